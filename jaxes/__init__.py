@@ -1,0 +1,38 @@
+"""Evolution strategies for noisy and expensive black-box problems, in JAX."""
+
+import importlib
+from types import ModuleType
+
+from jaxes import problems
+from jaxes.core.state import Batch, Info, State
+from jaxes.core.status import Status
+from jaxes.core.strategy import Strategy
+from jaxes.engine.api import minimize, sweep
+from jaxes.engine.result import Result
+from jaxes.strategies.cmsa import CMSA
+from jaxes.strategies.one_plus_one import OnePlusOne
+from jaxes.strategies.pc_cmsa import PcCMSA
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CMSA",
+    "Batch",
+    "Info",
+    "OnePlusOne",
+    "PcCMSA",
+    "Result",
+    "State",
+    "Status",
+    "Strategy",
+    "minimize",
+    "problems",
+    "sweep",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Import the modules that pull in other libraries only when they are used."""
+    if name in ("plot",):
+        return importlib.import_module(f"jaxes.{name}")
+    raise AttributeError(f"module 'jaxes' has no attribute {name!r}")

@@ -1,0 +1,50 @@
+"""Control flow that stays cheap under `vmap`.
+
+`vmap` turns a branch on a per-run condition into "compute both sides", and a loop with a per-run
+trip count into one that copies its whole carry on every trip. Reducing the condition over the
+runs first keeps the real branch and the plain loop.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxes.core.pytree import Scalar, select
+
+T = TypeVar("T")
+
+
+@jax.custom_batching.custom_vmap
+def max_over_runs(value: Array) -> Array:
+    """The largest `value` of all runs that are vmapped together; outside vmap, `value`."""
+    return value
+
+
+@max_over_runs.def_vmap
+def _reduce(_: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return max_over_runs(jnp.max(value, axis=0) if batched[0] else value), False
+
+
+@jax.custom_batching.custom_vmap
+def sum_over_runs(value: Array) -> Array:
+    return value
+
+
+@sum_over_runs.def_vmap
+def _add(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    total = jnp.sum(value, axis=0, dtype=value.dtype) if batched[0] else size * value
+    return sum_over_runs(total), False
+
+
+def any_run(condition: Scalar) -> Array:
+    return max_over_runs(jnp.asarray(condition))
+
+
+def when(condition: Scalar, update: Callable[[T], T], value: T) -> T:
+    """`update(value)` if `condition` holds, else `value`. Costs nothing while no run needs it."""
+    return jax.lax.cond(
+        any_run(condition), lambda v: select(condition, update(v), v), lambda v: v, value
+    )

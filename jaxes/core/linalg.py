@@ -1,0 +1,101 @@
+"""Linear algebra at full precision, and the covariance matrix of the CMA family."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxes.core.lanes import when
+from jaxes.core.pytree import Scalar, frozen, select
+
+# jaxlib spreads a batched LAPACK call over its thread pool from about 200,000 flops, and waits for
+# the parts. When as many calls wait as the pool has threads, none returns.
+_LAPACK_FLOPS = 150_000
+
+
+def dot(a: Array, b: Array) -> Array:
+    """A matrix product that accelerators do not round to TF32 or bfloat16."""
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def _in_small_batches(
+    fn: Callable[..., Array], flops: Callable[..., int]
+) -> Callable[..., Array]:
+    """Under vmap on CPU, split the LAPACK routine `fn` into calls that stay on their thread."""
+
+    @jax.custom_batching.custom_vmap
+    def stacked(*stacks: Array) -> Array:
+        size = max(1, _LAPACK_FLOPS // max(1, flops(*(stack.shape[1:] for stack in stacks))))
+        count = len(stacks[0])
+        if count <= size:
+            return fn(*stacks)
+
+        def split(*stacks: Array) -> Array:
+            even = max(k for k in range(1, size + 1) if count % k == 0)
+            parts = [stack.reshape(-1, even, *stack.shape[1:]) for stack in stacks]
+            out = jax.lax.map(lambda part: fn(*part), parts)
+            return out.reshape(count, *out.shape[2:])
+
+        return jax.lax.platform_dependent(*stacks, cpu=split, default=fn)
+
+    @stacked.def_vmap
+    def _(size: int, batched: list[bool], *stacks: Array) -> tuple[Array, bool]:
+        full = [
+            stack if has_axis else jnp.broadcast_to(stack, (size, *stack.shape))
+            for stack, has_axis in zip(stacks, batched, strict=True)
+        ]
+        out = stacked(*(stack.reshape(-1, *stack.shape[2:]) for stack in full))
+        return out.reshape(size, -1, *out.shape[1:]), True
+
+    return lambda *matrices: stacked(*(matrix[None] for matrix in matrices))[0]
+
+
+_cholesky = _in_small_batches(
+    functools.partial(jax.lax.linalg.cholesky, symmetrize_input=False), lambda a: a[0] ** 3 // 3
+)
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower Cholesky factor; NaN if `matrix` is not positive definite."""
+    return _cholesky(matrix)
+
+
+@frozen
+class Covariance:
+    """C = A·M·Aᵀ, where samples are drawn with A and updates gather in M.
+
+    M stays near the identity and is folded into A from time to time. C itself is never formed, so
+    float32 copes with condition numbers at which it could not factorise C.
+    """
+
+    factor: Array  # A, lower triangular
+    pending: Array  # M
+    spread: Array  # the standard deviation of each coordinate of a sample
+
+    @staticmethod
+    def identity(n: int, dtype: jnp.dtype) -> "Covariance":
+        eye = jnp.eye(n, dtype=dtype)
+        return Covariance(eye, eye, jnp.ones(n, dtype))
+
+    def colour(self, z: Array) -> Array:
+        """Turn standard normal rows into rows with covariance A·Aᵀ."""
+        return dot(z, self.factor.T)
+
+    def blend(self, keep: Scalar, moment: Array) -> "Covariance":
+        """C ← keep·C + A·moment·Aᵀ, for a `moment` of the standard normal draws."""
+        return replace(self, pending=keep * self.pending + moment)
+
+    def refactorise(self, due: Scalar) -> "Covariance":
+        """If `due`, make A the Cholesky factor of C. A failure drops the pending updates."""
+
+        def fold(old: Covariance) -> Covariance:
+            factor = dot(old.factor, cholesky(old.pending))
+            spread = jnp.sqrt(jnp.sum(factor**2, axis=1))
+            eye = jnp.eye(len(factor), dtype=factor.dtype)
+            sound = jnp.all(jnp.isfinite(spread) & (spread > 0))
+            return select(sound, Covariance(factor, eye, spread), replace(old, pending=eye))
+
+        return when(due, fold, self)

@@ -1,0 +1,66 @@
+"""Frozen dataclasses that are pytrees, and helpers that work on any pytree."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+T = TypeVar("T")
+PyTree = Any
+# A number that may be traced: a Python scalar, or a JAX or NumPy array.
+Scalar = Any
+
+
+def static(default: Any = dataclasses.MISSING, *, when: Callable[[Any], bool] | None = None) -> Any:
+    """A field that fixes a shape or a code path, always or `when(instance)` holds."""
+    return dataclasses.field(default=default, metadata={"static": when is None, "when": when})
+
+
+def is_static(instance: Any, field: dataclasses.Field) -> bool:
+    when = field.metadata.get("when")
+    return bool(when(instance) if when else field.metadata.get("static"))
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def frozen(cls: type[T]) -> type[T]:
+    """Make `cls` a frozen dataclass and register it as a pytree."""
+    cls = dataclasses.dataclass(frozen=True, repr="__repr__" not in vars(cls))(cls)
+    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    if not any(field.metadata.get("when") for field in fields):
+        return jax.tree_util.register_dataclass(cls)
+
+    def flatten(self: T) -> tuple[list, tuple]:
+        fixed = tuple((f.name, getattr(self, f.name)) for f in fields if is_static(self, f))
+        names = tuple(f.name for f in fields if not is_static(self, f))
+        leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names]
+        return leaves, (fixed, names)
+
+    def unflatten(aux: tuple, leaves: Any) -> T:
+        return cls(**dict(aux[0]), **dict(zip(aux[1], leaves, strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls
+
+
+def select(condition: Scalar, if_true: T, if_false: T) -> T:
+    """`jnp.where` over two pytrees. The result has the dtypes of `if_false`."""
+
+    def pick(a: Any, b: Any) -> Any:
+        return b if a is b else jnp.where(condition, jnp.asarray(a, jnp.result_type(b)), b)
+
+    return jax.tree.map(pick, if_true, if_false)
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_array(value: Any) -> bool:
+    return isinstance(value, jax.Array | np.ndarray | np.generic)
+
+
+def num_bytes(tree: PyTree) -> int:
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))

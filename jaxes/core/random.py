@@ -1,0 +1,104 @@
+"""Counter-based random numbers: any row of any round can be drawn, or redrawn, by itself.
+
+Drawing normals is the largest cost of a generation. `jax.random` keeps its hash in a rolled loop
+on CPU; written out, the hash and the inverse CDF fuse into one vectorised kernel.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxes.core.pytree import Scalar, frozen
+
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+# 13 rounds pass BigCrush (Salmon et al. 2011). Keys get the full 20, as in JAX.
+_DRAW_ROUNDS = 13
+# Columns count from 0, so the top of their range is free to name other uses of a key.
+_FORK, _OBJECTIVE = np.uint32(0xFFFFFFFF), np.uint32(0xFFFFFF00)
+# Least-squares fit of √2·erfinv(u)/u in t = √(4 − ln(1 − u²)) − 3; relative error below 4e-6.
+_QUANTILE = (0.00218833224, -0.00593876215, -0.00428363249, 0.0282738278, -0.0193326713, -0.0456261632, 0.107528523, -0.0837367149, -0.0677696257, 1.81334451, 2.94130199)  # fmt: skip
+
+
+def threefry(key: Array, a: Scalar, b: Scalar, rounds: int = 20) -> tuple[Array, Array]:
+    """The Threefry-2x32 block cipher, applied to the counter (a, b)."""
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    a, b = jnp.asarray(a, jnp.uint32) + key[0], jnp.asarray(b, jnp.uint32) + key[1]
+    a, b = jnp.broadcast_arrays(a, b)
+    for step in range(rounds):
+        shift = np.uint32(_ROTATIONS[step % 8])
+        a = lax.add(a, b)
+        b = lax.bitwise_or(lax.shift_left(b, shift), lax.shift_right_logical(b, 32 - shift))
+        b = lax.bitwise_xor(a, b)
+        if step % 4 == 3:
+            i = step // 4 + 1
+            a, b = a + schedule[i % 3], b + (schedule[(i + 1) % 3] + np.uint32(i))
+    return a, b
+
+
+def _normal32(bits: Array) -> Array:
+    odd = (lax.bitcast_convert_type(bits ^ np.uint32(2**31), jnp.int32) >> 8) | 1
+    u = odd.astype(jnp.float32) * 2.0**-23  # uniform, and symmetric on (−1, 1)
+    t = jnp.sqrt(4.0 - jnp.log((1.0 - u) * (1.0 + u))) - 3.0
+    ratio = jnp.full_like(t, _QUANTILE[0])
+    for coefficient in _QUANTILE[1:]:
+        ratio = ratio * t + coefficient
+    return ratio * u
+
+
+def _normal64(high: Array, low: Array) -> Array:
+    whole = high.astype(jnp.float64) * 2.0**20 + (low >> 12).astype(jnp.float64)
+    return lax.erf_inv((whole + 0.5) * 2.0**-51 - 1.0) * 2.0**0.5
+
+
+@frozen
+class Stream:
+    """An endless table of random numbers, addressed by row and column."""
+
+    key: Array  # two uint32 words
+
+    @staticmethod
+    def from_key(key: Array) -> "Stream":
+        words = jax.random.key_data(key).reshape(-1)
+        stream = Stream(jnp.zeros(2, jnp.uint32))
+        for i in range(0, words.size, 2):
+            stream = Stream(jnp.stack(threefry(stream.key, words[i], words[-1 - i])))
+        return stream
+
+    def fork(self, index: Scalar) -> "Stream":
+        """An independent stream for each index."""
+        return Stream(jnp.stack(threefry(self.key, _FORK, index)))
+
+    def normal(self, rows: Array, width: int, dtype: jnp.dtype, column: int = 0) -> Array:
+        """Standard normals of shape (len(rows), width), from `column` on."""
+        columns = jnp.arange(column, column + width, dtype=jnp.uint32)
+        high, low = threefry(self.key, columns[None, :], rows[:, None], _DRAW_ROUNDS)
+        return _normal64(high, low) if dtype == jnp.float64 else _normal32(high)
+
+    def keys(self, rows: Array, kind: str | None) -> Array:
+        """A JAX key for each row: typed with the implementation `kind`, or raw if it is None."""
+        like = jax.eval_shape(lambda: jax.random.key_data(jax.random.key(0, impl=kind)))
+        pairs = [threefry(self.key, _OBJECTIVE + np.uint32(i), rows) for i in range(0, like.size, 2)]
+        words = jnp.stack([word for pair in pairs for word in pair][: like.size], axis=-1)
+        return words if kind is None else jax.random.wrap_key_data(words, impl=kind)
+
+
+def as_key(key: int | Array) -> Array:
+    """Accept an integer seed, a typed key or a raw `PRNGKey`."""
+    dtype = getattr(key, "dtype", np.dtype(type(key)))
+    shape = getattr(key, "shape", ())
+    if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+        if shape == ():
+            return key  # type: ignore[return-value]
+    elif shape == () and jnp.issubdtype(dtype, jnp.integer):
+        return jax.random.key(key)
+    elif len(shape) == 1 and dtype == jnp.uint32:
+        return jnp.asarray(key)
+    raise TypeError(
+        f"key must be an int or one JAX key, but is {key!r}. For many runs use sweep(num_runs=...)."
+    )
+
+
+def key_kind(key: Array) -> str | None:
+    typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    return str(jax.random.key_impl(key)) if typed else None

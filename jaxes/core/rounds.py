@@ -1,0 +1,211 @@
+"""One round of any strategy: sampling, counting, failed evaluations, and when a run ends."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxes.core.pytree import PyTree, Scalar, select
+from jaxes.core.random import Stream, key_kind
+from jaxes.core.space import Space, Start
+from jaxes.core.state import Batch, Info, State
+from jaxes.core.status import Status
+from jaxes.core.trial import Tally, Trial, num_blocks
+
+if TYPE_CHECKING:
+    from jaxes.core.strategy import Strategy
+
+# A run gives up after this many rounds, and evaluations, in a row that told it nothing.
+_BLIND_ROUNDS, _BLIND_EVALS = 10, 100
+
+
+def first_status(*cases: tuple[Scalar, Status | Scalar], default: Status | Scalar) -> Array:
+    """The status of the first case whose condition holds."""
+
+    def code(status: Status | Scalar) -> Array:
+        return jnp.int32(status.value if isinstance(status, Status) else status)
+
+    result = code(default)
+    for condition, status in reversed(cases):
+        result = jnp.where(condition, code(status), result)
+    return result
+
+
+def begin(strategy: Strategy, key: Array, start: Start, maximize: Scalar) -> State:
+    dtype = start.layout.dtype
+    space = Space.around(start)
+    mean, seed, zero = space.encode(start.x), Stream.from_key(key), jnp.uint32(0)
+    return State(
+        search=strategy._cast(dtype)._start(mean, space.sigma0),
+        space=space,
+        seed=seed,
+        stream=seed.fork(zero),
+        sign=jnp.where(maximize, -1, 1).astype(dtype),
+        recommendation=mean,
+        best_point=mean,
+        best_loss=jnp.array(jnp.inf, dtype),
+        first_loss=jnp.array(jnp.inf, dtype),
+        last_loss=jnp.array(jnp.nan, dtype),
+        num_rounds=zero,
+        num_blind_rounds=zero,
+        num_generations=zero,
+        num_evals=zero,
+        num_failed=zero,
+        status=first_status((start.is_valid(), Status.RUNNING), default=Status.INVALID_INPUT),
+        key_kind=key_kind(key),
+    )
+
+
+def round_size(strategy: Strategy, state: State) -> Array:
+    return jnp.int32(strategy._cast(state.sign.dtype)._size(state.search))
+
+
+def _sample(strategy: Strategy, state: State, rows: Array) -> tuple[Array, PyTree]:
+    return strategy._cast(state.sign.dtype)._sample(state.search, state.stream, rows)
+
+
+def _losses(state: State, values: Array, live: Array) -> Array:
+    losses = state.sign * values.astype(state.sign.dtype)
+    return jnp.where(live & jnp.isfinite(losses), losses, jnp.inf)
+
+
+def ask(strategy: Strategy, state: State, capacity: int) -> Batch:
+    rows, size = jnp.arange(capacity, dtype=jnp.int32), round_size(strategy, state)
+    points, draws = _sample(strategy, state, rows)
+    return Batch(
+        x=state.space.layout.unflatten(state.space.decode(points), constants=False),
+        mask=(rows < size) & (size <= capacity) & state.running,
+        keys=state.stream.keys(rows, state.key_kind),
+        points=points,
+        draws=draws,
+        stream=state.stream,
+    )
+
+
+def tell(strategy: Strategy, state: State, batch: Batch, values: Array) -> tuple[State, Info]:
+    size, losses = round_size(strategy, state), _losses(state, values, batch.mask)
+    trial = Trial(
+        values=losses,
+        size=size,
+        tally=Tally.of(losses, batch.mask, batch.points),
+        stream=state.stream,
+        redraw=lambda rows: _sample(strategy, state, rows)[1],
+        stored=batch.draws,
+    )
+    refusal = first_status(
+        (~state.running, state.status),
+        (jnp.any(batch.stream.key != state.stream.key), Status.STALE_BATCH),
+        (size > len(losses), Status.CAPACITY_EXCEEDED),
+        default=Status.RUNNING,
+    )
+    accepted = refusal == Status.RUNNING.value
+    new = _conclude(strategy, replace(state, status=refusal), trial, accepted)
+    return new, describe(strategy, new, state)
+
+
+def step(
+    strategy: Strategy,
+    state: State,
+    evaluate: Callable[[Array, Array], Array],
+    active: Scalar,
+    capacity: int,
+    block: int,
+) -> State:
+    """Ask, evaluate and tell in one, if `active`. At most `block` points exist at a time.
+
+    `evaluate(points, keys)` takes flat rows in the user's coordinates. The round must fit in
+    `capacity`, which is a multiple of `block`.
+    """
+    size = jnp.where(active, round_size(strategy, state), 0)
+
+    def try_block(first: Scalar) -> tuple[Array, Tally, PyTree]:
+        rows = first + jnp.arange(block, dtype=jnp.int32)
+        points, draws = _sample(strategy, state, rows)
+        values = evaluate(state.space.decode(points), state.stream.keys(rows, state.key_kind))
+        losses = _losses(state, values, rows < size)
+        return losses, Tally.of(losses, rows < size, points), draws
+
+    def add_block(i: Array, carry: tuple[Array, Tally]) -> tuple[Array, Tally]:
+        losses, tally, _ = try_block(i * block)
+        merged = lax.dynamic_update_slice_in_dim(carry[0], losses, i * block, 0)
+        return merged, carry[1].merge(tally)
+
+    def redraw(rows: Array) -> PyTree:
+        return _sample(strategy, state, rows)[1]
+
+    if capacity == block:
+        losses, tally, draws = try_block(0)
+        trial = Trial(losses, size, tally, state.stream, redraw, stored=draws)
+    else:
+        empty = jnp.full(capacity, jnp.inf, state.sign.dtype), Tally.empty(state.best_point)
+        losses, tally = lax.fori_loop(jnp.int32(0), num_blocks(size, block), add_block, empty)
+        trial = Trial(losses, size, tally, state.stream, redraw, block=block)
+    return _conclude(strategy, state, trial, active)
+
+
+def _conclude(strategy: Strategy, state: State, trial: Trial, active: Scalar) -> State:
+    """Update the search from a trial and keep the books. An inactive run stays as it is."""
+    strategy = strategy._cast(state.sign.dtype)
+    tally, size = trial.tally, jnp.uint32(trial.size)
+    search, outcome = strategy._update(state.search, trial)
+    spread = strategy._spread(search)
+    search = replace(search, sigma=state.space.limit(search.sigma, spread))
+    reach = search.sigma * spread
+    finite = jnp.all(jnp.isfinite(abs(search.mean) + 16 * reach))
+    finfo = jnp.finfo(reach.dtype)
+    tiny = jnp.all(reach < finfo.eps / 4 * abs(search.mean) + finfo.tiny / finfo.eps)
+    blind = jnp.asarray(outcome.blind)
+    moves = active & finite & ~blind
+
+    num_blind = jnp.where(blind, state.num_blind_rounds + 1, 0)
+    gives_up = (num_blind >= _BLIND_ROUNDS) & (num_blind >= _BLIND_EVALS // jnp.maximum(size, 1))
+    best_loss = jnp.minimum(state.best_loss, tally.lowest)
+    # Ties after real progress, at small steps, are the objective's own rounding at a minimum.
+    settled = (state.first_loss - best_loss > 1024 * finfo.eps * abs(best_loss)) & (
+        jnp.max(reach) < state.space.sigma0 / 16
+    )
+    counted = replace(
+        state,
+        stream=state.seed.fork(state.num_rounds + 1),
+        best_point=jnp.where(tally.lowest < state.best_loss, tally.best_point, state.best_point),
+        best_loss=best_loss,
+        first_loss=jnp.where(state.first_loss < jnp.inf, state.first_loss, tally.lowest),
+        last_loss=jnp.where(jnp.isfinite(outcome.loss), outcome.loss, state.last_loss),
+        num_rounds=state.num_rounds + 1,
+        num_blind_rounds=num_blind,
+        num_generations=state.num_generations + jnp.uint32(outcome.ends_generation),
+        num_evals=state.num_evals + size,
+        num_failed=state.num_failed + (size - jnp.uint32(tally.num_finite)),
+        status=first_status(
+            (gives_up & (tally.num_finite == 0), Status.EVALUATIONS_FAILED),
+            (gives_up & settled, Status.CONVERGED),
+            (gives_up, Status.FLAT),
+            (blind, Status.RUNNING),
+            (~finite, Status.DIVERGED),
+            (tiny, Status.CONVERGED),
+            default=Status.RUNNING,
+        ),
+    )
+    return replace(
+        select(active, counted, state),
+        search=select(moves, search, state.search),
+        recommendation=select(moves, strategy._recommend(search), state.recommendation),
+    )
+
+
+def describe(strategy: Strategy, state: State, before: State) -> Info:
+    strategy = strategy._cast(state.sign.dtype)
+    return Info(
+        value=state.sign * state.last_loss,
+        sigma=state.sigma,
+        population_size=jnp.int32(strategy._population_size(state.search)),
+        num_evals=state.num_evals - before.num_evals,
+        num_failed=state.num_failed - before.num_failed,
+        status=state.status,
+        diagnostics=jax.tree.map(jnp.asarray, strategy._diagnostics(state.search)),
+    )

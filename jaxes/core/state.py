@@ -1,0 +1,115 @@
+"""What passes between a strategy and its user: State, Batch and Info."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxes.core.pytree import PyTree, Scalar, frozen, static
+from jaxes.core.random import Stream
+from jaxes.core.space import Space
+from jaxes.core.status import Status
+
+
+@frozen
+class State:
+    """All that a run needs in order to go on. It is a pytree of plain arrays.
+
+    Attributes:
+        x: The recommendation, a pytree like x0.
+        sigma: The step size.
+        best_x, best_value: The best evaluation so far. Under noise it is the luckiest one.
+        num_evals, num_failed, num_generations: Counts, as uint32.
+        status: A `Status`, as int32.
+        search: The strategy's own variables, on flat vectors.
+    """
+
+    search: Any
+    space: Space
+    seed: Stream
+    stream: Stream  # seed.fork(num_rounds)
+    sign: Array  # −1 when maximising; every loss below is sign·value
+    recommendation: Array  # this and best_point are in the strategy's coordinates
+    best_point: Array
+    best_loss: Array
+    first_loss: Array
+    last_loss: Array
+    num_rounds: Array
+    num_blind_rounds: Array  # in a row, that told the strategy nothing
+    num_generations: Array
+    num_evals: Array
+    num_failed: Array
+    status: Array
+    key_kind: str | None = static()
+
+    @property
+    def x(self) -> PyTree:
+        return self.space.layout.unflatten(self.space.decode(self.recommendation))
+
+    @property
+    def sigma(self) -> Array:
+        return self.search.sigma
+
+    @property
+    def best_x(self) -> PyTree:
+        return self.space.layout.unflatten(self.space.decode(self.best_point))
+
+    @property
+    def best_value(self) -> Array:
+        return self.sign * self.best_loss
+
+    @property
+    def running(self) -> Array:
+        """Whether the run takes another round. A refused batch does not end it."""
+        refused = jnp.equal(self.status, Status.CAPACITY_EXCEEDED.value)
+        refused |= jnp.equal(self.status, Status.STALE_BATCH.value)
+        return refused | jnp.equal(self.status, Status.RUNNING.value)
+
+
+@frozen
+class Batch:
+    """The points of one round.
+
+    Attributes:
+        x: A pytree like x0, with a leading axis of rows.
+        mask: Which rows count. The others are padding, and their values are ignored.
+        keys: A fresh JAX key for each row, for a noisy objective.
+    """
+
+    x: PyTree
+    mask: Array
+    keys: Array
+    points: Array  # x in the strategy's coordinates
+    draws: PyTree
+    stream: Stream  # identifies the run and the round
+
+
+@frozen
+class Info:
+    """Diagnostics of one round.
+
+    Attributes:
+        value: The latest observed value: the parent's where the strategy evaluates it, else the
+            mean over the offspring.
+        sigma, population_size: As they stand for the next round.
+        num_evals, num_failed: The evaluations of this round, and how many were not finite.
+        status: A `Status`, as int32.
+        diagnostics: The strategy's own figures, by name.
+    """
+
+    value: Array
+    sigma: Array
+    population_size: Array
+    num_evals: Array
+    num_failed: Array
+    status: Array
+    diagnostics: dict[str, Array]
+
+
+@frozen
+class Outcome:
+    """What a strategy reports of a round."""
+
+    loss: Array
+    blind: Scalar = False  # the values said nothing, so the update is dropped
+    ends_generation: Scalar = True

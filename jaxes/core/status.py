@@ -1,0 +1,68 @@
+"""Why a run ended."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The state of one run. `message` says what happened and what to do about it."""
+
+    RUNNING = 0
+    TARGET_REACHED = 1
+    CONVERGED = 2
+    BUDGET_SPENT = 3
+    POPULATION_CAPPED = 4
+    FLAT = 5
+    EVALUATIONS_FAILED = 6
+    DIVERGED = 7
+    INVALID_INPUT = 8
+    CAPACITY_EXCEEDED = 9
+    STALE_BATCH = 10
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+    @property
+    def success(self) -> bool:
+        """Whether the run reached its target or converged."""
+        return self in (Status.TARGET_REACHED, Status.CONVERGED)
+
+
+_MESSAGES = {
+    Status.RUNNING: "The run can go on: ask for the next batch.",
+    Status.TARGET_REACHED: (
+        "An evaluation reached the target. Under noise that may be luck: evaluate x again."
+    ),
+    Status.CONVERGED: (
+        "The steps have shrunk to the limit of floating-point precision. Use float64 for more "
+        "digits. Under noise this means that the step size collapsed: use a strategy for noise."
+    ),
+    Status.BUDGET_SPENT: "The next round would exceed max_evals. Raise max_evals to go further.",
+    Status.POPULATION_CAPPED: (
+        "The budget is spent, and the population was held at max_population_size, which limits "
+        "the accuracy under noise. Raise or remove the cap."
+    ),
+    Status.FLAT: (
+        "The objective gave the same value wherever it was sampled. Raise sigma0, subtract any "
+        "large constant from the objective, or use float64."
+    ),
+    Status.EVALUATIONS_FAILED: (
+        "The objective kept returning NaN or an infinity. Start where it is defined, lower "
+        "sigma0, or set bounds."
+    ),
+    Status.DIVERGED: (
+        "The search overflowed, and the last finite state was kept. Check the objective's sign "
+        "and `maximize`, or set bounds."
+    ),
+    Status.INVALID_INPUT: (
+        "A traced x0, sigma0 or bound is invalid. x0 must be finite and within the bounds, and "
+        "sigma0 positive. Run it outside jit and vmap for an error that names the coordinate."
+    ),
+    Status.CAPACITY_EXCEEDED: (
+        "The next round needs more rows than the batch has, and was not taken. Ask with a larger "
+        "capacity, or call minimize or sweep outside jit, where it grows by itself."
+    ),
+    Status.STALE_BATCH: (
+        "The batch came from another state and was ignored. Ask again, and tell each batch once."
+    ),
+}

@@ -1,0 +1,162 @@
+"""The contract that every strategy keeps: init, ask and tell."""
+
+import abc
+import dataclasses
+from typing import Any, Generic, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxes.core import rounds
+from jaxes.core.checks import check_size, check_static
+from jaxes.core.pytree import PyTree, Scalar, is_static, is_traced
+from jaxes.core.random import Stream, as_key
+from jaxes.core.space import Start
+from jaxes.core.state import Batch, Info, Outcome, State
+from jaxes.core.status import Status
+from jaxes.core.trial import Trial
+
+S = TypeVar("S")
+
+# The width of a batch whose size is traced, unless the user gives a capacity.
+DEFAULT_CAPACITY = 1024
+
+
+class Strategy(abc.ABC, Generic[S]):
+    """An evolution strategy: three pure functions that work under jit, vmap and scan.
+
+    >>> import jax, jax.numpy as jnp, jaxes
+    >>> es = jaxes.CMSA(population_size=12, num_parents=4)
+    >>> state = es.init(0, jnp.ones(3), sigma0=1.0)
+    >>> for _ in range(80):
+    ...     batch = es.ask(state)
+    ...     state, info = es.tell(state, batch, jnp.sum(batch.x**2, axis=1))
+    >>> bool(jnp.all(abs(state.x) < 1e-3)), int(state.num_evals)
+    (True, 960)
+
+    A subclass supplies the underscored methods. They minimise over flat, unbounded vectors, and
+    keep their variables in a pytree `S` that has the fields `mean` and `sigma`.
+    """
+
+    def init(
+        self,
+        key: int | Array,
+        x0: PyTree,
+        sigma0: PyTree = 1.0,
+        bounds: tuple[PyTree, PyTree] | None = None,
+        *,
+        maximize: bool = False,
+    ) -> State:
+        """Start a run at `x0`, any pytree of numbers.
+
+        `sigma0`, and each side of `bounds = (lower, upper)`, is a scalar or a pytree like `x0`.
+        """
+        start = Start.read(x0, sigma0, bounds)
+        self._validate(start.layout.size)
+        return _begin(self, as_key(key), start, maximize)
+
+    def ask(self, state: State, capacity: int | None = None) -> Batch:
+        """The points to evaluate next. Asking again gives the same batch.
+
+        `capacity` is the number of rows, which changes the cost and never the algorithm. It
+        defaults to the size of the round, or to at most 1,024 where that is traced and can grow.
+        """
+        check_size("capacity", capacity)
+        n = state.recommendation.shape[-1]
+        size = self._fixed_size(n)
+        if size is None and not is_traced((self, state)):
+            size = _round_size(self, state)
+            size = None if is_traced(size) else int(size)
+        if capacity is None:
+            capacity = size or min(DEFAULT_CAPACITY, self._max_size(n, 2**32))
+        elif size is not None and capacity < size:
+            raise ValueError(
+                f"This round has {size} points, which do not fit in capacity={capacity}. "
+                f"Ask with a capacity of at least {size}, or leave it out."
+            )
+        return _ask(self, state, capacity)
+
+    def tell(self, state: State, batch: Batch, values: Any) -> tuple[State, Info]:
+        """Take one value for each row of `batch`. NaN and infinities count as failed."""
+        values = values if isinstance(values, jax.Array | np.ndarray) else jnp.asarray(values)
+        if values.shape != batch.mask.shape:
+            raise ValueError(
+                f"tell needs one value for each row of the batch, shape {batch.mask.shape}, "
+                f"but got shape {values.shape}."
+            )
+        keys = (batch.stream.key, state.stream.key)
+        if not is_traced(keys) and not np.array_equal(*keys):
+            raise ValueError(
+                "This batch is stale: it was told already, or was asked of another state. "
+                "Call ask on the current state, and tell each batch once."
+            )
+        return _tell(self, state, batch, values)
+
+    @abc.abstractmethod
+    def _start(self, mean: Array, sigma: Array) -> S: ...
+
+    @abc.abstractmethod
+    def _sample(self, search: S, stream: Stream, rows: Array) -> tuple[Array, PyTree]:
+        """The given rows of the round's points, and what `_update` needs to know of each."""
+
+    @abc.abstractmethod
+    def _update(self, search: S, trial: Trial) -> tuple[S, Outcome]: ...
+
+    @abc.abstractmethod
+    def _check(self, n: int) -> None:
+        """Raise if an option is invalid in dimension `n`."""
+
+    def _fixed_size(self, n: int) -> int | None:
+        """The evaluations in every round; None if they vary, and `_size` gives them."""
+        return None
+
+    def _size(self, search: Any) -> Scalar:
+        """The evaluations in the next round."""
+        return self._fixed_size(len(search.mean))
+
+    def _max_size(self, n: int, budget: int) -> int:
+        """A bound on the evaluations of any round within the budget."""
+        return self._fixed_size(n) or budget
+
+    def _population_size(self, search: S) -> Scalar:
+        return self._size(search)
+
+    def _recommend(self, search: Any) -> Array:
+        return search.mean
+
+    def _spread(self, search: S) -> Array | float:
+        """Each coordinate's standard deviation, in units of sigma."""
+        return 1.0
+
+    def _diagnostics(self, search: S) -> dict[str, Array]:
+        return {}
+
+    def _status_at_budget(self, search: S) -> Scalar:
+        return Status.BUDGET_SPENT.value
+
+    def _validate(self, n: int) -> None:
+        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+            if is_static(self, field):
+                check_static(f"{type(self).__name__}'s {field.name}", getattr(self, field.name))
+        self._check(n)
+
+    def _cast(self, dtype: jnp.dtype) -> Self:
+        """Hyperparameters as arrays of their declared kind, so that none promotes the state."""
+        changes: dict[str, Any] = {}
+        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+            value = getattr(self, field.name)
+            if isinstance(value, Strategy):
+                changes[field.name] = value._cast(dtype)
+            elif value is not None and not is_static(self, field):
+                xp: Any = jnp if is_traced(value) else np
+                kind = np.int32 if field.type in (int, int | None) else dtype
+                changes[field.name] = xp.asarray(value).astype(kind)
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+
+_begin = jax.jit(rounds.begin)
+_ask = jax.jit(rounds.ask, static_argnums=2)
+_tell = jax.jit(rounds.tell)
+_round_size = jax.jit(rounds.round_size)

@@ -1,0 +1,136 @@
+"""One round's evaluations, as a strategy sees them: held whole, or streamed in blocks."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxes.core.lanes import max_over_runs
+from jaxes.core.pytree import PyTree, Scalar, frozen, select
+from jaxes.core.random import Stream
+from jaxes.core.selection import best_mask
+
+
+@frozen
+class Tally:
+    """What is counted of a round's values. It merges across blocks."""
+
+    lowest: Array
+    highest: Array  # +inf if an evaluation failed
+    total: Array  # of the finite values
+    num_finite: Array
+    best_point: Array
+
+    @staticmethod
+    def of(values: Array, live: Array, points: Array) -> "Tally":
+        finite, lowest = values < jnp.inf, jnp.min(values)
+        index = jnp.arange(len(values), dtype=jnp.int32)
+        return Tally(
+            lowest=lowest,
+            highest=jnp.max(jnp.where(live, values, -jnp.inf)),
+            total=jnp.sum(jnp.where(finite, values, 0)),
+            num_finite=jnp.sum(finite, dtype=jnp.int32),
+            best_point=points[jnp.min(jnp.where(values == lowest, index, len(values) - 1))],
+        )
+
+    @staticmethod
+    def empty(point: Array) -> "Tally":
+        zero = jnp.zeros((), point.dtype)
+        return Tally(zero + jnp.inf, zero - jnp.inf, zero, jnp.int32(0), jnp.zeros_like(point))
+
+    def merge(self, other: "Tally") -> "Tally":
+        return Tally(
+            lowest=jnp.minimum(self.lowest, other.lowest),
+            highest=jnp.maximum(self.highest, other.highest),
+            total=self.total + other.total,
+            num_finite=self.num_finite + other.num_finite,
+            best_point=select(other.lowest < self.lowest, other.best_point, self.best_point),
+        )
+
+
+def num_blocks(size: Scalar, block: int) -> Array:
+    """Enough blocks for the widest of the runs that are vmapped together."""
+    return max_over_runs((jnp.asarray(size, jnp.int32) + (block - 1)) // block)
+
+
+@dataclasses.dataclass(frozen=True)
+class Trial:
+    """The values of a round, lower being better, and the draws behind them.
+
+    A streamed trial keeps the values alone, and redraws the rows that the update asks for.
+    """
+
+    values: Array  # +inf for a failed evaluation and for padding
+    size: Scalar
+    tally: Tally
+    stream: Stream
+    redraw: Callable[[Array], PyTree]
+    stored: PyTree = None
+    block: int | None = None  # set if the trial is streamed
+
+    @property
+    def draws(self) -> PyTree:
+        """The draws of all rows at once."""
+        if self.block is None:
+            return self.stored
+        return self.redraw(jnp.arange(len(self.values), dtype=jnp.int32))
+
+    @property
+    def mean_value(self) -> Array:
+        return self.tally.total / self.tally.num_finite.astype(self.values.dtype)
+
+    @property
+    def tied(self) -> Array:
+        """Whether the values say nothing: all are equal, or all failed."""
+        return self.tally.lowest >= self.tally.highest
+
+    def mean_of_best(
+        self, count: Scalar, weighted_sum: Callable[[PyTree, Array], PyTree], skip: int = 0
+    ) -> Any:
+        """Average over the best `count` rows, leaving out the first `skip` and failed ones.
+
+        `weighted_sum(draws, weights)` returns the wanted sums over the rows that it is given.
+        """
+        dtype = self.values.dtype
+        usable = self.tally.num_finite - jnp.sum(self.values[:skip] < jnp.inf, dtype=jnp.int32)
+        count = jnp.minimum(jnp.asarray(count, jnp.int32), usable)
+        weight = 1 / jnp.maximum(count, 1).astype(dtype)
+
+        def choose(width: int) -> Array:
+            values = self.values[:width]
+            if skip:
+                values = jnp.where(jnp.arange(width) < skip, jnp.inf, values)
+            return best_mask(values, count)
+
+        block, capacity = self.block, len(self.values)
+        if block is None:
+            return weighted_sum(self.stored, jnp.where(choose(capacity), weight, 0))
+
+        def chosen_rows(width: int) -> Array:
+            chosen = choose(width)
+            place = jnp.where(chosen, jnp.cumsum(chosen, dtype=jnp.int32) - 1, capacity)
+            rows = jnp.arange(width, dtype=jnp.int32)
+            return jnp.zeros(capacity, jnp.int32).at[place].set(rows, mode="drop")
+
+        # Look at a prefix that just covers the round, so that spare capacity costs little.
+        widths = [capacity >> s for s in (12, 9, 6, 3) if capacity >> s >= 4 * block] + [capacity]
+        branch = jnp.sum(jnp.array(widths[:-1], jnp.int32) < max_over_runs(jnp.int32(self.size)))
+        rows = lax.switch(branch, [functools.partial(chosen_rows, width) for width in widths])
+        part = block // 2
+
+        def part_sum(i: Scalar) -> PyTree:
+            live = i * part + jnp.arange(part, dtype=jnp.int32) < count
+            draws = self.redraw(lax.dynamic_slice_in_dim(rows, i * part, part))
+            return weighted_sum(draws, jnp.where(live, weight, 0))
+
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(part_sum, jnp.int32(0)))
+        return lax.fori_loop(
+            jnp.int32(0),
+            num_blocks(count, part),
+            lambda i, total: jax.tree.map(jnp.add, total, part_sum(i)),
+            zeros,
+        )

@@ -1,0 +1,1 @@
+"""Runs strategies: one run or many, compiled or on the host."""

@@ -1,0 +1,84 @@
+"""What all runs of a call share: the strategy, the objective, the metrics and when to stop."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxes.core import rounds
+from jaxes.core.checks import check_count, check_range, check_static
+from jaxes.core.pytree import Scalar, frozen, is_traced
+from jaxes.core.state import State
+from jaxes.core.status import Status
+from jaxes.core.strategy import Strategy
+from jaxes.engine.objective import Function
+
+MAX_EVALS = 2**32 - 1
+_RESERVED = ("num_evals", "num_generations", "sigma", "population_size", "value", "best_value")
+
+
+@frozen
+class Goal:
+    max_evals: Any  # uint32
+    target: Any  # NaN for none
+
+    @staticmethod
+    def read(max_evals: Scalar, target: Scalar, dtype: np.dtype) -> "Goal":
+        check_static("max_evals", max_evals)
+        if max_evals is None:
+            raise TypeError("max_evals must be a number: every run needs a budget.")
+        check_range("max_evals", max_evals, 1)
+        if max_evals > MAX_EVALS:
+            raise ValueError(
+                f"max_evals is {max_evals:,}, but a run counts at most {MAX_EVALS:,} evaluations. "
+                "Lower it, and start a further run from the result's x."
+            )
+        check_count("max_evals", max_evals, 1, MAX_EVALS)
+        check_range("target", target, -np.inf)
+        xp: Any = jnp if is_traced(target) else np
+        return Goal(np.uint32(max_evals), xp.asarray(np.nan if target is None else target, dtype))
+
+    def settle(self, strategy: Strategy, state: State) -> State:
+        """End a run that has reached the target, or cannot pay for its next round."""
+        size = jnp.uint32(rounds.round_size(strategy, state))
+        unpaid = size > self.max_evals - jnp.minimum(state.num_evals, self.max_evals)
+        always_blind = (state.num_blind_rounds > 1) & (state.num_blind_rounds >= state.num_generations)
+        status = rounds.first_status(
+            (state.best_loss <= state.sign * self.target, Status.TARGET_REACHED),
+            (~state.running | ~unpaid, state.status),
+            ((state.num_evals > 0) & (state.num_failed == state.num_evals), Status.EVALUATIONS_FAILED),
+            (always_blind, Status.FLAT),
+            default=strategy._status_at_budget(state.search),
+        )
+        return replace(state, status=status)
+
+
+@frozen
+class Job:
+    strategy: Strategy
+    objective: Function
+    metrics: dict[str, Function]
+    goal: Goal
+
+    def evaluate(self, state: State) -> Callable[[Array, Array], Array]:
+        return lambda points, keys: self.objective.on_rows(state.space.layout, points, keys)
+
+
+def read_metrics(fn: Callable, metrics: Mapping[str, Callable] | None) -> dict[str, Callable]:
+    """The user's metrics, and the true regret if the objective knows it."""
+    if metrics is not None and not isinstance(metrics, Mapping):
+        raise TypeError("metrics must map names to functions of x, as in {'norm': jnp.linalg.norm}.")
+    for name in metrics or ():
+        if name in _RESERVED or not isinstance(name, str):
+            raise ValueError(f"A metric cannot be named {name!r}. Use a string outside {_RESERVED}.")
+    # Through Partial the problem's arrays stay traced, so another instance does not recompile.
+    known = {"regret": Partial(_regret, fn)} if callable(getattr(fn, "regret", None)) else {}
+    return {**known, **(metrics or {})}
+
+
+def _regret(problem: Any, x: Any) -> Any:
+    return problem.regret(x)

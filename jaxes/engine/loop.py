@@ -1,0 +1,97 @@
+"""The compiled loop. It is written for one run, and vmapped over many."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxes.core import rounds
+from jaxes.core.lanes import any_run, max_over_runs, sum_over_runs
+from jaxes.core.pytree import Scalar
+from jaxes.core.state import State
+from jaxes.core.status import Status
+from jaxes.engine import history
+from jaxes.engine.history import Log
+from jaxes.engine.job import Job
+from jaxes.engine.rungs import Rung
+
+
+def blank_log(job: Job, state: State) -> Log:
+    return Log.blank(jax.eval_shape(history.measure, job, state), history.GRID.shape)
+
+
+def advance(
+    job: Job, state: State, log: Log, rung: Rung, live: Scalar = True, work: Scalar = None
+) -> tuple[State, Log]:
+    """Step a run for as long as its rounds belong to `rung`.
+
+    Given `work`, also stop after that many evaluations a run, or when half of the runs that are
+    vmapped together stand idle, so that the scheduler can regroup them.
+    """
+
+    def size_if_due(state: State) -> Array:
+        size = rounds.round_size(job.strategy, state)
+        return jnp.where(live & state.running & (rung.above < size) & (size <= rung.capacity), size, 0)
+
+    def num_due(size: Array) -> Array:
+        return sum_over_runs(jnp.int32(size > 0))
+
+    state = job.goal.settle(job.strategy, state)
+    size = size_if_due(state)
+    quorum = 0 if work is None else num_due(size) // 2
+
+    def goes_on(size: Array, done: Array) -> Array:
+        return (num_due(size) > quorum) & (True if work is None else done < work)
+
+    def step(carry: tuple) -> tuple:
+        state, size, done = carry
+        state = rounds.step(job.strategy, state, job.evaluate(state), size > 0, rung.capacity, rung.block)
+        state = job.goal.settle(job.strategy, state)
+        return state, size_if_due(state), done + max_over_runs(size)
+
+    def stretch(carry: tuple) -> tuple:
+        """Step until a run is about to pass its `mark` on the grid; then write the history."""
+        inner, log, mark, _ = carry
+
+        def below_mark(inner: tuple) -> Array:
+            state, size, done = inner
+            return goes_on(size, done) & ~any_run(state.num_evals + jnp.uint32(size) > mark)
+
+        state, size, done = lax.while_loop(below_mark, step, inner)
+        log = log.record(history.slot(state.num_evals), history.measure(job, state))
+        mark = jnp.asarray(history.GRID)[history.slot(state.num_evals + jnp.uint32(size))]
+        return (state, size, done), log, mark, goes_on(size, done)
+
+    carry = (state, size, jnp.int32(0)), log, jnp.uint32(0), jnp.array(True)
+    (state, _, _), log, _, _ = lax.while_loop(lambda carry: carry[3], stretch, carry)
+    return state, log
+
+
+@jax.jit(static_argnums=2)
+def run_fused(job: Job, state: State, rungs: tuple[Rung, ...]) -> tuple[State, Log]:
+    """A whole run in one computation, for use inside jit and vmap."""
+
+    def climb(carry: tuple) -> tuple:
+        state, log, _ = carry
+        for rung in rungs:
+            state, log = advance(job, state, log, rung)
+        too_wide = state.running & (rounds.round_size(job.strategy, state) > rungs[-1].capacity)
+        status = jnp.where(too_wide, Status.CAPACITY_EXCEEDED.value, state.status)
+        return replace(state, status=status), log, any_run(state.running & ~too_wide)
+
+    carry = state, blank_log(job, state), jnp.array(True)
+    return lax.while_loop(lambda carry: carry[2], climb, carry)[:2]
+
+
+@jax.jit(static_argnums=4)
+def advance_tile(
+    job: Job, states: State, live: Array, work: Array, rung: Rung
+) -> tuple[State, Log, Array]:
+    """`advance` for a tile of runs. Also gives each run's next size, or 0 if it has ended."""
+
+    def one(state: State, live: Array) -> tuple[State, Log, Array]:
+        state, log = advance(job, state, blank_log(job, state), rung, live, work)
+        return state, log, jnp.where(state.running, rounds.round_size(job.strategy, state), 0)
+
+    return jax.vmap(one)(states, live)

@@ -1,0 +1,1 @@
+"""Statistical models that strategies consult."""

@@ -1,0 +1,62 @@
+"""The sphere and the ellipsoids, Σ a_i·y_i²."""
+
+from typing import Any, Unpack
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxes.core.checks import check_choice, check_positive, check_size
+from jaxes.core.pytree import frozen, is_traced
+from jaxes.problems.base import Options, Problem, Shape, problem
+
+
+@frozen
+class Quadratic(Shape):
+    coefficients: Any
+
+    def __call__(self, y: Array) -> Array:
+        return jnp.sum(jnp.asarray(self.coefficients, y.dtype) * y**2)
+
+    def noise_scale(self, y: Array) -> Array:
+        a = jnp.asarray(self.coefficients, y.dtype)
+        return 2 * jnp.sum((a * y) ** 2) / jnp.sum(a)
+
+
+def ellipsoid(
+    n: int, coefficients: Any = None, *, condition: float | None = None, **options: Unpack[Options]
+) -> Problem:
+    """Σ a_i·y_i² in `n` dimensions.
+
+    `coefficients` is "linear" for a_i = i (the default), "quadratic" for i², or `n` positive
+    numbers. `condition` instead spaces them geometrically from 1 up to it.
+    """
+    check_size("The dimension", n)
+    if condition is not None:
+        if coefficients is not None:
+            raise ValueError("Give coefficients or condition, not both.")
+        check_positive("condition", condition)
+        coefficients = condition ** np.linspace(0, 1, n)
+    elif coefficients is None or isinstance(coefficients, str):
+        check_choice("coefficients", coefficients or "linear", ("linear", "quadratic"))
+        coefficients = np.arange(1.0, n + 1) ** (2 if coefficients == "quadratic" else 1)
+    if not is_traced(coefficients):
+        coefficients = np.asarray(coefficients, float)
+        if coefficients.shape != (n,) or not np.all((coefficients > 0) & (coefficients < np.inf)):
+            raise ValueError(f"coefficients must be {n} positive numbers, but are {coefficients}.")
+    return problem(Quadratic(coefficients), n, **options)
+
+
+def sphere(n: int, **options: Unpack[Options]) -> Problem:
+    """Σ y_i²."""
+    return ellipsoid(n, condition=1.0, **options)
+
+
+def cigar(n: int, condition: float = 1e6, **options: Unpack[Options]) -> Problem:
+    """y_1² + condition·(y_2² + … + y_n²)."""
+    return ellipsoid(n, np.where(np.arange(n) == 0, 1.0, condition), **options)
+
+
+def discus(n: int, condition: float = 1e6, **options: Unpack[Options]) -> Problem:
+    """condition·y_1² + y_2² + … + y_n²."""
+    return ellipsoid(n, np.where(np.arange(n) == 0, condition, 1.0), **options)

@@ -1,0 +1,130 @@
+"""CMSA-ES: self-adaptation of the step size, and a covariance matrix learnt from the best steps."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxes.core.checks import check_count, check_covariance_fits, check_range, check_size
+from jaxes.core.linalg import Covariance, dot
+from jaxes.core.pytree import Scalar, frozen, static
+from jaxes.core.random import Stream
+from jaxes.core.state import Outcome
+from jaxes.core.strategy import Strategy
+from jaxes.core.trial import Trial
+
+
+@frozen
+class CMSAState:
+    mean: Array
+    sigma: Array
+    covariance: Covariance | None  # None stands for C = I
+    generation: Array
+
+    @staticmethod
+    def at(mean: Array, sigma: Array, adapt_covariance: bool) -> "CMSAState":
+        covariance = Covariance.identity(len(mean), mean.dtype) if adapt_covariance else None
+        return CMSAState(mean, sigma, covariance, jnp.int32(0))
+
+    @property
+    def spread(self) -> Array | float:
+        return 1.0 if self.covariance is None else self.covariance.spread
+
+
+@frozen
+class CMSA(Strategy[CMSAState]):
+    """The (μ/μ_I, λ)-CMSA-ES, for smooth problems with little noise.
+
+    Under constant noise it stalls at a distance from the optimum that shrinks with μ.
+
+    Attributes:
+        population_size: λ. Defaults to 4·⌈1 + ln(N + 1)⌉.
+        num_parents: μ. Defaults to λ/4.
+        tau: τ, the learning rate of σ. Defaults to 1/√(2N).
+        adapt_covariance: False keeps C = I, which is the σSA-ES.
+        refactor_every: Generations between Cholesky factorisations. Defaults to τ_c/5.
+
+    >>> import jax.numpy as jnp, jaxes
+    >>> result = jaxes.minimize(lambda x: jnp.sum(x**2), jnp.ones(5), CMSA(), max_evals=3000)
+    >>> bool(result.best_value < 1e-8)
+    True
+
+    Hellwig and Beyer (2020), Algorithm 1. Deviation: samples come from a factor of C that is up to
+    τ_c/5 generations old; `refactor_every=1` gives the paper's algorithm.
+    """
+
+    population_size: int | None = static(None)
+    num_parents: int | None = None
+    tau: float | None = None
+    adapt_covariance: bool = static(True)
+    refactor_every: int | None = None
+
+    def _check(self, n: int) -> None:
+        check_size("population_size", self.population_size, 2)
+        check_count("num_parents", self.num_parents, 1, self._fixed_size(n) - 1)
+        check_options(n, self.tau, self.adapt_covariance, self.refactor_every)
+
+    def _fixed_size(self, n: int) -> int:
+        return self.population_size or 4 * math.ceil(1 + math.log(n + 1))
+
+    def _start(self, mean: Array, sigma: Array) -> CMSAState:
+        return CMSAState.at(mean, sigma, self.adapt_covariance)
+
+    def _spread(self, search: CMSAState) -> Array | float:
+        return search.spread
+
+    def _sample(self, search: CMSAState, stream: Stream, rows: Array) -> tuple[Array, tuple]:
+        return mutate(search, stream, rows, self.tau)
+
+    def _update(self, search: CMSAState, trial: Trial) -> tuple[CMSAState, Outcome]:
+        mu = max(1, self._size(search) // 4) if self.num_parents is None else self.num_parents
+        search = recombine(search, trial, mu, self.refactor_every)
+        return search, Outcome(trial.mean_value, blind=trial.tied)
+
+
+def check_options(n: int, tau: Scalar, adapt_covariance: bool, refactor_every: Scalar) -> None:
+    check_range("tau", tau, 0, ends="[)")
+    check_count("refactor_every", refactor_every)
+    if adapt_covariance:
+        check_covariance_fits(n)
+
+
+def mutate(search: CMSAState, stream: Stream, rows: Array, tau: Scalar) -> tuple[Array, tuple]:
+    """Offspring y + σ_l·√C·z_l, each with its own step size σ_l = σ·exp(τ·N(0, 1))."""
+    n, dtype = len(search.mean), search.mean.dtype
+    tau = 1 / math.sqrt(2 * n) if tau is None else tau
+    sigmas = search.sigma * jnp.exp(tau * stream.normal(rows, 1, dtype, column=n)[:, 0])
+    z = stream.normal(rows, n, dtype)
+    steps = z if search.covariance is None else search.covariance.colour(z)
+    return search.mean[None] + sigmas[:, None] * steps, (sigmas, z)
+
+
+def recombine(
+    search: CMSAState,
+    trial: Trial,
+    mu: Scalar,
+    refactor_every: Scalar,
+    adapt: Scalar = True,
+    skip: int = 0,
+) -> CMSAState:
+    """Move y, σ and, if `adapt`, C to the means over the best μ offspring."""
+    n, covariance = len(search.mean), search.covariance
+
+    def sums(draws: tuple[Array, Array], weights: Array) -> tuple:
+        sigmas, z = draws
+        moment = None if covariance is None else dot(z.T * weights[None], z)
+        return jnp.sum(weights * sigmas), dot(weights * sigmas, z), moment
+
+    sigma, step, moment = trial.mean_of_best(mu, sums, skip)
+    generation = search.generation + 1
+    if covariance is None:
+        return CMSAState(search.mean + step, sigma, None, generation)
+
+    mean = search.mean + covariance.colour(step)
+    tau_c = 1 + n * (n + 1) / (2 * jnp.asarray(mu, mean.dtype))
+    rate = jnp.where(adapt, 1 / tau_c, 0)
+    if refactor_every is None:
+        refactor_every = jnp.maximum(1, tau_c / 5).astype(jnp.int32)
+    covariance = covariance.blend(1 - rate, rate * moment)
+    covariance = covariance.refactorise(adapt & (generation % refactor_every == 0))
+    return CMSAState(mean, sigma, covariance, generation)

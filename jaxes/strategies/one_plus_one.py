@@ -1,0 +1,72 @@
+"""The (1+1)-ES with the one-fifth success rule."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxes.core.checks import check_positive, check_range
+from jaxes.core.pytree import frozen
+from jaxes.core.random import Stream
+from jaxes.core.state import Outcome
+from jaxes.core.strategy import Strategy
+from jaxes.core.trial import Trial
+
+
+@frozen
+class OnePlusOneState:
+    mean: Array  # the parent
+    sigma: Array
+    value: Array  # the parent's; +inf until one is known
+    started: Array  # whether x0 has been evaluated
+
+
+@frozen
+class OnePlusOne(Strategy[OnePlusOneState]):
+    """The (1+1)-ES, for well-conditioned problems without noise.
+
+    Under noise a lucky parent is never replaced, and the step size collapses.
+
+    Attributes:
+        success_rate: The share of successes at which σ holds still.
+        damping: D. Defaults to √(N + 1).
+
+    >>> import jax.numpy as jnp, jaxes
+    >>> result = jaxes.minimize(lambda x: jnp.sum(x**2), jnp.ones(5), OnePlusOne(), max_evals=600)
+    >>> bool(result.best_value < 1e-8)
+    True
+
+    Kayhani (2018), Algorithm 1. Deviation: a tie changes nothing, where the thesis counts it as a
+    success, so that the run does not drift on a plateau.
+    """
+
+    success_rate: float = 0.2
+    damping: float | None = None
+
+    def _check(self, n: int) -> None:
+        check_range("success_rate", self.success_rate, 0, 1, ends="()")
+        check_positive("damping", self.damping)
+
+    def _fixed_size(self, n: int) -> int:
+        return 1
+
+    def _start(self, mean: Array, sigma: Array) -> OnePlusOneState:
+        return OnePlusOneState(mean, sigma, jnp.full_like(sigma, jnp.inf), jnp.array(False))
+
+    def _sample(self, search: OnePlusOneState, stream: Stream, rows: Array) -> tuple[Array, Array]:
+        z = stream.normal(rows, len(search.mean), search.mean.dtype)
+        points = search.mean[None] + jnp.where(search.started, search.sigma, 0) * z
+        return points, points
+
+    def _update(self, search: OnePlusOneState, trial: Trial) -> tuple[OnePlusOneState, Outcome]:
+        offspring, value = trial.draws[0], trial.values[0]
+        success = value < search.value
+        damping = math.sqrt(len(offspring) + 1) if self.damping is None else self.damping
+        change = jnp.exp((success.astype(value.dtype) - self.success_rate) / damping)
+        new = OnePlusOneState(
+            mean=jnp.where(success, offspring, search.mean),
+            sigma=jnp.where(search.started, search.sigma * change, search.sigma),
+            value=jnp.minimum(value, search.value),
+            started=jnp.array(True),
+        )
+        return new, Outcome(new.value, search.started & (value == search.value), search.started)
