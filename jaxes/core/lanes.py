@@ -43,8 +43,30 @@ def any_run(condition: Scalar) -> Array:
     return max_over_runs(jnp.asarray(condition))
 
 
+def num_blocks(size: Scalar, block: int) -> Array:
+    """Enough blocks for the widest of the runs that are vmapped together."""
+    return jax.lax.div(max_over_runs(jnp.int32(size)) + (block - 1), jnp.int32(block))
+
+
 def when(condition: Scalar, update: Callable[[T], T], value: T) -> T:
     """`update(value)` if `condition` holds, else `value`. Costs nothing while no run needs it."""
+    if condition is True:
+        return update(value)
     return jax.lax.cond(
         any_run(condition), lambda v: select(condition, update(v), v), lambda v: v, value
     )
+
+
+def unfused(fn: Callable[..., Array], key: Array, *args: Array) -> Array:
+    """`fn(key, *args)` as a kernel of its own on CPU, with its arguments' shapes.
+
+    XLA would fuse it into its neighbours and loop over their short last axis, mostly in scalar
+    code. It drops optimisation barriers before it fuses, but keeps a branch that it cannot predict.
+    """
+
+    def behind_branch(key: Array, *args: Array) -> Array:
+        out = jax.eval_shape(fn, key, *args)
+        always = any_run(key[0] >= (key[0] & key[1]))
+        return jax.lax.cond(always, fn, lambda *_: jnp.zeros(out.shape, out.dtype), key, *args)
+
+    return jax.lax.platform_dependent(key, *args, cpu=behind_branch, default=fn)

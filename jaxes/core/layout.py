@@ -28,7 +28,11 @@ def _is_parameter(leaf: Any) -> bool:
 
 def _own_dtype(leaf: Any) -> Any:
     """The floating dtype that a leaf insists on; None for Python numbers and integers."""
-    return jnp.result_type(leaf) if is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating) else None
+    return (
+        jnp.result_type(leaf)
+        if is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
+        else None
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,7 +53,9 @@ class Layout:
         unusable += [
             leaf
             for leaf in parameters
-            if jax.dtypes.issubdtype(dtype := getattr(leaf, "dtype", type(leaf)), jax.dtypes.extended)
+            if jax.dtypes.issubdtype(
+                dtype := getattr(leaf, "dtype", type(leaf)), jax.dtypes.extended
+            )
             or not (jnp.issubdtype(dtype, jnp.floating) or jnp.issubdtype(dtype, jnp.integer))
         ]
         if unusable or not sum(map(np.size, parameters)):

@@ -21,9 +21,7 @@ def dot(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
-def _in_small_batches(
-    fn: Callable[..., Array], flops: Callable[..., int]
-) -> Callable[..., Array]:
+def _in_small_batches(fn: Callable[..., Array], flops: Callable[..., int]) -> Callable[..., Array]:
     """Under vmap on CPU, split the LAPACK routine `fn` into calls that stay on their thread."""
 
     @jax.custom_batching.custom_vmap

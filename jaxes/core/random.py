@@ -9,17 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxes.core.lanes import unfused
 from jaxes.core.pytree import Scalar, frozen
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
-# 13 rounds pass BigCrush (Salmon et al. 2011). Keys get the full 20, as in JAX.
-_DRAW_ROUNDS = 13
-# Columns count from 0, so the top of their range is free to name other uses of a key.
-_FORK, _OBJECTIVE = np.uint32(0xFFFFFFFF), np.uint32(0xFFFFFF00)
+# 13 rounds pass BigCrush (Salmon et al. 2011); JAX's 20 add a cryptographic margin.
+_ROUNDS = 13
+# The objective's keys come from columns that no draw reaches.
+_KEY_COLUMN = np.uint32(0xFFFFFF00)
 # Least-squares fit of √2·erfinv(u)/u in t = √(4 − ln(1 − u²)) − 3; relative error below 4e-6.
 _QUANTILE = (0.00218833224, -0.00593876215, -0.00428363249, 0.0282738278, -0.0193326713, -0.0456261632, 0.107528523, -0.0837367149, -0.0677696257, 1.81334451, 2.94130199)  # fmt: skip
 
 
+@jax.jit(static_argnums=3)
 def threefry(key: Array, a: Scalar, b: Scalar, rounds: int = 20) -> tuple[Array, Array]:
     """The Threefry-2x32 block cipher, applied to the counter (a, b)."""
     schedule = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
@@ -51,6 +53,18 @@ def _normal64(high: Array, low: Array) -> Array:
     return lax.erf_inv((whole + 0.5) * 2.0**-51 - 1.0) * 2.0**0.5
 
 
+@jax.jit(static_argnums=(2, 3, 4))
+def _normals(key: Array, rows: Array, width: int, dtype: np.dtype, column: int) -> Array:
+    def draw(key: Array, columns: Array, rows: Array) -> Array:
+        high, low = threefry(key, columns, rows, _ROUNDS)
+        return _normal64(high, low) if dtype == jnp.float64 else _normal32(high)
+
+    # One long axis fills the CPU's vector lanes whatever the width.
+    columns = jnp.tile(jnp.arange(column, column + width, dtype=jnp.uint32), len(rows))
+    flat = unfused(draw, key, columns, jnp.repeat(rows.astype(jnp.uint32), width))
+    return flat.reshape(len(rows), width)
+
+
 @frozen
 class Stream:
     """An endless table of random numbers, addressed by row and column."""
@@ -65,21 +79,23 @@ class Stream:
             stream = Stream(jnp.stack(threefry(stream.key, words[i], words[-1 - i])))
         return stream
 
-    def fork(self, index: Scalar) -> "Stream":
-        """An independent stream for each index."""
-        return Stream(jnp.stack(threefry(self.key, _FORK, index)))
+    def at(self, round_number: Array) -> "Stream":
+        """The stream of one round. The cipher makes neighbouring keys independent."""
+        return Stream(self.key + round_number[..., None] * np.array([0, 1], np.uint32))
+
+    def fork(self, purpose: int) -> "Stream":
+        """An independent stream for another purpose within the same round."""
+        return Stream(self.key ^ np.array([(purpose + 1) * 0x9E3779B9 % 2**32, 0], np.uint32))
 
     def normal(self, rows: Array, width: int, dtype: jnp.dtype, column: int = 0) -> Array:
         """Standard normals of shape (len(rows), width), from `column` on."""
-        columns = jnp.arange(column, column + width, dtype=jnp.uint32)
-        high, low = threefry(self.key, columns[None, :], rows[:, None], _DRAW_ROUNDS)
-        return _normal64(high, low) if dtype == jnp.float64 else _normal32(high)
+        return _normals(self.key, rows, width, np.dtype(dtype), column)
 
     def keys(self, rows: Array, kind: str | None) -> Array:
         """A JAX key for each row: typed with the implementation `kind`, or raw if it is None."""
         like = jax.eval_shape(lambda: jax.random.key_data(jax.random.key(0, impl=kind)))
-        pairs = [threefry(self.key, _OBJECTIVE + np.uint32(i), rows) for i in range(0, like.size, 2)]
-        words = jnp.stack([word for pair in pairs for word in pair][: like.size], axis=-1)
+        columns = _KEY_COLUMN + jnp.arange(like.size, dtype=jnp.uint32)
+        words, _ = threefry(self.key, columns[None, :], rows[:, None], _ROUNDS)
         return words if kind is None else jax.random.wrap_key_data(words, impl=kind)
 
 

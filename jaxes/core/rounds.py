@@ -10,12 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxes.core.lanes import num_blocks
 from jaxes.core.pytree import PyTree, Scalar, select
 from jaxes.core.random import Stream, key_kind
 from jaxes.core.space import Space, Start
 from jaxes.core.state import Batch, Info, State
 from jaxes.core.status import Status
-from jaxes.core.trial import Tally, Trial, num_blocks
+from jaxes.core.trial import Tally, Trial
 
 if TYPE_CHECKING:
     from jaxes.core.strategy import Strategy
@@ -44,7 +45,6 @@ def begin(strategy: Strategy, key: Array, start: Start, maximize: Scalar) -> Sta
         search=strategy._cast(dtype)._start(mean, space.sigma0),
         space=space,
         seed=seed,
-        stream=seed.fork(zero),
         sign=jnp.where(maximize, -1, 1).astype(dtype),
         recommendation=mean,
         best_point=mean,
@@ -132,7 +132,9 @@ def step(
 
     def add_block(i: Array, carry: tuple[Array, Tally]) -> tuple[Array, Tally]:
         losses, tally, _ = try_block(i * block)
-        merged = lax.dynamic_update_slice_in_dim(carry[0], losses, i * block, 0)
+        merged = lax.dynamic_update_slice_in_dim(
+            carry[0], losses, i * block, 0, allow_negative_indices=False
+        )
         return merged, carry[1].merge(tally)
 
     def redraw(rows: Array) -> PyTree:
@@ -163,7 +165,7 @@ def _conclude(strategy: Strategy, state: State, trial: Trial, active: Scalar) ->
     moves = active & finite & ~blind
 
     num_blind = jnp.where(blind, state.num_blind_rounds + 1, 0)
-    gives_up = (num_blind >= _BLIND_ROUNDS) & (num_blind >= _BLIND_EVALS // jnp.maximum(size, 1))
+    gives_up = (num_blind >= _BLIND_ROUNDS) & (num_blind * size >= _BLIND_EVALS)
     best_loss = jnp.minimum(state.best_loss, tally.lowest)
     # Ties after real progress, at small steps, are the objective's own rounding at a minimum.
     settled = (state.first_loss - best_loss > 1024 * finfo.eps * abs(best_loss)) & (
@@ -171,7 +173,6 @@ def _conclude(strategy: Strategy, state: State, trial: Trial, active: Scalar) ->
     )
     counted = replace(
         state,
-        stream=state.seed.fork(state.num_rounds + 1),
         best_point=jnp.where(tally.lowest < state.best_loss, tally.best_point, state.best_point),
         best_loss=best_loss,
         first_loss=jnp.where(state.first_loss < jnp.inf, state.first_loss, tally.lowest),

@@ -1,10 +1,13 @@
 """Choosing the best μ of λ values without sorting them. Ties go to the lower index."""
 
+import math
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxes.core.lanes import any_run, when
+from jaxes.core.lanes import any_run, num_blocks, when
 from jaxes.core.pytree import Scalar
 
 # Up to this width, comparing all pairs beats every other method on CPU.
@@ -31,12 +34,8 @@ def ranks_by_sorting(values: Array) -> Array:
     return jnp.zeros_like(index).at[order].set(index, unique_indices=True)
 
 
-def best_by_bisection(values: Array, count: Scalar) -> Array:
-    """Search the floats' bits for a threshold that `count` values reach."""
-    bits = _ordered_bits(values)
-
-    def reached(threshold: Array) -> Array:
-        return jnp.sum(bits <= threshold, dtype=jnp.int32)
+def _threshold(reached: Callable[[Array], Array], count: Scalar, low: Array, high: Array) -> Array:
+    """Bisect the floats' bits for a threshold that `count` values reach, or tie at."""
 
     def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
@@ -46,8 +45,16 @@ def best_by_bisection(values: Array, count: Scalar) -> Array:
         high = jnp.where(found >= count, middle, high)
         return jnp.minimum(low, high), high
 
-    bracket = (jnp.min(bits), jnp.max(bits))
-    _, threshold = lax.while_loop(lambda b: any_run(b[0] < b[1]), halve, bracket)
+    return lax.while_loop(lambda b: any_run(b[0] < b[1]), halve, (low, high))[1]
+
+
+def best_by_bisection(values: Array, count: Scalar) -> Array:
+    bits = _ordered_bits(values)
+
+    def reached(threshold: Array) -> Array:
+        return jnp.sum(bits <= threshold, dtype=jnp.int32)
+
+    threshold = _threshold(reached, count, jnp.min(bits), jnp.max(bits))
 
     def break_ties(_: Array) -> Array:
         below, tied = bits < threshold, bits == threshold
@@ -67,3 +74,42 @@ def best_mask(values: Array, count: Scalar) -> Array:
         cpu=best_by_bisection,
         default=lambda values, count: ranks_by_sorting(values) < count,
     )
+
+
+def best_rows(values: Array, size: Scalar, count: Scalar, lowest: Array, block: int) -> Array:
+    """The indices of the `count` lowest of the first `size` values, ascending, then zeros.
+
+    The cost follows `size`, not the length of `values`, which is a multiple of `block` and holds
+    +inf beyond `size`. `lowest` bounds the values from below.
+    """
+    capacity = len(values)
+    chunk = math.gcd(capacity, 4 * block)
+    num_chunks, zero = num_blocks(size, chunk), jnp.int32(0)
+
+    def bits_of(i: Array) -> Array:
+        return _ordered_bits(
+            lax.dynamic_slice_in_dim(values, i * chunk, chunk, allow_negative_indices=False)
+        )
+
+    def reached(threshold: Array) -> Array:
+        def add(i: Array, total: Array) -> Array:
+            return total + jnp.sum(bits_of(i) <= threshold, dtype=jnp.int32)
+
+        return lax.fori_loop(zero, num_chunks, add, zero)
+
+    highest = jnp.full_like(lowest, jnp.inf)
+    threshold = _threshold(reached, count, _ordered_bits(lowest), _ordered_bits(highest))
+    places = count - reached(threshold - 1)  # left for the values at the threshold
+
+    def collect(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, seen = carry
+        bits = bits_of(i)
+        kinds = jnp.stack([bits < threshold, bits == threshold])
+        counts = seen[:, None] + jnp.cumsum(kinds, axis=1, dtype=jnp.int32)
+        chosen = kinds[0] | (kinds[1] & (counts[1] <= places))
+        place = jnp.where(chosen, counts[0] + jnp.minimum(counts[1], places) - 1, capacity)
+        index = i * chunk + jnp.arange(chunk, dtype=jnp.int32)
+        return rows.at[place].set(index, mode="drop"), counts[:, -1]
+
+    empty = jnp.zeros(capacity, jnp.int32), jnp.zeros(2, jnp.int32)
+    return lax.fori_loop(zero, num_chunks, collect, empty)[0]

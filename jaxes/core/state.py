@@ -27,7 +27,6 @@ class State:
     search: Any
     space: Space
     seed: Stream
-    stream: Stream  # seed.fork(num_rounds)
     sign: Array  # −1 when maximising; every loss below is sign·value
     recommendation: Array  # this and best_point are in the strategy's coordinates
     best_point: Array
@@ -45,6 +44,10 @@ class State:
     @property
     def x(self) -> PyTree:
         return self.space.layout.unflatten(self.space.decode(self.recommendation))
+
+    @property
+    def stream(self) -> Stream:
+        return self.seed.at(self.num_rounds)
 
     @property
     def sigma(self) -> Array:

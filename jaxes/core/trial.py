@@ -1,7 +1,6 @@
 """One round's evaluations, as a strategy sees them: held whole, or streamed in blocks."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxes.core.lanes import max_over_runs
+from jaxes.core.lanes import num_blocks
 from jaxes.core.pytree import PyTree, Scalar, frozen, select
 from jaxes.core.random import Stream
-from jaxes.core.selection import best_mask
+from jaxes.core.selection import best_mask, best_rows
 
 
 @frozen
@@ -50,11 +49,6 @@ class Tally:
             num_finite=self.num_finite + other.num_finite,
             best_point=select(other.lowest < self.lowest, other.best_point, self.best_point),
         )
-
-
-def num_blocks(size: Scalar, block: int) -> Array:
-    """Enough blocks for the widest of the runs that are vmapped together."""
-    return max_over_runs((jnp.asarray(size, jnp.int32) + (block - 1)) // block)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,31 +94,18 @@ class Trial:
         count = jnp.minimum(jnp.asarray(count, jnp.int32), usable)
         weight = 1 / jnp.maximum(count, 1).astype(dtype)
 
-        def choose(width: int) -> Array:
-            values = self.values[:width]
-            if skip:
-                values = jnp.where(jnp.arange(width) < skip, jnp.inf, values)
-            return best_mask(values, count)
+        values = self.values.at[:skip].set(jnp.inf) if skip else self.values
+        if self.block is None:
+            return weighted_sum(self.stored, jnp.where(best_mask(values, count), weight, 0))
 
-        block, capacity = self.block, len(self.values)
-        if block is None:
-            return weighted_sum(self.stored, jnp.where(choose(capacity), weight, 0))
-
-        def chosen_rows(width: int) -> Array:
-            chosen = choose(width)
-            place = jnp.where(chosen, jnp.cumsum(chosen, dtype=jnp.int32) - 1, capacity)
-            rows = jnp.arange(width, dtype=jnp.int32)
-            return jnp.zeros(capacity, jnp.int32).at[place].set(rows, mode="drop")
-
-        # Look at a prefix that just covers the round, so that spare capacity costs little.
-        widths = [capacity >> s for s in (12, 9, 6, 3) if capacity >> s >= 4 * block] + [capacity]
-        branch = jnp.sum(jnp.array(widths[:-1], jnp.int32) < max_over_runs(jnp.int32(self.size)))
-        rows = lax.switch(branch, [functools.partial(chosen_rows, width) for width in widths])
-        part = block // 2
+        rows = best_rows(values, self.size, count, self.tally.lowest, self.block)
+        part = self.block // 2
 
         def part_sum(i: Scalar) -> PyTree:
             live = i * part + jnp.arange(part, dtype=jnp.int32) < count
-            draws = self.redraw(lax.dynamic_slice_in_dim(rows, i * part, part))
+            draws = self.redraw(
+                lax.dynamic_slice_in_dim(rows, i * part, part, allow_negative_indices=False)
+            )
             return weighted_sum(draws, jnp.where(live, weight, 0))
 
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(part_sum, jnp.int32(0)))

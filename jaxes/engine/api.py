@@ -25,6 +25,10 @@ from jaxes.strategies.pc_cmsa import PcCMSA
 _FUSED_MAX_SIZE = 2**25
 
 
+def default_strategy() -> Strategy:
+    return PcCMSA()
+
+
 def minimize(
     fn: Callable,
     x0: PyTree,
@@ -52,7 +56,7 @@ def minimize(
         state, log = loop.run_fused(job, rounds.begin(job.strategy, key, start, maximize), ladder)
         return summarise(state, log.history(budget))
     starts = Starts(key[None], start, maximize)
-    return run_in_waves(job, starts, traits.calls_lapack, progress, DEFAULT_MAX_MEMORY)[0]
+    return run_in_waves(job, starts, traits, progress, DEFAULT_MAX_MEMORY)[0]
 
 
 def sweep(
@@ -80,13 +84,15 @@ def sweep(
     job = _job(fn, strategy, start, max_evals, target, args, metrics)
     traits = examine(job.objective, start.layout, keys[0])
     if traits.closes_over_tracer or is_traced((job, start, keys, maximize)):
-        raise TypeError("sweep schedules from the host, so it cannot be traced. Use vmap(minimize).")
+        raise TypeError(
+            "sweep schedules from the host, so it cannot be traced. Use vmap(minimize)."
+        )
 
     def draw_x0(keys: Array) -> Any:
         return np.asarray(jax.vmap(lambda key: start.layout.flatten(x0(key), "x0"))(keys))
 
     starts = Starts(keys, start, maximize, draw_x0 if _is_function(x0) else None)
-    return run_in_waves(job, starts, traits.calls_lapack, progress, int(max_memory))
+    return run_in_waves(job, starts, traits, progress, int(max_memory))
 
 
 @jax.jit(static_argnums=1)
@@ -100,9 +106,15 @@ def _is_function(x0: PyTree) -> bool:
 
 
 def _job(
-    fn: Callable, strategy: Any, start: Start, max_evals: Any, target: Any, args: tuple, metrics: Any
+    fn: Callable,
+    strategy: Any,
+    start: Start,
+    max_evals: Any,
+    target: Any,
+    args: tuple,
+    metrics: Any,
 ) -> Job:
-    strategy = PcCMSA() if strategy is None else strategy
+    strategy = default_strategy() if strategy is None else strategy
     if not isinstance(strategy, Strategy):
         raise TypeError(f"strategy must be an instance, such as jaxes.CMSA(), not {strategy!r}.")
     strategy._validate(start.layout.size)

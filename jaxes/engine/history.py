@@ -22,7 +22,7 @@ GRID = np.unique(
     np.minimum(np.round(10 ** (np.arange(10 * POINTS_PER_DECADE) / POINTS_PER_DECADE)), MAX_EVALS)
 ).astype(np.uint32)
 
-_METRIC_STREAM = 2**31  # a fork of the round's stream that no strategy takes
+_METRIC_STREAM = 255  # a fork of the round's stream that no strategy takes
 
 
 def slot(num_evals: Scalar) -> Array:
@@ -49,7 +49,7 @@ def observe(strategy: Strategy, state: State) -> dict[str, Array]:
 
 
 def metric_key(state: State) -> Array:
-    return state.stream.fork(np.uint32(_METRIC_STREAM)).keys(jnp.zeros(1, jnp.int32), state.key_kind)[0]
+    return state.stream.fork(_METRIC_STREAM).keys(jnp.zeros(1, jnp.int32), state.key_kind)[0]
 
 
 def measure(job: Job, state: State) -> dict[str, Array]:

@@ -46,11 +46,16 @@ class Goal:
         """End a run that has reached the target, or cannot pay for its next round."""
         size = jnp.uint32(rounds.round_size(strategy, state))
         unpaid = size > self.max_evals - jnp.minimum(state.num_evals, self.max_evals)
-        always_blind = (state.num_blind_rounds > 1) & (state.num_blind_rounds >= state.num_generations)
+        always_blind = (state.num_blind_rounds > 1) & (
+            state.num_blind_rounds >= state.num_generations
+        )
         status = rounds.first_status(
             (state.best_loss <= state.sign * self.target, Status.TARGET_REACHED),
             (~state.running | ~unpaid, state.status),
-            ((state.num_evals > 0) & (state.num_failed == state.num_evals), Status.EVALUATIONS_FAILED),
+            (
+                (state.num_evals > 0) & (state.num_failed == state.num_evals),
+                Status.EVALUATIONS_FAILED,
+            ),
             (always_blind, Status.FLAT),
             default=strategy._status_at_budget(state.search),
         )
@@ -71,10 +76,14 @@ class Job:
 def read_metrics(fn: Callable, metrics: Mapping[str, Callable] | None) -> dict[str, Callable]:
     """The user's metrics, and the true regret if the objective knows it."""
     if metrics is not None and not isinstance(metrics, Mapping):
-        raise TypeError("metrics must map names to functions of x, as in {'norm': jnp.linalg.norm}.")
+        raise TypeError(
+            "metrics must map names to functions of x, as in {'norm': jnp.linalg.norm}."
+        )
     for name in metrics or ():
         if name in _RESERVED or not isinstance(name, str):
-            raise ValueError(f"A metric cannot be named {name!r}. Use a string outside {_RESERVED}.")
+            raise ValueError(
+                f"A metric cannot be named {name!r}. Use a string outside {_RESERVED}."
+            )
     # Through Partial the problem's arrays stay traced, so another instance does not recompile.
     known = {"regret": Partial(_regret, fn)} if callable(getattr(fn, "regret", None)) else {}
     return {**known, **(metrics or {})}

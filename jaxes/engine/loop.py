@@ -32,7 +32,9 @@ def advance(
 
     def size_if_due(state: State) -> Array:
         size = rounds.round_size(job.strategy, state)
-        return jnp.where(live & state.running & (rung.above < size) & (size <= rung.capacity), size, 0)
+        return jnp.where(
+            live & state.running & (rung.above < size) & (size <= rung.capacity), size, 0
+        )
 
     def num_due(size: Array) -> Array:
         return sum_over_runs(jnp.int32(size > 0))
@@ -46,7 +48,9 @@ def advance(
 
     def step(carry: tuple) -> tuple:
         state, size, done = carry
-        state = rounds.step(job.strategy, state, job.evaluate(state), size > 0, rung.capacity, rung.block)
+        state = rounds.step(
+            job.strategy, state, job.evaluate(state), size > 0, rung.capacity, rung.block
+        )
         state = job.goal.settle(job.strategy, state)
         return state, size_if_due(state), done + max_over_runs(size)
 
@@ -84,7 +88,6 @@ def run_fused(job: Job, state: State, rungs: tuple[Rung, ...]) -> tuple[State, L
     return lax.while_loop(lambda carry: carry[2], climb, carry)[:2]
 
 
-@jax.jit(static_argnums=4)
 def advance_tile(
     job: Job, states: State, live: Array, work: Array, rung: Rung
 ) -> tuple[State, Log, Array]:

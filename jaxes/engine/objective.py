@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import math
 import re
 from collections.abc import Callable
 from typing import Any
@@ -62,7 +63,9 @@ def key_position(fn: Callable, num_args: int) -> int | str | None:
     return position
 
 
-def call_with_key(fn: Callable, position: int | str | None, x: PyTree, args: tuple, key: Any) -> Any:
+def call_with_key(
+    fn: Callable, position: int | str | None, x: PyTree, args: tuple, key: Any
+) -> Any:
     if position is None:
         return fn(x, *args)
     if isinstance(position, str):
@@ -130,6 +133,7 @@ class Traits:
 
     closes_over_tracer: bool
     calls_lapack: bool
+    largest_array: int  # numbers in the largest array of one evaluation
 
 
 def examine(objective: Function, layout: Layout, key: Array) -> Traits:
@@ -140,8 +144,11 @@ def examine(objective: Function, layout: Layout, key: Array) -> Traits:
 
 @functools.lru_cache(maxsize=64)
 def _examine(treedef: Any, types: tuple, layout: Layout, _precision: Any) -> Traits:
-    shapes = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
-    inputs = (*jax.tree.unflatten(treedef, shapes), jax.ShapeDtypeStruct((layout.size,), layout.dtype))
+    specs = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
+    inputs = (
+        *jax.tree.unflatten(treedef, specs),
+        jax.ShapeDtypeStruct((layout.size,), layout.dtype),
+    )
 
     def trace() -> tuple[Any, Any]:
         def call(objective: Function, key: Array, point: Array) -> Any:
@@ -165,7 +172,9 @@ def _examine(treedef: Any, types: tuple, layout: Layout, _precision: Any) -> Tra
             "numbers, and tracing would freeze that noise at one draw. Give it a parameter named "
             "`key` and draw with jax.random, or pass jit=False."
         )
-    return Traits(is_traced(constants), bool(_LAPACK.search(text)))
+    shapes = set(re.findall(r":[a-z]+\d+\[([\d,]+)\] =", text))
+    largest = max((math.prod(map(int, shape.split(","))) for shape in shapes), default=1)
+    return Traits(is_traced(constants), bool(_LAPACK.search(text)), largest)
 
 
 _LAPACK = re.compile(

@@ -65,7 +65,9 @@ class Result:
             rows["status"] = ", ".join(f"{count:,} {Status(code).name}" for code, count in counts)
         else:
             with np.printoptions(precision=4, threshold=12, linewidth=200):
-                rows = {"x": str(jax.tree.map(lambda a: np.asarray(a) if is_array(a) else a, self.x))}
+                rows = {
+                    "x": str(jax.tree.map(lambda a: np.asarray(a) if is_array(a) else a, self.x))
+                }
             rows["status"] = f"{Status(counts[0][0]).name}. {self.message}"
         if "regret" in self.history:
             rows["regret"] = show(self.history["regret"][..., -1])
@@ -79,7 +81,9 @@ class Result:
 
 
 def summarise(state: State, history: dict[str, Any]) -> Result:
-    x, best_x, best_value = _decode(state.space, state.recommendation, state.best_point, state.sign, state.best_loss)
+    x, best_x, best_value = _decode(
+        state.space, state.recommendation, state.best_point, state.sign, state.best_loss
+    )
     layout = state.space.layout
     return Result(
         x=layout.unflatten(x),

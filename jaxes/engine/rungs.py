@@ -20,14 +20,31 @@ class Tuning:
     """What suits a kind of device."""
 
     ladder: tuple[tuple[int, int], ...]  # (capacity, block) for rounds whose size varies
+    wide_ladder: tuple[tuple[int, int], ...]  # the same for sweeps that repay more compilation
     largest_block: int  # numbers in one block of one run
-    tile: int  # numbers in one block of all runs of a tile
+    tile_numbers: int  # in one block of all runs of a tile
     tile_bytes: int  # of the states of a tile
+    tile_runs: int
 
 
 # A CPU wants tiles that fit its caches; an accelerator wants few, large kernels.
-CPU = Tuning(((32, 32), (1024, 128), (2**15, 512)), 2**19, 2**15, 2**20)
-ACCELERATOR = Tuning(((32, 32), (256, 256), (2**11, 2**11), (2**17, 2**13)), 2**24, 2**25, 2**29)
+CPU = Tuning(
+    ladder=((32, 32), (2**14, 128), (2**20, 1024)),
+    wide_ladder=((16, 16), (32, 32), (256, 32), (2**14, 128), (2**20, 1024)),
+    largest_block=2**19,
+    tile_numbers=2**15,
+    tile_bytes=2**20,
+    tile_runs=512,
+)
+ACCELERATOR = Tuning(
+    ladder=((256, 256), (2**12, 2**12), (2**20, 2**14)),
+    wide_ladder=((32, 32), (256, 256), (2**11, 2**11), (2**14, 2**11), (2**20, 2**14)),
+    largest_block=2**24,
+    tile_numbers=2**25,
+    tile_bytes=2**29,
+    tile_runs=2**17,
+)
+_WIDE_SWEEP = 256  # runs
 
 
 def tuning_for(platform: str) -> Tuning:
@@ -38,20 +55,24 @@ def _power_of_two(at_least: float) -> int:
     return 1 << max(0, math.ceil(math.log2(max(at_least, 1))))
 
 
-def ladder(strategy: Strategy, n: int, tuning: Tuning) -> tuple[Rung, ...]:
-    """The rungs, in order. A rung is compiled when a run first reaches it."""
+def ladder(
+    strategy: Strategy, n: int, tuning: Tuning, num_runs: int = 1, row: int = 1
+) -> tuple[Rung, ...]:
+    """The rungs, in order, if one evaluation holds `row` numbers. Each compiles on first use."""
+    size, n = strategy._fixed_size(n), max(n, row)
     widest = max(2, _power_of_two(tuning.largest_block // n + 1) // 2)
     top_block = min(widest, tuning.ladder[-1][1])
-    size = strategy._fixed_size(n)
     if size is not None:
         if size <= max(2, tuning.largest_block // n):
             return (Rung(0, size, size),)
         return (Rung(0, math.ceil(size / top_block) * top_block, top_block),)
-    steps = list(tuning.ladder)
+    steps = list(tuning.ladder if num_runs < _WIDE_SWEEP else tuning.wide_ladder)
     while steps[-1][0] < 2**30:
         steps.append((min(32 * steps[-1][0], 2**30), top_block))
     above = [0] + [capacity for capacity, _ in steps]
-    return tuple(Rung(low, c, min(block, widest)) for low, (c, block) in zip(above, steps, strict=False))
+    return tuple(
+        Rung(low, c, min(block, widest)) for low, (c, block) in zip(above, steps, strict=False)
+    )
 
 
 def within(rungs: tuple[Rung, ...], max_size: int) -> tuple[Rung, ...]:
@@ -63,7 +84,9 @@ def within(rungs: tuple[Rung, ...], max_size: int) -> tuple[Rung, ...]:
 
 def tile_size(rung: Rung, n: int, state_bytes: int, share: int, tuning: Tuning) -> int:
     """How many runs step together, given that one worker has `share` runs to do."""
-    most = min(tuning.tile // (rung.block * max(n, 8)), tuning.tile_bytes // state_bytes, 512 if tuning is CPU else 2**20)
+    most = min(
+        tuning.tile_numbers // (rung.block * n), tuning.tile_bytes // state_bytes, tuning.tile_runs
+    )
     if rung.capacity > rung.block:  # runs that stream wait for the widest of their tile
-        most = min(most, tuning.tile // (4 * rung.capacity))
+        most = min(most, tuning.tile_numbers // (8 * rung.capacity))
     return min(_power_of_two(most + 1) // 2 or 1, _power_of_two(share))

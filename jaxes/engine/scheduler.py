@@ -17,13 +17,16 @@ import numpy as np
 from jaxes.core.pytree import num_bytes
 from jaxes.core.state import State
 from jaxes.core.status import Status
-from jaxes.engine import loop, rungs
+from jaxes.engine import rungs
 from jaxes.engine.history import Log
 from jaxes.engine.job import Job
-from jaxes.engine.rungs import Rung
+from jaxes.engine.kernels import kernel_for
+from jaxes.engine.objective import Traits
 
 # A tile comes back about this often, so that progress shows and Ctrl-C is heard.
 _SLICE_SECONDS = 0.5
+# An objective with larger arrays than this is better served by XLA's own threads and libraries.
+_LIGHT_OBJECTIVE = 2**12
 
 
 @dataclasses.dataclass
@@ -49,18 +52,26 @@ def num_cores() -> int:
 
 
 class Scheduler:
-    def __init__(self, job: Job, like: State, num_runs: int, calls_lapack: bool) -> None:
+    def __init__(self, job: Job, like: State, num_runs: int, traits: Traits) -> None:
         platform, n = jax.default_backend(), like.space.layout.size
         tuning = rungs.tuning_for(platform)
         # An objective's batched LAPACK call waits for jaxlib's thread pool, and a pool full of
         # such calls waits for ever.
-        self.num_workers = num_cores() if platform == "cpu" and not calls_lapack else 1
+        self.num_workers = num_cores() if platform == "cpu" and not traits.calls_lapack else 1
         self.job = jax.device_put(job)
-        self.rungs = rungs.ladder(job.strategy, n, tuning)
+        self.rungs = rungs.ladder(job.strategy, n, tuning, num_runs, traits.largest_array)
         share = -(-num_runs // self.num_workers)
-        self.tiles = [rungs.tile_size(r, n, num_bytes(like), share, tuning) for r in self.rungs]
-        self.work = [1] * len(self.rungs)
+        row = max(n, traits.largest_array)
+        self.tiles = [rungs.tile_size(r, row, num_bytes(like), share, tuning) for r in self.rungs]
         self.x64 = jax.config.read("jax_enable_x64")
+        leaves, treedef = jax.tree.flatten((self.job, like))
+        signature = treedef, tuple(map(jax.typeof, leaves)), self.x64
+        tuned = platform == "cpu" and row <= _LIGHT_OBJECTIVE
+        self.kernels = [
+            kernel_for(signature, rung, tile, tuned)
+            for rung, tile in zip(self.rungs, self.tiles, strict=True)
+        ]
+        self.work = [1] * len(self.rungs)
 
     def run(self, runs: Runs, watch: Callable[[Runs], bool]) -> None:
         """Step until all runs end, or `watch`, called after each tile, returns True."""
@@ -103,11 +114,10 @@ class Scheduler:
         return jax.tree.map(lambda leaf: leaf[padded], runs.states), live
 
     def _advance(self, level: int, states: State, live: np.ndarray) -> Any:
-        rung: Rung = self.rungs[level]
-        work, began = self.work[level], time.perf_counter()
         with jax.enable_x64(self.x64):  # JAX's settings are local to a thread
-            out = loop.advance_tile(self.job, states, live, np.int32(work), rung)
-            out = jax.tree.map(np.asarray, out)
+            compiled = self.kernels[level].compile(self.job, states, live, np.int32(1))
+            work, began = self.work[level], time.perf_counter()
+            out = jax.tree.map(np.asarray, compiled(self.job, states, live, np.int32(work)))
         done = int(np.max(out[0].num_evals - states.num_evals))
         if done >= work:
             speedup = min(_SLICE_SECONDS / (time.perf_counter() - began), 64)

@@ -17,6 +17,7 @@ from jaxes.core.strategy import Strategy
 from jaxes.engine import history
 from jaxes.engine.history import Log
 from jaxes.engine.job import Job
+from jaxes.engine.objective import Traits
 from jaxes.engine.progress import progress_bar
 from jaxes.engine.result import Result, summarise, tidy
 from jaxes.engine.scheduler import Runs, Scheduler
@@ -55,14 +56,14 @@ def _begin_all(strategy: Strategy, keys: Array, x: Array, start: Start, maximize
 
 
 def run_in_waves(
-    job: Job, starts: Starts, calls_lapack: bool, progress: bool | None, max_memory: int
+    job: Job, starts: Starts, traits: Traits, progress: bool | None, max_memory: int
 ) -> Result:
     num_runs, max_evals = len(starts.keys), int(job.goal.max_evals)
     like = starts.like(job.strategy)
     entry = jax.eval_shape(history.measure, job, like)
     length = len(history.grid_up_to(max_evals))
     wave = max(1, min(num_runs, max_memory // num_bytes(like)))
-    scheduler = Scheduler(job, like, wave, calls_lapack)
+    scheduler = Scheduler(job, like, wave, traits)
     parts = []
     with progress_bar(num_runs * max_evals, progress) as bar:
         for first in range(0, num_runs, wave):

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import betainc, ndtr
+from jax.scipy.special import ndtr
 
 from jaxes.core.pytree import frozen, select
 
@@ -55,9 +55,21 @@ class LinearTrend:
         """P(T ≤ â/s_â) for Student's T with count − 2 degrees of freedom."""
         testable = (self.count > 2) & (self.ff > 0)
         explained = jnp.where(testable, (self.tf / self.tt) * (self.tf / self.ff), 0)
-        half_dof = jnp.maximum(self.count - 2, 1) / 2
-        tail = betainc(half_dof, jnp.full_like(half_dof, 0.5), jnp.clip(1 - explained, 0, 1)) / 2
+        tail = _student_tail(jnp.minimum(explained, 1), jnp.maximum(self.count - 2, 1))
         return jnp.where(testable, jnp.where(self.tf < 0, tail, 1 - tail), 1)
+
+
+def _student_tail(explained: Array, dof: Array) -> Array:
+    """P(T > |t|), given r² = t²/(t² + dof), to within 1e-4.
+
+    Exact for 1 and 2 degrees of freedom, and Hill's (1970) normalising series above that. The
+    incomplete beta function would add a fifth to the time that a sweep takes to compile.
+    """
+    a = dof - 0.5
+    b, y = 48 * a * a, jnp.minimum(-a * jnp.log1p(-explained), 200)
+    series = (((-0.4 * y - 3.3) * y - 24) * y - 85.5) / (0.8 * y * y + 100 + b) + y + 3
+    tail, r = ndtr(-(series / b + 1) * jnp.sqrt(y)), jnp.sqrt(explained)
+    return jnp.where(dof == 1, jnp.arccos(r) / jnp.pi, jnp.where(dof == 2, (1 - r) / 2, tail))
 
 
 @frozen

@@ -54,7 +54,9 @@ class Problem:
         if self.noise is None:
             return self.regret(x)
         if key is None:
-            raise TypeError("A noisy problem needs a key: call problem(x, key), or problem.regret(x).")
+            raise TypeError(
+                "A noisy problem needs a key: call problem(x, key), or problem.regret(x)."
+            )
         return self.noise.apply(self, x, key)
 
     def regret(self, x: Array) -> Array:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core.checks import check_count, check_covariance_fits, check_range, check_size
+from jaxes.core.lanes import when
 from jaxes.core.linalg import Covariance, dot
 from jaxes.core.pytree import Scalar, frozen, static
 from jaxes.core.random import Stream
@@ -112,7 +113,9 @@ def recombine(
 
     def sums(draws: tuple[Array, Array], weights: Array) -> tuple:
         sigmas, z = draws
-        moment = None if covariance is None else dot(z.T * weights[None], z)
+        moment = None
+        if covariance is not None:
+            moment = when(adapt, lambda _: dot(z.T * weights[None], z), jnp.zeros((n, n), z.dtype))
         return jnp.sum(weights * sigmas), dot(weights * sigmas, z), moment
 
     sigma, step, moment = trial.mean_of_best(mu, sums, skip)

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core.checks import check_choice, check_count, check_range, check_size
-from jaxes.core.lanes import when
-from jaxes.core.pytree import Scalar, frozen, is_traced, static
+from jaxes.core.pytree import Scalar, frozen, is_traced, select, static
 from jaxes.core.random import Stream
 from jaxes.core.state import Outcome
 from jaxes.core.status import Status
@@ -131,7 +130,7 @@ class PcCMSA(Strategy[PcCMSAState]):
         centroid_value, window = trial.values[0], self._window(len(search.mean))
         time = search.generation % (window + 1)
         control = replace(search, trend=search.trend.add(time, centroid_value), covariance=None)
-        control = when(time == window, self._control_population, control)
+        control = select(time == window, self._control_population(control), control)
         moved = recombine(
             search, trial, search.num_parents, self.refactor_every, control.adapting, skip=1
         )

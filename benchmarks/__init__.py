@@ -1,0 +1,1 @@
+"""Speed, solution quality and reproductions. Run each with `python -m benchmarks.<name>`."""

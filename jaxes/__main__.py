@@ -1,0 +1,4 @@
+from jaxes.cli import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

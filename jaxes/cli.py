@@ -1,0 +1,224 @@
+"""The `jaxes` command."""
+
+import argparse
+import ast
+import csv
+import dataclasses
+import functools
+import importlib
+import os
+import sys
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jaxes
+from jaxes import problems
+from jaxes.engine.api import default_strategy
+from jaxes.engine.tables import run_table
+from jaxes.slope import fit_slope
+
+PROBLEMS: dict[str, Callable[..., problems.Problem]] = {
+    "sphere": problems.sphere,
+    "ellipsoid": problems.ellipsoid,
+    "ellipsoid-squared": functools.partial(problems.ellipsoid, coefficients="quadratic"),
+    "cigar": problems.cigar,
+    "discus": problems.discus,
+}
+NOISES: dict[str, Callable[[float], Any]] = {
+    "additive": problems.AdditiveNoise,
+    "distance": problems.DistanceNoise,
+}
+STRATEGIES = {
+    name: kind
+    for name in jaxes.__all__
+    if dataclasses.is_dataclass(kind := getattr(jaxes, name))
+    and isinstance(kind, type)
+    and issubclass(kind, jaxes.Strategy)
+}
+
+
+class UsageError(Exception):
+    """The command line asks for something that cannot be done."""
+
+
+def _count(text: str) -> int:
+    try:
+        number = float(text)
+    except ValueError:
+        number = 0.0
+    if not (number >= 1 and number.is_integer()):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a positive whole number, like 500 or 1e6"
+        )
+    return int(number)
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.strip("[]() ").split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a number or a list like 1,0.5,2"
+        ) from None
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="jaxes", description=jaxes.__doc__)
+    parser.add_argument("--version", action="version", version=f"jaxes {jaxes.__version__}")
+    sweep = parser.add_subparsers(dest="command", required=True).add_parser(
+        "sweep", help="run many seeds of one strategy on one problem"
+    )
+    add = sweep.add_argument
+    add(
+        "problem", help=f"{', '.join(PROBLEMS)}, or your own as module:function or file.py:function"
+    )
+    add("--strategy", help=f"{', '.join(STRATEGIES)} (default: that of jaxes.sweep)")
+    add(
+        "--set", action="append", default=[], metavar="NAME=VALUE", help="an option of the strategy"
+    )
+    add("--runs", type=_count, default=16, help="number of runs (default 16)")
+    add("--budget", type=_count, default=100_000, help="evaluations in each run (default 1e5)")
+    add("--seed", type=int, default=0, help="(default 0)")
+    add("--dim", type=_count, help="dimension (default: the length of --x0, or 10)")
+    add("--x0", type=_numbers, default=[1.0], help="start: one number, or --x0=-1,2,3 (default 1)")
+    add("--sigma0", type=_numbers, default=[1.0], help="initial step size, like --x0 (default 1)")
+    add("--lower", type=_numbers, help="lower bounds, like --x0")
+    add("--upper", type=_numbers, help="upper bounds, like --x0")
+    add("--target", type=float, help="stop a run at this value")
+    add("--maximize", action="store_true")
+    add("--noise", type=float, help="noise strength of a built-in problem (default none)")
+    add("--noise-model", choices=NOISES, default="additive")
+    add("--csv", type=Path, help="write one row for each run to this file")
+    add("--figure", type=Path, help="draw the convergence into this file (.png, .pdf, .svg)")
+    return parser
+
+
+def _import_function(spec: str) -> Callable:
+    source, _, name = spec.rpartition(":")
+    folder = Path(source).resolve().parent if source.endswith(".py") else Path.cwd()
+    module = Path(source).stem if source.endswith(".py") else source
+    sys.path.insert(0, str(folder))
+    try:
+        return functools.reduce(getattr, name.split("."), importlib.import_module(module))  # type: ignore[return-value]
+    except (ImportError, AttributeError) as error:
+        raise UsageError(f"cannot load {spec}: {error}") from error
+
+
+def _objective(options: argparse.Namespace, n: int) -> Callable:
+    noise = NOISES[options.noise_model](options.noise) if options.noise else None
+    if options.problem in PROBLEMS:
+        return PROBLEMS[options.problem](n, noise=noise)
+    if ":" not in options.problem:
+        raise UsageError(
+            f"unknown problem {options.problem!r}. Choose from {', '.join(PROBLEMS)}, or name your "
+            "own as module:function."
+        )
+    if noise is not None:
+        raise UsageError("--noise applies to built-in problems; draw your own noise with `key`.")
+    return _import_function(options.problem)
+
+
+def _strategy(name: str | None, settings: list[str]) -> jaxes.Strategy:
+    spelled = {known.lower(): kind for known, kind in STRATEGIES.items()}
+    kind = (
+        type(default_strategy())
+        if name is None
+        else spelled.get(name.lower().replace("-", "").replace("_", ""))
+    )
+    if kind is None:
+        raise UsageError(f"unknown strategy {name!r}. Choose from {', '.join(STRATEGIES)}.")
+    known, values = [field.name for field in dataclasses.fields(kind)], {}
+    for setting in settings:
+        option, equals, text = (part.strip() for part in setting.partition("="))
+        option = option.replace("-", "_")
+        if not equals or option not in known:
+            raise UsageError(f"--set takes NAME=VALUE, and {kind.__name__} has {', '.join(known)}.")
+        try:
+            values[option] = ast.literal_eval(text.capitalize())
+        except (ValueError, SyntaxError):
+            values[option] = text
+    return kind(**values)
+
+
+def _check_outputs(options: argparse.Namespace) -> None:
+    """Find out before the sweep, not after it, that its results cannot be written."""
+    if options.figure:
+        from matplotlib.backend_bases import FigureCanvasBase
+
+        if options.figure.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+            raise UsageError(f"--figure {options.figure} must end in .png, .pdf or .svg.")
+    for path in filter(None, (options.csv, options.figure)):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+            raise UsageError(f"cannot write the file {path}.")
+
+
+def _write_csv(result: jaxes.Result, path: Path) -> None:
+    columns = run_table(result)
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(columns)
+        writer.writerows(zip(*columns.values(), strict=True))
+
+
+def _sweep(options: argparse.Namespace) -> None:
+    n = options.dim or (len(options.x0) if len(options.x0) > 1 else 10)
+
+    def vector(name: str) -> np.ndarray | None:
+        values = getattr(options, name)
+        if values is not None and len(values) not in (1, n):
+            raise UsageError(f"--{name} has {len(values)} numbers, but the dimension is {n}.")
+        return None if values is None else np.resize(values, n)
+
+    strategy, objective = _strategy(options.strategy, options.set), _objective(options, n)
+    _check_outputs(options)
+    title = f"{type(strategy).__name__} on {options.problem}, N = {n}"
+    print(f"{title}: {options.runs:,} runs of {options.budget:,} evaluations", flush=True)
+    began = time.perf_counter()
+    result = jaxes.sweep(
+        objective,
+        vector("x0"),
+        strategy,
+        num_runs=options.runs,
+        sigma0=vector("sigma0"),
+        max_evals=options.budget,
+        target=options.target,
+        bounds=(vector("lower"), vector("upper")) if options.lower or options.upper else None,
+        maximize=options.maximize,
+        key=options.seed,
+    )
+    print(result, result.message, sep="\n")
+    print(f"time: {time.perf_counter() - began:.1f} s, with compilation")
+    if "regret" in result.history:
+        try:
+            fit = fit_slope(result)
+            print(
+                f"slope of the median regret, {fit.span[0]:,} to {fit.span[1]:,} evaluations: {fit}"
+            )
+        except ValueError as error:
+            print(f"no slope: {error}")
+    if options.csv:
+        _write_csv(result, options.csv)
+        print(f"wrote {options.csv}")
+    if options.figure:
+        import matplotlib
+
+        matplotlib.use("Agg")
+        ax = jaxes.plot.convergence(result, slope="regret" in result.history)
+        ax.set_title(title)
+        ax.figure.savefig(options.figure, dpi=130)
+        print(f"wrote {options.figure}")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(argv)
+    try:
+        _sweep(options)
+    except (UsageError, ValueError, TypeError, OSError) as error:
+        print(f"jaxes: {error}", file=sys.stderr)
+        return 2
+    return 0

@@ -1,0 +1,97 @@
+"""init, ask and tell."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxes import Status
+from tests.helpers import assert_same, drive, sphere, squares
+
+X0 = np.full(5, 2.0, np.float32)
+CAPACITY = 64
+
+
+def test_ask_changes_nothing_and_every_key_is_fresh(es):
+    state, keys = es.init(0, X0), []
+    for _ in range(3):
+        batch = es.ask(state, CAPACITY)
+        np.testing.assert_array_equal(batch.x, es.ask(state, CAPACITY).x)
+        keys.append(jax.random.key_data(batch.keys))
+        state, info = es.tell(state, batch, squares(np.asarray(batch.x)))
+        assert info.num_evals == batch.mask.sum() > 0
+    assert len(np.unique(np.concatenate(keys), axis=0)) == 3 * CAPACITY
+
+
+def test_padding_is_ignored(es):
+    plain = poisoned = es.init(0, X0)
+    for _ in range(6):
+        batch = es.ask(plain, CAPACITY)
+        values = squares(np.asarray(batch.x))
+        plain, _ = es.tell(plain, batch, values)
+        poisoned, _ = es.tell(poisoned, batch, np.where(batch.mask, values, np.float32(-1e9)))
+    assert_same(plain, poisoned)
+
+
+def test_seeds_repeat_and_differ(es):
+    a, b, c = (drive(es, es.init(seed, X0), squares, 8, CAPACITY) for seed in (0, 0, 1))
+    assert_same(a, b)
+    assert not np.array_equal(es.ask(a, CAPACITY).x, es.ask(c, CAPACITY).x)
+
+
+def test_wrong_tell(es):
+    state = es.init(0, X0)
+    batch = es.ask(state, CAPACITY)
+    for shape in ((5,), (CAPACITY, 1)):
+        with pytest.raises(ValueError, match=rf"shape \({CAPACITY},\)"):
+            es.tell(state, batch, np.zeros(shape))
+    values = squares(np.asarray(batch.x))
+    told, _ = es.tell(state, batch, values)
+    with pytest.raises(ValueError, match="stale"):
+        es.tell(told, batch, values)
+
+
+def test_an_ended_run_stays_as_it_is(es):
+    ended = drive(es, es.init(0, X0), lambda x: np.full(len(x), np.nan, np.float32), 150, CAPACITY)
+    assert ended.status == Status.EVALUATIONS_FAILED
+    assert not es.ask(ended, CAPACITY).mask.any()
+    assert_same(drive(es, ended, squares, 2, CAPACITY), ended)
+
+
+def _scan(es, x0, fn):
+    def round_(state, _):
+        batch = es.ask(state, CAPACITY)
+        return es.tell(state, batch, jax.vmap(fn)(batch.x))
+
+    return jax.lax.scan(round_, es.init(0, x0), length=3)[0]
+
+
+@pytest.mark.parametrize("x_type", [np.float32, np.float64])
+@pytest.mark.parametrize("value_type", [np.float32, np.float64])
+def test_mixed_precision_scans_and_follows_x0(es, x64, x_type, value_type):
+    def run():
+        return _scan(es, X0.astype(x_type), lambda x: sphere(x).astype(value_type))
+
+    leaves = jax.tree.leaves(jax.eval_shape(run))
+    assert {leaf.dtype for leaf in leaves if leaf.dtype.kind == "f"} == {np.dtype(x_type)}
+
+
+def test_awkward_pytree_keeps_structure_and_dtypes(es):
+    x0 = {"a/b": jnp.ones((2, 3)), "c": [jnp.float32(1), jnp.ones(4, jnp.bfloat16)]}
+    wanted = jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype), x0)
+
+    def fn(x):
+        assert jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype), x) == wanted
+        return sum(jnp.sum(leaf.astype(float) ** 2) for leaf in jax.tree.leaves(x))
+
+    x = jax.eval_shape(lambda: _scan(es, x0, fn).x)
+    assert jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype), x) == wanted
+
+
+def test_too_large_is_refused_at_once_or_takes_linear_memory(es):
+    try:
+        state = jax.eval_shape(lambda: es.init(0, np.zeros(100_000, np.float32)))
+    except ValueError as error:
+        assert "GB" in str(error)
+    else:
+        assert sum(leaf.size for leaf in jax.tree.leaves(state)) < 100 * 100_000

@@ -1,0 +1,51 @@
+"""Shared by the tests. Objectives are pytrees, so that many cases need one compilation."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxes.core.pytree import frozen
+
+
+@frozen
+class Bowl:
+    """offset + curvature·|x − centre|², with noise and failures on demand."""
+
+    centre: float = 0.0
+    curvature: float = 1.0
+    offset: float = 0.0
+    noise: float = 0.0
+    fails_below: float = -np.inf  # in the first coordinate
+    failure: float = np.nan
+    flaky: float = 0.0
+
+    def __call__(self, x, key):
+        luck = jax.random.uniform(key, (2,), x.dtype)
+        value = self.offset + self.curvature * self.regret(x)
+        value += self.noise * 12**0.5 * (luck[0] - 0.5)
+        return jnp.where((x[0] < self.fails_below) | (luck[1] < self.flaky), self.failure, value)
+
+    def regret(self, x):
+        return jnp.sum((x - self.centre) ** 2)
+
+
+def sphere(x):
+    return jnp.sum(x**2)
+
+
+def drive(es, state, fn, rounds, capacity=None):
+    """Ask and tell; `fn` maps all rows of x, in NumPy, to their values."""
+    for _ in range(rounds):
+        batch = es.ask(state, capacity)
+        state, _ = es.tell(state, batch, fn(jax.tree.map(np.asarray, batch.x)))
+    return state
+
+
+def squares(x):
+    return np.sum(x**2, axis=-1)
+
+
+def assert_same(a, b):
+    assert jax.tree.structure(a) == jax.tree.structure(b)
+    for (path, x), y in zip(jax.tree.leaves_with_path(a), jax.tree.leaves(b), strict=True):
+        np.testing.assert_array_equal(x, y, err_msg=jax.tree_util.keystr(path))

@@ -1,0 +1,51 @@
+import csv
+import sys
+
+import pytest
+
+from jaxes.cli import main
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+
+def test_built_in_problem_with_csv_and_figure(tmp_path, capsys):
+    command = "sweep sphere --dim 2 --strategy one-plus-one --set damping=2 --runs 3 --budget 1e2"
+    assert main([*command.split(), "--csv", "out/r.csv", "--figure", "out/r.png"]) == 0
+    assert "slope of the median regret" in capsys.readouterr().out
+    rows = list(csv.DictReader((tmp_path / "out/r.csv").read_text().splitlines()))
+    assert [row["num_evals"] for row in rows] == ["100"] * 3
+    assert float(rows[0]["regret"]) == pytest.approx(
+        float(rows[0]["x[0]"]) ** 2 + float(rows[0]["x[1]"]) ** 2, rel=1e-4
+    )
+    assert (tmp_path / "out/r.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_own_function_from_the_working_folder(tmp_path, capsys):
+    (tmp_path / "my_model.py").write_text("def gain(x):\n    return 5 - ((x - 3) ** 2).sum()\n")
+    command = (
+        "sweep my_model:gain --x0=-1,2 --maximize --target 4.99 --strategy OnePlusOne --runs 2"
+    )
+    assert main(command.split()) == 0
+    assert "2 TARGET_REACHED" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("spere", "Choose from sphere"),
+        ("nowhere:f", "cannot load"),
+        ("sphere --strategy Adam", "Choose from"),
+        ("sphere --strategy CMSA --set windows=3", "has population_size"),
+        ("sphere --dim 3 --x0 1,2", "has 2 numbers"),
+        ("sphere --figure a.docx", "must end in"),
+        ("sphere --csv .", "cannot write"),
+        ("sphere --budget 1e12", "at most"),
+    ],
+)
+def test_mistakes_get_advice(command, message, capsys):
+    assert main(["sweep", *command.split()]) == 2
+    assert message in capsys.readouterr().err

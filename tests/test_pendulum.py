@@ -1,0 +1,12 @@
+import numpy as np
+import pytest
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_policy_search_improves_the_held_out_return():
+    pytest.importorskip("gymnax")
+    from benchmarks import pendulum
+
+    before = pendulum.held_out_return(pendulum.POLICY)
+    assert before < -1000
+    assert np.median(pendulum.search(num_runs=4, max_evals=20_000)) > before / 2

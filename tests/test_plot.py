@@ -1,0 +1,42 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+from jaxes import Result, plot
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+def power_law(runs, seed=0, slope=-1.0):
+    """Curves whose own slopes scatter around `slope`."""
+    grid = np.geomspace(1, 1e4, 41)
+    regret = 3 * grid ** (slope + 0.1 * np.random.default_rng(seed).normal(size=(runs, 1)))
+    history = {"num_evals": np.tile(grid, (runs, 1)), "regret": regret, "value": -regret}
+    counts = np.full(runs, 10**4)
+    return Result(None, None, counts, 0 * counts, counts, 0 * counts, None, None, history, None)
+
+
+def test_interval_covers_the_true_slope_about_as_often_as_it_claims():
+    fits = [plot.fit_slope(power_law(31, seed), confidence=0.8) for seed in range(60)]
+    assert 0.65 < np.mean([fit.low < -1 < fit.high for fit in fits]) < 0.93
+    assert fits[0].span == (1000, 10_000)
+
+
+def test_convergence_draws_median_band_and_slope():
+    runs = power_law(31)
+    ax = plot.convergence(runs)
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), np.median(runs.history["regret"], axis=0))
+    assert (ax.get_xscale(), ax.get_yscale(), len(ax.collections)) == ("log", "log", 1)
+    assert str(plot.fit_slope(runs)) in ax.get_legend().get_texts()[-1].get_text()
+
+
+def test_negative_metric_gets_a_linear_axis_and_no_slope():
+    assert plot.convergence(power_law(5), "value").get_yscale() == "linear"
+    with pytest.raises(ValueError, match="not positive"):
+        plot.fit_slope(power_law(5), "value")
+    with pytest.raises(KeyError, match="only num_evals, regret"):
+        plot.convergence(power_law(5), "loss")
