@@ -2,6 +2,7 @@ import os
 import tempfile
 
 import jax
+import jaxlib
 import matplotlib
 import pytest
 from hypothesis import settings
@@ -14,6 +15,17 @@ settings.load_profile("seeded")
 _cache = os.environ.get("JAX_COMPILATION_CACHE_DIR") or tempfile.TemporaryDirectory()
 jax.config.update("jax_compilation_cache_dir", getattr(_cache, "name", _cache))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+jax.config.update("jax_disable_most_optimizations", True)
+if jaxlib.__version__.startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+
+@pytest.fixture
+def optimised():
+    """Compile as users do, for a test that spends its time running."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture

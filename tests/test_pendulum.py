@@ -3,7 +3,7 @@ import pytest
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
-def test_policy_search_improves_the_held_out_return():
+def test_policy_search_improves_the_held_out_return(optimised):
     pytest.importorskip("gymnax")
     from benchmarks import pendulum
 

@@ -168,9 +168,8 @@ def _conclude(strategy: Strategy, state: State, trial: Trial, active: Scalar) ->
     gives_up = (num_blind >= _BLIND_ROUNDS) & (num_blind * size >= _BLIND_EVALS)
     best_loss = jnp.minimum(state.best_loss, tally.lowest)
     # Ties after real progress, at small steps, are the objective's own rounding at a minimum.
-    settled = (state.first_loss - best_loss > 1024 * finfo.eps * abs(best_loss)) & (
-        jnp.max(reach) < state.space.sigma0 / 16
-    )
+    resolved = state.first_loss - best_loss >= 1024 * finfo.eps * abs(best_loss)
+    settled = resolved & (jnp.max(reach) < state.space.sigma0 / 16)
     counted = replace(
         state,
         best_point=jnp.where(tally.lowest < state.best_loss, tally.best_point, state.best_point),
@@ -188,7 +187,8 @@ def _conclude(strategy: Strategy, state: State, trial: Trial, active: Scalar) ->
             (gives_up, Status.FLAT),
             (blind, Status.RUNNING),
             (~finite, Status.DIVERGED),
-            (tiny, Status.CONVERGED),
+            (tiny & resolved, Status.CONVERGED),
+            (tiny, Status.FLAT),
             default=Status.RUNNING,
         ),
     )

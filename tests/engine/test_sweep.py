@@ -106,7 +106,7 @@ def test_args_metrics_progress_and_poisson_noise(capsys):
 
 def test_a_diverging_run_keeps_its_last_good_state_and_the_others_go_on():
     def loss(x):
-        return jnp.where(x > 100, -jnp.log(abs(x)), x**2)
+        return jnp.where(x > 0, -jnp.log(abs(x)), (x + 1e4 + 1) ** 2 - 1e3)
 
     runs = jaxes.sweep(
         loss,

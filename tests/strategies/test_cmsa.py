@@ -131,7 +131,7 @@ def test_a_cap_is_kept_and_reported():
     assert result.history["population_size"].max() == 30
 
 
-def test_regret_falls_as_one_over_n_under_strong_noise():
+def test_regret_falls_as_one_over_n_under_strong_noise(optimised):
     problem = problems.sphere(30, noise=problems.AdditiveNoise(1.0))
     runs = jaxes.sweep(problem, np.ones(30), jaxes.PcCMSA(), num_runs=32, max_evals=10**6)
     assert 5.5e-3 / 1.5 < np.median(runs.history["regret"][:, -1]) < 5.5e-3 * 1.5

@@ -1,0 +1,47 @@
+"""Timing that all speed benchmarks share."""
+
+import os
+import platform
+import time
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+
+
+class Timing(NamedTuple):
+    rate: float  # evaluations a second
+    cores: float  # processor time over wall time
+    compile_seconds: float  # what the first call took beyond a later one
+
+
+def side_by_side(runners: dict[str, Callable[[], int]], repeats: int = 3) -> dict[str, Timing]:
+    """Warm each runner up, then time them by turns and keep each one's best.
+
+    A runner does its work and returns the number of evaluations.
+    """
+
+    def once(run: Callable[[], int]) -> tuple[float, float, int]:
+        wall, cpu = time.perf_counter(), time.process_time()
+        count = run()
+        return time.perf_counter() - wall, time.process_time() - cpu, count
+
+    first = {name: once(run)[0] for name, run in runners.items()}
+    rounds = [{name: once(run) for name, run in runners.items()} for _ in range(repeats)]
+    best = {name: min(times[name] for times in rounds) for name in runners}
+    return {
+        name: Timing(count / wall, cpu / wall, max(0.0, first[name] - wall))
+        for name, (wall, cpu, count) in best.items()
+    }
+
+
+def machine() -> str:
+    device = jax.devices()[0].device_kind
+    return f"{platform.machine()}, {os.cpu_count()} cores, {device}, JAX {jax.__version__}"
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """A Markdown table."""
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+    print()
