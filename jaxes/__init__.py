@@ -8,7 +8,9 @@ from jaxes.core.state import Batch, Info, State
 from jaxes.core.status import Status
 from jaxes.core.strategy import Strategy
 from jaxes.engine.api import minimize, sweep
+from jaxes.engine.optimizer import Optimizer
 from jaxes.engine.result import Result
+from jaxes.engine.storage import load
 from jaxes.strategies.cmsa import CMSA
 from jaxes.strategies.one_plus_one import OnePlusOne
 from jaxes.strategies.pc_cmsa import PcCMSA
@@ -20,11 +22,13 @@ __all__ = [
     "Batch",
     "Info",
     "OnePlusOne",
+    "Optimizer",
     "PcCMSA",
     "Result",
     "State",
     "Status",
     "Strategy",
+    "load",
     "minimize",
     "problems",
     "sweep",
@@ -33,6 +37,6 @@ __all__ = [
 
 def __getattr__(name: str) -> ModuleType:
     """Import the modules that pull in other libraries only when they are used."""
-    if name in ("plot",):
+    if name in ("plot", "integrations"):
         return importlib.import_module(f"jaxes.{name}")
     raise AttributeError(f"module 'jaxes' has no attribute {name!r}")

@@ -17,7 +17,7 @@ import numpy as np
 
 import jaxes
 from jaxes import problems
-from jaxes.engine.api import default_strategy
+from jaxes.engine.request import default_strategy
 from jaxes.engine.tables import run_table
 from jaxes.slope import fit_slope
 

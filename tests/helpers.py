@@ -49,3 +49,18 @@ def assert_same(a, b):
     assert jax.tree.structure(a) == jax.tree.structure(b)
     for (path, x), y in zip(jax.tree.leaves_with_path(a), jax.tree.leaves(b), strict=True):
         np.testing.assert_array_equal(x, y, err_msg=jax.tree_util.keystr(path))
+
+
+class Counted:
+    """A Python sphere that keeps its points, and can raise once, on call number `at`."""
+
+    def __init__(self, noise=0.0, raises=None, at=0):
+        self.points, self.noise, self.raises, self.at = [], noise, raises, at
+        self.rng = np.random.default_rng(0)
+
+    def __call__(self, x):
+        if len(self.points) + 1 == self.at:
+            self.at = 0
+            raise self.raises("the simulator broke")
+        self.points.append(x)
+        return np.sum(x**2) + self.noise * self.rng.normal()

@@ -110,7 +110,7 @@ class Layout:
         with np.errstate(over="ignore"):
             return xp.concatenate([part.reshape(-1) for part in parts]).astype(self.dtype)
 
-    def split(self, flat: Array) -> list[Array]:
+    def split(self, flat: Any) -> list[Array]:
         """The parameter leaves of `flat`, whose leading axes are kept."""
         parts, start = [], 0
         for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
@@ -119,7 +119,7 @@ class Layout:
             start = stop
         return parts
 
-    def unflatten(self, flat: Array, *, constants: bool = True) -> PyTree:
+    def unflatten(self, flat: Any, *, constants: bool = True) -> PyTree:
         """A pytree like x0. Without `constants` those leaves are None, which jit accepts."""
         leaves: list = self.split(flat)
         for position, value in self.constants:
@@ -128,7 +128,7 @@ class Layout:
 
     def coordinate_name(self, index: int) -> str:
         """How a user would spell one coordinate, such as x['mass'][2]."""
-        tree = self.unflatten(np.zeros(self.size), constants=False)  # type: ignore[arg-type]
+        tree = self.unflatten(np.zeros(self.size), constants=False)
         for path, leaf in jax.tree.leaves_with_path(tree):
             if index < leaf.size:
                 place = [int(i) for i in np.unravel_index(index, leaf.shape)]

@@ -17,6 +17,9 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 8
     CAPACITY_EXCEEDED = 9
     STALE_BATCH = 10
+    STOPPED = 11
+    TIME_LIMIT = 12
+    INTERRUPTED = 13
 
     @property
     def message(self) -> str:
@@ -65,4 +68,7 @@ _MESSAGES = {
     Status.STALE_BATCH: (
         "The batch came from another state and was ignored. Ask again, and tell each batch once."
     ),
+    Status.STOPPED: "The callback stopped the run. Go on with resume=result.",
+    Status.TIME_LIMIT: "The time limit was reached. Go on with resume=result.",
+    Status.INTERRUPTED: "What was finished is in the result. Go on with resume=result.",
 }

@@ -126,6 +126,10 @@ class Strategy(abc.ABC, Generic[S]):
     def _recommend(self, search: Any) -> Array:
         return search.mean
 
+    def _move_to(self, search: Any, mean: Array) -> S:
+        """Go on from `mean`, on an objective that may have changed."""
+        return dataclasses.replace(search, mean=mean)
+
     def _spread(self, search: S) -> Array | float:
         """Each coordinate's standard deviation, in units of sigma."""
         return 1.0

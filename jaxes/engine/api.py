@@ -1,32 +1,23 @@
 """`minimize` and `sweep`."""
 
+import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxes.core import rounds
-from jaxes.core.checks import check_count, check_size
 from jaxes.core.pytree import PyTree, is_traced
-from jaxes.core.random import as_key
-from jaxes.core.space import Start
 from jaxes.core.strategy import Strategy
 from jaxes.engine import loop, rungs
-from jaxes.engine.job import Goal, Job, read_metrics
-from jaxes.engine.objective import Function, examine
+from jaxes.engine.objective import Traits, examine
+from jaxes.engine.request import DEFAULT_MAX_MEMORY, Request
 from jaxes.engine.result import Result, summarise
-from jaxes.engine.waves import DEFAULT_MAX_MEMORY, Starts, run_in_waves
-from jaxes.strategies.pc_cmsa import PcCMSA
+from jaxes.engine.waves import run_in_waves
 
 # Under jit the room for a round's values is set aside in advance.
 _FUSED_MAX_SIZE = 2**25
-
-
-def default_strategy() -> Strategy:
-    return PcCMSA()
 
 
 def minimize(
@@ -41,22 +32,56 @@ def minimize(
     maximize: bool = False,
     args: tuple = (),
     key: int | Array = 0,
+    jit: bool = True,
+    workers: Any = None,
     metrics: Mapping[str, Callable] | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    time_limit: float | None = None,
     progress: bool | None = None,
+    resume: Result | str | os.PathLike | None = None,
 ) -> Result:
-    """Minimise `fn(x, *args)` from `x0`. The call itself works under jit and vmap."""
-    key = as_key(key)
-    start = Start.read(x0(key) if _is_function(x0) else x0, sigma0, bounds)
-    job = _job(fn, strategy, start, max_evals, target, args, metrics)
-    traits = examine(job.objective, start.layout, key)
-    if traits.closes_over_tracer or is_traced((job, start, key, maximize, jax.lax.iota(int, 1))):
-        n, budget = start.layout.size, int(max_evals)
-        ladder = rungs.ladder(job.strategy, n, rungs.tuning_for(jax.default_backend()))
-        ladder = rungs.within(ladder, min(job.strategy._max_size(n, budget), _FUSED_MAX_SIZE))
-        state, log = loop.run_fused(job, rounds.begin(job.strategy, key, start, maximize), ladder)
-        return summarise(state, log.history(budget))
-    starts = Starts(key[None], start, maximize)
-    return run_in_waves(job, starts, traits, progress, DEFAULT_MAX_MEMORY)[0]
+    """Minimise `fn(x, *args)`, starting from `x0`. The call itself works under jit and vmap.
+
+    Args:
+        fn: Gives one number for one point. A parameter named `key` gets a fresh JAX key for each
+            evaluation. NaN and infinities count as failed evaluations, and rank last.
+        x0: Any pytree of numbers, or a function that draws one from a key.
+        strategy: Defaults to `PcCMSA()`.
+        sigma0: The initial step size: a scalar, or a pytree like `x0`.
+        max_evals: An exact upper bound on the counted evaluations, up to 2³² − 1.
+        target: Stop once an evaluation is this good.
+        bounds: `(lower, upper)`, each a scalar or a pytree like `x0`.
+        maximize: Values, the target and the history keep their sign.
+        args: Further arguments of `fn`.
+        key: An int, or any JAX key.
+        jit: False calls `fn` as plain Python on NumPy arrays, once for each counted evaluation.
+        workers: With `jit=False`: a number of processes, an executor, or a map-like callable.
+        metrics: Functions of the recommendation, by name, to record in the history.
+        callback: Gets the `Result` so far after each round. A true value stops the run.
+        time_limit: In seconds, compilation included.
+        progress: Whether to draw a bar; by default, in terminals and notebooks.
+        resume: A `Result`, or the path of a saved one, to go on from. `max_evals` is the total.
+
+    >>> import jax.numpy as jnp, jaxes
+    >>> result = minimize(lambda x: (x - 4) ** 2, 0.0, jaxes.OnePlusOne(), max_evals=200)
+    >>> round(float(result.x), 3)
+    4.0
+    """
+    request = Request(**locals())
+    traits = _examine(request)
+    if not _is_traced(request, traits):
+        return run_in_waves(request, traits)
+    if not jit or callback or time_limit or resume is not None:
+        raise TypeError(
+            "jit=False, callback, time_limit and resume need the host, so they cannot be used "
+            "inside jit or vmap. Leave them out, or call minimize outside."
+        )
+    job, n, budget = request.job, request.start.layout.size, int(max_evals)
+    ladder = rungs.ladder(job.strategy, n, rungs.tuning_for(jax.default_backend()))
+    ladder = rungs.within(ladder, min(job.strategy._max_size(n, budget), _FUSED_MAX_SIZE))
+    state = rounds.begin(job.strategy, request.keys[0], request.start, maximize)
+    state, log = loop.run_fused(job, state, ladder)
+    return summarise(state, log.history(budget), request.recipe)
 
 
 def sweep(
@@ -72,55 +97,42 @@ def sweep(
     maximize: bool = False,
     args: tuple = (),
     key: int | Array = 0,
+    jit: bool = True,
+    workers: Any = None,
     metrics: Mapping[str, Callable] | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    time_limit: float | None = None,
     progress: bool | None = None,
+    resume: Result | str | os.PathLike | None = None,
     max_memory: int = DEFAULT_MAX_MEMORY,
 ) -> Result:
-    """Many independent runs of `minimize`, batched."""
-    check_size("num_runs", num_runs)
-    check_count("max_memory", max_memory, 1, 2**62)
-    keys = _run_keys(as_key(key), num_runs)
-    start = Start.read(x0(keys[0]) if _is_function(x0) else x0, sigma0, bounds)
-    job = _job(fn, strategy, start, max_evals, target, args, metrics)
-    traits = examine(job.objective, start.layout, keys[0])
-    if traits.closes_over_tracer or is_traced((job, start, keys, maximize)):
+    """Many independent runs of `minimize`, batched. The result has a leading run axis.
+
+    Run i draws the random numbers of `minimize(key=jax.random.fold_in(key, i))`. The options are
+    those of `minimize`, with `max_evals` for each run, and these:
+
+    Args:
+        num_runs: How many seeds.
+        callback: Gets the `Result` of the runs in progress, about twice a second.
+        max_memory: The bytes of state to hold at a time. A sweep with more runs in waves, and its
+            result has no `state`.
+    """
+    request = Request(**locals())
+    traits = _examine(request)
+    if _is_traced(request, traits):
         raise TypeError(
             "sweep schedules from the host, so it cannot be traced. Use vmap(minimize)."
         )
-
-    def draw_x0(keys: Array) -> Any:
-        return np.asarray(jax.vmap(lambda key: start.layout.flatten(x0(key), "x0"))(keys))
-
-    starts = Starts(keys, start, maximize, draw_x0 if _is_function(x0) else None)
-    return run_in_waves(job, starts, traits, progress, int(max_memory))
+    return run_in_waves(request, traits)
 
 
-@jax.jit(static_argnums=1)
-def _run_keys(key: Array, num_runs: int) -> Array:
-    return jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(num_runs, dtype=jnp.uint32))
+def _examine(request: Request) -> Traits | None:
+    if not request.jit:
+        return None
+    return examine(request.job.objective, request.start.layout, request.keys[0])
 
 
-def _is_function(x0: PyTree) -> bool:
-    """A model is callable too, but unlike a function it has leaves of its own."""
-    return callable(x0) and jax.tree_util.all_leaves([x0])
-
-
-def _job(
-    fn: Callable,
-    strategy: Any,
-    start: Start,
-    max_evals: Any,
-    target: Any,
-    args: tuple,
-    metrics: Any,
-) -> Job:
-    strategy = default_strategy() if strategy is None else strategy
-    if not isinstance(strategy, Strategy):
-        raise TypeError(f"strategy must be an instance, such as jaxes.CMSA(), not {strategy!r}.")
-    strategy._validate(start.layout.size)
-    return Job(
-        strategy=strategy._cast(start.layout.dtype),
-        objective=Function.of(fn, args),
-        metrics={name: Function.of(f) for name, f in read_metrics(fn, metrics).items()},
-        goal=Goal.read(max_evals, target, start.layout.dtype),
-    )
+def _is_traced(request: Request, traits: Traits | None) -> bool:
+    under_jit = jax.lax.iota("int32", 1)  # is a tracer there, even if all inputs are concrete
+    inputs = request.job, request.start, request.keys, request.maximize, under_jit
+    return is_traced(inputs) or (traits is not None and traits.closes_over_tracer)

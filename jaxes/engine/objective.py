@@ -83,11 +83,14 @@ class Function:
     position: int | str | None = static()
 
     @staticmethod
-    def of(fn: Callable, args: tuple = ()) -> "Function":
+    def of(fn: Callable, args: tuple = (), trace: bool = True) -> "Function":
         if not callable(fn):
             raise TypeError(f"Expected a function of x, but got {fn!r}.")
         if not isinstance(args, tuple):
             raise TypeError("args must be a tuple. For one argument, write args=(value,).")
+        if not trace:  # a Python objective must get its own arguments, not copies
+            whole = jax.tree.structure(0)
+            return Function((None,), (_ByIdentity((fn, args)),), whole, key_position(fn, len(args)))
         leaves, treedef = jax.tree.flatten((fn, args))
         numeric = [
             isinstance(leaf, float) or (is_array(leaf) and str(leaf.dtype)[0] not in "<|o")

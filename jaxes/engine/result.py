@@ -1,14 +1,20 @@
 """What `minimize` and `sweep` return."""
 
 import collections
+import dataclasses
+import os
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxes.core.pytree import PyTree, frozen, is_array, is_traced
+from jaxes.core.checks import check_choice
+from jaxes.core.pytree import PyTree, frozen, is_array, is_traced, static
 from jaxes.core.state import State
 from jaxes.core.status import Status
+from jaxes.engine import tables
 
 
 @frozen
@@ -35,6 +41,25 @@ class Result:
     best_value: Any
     history: dict[str, Any]
     state: State | None
+    pending: Any = None  # the values already found of a round that was interrupted
+    recipe: str = static("")  # the strategy, as JSON
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write one .npz file, atomically. `jaxes.load` opens it, and `resume=` goes on from it."""
+        from jaxes.engine import storage  # which builds results, and so imports this module
+
+        storage.save(self, path)
+
+    def to_dataframe(self, table: str = "runs") -> Any:
+        """A pandas table with a row for each run, or for each run and point of the "history"."""
+        check_choice("table", table, ("runs", "history"))
+        try:
+            import pandas
+        except ModuleNotFoundError as error:
+            raise ModuleNotFoundError("to_dataframe needs pandas: pip install pandas") from error
+        return pandas.DataFrame(
+            tables.run_table(self) if table == "runs" else tables.history_table(self)
+        )
 
     @property
     def message(self) -> str:
@@ -46,7 +71,7 @@ class Result:
         if np.ndim(self.status) == 0:
             raise TypeError("This result holds one run; only a sweep's result can be indexed.")
         np.asarray(self.status)[index]  # JAX would clamp an index that is out of range
-        return tidy(jax.tree.map(lambda leaf: leaf[index] if is_array(leaf) else leaf, self))
+        return tidy(map_runs(lambda leaf: leaf[index], self))
 
     def __repr__(self) -> str:
         if is_traced(self) or not (is_array(self.status) or isinstance(self.status, Status)):
@@ -80,7 +105,7 @@ class Result:
         return "Result(\n" + "".join(f"  {k + ':':17}{v}\n" for k, v in rows.items()) + ")"
 
 
-def summarise(state: State, history: dict[str, Any]) -> Result:
+def summarise(state: State, history: dict[str, Any], recipe: str) -> Result:
     x, best_x, best_value = _decode(
         state.space, state.recommendation, state.best_point, state.sign, state.best_loss
     )
@@ -96,6 +121,8 @@ def summarise(state: State, history: dict[str, Any]) -> Result:
         best_value=best_value,
         history=history,
         state=state,
+        pending=np.empty((*np.shape(state.status), 0), np.float32),
+        recipe=recipe,
     )
 
 
@@ -112,3 +139,35 @@ def tidy(result: Result) -> Result:
         fields[name] = int(fields[name]) if one else np.asarray(fields[name], np.int64)
     fields["status"] = Status(int(result.status)) if one else np.asarray(result.status)
     return Result(**fields)
+
+
+def map_runs(fn: Callable, result: Result) -> Result:
+    """Apply `fn` to all that has a run axis, which leaves out the functions in a model."""
+    return jax.tree.map(
+        lambda leaf: fn(leaf) if is_array(leaf) or type(leaf) in (int, Status) else leaf, result
+    )
+
+
+def on_host(result: Result) -> Result:
+    return map_runs(np.asarray, result)
+
+
+def join(parts: list[Result]) -> Result:
+    """One result with the runs of all parts."""
+    if len(parts) == 1:
+        return parts[0]
+    width = max(part.pending.shape[1] for part in parts)
+
+    def widen(part: Result) -> Result:
+        missing = ((0, 0), (0, width - part.pending.shape[1]))
+        return dataclasses.replace(
+            part, pending=np.pad(part.pending, missing, constant_values=np.nan)
+        )
+
+    def concatenate(*leaves: Any) -> Any:
+        if not is_array(leaves[0]):
+            return leaves[0]
+        whole = np.concatenate(leaves)
+        return jnp.asarray(whole) if isinstance(leaves[0], jax.Array) else whole
+
+    return jax.tree.map(concatenate, *map(widen, parts))

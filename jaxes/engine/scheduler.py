@@ -5,7 +5,6 @@ the workers take the tiles changes no result.
 """
 
 import concurrent.futures
-import dataclasses
 import os
 import time
 from collections.abc import Callable
@@ -16,12 +15,13 @@ import numpy as np
 
 from jaxes.core.pytree import num_bytes
 from jaxes.core.state import State
-from jaxes.core.status import Status
 from jaxes.engine import rungs
-from jaxes.engine.history import Log
 from jaxes.engine.job import Job
 from jaxes.engine.kernels import kernel_for
 from jaxes.engine.objective import Traits
+from jaxes.engine.result import Result
+from jaxes.engine.runs import Runs
+from jaxes.engine.watch import Watch
 
 # A tile comes back about this often, so that progress shows and Ctrl-C is heard.
 _SLICE_SECONDS = 0.5
@@ -29,54 +29,45 @@ _SLICE_SECONDS = 0.5
 _LIGHT_OBJECTIVE = 2**12
 
 
-@dataclasses.dataclass
-class Runs:
-    """The states and logs of a group of runs, as NumPy arrays that are updated in place."""
-
-    states: State
-    log: Log
-    sizes: np.ndarray  # of each run's next round; 0 once it has ended
-
-    def store(self, index: np.ndarray, states: State, log: Log, sizes: np.ndarray) -> None:
-        count, length = len(index), self.log.written.shape[1]
-        for mine, new in zip(jax.tree.leaves(self.states), jax.tree.leaves(states), strict=True):
-            mine[index] = new[:count]
-        lane, slot = np.nonzero(log.written[:count, :length])
-        for mine, new in zip(jax.tree.leaves(self.log), jax.tree.leaves(log), strict=True):
-            mine[index[lane], slot] = new[lane, slot]
-        self.sizes[index] = sizes[:count]
-
-
 def num_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Scheduler:
-    def __init__(self, job: Job, like: State, num_runs: int, traits: Traits) -> None:
-        platform, n = jax.default_backend(), like.space.layout.size
-        tuning = rungs.tuning_for(platform)
+    def __init__(self, job: Job, num_runs: int, traits: Traits, each_round: bool) -> None:
+        """`each_round` brings the runs back to the host after every round."""
+        self.job, self.num_runs, self.traits = jax.device_put(job), num_runs, traits
+        self.each_round, self.budget = each_round, int(job.goal.max_evals)
+        self.x64, self.platform = jax.config.read("jax_enable_x64"), jax.default_backend()
         # An objective's batched LAPACK call waits for jaxlib's thread pool, and a pool full of
         # such calls waits for ever.
-        self.num_workers = num_cores() if platform == "cpu" and not traits.calls_lapack else 1
-        self.job = jax.device_put(job)
-        self.rungs = rungs.ladder(job.strategy, n, tuning, num_runs, traits.largest_array)
-        share = -(-num_runs // self.num_workers)
-        row = max(n, traits.largest_array)
+        self.num_workers = num_cores() if self.platform == "cpu" and not traits.calls_lapack else 1
+
+    def _plan(self, states: State) -> None:
+        like = jax.tree.map(lambda leaf: leaf[0], states)
+        n, tuning = like.space.layout.size, rungs.tuning_for(self.platform)
+        row, share = max(n, self.traits.largest_array), -(-self.num_runs // self.num_workers)
+        self.rungs = rungs.ladder(self.job.strategy, n, tuning, self.num_runs, row)
         self.tiles = [rungs.tile_size(r, row, num_bytes(like), share, tuning) for r in self.rungs]
-        self.x64 = jax.config.read("jax_enable_x64")
         leaves, treedef = jax.tree.flatten((self.job, like))
         signature = treedef, tuple(map(jax.typeof, leaves)), self.x64
-        tuned = platform == "cpu" and row <= _LIGHT_OBJECTIVE
-        self.kernels = [
-            kernel_for(signature, rung, tile, tuned)
-            for rung, tile in zip(self.rungs, self.tiles, strict=True)
-        ]
+        tuned = self.platform == "cpu" and row <= _LIGHT_OBJECTIVE
+        pairs = zip(self.rungs, self.tiles, strict=True)
+        self.kernels = [kernel_for(signature, rung, tile, tuned) for rung, tile in pairs]
         self.work = [1] * len(self.rungs)
 
-    def run(self, runs: Runs, watch: Callable[[Runs], bool]) -> None:
-        """Step until all runs end, or `watch`, called after each tile, returns True."""
+    def run(self, runs: Runs, watch: Watch, snapshot: Callable[[], Result]) -> None:
+        """Step until all runs end, or `watch` halts them."""
+        self._plan(runs.states)
+        runs.pending = runs.pending[:, :0]  # a compiled round evaluates all of its points
         busy = np.zeros(len(runs.sizes), bool)
         flying: dict[concurrent.futures.Future, tuple[int, np.ndarray]] = {}
+
+        def progress() -> int:
+            return int(
+                np.where(runs.sizes > 0, runs.states.num_evals, self.budget).sum(dtype=np.int64)
+            )
+
         with concurrent.futures.ThreadPoolExecutor(self.num_workers) as pool:
             while True:
                 while len(flying) < self.num_workers and (tile := self._next_tile(runs, busy)):
@@ -84,15 +75,19 @@ class Scheduler:
                     busy[index] = True
                     flying[pool.submit(self._advance, level, *self._gather(runs, *tile))] = tile
                 if not flying:
-                    break
+                    return
                 done, _ = concurrent.futures.wait(flying, return_when="FIRST_COMPLETED")
                 for future in done:
-                    level, index = flying.pop(future)
-                    runs.store(index, *future.result())
+                    _, index = flying.pop(future)
+                    outputs = future.result()
+                    try:
+                        runs.store(index, *outputs)
+                    except KeyboardInterrupt:  # finish the write, so that no state is torn
+                        runs.store(index, *outputs)
+                        raise
                     busy[index] = False
-                if watch(runs):
+                if watch(progress, snapshot):
                     return
-        runs.states.status[runs.sizes > 0] = Status.CAPACITY_EXCEEDED
 
     def _next_tile(self, runs: Runs, busy: np.ndarray) -> tuple[int, np.ndarray] | None:
         """A full tile if there is one, else the lowest rung, whose runs may fill the others."""
@@ -119,7 +114,7 @@ class Scheduler:
             work, began = self.work[level], time.perf_counter()
             out = jax.tree.map(np.asarray, compiled(self.job, states, live, np.int32(work)))
         done = int(np.max(out[0].num_evals - states.num_evals))
-        if done >= work:
+        if done >= work and not self.each_round:
             speedup = min(_SLICE_SECONDS / (time.perf_counter() - began), 64)
             self.work[level] = int(np.clip(done * speedup, 1, 2**29))
         return out

@@ -38,3 +38,12 @@ def run_table(result: Any) -> dict[str, np.ndarray]:
             name = jax.tree_util.keystr(path, simple=True, separator=".")
             columns |= _spread(f"x.{name}" if path else "x", leaf, axes)
     return columns
+
+
+def history_table(result: Any) -> dict[str, np.ndarray]:
+    """One row for each run and point of the grid."""
+    shape = np.shape(result.history["num_evals"])
+    columns = {"run": np.repeat(np.arange(np.size(result.status)), shape[-1])}
+    for name in sorted(result.history, key=lambda name: name != "num_evals"):
+        columns |= _spread(name, result.history[name], len(shape))
+    return columns

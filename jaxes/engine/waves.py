@@ -1,92 +1,92 @@
 """Carries out a call's runs in waves that fit in memory, and joins their results."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
+import functools
+import warnings
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array
 
-from jaxes.core import rounds
-from jaxes.core.pytree import is_array, num_bytes
-from jaxes.core.space import Start
-from jaxes.core.state import State
-from jaxes.core.strategy import Strategy
-from jaxes.engine import history
-from jaxes.engine.history import Log
-from jaxes.engine.job import Job
+from jaxes.core.pytree import num_bytes
+from jaxes.core.status import Status
+from jaxes.engine import history, stepper
+from jaxes.engine.host import run_on_host
 from jaxes.engine.objective import Traits
-from jaxes.engine.progress import progress_bar
-from jaxes.engine.result import Result, summarise, tidy
-from jaxes.engine.scheduler import Runs, Scheduler
+from jaxes.engine.request import Request
+from jaxes.engine.result import Result, join, on_host, tidy
+from jaxes.engine.runs import Runs
+from jaxes.engine.scheduler import Scheduler
+from jaxes.engine.watch import Watch, progress_bar
+from jaxes.engine.workers import Call, evaluator
 
-DEFAULT_MAX_MEMORY = 2**29
-
-
-@dataclasses.dataclass(frozen=True)
-class Starts:
-    """How each run of a call begins."""
-
-    keys: Array
-    start: Start
-    maximize: Any
-    draw_x0: Callable[[Array], Any] | None = None  # flat starting points for some keys
-
-    def like(self, strategy: Strategy) -> State:
-        return jax.eval_shape(rounds.begin, strategy, self.keys[0], self.start, self.maximize)
-
-    def begin(self, strategy: Strategy, first: int, last: int) -> tuple[State, np.ndarray]:
-        keys = self.keys[first:last]
-        if self.draw_x0 is None:
-            x = np.broadcast_to(self.start.x, (len(keys), len(self.start.x)))
-        else:
-            x = self.draw_x0(keys)
-        return jax.tree.map(np.array, _begin_all(strategy, keys, x, self.start, self.maximize))
+Driver = Callable[[Runs, Watch, Callable[[], Result]], None]
 
 
-@jax.jit
-def _begin_all(strategy: Strategy, keys: Array, x: Array, start: Start, maximize: Any) -> tuple:
-    def one(key: Array, x: Array) -> tuple[State, Array]:
-        state = rounds.begin(strategy, key, dataclasses.replace(start, x=x), maximize)
-        return state, rounds.round_size(strategy, state)
+@contextlib.contextmanager
+def _driver(request: Request, traits: Traits | None, wave: int) -> Iterator[Driver]:
+    job = request.job
+    if traits is None:
+        call = Call(request.fn, request.args, job.objective.position)
+        with evaluator(call, request.workers) as evaluate:
+            yield functools.partial(run_on_host, job, evaluate)
+    else:
+        each_round = request.callback is not None and request.num_runs is None
+        yield Scheduler(job, wave, traits, each_round).run
 
-    return jax.vmap(one)(keys, x)
 
-
-def run_in_waves(
-    job: Job, starts: Starts, traits: Traits, progress: bool | None, max_memory: int
+def snapshot(
+    request: Request, runs: Runs, unfinished: Status = Status.RUNNING, max_evals: int | None = None
 ) -> Result:
-    num_runs, max_evals = len(starts.keys), int(job.goal.max_evals)
-    like = starts.like(job.strategy)
-    entry = jax.eval_shape(history.measure, job, like)
-    length = len(history.grid_up_to(max_evals))
-    wave = max(1, min(num_runs, max_memory // num_bytes(like)))
-    scheduler = Scheduler(job, like, wave, traits)
-    parts = []
-    with progress_bar(num_runs * max_evals, progress) as bar:
+    with jax.enable_x64(request.x64):
+        result = runs.result(request.recipe, max_evals or int(request.max_evals), unfinished)
+    return result if request.jit else on_host(result)
+
+
+def present(request: Request, result: Result) -> Result:
+    return result[0] if request.num_runs is None else tidy(result)
+
+
+def history_entry(request: Request, state: Any) -> dict[str, Any]:
+    job = request.job
+    if request.jit:
+        return jax.eval_shape(history.measure, job, state)
+    entry = stepper.measure(job.strategy, state, job.metrics, request.x64)
+    # A Python metric may give an int at the start, and floats later.
+    return entry | {k: entry[k].astype(float) for k in job.metrics if entry[k].dtype.kind in "iu"}
+
+
+def run_in_waves(request: Request, traits: Traits | None) -> Result:
+    """`traits` describe a traced objective, and are None for a Python one."""
+    num_runs, max_evals = len(request.keys), int(request.max_evals)
+    with jax.enable_x64(request.x64):
+        state_bytes = num_bytes(request.starts.like(request.job.strategy))
+    wave = max(1, min(num_runs, int(request.max_memory) // state_bytes))
+    parts, failure = [], None
+    with (
+        progress_bar(num_runs * max_evals, request.progress) as bar,
+        _driver(request, traits, wave) as drive,
+    ):
+        watch = Watch(bar, request.callback, request.time_limit)
         for first in range(0, num_runs, wave):
-            states, sizes = starts.begin(job.strategy, first, first + wave)
-            runs = Runs(states, Log.blank(entry, (len(sizes), length), np), sizes)
-
-            def watch(runs: Runs, first: int = first) -> bool:
-                if not bar.disable:
-                    done = np.where(runs.sizes > 0, runs.states.num_evals, max_evals)
-                    bar.update(first * max_evals + int(done.sum(dtype=np.int64)) - bar.n)
-                return False
-
-            scheduler.run(runs, watch)
-            part = summarise(runs.states, runs.log.history(max_evals))
+            runs = request.begin(first, first + wave, functools.partial(history_entry, request))
+            watch.earlier_evals = first * max_evals
+            try:
+                if not watch.halted():
+                    drive(runs, watch, lambda runs=runs: present(request, snapshot(request, runs)))  # type: ignore[misc]
+            except (KeyboardInterrupt, Exception) as error:
+                watch.stop, failure = Status.INTERRUPTED, error
+            part = snapshot(request, runs, watch.stop or Status.CAPACITY_EXCEEDED)
             parts.append(part if wave == num_runs else dataclasses.replace(part, state=None))
-    return tidy(join(parts))
-
-
-def join(parts: list[Result]) -> Result:
-    def concatenate(*leaves: Any) -> Any:
-        if not is_array(leaves[0]) or len(leaves) == 1:
-            return leaves[0]
-        whole = np.concatenate(leaves)
-        return jnp.asarray(whole) if isinstance(leaves[0], jax.Array) else whole
-
-    return jax.tree.map(concatenate, *parts)
+    result = present(request, join(parts))
+    if isinstance(failure, KeyboardInterrupt):
+        warnings.warn(f"Interrupted. {Status.INTERRUPTED.message}", stacklevel=3)
+    elif failure is not None:
+        failure.partial_result = result  # type: ignore[attr-defined]
+        failure.add_note(
+            "jaxes kept every finished evaluation. Go on with resume=error.partial_result, which in "
+            "a notebook is sys.last_value.partial_result."
+        )
+        raise failure
+    return result

@@ -53,6 +53,9 @@ class OnePlusOne(Strategy[OnePlusOneState]):
     def _start(self, mean: Array, sigma: Array) -> OnePlusOneState:
         return OnePlusOneState(mean, sigma, jnp.full_like(sigma, jnp.inf), jnp.array(False))
 
+    def _move_to(self, search: OnePlusOneState, mean: Array) -> OnePlusOneState:
+        return self._start(mean, search.sigma)
+
     def _sample(self, search: OnePlusOneState, stream: Stream, rows: Array) -> tuple[Array, Array]:
         z = stream.normal(rows, len(search.mean), search.mean.dtype)
         points = search.mean[None] + jnp.where(search.started, search.sigma, 0) * z

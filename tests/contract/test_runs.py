@@ -90,3 +90,9 @@ def test_history_is_what_a_smaller_budget_gives(es):
     at = list(long.history["num_evals"][0]).index(100)
     assert_same(jax.tree.map(lambda column: column[:, : at + 1], long.history), short.history)
     np.testing.assert_array_equal(short.history["sigma"][:, -1], short.sigma)
+
+
+def test_resuming_from_a_file_equals_running_straight(es, tmp_path):
+    bowl = Bowl(noise=0.1, flaky=0.05)
+    sweep(es, bowl, 400).save(tmp_path / "runs.npz")
+    assert_same(sweep(None, bowl, 1000, resume=tmp_path / "runs.npz"), sweep(es, bowl, 1000))

@@ -139,7 +139,7 @@ def test_regret_falls_as_one_over_n_under_strong_noise(optimised):
     assert np.median(runs.sigma) == pytest.approx((4 * 1.0905 * 30) ** -0.5, rel=0.15)  # Eq. 43
 
 
-def test_population_levels_off_under_distance_dependent_noise():
+def test_population_levels_off_under_distance_dependent_noise(optimised):
     problem = problems.sphere(30, noise=problems.DistanceNoise(10.0))
     runs = jaxes.sweep(problem, np.ones(30), jaxes.PcCMSA(), num_runs=8, max_evals=10**5)
     regret = np.median(runs.history["regret"], axis=0)

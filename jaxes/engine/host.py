@@ -1,0 +1,52 @@
+"""The loop for objectives that JAX cannot trace. All runs move in step, to share the workers."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxes.engine.job import Job
+from jaxes.engine.result import Result
+from jaxes.engine.runs import Runs
+from jaxes.engine.stepper import Stepper
+from jaxes.engine.watch import Watch
+from jaxes.engine.workers import Evaluate
+
+
+def run_on_host(
+    job: Job, evaluate: Evaluate, runs: Runs, watch: Watch, snapshot: Callable[[], Result]
+) -> None:
+    """Step until all runs end or `watch` halts them. However it ends, `runs` holds all values."""
+    steppers = [
+        Stepper(job.strategy, job.goal, job.metrics, runs, i) for i in range(len(runs.sizes))
+    ]
+    keyed, budget = job.objective.position is not None, int(job.goal.max_evals)
+    wanted: list[tuple[Stepper, int]] = []
+
+    def deliver(i: int, value: float) -> bool:
+        stepper, row = wanted[i]
+        stepper.round.values[row] = value
+        return watch.halted()
+
+    def progress() -> int:
+        return sum(budget if stepper.done else stepper.round.num_evals for stepper in steppers)
+
+    def sync() -> None:
+        for stepper in steppers:
+            stepper.sync()
+
+    def synced_snapshot() -> Result:
+        sync()
+        return snapshot()
+
+    try:
+        while not watch.halted() and (active := [s for s in steppers if not s.done]):
+            wanted = [
+                (s, row) for s in active for row, v in enumerate(s.round.values.tolist()) if v != v
+            ]
+            evaluate(((s.x(row), s.key(row) if keyed else None) for s, row in wanted), deliver)
+            for stepper in active:
+                if watch.stop is None or not np.isnan(stepper.round.values).any():
+                    stepper.advance()
+            watch(progress, synced_snapshot)
+    finally:
+        sync()

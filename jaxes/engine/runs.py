@@ -1,0 +1,122 @@
+"""A group of runs as the host keeps them: NumPy arrays with a leading run axis."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxes.core import rounds
+from jaxes.core.space import Start
+from jaxes.core.state import State
+from jaxes.core.status import Status
+from jaxes.core.strategy import Strategy
+from jaxes.engine import history
+from jaxes.engine.history import Log
+from jaxes.engine.result import Result, summarise
+
+# Statuses that say nothing against going on.
+_PAUSED = (
+    Status.TARGET_REACHED,
+    Status.BUDGET_SPENT,
+    Status.POPULATION_CAPPED,
+    Status.CAPACITY_EXCEEDED,
+    Status.STOPPED,
+    Status.TIME_LIMIT,
+    Status.INTERRUPTED,
+)
+
+
+@dataclasses.dataclass
+class Runs:
+    """The arrays are updated in place."""
+
+    states: State
+    log: Log
+    sizes: np.ndarray  # of each run's next round; 0 once it has ended
+    pending: np.ndarray  # the finished values of each run's open round; NaN for the others
+
+    @staticmethod
+    def of(strategy: Strategy, states: State, entry: dict[str, Any], max_evals: int) -> "Runs":
+        """Runs at `states`, with an empty history of entries like `entry`."""
+        states = jax.tree.map(np.array, states)
+        count, length = len(states.status), len(history.grid_up_to(max_evals))
+        states.status[np.isin(states.status, _PAUSED)] = Status.RUNNING
+        sizes = np.array(_round_sizes(strategy, states))
+        return Runs(states, Log.blank(entry, (count, length), np), sizes, np.empty((count, 0)))
+
+    def continue_from(self, earlier: Result) -> None:
+        """Take over the history, and the open rounds, of the result that the states came from."""
+        self.pending = np.array(earlier.pending)
+        length = earlier.history["num_evals"].shape[1]
+        last = np.searchsorted(history.GRID, self.states.num_evals)
+        known = min(length, self.log.written.shape[1])
+        self.log.written[:, :known] = np.arange(known) <= last[:, None]
+        for name, column in self.log.columns.items():
+            if name not in earlier.history:
+                raise ValueError(
+                    f"The run to resume has no history of {name!r}. Pass the metrics it had."
+                )
+            column[:, :known] = earlier.history[name][:, :known]
+        if lost := set(earlier.history) - {"num_evals", *self.log.columns}:
+            raise ValueError(f"The run to resume records {sorted(lost)}. Pass the metrics it had.")
+
+    def store(self, index: np.ndarray, states: State, log: Log, sizes: np.ndarray) -> None:
+        """Write back a tile. Its lanes beyond `index` are padding."""
+        count, length = len(index), self.log.written.shape[1]
+        for mine, new in zip(jax.tree.leaves(self.states), jax.tree.leaves(states), strict=True):
+            mine[index] = new[:count]
+        lane, slot = np.nonzero(log.written[:count, :length])
+        for mine, new in zip(jax.tree.leaves(self.log), jax.tree.leaves(log), strict=True):
+            mine[index[lane], slot] = new[lane, slot]
+        self.sizes[index] = sizes[:count]
+
+    def result(self, recipe: str, max_evals: int, unfinished: Status = Status.RUNNING) -> Result:
+        """A snapshot, in which the runs that could go on have the status `unfinished`."""
+        states = jax.tree.map(np.array, self.states)
+        states.status[states.status == Status.RUNNING] = unfinished
+        result = summarise(states, self.log.history(max_evals), recipe)
+        return dataclasses.replace(
+            result,
+            pending=self.pending.copy(),
+            num_evals=states.num_evals + np.sum(~np.isnan(self.pending), axis=1),
+            num_failed=states.num_failed + np.sum(np.isinf(self.pending), axis=1),
+        )
+
+
+@jax.jit
+def _round_sizes(strategy: Strategy, states: State) -> Array:
+    return jax.vmap(lambda state: rounds.round_size(strategy, state) * state.running)(states)
+
+
+@dataclasses.dataclass(frozen=True)
+class Starts:
+    """How each run of a call begins."""
+
+    keys: Array
+    start: Start
+    maximize: Any
+    draw_x0: Callable[[Array], Any] | None = None  # flat starting points for some keys
+
+    def like(self, strategy: Strategy) -> State:
+        """The shapes of one run's state."""
+        key = jax.ShapeDtypeStruct(self.keys.shape[1:], self.keys.dtype)
+        return jax.eval_shape(rounds.begin, strategy, key, self.start, self.maximize)
+
+    def begin(self, strategy: Strategy, first: int, last: int) -> State:
+        keys = self.keys[first:last]
+        if self.draw_x0 is None:
+            x = np.broadcast_to(self.start.x, (len(keys), len(self.start.x)))
+        else:
+            x = self.draw_x0(keys)
+        return _begin_all(strategy, keys, x, self.start, self.maximize)
+
+
+@jax.jit
+def _begin_all(strategy: Strategy, keys: Array, x: Array, start: Start, maximize: Any) -> State:
+    def one(key: Array, x: Array) -> State:
+        return rounds.begin(strategy, key, dataclasses.replace(start, x=x), maximize)
+
+    return jax.vmap(one)(keys, x)

@@ -1,0 +1,51 @@
+"""What the host does between steps: the progress bar, the time limit and the callback."""
+
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from jaxes.core.status import Status
+from jaxes.engine.result import Result
+
+
+def progress_bar(total: int, show: bool | None) -> Any:
+    """A bar over evaluations. With `show=None`, only in terminals and notebooks, after a second."""
+    with warnings.catch_warnings():  # without ipywidgets, tqdm warns and then draws plain text
+        warnings.simplefilter("ignore")
+        from tqdm.auto import tqdm
+
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return tqdm(
+        total=total,
+        unit=" evals",
+        unit_scale=True,
+        disable=not (watched if show is None else show),
+        delay=1 if show is None else 0,
+    )
+
+
+class Watch:
+    """`stop` holds the status for unfinished runs once something has called a halt."""
+
+    def __init__(
+        self, bar: Any, callback: Callable[[Result], Any] | None, time_limit: float | None
+    ) -> None:
+        self.bar, self.callback = bar, callback
+        self.deadline = float("inf") if time_limit is None else time.monotonic() + time_limit
+        self.stop: Status | None = None
+        self.earlier_evals = 0  # of the waves that are over
+
+    def halted(self) -> bool:
+        if self.stop is None and time.monotonic() > self.deadline:
+            self.stop = Status.TIME_LIMIT
+        return self.stop is not None
+
+    def __call__(self, progress: Callable[[], int], snapshot: Callable[[], Result]) -> bool:
+        """Look at the runs, and say whether to halt. The arguments are computed only if needed."""
+        if not self.bar.disable:
+            self.bar.update(self.earlier_evals + progress() - self.bar.n)
+        if self.callback is not None and self.callback(snapshot()):
+            self.stop = Status.STOPPED
+        return self.halted()

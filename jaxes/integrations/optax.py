@@ -1,0 +1,121 @@
+"""A strategy as an optax optimizer, for losses that have no useful gradient."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxes.core import rounds
+from jaxes.core.lanes import any_run
+from jaxes.core.layout import Layout
+from jaxes.core.pytree import PyTree, select
+from jaxes.core.state import State
+from jaxes.core.status import Status
+from jaxes.core.strategy import Strategy
+from jaxes.engine import rungs
+from jaxes.engine.objective import check_one_number
+
+__all__ = ["as_optax"]
+
+# The widest round of a strategy whose population can grow.
+_CAPACITY, _BLOCK = 2**16, 32
+
+
+class EvolutionState(NamedTuple):
+    run: State  # over the flattened parameters
+    sigma0: Array  # as last seen, so that a schedule can rescale the step size
+
+
+def as_optax(
+    strategy: Strategy, *, sigma0: PyTree = 1.0, key: int | Array = 0
+) -> optax.GradientTransformationExtraArgs:
+    """One generation of `strategy` for each `update`.
+
+    `update(grads, state, params, value_fn=loss, **extra)` ignores `grads`, which may be None, and
+    returns the new mean minus `params`. It calls `loss(candidate, **named)` with those of `extra`
+    that `loss` names; a parameter `key` that `extra` lacks gets a fresh key for each evaluation.
+
+    The search starts from `params` each time, and a remembered parent value is measured again,
+    since the minibatch has changed. If `sigma0` changes, as under a schedule, the step size
+    changes by the same factor.
+
+    >>> import jax, jax.numpy as jnp, optax, jaxes
+    >>> optimizer = as_optax(jaxes.CMSA(), sigma0=0.5)
+    >>> @jax.jit
+    ... def step(params, state):
+    ...     updates, state = optimizer.update(None, state, params, value_fn=lambda w: abs(w - 2).sum())
+    ...     return optax.apply_updates(params, updates), state
+    >>> params = jnp.zeros(2)
+    >>> state = optimizer.init(params)
+    >>> for _ in range(60):
+    ...     params, state = step(params, state)
+    >>> bool(jnp.allclose(params, 2, atol=1e-3))
+    True
+    """
+
+    def init(params: PyTree) -> EvolutionState:
+        layout = Layout.of(params)
+        sigma = layout.flatten(sigma0, "sigma0")
+        return EvolutionState(strategy.init(key, layout.flatten(params), sigma), jnp.max(sigma))
+
+    def update(
+        updates: PyTree,
+        state: EvolutionState,
+        params: PyTree = None,
+        *,
+        value_fn: Callable | None = None,
+        **extra: Any,
+    ) -> tuple[PyTree, EvolutionState]:
+        if params is None or value_fn is None:
+            raise ValueError("as_optax needs both: update(grads, state, params, value_fn=loss).")
+        layout, named = Layout.of(params), _named_by(value_fn)
+        given = {name: value for name, value in extra.items() if name in named}
+
+        def loss(point: Array, key: Array) -> Array:
+            fresh = {"key": key} if "key" in named else {}
+            value = value_fn(layout.unflatten(point), **(fresh | given))
+            check_one_number(value)
+            return jnp.reshape(value, ())
+
+        run, flat = state.run, jnp.asarray(layout.flatten(params))
+        sigma = jnp.max(layout.flatten(sigma0, "sigma0"))
+        search = strategy._move_to(run.search, run.space.encode(flat))
+        search = replace(search, sigma=search.sigma * (sigma / state.sigma0))
+        # No verdict on one minibatch holds for the next.
+        run = replace(run, search=search, status=jnp.zeros_like(run.status))
+        run = _generation(strategy, run, jax.vmap(loss))
+        step = (run.search.mean - search.mean) * run.space.scale
+        return layout.unflatten(step, constants=False), EvolutionState(run, sigma)
+
+    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+
+
+def _named_by(fn: Callable) -> set[str]:
+    parameters = list(inspect.signature(fn).parameters.values())[1:]
+    return {p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
+
+
+def _generation(strategy: Strategy, before: State, evaluate: Callable) -> State:
+    """Take rounds until one ends a generation."""
+    n = len(before.recommendation)
+    rung = rungs.Rung(0, _CAPACITY, _BLOCK)
+    if strategy._fixed_size(n):
+        (rung,) = rungs.ladder(strategy, n, rungs.tuning_for(jax.default_backend()))
+
+    def due(run: State) -> Array:
+        return (run.status == Status.RUNNING.value) & (
+            run.num_generations == before.num_generations
+        )
+
+    def take_round(run: State) -> State:
+        fits = rounds.round_size(strategy, run) <= rung.capacity
+        refused = replace(run, status=jnp.int32(Status.CAPACITY_EXCEEDED.value))
+        run = select(due(run) & ~fits, refused, run)
+        return rounds.step(strategy, run, evaluate, due(run), rung.capacity, rung.block)
+
+    return jax.lax.while_loop(lambda run: any_run(due(run)), take_round, before)

@@ -1,0 +1,220 @@
+"""A strategy as a method of `scipy.optimize.minimize`."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax import Array
+from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
+
+from jaxes.core.checks import check_count, check_range
+from jaxes.core.status import Status
+from jaxes.core.strategy import Strategy
+from jaxes.engine.api import minimize
+from jaxes.engine.request import default_strategy
+from jaxes.engine.result import Result
+
+__all__ = ["as_scipy_method"]
+
+
+def as_scipy_method(
+    strategy: Strategy | None = None, *, sigma0: Any = 1.0, key: int | Array = 0
+) -> Callable[..., OptimizeResult]:
+    """A `method` for `scipy.optimize.minimize`. It works in float64, and calls `fun` as Python.
+
+    Its `options` are `maxfev` (default 5,000·n), `maxiter`, `tol` (stop when every coordinate's
+    step is below it; default 1e-8·sigma0), `target`, `workers`, `disp`, `sigma0` and `key`.
+
+    `x` is the strategy's recommendation, and `fun` one further evaluation there, which `nfev` and
+    `maxfev` include. `success` means that the target or `tol` was reached.
+
+    >>> import jaxes, scipy.optimize
+    >>> method = as_scipy_method(jaxes.CMSA())
+    >>> scipy.optimize.minimize(lambda x: (x[0] - 1) ** 2 + x[1] ** 2, [3, -2], method=method).success
+    True
+    """
+    chosen = default_strategy() if strategy is None else strategy
+
+    def method(
+        fun: Callable,
+        x0: Any,
+        args: tuple = (),
+        *,
+        bounds: Any = None,
+        constraints: Any = (),
+        callback: Callable | None = None,
+        maxfev: int | None = None,
+        maxiter: int | None = None,
+        tol: float | None = None,
+        target: float | None = None,
+        workers: Any = None,
+        disp: bool = False,
+        sigma0: Any = sigma0,
+        key: int | Array = key,
+        **others: Any,
+    ) -> OptimizeResult:
+        _refuse_or_warn(constraints, others)
+        start = np.array(x0, np.float64).ravel()
+        lower, upper = _read_bounds(bounds, len(start))
+        free = lower != upper
+        start[~free] = lower[~free]
+        maxfev = 5000 * len(start) if maxfev is None else maxfev
+        check_count("maxfev", maxfev, 2, 2**32)
+        check_count("maxiter", maxiter)
+        check_range("tol", tol, 0)
+        sigma0 = np.broadcast_to(sigma0, start.shape)[free]
+        embedded = _Embedded(fun, args, start, free)
+        if not free.any():
+            value, message = _number(fun(start.copy(), *args)), "The bounds fix every variable."
+            return OptimizeResult(
+                x=start, fun=value, nfev=1, nit=0, success=True, status=0, message=message
+            )
+
+        monitor = _Monitor(
+            chosen, embedded, callback, maxiter, 1e-8 * sigma0 if tol is None else tol
+        )
+        result = minimize(
+            embedded,
+            start[free],
+            chosen,
+            sigma0=sigma0,
+            max_evals=maxfev - 1,
+            target=target,
+            bounds=None if bounds is None else (lower[free], upper[free]),
+            key=key,
+            jit=False,
+            workers=workers,
+            callback=monitor,
+            progress=bool(disp),
+        )
+        if result.status is Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        # The point that met the target is the answer to a call that names one.
+        x = result.best_x if result.status is Status.TARGET_REACHED else result.x
+        status, message = monitor.verdict or _verdict(result.status)
+        value = _number(embedded(x))
+        if status == 0 and not np.isfinite(value):
+            status, message = 3, "The objective is not finite at the recommendation."
+        return OptimizeResult(
+            x=embedded.whole(x),
+            fun=value,
+            nfev=result.num_evals + 1,
+            nit=result.num_generations,
+            success=status == 0,
+            status=status,
+            message=message,
+        )
+
+    return method
+
+
+def _number(value: Any) -> float:
+    return float(np.asarray(value).item())
+
+
+def _verdict(status: Status) -> tuple[int, str]:
+    code = (
+        0
+        if status.success
+        else 1
+        if status in (Status.BUDGET_SPENT, Status.POPULATION_CAPPED)
+        else 3
+    )
+    return code, status.message.replace("max_evals", "maxfev")
+
+
+def _refuse_or_warn(constraints: Any, others: dict[str, Any]) -> None:
+    if constraints is not None and not (isinstance(constraints, list | tuple) and not constraints):
+        raise ValueError(
+            "jaxes honours bounds, but not constraints. Add a penalty to the objective, or return "
+            "NaN where they are violated."
+        )
+    for name in ("jac", "hess", "hessp"):
+        if others.pop(name, None) is not None:
+            warnings.warn(f"jaxes does not use {name}.", RuntimeWarning, stacklevel=4)
+    if unknown := [name for name, value in others.items() if value is not None]:
+        warnings.warn(
+            f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=4
+        )
+
+
+def _read_bounds(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        if bounds is None or isinstance(bounds, Bounds):
+            sides = (-np.inf, np.inf) if bounds is None else (bounds.lb, bounds.ub)
+        else:
+            pairs = [(-np.inf if a is None else a, np.inf if b is None else b) for a, b in bounds]
+            sides = tuple(np.array(pairs, float).T)
+        lower, upper = (np.broadcast_to(np.asarray(side, float), n) for side in sides)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"bounds must be a scipy.optimize.Bounds, or {n} (min, max) pairs."
+        ) from error
+    for i in np.flatnonzero(~(lower <= upper))[:1]:
+        raise ValueError(
+            f"The lower bound of x[{i}], {lower[i]}, is above its upper bound, {upper[i]}."
+        )
+    return lower, upper
+
+
+class _Embedded:
+    """`fun` over the variables that the bounds leave free. It pickles, for `workers`."""
+
+    def __init__(self, fun: Callable, args: tuple, start: np.ndarray, free: np.ndarray) -> None:
+        self.fun, self.args, self.start, self.free = fun, args, start, free
+
+    def whole(self, x: np.ndarray) -> np.ndarray:
+        whole = self.start.copy()
+        whole[self.free] = x
+        return whole
+
+    def __call__(self, x: np.ndarray) -> Any:
+        return self.fun(self.whole(x), *self.args)
+
+
+class _Monitor:
+    """Calls SciPy's callback once a generation, and applies `maxiter` and `tol`."""
+
+    def __init__(
+        self, strategy: Strategy, embedded: _Embedded, callback: Any, maxiter: int | None, tol: Any
+    ) -> None:
+        self.strategy, self.embedded, self.callback = strategy, embedded, callback
+        self.maxiter, self.tol, self.generation = maxiter, tol, 0
+        self.verdict: tuple[int, str] | None = None
+        try:
+            self.wants_result = set(inspect.signature(callback).parameters) == {
+                "intermediate_result"
+            }
+        except (TypeError, ValueError):
+            self.wants_result = False
+
+    def __call__(self, result: Result) -> bool:
+        if result.num_generations == self.generation or result.state is None:
+            return False
+        self.generation, state = result.num_generations, result.state
+        try:
+            if self.wants_result:
+                so_far = {
+                    "nit": self.generation,
+                    "nfev": result.num_evals,
+                    "fun": float(result.best_value),
+                }
+                self.callback(
+                    intermediate_result=OptimizeResult(
+                        x=self.embedded.whole(result.best_x), **so_far
+                    )
+                )
+            elif self.callback is not None:
+                self.callback(self.embedded.whole(result.x))
+        except StopIteration:
+            self.verdict = 99, "`callback` raised `StopIteration`."
+            return True
+        steps = state.sigma * state.space.scale * np.asarray(self.strategy._spread(state.search))
+        if result.status is Status.RUNNING:
+            if np.all(steps < self.tol):
+                self.verdict = 0, "The steps have shrunk below tol."
+            elif self.maxiter is not None and self.generation >= self.maxiter:
+                self.verdict = 2, "maxiter generations have passed. Raise it to go further."
+        return self.verdict is not None

@@ -1,0 +1,75 @@
+import jax
+import jax.numpy as jnp
+import optax
+import pytest
+
+import jaxes
+from jaxes.integrations.optax import as_optax
+
+
+def loss(params, centre, offset=0.0):
+    return jnp.sum(abs(params["w"] - centre)) + offset
+
+
+def train(optimizer, steps, offsets=lambda i: 0.0):
+    @jax.jit
+    def step(params, state, offset):
+        extra = {"centre": 2.0, "offset": offset, "value": 0.0, "unrelated": "text"}
+        updates, state = optimizer.update(params, state, params, value_fn=loss, **extra)
+        return optax.apply_updates(params, updates), state
+
+    params = {"w": jnp.zeros(3)}
+    state = optimizer.init(params)
+    for i in range(steps):
+        params, state = step(params, state, offsets(i))
+    return params["w"], state
+
+
+def test_a_stale_parent_value_is_measured_again():
+    w, state = train(as_optax(jaxes.OnePlusOne()), 200, offsets=lambda i: 0.5 * i)
+    assert jnp.allclose(w, 2, atol=0.01) and state.run.num_evals == 400
+
+
+def test_in_a_chain_the_search_follows_params():
+    w, _ = train(optax.chain(as_optax(jaxes.PcCMSA()), optax.scale(0.5), optax.clip(0.1)), 150)
+    assert jnp.allclose(w, 2, atol=0.02)
+
+
+def test_injected_sigma0_rescales_the_steps():
+    def sigma0(count):
+        return jnp.where(count < 1, 1.0, 1e-3)
+
+    optimizer = optax.inject_hyperparams(as_optax)(jaxes.CMSA(tau=0.0), sigma0=sigma0, key=3)
+    assert train(optimizer, 3)[1].inner_state.run.sigma == pytest.approx(1e-3, rel=1e-4)
+
+
+def test_missing_value_fn():
+    optimizer = as_optax(jaxes.CMSA())
+    with pytest.raises(ValueError, match="value_fn=loss"):
+        optimizer.update(None, None, jnp.ones(2))
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_flax_nnx_optimizer_with_a_noisy_loss():
+    nnx = pytest.importorskip("flax.nnx")
+    model = nnx.Linear(2, 1, rngs=nnx.Rngs(0))
+    optimizer = nnx.Optimizer(model, as_optax(jaxes.CMSA()), wrt=nnx.Param)
+    graph = nnx.graphdef(model)
+
+    def value_fn(params, x, key):
+        return abs(nnx.merge(graph, params)(x)[0] - 3) + 1e-3 * jax.random.normal(key)
+
+    @nnx.jit
+    def step(model, optimizer, x):
+        optimizer.update(model, nnx.state(model, nnx.Param), value_fn=value_fn, x=x)
+
+    for _ in range(60):
+        step(model, optimizer, jnp.ones(2))
+    assert model(jnp.ones(2))[0] == pytest.approx(3, abs=0.02)
+
+
+def test_training_on_accuracy():
+    pytest.importorskip("sklearn")
+    from benchmarks import accuracy
+
+    assert accuracy.train() > 0.88

@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+from scipy import optimize
+
+import jaxes
+from jaxes.integrations.scipy import as_scipy_method
+from tests.helpers import Counted
+
+
+def minimize(fn, x0=(3, -2, 1, 0, 2), **options):
+    return optimize.minimize(fn, x0, method=as_scipy_method(jaxes.CMSA()), **options)
+
+
+def test_result_is_honest_and_in_float64():
+    calls = Counted()
+    result = minimize(lambda x, shift: calls(x - shift) + 1, args=(1 / 3,))
+    assert result.success and result.nfev == len(calls.points)
+    assert result.fun == np.sum((result.x - 1 / 3) ** 2) + 1
+    np.testing.assert_allclose(result.x, 1 / 3, atol=1e-7)
+
+
+@pytest.mark.parametrize(("options", "status"), [({"maxfev": 53}, 1), ({"maxiter": 4}, 2)])
+def test_limits_are_no_success(options, status):
+    fn = Counted()
+    result = minimize(fn, options=options)
+    assert (result.success, result.status, result.nit) == (False, status, 4)
+    assert result.nfev == len(fn.points) == 49 and next(iter(options)) in result.message
+
+
+@pytest.mark.parametrize(
+    "bounds",
+    [[(1, None), (None, -1), (5, 5)], optimize.Bounds([1, -np.inf, 5], [np.inf, -1, 5])],
+)
+def test_bounds_in_both_layouts(bounds):
+    np.testing.assert_allclose(
+        minimize(Counted(), [3, -2, 5], bounds=bounds, tol=1e-4).x, [1, -1, 5], atol=1e-5
+    )
+
+
+def test_both_callback_styles():
+    points, values = [], []
+
+    def modern(intermediate_result):
+        values.append(intermediate_result.fun - np.sum(intermediate_result.x**2))
+        if len(values) == 3:
+            raise StopIteration
+
+    result = minimize(Counted(), callback=points.append, options={"maxiter": 3})
+    assert len(points) == 3 and np.array_equal(points[-1], result.x)
+    stopped = minimize(Counted(), callback=modern)
+    assert (stopped.status, stopped.success, values) == (99, False, [0, 0, 0])
+
+
+@pytest.mark.parametrize(
+    "constraints", [{"type": "ineq", "fun": sum}, optimize.LinearConstraint(np.ones(5), 0, 1)]
+)
+def test_constraints_are_refused(constraints):
+    with pytest.raises(ValueError, match="not constraints"):
+        minimize(Counted(), constraints=constraints)
+
+
+def test_unknown_option_warns():
+    with pytest.warns(optimize.OptimizeWarning, match="popsize"):
+        minimize(Counted(), options={"popsize": 3, "maxfev": 20})
