@@ -18,7 +18,9 @@ def noisy_sphere(x: np.ndarray, rng: np.random.Generator) -> float:
 def ours(strategy: jaxes.Strategy) -> Callable[[], int]:
     options = {"max_evals": EVALS, "jit": False, "progress": False}
     args = (np.random.default_rng(0),)
-    return lambda: jaxes.minimize(noisy_sphere, np.ones(N), strategy, args=args, **options).num_evals
+    return lambda: (
+        jaxes.minimize(noisy_sphere, np.ones(N), strategy, args=args, **options).num_evals
+    )
 
 
 def pycma() -> int:
@@ -36,7 +38,10 @@ def main() -> None:
     print(machine())
     print_table(
         ["", "µs an evaluation", "share of pycma's"],
-        [[k, f"{1e6 / t.rate:.0f}", f"{times['pycma'].rate / t.rate:.2f}"] for k, t in times.items()],
+        [
+            [k, f"{1e6 / t.rate:.0f}", f"{times['pycma'].rate / t.rate:.2f}"]
+            for k, t in times.items()
+        ],
     )
 
 

@@ -34,15 +34,15 @@ def held_out_return(policy: dict[str, Array]) -> Array:
     return jax.vmap(episode_return, (None, 0))(policy, keys).mean()
 
 
-def search(num_runs: int = 8, max_evals: int = 30_000) -> np.ndarray:
+def search(num_runs: int = 8, max_evals: int = 60_000) -> np.ndarray:
     """The held-out return of each run's policy."""
     runs = jaxes.sweep(
         episode_return,
         POLICY,
-        jaxes.PcCMSA(window=20, num_parents=10),
+        jaxes.PcCMSA(window=10, num_parents=20),
         num_runs=num_runs,
         max_evals=max_evals,
-        sigma0=0.5,
+        sigma0=1.0,
         maximize=True,
     )
     return np.asarray(jax.vmap(held_out_return)(runs.x))

@@ -11,20 +11,32 @@ from jaxes.engine.api import minimize, sweep
 from jaxes.engine.optimizer import Optimizer
 from jaxes.engine.result import Result
 from jaxes.engine.storage import load
+from jaxes.strategies.averaged import Averaged
+from jaxes.strategies.cma import CMA
 from jaxes.strategies.cmsa import CMSA
 from jaxes.strategies.one_plus_one import OnePlusOne
 from jaxes.strategies.pc_cmsa import PcCMSA
+from jaxes.strategies.pc_sigma_sa import PcSigmaSA
+from jaxes.strategies.resampling_one_plus_one import ResamplingOnePlusOne
+from jaxes.strategies.shamir import Shamir
+from jaxes.strategies.uh_cma import UHCMA
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "CMA",
     "CMSA",
+    "UHCMA",
+    "Averaged",
     "Batch",
     "Info",
     "OnePlusOne",
     "Optimizer",
     "PcCMSA",
+    "PcSigmaSA",
+    "ResamplingOnePlusOne",
     "Result",
+    "Shamir",
     "State",
     "Status",
     "Strategy",
@@ -37,6 +49,6 @@ __all__ = [
 
 def __getattr__(name: str) -> ModuleType:
     """Import the modules that pull in other libraries only when they are used."""
-    if name in ("plot", "integrations"):
+    if name in ("plot", "theory", "integrations"):
         return importlib.import_module(f"jaxes.{name}")
     raise AttributeError(f"module 'jaxes' has no attribute {name!r}")

@@ -21,16 +21,27 @@ from jaxes.engine.request import default_strategy
 from jaxes.engine.tables import run_table
 from jaxes.slope import fit_slope
 
-PROBLEMS: dict[str, Callable[..., problems.Problem]] = {
+PROBLEMS: dict[str, Callable[..., Callable]] = {
     "sphere": problems.sphere,
     "ellipsoid": problems.ellipsoid,
     "ellipsoid-squared": functools.partial(problems.ellipsoid, coefficients="quadratic"),
     "cigar": problems.cigar,
     "discus": problems.discus,
+    "linear-sphere": problems.linear_sphere,
+    "cubic-sphere": problems.cubic_sphere,
+    "schwefel": problems.schwefel,
+    "quartic": problems.quartic,
+    "rosenbrock": problems.rosenbrock,
+    "rastrigin": problems.rastrigin,
+    "fnim": problems.fnim,
 }
 NOISES: dict[str, Callable[[float], Any]] = {
     "additive": problems.AdditiveNoise,
     "distance": problems.DistanceNoise,
+    "multiplicative": problems.MultiplicativeNoise,
+    "actuator": problems.ActuatorNoise,
+    "log-normal": problems.LogNormalNoise,
+    "cauchy": problems.CauchyNoise,
 }
 STRATEGIES = {
     name: kind
@@ -90,7 +101,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--upper", type=_numbers, help="upper bounds, like --x0")
     add("--target", type=float, help="stop a run at this value")
     add("--maximize", action="store_true")
-    add("--noise", type=float, help="noise strength of a built-in problem (default none)")
+    add("--noise", type=float, help="add noise of this strength (default none)")
     add("--noise-model", choices=NOISES, default="additive")
     add("--csv", type=Path, help="write one row for each run to this file")
     add("--figure", type=Path, help="draw the convergence into this file (.png, .pdf, .svg)")
@@ -109,17 +120,22 @@ def _import_function(spec: str) -> Callable:
 
 
 def _objective(options: argparse.Namespace, n: int) -> Callable:
-    noise = NOISES[options.noise_model](options.noise) if options.noise else None
     if options.problem in PROBLEMS:
-        return PROBLEMS[options.problem](n, noise=noise)
-    if ":" not in options.problem:
+        objective = PROBLEMS[options.problem](n)
+    elif ":" in options.problem:
+        objective = _import_function(options.problem)
+    else:
         raise UsageError(
             f"unknown problem {options.problem!r}. Choose from {', '.join(PROBLEMS)}, or name your "
             "own as module:function."
         )
-    if noise is not None:
-        raise UsageError("--noise applies to built-in problems; draw your own noise with `key`.")
-    return _import_function(options.problem)
+    options.maximize |= getattr(objective, "maximize", None) is True
+    if not options.noise:
+        return objective
+    noise = NOISES[options.noise_model](options.noise)
+    if isinstance(objective, problems.Problem):
+        return dataclasses.replace(objective, noise=noise)
+    return problems.noisy(objective, noise)
 
 
 def _strategy(name: str | None, settings: list[str]) -> jaxes.Strategy:

@@ -56,6 +56,17 @@ _cholesky = _in_small_batches(
 )
 
 
+_solve_lower = _in_small_batches(
+    functools.partial(jax.lax.linalg.triangular_solve, left_side=True, lower=True),
+    lambda a, b: a[0] ** 2 * b[1],
+)
+
+
+def solve_lower(factor: Array, right: Array) -> Array:
+    """factor⁻¹·right, for a lower triangular `factor` and a vector or matrix `right`."""
+    return _solve_lower(factor, right.reshape(len(right), -1)).reshape(right.shape)
+
+
 def cholesky(matrix: Array) -> Array:
     """The lower Cholesky factor; NaN if `matrix` is not positive definite."""
     return _cholesky(matrix)
@@ -72,6 +83,7 @@ class Covariance:
     factor: Array  # A, lower triangular
     pending: Array  # M
     spread: Array  # the standard deviation of each coordinate of a sample
+    path: Array | None = None  # A⁻¹·p, for a vector p that must outlast changes of A
 
     @staticmethod
     def identity(n: int, dtype: jnp.dtype) -> "Covariance":
@@ -90,10 +102,12 @@ class Covariance:
         """If `due`, make A the Cholesky factor of C. A failure drops the pending updates."""
 
         def fold(old: Covariance) -> Covariance:
-            factor = dot(old.factor, cholesky(old.pending))
+            root = cholesky(old.pending)
+            factor = dot(old.factor, root)
+            path = None if old.path is None else solve_lower(root, old.path)
             spread = jnp.sqrt(jnp.sum(factor**2, axis=1))
             eye = jnp.eye(len(factor), dtype=factor.dtype)
             sound = jnp.all(jnp.isfinite(spread) & (spread > 0))
-            return select(sound, Covariance(factor, eye, spread), replace(old, pending=eye))
+            return select(sound, Covariance(factor, eye, spread, path), replace(old, pending=eye))
 
         return when(due, fold, self)

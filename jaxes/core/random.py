@@ -91,6 +91,12 @@ class Stream:
         """Standard normals of shape (len(rows), width), from `column` on."""
         return _normals(self.key, rows, width, np.dtype(dtype), column)
 
+    def uniform(self, dtype: jnp.dtype) -> Array:
+        """One number in [0, 1)."""
+        return (threefry(self.key, np.uint32(0), np.uint32(0), _ROUNDS)[0] >> 8).astype(
+            dtype
+        ) * 2.0**-24
+
     def keys(self, rows: Array, kind: str | None) -> Array:
         """A JAX key for each row: typed with the implementation `kind`, or raw if it is None."""
         like = jax.eval_shape(lambda: jax.random.key_data(jax.random.key(0, impl=kind)))

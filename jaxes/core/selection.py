@@ -12,6 +12,7 @@ from jaxes.core.pytree import Scalar
 
 # Up to this width, comparing all pairs beats every other method on CPU.
 _PAIRWISE_WIDTH = 48
+_PAIRWISE_RANKS = 1024  # likewise against sorting
 
 
 def _ordered_bits(values: Array) -> Array:
@@ -32,6 +33,14 @@ def ranks_by_sorting(values: Array) -> Array:
     index = jnp.arange(len(values), dtype=jnp.int32)
     _, order = lax.sort((_ordered_bits(values), index), num_keys=1)
     return jnp.zeros_like(index).at[order].set(index, unique_indices=True)
+
+
+def ranks(values: Array) -> Array:
+    """Each value's place, from 0 for the lowest. `values` holds no NaN."""
+    if len(values) <= _PAIRWISE_WIDTH:
+        return ranks_by_pairs(values)
+    on_cpu = ranks_by_pairs if len(values) <= _PAIRWISE_RANKS else ranks_by_sorting
+    return jax.lax.platform_dependent(values, cpu=on_cpu, default=ranks_by_sorting)
 
 
 def _threshold(reached: Callable[[Array], Array], count: Scalar, low: Array, high: Array) -> Array:

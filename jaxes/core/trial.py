@@ -66,12 +66,21 @@ class Trial:
     stored: PyTree = None
     block: int | None = None  # set if the trial is streamed
 
-    @property
-    def draws(self) -> PyTree:
-        """The draws of all rows at once."""
+    def first_draws(self, count: int) -> PyTree:
         if self.block is None:
-            return self.stored
-        return self.redraw(jnp.arange(len(self.values), dtype=jnp.int32))
+            return jax.tree.map(lambda draws: draws[:count], self.stored)
+        return self.redraw(jnp.arange(count, dtype=jnp.int32))
+
+    def sum_over_rows(self, sums: Callable[[Array, Array], PyTree]) -> Any:
+        """Add up `sums(rows, values)` over blocks that cover the round."""
+        block = self.block or len(self.values)
+
+        def part(i: Scalar) -> PyTree:
+            return sums(
+                i * block + jnp.arange(block, dtype=jnp.int32), _block(self.values, i, block)
+            )
+
+        return part(0) if self.block is None else _add_up(part, self.size, block)
 
     @property
     def mean_value(self) -> Array:
@@ -83,11 +92,11 @@ class Trial:
         return self.tally.lowest >= self.tally.highest
 
     def mean_of_best(
-        self, count: Scalar, weighted_sum: Callable[[PyTree, Array], PyTree], skip: int = 0
+        self, count: Scalar, weighted_sum: Callable[[PyTree, Array, Array], PyTree], skip: int = 0
     ) -> Any:
         """Average over the best `count` rows, leaving out the first `skip` and failed ones.
 
-        `weighted_sum(draws, weights)` returns the wanted sums over the rows that it is given.
+        `weighted_sum(draws, values, weights)` returns the wanted sums over the rows that it is given.
         """
         dtype = self.values.dtype
         usable = self.tally.num_finite - jnp.sum(self.values[:skip] < jnp.inf, dtype=jnp.int32)
@@ -96,22 +105,33 @@ class Trial:
 
         values = self.values.at[:skip].set(jnp.inf) if skip else self.values
         if self.block is None:
-            return weighted_sum(self.stored, jnp.where(best_mask(values, count), weight, 0))
+            chosen = best_mask(values, count)
+            return weighted_sum(
+                self.stored, jnp.where(chosen, values, 0), jnp.where(chosen, weight, 0)
+            )
 
         rows = best_rows(values, self.size, count, self.tally.lowest, self.block)
-        part = self.block // 2
+        width = self.block // 2
 
-        def part_sum(i: Scalar) -> PyTree:
-            live = i * part + jnp.arange(part, dtype=jnp.int32) < count
-            draws = self.redraw(
-                lax.dynamic_slice_in_dim(rows, i * part, part, allow_negative_indices=False)
+        def part(i: Scalar) -> PyTree:
+            some, live = (
+                _block(rows, i, width),
+                i * width + jnp.arange(width, dtype=jnp.int32) < count,
             )
-            return weighted_sum(draws, jnp.where(live, weight, 0))
+            return weighted_sum(
+                self.redraw(some), jnp.where(live, values[some], 0), jnp.where(live, weight, 0)
+            )
 
-        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(part_sum, jnp.int32(0)))
-        return lax.fori_loop(
-            jnp.int32(0),
-            num_blocks(count, part),
-            lambda i, total: jax.tree.map(jnp.add, total, part_sum(i)),
-            zeros,
-        )
+        return _add_up(part, count, width)
+
+
+def _block(array: Array, i: Scalar, width: int) -> Array:
+    return lax.dynamic_slice_in_dim(array, i * width, width, allow_negative_indices=False)
+
+
+def _add_up(part: Callable[[Array], PyTree], count: Scalar, width: int) -> Any:
+    def add(i: Array, total: PyTree) -> PyTree:
+        return jax.tree.map(jnp.add, total, part(i))
+
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(part, jnp.int32(0)))
+    return lax.fori_loop(jnp.int32(0), num_blocks(count, width), add, zeros)

@@ -64,6 +64,8 @@ class Request:
             raise ValueError(
                 "workers spreads the calls of a Python objective: pass jit=False with it."
             )
+        if getattr(self.fn, "maximize", None) is True and self.maximize is False:
+            raise ValueError("This problem is one of maximisation: pass maximize=True.")
         key = as_key(self.key)
         self.keys = key[None] if self.num_runs is None else _run_keys(key, self.num_runs)
         # A model is callable too, but unlike a function it has leaves of its own.

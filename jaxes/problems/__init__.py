@@ -12,7 +12,44 @@ True
 """
 
 from jaxes.problems.base import Problem
-from jaxes.problems.noise import AdditiveNoise, DistanceNoise
+from jaxes.problems.classic import (
+    cubic_sphere,
+    linear_sphere,
+    quartic,
+    rastrigin,
+    rosenbrock,
+    schwefel,
+)
+from jaxes.problems.fnim import fnim
+from jaxes.problems.noise import (
+    ActuatorNoise,
+    AdditiveNoise,
+    CauchyNoise,
+    DistanceNoise,
+    LogNormalNoise,
+    MultiplicativeNoise,
+    noisy,
+)
 from jaxes.problems.quadratic import cigar, discus, ellipsoid, sphere
 
-__all__ = ["AdditiveNoise", "DistanceNoise", "Problem", "cigar", "discus", "ellipsoid", "sphere"]
+__all__ = [
+    "ActuatorNoise",
+    "AdditiveNoise",
+    "CauchyNoise",
+    "DistanceNoise",
+    "LogNormalNoise",
+    "MultiplicativeNoise",
+    "Problem",
+    "cigar",
+    "cubic_sphere",
+    "discus",
+    "ellipsoid",
+    "fnim",
+    "linear_sphere",
+    "noisy",
+    "quartic",
+    "rastrigin",
+    "rosenbrock",
+    "schwefel",
+    "sphere",
+]

@@ -10,7 +10,7 @@ from jax import Array
 from jaxes.core.checks import check_size
 from jaxes.core.linalg import dot
 from jaxes.core.pytree import frozen, is_traced, static
-from jaxes.problems.noise import Noise
+from jaxes.problems.noise import Noise, as_float, check_noise
 
 
 class Shape(abc.ABC):
@@ -57,7 +57,7 @@ class Problem:
             raise TypeError(
                 "A noisy problem needs a key: call problem(x, key), or problem.regret(x)."
             )
-        return self.noise.apply(self, x, key)
+        return self.noise.apply(self.regret, as_point(x, self.dimension), key, self.noise_scale)
 
     def regret(self, x: Array) -> Array:
         """The value without noise, less the least value."""
@@ -73,23 +73,26 @@ class Problem:
         return x if self.shift is None else x + jnp.asarray(self.shift, y.dtype)
 
     def _inner(self, x: Array) -> Array:
-        y = jnp.asarray(x)
-        y = y if jnp.issubdtype(y.dtype, jnp.floating) else y.astype(float)
-        if y.shape != (self.dimension,):
-            raise ValueError(
-                f"This problem takes one point of shape ({self.dimension},), but got {y.shape}. "
-                "Use jax.vmap for several."
-            )
+        y = as_point(x, self.dimension)
         y = y if self.shift is None else y - jnp.asarray(self.shift, y.dtype)
         return y if self.rotation is None else dot(y, jnp.asarray(self.rotation, y.dtype).T)
+
+
+def as_point(x: Array, n: int) -> Array:
+    y = as_float(x)
+    if y.shape != (n,):
+        raise ValueError(
+            f"This problem takes one point of shape ({n},), but got {y.shape}. Use jax.vmap for several."
+        )
+    return y
 
 
 def problem(
     shape: Shape, n: int, noise: Noise | None = None, rotation: Any = None, shift: Any = None
 ) -> Problem:
     check_size("The dimension", n)
-    if noise is not None and not isinstance(noise, Noise):
-        raise TypeError(f"noise must be a noise model, such as AdditiveNoise(1.0), not {noise!r}.")
+    if noise is not None:
+        check_noise(noise)
     if isinstance(rotation, int | np.integer):
         q, r = np.linalg.qr(np.random.default_rng(int(rotation)).standard_normal((n, n)))
         rotation = q * np.sign(np.diag(r))

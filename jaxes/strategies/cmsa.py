@@ -79,7 +79,7 @@ class CMSA(Strategy[CMSAState]):
 
     def _update(self, search: CMSAState, trial: Trial) -> tuple[CMSAState, Outcome]:
         mu = max(1, self._size(search) // 4) if self.num_parents is None else self.num_parents
-        search = recombine(search, trial, mu, self.refactor_every)
+        search, _ = recombine(search, trial, mu, self.refactor_every)
         return search, Outcome(trial.mean_value, blind=trial.tied)
 
 
@@ -104,24 +104,29 @@ def recombine(
     search: CMSAState,
     trial: Trial,
     mu: Scalar,
-    refactor_every: Scalar,
+    refactor_every: Scalar = None,
     adapt: Scalar = True,
     skip: int = 0,
-) -> CMSAState:
-    """Move y, σ and, if `adapt`, C to the means over the best μ offspring."""
+) -> tuple[CMSAState, Array]:
+    """Move y, σ and, if `adapt`, C to the means over the best μ. Also gives their mean value."""
     n, covariance = len(search.mean), search.covariance
 
-    def sums(draws: tuple[Array, Array], weights: Array) -> tuple:
+    def sums(draws: tuple[Array, Array], values: Array, weights: Array) -> tuple:
         sigmas, z = draws
         moment = None
         if covariance is not None:
             moment = when(adapt, lambda _: dot(z.T * weights[None], z), jnp.zeros((n, n), z.dtype))
-        return jnp.sum(weights * sigmas), dot(weights * sigmas, z), moment
+        return (
+            jnp.sum(weights * sigmas),
+            dot(weights * sigmas, z),
+            moment,
+            jnp.sum(weights * values),
+        )
 
-    sigma, step, moment = trial.mean_of_best(mu, sums, skip)
+    sigma, step, moment, value = trial.mean_of_best(mu, sums, skip)
     generation = search.generation + 1
     if covariance is None:
-        return CMSAState(search.mean + step, sigma, None, generation)
+        return CMSAState(search.mean + step, sigma, None, generation), value
 
     mean = search.mean + covariance.colour(step)
     tau_c = 1 + n * (n + 1) / (2 * jnp.asarray(mu, mean.dtype))
@@ -130,4 +135,4 @@ def recombine(
         refactor_every = jnp.maximum(1, tau_c / 5).astype(jnp.int32)
     covariance = covariance.blend(1 - rate, rate * moment)
     covariance = covariance.refactorise(adapt & (generation % refactor_every == 0))
-    return CMSAState(mean, sigma, covariance, generation)
+    return CMSAState(mean, sigma, covariance, generation), value

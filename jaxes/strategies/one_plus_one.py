@@ -62,7 +62,7 @@ class OnePlusOne(Strategy[OnePlusOneState]):
         return points, points
 
     def _update(self, search: OnePlusOneState, trial: Trial) -> tuple[OnePlusOneState, Outcome]:
-        offspring, value = trial.draws[0], trial.values[0]
+        offspring, value = trial.first_draws(1)[0], trial.values[0]
         success = value < search.value
         damping = math.sqrt(len(offspring) + 1) if self.damping is None else self.damping
         change = jnp.exp((success.astype(value.dtype) - self.success_rate) / damping)

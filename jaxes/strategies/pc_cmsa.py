@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core.checks import check_choice, check_count, check_range, check_size
+from jaxes.core.counts import largest_round, most_parents, scale_count
 from jaxes.core.pytree import Scalar, frozen, is_traced, select, static
 from jaxes.core.random import Stream
 from jaxes.core.state import Outcome
@@ -15,8 +16,6 @@ from jaxes.core.strategy import Strategy
 from jaxes.core.trial import Trial
 from jaxes.models.trend import LinearTrend, MannKendall
 from jaxes.strategies.cmsa import CMSAState, check_options, mutate, recombine
-
-_LARGEST_POPULATION = 2**30  # keeps λ within int32
 
 
 @frozen
@@ -106,12 +105,8 @@ class PcCMSA(Strategy[PcCMSAState]):
         return self._population_size(search) + 1
 
     def _max_size(self, n: int, budget: int) -> int:
-        bound = budget
-        if not is_traced((self.window, self.growth, self.num_parents, self.truncation)):
-            # Before λ grows, a whole window has been paid for at the old λ.
-            grown = float(self.growth) * budget / (float(self._window(n)) + 1)
-            bound = math.ceil(max(grown, float(self.num_parents / self.truncation))) + 2
-        return min(bound, self.max_population_size or bound) + 1
+        first, period = self.num_parents / self.truncation, self._window(n) + 1
+        return largest_round(budget, first, self.growth, period, self.max_population_size) + 1
 
     def _spread(self, search: PcCMSAState) -> Array | float:
         return search.spread
@@ -131,7 +126,7 @@ class PcCMSA(Strategy[PcCMSAState]):
         time = search.generation % (window + 1)
         control = replace(search, trend=search.trend.add(time, centroid_value), covariance=None)
         control = select(time == window, self._control_population(control), control)
-        moved = recombine(
+        moved, _ = recombine(
             search, trial, search.num_parents, self.refactor_every, control.adapting, skip=1
         )
         no_offspring = trial.tally.num_finite <= jnp.int32(centroid_value < jnp.inf)
@@ -143,8 +138,7 @@ class PcCMSA(Strategy[PcCMSAState]):
         reduction = self.growth**0.5 if self.reduction is None else self.reduction
         fewer = jnp.maximum(self.num_parents, scale_count(mu, 1 / reduction))
         more = jnp.maximum(mu + 1, scale_count(mu, self.growth))
-        cap = jnp.int32(self.max_population_size or _LARGEST_POPULATION)
-        most = jnp.maximum(self.num_parents, scale_count(cap, self.truncation))
+        most = most_parents(self.max_population_size, self.truncation, self.num_parents)
         return replace(
             search,
             num_parents=jnp.where(falling, fewer, jnp.minimum(more, most)),
@@ -152,12 +146,3 @@ class PcCMSA(Strategy[PcCMSAState]):
             adapting=falling if self.thaw else falling & search.adapting,
             capped=search.capped | (~falling & (more > most)),
         )
-
-
-def scale_count(count: Array, factor: Scalar) -> Array:
-    """⌊count·factor⌋, forgiving the factor's rounding: 3 divided by a third is 9."""
-    factor = jnp.asarray(factor)
-    slack = 2 * jnp.finfo(factor.dtype).eps * factor
-    whole = jnp.floor(factor + slack)
-    part = jnp.where(factor - whole > slack, factor - whole + slack, 0)
-    return count * whole.astype(jnp.int32) + (count.astype(part.dtype) * part).astype(jnp.int32)

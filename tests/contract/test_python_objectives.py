@@ -61,6 +61,8 @@ def test_bounds_per_leaf_hold_and_the_edge_is_reached(es):
         assert all(lower[name] <= x[name] <= upper[name] for name in x)
         return ((x["mass"] - 7) / 5) ** 2 + ((x["stiffness"] + 2000) / 1e4) ** 2
 
+    if isinstance(es, jaxes.Shamir):  # it has to be told the curvature
+        es = jaxes.Shamir(strong_convexity=1e-8)
     x0, sigma0 = {"mass": 1.0, "stiffness": 5e3}, {"mass": 1, "stiffness": 2e3}
     x = minimize(
         fn,

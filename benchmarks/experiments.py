@@ -1,0 +1,94 @@
+"""Vmapped experiments that the theory is checked against."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import jaxes
+
+
+@functools.partial(jax.jit, static_argnames=("trials", "maximize"))
+def one_generation(
+    es: jaxes.Strategy, problem: Callable, x0: Any, sigma: Any, trials: int, maximize: bool = False
+) -> tuple[Array, Array]:
+    """x and σ after one generation from the same start, for each of many seeds."""
+
+    def trial(key: Array) -> tuple[Array, Array]:
+        state = es.init(key, x0, sigma, maximize=maximize)
+        batch = es.ask(state)
+        state, _ = es.tell(state, batch, jax.vmap(problem)(batch.x, batch.keys))
+        return state.x, state.sigma
+
+    return jax.lax.map(
+        trial, jax.random.split(jax.random.key(0), trials), batch_size=min(trials, 50)
+    )
+
+
+def sigma_sa(
+    mu: int, lam: int, tau: float | None = None, repeats: int | None = None
+) -> jaxes.Strategy:
+    """The (μ/μ_I, λ)-σSA-ES, with κ-fold averaging if `repeats` is given."""
+    es = jaxes.CMSA(lam, mu, tau, adapt_covariance=False)
+    return es if repeats is None else jaxes.Averaged(es, repeats)
+
+
+def fnim_steady_state(
+    truncation: float,
+    epsilon: float,
+    *,
+    n: int = 40,
+    lam: int = 3000,
+    repeats: int | None = None,
+    generations: int = 600,
+    runs: int = 2,
+) -> dict[str, np.ndarray]:
+    """Each run's |y_N|, u and σ, averaged over the last half of its generations."""
+    es = sigma_sa(int(truncation * lam), lam, n**-0.5, repeats)
+    budget = generations * lam * (repeats or 1)
+    problem = jaxes.problems.fnim(n, 1.0, epsilon)
+    history = jaxes.sweep(
+        problem,
+        np.ones(n),
+        es,
+        num_runs=runs,
+        max_evals=budget,
+        maximize=True,
+        metrics=_FNIM_METRICS,
+        progress=False,
+    ).history
+    late = history["num_evals"][0] >= budget / 2
+    return {name: history[name][:, late].mean(axis=1) for name in ("y", "u", "sigma")}
+
+
+_FNIM_METRICS = {"y": lambda x: abs(x[-1]), "u": lambda x: jnp.linalg.norm(x[:-2])}
+
+
+@functools.partial(jax.jit, static_argnames="trials")
+def simulated_surrogate(sigma: Any, noise: Any, n: Any, trials: int = 200_000) -> dict[str, Array]:
+    """Kayhani's Algorithm 3: a model that is the sphere plus Gaussian error, at R = 1.
+
+    By symmetry an offspring is one normal towards the optimum and a χ² for the rest. `sigma` and
+    `noise` are normalised, and broadcast.
+    """
+    along, error = jax.random.normal(jax.random.key(0), (2, trials))
+    across = jax.random.chisquare(jax.random.key(1), n - 1, (trials,))
+
+    def one(pair: tuple[Array, Array]) -> dict[str, Array]:
+        sigma, noise = pair
+        gain = sigma * along - sigma**2 * (along**2 + across) / (2 * n)  # n·(f(x) − f(y))/2
+        passed = gain + noise * error > 0
+        return {
+            "evaluation_rate": passed.mean(),
+            "true_positive_rate": jnp.mean(gain > 0, where=passed),
+            "gain": jnp.mean(jnp.maximum(gain, 0), where=passed),
+            "gain_per_offspring": jnp.maximum(gain, 0).mean(),
+        }
+
+    sigma, noise = jnp.broadcast_arrays(jnp.asarray(sigma, float), jnp.asarray(noise, float))
+    flat = jax.lax.map(one, (sigma.ravel(), noise.ravel()), batch_size=8)
+    return {name: values.reshape(sigma.shape) for name, values in flat.items()}

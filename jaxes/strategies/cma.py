@@ -1,0 +1,151 @@
+"""CMA-ES: cumulative step-size adaptation, and a covariance matrix with negative weights."""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxes.core.checks import check_count, check_covariance_fits, check_size
+from jaxes.core.linalg import Covariance, dot
+from jaxes.core.pytree import Scalar, frozen, static
+from jaxes.core.random import Stream
+from jaxes.core.selection import ranks
+from jaxes.core.state import Outcome
+from jaxes.core.strategy import Strategy
+from jaxes.core.trial import Trial
+
+
+@frozen
+class CMAState:
+    mean: Array
+    sigma: Array
+    covariance: Covariance  # its `path` is p_c
+    sigma_path: Array  # p_σ
+    generation: Array
+
+    @staticmethod
+    def at(mean: Array, sigma: Array) -> "CMAState":
+        zeros = jnp.zeros_like(mean)
+        covariance = replace(Covariance.identity(len(mean), mean.dtype), path=zeros)
+        return CMAState(mean, sigma, covariance, zeros, jnp.int32(0))
+
+
+@frozen
+class CMA(Strategy[CMAState]):
+    """The standard CMA-ES, for ill-conditioned problems without noise.
+
+    Under constant noise its step size wanders, and it stalls at a distance from the optimum.
+
+    Attributes:
+        population_size: λ. Defaults to 4 + ⌊3·ln N⌋.
+        refactor_every: Generations between Cholesky factorisations. Defaults to 0.1/(c_1 + c_μ).
+
+    >>> import jax.numpy as jnp, jaxes
+    >>> result = jaxes.minimize(lambda x: jnp.sum(x**2), jnp.ones(5), CMA(), max_evals=1200)
+    >>> bool(result.best_value < 1e-8)
+    True
+
+    Hansen's tutorial (2016) with its default constants. Deviation: the Cholesky factor of C stands
+    in for its symmetric root, also in the path of σ.
+    """
+
+    population_size: int | None = static(None)
+    refactor_every: int | None = None
+
+    def _check(self, n: int) -> None:
+        check_size("population_size", self.population_size, 4)
+        check_count("refactor_every", self.refactor_every)
+        check_covariance_fits(n)
+
+    def _fixed_size(self, n: int) -> int:
+        return self.population_size or default_population_size(n)
+
+    def _start(self, mean: Array, sigma: Array) -> CMAState:
+        return CMAState.at(mean, sigma)
+
+    def _spread(self, search: CMAState) -> Array:
+        return search.covariance.spread
+
+    def _sample(self, search: CMAState, stream: Stream, rows: Array) -> tuple[Array, Array]:
+        z = stream.normal(rows, len(search.mean), search.mean.dtype)
+        return place(search, z), z
+
+    def _update(self, search: CMAState, trial: Trial) -> tuple[CMAState, Outcome]:
+        size = self._fixed_size(len(search.mean))
+        search = adapt(search, trial.first_draws(size), trial.values[:size], self.refactor_every)
+        return search, Outcome(trial.mean_value, blind=trial.tied)
+
+
+def default_population_size(n: int) -> int:
+    return 4 + int(3 * math.log(n))
+
+
+def place(search: CMAState, z: Array) -> Array:
+    """The points m + σ·√C·z."""
+    return search.mean[None] + search.sigma * search.covariance.colour(z)
+
+
+class Rates(NamedTuple):
+    """The tutorial's Table 1."""
+
+    weights: Any  # by rank
+    mu_eff: Scalar
+    c_sigma: Scalar
+    d_sigma: Scalar
+    c_c: Scalar
+    c_1: Scalar
+    c_mu: Scalar
+
+    @staticmethod
+    def of(n: int, size: int) -> "Rates":
+        raw = math.log((size + 1) / 2) - np.log(np.arange(1, size + 1))
+        good, bad = np.maximum(raw, 0), np.maximum(-raw, 0)
+        mu_eff, mu_bad = (float(w.sum() ** 2 / (w**2).sum()) for w in (good, bad))
+        c_sigma = (mu_eff + 2) / (n + mu_eff + 5)
+        d_sigma = 1 + 2 * max(0, math.sqrt((mu_eff - 1) / (n + 1)) - 1) + c_sigma
+        c_c = (4 + mu_eff / n) / (n + 4 + 2 * mu_eff / n)
+        c_1 = 2 / ((n + 1.3) ** 2 + mu_eff)
+        c_mu = min(1 - c_1, 2 * (0.25 + mu_eff + 1 / mu_eff - 2) / ((n + 2) ** 2 + mu_eff))
+        negative = min(1 + c_1 / c_mu, 1 + 2 * mu_bad / (mu_eff + 2), (1 - c_1 - c_mu) / (n * c_mu))
+        weights = good / good.sum() - negative * bad / bad.sum()
+        return Rates(weights, mu_eff, c_sigma, d_sigma, c_c, c_1, c_mu)
+
+
+def adapt(search: CMAState, z: Array, values: Array, refactor_every: Scalar = None) -> CMAState:
+    """One generation's update, from standard normal rows `z` and their values."""
+    (size, n), dtype, generation = z.shape, z.dtype, search.generation + 1
+    by_rank, mu_eff, c_sigma, d_sigma, c_c, c_1, c_mu = Rates.of(n, size)
+    weights = jnp.asarray(by_rank, dtype)[ranks(values)]
+    weights = jnp.where(values < jnp.inf, weights, jnp.minimum(weights, 0))
+
+    # The mean
+    step = dot(jnp.maximum(weights, 0), z)
+    mean = search.mean + search.sigma * search.covariance.colour(step)
+
+    # The step size
+    sigma_path = (1 - c_sigma) * search.sigma_path + math.sqrt(
+        c_sigma * (2 - c_sigma) * mu_eff
+    ) * step
+    length = jnp.linalg.norm(sigma_path) / (math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n * n)))
+    sigma = search.sigma * jnp.exp(jnp.minimum(c_sigma / d_sigma * (length - 1), 1))
+
+    # The covariance matrix. p_c pauses while σ is far too small.
+    warm_up = jnp.sqrt(1 - (1 - c_sigma) ** (2 * generation.astype(dtype)))
+    h_sigma = (length < (1.4 + 2 / (n + 1)) * warm_up).astype(dtype)
+    path = (1 - c_c) * search.covariance.path + h_sigma * math.sqrt(c_c * (2 - c_c) * mu_eff) * step
+    keep = 1 + c_1 * (1 - h_sigma) * c_c * (2 - c_c) - c_1 - c_mu * jnp.sum(weights)
+    weights = jnp.where(weights < 0, weights * n / jnp.sum(z**2, axis=1), weights)
+    moment = c_1 * path[:, None] * path[None] + c_mu * dot(z.T * weights[None], z)
+    if refactor_every is None:
+        refactor_every = max(1, int(0.1 / (c_1 + c_mu)))
+    covariance = replace(search.covariance.blend(keep, moment), path=path)
+    return CMAState(
+        mean,
+        sigma,
+        covariance.refactorise(generation % refactor_every == 0),
+        sigma_path,
+        generation,
+    )
