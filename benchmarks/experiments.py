@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array
 
 import jaxes
+from jaxes.models.archive import Archive
+from jaxes.models.gaussian_process import GaussianProcess, likeliest_length
 
 
 @functools.partial(jax.jit, static_argnames=("trials", "maximize"))
@@ -92,3 +94,56 @@ def simulated_surrogate(sigma: Any, noise: Any, n: Any, trials: int = 200_000) -
     sigma, noise = jnp.broadcast_arrays(jnp.asarray(sigma, float), jnp.asarray(noise, float))
     flat = jax.lax.map(one, (sigma.ravel(), noise.ravel()), batch_size=8)
     return {name: values.reshape(sigma.shape) for name, values in flat.items()}
+
+
+@functools.partial(jax.jit, static_argnames=("n", "size", "steps", "runs", "probes", "likeliest"))
+def model_error(
+    sigma: Any,
+    length: Any = 3.5,
+    *,
+    n: int = 10,
+    size: int = 40,
+    steps: int = 200,
+    runs: int = 10,
+    probes: int = 1000,
+    likeliest: bool = False,
+    start: float = 1.0,
+) -> dict[str, Array]:
+    """Kayhani's Algorithm 4: the Gaussian process's error on the sphere, at a fixed σ*.
+
+    `length` is in units of σ√n. Arrays have the axes (run, step); errors are normalised by Eq. 3.3.
+    """
+
+    def step(carry: tuple[Array, Archive], key: Array) -> tuple[tuple, dict[str, Array]]:
+        x, archive = carry
+        value, step_size = x @ x, sigma * jnp.linalg.norm(x) / n
+        unit = step_size * n**0.5
+
+        def fit(length: Array) -> GaussianProcess:
+            return GaussianProcess.fit(archive, x, length, value)
+
+        model = fit(likeliest_length(fit, unit / 2, 64 * unit) if likeliest else length * unit)
+        offspring = x + step_size * jax.random.normal(key, (probes, n))
+        truth, predicted = jnp.sum(offspring**2, axis=1) - value, model.excess(offspring)
+        errors = (predicted - truth) * n / (2 * value)
+        record = {
+            "value": value,
+            "sigma": step_size,
+            "length": model.length / step_size,
+            "noise": errors.std(),
+            "bias": errors.mean(),
+            "error": errors[0],
+            "true_positive_rate": jnp.mean(truth < 0, where=predicted <= 0),
+            "success_rate": jnp.mean(truth < 0),
+        }
+        y = offspring[-1]
+        return (jnp.where(truth[-1] < 0, y, x), archive.add(y, y @ y)), record
+
+    def run(key: Array) -> dict[str, Array]:
+        x = start * jax.random.normal(key, (n,))
+        archive = Archive.empty(size, x).add(x, x @ x)
+        return jax.lax.scan(
+            step, (x, archive), jax.random.split(jax.random.fold_in(key, 1), steps)
+        )[1]
+
+    return jax.vmap(run)(jax.random.split(jax.random.key(0), runs))

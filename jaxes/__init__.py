@@ -13,6 +13,8 @@ from jaxes.engine.result import Result
 from jaxes.engine.storage import load
 from jaxes.strategies.averaged import Averaged
 from jaxes.strategies.cma import CMA
+from jaxes.strategies.meta_model_one_plus_one import MetaModelOnePlusOne
+from jaxes.strategies.surrogate_one_plus_one import SurrogateOnePlusOne
 from jaxes.strategies.cmsa import CMSA
 from jaxes.strategies.one_plus_one import OnePlusOne
 from jaxes.strategies.pc_cmsa import PcCMSA
@@ -26,6 +28,8 @@ __version__ = "0.1.0"
 __all__ = [
     "CMA",
     "CMSA",
+    "MetaModelOnePlusOne",
+    "SurrogateOnePlusOne",
     "UHCMA",
     "Averaged",
     "Batch",

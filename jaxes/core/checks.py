@@ -9,6 +9,7 @@ import numpy as np
 from jaxes.core.pytree import is_traced
 
 MAX_COVARIANCE_DIMENSION = 10_000
+MAX_ARCHIVE_SIZE = 4096
 
 
 def check_range(
@@ -65,4 +66,13 @@ def check_covariance_fits(n: int) -> None:
             f"memory for each run in float32, and the limit is {MAX_COVARIANCE_DIMENSION:,} "
             "dimensions. Use CMSA(adapt_covariance=False), PcCMSA(adapt_covariance=False) or "
             "OnePlusOne(), whose memory is linear in the dimension."
+        )
+
+
+def check_archive_fits(size: int, n: int) -> None:
+    if size > MAX_ARCHIVE_SIZE:
+        raise ValueError(
+            f"A model of {size:,} points in {n:,} dimensions needs {4 * size * (2 * size + n) / 1e9:,.1f} "
+            f"GB for each run and cubic time for each evaluation; the limit is {MAX_ARCHIVE_SIZE:,} "
+            "points. Lower archive_size, or use a strategy without a surrogate."
         )

@@ -6,7 +6,7 @@ runs first keeps the real branch and the plain loop.
 """
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -70,3 +70,13 @@ def unfused(fn: Callable[..., Array], key: Array, *args: Array) -> Array:
         return jax.lax.cond(always, fn, lambda *_: jnp.zeros(out.shape, out.dtype), key, *args)
 
     return jax.lax.platform_dependent(key, *args, cpu=behind_branch, default=fn)
+
+
+def run_by_run(fn: Callable[..., T], *args: Any) -> T:
+    """`fn(*args)`, for a loop whose length differs so much between runs that a CPU should not wait.
+
+    Under vmap on CPU the runs take turns. `fn` must get every array as an argument.
+    """
+    return jax.lax.platform_dependent(
+        *args, cpu=jax.custom_batching.sequential_vmap(fn), default=fn
+    )

@@ -67,6 +67,19 @@ def solve_lower(factor: Array, right: Array) -> Array:
     return _solve_lower(factor, right.reshape(len(right), -1)).reshape(right.shape)
 
 
+_solve_upper = _in_small_batches(
+    functools.partial(
+        jax.lax.linalg.triangular_solve, left_side=True, lower=True, transpose_a=True
+    ),
+    lambda a, b: a[0] ** 2 * b[1],
+)
+
+
+def solve_upper(factor: Array, right: Array) -> Array:
+    """factor⁻ᵀ·right."""
+    return _solve_upper(factor, right.reshape(len(right), -1)).reshape(right.shape)
+
+
 def cholesky(matrix: Array) -> Array:
     """The lower Cholesky factor; NaN if `matrix` is not positive definite."""
     return _cholesky(matrix)

@@ -41,7 +41,7 @@ def begin(strategy: Strategy, key: Array, start: Start, maximize: Scalar) -> Sta
     dtype = start.layout.dtype
     space = Space.around(start)
     mean, seed, zero = space.encode(start.x), Stream.from_key(key), jnp.uint32(0)
-    return State(
+    state = State(
         search=strategy._cast(dtype)._start(mean, space.sigma0),
         space=space,
         seed=seed,
@@ -58,6 +58,21 @@ def begin(strategy: Strategy, key: Array, start: Start, maximize: Scalar) -> Sta
         num_failed=zero,
         status=first_status((start.is_valid(), Status.RUNNING), default=Status.INVALID_INPUT),
         key_kind=key_kind(key),
+    )
+    if start.warm is None:
+        return state
+    points, live = jax.vmap(space.encode)(start.warm[0]), jnp.ones(len(start.warm[1]), bool)
+    losses = _losses(state, start.warm[1], live)
+    search, tally = (
+        strategy._cast(dtype)._absorb(state.search, points, losses),
+        Tally.of(losses, live, points),
+    )
+    return replace(
+        state,
+        search=search,
+        recommendation=search.mean,
+        best_point=tally.best_point,
+        best_loss=tally.lowest,
     )
 
 

@@ -1,5 +1,6 @@
 """The search space: from a strategy's flat, unbounded, evenly scaled vector to the user's x."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -19,9 +20,10 @@ class Start:
     sigma: Any
     bounds: tuple[Any, Any] | None
     layout: Layout = static()
+    warm: tuple[Any, Any] | None = None  # evaluated points, and their values
 
     @staticmethod
-    def read(x0: PyTree, sigma0: PyTree, bounds: Any) -> "Start":
+    def read(x0: PyTree, sigma0: PyTree, bounds: Any, warm_start: Any = None) -> "Start":
         layout = Layout.of(x0)
         x, sigma = layout.flatten(x0, "x0"), layout.flatten(sigma0, "sigma0")
         for name, vector, least, wanted in (
@@ -34,13 +36,40 @@ class Start:
                         f"{name} must be {wanted} in {layout.dtype}, but is {vector[i]} at "
                         f"{layout.coordinate_name(i)}."
                     )
-        return Start(x, sigma, None if bounds is None else read_bounds(bounds, layout, x), layout)
+        box = None if bounds is None else read_bounds(bounds, layout, x)
+        warm = None if warm_start is None else _read_warm_start(warm_start, layout, box)
+        return Start(x, sigma, box, layout, warm)
 
     def is_valid(self) -> Array:
         valid = jnp.isfinite(self.x) & jnp.isfinite(self.sigma) & (self.sigma > 0)
         if self.bounds is not None:
             valid &= (self.bounds[0] < self.bounds[1]) & within(self.layout, self.x, *self.bounds)
         return jnp.all(valid)
+
+
+def _read_warm_start(warm_start: Any, layout: Layout, box: tuple | None) -> tuple[Any, Any]:
+    wanted = "warm_start must be (points, values): points like x0 with a leading axis, and a value for each"
+    if not isinstance(warm_start, tuple | list) or len(warm_start) != 2:
+        raise ValueError(f"{wanted}.")
+    xp: Any = jnp if is_traced(warm_start) else np
+    values = xp.asarray(warm_start[1], layout.dtype)
+    if values.ndim != 1 or not len(values):
+        raise ValueError(f"{wanted}, but the values have shape {values.shape}.")
+    stacked = replace(layout, shapes=tuple((len(values), *shape) for shape in layout.shapes))
+    try:
+        leaves = stacked.leaves(warm_start[0], "points")
+    except ValueError as error:
+        raise ValueError(f"{wanted}. Expected the shapes {stacked.shapes}.") from error
+    points = xp.concatenate([leaf.reshape(len(values), -1) for leaf in leaves], axis=1).astype(
+        layout.dtype
+    )
+    if not is_traced((points, box)):
+        valid = np.isfinite(points) & (True if box is None else within(layout, points, *box))
+        for i in np.flatnonzero(~valid.all(axis=1))[:1]:
+            raise ValueError(
+                f"Point {i} of warm_start is outside the bounds, or not finite. Leave it out."
+            )
+    return points, values
 
 
 @frozen

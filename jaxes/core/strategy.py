@@ -48,12 +48,15 @@ class Strategy(abc.ABC, Generic[S]):
         bounds: tuple[PyTree, PyTree] | None = None,
         *,
         maximize: bool = False,
+        warm_start: tuple[PyTree, Any] | None = None,
     ) -> State:
         """Start a run at `x0`, any pytree of numbers.
 
         `sigma0`, and each side of `bounds = (lower, upper)`, is a scalar or a pytree like `x0`.
+        A surrogate strategy takes `warm_start = (points, values)`, evaluated already and stacked
+        on a leading axis, and starts from the best of them.
         """
-        start = Start.read(x0, sigma0, bounds)
+        start = Start.read(x0, sigma0, bounds, warm_start)
         self._validate(start.layout.size)
         return _begin(self, as_key(key), start, maximize)
 
@@ -120,11 +123,22 @@ class Strategy(abc.ABC, Generic[S]):
         """A bound on the evaluations of any round within the budget."""
         return self._fixed_size(n) or budget
 
+    def _largest_array(self, n: int) -> int:
+        """The numbers that one row of a round works on, which decides how many runs share a tile."""
+        return n
+
     def _population_size(self, search: S) -> Scalar:
         return self._size(search)
 
     def _recommend(self, search: Any) -> Array:
         return search.mean
+
+    def _absorb(self, search: S, points: Array, values: Array) -> S:
+        """Take in evaluations that were made before the run."""
+        raise TypeError(
+            f"{type(self).__name__} keeps no archive, so it cannot use warm_start. Pass the best "
+            "point as x0, or use a surrogate strategy."
+        )
 
     def _move_to(self, search: Any, mean: Array) -> S:
         """Go on from `mean`, on an objective that may have changed."""

@@ -39,6 +39,7 @@ def minimize(
     time_limit: float | None = None,
     progress: bool | None = None,
     resume: Result | str | os.PathLike | None = None,
+    warm_start: tuple[PyTree, Any] | None = None,
 ) -> Result:
     """Minimise `fn(x, *args)`, starting from `x0`. The call itself works under jit and vmap.
 
@@ -61,6 +62,7 @@ def minimize(
         time_limit: In seconds, compilation included.
         progress: Whether to draw a bar; by default, in terminals and notebooks.
         resume: A `Result`, or the path of a saved one, to go on from. `max_evals` is the total.
+        warm_start: `(points, values)` evaluated already, for a surrogate strategy's archive.
 
     >>> import jax.numpy as jnp, jaxes
     >>> result = minimize(lambda x: (x - 4) ** 2, 0.0, jaxes.OnePlusOne(), max_evals=200)
@@ -104,6 +106,7 @@ def sweep(
     time_limit: float | None = None,
     progress: bool | None = None,
     resume: Result | str | os.PathLike | None = None,
+    warm_start: tuple[PyTree, Any] | None = None,
     max_memory: int = DEFAULT_MAX_MEMORY,
 ) -> Result:
     """Many independent runs of `minimize`, batched. The result has a leading run axis.

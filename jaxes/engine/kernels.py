@@ -14,7 +14,6 @@ from jaxes.engine.rungs import Rung
 _VECTORISED = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_use_fusion_emitters": False,  # as fast, and compiles in two thirds of the time
 }
 # With a tile on each core, splitting an operation over the cores only adds waiting.
 _ONE_THREAD = {

@@ -48,6 +48,7 @@ class Optimizer:
         key: int | Array = 0,
         metrics: Mapping[str, Callable] | None = None,
         resume: Result | str | os.PathLike | None = None,
+        warm_start: tuple[PyTree, Any] | None = None,
     ) -> None:
         options = {name: value for name, value in locals().items() if name != "self"}
         options["max_evals"] = MAX_EVALS if max_evals is None else max_evals

@@ -46,6 +46,7 @@ class Request:
     maximize: Any
     key: Any
     resume: Any
+    warm_start: Any
     metrics: Any = None
     args: tuple = ()
     jit: bool = True
@@ -76,7 +77,7 @@ class Request:
             not self.jit and _is_double(self._first_x0)
         )
         with jax.enable_x64(self.x64):
-            self.start = Start.read(self._first_x0, self.sigma0, self.bounds)
+            self.start = Start.read(self._first_x0, self.sigma0, self.bounds, self.warm_start)
             self.earlier = None if self.resume is None else self._read_earlier()
             self.job = self._read_job()
         self.starts = Starts(

@@ -48,7 +48,8 @@ class Scheduler:
         n, tuning = like.space.layout.size, rungs.tuning_for(self.platform)
         row, share = max(n, self.traits.largest_array), -(-self.num_runs // self.num_workers)
         self.rungs = rungs.ladder(self.job.strategy, n, tuning, self.num_runs, row)
-        self.tiles = [rungs.tile_size(r, row, num_bytes(like), share, tuning) for r in self.rungs]
+        work = max(row, self.job.strategy._largest_array(n))
+        self.tiles = [rungs.tile_size(r, work, num_bytes(like), share, tuning) for r in self.rungs]
         leaves, treedef = jax.tree.flatten((self.job, like))
         signature = treedef, tuple(map(jax.typeof, leaves)), self.x64
         tuned = self.platform == "cpu" and row <= _LIGHT_OBJECTIVE

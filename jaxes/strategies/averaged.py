@@ -83,6 +83,12 @@ class Averaged(Strategy[Any]):
     def _recommend(self, search: Any) -> Array:
         return self.strategy._recommend(search)
 
+    def _absorb(self, search: Any, points: Array, values: Array) -> Any:
+        return self.strategy._absorb(search, points, values)
+
+    def _largest_array(self, n: int) -> int:
+        return self.strategy._largest_array(n)
+
     def _move_to(self, search: Any, mean: Array) -> Any:
         return self.strategy._move_to(search, mean)
 

@@ -57,7 +57,9 @@ class Shamir(Strategy[ShamirState]):
         return 1
 
     def _start(self, mean: Array, sigma: Array) -> ShamirState:
-        return ShamirState(mean, sigma, mean, mean, jnp.full_like(sigma, jnp.inf), SuffixMean.empty(mean))
+        return ShamirState(
+            mean, sigma, mean, mean, jnp.full_like(sigma, jnp.inf), SuffixMean.empty(mean)
+        )
 
     def _recommend(self, search: ShamirState) -> Array:
         return search.iterates.mean
@@ -79,6 +81,10 @@ class Shamir(Strategy[ShamirState]):
         # Scaling by the peak keeps the length finite after a huge value.
         peak = jnp.maximum(jnp.max(abs(offset)), jnp.finfo(value.dtype).tiny)
         offset *= jnp.minimum(1, radius / peak / jnp.linalg.norm(offset / peak))
-        stepped = ShamirState(search.centre + offset, search.sigma, search.centre, search.mean, value, iterates)
+        stepped = ShamirState(
+            search.centre + offset, search.sigma, search.centre, search.mean, value, iterates
+        )
         retreated = replace(search, mean=(search.mean + search.last_iterate) / 2)
-        return select(value < jnp.inf, stepped, retreated), Outcome(value, value == search.last_value)
+        return select(value < jnp.inf, stepped, retreated), Outcome(
+            value, value == search.last_value
+        )

@@ -86,3 +86,18 @@ def test_one_dimension(es):
     result = minimize(fn, es, 400, 3.91, bounds=(3.9, 4.1))
     assert result.x.shape == () and abs(result.x - 4) < (0.03 if tolerance(es) == 1 else 1e-3)
     assert jax.eval_shape(lambda: es.init(0, [0.0]).x).shape == (1,)
+
+
+def test_warm_start_is_used_unpaid_or_refused(es):
+    points = np.random.default_rng(0).normal(size=(30, 5))
+    values = np.where(np.arange(30) == 3, np.nan, np.sum(points**2, axis=1))
+    fn = Counted()
+    try:
+        result = minimize(fn, es, 1, warm_start=(points, values))
+    except TypeError as error:
+        assert "keeps no archive" in str(error) and "Surrogate" not in type(es).__name__
+        return
+    archive = result.state.search.archive
+    assert result.num_evals == len(fn.points) == 1 and result.best_value <= np.nanmin(values)
+    assert not (fn.points[0] == points).any()
+    assert np.isin(archive.values, values).sum() == min(29, len(archive.values) - 1)

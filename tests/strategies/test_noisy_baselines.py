@@ -52,7 +52,9 @@ def test_ten_million_repeats_of_one_point(optimised):
     es = jaxes.ResamplingOnePlusOne(rate=1e7)
     result = jaxes.minimize(shifted_sphere(2), np.zeros(2), es, max_evals=2e7 + 5)
     assert (result.num_evals, result.num_generations) == (2e7, 1)
-    assert result.state.search.value == pytest.approx(float(shifted_sphere(2).regret(result.x)), abs=2e-3)
+    assert result.state.search.value == pytest.approx(
+        float(shifted_sphere(2).regret(result.x)), abs=2e-3
+    )
 
 
 def test_shamir_equals_the_reference(x64):
@@ -90,7 +92,10 @@ def test_shamirs_constant_and_that_it_is_no_simple_es(optimised):
 
 
 def test_pc_sigma_sa_equals_the_reference(x64):
-    es, rng = jaxes.PcSigmaSA(truncation=0.3, growth=1.5, smoothing=1 / N, period=2), np.random.default_rng(0)
+    es, rng = (
+        jaxes.PcSigmaSA(truncation=0.3, growth=1.5, smoothing=1 / N, period=2),
+        np.random.default_rng(0),
+    )
     state, y, sigma, mu, drift = es.init(0, np.ones(N), maximize=True), np.ones(N), 1.0, 4, 0.0
     batch, values = es.ask(state, 400), rng.normal(size=400) - N
     np.testing.assert_array_equal(batch.x[batch.mask], np.ones((4, N)))
