@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint speed
+.PHONY: demo test lint speed papers
 
 demo: $(VENV)/.has-base
 	$(BIN)/jaxes sweep sphere --dim 30 --noise 1 --strategy PcCMSA --runs 32 --budget 1e6 \
@@ -19,6 +19,9 @@ lint: $(VENV)/.has-lint
 
 speed: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.speed
+
+papers: $(VENV)/.has-base
+	$(BIN)/python -m benchmarks.papers $(ARGS)
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \

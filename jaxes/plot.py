@@ -1,16 +1,18 @@
 """Figures of runs and sweeps. Each function draws on the Axes it is given, and returns them."""
 
 import contextlib
+from collections.abc import Mapping
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from jaxes.engine.result import Result
 from jaxes.slope import Slope, curves, fit_slope
 
-__all__ = ["Slope", "convergence", "fit_slope"]
+__all__ = ["Slope", "compare", "convergence", "dynamics", "ecdf", "fit_slope"]
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -24,6 +26,18 @@ def _axes(ax: Axes | None) -> Axes:
 def _unused_colour(ax: Axes) -> str:
     used = [line.get_color() for line in ax.lines]
     return min(_COLOURS, key=used.count)
+
+
+def _name(metric: str) -> str:
+    return _LABELS.get(metric, metric.replace("_", " "))
+
+
+def _finish(ax: Axes, ylabel: str, yscale: str) -> Axes:
+    ax.set(xscale="log", yscale=yscale, xlabel="evaluations", ylabel=ylabel)
+    ax.grid(alpha=0.25)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False)
+    return ax
 
 
 def convergence(
@@ -64,9 +78,60 @@ def convergence(
             line = np.exp(fit.intercept) * ends**fit.value
             ax.plot(ends, line, "--", color=color if label else "black", label=f"slope {fit}")
     positive = np.all(middle >= 0) and np.any(middle > 0)
-    ax.set(xscale="log", yscale="log" if positive else "linear", xlabel="evaluations")
-    ax.set_ylabel(_LABELS.get(metric, metric.replace("_", " ")))
-    ax.grid(alpha=0.25)
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=False)
+    return _finish(ax, _name(metric), "log" if positive else "linear")
+
+
+def compare(
+    results: Mapping[str, Result],
+    metric: str | None = None,
+    *,
+    ax: Axes | None = None,
+    band: tuple[float, float] = (0.25, 0.75),
+    slope: bool | tuple[float, float] = False,
+) -> Axes:
+    """`convergence` for several results, each under its name."""
+    ax = _axes(ax)
+    for name, result in results.items():
+        convergence(result, metric, ax=ax, label=name, band=band, slope=slope)
     return ax
+
+
+def dynamics(result: Result, run: int = 0, *, ax: Axes | None = None) -> Axes:
+    """One run's regret (or observed value), step size and population size, on log-log axes."""
+    ax, names = _axes(ax), []
+    for wanted in (None, "sigma", "population_size"):
+        metric, grid, rows = curves(result, wanted)
+        names.append(_name(metric))
+        style = "steps-post" if metric == "population_size" else "default"
+        shown = np.where(rows[run] > 0, rows[run], np.nan)
+        ax.plot(grid, shown, color=_unused_colour(ax), drawstyle=style, label=names[-1])
+    return _finish(ax, ", ".join(names), "log")
+
+
+def ecdf(
+    results: Result | Mapping[str, Result],
+    targets: ArrayLike,
+    metric: str | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """The share of (run, target) pairs reached within each budget: the ECDF of the runtimes.
+
+    `metric` defaults to the regret, or else the best value, which in a maximising run reaches a
+    target from below. Runtimes are known to the history's grid, about 12%.
+    """
+    ax = _axes(ax)
+    for name, result in ({"": results} if isinstance(results, Result) else results).items():
+        chosen, grid, rows = curves(
+            result, metric or ("regret" if "regret" in result.history else "best_value")
+        )
+        # The best value starts at the worst one possible, which shows the direction.
+        sign = (
+            -1
+            if chosen == "best_value" and np.any(np.diff(np.nan_to_num(rows)[:, [0, -1]] / 2) > 0)
+            else 1
+        )
+        reached = np.fmin.accumulate(sign * rows, axis=1)[..., None] <= sign * np.ravel(targets)
+        ax.step(grid, reached.mean(axis=(0, 2)), where="post", color=_unused_colour(ax), label=name)
+    ax.set_ylim(-0.02, 1.02)
+    return _finish(ax, "share of runs and targets reached", "linear")

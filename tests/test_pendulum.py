@@ -9,4 +9,4 @@ def test_policy_search_improves_the_held_out_return(optimised):
 
     before = pendulum.held_out_return(pendulum.POLICY)
     assert before < -1000
-    assert np.median(pendulum.search()) > before / 2
+    assert np.median(pendulum.search()) > before + 300

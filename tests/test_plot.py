@@ -40,3 +40,24 @@ def test_negative_metric_gets_a_linear_axis_and_no_slope():
         plot.fit_slope(power_law(5), "value")
     with pytest.raises(KeyError, match="only num_evals, regret"):
         plot.convergence(power_law(5), "loss")
+
+
+def test_compare_and_dynamics_use_the_given_axes_and_distinct_colours():
+    _, (left, right) = plt.subplots(1, 2)
+    runs = power_law(5)
+    runs.history.update(
+        sigma=runs.history["regret"] ** 0.5, population_size=runs.history["num_evals"]
+    )
+    assert plot.compare({"a": runs, "b": power_law(5, slope=-0.5)}, ax=left) is left
+    assert plot.dynamics(runs, 3, ax=right) is right
+    np.testing.assert_array_equal(right.lines[1].get_ydata(), runs.history["sigma"][3])
+    for ax, count in ((left, 2), (right, 3)):
+        assert len({line.get_color() for line in ax.lines}) == count and ax.get_ylabel()
+
+
+def test_ecdf_counts_runs_and_targets_in_both_directions():
+    runs = power_law(9)
+    wanted = np.mean(runs.history["regret"][..., None] <= [1, 0.01], axis=(0, 2))
+    runs.history["best_value"] = -runs.history["regret"]
+    for ax in (plot.ecdf(runs, [1, 0.01]), plot.ecdf({"max": runs}, [-1, -0.01], "best_value")):
+        np.testing.assert_array_equal(ax.lines[0].get_ydata(), wanted)

@@ -22,6 +22,7 @@ class ShamirState:
     centre: Array  # of the ball that holds w
     last_iterate: Array  # the latest whose sample did not fail
     last_value: Array
+    failed: Array  # whether the latest sample did
     iterates: SuffixMean
 
 
@@ -43,7 +44,7 @@ class Shamir(Strategy[ShamirState]):
 
     Shamir (2013), Algorithm 1. Deviations: the ball is centred on x0, the mean of the last half is
     kept in blocks, a value that repeats the last one exactly is skipped, and a failed evaluation
-    takes back half of the last step.
+    counts as twice as bad as the last value. Further failures take back half of the last step each.
     """
 
     strong_convexity: float = 2.0
@@ -58,7 +59,13 @@ class Shamir(Strategy[ShamirState]):
 
     def _start(self, mean: Array, sigma: Array) -> ShamirState:
         return ShamirState(
-            mean, sigma, mean, mean, jnp.full_like(sigma, jnp.inf), SuffixMean.empty(mean)
+            mean,
+            sigma,
+            mean,
+            mean,
+            jnp.full_like(sigma, jnp.inf),
+            jnp.array(False),
+            SuffixMean.empty(mean),
         )
 
     def _recommend(self, search: ShamirState) -> Array:
@@ -70,8 +77,9 @@ class Shamir(Strategy[ShamirState]):
 
     def _update(self, search: ShamirState, trial: Trial) -> tuple[ShamirState, Outcome]:
         signs, value, root_n = trial.first_draws(1)[0], trial.values[0], math.sqrt(len(search.mean))
+        failed, last = value == jnp.inf, search.last_value
         iterates = search.iterates.add(search.mean)
-        gradient = root_n * value / search.sigma * signs
+        gradient = root_n * jnp.where(failed, last + abs(last), value) / search.sigma * signs
         offset = (
             search.mean
             - search.centre
@@ -81,10 +89,10 @@ class Shamir(Strategy[ShamirState]):
         # Scaling by the peak keeps the length finite after a huge value.
         peak = jnp.maximum(jnp.max(abs(offset)), jnp.finfo(value.dtype).tiny)
         offset *= jnp.minimum(1, radius / peak / jnp.linalg.norm(offset / peak))
-        stepped = ShamirState(
-            search.centre + offset, search.sigma, search.centre, search.mean, value, iterates
+        stepped = replace(search, mean=search.centre + offset, iterates=iterates)
+        stepped = select(
+            failed, stepped, replace(stepped, last_iterate=search.mean, last_value=value)
         )
         retreated = replace(search, mean=(search.mean + search.last_iterate) / 2)
-        return select(value < jnp.inf, stepped, retreated), Outcome(
-            value, value == search.last_value
-        )
+        new = select(failed & (search.failed | (last == jnp.inf)), retreated, stepped)
+        return replace(new, failed=failed), Outcome(value, value == last)

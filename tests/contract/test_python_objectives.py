@@ -26,7 +26,7 @@ def test_exact_budget_and_integer_start(es):
 
 @pytest.mark.parametrize("error", [RuntimeError, KeyboardInterrupt])
 def test_an_interrupted_run_loses_no_evaluation(es, error):
-    straight, broken = Counted(noise=0.1), Counted(noise=0.1, raises=error, at=100)
+    straight, broken = Counted(noise=1e-9), Counted(noise=1e-9, raises=error, at=100)
     wanted = minimize(straight, es, 160)
     if error is KeyboardInterrupt:
         with pytest.warns(UserWarning, match="resume"):

@@ -1,0 +1,62 @@
+"""Hellwig and Beyer (2016): Evolution Under Strong Noise."""
+
+import numpy as np
+
+import jaxes
+from benchmarks.papers.ellipsoids import late, pc_runs, steady, strong_noise
+from benchmarks.papers.report import Report, bootstrap
+from jaxes import theory
+
+
+def reproduce(report: Report) -> None:
+    names = "sphere", "a_i = i²"
+    for name, ax in zip(names, report.figure("fig1", *names), strict=True):
+        runs = strong_noise(name, report.full)
+        history, wanted, sphere = runs.history, steady(name, runs.history), name == "sphere"
+        jaxes.plot.dynamics(runs, ax=ax).set_ylabel("regret, σ, λ, R")
+        ax.plot(history["num_evals"][0], history["distance"][0], color="#CC79A7", label="R")
+        ax.step(history["num_evals"][0], wanted.distance[0], "k", where="post", label="R, Eq. 8")
+        report.claim(
+            f"Fig. 1, {name}: slope of the last decade",
+            -1,
+            jaxes.plot.fit_slope(runs)[:3],
+            (-1.25, -0.85),
+            reproduced=sphere,
+        )
+        ratio = late(history, history["distance"] / wanted.distance)
+        report.claim(
+            f"Fig. 1, {name}: R over Eq. 8",
+            1,
+            bootstrap(ratio, np.median),
+            (0.8, 1.25),
+            reproduced=sphere,
+        )
+
+    for name, noise, budget, ax in zip(
+        names,
+        (10.0, 4.0),
+        (1e5, report.scale(1e6, 1e7)),
+        report.figure("fig2", *names),
+        strict=True,
+    ):
+        runs = pc_runs(name, budget, normalised_noise=noise)
+        jaxes.plot.dynamics(runs, ax=ax).set(xscale="linear", ylabel="regret, σ, λ")
+        ax.set_title(f"{name}, σ_ε* = {noise:g}")
+        regret, mu = runs.history["regret"], runs.history["num_parents"].max(axis=1)
+        fall = np.log10(np.maximum(regret[:, -1], 1e-38) / regret[:, 0])
+        report.claim(
+            f"Fig. 2, {name}: log₁₀ of the regret's fall",
+            "< 0",
+            bootstrap(fall, np.median),
+            (-99, -3),
+            reproduced=name == "sphere",
+        )
+        sizes = np.arange(1, 50)
+        least = sizes[theory.evolution_condition(0, noise, sizes, 3 * sizes)][0]
+        report.claim(
+            f"Fig. 2, {name}: largest μ, above Eq. 9's",
+            f"{least} to 24",
+            bootstrap(mu, np.median),
+            (least, 48),
+            reproduced=name == "sphere",
+        )

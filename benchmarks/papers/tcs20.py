@@ -1,0 +1,165 @@
+"""Hellwig and Beyer (2020): the steady state of the (pc)CMSA-ES on the noisy ellipsoid."""
+
+import jax
+import numpy as np
+
+import jaxes
+from benchmarks.experiments import sigma_sa
+from benchmarks.papers.ellipsoids import SPECTRA, WINDOWS, N, late, steady, strong_noise
+from benchmarks.papers.report import Report, bootstrap, near
+from jaxes import problems, theory
+
+NAMES, NOISE = ("a_i = i", "a_i = i²"), problems.AdditiveNoise(1.0)
+
+
+def fixed_population(report: Report) -> None:
+    a, problem = SPECTRA["a_i = i"], problems.ellipsoid(N, noise=NOISE)
+
+    def generation(state: jaxes.State, g: jax.Array) -> tuple:
+        # From generation 500 the factor of C is never renewed, which is the paper's stalled update.
+        es = jaxes.CMSA(200, 60, refactor_every=jax.numpy.where(g < 500, 1, 2**30))
+        batch = es.ask(state)
+        state, _ = es.tell(state, batch, jax.vmap(problem)(batch.x, batch.keys))
+        return state, (state.x, jax.numpy.sqrt(batch.x.var(axis=0).mean()))
+
+    def run(seed: jax.Array) -> tuple:
+        return jax.lax.scan(
+            generation, jaxes.CMSA(200, 60).init(seed, np.full(N, 0.6), 0.3), np.arange(1500)
+        )[1]
+
+    x, sigma = map(np.asarray, jax.jit(jax.vmap(run))(np.arange(report.scale(12, 50))))
+    regret, distance, wanted = x**2 @ a, np.sqrt(x**2 @ a**2), theory.steady_state(a, 1.0, 60, 200)
+    curves = {
+        "F": (regret, wanted.regret),
+        "σ": (sigma, wanted.sigma_simplified),
+        "σ*": (sigma * a.sum() / distance, wanted.normalised_sigma),
+        "ϑ": (1 / (2 * sigma * distance), wanted.noise_to_signal),
+    }
+    axes = report.figure(
+        "fig1",
+        "(60/60, 200)-CMSA-ES | generation | F, σ (log)",
+        "dashed: theory | generation | σ*, ϑ (log)",
+    )
+    for i, (name, (values, level)) in enumerate(curves.items()):
+        (line,) = axes[i // 2].plot(np.exp(np.log(values).mean(axis=0)), label=name)
+        axes[i // 2].axhline(level, linestyle="--", color=line.get_color())
+    report.claim(
+        "Fig. 1: steady F, Eq. 54",
+        wanted.regret,
+        bootstrap(regret[:, 1000:].mean(axis=1)),
+        near(wanted.regret, 0.2),
+    )
+
+
+def steady_sigma(report: Report) -> None:
+    sizes = report.scale((10, 30, 60), (5, 10, 20, 30, 40, 60, 80, 100))
+    spectra = {
+        "a_i = i": lambda n: np.arange(1.0, n + 1),
+        "discus": lambda n: np.r_[n, np.ones(n - 1)],
+    }
+    axes = report.figure("fig3", *(f"{name} | N | steady σ (log)" for name in spectra))
+    for (name, spectrum), ax in zip(spectra.items(), axes, strict=True):
+        wanted = [theory.steady_state(spectrum(n), 1.0, 333, 1000) for n in range(5, sizes[-1] + 1)]
+        ax.plot(range(5, sizes[-1] + 1), [w.sigma for w in wanted], "--", label="Eq. 32")
+        ax.plot(range(5, sizes[-1] + 1), [w.sigma_simplified for w in wanted], label="Eq. 43")
+        for n in sizes:
+            problem, budget = (
+                problems.ellipsoid(n, spectrum(n), noise=NOISE),
+                report.scale(1e6, 1e7),
+            )
+            history = jaxes.sweep(
+                problem,
+                np.full(n, 0.03),
+                sigma_sa(333, 1000),
+                num_runs=4,
+                sigma0=0.1,
+                max_evals=budget,
+            ).history
+            sigma = late(history, history["sigma"])
+            ax.errorbar(n, sigma.mean(), sigma.std(), fmt="ko", markersize=4)
+            if n == 30:
+                report.claim(
+                    f"Fig. 3, {name}: σ at N = 30, Eq. 32",
+                    wanted[25].sigma,
+                    bootstrap(sigma),
+                    near(wanted[25].sigma, 0.05),
+                )
+
+
+def population_control(report: Report) -> None:
+    def figure(number: int, x: str, y: str) -> list:
+        return report.figure(f"fig{number}", *(f"{name} | {x} | {y} (log)" for name in NAMES))
+
+    evals, periods = "evaluations (log)", "isolation periods"
+    labels = {
+        2: (evals, ""),
+        4: (evals, "F"),
+        5: (evals, "σ*"),
+        6: (evals, "ϑ"),
+        7: ("generations", "F"),
+    }
+    labels |= {8: (periods, "F"), 9: (periods, "evaluations"), 10: (periods, "F, 1/evaluations")}
+    figures = {number: figure(number, *pair) for number, pair in labels.items()}
+    for i, name in enumerate(NAMES):
+        runs, a, window = strong_noise(name, report.full), SPECTRA[name], WINDOWS[name] + 1
+        h, wanted, ax = (
+            runs.history,
+            steady(name, runs.history),
+            {k: v[i] for k, v in figures.items()},
+        )
+        n, g, f, mu = (
+            h[key][0] for key in ("num_evals", "num_generations", "regret", "num_parents")
+        )
+        jaxes.plot.dynamics(runs, ax=ax[2]).set_ylabel("F, σ, λ")
+        for number, equation, values, level in (
+            (4, 54, h["regret"], wanted.regret),
+            (5, 57, h["sigma"] * a.sum() / h["distance"], wanted.normalised_sigma),
+            (6, 58, 1 / (2 * h["sigma"] * h["distance"]), wanted.noise_to_signal),
+        ):
+            ax[number].plot(n, values[0], label="experiment")
+            ax[number].step(n, level[0], where="post", label=f"Eq. {equation}")
+            ratio = bootstrap(late(h, values / level), np.median)
+            report.claim(
+                f"Fig. {number}, {name}: measured over Eq. {equation}",
+                1,
+                ratio,
+                (0.67, 1.5),
+                reproduced=i == 0 and number == 4,
+            )
+
+        # The long-term theory starts where the population last stood at its least.
+        start = np.flatnonzero(mu == mu.min())[-1]
+        t, since = g / window, (g[start:] - g[start]) / window
+        bound = [f[start]]
+        for k in range(start, len(g) - 1):
+            bound.append(
+                theory.isolation_bound(a, bound[-1], int(g[k + 1] - g[k]), 1.0, mu[k], 3 * mu[k])
+            )
+        ax[7].plot(g, f, label="experiment")
+        ax[7].step(g, wanted.regret[0], where="post", label="Eq. 54")
+        ax[7].plot(g[start:], bound, "k--", label="Eq. 68")
+        ax[8].plot(t, f, label="experiment")
+        ax[8].plot(
+            t[start:], theory.long_term_bound(a, f[start], since, window, 1.0, 3, 9), label="Eq. 83"
+        )
+        ax[9].plot(t, n, label="experiment")
+        ax[9].plot(
+            t[start:], n[start] + theory.evaluations_after(since, window, 18), label="Eq. 90"
+        )
+        ax[10].plot(t, f, label="F")
+        ax[10].plot(t, f[-1] * n[-1] / n, "k--", label="∝ 1/evaluations")
+        ax[10].set_ylim(f.min() / 3, f.max() * 3)
+        rate = theory.convergence_rate(a, window)
+        report.claim(
+            f"Fig. 10, {name}: convergence rate",
+            rate,
+            jaxes.plot.fit_slope(runs)[:3],
+            (-1.25, -0.85),
+            reproduced=i == 0,
+        )
+
+
+def reproduce(report: Report) -> None:
+    fixed_population(report)
+    steady_sigma(report)
+    population_control(report)
