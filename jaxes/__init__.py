@@ -8,19 +8,19 @@ from jaxes.core.state import Batch, Info, State
 from jaxes.core.status import Status
 from jaxes.core.strategy import Strategy
 from jaxes.engine.api import minimize, sweep
+from jaxes.engine.checkpoints import load
 from jaxes.engine.optimizer import Optimizer
 from jaxes.engine.result import Result
-from jaxes.engine.storage import load
 from jaxes.strategies.averaged import Averaged
 from jaxes.strategies.cma import CMA
-from jaxes.strategies.meta_model_one_plus_one import MetaModelOnePlusOne
-from jaxes.strategies.surrogate_one_plus_one import SurrogateOnePlusOne
 from jaxes.strategies.cmsa import CMSA
+from jaxes.strategies.meta_model_one_plus_one import MetaModelOnePlusOne
 from jaxes.strategies.one_plus_one import OnePlusOne
 from jaxes.strategies.pc_cmsa import PcCMSA
 from jaxes.strategies.pc_sigma_sa import PcSigmaSA
 from jaxes.strategies.resampling_one_plus_one import ResamplingOnePlusOne
 from jaxes.strategies.shamir import Shamir
+from jaxes.strategies.surrogate_one_plus_one import SurrogateOnePlusOne
 from jaxes.strategies.uh_cma import UHCMA
 
 __version__ = "0.1.0"
@@ -28,12 +28,11 @@ __version__ = "0.1.0"
 __all__ = [
     "CMA",
     "CMSA",
-    "MetaModelOnePlusOne",
-    "SurrogateOnePlusOne",
     "UHCMA",
     "Averaged",
     "Batch",
     "Info",
+    "MetaModelOnePlusOne",
     "OnePlusOne",
     "Optimizer",
     "PcCMSA",
@@ -44,6 +43,7 @@ __all__ = [
     "State",
     "Status",
     "Strategy",
+    "SurrogateOnePlusOne",
     "load",
     "minimize",
     "problems",

@@ -103,6 +103,19 @@ def _parser() -> argparse.ArgumentParser:
     add("--maximize", action="store_true")
     add("--noise", type=float, help="add noise of this strength (default none)")
     add("--noise-model", choices=NOISES, default="additive")
+    add(
+        "--grid",
+        action="append",
+        default=[],
+        metavar="NAME=A,B",
+        help="cross the seeds with these values of an option, or of sigma0",
+    )
+    add(
+        "--checkpoint",
+        type=Path,
+        help="save progress in this .npz file or folder, and go on from it",
+    )
+    add("--checkpoint-interval", type=float, default=60.0, help="in seconds (default 60)")
     add("--csv", type=Path, help="write one row for each run to this file")
     add("--figure", type=Path, help="draw the convergence into this file (.png, .pdf, .svg)")
     return parser
@@ -160,6 +173,14 @@ def _strategy(name: str | None, settings: list[str]) -> jaxes.Strategy:
     return kind(**values)
 
 
+def _grid(settings: list[str]) -> dict[str, list[float]]:
+    try:
+        pairs = (setting.split("=") for setting in settings)
+        return {name.strip().replace("-", "_"): _numbers(values) for name, values in pairs}
+    except (ValueError, argparse.ArgumentTypeError):
+        raise UsageError("--grid takes NAME=A,B,C with numbers, as in window=50,150.") from None
+
+
 def _check_outputs(options: argparse.Namespace) -> None:
     """Find out before the sweep, not after it, that its results cannot be written."""
     if options.figure:
@@ -181,7 +202,7 @@ def _write_csv(result: jaxes.Result, path: Path) -> None:
         writer.writerows(zip(*columns.values(), strict=True))
 
 
-def _sweep(options: argparse.Namespace) -> None:
+def _sweep(options: argparse.Namespace) -> jaxes.Result:
     n = options.dim or (len(options.x0) if len(options.x0) > 1 else 10)
 
     def vector(name: str) -> np.ndarray | None:
@@ -206,10 +227,13 @@ def _sweep(options: argparse.Namespace) -> None:
         bounds=(vector("lower"), vector("upper")) if options.lower or options.upper else None,
         maximize=options.maximize,
         key=options.seed,
+        grid=_grid(options.grid),
+        checkpoint=options.checkpoint,
+        checkpoint_interval=options.checkpoint_interval,
     )
     print(result, result.message, sep="\n")
     print(f"time: {time.perf_counter() - began:.1f} s, with compilation")
-    if "regret" in result.history:
+    if "regret" in result.history and not options.grid:
         try:
             fit = fit_slope(result)
             print(
@@ -224,17 +248,28 @@ def _sweep(options: argparse.Namespace) -> None:
         import matplotlib
 
         matplotlib.use("Agg")
-        ax = jaxes.plot.convergence(result, slope="regret" in result.history)
+        if options.grid:
+            cells = [
+                result[i : i + options.runs] for i in range(0, len(result.status), options.runs)
+            ]
+            names = [
+                ", ".join(f"{k} = {v[0]:g}" for k, v in cell.labels.items() if k != "seed")
+                for cell in cells
+            ]
+            ax = jaxes.plot.compare(dict(zip(names, cells, strict=True)))
+        else:
+            ax = jaxes.plot.convergence(result, slope="regret" in result.history)
         ax.set_title(title)
         ax.figure.savefig(options.figure, dpi=130)
         print(f"wrote {options.figure}")
+    return result
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(argv)
     try:
-        _sweep(options)
+        result = _sweep(options)
     except (UsageError, ValueError, TypeError, OSError) as error:
         print(f"jaxes: {error}", file=sys.stderr)
         return 2
-    return 0
+    return 130 if jaxes.Status.INTERRUPTED in result.status else 0

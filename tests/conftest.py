@@ -7,6 +7,8 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
+from jaxes.engine import kernels
+
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -18,6 +20,21 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 jax.config.update("jax_disable_most_optimizations", True)
 if jaxlib.__version__.startswith("0.10."):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+
+_FULL = kernels.cpu_options
+
+
+def _unoptimised_options():
+    quick = (
+        {"xla_backend_optimization_level": 0}
+        if jax.config.read("jax_disable_most_optimizations")
+        else {}
+    )
+    return _FULL() | quick
+
+
+kernels.cpu_options = _unoptimised_options
 
 
 @pytest.fixture

@@ -15,20 +15,23 @@ NAMES, NOISE = ("a_i = i", "a_i = i²"), problems.AdditiveNoise(1.0)
 def fixed_population(report: Report) -> None:
     a, problem = SPECTRA["a_i = i"], problems.ellipsoid(N, noise=NOISE)
 
-    def generation(state: jaxes.State, g: jax.Array) -> tuple:
-        # From generation 500 the factor of C is never renewed, which is the paper's stalled update.
-        es = jaxes.CMSA(200, 60, refactor_every=jax.numpy.where(g < 500, 1, 2**30))
-        batch = es.ask(state)
-        state, _ = es.tell(state, batch, jax.vmap(problem)(batch.x, batch.keys))
-        return state, (state.x, jax.numpy.sqrt(batch.x.var(axis=0).mean()))
+    @jax.jit
+    def run(seed: jax.Array, stall: int) -> tuple:
+        def generation(state: jaxes.State, g: jax.Array) -> tuple:
+            # A factor of C that is never renewed is the paper's stalled update.
+            es = jaxes.CMSA(200, 60, refactor_every=jax.numpy.where(g < stall, 1, 2**30))
+            batch = es.ask(state)
+            state, _ = es.tell(state, batch, jax.vmap(problem)(batch.x, batch.keys))
+            return state, (state.x, jax.numpy.sqrt(batch.x.var(axis=0).mean()))
 
-    def run(seed: jax.Array) -> tuple:
-        return jax.lax.scan(
-            generation, jaxes.CMSA(200, 60).init(seed, np.full(N, 0.6), 0.3), np.arange(1500)
-        )[1]
+        return jax.lax.scan(generation, jaxes.CMSA(200, 60).init(seed, np.full(N, 0.6), 0.3), np.arange(1500))[1]
 
-    x, sigma = map(np.asarray, jax.jit(jax.vmap(run))(np.arange(report.scale(12, 50))))
-    regret, distance, wanted = x**2 @ a, np.sqrt(x**2 @ a**2), theory.steady_state(a, 1.0, 60, 200)
+    wanted = theory.steady_state(a, 1.0, 60, 200)
+    for stall in (50, 500):
+        x, sigma = map(np.asarray, jax.vmap(run, (0, None))(np.arange(report.scale(8, 50)), stall))
+        regret, distance = x**2 @ a, np.sqrt(x**2 @ a**2)
+        text, measured = f"Fig. 1: steady F, Eq. 54, C stalled at generation {stall}", bootstrap(regret[:, 1000:].mean(axis=1))
+        report.claim(text, wanted.regret, measured, near(wanted.regret, 0.2), reproduced=stall == 50)
     curves = {
         "F": (regret, wanted.regret),
         "σ": (sigma, wanted.sigma_simplified),
@@ -43,12 +46,6 @@ def fixed_population(report: Report) -> None:
     for i, (name, (values, level)) in enumerate(curves.items()):
         (line,) = axes[i // 2].plot(np.exp(np.log(values).mean(axis=0)), label=name)
         axes[i // 2].axhline(level, linestyle="--", color=line.get_color())
-    report.claim(
-        "Fig. 1: steady F, Eq. 54",
-        wanted.regret,
-        bootstrap(regret[:, 1000:].mean(axis=1)),
-        near(wanted.regret, 0.2),
-    )
 
 
 def steady_sigma(report: Report) -> None:

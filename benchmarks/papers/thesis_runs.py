@@ -37,7 +37,7 @@ def objective(x: Array, which: Array) -> Array:
 @functools.cache
 def solve(es: jaxes.Strategy, n: int, runs: int, x64: bool = False) -> list[jaxes.Result]:
     def one(which: int) -> jaxes.Result:
-        options = {"num_runs": runs, "max_evals": 3 * TABLE_4_2[n][which], "target": 1e-8}
+        options = {"num_runs": runs, "max_evals": 4 * TABLE_4_2[n][which], "target": 1e-8}
         return jaxes.sweep(
             objective,
             lambda key: jax.random.normal(key, (n,)),

@@ -29,19 +29,22 @@ def frozen(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass and register it as a pytree."""
     cls = dataclasses.dataclass(frozen=True, repr="__repr__" not in vars(cls))(cls)
     fields = dataclasses.fields(cls)  # type: ignore[arg-type]
-    if not any(field.metadata.get("when") for field in fields):
-        return jax.tree_util.register_dataclass(cls)
 
+    # The class is part of the static data: `register_dataclass` makes structures that compare equal
+    # when only the class differs, and a cache then runs one noise model in place of another.
     def flatten(self: T) -> tuple[list, tuple]:
         fixed = tuple((f.name, getattr(self, f.name)) for f in fields if is_static(self, f))
         names = tuple(f.name for f in fields if not is_static(self, f))
-        leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names]
-        return leaves, (fixed, names)
+        return [getattr(self, name) for name in names], (cls, fixed, names)
+
+    def flatten_with_keys(self: T) -> tuple[list, tuple]:
+        leaves, aux = flatten(self)
+        return list(zip(map(jax.tree_util.GetAttrKey, aux[2]), leaves, strict=True)), aux
 
     def unflatten(aux: tuple, leaves: Any) -> T:
-        return cls(**dict(aux[0]), **dict(zip(aux[1], leaves, strict=True)))
+        return cls(**dict(aux[1]), **dict(zip(aux[2], leaves, strict=True)))
 
-    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     return cls
 
 

@@ -1,7 +1,7 @@
 """`minimize` and `sweep`."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -40,6 +40,8 @@ def minimize(
     progress: bool | None = None,
     resume: Result | str | os.PathLike | None = None,
     warm_start: tuple[PyTree, Any] | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    checkpoint_interval: float = 60.0,
 ) -> Result:
     """Minimise `fn(x, *args)`, starting from `x0`. The call itself works under jit and vmap.
 
@@ -57,12 +59,15 @@ def minimize(
         key: An int, or any JAX key.
         jit: False calls `fn` as plain Python on NumPy arrays, once for each counted evaluation.
         workers: With `jit=False`: a number of processes, an executor, or a map-like callable.
-        metrics: Functions of the recommendation, by name, to record in the history.
+        metrics: Functions of the recommendation, by name, to record in the history. One that
+            needs more arguments gets those of `fn`.
         callback: Gets the `Result` so far after each round. A true value stops the run.
         time_limit: In seconds, compilation included.
         progress: Whether to draw a bar; by default, in terminals and notebooks.
         resume: A `Result`, or the path of a saved one, to go on from. `max_evals` is the total.
         warm_start: `(points, values)` evaluated already, for a surrogate strategy's archive.
+        checkpoint: A .npz file or a folder. The run is saved there, and the same call goes on from it.
+        checkpoint_interval: The seconds between saves.
 
     >>> import jax.numpy as jnp, jaxes
     >>> result = minimize(lambda x: (x - 4) ** 2, 0.0, jaxes.OnePlusOne(), max_evals=200)
@@ -73,9 +78,9 @@ def minimize(
     traits = _examine(request)
     if not _is_traced(request, traits):
         return run_in_waves(request, traits)
-    if not jit or callback or time_limit or resume is not None:
+    if not jit or callback or time_limit or resume is not None or checkpoint is not None:
         raise TypeError(
-            "jit=False, callback, time_limit and resume need the host, so they cannot be used "
+            "jit=False, callback, time_limit, resume and checkpoint need the host, so they cannot be used "
             "inside jit or vmap. Leave them out, or call minimize outside."
         )
     job, n, budget = request.job, request.start.layout.size, int(max_evals)
@@ -107,16 +112,26 @@ def sweep(
     progress: bool | None = None,
     resume: Result | str | os.PathLike | None = None,
     warm_start: tuple[PyTree, Any] | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    checkpoint_interval: float = 60.0,
+    grid: Mapping[str, Sequence[float]] | None = None,
+    per_run_args: tuple = (),
+    devices: Any = None,
     max_memory: int = DEFAULT_MAX_MEMORY,
 ) -> Result:
     """Many independent runs of `minimize`, batched. The result has a leading run axis.
 
-    Run i draws the random numbers of `minimize(key=jax.random.fold_in(key, i))`. The options are
+    Seed i draws the random numbers of `minimize(key=jax.random.fold_in(key, i))`. The options are
     those of `minimize`, with `max_evals` for each run, and these:
 
     Args:
         num_runs: How many seeds.
         callback: Gets the `Result` of the runs in progress, about twice a second.
+        grid: Lists of values by name, for options of the strategy and for "sigma0", which multiplies
+            `sigma0`. Every combination runs with every seed, and `Result.labels` tells them apart.
+        per_run_args: Arguments of `fn` after `args`, each with one item for each seed: an array or a
+            pytree with a leading axis of `num_runs`, or a list.
+        devices: A `Mesh` or a list of devices. Defaults to all of this process.
         max_memory: The bytes of state to hold at a time. A sweep with more runs in waves, and its
             result has no `state`.
     """
@@ -132,7 +147,9 @@ def sweep(
 def _examine(request: Request) -> Traits | None:
     if not request.jit:
         return None
-    return examine(request.job.objective, request.start.layout, request.keys[0])
+    return examine(
+        request.job.objective, request.job.metrics, request.start.layout, request.keys[0]
+    )
 
 
 def _is_traced(request: Request, traits: Traits | None) -> bool:

@@ -16,9 +16,7 @@ def run_on_host(
     job: Job, evaluate: Evaluate, runs: Runs, watch: Watch, snapshot: Callable[[], Result]
 ) -> None:
     """Step until all runs end or `watch` halts them. However it ends, `runs` holds all values."""
-    steppers = [
-        Stepper(job.strategy, job.goal, job.metrics, runs, i) for i in range(len(runs.sizes))
-    ]
+    steppers = [Stepper(job, runs, i) for i in range(len(runs.sizes))]
     keyed, budget = job.objective.position is not None, int(job.goal.max_evals)
     wanted: list[tuple[Stepper, int]] = []
 
@@ -43,7 +41,10 @@ def run_on_host(
             wanted = [
                 (s, row) for s in active for row, v in enumerate(s.round.values.tolist()) if v != v
             ]
-            evaluate(((s.x(row), s.key(row) if keyed else None) for s, row in wanted), deliver)
+            evaluate(
+                ((s.x(row), s.key(row) if keyed else None, s.own_args) for s, row in wanted),
+                deliver,
+            )
             for stepper in active:
                 if watch.stop is None or not np.isnan(stepper.round.values).any():
                     stepper.advance()

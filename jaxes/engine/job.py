@@ -16,6 +16,7 @@ from jaxes.core.state import State
 from jaxes.core.status import Status
 from jaxes.core.strategy import Strategy
 from jaxes.engine.objective import Function
+from jaxes.engine.variants import Variant
 
 MAX_EVALS = 2**32 - 1
 _RESERVED = ("num_evals", "num_generations", "sigma", "population_size", "value", "best_value")
@@ -68,6 +69,11 @@ class Job:
     objective: Function
     metrics: dict[str, Function]
     goal: Goal
+
+    def for_run(self, variant: Variant) -> "Job":
+        strategy = variant.strategy(self.strategy)._cast(self.goal.target.dtype)
+        metrics = {name: metric.for_run(variant.args) for name, metric in self.metrics.items()}
+        return Job(strategy, self.objective.for_run(variant.args), metrics, self.goal)
 
     def evaluate(self, state: State) -> Callable[[Array, Array], Array]:
         return lambda points, keys: self.objective.on_rows(state.space.layout, points, keys)

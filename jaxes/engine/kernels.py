@@ -14,6 +14,8 @@ from jaxes.engine.rungs import Rung
 _VECTORISED = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_backend_optimization_level": 1,  # these two only shorten the compilation
+    "xla_llvm_disable_expensive_passes": True,
 }
 # With a tile on each core, splitting an operation over the cores only adds waiting.
 _ONE_THREAD = {
@@ -49,12 +51,18 @@ class Kernel:
     def compile(self, *args: Any) -> Any:
         with self._lock:
             if self._compiled is None:
-                lowered = jax.jit(loop.advance_tile, static_argnums=4).lower(*args, self.rung)
+                lowered = jax.jit(loop.advance_tile, static_argnums=5).lower(*args, self.rung)
                 self._compiled = lowered.compile(cpu_options() if self.tuned else None)
         return self._compiled
 
 
-@functools.lru_cache(maxsize=64)
+_cached_kernel = functools.lru_cache(maxsize=128)(
+    lambda signature, rung, tile, tuned: Kernel(rung, tuned)
+)
+_cache_lock = threading.Lock()
+
+
 def kernel_for(signature: Any, rung: Rung, tile: int, tuned: bool) -> Kernel:
     """`signature` holds all else that the compiled code depends on."""
-    return Kernel(rung, tuned)
+    with _cache_lock:
+        return _cached_kernel(signature, rung, tile, tuned)

@@ -15,6 +15,7 @@ from jaxes.engine import history
 from jaxes.engine.history import Log
 from jaxes.engine.job import Job
 from jaxes.engine.rungs import Rung
+from jaxes.engine.variants import Variant
 
 
 def blank_log(job: Job, state: State) -> Log:
@@ -89,12 +90,13 @@ def run_fused(job: Job, state: State, rungs: tuple[Rung, ...]) -> tuple[State, L
 
 
 def advance_tile(
-    job: Job, states: State, live: Array, work: Array, rung: Rung
+    job: Job, states: State, variants: Variant, live: Array, work: Array, rung: Rung
 ) -> tuple[State, Log, Array]:
     """`advance` for a tile of runs. Also gives each run's next size, or 0 if it has ended."""
 
-    def one(state: State, live: Array) -> tuple[State, Log, Array]:
-        state, log = advance(job, state, blank_log(job, state), rung, live, work)
-        return state, log, jnp.where(state.running, rounds.round_size(job.strategy, state), 0)
+    def one(state: State, variant: Variant, live: Array) -> tuple[State, Log, Array]:
+        own = job.for_run(variant)
+        state, log = advance(own, state, blank_log(own, state), rung, live, work)
+        return state, log, jnp.where(state.running, rounds.round_size(own.strategy, state), 0)
 
-    return jax.vmap(one)(states, live)
+    return jax.vmap(one)(states, variants, live)

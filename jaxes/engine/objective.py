@@ -1,5 +1,6 @@
 """A user's function as the engine calls it, and the checks that it can be traced."""
 
+import dataclasses
 import functools
 import inspect
 import math
@@ -63,6 +64,15 @@ def key_position(fn: Callable, num_args: int) -> int | str | None:
     return position
 
 
+def needs_args(fn: Callable) -> bool:
+    """Whether `fn` cannot be called with x and a key alone."""
+    try:
+        key_position(fn, 0)
+    except TypeError:
+        return True
+    return False
+
+
 def call_with_key(
     fn: Callable, position: int | str | None, x: PyTree, args: tuple, key: Any
 ) -> Any:
@@ -81,16 +91,19 @@ class Function:
     fixed: tuple = static()
     treedef: Any = static()
     position: int | str | None = static()
+    classes: int = static(0)  # tells apart users' dataclasses, whose structures can compare equal
+    own_args: tuple = ()  # follow the shared ones, and differ between runs
 
     @staticmethod
-    def of(fn: Callable, args: tuple = (), trace: bool = True) -> "Function":
+    def of(fn: Callable, args: tuple = (), trace: bool = True, own_args: tuple = ()) -> "Function":
         if not callable(fn):
             raise TypeError(f"Expected a function of x, but got {fn!r}.")
         if not isinstance(args, tuple):
             raise TypeError("args must be a tuple. For one argument, write args=(value,).")
+        position = key_position(fn, len(args) + len(own_args))
         if not trace:  # a Python objective must get its own arguments, not copies
             whole = jax.tree.structure(0)
-            return Function((None,), (_ByIdentity((fn, args)),), whole, key_position(fn, len(args)))
+            return Function((None,), (_ByIdentity((fn, args)),), whole, position, own_args=own_args)
         leaves, treedef = jax.tree.flatten((fn, args))
         numeric = [
             isinstance(leaf, float) or (is_array(leaf) and str(leaf.dtype)[0] not in "<|o")
@@ -101,8 +114,13 @@ class Function:
             traced=tuple(leaf if is_number else None for leaf, is_number in pairs),
             fixed=tuple(None if is_number else _hashable(leaf) for leaf, is_number in pairs),
             treedef=treedef,
-            position=key_position(fn, len(args)),
+            position=position,
+            classes=hash(treedef),
+            own_args=own_args,
         )
+
+    def for_run(self, own_args: tuple) -> "Function":
+        return dataclasses.replace(self, own_args=own_args) if self.own_args else self
 
     def parts(self) -> tuple[Callable, tuple]:
         fixed = [leaf.value if isinstance(leaf, _ByIdentity) else leaf for leaf in self.fixed]
@@ -111,7 +129,7 @@ class Function:
 
     def __call__(self, x: PyTree, key: Any) -> Any:
         fn, args = self.parts()
-        return call_with_key(fn, self.position, x, args, key)
+        return call_with_key(fn, self.position, x, args + self.own_args, key)
 
     def on_rows(self, layout: Layout, points: Array, keys: Array) -> Array:
         def one(point: Array, key: Array) -> Array:
@@ -139,9 +157,11 @@ class Traits:
     largest_array: int  # numbers in the largest array of one evaluation
 
 
-def examine(objective: Function, layout: Layout, key: Array) -> Traits:
+def examine(
+    objective: Function, metrics: dict[str, Function], layout: Layout, key: Array
+) -> Traits:
     """Trace the objective, and turn each way in which that goes wrong into advice."""
-    leaves, treedef = jax.tree.flatten((objective, key))
+    leaves, treedef = jax.tree.flatten((objective, metrics, key))
     return _examine(treedef, tuple(map(jax.typeof, leaves)), layout, jnp.result_type(float))
 
 
@@ -154,10 +174,10 @@ def _examine(treedef: Any, types: tuple, layout: Layout, _precision: Any) -> Tra
     )
 
     def trace() -> tuple[Any, Any]:
-        def call(objective: Function, key: Array, point: Array) -> Any:
+        def call(objective: Function, metrics: dict, key: Array, point: Array) -> Any:
             value = objective(layout.unflatten(point), key)
             check_one_number(np.asarray(value) if isinstance(value, int | float) else value)
-            return value
+            return value, [metric(layout.unflatten(point), key) for metric in metrics.values()]
 
         jaxpr = jax.make_jaxpr(call)(*inputs)
         return re.sub(r"0x[0-9a-f]+", "", str(jaxpr)), jaxpr.consts
@@ -166,12 +186,12 @@ def _examine(treedef: Any, types: tuple, layout: Layout, _precision: Any) -> Tra
         (text, constants), (text_again, constants_again) = trace(), trace()
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
-            "JAX cannot trace the objective: it applies a Python `if`, `float` or NumPy to x or to "
+            "JAX cannot trace the objective, or a metric: it applies a Python `if`, `float` or NumPy to x or to "
             f"one of args. Use jnp.where for branches. {_HOST_ADVICE}"
         ) from error
     if text != text_again or not all(map(_same, constants, constants_again)):
         raise ValueError(
-            "The objective changes from call to call, as it does with NumPy's or Python's random "
+            "The objective, or a metric, changes from call to call, as it does with NumPy's or Python's random "
             "numbers, and tracing would freeze that noise at one draw. Give it a parameter named "
             "`key` and draw with jax.random, or pass jit=False."
         )

@@ -1,6 +1,5 @@
 """`Optimizer`: ask and tell in NumPy, for simulators and lab work."""
 
-import functools
 import os
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -10,7 +9,6 @@ from jax import Array
 
 from jaxes.core.pytree import PyTree
 from jaxes.core.strategy import Strategy
-from jaxes.engine import waves
 from jaxes.engine.job import MAX_EVALS
 from jaxes.engine.request import Request
 from jaxes.engine.result import Result
@@ -53,10 +51,7 @@ class Optimizer:
         options = {name: value for name, value in locals().items() if name != "self"}
         options["max_evals"] = MAX_EVALS if max_evals is None else max_evals
         self._request = request = Request(fn=_told_by_the_user, jit=False, **options)
-        runs = request.begin(0, 1, functools.partial(waves.history_entry, request))
-        self._stepper = Stepper(
-            request.job.strategy, request.job.goal, request.job.metrics, runs, 0
-        )
+        self._stepper = Stepper(request.job, request.begin(range(1)), 0)
         self._budgeted = max_evals is not None
         # After a resume, the values may belong to points that an earlier process handed out.
         self._asked = resume is not None
@@ -72,7 +67,7 @@ class Optimizer:
         self._stepper.sync()
         reached = self._stepper.round.num_evals
         length = int(self._request.max_evals) if self._budgeted else max(1, reached)
-        return waves.snapshot(self._request, self._stepper.runs, max_evals=length)[0]
+        return self._request.snapshot(self._stepper.runs, max_evals=length)[0]
 
     @property
     def keys(self) -> Array:

@@ -1,7 +1,6 @@
-"""Reads and checks the arguments of `minimize`, `sweep` and `Optimizer`."""
+"""From the arguments of `minimize`, `sweep` and `Optimizer` to runs, and from those to a result."""
 
 import dataclasses
-import functools
 import os
 from collections.abc import Callable
 from typing import Any
@@ -11,18 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core.checks import check_count, check_positive, check_size
+from jaxes.core import rounds
+from jaxes.core.checks import check_count, check_positive, check_range, check_size
 from jaxes.core.layout import is_plain_list
-from jaxes.core.pytree import PyTree, is_array
+from jaxes.core.pytree import PyTree, is_array, num_bytes
 from jaxes.core.random import as_key
 from jaxes.core.space import Start
+from jaxes.core.state import State
+from jaxes.core.status import Status
 from jaxes.core.strategy import Strategy
-from jaxes.engine import storage
+from jaxes.engine import history, stepper
+from jaxes.engine.checkpoints import load
 from jaxes.engine.job import Goal, Job, read_metrics
-from jaxes.engine.objective import Function
+from jaxes.engine.objective import Function, needs_args
 from jaxes.engine.recipe import from_recipe, to_recipe
-from jaxes.engine.result import Result, map_runs
-from jaxes.engine.runs import Runs, Starts
+from jaxes.engine.result import Result, on_host, tidy
+from jaxes.engine.resuming import adopt, with_run_axis
+from jaxes.engine.runs import Runs, begin_all
+from jaxes.engine.variants import Variants
 from jaxes.strategies.pc_cmsa import PcCMSA
 
 DEFAULT_MAX_MEMORY = 2**29
@@ -56,11 +61,17 @@ class Request:
     progress: bool | None = None
     num_runs: int | None = None
     max_memory: int = DEFAULT_MAX_MEMORY
+    grid: Any = None
+    per_run_args: tuple = ()
+    devices: Any = None
+    checkpoint: Any = None
+    checkpoint_interval: float = 60.0
 
     def __post_init__(self) -> None:
         check_size("num_runs", self.num_runs)
         check_count("max_memory", self.max_memory, 1, 2**62)
         check_positive("time_limit", self.time_limit)
+        check_range("checkpoint_interval", self.checkpoint_interval, 0)
         if self.jit and self.workers not in (None, 1):
             raise ValueError(
                 "workers spreads the calls of a Python objective: pass jit=False with it."
@@ -76,101 +87,126 @@ class Request:
         self.x64 = jax.config.read("jax_enable_x64") or (
             not self.jit and _is_double(self._first_x0)
         )
+        if isinstance(self.resume, str | os.PathLike):
+            self.resume = load(self.resume)
+        if self.resume is not None:
+            self.resume = with_run_axis(self.resume)
         with jax.enable_x64(self.x64):
             self.start = Start.read(self._first_x0, self.sigma0, self.bounds, self.warm_start)
-            self.earlier = None if self.resume is None else self._read_earlier()
-            self.job = self._read_job()
-        self.starts = Starts(
-            self.keys, self.start, self.maximize, self._draw_x0 if self._draws_x0 else None
-        )
+            self._read_job()
 
-    @functools.cached_property
-    def recipe(self) -> str:
-        return to_recipe(self.strategy)
-
-    def begin(self, first: int, last: int, entry: Callable[[Any], dict]) -> Runs:
-        """The runs from `first` up to `last`. `entry(state)` shows what their history holds."""
-        earlier = None if self.earlier is None else self.earlier[first:last]
-        with jax.enable_x64(self.x64):
-            states = (
-                self.starts.begin(self.job.strategy, first, last)
-                if earlier is None
-                else earlier.state
-            )
-        like = entry(jax.tree.map(lambda leaf: np.asarray(leaf)[0], states))
-        with jax.enable_x64(self.x64):
-            runs = Runs.of(self.job.strategy, states, like, int(self.max_evals))
-        if earlier is not None:
-            runs.continue_from(earlier)
-        return runs
-
-    def _read_job(self) -> Job:
+    def _read_job(self) -> None:
         if self.strategy is None:
-            self.strategy = from_recipe(self.earlier.recipe) if self.earlier else default_strategy()
+            self.strategy = from_recipe(self.resume.recipe) if self.resume else default_strategy()
         if not isinstance(self.strategy, Strategy):
             raise TypeError(
                 f"strategy must be an instance, such as jaxes.CMSA(), not {self.strategy!r}."
             )
-        layout = self.start.layout
-        self.strategy._validate(layout.size)
-        if self.earlier and (stored := from_recipe(self.earlier.recipe)) != from_recipe(
-            self.recipe
-        ):
+        layout, self.recipe = self.start.layout, to_recipe(self.strategy)
+        self.variants = Variants(
+            self.strategy, layout.size, len(self.keys), self.grid, self.per_run_args
+        )
+        if self.resume and len(self.resume.status) != self.variants.num_runs:
             raise ValueError(
-                f"The run to resume used {stored}, not {self.strategy}. Leave the strategy out."
+                f"The result to resume has {len(self.resume.status)} runs, but this call has {self.variants.num_runs}."
             )
-        return Job(
+        own = self.variants.of(range(1))[0].args
+
+        def metric(fn: Callable) -> Function:
+            return (
+                Function.of(fn, self.args, self.jit, own)
+                if needs_args(fn)
+                else Function.of(fn, (), self.jit)
+            )
+
+        self.job = Job(
             strategy=self.strategy._cast(layout.dtype),
-            objective=Function.of(self.fn, self.args, self.jit),
-            metrics={
-                k: Function.of(f, (), self.jit)
-                for k, f in read_metrics(self.fn, self.metrics).items()
-            },
+            objective=Function.of(self.fn, self.args, self.jit, own),
+            metrics={name: metric(fn) for name, fn in read_metrics(self.fn, self.metrics).items()},
             goal=Goal.read(self.max_evals, self.target, layout.dtype),
         )
 
-    def _read_earlier(self) -> Result:
-        """The result to resume, with a run axis, once it is known to fit this call."""
-        earlier = self.resume
-        if isinstance(earlier, str | os.PathLike):
-            earlier = storage.load(earlier)
-        if not isinstance(earlier, Result) or earlier.state is None:
-            raise ValueError(
-                "resume needs a Result that has its state, or the path of a saved one."
-            )
-        if np.ndim(earlier.status) == 0:
-            earlier = map_runs(lambda leaf: np.asarray(leaf)[None], earlier)
-        state, layout = earlier.state, self.start.layout
-        assert state is not None
-        box, bounds = state.space.box, self.start.bounds
-        if box is not None and bounds is not None and box.lower.shape[1:] == bounds[0].shape:
-            same_bounds = np.all(box.lower == bounds[0]) and np.all(box.upper == bounds[1])
-        else:
-            same_bounds = bounds is None
-        for what, stored, asked in (
-            ("number of runs", len(state.status), len(self.keys)),
-            ("shapes of x0", state.space.layout.shapes, layout.shapes),
-            ("dtypes of x0", state.space.layout.dtypes, layout.dtypes),
-            ("maximize", bool(state.sign[0] < 0), bool(self.maximize)),
-        ):
-            if stored != asked:
-                raise ValueError(
-                    f"The run to resume has the {what} {stored}, but this call has {asked}."
+    @property
+    def state_bytes(self) -> int:
+        """Of one run."""
+        with jax.enable_x64(self.x64):
+            return num_bytes(
+                jax.eval_shape(
+                    rounds.begin, self.job.strategy, self.keys[0], self.start, self.maximize
                 )
-        if not same_bounds:
-            raise ValueError("The run to resume has other bounds. Leave bounds out to keep them.")
-        if np.max(earlier.num_evals) > self.max_evals:
-            raise ValueError(
-                f"The run to resume has spent {np.max(earlier.num_evals):,} evaluations. max_evals "
-                "counts them too, so raise it."
             )
-        space = dataclasses.replace(state.space, layout=layout)
-        return dataclasses.replace(earlier, state=dataclasses.replace(state, space=space))
 
-    def _draw_x0(self, keys: Array) -> np.ndarray:
+    def local_devices(self) -> list:
+        if self.devices is None:
+            default = jax.config.jax_default_device
+            return [default] if isinstance(default, jax.Device) else jax.local_devices()
+        given = np.ravel(getattr(self.devices, "devices", self.devices))
+        if not all(isinstance(device, jax.Device) for device in given) or not (
+            local := [
+                device for device in given if device in jax.local_devices(backend=device.platform)
+            ]
+        ):
+            raise ValueError(
+                "devices must be a Mesh or a list of JAX devices, with one of this process."
+            )
+        return local
+
+    def begin(self, wave: range, checkpointed: Result | None = None) -> Runs:
+        """Some of the runs: from their checkpoint, from the result to resume, or from x0."""
+        job, budget, variants = self.job, int(self.max_evals), self.variants.of(wave)
+        labels = {} if self.num_runs is None else self.variants.labels(wave)
+        keys = self.keys[np.array(wave) % len(self.keys)]
+        x = self._flat_x0(keys)
+        with jax.enable_x64(self.x64):
+            states = begin_all(job.strategy, self.start, self.maximize, keys, x, variants)
+        earlier = (
+            with_run_axis(checkpointed)
+            if checkpointed
+            else self.resume and self.resume[wave.start : wave.stop]
+        )
+        if earlier:
+            states = adopt(
+                earlier,
+                states,
+                self.recipe,
+                labels,
+                budget,
+                same_call=bool(checkpointed) and not self.resume,
+            )
+        states = jax.tree.map(np.array, states)
+        entry = self._history_entry(jax.tree.map(lambda leaf: leaf[0], states))
+        with jax.enable_x64(self.x64):
+            runs = Runs.of(job.strategy, states, variants, labels, entry, budget)
+        if earlier:
+            runs.continue_from(earlier)
+        return runs
+
+    def snapshot(
+        self, runs: Runs, unfinished: Status | None = None, max_evals: int | None = None
+    ) -> Result:
+        with jax.enable_x64(self.x64):
+            result = runs.result(
+                self.recipe, max_evals or int(self.max_evals), unfinished or Status.RUNNING
+            )
+        return result if self.jit else on_host(result)
+
+    def present(self, result: Result) -> Result:
+        return result[0] if self.num_runs is None else tidy(result)
+
+    def _history_entry(self, state: State) -> dict[str, Any]:
+        job = self.job
+        if self.jit:
+            return jax.eval_shape(history.measure, job, state)
+        entry = stepper.measure(job.strategy, state, job.metrics, self.x64)
+        # A Python metric may give an int at the start, and floats later.
+        return entry | {
+            k: entry[k].astype(float) for k in job.metrics if entry[k].dtype.kind in "iu"
+        }
+
+    def _flat_x0(self, keys: Array) -> np.ndarray:
         layout = self.start.layout
-        if len(self.keys) == 1:
-            return self.start.x[None]
+        if not self._draws_x0 or len(self.keys) == 1:
+            return np.broadcast_to(self.start.x, (len(keys), layout.size))
         if self.jit:
             x = np.asarray(jax.vmap(lambda key: layout.flatten(self.x0(key), "x0"))(keys))
         else:

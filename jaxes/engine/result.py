@@ -29,6 +29,7 @@ class Result:
         best_x, best_value: The best evaluation seen. Under noise it is biased: the luckiest one.
         history: Arrays by name, along the grid `history["num_evals"]`.
         state: The final `State`; None if a sweep's states would not fit in memory.
+        labels: For a sweep, each run's "seed", its values in the grid, and its scalar arguments.
     """
 
     x: PyTree
@@ -41,6 +42,7 @@ class Result:
     best_value: Any
     history: dict[str, Any]
     state: State | None
+    labels: dict[str, Any] = dataclasses.field(default_factory=dict)
     pending: Any = None  # the values already found of a round that was interrupted
     recipe: str = static("")  # the strategy, as JSON
 

@@ -1,10 +1,10 @@
 """A group of runs as the host keeps them: NumPy arrays with a leading run axis."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -16,6 +16,7 @@ from jaxes.core.strategy import Strategy
 from jaxes.engine import history
 from jaxes.engine.history import Log
 from jaxes.engine.result import Result, summarise
+from jaxes.engine.variants import Variant
 
 # Statuses that say nothing against going on.
 _PAUSED = (
@@ -34,18 +35,33 @@ class Runs:
     """The arrays are updated in place."""
 
     states: State
+    variants: Variant
+    labels: dict[str, np.ndarray]
     log: Log
     sizes: np.ndarray  # of each run's next round; 0 once it has ended
     pending: np.ndarray  # the finished values of each run's open round; NaN for the others
 
     @staticmethod
-    def of(strategy: Strategy, states: State, entry: dict[str, Any], max_evals: int) -> "Runs":
-        """Runs at `states`, with an empty history of entries like `entry`."""
-        states = jax.tree.map(np.array, states)
+    def of(
+        strategy: Strategy,
+        states: State,
+        variants: Variant,
+        labels: dict,
+        entry: dict[str, Any],
+        max_evals: int,
+    ) -> "Runs":
+        """Runs at `states`, which are NumPy arrays, with an empty history of entries like `entry`."""
         count, length = len(states.status), len(history.grid_up_to(max_evals))
         states.status[np.isin(states.status, _PAUSED)] = Status.RUNNING
-        sizes = np.array(_round_sizes(strategy, states))
-        return Runs(states, Log.blank(entry, (count, length), np), sizes, np.empty((count, 0)))
+        sizes = np.array(_round_sizes(strategy, states, variants))
+        return Runs(
+            states,
+            variants,
+            labels,
+            Log.blank(entry, (count, length), np),
+            sizes,
+            np.empty((count, 0)),
+        )
 
     def continue_from(self, earlier: Result) -> None:
         """Take over the history, and the open rounds, of the result that the states came from."""
@@ -80,6 +96,7 @@ class Runs:
         result = summarise(states, self.log.history(max_evals), recipe)
         return dataclasses.replace(
             result,
+            labels=self.labels,
             pending=self.pending.copy(),
             num_evals=states.num_evals + np.sum(~np.isnan(self.pending), axis=1),
             num_failed=states.num_failed + np.sum(np.isinf(self.pending), axis=1),
@@ -87,36 +104,22 @@ class Runs:
 
 
 @jax.jit
-def _round_sizes(strategy: Strategy, states: State) -> Array:
-    return jax.vmap(lambda state: rounds.round_size(strategy, state) * state.running)(states)
+def _round_sizes(strategy: Strategy, states: State, variants: Variant) -> Array:
+    def one(state: State, variant: Variant) -> Array:
+        return jnp.where(state.running, rounds.round_size(variant.strategy(strategy), state), 0)
 
-
-@dataclasses.dataclass(frozen=True)
-class Starts:
-    """How each run of a call begins."""
-
-    keys: Array
-    start: Start
-    maximize: Any
-    draw_x0: Callable[[Array], Any] | None = None  # flat starting points for some keys
-
-    def like(self, strategy: Strategy) -> State:
-        """The shapes of one run's state."""
-        key = jax.ShapeDtypeStruct(self.keys.shape[1:], self.keys.dtype)
-        return jax.eval_shape(rounds.begin, strategy, key, self.start, self.maximize)
-
-    def begin(self, strategy: Strategy, first: int, last: int) -> State:
-        keys = self.keys[first:last]
-        if self.draw_x0 is None:
-            x = np.broadcast_to(self.start.x, (len(keys), len(self.start.x)))
-        else:
-            x = self.draw_x0(keys)
-        return _begin_all(strategy, keys, x, self.start, self.maximize)
+    return jax.vmap(one)(states, variants)
 
 
 @jax.jit
-def _begin_all(strategy: Strategy, keys: Array, x: Array, start: Start, maximize: Any) -> State:
-    def one(key: Array, x: Array) -> State:
-        return rounds.begin(strategy, key, dataclasses.replace(start, x=x), maximize)
+def begin_all(
+    strategy: Strategy, start: Start, maximize: Any, keys: Array, x: Array, variants: Variant
+) -> State:
+    """The first states of runs that each have their own key, flat x0 and variant."""
 
-    return jax.vmap(one)(keys, x)
+    def one(key: Array, x: Array, variant: Variant) -> State:
+        sigma = variant.options.get("sigma0", 1) * start.sigma
+        own = dataclasses.replace(start, x=x, sigma=sigma.astype(x.dtype))
+        return rounds.begin(variant.strategy(strategy), key, own, maximize)
+
+    return jax.vmap(one)(keys, x, variants)

@@ -19,7 +19,7 @@ from jaxes.core.pytree import PyTree
 from jaxes.core.state import State
 from jaxes.core.strategy import Strategy
 from jaxes.engine import history
-from jaxes.engine.job import Goal
+from jaxes.engine.job import Job
 from jaxes.engine.objective import Function
 from jaxes.engine.runs import Runs
 
@@ -95,9 +95,9 @@ def measure(
 class Stepper:
     """Run `index` of `runs`. `round` is replaced in one assignment, so Ctrl-C cannot tear it."""
 
-    def __init__(
-        self, strategy: Strategy, goal: Goal, metrics: dict[str, Function], runs: Runs, index: int
-    ) -> None:
+    def __init__(self, job: Job, runs: Runs, index: int) -> None:
+        job, self.own_args = job.for_run(runs.variants[index]), runs.variants[index].args
+        strategy, goal, metrics = job.strategy, job.goal, job.metrics
         state = jax.tree.map(lambda leaf: leaf[index], runs.states)
         self.strategy, self.metrics, self.runs, self.index = strategy, metrics, runs, index
         self.layout, self.key_kind = state.space.layout, state.key_kind

@@ -86,6 +86,7 @@ def save(result: Result, path: str | os.PathLike) -> None:
         ]
         arrays[name] = np.concatenate(flat, axis=-1)
     arrays |= {f"history/{name}": np.asarray(column) for name, column in result.history.items()}
+    arrays |= {f"labels/{name}": np.asarray(column) for name, column in result.labels.items()}
     if result.state is not None:
         header["state"] = {
             "key_kind": result.state.key_kind,
@@ -131,12 +132,7 @@ def _state(header: dict, recipe: str, layout: Layout, arrays: dict[str, np.ndarr
         return jax.tree.map_with_path(fill, jax.eval_shape(begin))
 
 
-def load(path: str | os.PathLike, like: PyTree = None) -> Result:
-    """Open what `Result.save` wrote. The file is only read.
-
-    Dicts, lists and tuples come back as they were. For other pytrees, such as a model, pass x0 as
-    `like`; without it, `x` is the list of their arrays.
-    """
+def load_file(path: str | os.PathLike, like: PyTree = None) -> Result:
     with open(path, "rb") as file:
         try:
             with np.load(file, allow_pickle=False) as archive:
@@ -169,11 +165,15 @@ def load(path: str | os.PathLike, like: PyTree = None) -> Result:
 def _result(header: dict, arrays: dict[str, np.ndarray], like: PyTree) -> Result:
     layout = _layout(header, like)
     recipe = json.dumps({name: header[name] for name in ("strategy", "options")})
-    prefix = "history/"
+
+    def folder(prefix: str) -> dict[str, np.ndarray]:
+        return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
+
     result = Result(
         x=layout.unflatten(arrays["x"]),
         best_x=layout.unflatten(arrays["best_x"]),
-        history={k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)},
+        history=folder("history/"),
+        labels=folder("labels/"),
         state=_state(header, recipe, layout, arrays) if "state" in header else None,
         recipe=recipe,
         **{name: arrays[name] for name in _ARRAYS},

@@ -21,18 +21,26 @@ def _spread(name: str, array: Any, leading: int) -> dict[str, np.ndarray]:
     }
 
 
+def _apart(name: str, result: Any) -> str:
+    """An option in the grid, such as num_parents, may share its name with an entry of the history."""
+    return f"history.{name}" if name in result.labels else name
+
+
 def run_table(result: Any) -> dict[str, np.ndarray]:
     """One row for each run."""
     axes, codes = np.ndim(result.status), np.ravel(result.status)
     columns = {
         "run": np.arange(len(codes)),
+        **{name: np.ravel(column) for name, column in result.labels.items()},
         "status": np.array([Status(code).name for code in codes.tolist()]),
     }
     for name in ("num_evals", "num_failed", "num_generations", "sigma", "best_value"):
         columns[name] = np.ravel(getattr(result, name))
     for name, values in result.history.items():
-        if name not in columns:
-            columns |= _spread(name, np.take(np.asarray(values), -1, axis=axes), axes)
+        if name not in columns or name in result.labels:
+            columns |= _spread(
+                _apart(name, result), np.take(np.asarray(values), -1, axis=axes), axes
+            )
     for path, leaf in jax.tree.leaves_with_path(result.x):
         if is_array(leaf):
             name = jax.tree_util.keystr(path, simple=True, separator=".")
@@ -44,6 +52,7 @@ def history_table(result: Any) -> dict[str, np.ndarray]:
     """One row for each run and point of the grid."""
     shape = np.shape(result.history["num_evals"])
     columns = {"run": np.repeat(np.arange(np.size(result.status)), shape[-1])}
+    columns |= {name: np.repeat(column, shape[-1]) for name, column in result.labels.items()}
     for name in sorted(result.history, key=lambda name: name != "num_evals"):
-        columns |= _spread(name, result.history[name], len(shape))
+        columns |= _spread(_apart(name, result), result.history[name], len(shape))
     return columns

@@ -1,4 +1,4 @@
-"""What the host does between steps: the progress bar, the time limit and the callback."""
+"""What the host does between steps: the progress bar, the time limit, the callback, checkpoints."""
 
 import sys
 import time
@@ -30,11 +30,17 @@ class Watch:
     """`stop` holds the status for unfinished runs once something has called a halt."""
 
     def __init__(
-        self, bar: Any, callback: Callable[[Result], Any] | None, time_limit: float | None
+        self,
+        bar: Any,
+        callback: Callable[[Result], Any] | None,
+        time_limit: float | None,
+        save_interval: float,
     ) -> None:
         self.bar, self.callback = bar, callback
         self.deadline = float("inf") if time_limit is None else time.monotonic() + time_limit
         self.stop: Status | None = None
+        self.save: Callable[[Result], None] | None = None
+        self.save_interval, self.saved_at = save_interval, time.monotonic()
         self.earlier_evals = 0  # of the waves that are over
 
     def halted(self) -> bool:
@@ -46,6 +52,9 @@ class Watch:
         """Look at the runs, and say whether to halt. The arguments are computed only if needed."""
         if not self.bar.disable:
             self.bar.update(self.earlier_evals + progress() - self.bar.n)
+        if self.save is not None and time.monotonic() - self.saved_at >= self.save_interval:
+            self.save(snapshot())
+            self.saved_at = time.monotonic()
         if self.callback is not None and self.callback(snapshot()):
             self.stop = Status.STOPPED
         return self.halted()

@@ -3,19 +3,18 @@
 import contextlib
 import dataclasses
 import functools
+import itertools
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 
-from jaxes.core.pytree import num_bytes
 from jaxes.core.status import Status
-from jaxes.engine import history, stepper
+from jaxes.engine.checkpoints import Checkpoint
 from jaxes.engine.host import run_on_host
 from jaxes.engine.objective import Traits
 from jaxes.engine.request import Request
-from jaxes.engine.result import Result, join, on_host, tidy
+from jaxes.engine.result import Result, join
 from jaxes.engine.runs import Runs
 from jaxes.engine.scheduler import Scheduler
 from jaxes.engine.watch import Watch, progress_bar
@@ -28,58 +27,74 @@ Driver = Callable[[Runs, Watch, Callable[[], Result]], None]
 def _driver(request: Request, traits: Traits | None, wave: int) -> Iterator[Driver]:
     job = request.job
     if traits is None:
-        call = Call(request.fn, request.args, job.objective.position)
-        with evaluator(call, request.workers) as evaluate:
+        with evaluator(
+            Call(request.fn, request.args, job.objective.position), request.workers
+        ) as evaluate:
             yield functools.partial(run_on_host, job, evaluate)
     else:
         each_round = request.callback is not None and request.num_runs is None
-        yield Scheduler(job, wave, traits, each_round).run
+        yield Scheduler(job, wave, traits, each_round, request.local_devices()).run
 
 
-def snapshot(
-    request: Request, runs: Runs, unfinished: Status = Status.RUNNING, max_evals: int | None = None
-) -> Result:
-    with jax.enable_x64(request.x64):
-        result = runs.result(request.recipe, max_evals or int(request.max_evals), unfinished)
-    return result if request.jit else on_host(result)
+def _divide(request: Request) -> list[list[range]]:
+    """The waves of each process. A single run is not divided."""
+    total, most = request.variants.num_runs, max(1, int(request.max_memory) // request.state_bytes)
+    processes = 1 if request.num_runs is None else jax.process_count()
+    if processes > 1 and (request.checkpoint is None or total < processes):
+        raise ValueError(
+            f"{processes} processes share this sweep. It needs at least as many runs, and "
+            "checkpoint=<a folder that all can write>, where jaxes.load joins their parts."
+        )
+    ends = [total * process // processes for process in range(processes + 1)]
+    return [
+        [range(i, min(i + most, b)) for i in range(a, b, most)] for a, b in itertools.pairwise(ends)
+    ]
 
 
-def present(request: Request, result: Result) -> Result:
-    return result[0] if request.num_runs is None else tidy(result)
+def _run_wave(
+    request: Request, wave: range, drive: Driver, watch: Watch, checkpoint: Checkpoint | None
+) -> tuple[Result, BaseException | None]:
+    """The result, and the error that cut the wave short, if one did."""
+    runs = request.begin(wave, checkpoint and checkpoint.read(wave))
+    if watch.halted():
+        return request.snapshot(runs, watch.stop), None
 
+    def so_far() -> Result:
+        return request.present(request.snapshot(runs))
 
-def history_entry(request: Request, state: Any) -> dict[str, Any]:
-    job = request.job
-    if request.jit:
-        return jax.eval_shape(history.measure, job, state)
-    entry = stepper.measure(job.strategy, state, job.metrics, request.x64)
-    # A Python metric may give an int at the start, and floats later.
-    return entry | {k: entry[k].astype(float) for k in job.metrics if entry[k].dtype.kind in "iu"}
+    if checkpoint:
+        checkpoint.write(wave, so_far(), must=True)
+        watch.save = functools.partial(checkpoint.write, wave)
+    failure = None
+    try:
+        drive(runs, watch, so_far)
+    except (KeyboardInterrupt, Exception) as error:
+        watch.stop, failure = Status.INTERRUPTED, error
+    result = request.snapshot(runs, watch.stop or Status.CAPACITY_EXCEEDED)
+    if checkpoint:
+        checkpoint.write(wave, request.present(result))
+    return result, failure
 
 
 def run_in_waves(request: Request, traits: Traits | None) -> Result:
     """`traits` describe a traced objective, and are None for a Python one."""
-    num_runs, max_evals = len(request.keys), int(request.max_evals)
-    with jax.enable_x64(request.x64):
-        state_bytes = num_bytes(request.starts.like(request.job.strategy))
-    wave = max(1, min(num_runs, int(request.max_memory) // state_bytes))
+    shares, budget = _divide(request), int(request.max_evals)
+    waves = shares[jax.process_index() if len(shares) > 1 else 0]
+    checkpoint = None
+    if request.checkpoint is not None:
+        checkpoint = Checkpoint(request.checkpoint, list(itertools.chain(*shares)))
     parts, failure = [], None
     with (
-        progress_bar(num_runs * max_evals, request.progress) as bar,
-        _driver(request, traits, wave) as drive,
+        progress_bar(sum(map(len, waves)) * budget, request.progress) as bar,
+        _driver(request, traits, len(waves[0])) as drive,
     ):
-        watch = Watch(bar, request.callback, request.time_limit)
-        for first in range(0, num_runs, wave):
-            runs = request.begin(first, first + wave, functools.partial(history_entry, request))
-            watch.earlier_evals = first * max_evals
-            try:
-                if not watch.halted():
-                    drive(runs, watch, lambda runs=runs: present(request, snapshot(request, runs)))  # type: ignore[misc]
-            except (KeyboardInterrupt, Exception) as error:
-                watch.stop, failure = Status.INTERRUPTED, error
-            part = snapshot(request, runs, watch.stop or Status.CAPACITY_EXCEEDED)
-            parts.append(part if wave == num_runs else dataclasses.replace(part, state=None))
-    result = present(request, join(parts))
+        watch = Watch(bar, request.callback, request.time_limit, request.checkpoint_interval)
+        for wave in waves:
+            part, error = _run_wave(request, wave, drive, watch, checkpoint)
+            parts.append(part if len(waves) == 1 else dataclasses.replace(part, state=None))
+            failure = failure or error
+            watch.earlier_evals += len(wave) * budget
+    result = request.present(join(parts))
     if isinstance(failure, KeyboardInterrupt):
         warnings.warn(f"Interrupted. {Status.INTERRUPTED.message}", stacklevel=3)
     elif failure is not None:

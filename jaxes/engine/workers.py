@@ -12,9 +12,9 @@ from jaxes.core.checks import check_count
 from jaxes.engine.objective import call_with_key, check_one_number
 from jaxes.engine.scheduler import num_cores
 
-# The evaluations to make, as (x, key), and where to deliver the value of the i-th one. A delivery
+# The evaluations to make, as (x, key, the run's own args), and where to deliver the value of the i-th one. A delivery
 # returns True to stop early.
-Tasks = Iterable[tuple[Any, Any]]
+Tasks = Iterable[tuple[Any, Any, tuple]]
 Deliver = Callable[[int, float], bool]
 Evaluate = Callable[[Tasks, Deliver], None]
 
@@ -26,7 +26,7 @@ class Call:
         self.fn, self.args, self.position = fn, args, position
 
     def __call__(self, task: tuple) -> float:
-        value = call_with_key(self.fn, self.position, task[0], self.args, task[1])
+        value = call_with_key(self.fn, self.position, task[0], self.args + task[2], task[1])
         if not isinstance(value, float):
             array = np.asarray(value) if isinstance(value, numbers.Real) else value
             check_one_number(array)

@@ -136,3 +136,18 @@ def test_a_diverging_run_keeps_its_last_good_state_and_the_others_go_on():
 def test_bad_objective_names_the_cause_and_the_mend(fn, error, message):
     with pytest.raises(error, match=message):
         jaxes.minimize(fn, X0, max_evals=100)
+
+
+def test_objectives_that_differ_only_in_class_do_not_share_a_compilation():
+    def run(objective):
+        return jaxes.minimize(objective, np.zeros(2), jaxes.OnePlusOne(), max_evals=1).best_value
+
+    def constant(value):
+        kind = dataclasses.make_dataclass(
+            "Constant", [], namespace={"__call__": lambda self, x: value + 0 * x[0]}
+        )
+        return jax.tree_util.register_dataclass(kind)()
+
+    assert [run(constant(value)) for value in (1.0, 2.0)] == [1, 2]
+    noises = jaxes.problems.AdditiveNoise(), jaxes.problems.DistanceNoise()
+    assert [run(jaxes.problems.sphere(2, noise=noise)) == 0 for noise in noises] == [False, True]

@@ -1,0 +1,97 @@
+"""A call's progress on disk: one saved result, or a folder with one for each range of runs."""
+
+import dataclasses
+import glob
+import os
+import re
+import warnings
+from pathlib import Path
+
+from jaxes.core.pytree import PyTree, num_bytes
+from jaxes.engine import storage
+from jaxes.engine.result import Result, join, on_host, tidy
+
+_PART = re.compile(r"runs-(\d+)-(\d+)-of-(\d+)\.npz")
+_MAX_JOINED_STATES = 2**31  # bytes
+
+
+def _parts(folder: Path) -> list[tuple[range, int, Path]]:
+    """Each part's runs, the size of its sweep, and its file."""
+    found = [(_PART.fullmatch(path.name), path) for path in folder.iterdir()]
+    parts = [(range(int(m[1]), int(m[2]) + 1), int(m[3]), path) for m, path in found if m]
+    return sorted(parts, key=lambda part: part[0].start)
+
+
+class Checkpoint:
+    def __init__(self, path: str | os.PathLike, waves: list[range]) -> None:
+        """`waves` are the ranges of runs of all processes."""
+        self.path, self.total = Path(path), waves[-1].stop
+        self.one_file = len(waves) == 1 and self.path.suffix == ".npz" and not self.path.is_dir()
+        if self.one_file:
+            return
+        if self.path.is_file():
+            raise ValueError(
+                f"This call keeps its checkpoint in a folder, but {path} is a file. Name another."
+            )
+        self.path.mkdir(parents=True, exist_ok=True)
+        for runs, total, file in _parts(self.path):
+            if runs not in waves or total != self.total:
+                raise ValueError(
+                    f"{file} belongs to another division of the runs. Call with the same num_runs, "
+                    "grid, strategy, max_memory and number of processes, or name another checkpoint."
+                )
+
+    def _file(self, runs: range) -> Path:
+        return (
+            self.path
+            if self.one_file
+            else self.path / f"runs-{runs[0]}-{runs[-1]}-of-{self.total}.npz"
+        )
+
+    def read(self, runs: range) -> Result | None:
+        file = self._file(runs)
+        for draft in file.parent.glob(
+            f".{glob.escape(file.name)}.*.tmp"
+        ):  # left by a killed process
+            draft.unlink()
+        return storage.load_file(file) if file.exists() else None
+
+    def write(self, runs: range, result: Result, *, must: bool = False) -> None:
+        """Unless it `must` succeed, a failure only warns: the work in memory is worth more."""
+        try:
+            result.save(self._file(runs))
+        except OSError as error:
+            if must:
+                raise
+            message = f"Could not write {self._file(runs)}: {error}. The last checkpoint is whole, and the runs go on."
+            warnings.warn(message, stacklevel=2)
+
+
+def load(path: str | os.PathLike, like: PyTree = None) -> Result:
+    """Open what `Result.save` or `checkpoint=` wrote; a folder's parts are joined. Nothing is changed.
+
+    Dicts, lists and tuples come back as they were. For other pytrees, such as a model, pass x0 as
+    `like`; without it, `x` is the list of their arrays. Joined states above 2 GiB are left out.
+    """
+    if not Path(path).is_dir():
+        return storage.load_file(path, like)
+    parts, results, size = _parts(Path(path)), [], 0
+    if not parts:
+        raise FileNotFoundError(f"{path} holds no checkpoint of jaxes.")
+    starts = [runs.start for runs, _, _ in parts] + [parts[0][1]]
+    for expected, start in zip([0] + [runs.stop for runs, _, _ in parts], starts, strict=True):
+        if start != expected:
+            raise ValueError(
+                f"{path} lacks the part that starts at run {expected}. Let the sweep get further in "
+                "every process, or load a part's file by itself."
+            )
+    for _, _, file in parts:
+        results.append(on_host(storage.load_file(file, like)))
+        size += num_bytes(results[-1].state)
+        if size > _MAX_JOINED_STATES:
+            results = [dataclasses.replace(result, state=None) for result in results]
+    if len({(result.recipe, result.history["num_evals"].shape[-1]) for result in results}) > 1:
+        raise ValueError(
+            f"The parts in {path} differ in strategy or budget. Let the sweep finish first."
+        )
+    return tidy(join(results))

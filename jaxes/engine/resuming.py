@@ -1,0 +1,67 @@
+"""Checks that a stored result belongs to the call that goes on from it."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from jaxes.core.state import State
+from jaxes.engine.recipe import from_recipe
+from jaxes.engine.result import Result, map_runs
+
+
+def with_run_axis(result: Result) -> Result:
+    if not isinstance(result, Result) or result.state is None:
+        raise ValueError("resume needs a Result that has its state, or the path of a saved one.")
+    return (
+        result if np.ndim(result.status) else map_runs(lambda leaf: np.asarray(leaf)[None], result)
+    )
+
+
+def adopt(
+    earlier: Result, fresh: State, recipe: str, labels: dict, max_evals: int, *, same_call: bool
+) -> State:
+    """The states of `earlier`, in the layout of the `fresh` ones that the call would start with.
+
+    With `same_call`, as for a checkpoint, the key, sigma0 and bounds must be those stored, too.
+    """
+    state, fresh = jax.tree.map(np.asarray, (earlier.state, fresh))
+    what = "The checkpoint" if same_call else "The run to resume"
+    mend = " Delete it or name another, to start afresh." if same_call else ""
+    if (stored := from_recipe(earlier.recipe)) != (asked := from_recipe(recipe)):
+        raise ValueError(f"{what} used {stored}, not {asked}.{mend or ' Leave the strategy out.'}")
+    layout = fresh.space.layout
+    for name, old, new in (
+        ("number of runs", len(state.status), len(fresh.status)),
+        ("shapes of x0", state.space.layout.shapes, layout.shapes),
+        ("dtypes of x0", state.space.layout.dtypes, layout.dtypes),
+        ("maximize", bool(state.sign[0] < 0), bool(fresh.sign[0] < 0)),
+    ):
+        if old != new:
+            raise ValueError(f"{what} has the {name} {old}, but this call has {new}.{mend}")
+
+    def faces(state: State) -> tuple | None:
+        return state.space.box and (state.space.box.lower, state.space.box.upper)
+
+    def grid(labels: dict) -> dict:
+        return {name: column for name, column in labels.items() if name != "seed"}
+
+    pairs: dict[str, tuple] = {"grid or per_run_args": (grid(earlier.labels), grid(labels))}
+    if same_call or fresh.space.box is not None:
+        pairs["bounds"] = faces(state), faces(fresh)
+    if same_call:
+        pairs["seeds"] = state.seed, fresh.seed
+        pairs["sigma0"] = (
+            (state.space.sigma0, state.space.scale),
+            (fresh.space.sigma0, fresh.space.scale),
+        )
+    for name, (old, new) in pairs.items():
+        if jax.tree.structure(old) != jax.tree.structure(new) or not jax.tree.all(
+            jax.tree.map(np.array_equal, old, new)
+        ):
+            raise ValueError(f"{what} has other {name} than this call.{mend}")
+    if (spent := np.max(earlier.num_evals)) > max_evals:
+        raise ValueError(
+            f"{what} has spent {spent:,} evaluations. max_evals counts them too, so raise it."
+        )
+    return dataclasses.replace(state, space=dataclasses.replace(state.space, layout=layout))

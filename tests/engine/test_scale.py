@@ -1,0 +1,246 @@
+"""Grids, checkpoints, several devices and several processes."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxes
+from jaxes import Status
+from jaxes.engine import rungs, scheduler, storage
+from tests.helpers import Bowl, assert_same
+
+X0 = np.full(5, 2.0, np.float32)
+pytestmark = pytest.mark.xdist_group("scale")
+
+
+def sweep(es=None, **options):
+    return jaxes.sweep(
+        Bowl(noise=1.0), X0, es or jaxes.CMSA(), **{"num_runs": 4, "max_evals": 600} | options
+    )
+
+
+def python(code, *arguments, **environment):
+    environment |= {
+        "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
+        "JAX_COMPILATION_CACHE_DIR": jax.config.jax_compilation_cache_dir,
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    command = [sys.executable, "-c", code, *map(str, arguments)]
+    return subprocess.Popen(command, cwd=Path(__file__).parents[2], env=os.environ | environment)
+
+
+def finish(*processes):
+    try:
+        return [process.wait(timeout=240) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+@pytest.mark.parametrize("jit", [True, False])
+def test_grid_and_own_arguments_equal_single_runs(jit, compilations, tmp_path):
+    def loss(x, power, centre):
+        return (abs(x - centre) ** power).sum()
+
+    options = {"max_evals": 40, "args": (2,), "jit": jit, "metrics": {"loss": loss}}
+    centres, grid = [0.0, 5.0, -3.0], {"damping": [1.0, 3.0], "sigma0": [0.1, 2.0]}
+    runs = jaxes.sweep(
+        loss, X0, jaxes.OnePlusOne(), num_runs=3, grid=grid, per_run_args=(centres,), **options
+    )
+    assert sum("advance_tile" in name or "turn" in name for name in compilations) <= 1
+    assert {name: column[7] for name, column in runs.labels.items()} == {
+        "seed": 1,
+        "damping": 3,
+        "sigma0": 0.1,
+        "arg0": 5,
+    }
+    key = jax.random.fold_in(jax.random.key(0), 1)
+    alone = jaxes.minimize(
+        loss, X0, jaxes.OnePlusOne(damping=3.0), sigma0=0.1, key=key, **options | {"args": (2, 5.0)}
+    )
+    np.testing.assert_allclose(runs.history["loss"][7], alone.history["loss"], rtol=1e-4)
+    runs.save(tmp_path / "grid.npz")
+    assert (
+        jaxes.load(tmp_path / "grid.npz")
+        .to_dataframe()
+        .groupby(["damping", "sigma0"])
+        .size()
+        .tolist()
+        == [3] * 4
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"grid": {"population_size": [4, 8]}}, "fixes a shape"),
+        ({"grid": {"speed": [1]}}, "takes sigma0 and the options"),
+        ({"grid": {"tau": [0.1, -1]}}, "tau must lie"),
+        ({"grid": {"tau": 0.1}}, "list of numbers"),
+        ({"per_run_args": (np.zeros(3),)}, "leading axis of num_runs = 4"),
+        ({"devices": ["gpu"]}, "devices must be"),
+    ],
+)
+def test_bad_sweep_options(options, message):
+    with pytest.raises(ValueError, match=message):
+        sweep(**options)
+
+
+def test_checkpoint_in_waves_goes_on_and_refuses_another_call(tmp_path):
+    options = {"num_runs": 8, "max_memory": 1500, "checkpoint": tmp_path / "parts"}
+    stopped = sweep(**options, callback=lambda _: True)
+    assert np.all(stopped.status == Status.STOPPED) and stopped.num_evals.max() < 600
+    with pytest.raises(ValueError, match="lacks the part"):
+        jaxes.load(tmp_path / "parts")
+    resumed = sweep(**options)
+    assert_same(resumed, sweep(**options | {"checkpoint": None}))
+    assert_same(jaxes.load(tmp_path / "parts").history, resumed.history)
+    for change, message in (
+        ({"key": 1}, "other seeds"),
+        ({"sigma0": 2.0}, "other sigma0"),
+        ({"num_runs": 9}, "another division"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            sweep(**options | change)
+
+
+def test_a_disk_that_fills_up_warns_and_keeps_the_last_checkpoint(tmp_path, monkeypatch):
+    writes = []
+
+    def fsync(_):
+        writes.append(1)
+        if len(writes) > 2:
+            raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(storage.os, "fsync", fsync)
+    with pytest.warns(UserWarning, match="last checkpoint is whole"):
+        runs = sweep(checkpoint=tmp_path / "runs.npz", checkpoint_interval=0)
+    assert (
+        np.all(runs.num_evals == 600)
+        and 0 < jaxes.load(tmp_path / "runs.npz").num_evals.max() < 600
+    )
+
+
+KILLED = """
+import os, signal, sys
+from jaxes import cli
+from jaxes.engine import scheduler, storage
+
+scheduler._SLICE_SECONDS = 0.004
+write, left = storage.np.savez, int(sys.argv[2])
+
+def savez(file, **arrays):
+    global left
+    write(file, **arrays)
+    left -= 1
+    if left == 0:
+        file.truncate(3000)
+        os.kill(os.getpid(), signal.SIGKILL)
+
+storage.np.savez = savez
+command = "sweep sphere --dim 3 --noise 1 --strategy PcSigmaSA --set max_population_size=32 --runs 6 --budget 3e5 --checkpoint-interval 0"
+sys.exit(cli.main([*command.split(), "--checkpoint", sys.argv[1]]))
+"""
+
+
+def test_a_killed_sweep_resumes_to_exactly_the_same_result(tmp_path):
+    straight, broken = tmp_path / "straight.npz", tmp_path / "broken.npz"
+    assert finish(python(KILLED, straight, -1)) == [0]
+    assert finish(python(KILLED, broken, 4)) == [-signal.SIGKILL]  # in the middle of a write
+    assert len(list(tmp_path.glob(".broken.npz.*.tmp"))) == 1
+    delays = np.random.default_rng(0).uniform(0, 0.1, 3)
+    for delay, sent, code in zip(
+        delays, (signal.SIGKILL, signal.SIGINT, signal.SIGKILL), (-9, 130, -9), strict=True
+    ):
+        spent, process = jaxes.load(broken).num_evals.sum(), python(KILLED, broken, -1)
+        while process.poll() is None and jaxes.load(broken).num_evals.sum() == spent:
+            time.sleep(0.02)
+        time.sleep(delay)
+        process.send_signal(sent)
+        assert finish(process) == [code]
+    assert np.any(jaxes.load(broken).status == Status.RUNNING)
+    assert finish(python(KILLED, broken, -1)) == [0]
+    assert_same(jaxes.load(broken), jaxes.load(straight))
+    assert not list(tmp_path.glob(".*.tmp"))
+
+
+DEVICES = """
+import jax, jax.numpy as jnp, numpy as np, jaxes
+from jaxes.engine import rungs, scheduler
+from tests.helpers import sphere
+
+used, advance = set(), scheduler.Scheduler._advance
+scheduler.Scheduler._advance = lambda self, level, device, tile: used.add(device) or advance(self, level, device, tile)
+
+# Tiles of 256 factorisations of 30 x 30 on two devices at once are what deadlocks jaxlib.
+rungs.CPU = rungs.ACCELERATOR
+es, options = jaxes.CMSA(4, refactor_every=1), {"num_runs": 511, "max_evals": 160}
+everywhere = jaxes.sweep(sphere, np.ones(30), es, **options)
+assert used == set(jax.devices()) and len(used) == 2
+used.clear()
+mesh = jax.sharding.Mesh(np.array(jax.devices()[1:]), "runs")
+np.testing.assert_array_equal(jaxes.sweep(sphere, np.ones(30), es, devices=mesh, **options).num_evals, everywhere.num_evals)
+assert used == {jax.devices()[1]}
+
+def factorises(x):
+    return jnp.linalg.cholesky(jnp.eye(30) + jnp.outer(x, x))[-1, -1]
+
+assert jaxes.sweep(factorises, np.ones(30), jaxes.OnePlusOne(), num_runs=512, max_evals=40).num_evals.sum() == 512 * 40
+"""
+
+
+def test_two_devices_and_no_deadlock():
+    assert finish(python(DEVICES, JAX_NUM_CPU_DEVICES="2")) == [0]
+
+
+HOST = """
+import sys, jax
+jax.config.update("jax_cpu_collectives_implementation", None)
+address = sys.argv[1]
+jax.distributed.initialize(address, 2, int(sys.argv[2]), coordinator_bind_address=address, cluster_detection_method="deactivate")
+import jaxes, numpy as np
+from tests.helpers import Bowl
+
+mine = jaxes.sweep(Bowl(noise=1.0), np.full(5, 2, np.float32), jaxes.CMSA(), num_runs=7, max_evals=120, checkpoint=sys.argv[3])
+assert mine.labels["seed"].tolist() == [[0, 1, 2], [3, 4, 5, 6]][jax.process_index()]
+"""
+
+
+def test_two_processes_share_a_sweep(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    direct = {name: "" for name in os.environ if name.lower().endswith("_proxy")}
+    assert finish(*(python(HOST, address, i, tmp_path, **direct) for i in range(2))) == [0, 0]
+    joined, whole = jaxes.load(tmp_path), sweep(num_runs=7, max_evals=120)
+    assert_same(joined.labels, whole.labels)
+    np.testing.assert_allclose(joined.x, whole.x, rtol=1e-3, atol=1e-5)
+
+
+def test_accelerator_tiles_give_the_same_runs_in_few_round_trips(x64, monkeypatch):
+    def run(max_evals):
+        trips.clear()
+        return jaxes.sweep(
+            Bowl(noise=1.0), np.ones(3), jaxes.PcCMSA(), num_runs=8, max_evals=max_evals
+        )
+
+    def advance(self, *arguments):
+        trips.append(1)
+        return original(self, *arguments)
+
+    trips, original = [], scheduler.Scheduler._advance
+    monkeypatch.setattr(scheduler.Scheduler, "_advance", advance)
+    on_cpu = run(3000)
+    monkeypatch.setattr(rungs, "tuning_for", lambda _: rungs.ACCELERATOR)
+    monkeypatch.setattr(scheduler, "_SLICE_SECONDS", np.inf)
+    np.testing.assert_allclose(run(3000).x, on_cpu.x, rtol=1e-6)
+    assert on_cpu.num_generations.min() > 50 and len(trips) < 16
