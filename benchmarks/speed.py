@@ -58,9 +58,18 @@ def throughput() -> None:
         mean = "" if None in ratios else f"{gmean(ratios):.2f}"
         cores = np.mean([c[name].cores for c in columns if name in c])
         rows.append([name, *(f"{r:.2f}" if r else "" for r in ratios), mean, f"{cores:.1f}"])
-    rows.append(["evosax, evaluations a second", *(f"{c['evosax'].rate:,.0f}" for c in columns), "", ""])
+    rows.append(
+        ["evosax, evaluations a second", *(f"{c['evosax'].rate:,.0f}" for c in columns), "", ""]
+    )
     for name in ("jaxes CMSA", "evosax"):
-        rows.append([f"{name}, seconds to compile", *(f"{c[name].compile_seconds:.0f}" for c in columns), "", ""])
+        rows.append(
+            [
+                f"{name}, seconds to compile",
+                *(f"{c[name].compile_seconds:.0f}" for c in columns),
+                "",
+                "",
+            ]
+        )
     print_table(["rate over evosax's at (runs, N, λ)", *SETTINGS, "geometric mean", "cores"], rows)
 
 
@@ -93,9 +102,24 @@ def time_to_target() -> None:
     for es in (jaxes.CMA(), jaxes.CMSA()):
         for _ in range(2):
             began = time.perf_counter()
-            runs = jaxes.sweep(problem, np.ones(10), es, num_runs=1024, max_evals=10**5, target=1e-8, progress=False)
+            runs = jaxes.sweep(
+                problem,
+                np.ones(10),
+                es,
+                num_runs=1024,
+                max_evals=10**5,
+                target=1e-8,
+                progress=False,
+            )
         solved = np.mean(runs.status == jaxes.Status.TARGET_REACHED)
-        rows.append([type(es).__name__, f"{time.perf_counter() - began:.1f}", f"{solved:.0%}", f"{np.median(runs.num_evals):,.0f}"])
+        rows.append(
+            [
+                type(es).__name__,
+                f"{time.perf_counter() - began:.1f}",
+                f"{solved:.0%}",
+                f"{np.median(runs.num_evals):,.0f}",
+            ]
+        )
     # evosax's scan has a fixed length. It is timed on an eighth of the runs, and charged only for
     # the generations that its median run needs.
     run = peers.evosax_runs(problem, 128, 10, 10, 1000)
@@ -103,7 +127,9 @@ def time_to_target() -> None:
     began, best = time.perf_counter(), np.asarray(run())
     seconds, needed = time.perf_counter() - began, np.median(np.sum(best > 1e-8, axis=1) + 1)
     solved = np.mean(best[:, -1] <= 1e-8)
-    rows.append(["evosax", f"{8 * seconds * needed / 1000:.1f}", f"{solved:.0%}", f"{10 * needed:,.0f}"])
+    rows.append(
+        ["evosax", f"{8 * seconds * needed / 1000:.1f}", f"{solved:.0%}", f"{10 * needed:,.0f}"]
+    )
     print_table(["to 1e-8, 1,024 runs", "seconds", "solved", "median evaluations"], rows)
 
 
@@ -120,12 +146,18 @@ def scaling() -> None:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             print(f"{name}: peak memory {pool.submit(_peak, *case).result():.2f} GB")
     cases = {"base": (2048, 1200), "runs": (20_480, 1200), "budget": (2048, 12_000)}
-    times = side_by_side({k: ours(jaxes.CMSA(12), runs, 10, evals) for k, (runs, evals) in cases.items()}, repeats=1)
+    times = side_by_side(
+        {k: ours(jaxes.CMSA(12), runs, 10, evals) for k, (runs, evals) in cases.items()}, repeats=1
+    )
     for name in ("runs", "budget"):
-        print(f"Ten times the {name}: {10 * times['base'].rate / times[name].rate:.1f} times the time")
+        print(
+            f"Ten times the {name}: {10 * times['base'].rate / times[name].rate:.1f} times the time"
+        )
 
 
-PARTS: dict[str, Callable[[], None]] = {part.__name__: part for part in (population_control, throughput, time_to_target, scaling)}
+PARTS: dict[str, Callable[[], None]] = {
+    part.__name__: part for part in (population_control, throughput, time_to_target, scaling)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -34,7 +34,9 @@ def _generations(size: int) -> int:
     return max(3, _SEQUENTIAL_EVALS // size)
 
 
-def evosax_runs(problem: Callable, runs: int, n: int, size: int, generations: int, kind: str | None = None) -> Callable[[], Array]:
+def evosax_runs(
+    problem: Callable, runs: int, n: int, size: int, generations: int, kind: str | None = None
+) -> Callable[[], Array]:
     """evosax's CMA_ES under jit, vmap and scan. Gives each run's best value after each generation."""
     from evosax.algorithms import CMA_ES
 
@@ -51,7 +53,9 @@ def evosax_runs(problem: Callable, runs: int, n: int, size: int, generations: in
     @jax.jit
     @jax.vmap
     def all_runs(key: Array) -> Array:
-        return jax.lax.scan(generation, es.init(key, jnp.ones(n), params), jax.random.split(key, generations))[1]
+        return jax.lax.scan(
+            generation, es.init(key, jnp.ones(n), params), jax.random.split(key, generations)
+        )[1]
 
     keys = jax.random.split(jax.random.key(0, impl=kind), runs)
     return lambda: all_runs(keys).block_until_ready()
@@ -67,7 +71,10 @@ def pycma(n: int, size: int) -> Runner:
     import cma
 
     def run() -> int:
-        es, fn = cma.CMAEvolutionStrategy(np.ones(n), 1.0, {"popsize": size, "verbose": -9}), _numpy_objective(n)
+        es, fn = (
+            cma.CMAEvolutionStrategy(np.ones(n), 1.0, {"popsize": size, "verbose": -9}),
+            _numpy_objective(n),
+        )
         for _ in range(_generations(size) // 2):
             x = es.ask()
             es.tell(x, fn(np.array(x)).tolist())
@@ -93,7 +100,10 @@ def fcmaes(n: int, size: int) -> Runner:
     from fcmaes.cmaescpp import ACMA_C
 
     def run() -> int:
-        es, fn = ACMA_C(n, x0=np.ones(n), input_sigma=1.0, popsize=size, max_evaluations=10**9), _numpy_objective(n)
+        es, fn = (
+            ACMA_C(n, x0=np.ones(n), input_sigma=1.0, popsize=size, max_evaluations=10**9),
+            _numpy_objective(n),
+        )
         for _ in range(_generations(size)):
             es.tell(fn(es.ask()))
         return _generations(size) * size
@@ -106,7 +116,9 @@ def modcma(n: int, size: int) -> Runner:
     from modcma import c_maes
 
     def run() -> int:
-        settings = c_maes.parameters.Settings(dim=n, x0=np.ones(n), sigma0=1.0, lambda0=size, budget=10**9)
+        settings = c_maes.parameters.Settings(
+            dim=n, x0=np.ones(n), sigma0=1.0, lambda0=size, budget=10**9
+        )
         es, fn = c_maes.ModularCMAES(settings), _numpy_objective(n)
         for _ in range(_generations(size)):
             es.step(fn)
@@ -127,13 +139,26 @@ def numpy_pc_cmsa(n: int, size: int) -> Runner:
             sigmas = sigma * np.exp(rng.standard_normal(3 * mu) / np.sqrt(2 * n))
             s = rng.standard_normal((3 * mu, n)) @ root.T
             best = np.argpartition(fn(y + sigmas[:, None] * s), mu)[:mu]
-            y, sigma, count = y + sigmas[best] @ s[best] / mu, sigmas[best].mean(), count + 3 * mu + 1
+            y, sigma, count = (
+                y + sigmas[best] @ s[best] / mu,
+                sigmas[best].mean(),
+                count + 3 * mu + 1,
+            )
             if adapt:
                 c += (s[best].T @ s[best] / mu - c) / (1 + n * (n + 1) / (2 * mu))
             centroids.append(fn(y))
             if len(centroids) > 5 * n:
-                trend = stats.linregress(np.arange(len(centroids)), centroids, alternative="less").pvalue < 0.05
-                mu, adapt, centroids = max(size // 3, int(mu / 2**0.5)) if trend else 2 * mu, adapt and trend, []
+                trend = (
+                    stats.linregress(
+                        np.arange(len(centroids)), centroids, alternative="less"
+                    ).pvalue
+                    < 0.05
+                )
+                mu, adapt, centroids = (
+                    max(size // 3, int(mu / 2**0.5)) if trend else 2 * mu,
+                    adapt and trend,
+                    [],
+                )
         return count
 
     return run
@@ -152,7 +177,10 @@ def floor(n: int) -> Runner:
         return total + values * stream.normal(rows, 1, jnp.float32, column=n)[:, 0]
 
     loop = jax.jit(lambda: jax.lax.fori_loop(0, 500, block, jnp.zeros(len(rows), jnp.float32)))
-    compiled, workers = loop.lower().compile(cpu_options() if on_cpu else None), num_cores() if on_cpu else 1
+    compiled, workers = (
+        loop.lower().compile(cpu_options() if on_cpu else None),
+        num_cores() if on_cpu else 1,
+    )
 
     def run() -> int:
         with ThreadPoolExecutor(workers) as pool:

@@ -24,14 +24,21 @@ def fixed_population(report: Report) -> None:
             state, _ = es.tell(state, batch, jax.vmap(problem)(batch.x, batch.keys))
             return state, (state.x, jax.numpy.sqrt(batch.x.var(axis=0).mean()))
 
-        return jax.lax.scan(generation, jaxes.CMSA(200, 60).init(seed, np.full(N, 0.6), 0.3), np.arange(1500))[1]
+        return jax.lax.scan(
+            generation, jaxes.CMSA(200, 60).init(seed, np.full(N, 0.6), 0.3), np.arange(1500)
+        )[1]
 
     wanted = theory.steady_state(a, 1.0, 60, 200)
     for stall in (50, 500):
         x, sigma = map(np.asarray, jax.vmap(run, (0, None))(np.arange(report.scale(8, 50)), stall))
         regret, distance = x**2 @ a, np.sqrt(x**2 @ a**2)
-        text, measured = f"Fig. 1: steady F, Eq. 54, C stalled at generation {stall}", bootstrap(regret[:, 1000:].mean(axis=1))
-        report.claim(text, wanted.regret, measured, near(wanted.regret, 0.2), reproduced=stall == 50)
+        text, measured = (
+            f"Fig. 1: steady F, Eq. 54, C stalled at generation {stall}",
+            bootstrap(regret[:, 1000:].mean(axis=1)),
+        )
+        report.claim(
+            text, wanted.regret, measured, near(wanted.regret, 0.2), reproduced=stall == 50
+        )
     curves = {
         "F": (regret, wanted.regret),
         "σ": (sigma, wanted.sigma_simplified),

@@ -17,11 +17,16 @@ _VECTORISED = {
     "xla_backend_optimization_level": 1,  # these two only shorten the compilation
     "xla_llvm_disable_expensive_passes": True,
 }
+_SKIPPED_PASSES = (
+    "cpu-parallel-task-assigner",
+    "tree_reduction_rewriter",
+    "while-loop-invariant-code-motion",
+)
 # With a tile on each core, splitting an operation over the cores only adds waiting.
 _ONE_THREAD = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,while-loop-invariant-code-motion",
+    "xla_disable_hlo_passes": ",".join(_SKIPPED_PASSES),
 }
 
 

@@ -29,8 +29,8 @@ class Tuning:
 
 # A CPU wants tiles that fit its caches; an accelerator wants few, large kernels.
 CPU = Tuning(
-    ladder=((32, 32), (2**14, 128), (2**20, 1024)),
-    wide_ladder=((16, 16), (32, 32), (256, 32), (2**14, 128), (2**20, 1024)),
+    ladder=((32, 32), (2**14, 256), (2**20, 1024)),
+    wide_ladder=((16, 16), (32, 32), (256, 32), (2**14, 256), (2**20, 1024)),
     largest_block=2**19,
     tile_numbers=2**15,
     tile_bytes=2**20,
