@@ -50,6 +50,8 @@ def throughput() -> None:
             "floor": peers.floor(n),
         }
         if size >= 200:
+            isotropic = jaxes.CMSA(size, adapt_covariance=False)
+            runners["jaxes CMSA, C = I"] = ours(isotropic, runs, n, size * GENERATIONS)
             runners["jaxes PcCMSA, C frozen"] = frozen(runs, n, size)
         columns.append(side_by_side(runners, repeats=2))
     rows = []

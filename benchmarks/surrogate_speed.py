@@ -26,7 +26,7 @@ def plain_run(rng: np.random.Generator) -> int:
                 np.exp(gamma * cdist(points, points, "sqeuclidean")) + jitter, check_finite=False
             )
             weights = cho_solve(factor, values - value, check_finite=False)
-            for _ in range(1000 // BLOCK):
+            for _ in range(10_000 // BLOCK):
                 block = x + sigma * shrink[:BLOCK, None] * rng.normal(size=(BLOCK, N))
                 passed = np.flatnonzero(
                     np.exp(gamma * cdist(block, points, "sqeuclidean")) @ weights <= 0

@@ -15,6 +15,7 @@ from jaxes.strategies.averaged import Averaged
 from jaxes.strategies.cma import CMA
 from jaxes.strategies.cmsa import CMSA
 from jaxes.strategies.meta_model_one_plus_one import MetaModelOnePlusOne
+from jaxes.strategies.noisy_cma import NoisyCMA
 from jaxes.strategies.one_plus_one import OnePlusOne
 from jaxes.strategies.pc_cmsa import PcCMSA
 from jaxes.strategies.pc_sigma_sa import PcSigmaSA
@@ -33,6 +34,7 @@ __all__ = [
     "Batch",
     "Info",
     "MetaModelOnePlusOne",
+    "NoisyCMA",
     "OnePlusOne",
     "Optimizer",
     "PcCMSA",

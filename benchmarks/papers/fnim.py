@@ -4,6 +4,7 @@ import functools
 
 import jax.numpy as jnp
 import numpy as np
+from matplotlib.axes import Axes
 
 import jaxes
 from benchmarks.experiments import fnim_steady_state, one_generation, sigma_sa
@@ -123,7 +124,7 @@ def steady_states(report: Report) -> None:
         )
     )
 
-    def draw(ax: object, theta: float, repeats: int | None = None, predicted: bool = True) -> None:
+    def draw(ax: Axes, theta: float, repeats: int | None = None, predicted: bool = True) -> None:
         runs = [measure(theta, float(epsilon), repeats=repeats) for epsilon in epsilons]
         y, u, sigma = (np.array([run[key].mean() for run in runs]) for key in ("y", "u", "sigma"))
         ax.plot(epsilons, y, "D", label=f"ϑ = {theta}")

@@ -3,6 +3,7 @@
 import functools
 
 import numpy as np
+from matplotlib.axes import Axes
 
 import jaxes
 from benchmarks.papers.report import Estimate, Report, bootstrap
@@ -22,7 +23,7 @@ def slope(runs: jaxes.Result, start: float) -> Estimate:
     return jaxes.plot.fit_slope(runs, span=(start, np.inf), statistic="mean")[:3]
 
 
-def draw(ax: object, runs: jaxes.Result, d: int) -> Estimate:
+def draw(ax: Axes, runs: jaxes.Result, d: int) -> Estimate:
     """Plots the paper's own measure, and gives its last value."""
     n, regret = runs.history["num_evals"][0, 9:], runs.history["regret"][:, 9:]
     ax.plot(n, theory.regret_exponent(n, theory.simple_regret(regret), d), label=f"d = {d}")

@@ -83,16 +83,10 @@ def reference_constants(report: Report) -> None:
             worst = np.argmax(abs(np.log(np.median(ratios, axis=1))))
             text = f"Algorithm 5, {name}'s constants, float{bits}: cost over NumPy's, at worst ({list(FUNCTIONS)[worst]})"
             report.claim(text, 1, bootstrap(ratios[worst], np.median), (0.85, 1.15))
-        rates = np.array(
-            [runs.history["true_positive_rate"][:, -1] for runs in solve(presets[0], 10, 101, x64)]
-        )
-        worst = np.argmax(abs(np.median(rates, axis=1) - 0.3))
-        report.claim(
-            f"Fig. 4.4, float{bits}: true positive rate, at worst",
-            0.3,
-            bootstrap(rates[worst], np.median),
-            (0.25, 0.35),
-        )
+        for name, runs in zip(FUNCTIONS, solve(presets[0], 10, 101, x64), strict=True):
+            rate = bootstrap(runs.history["true_positive_rate"][:, -1], np.median)
+            text = f"Fig. 4.4, float{bits}, {name}: true positive rate"
+            report.claim(text, 0.3, rate, (0.25, 0.35), reproduced=name != "cubic sphere")
 
 
 def assisted(report: Report) -> None:

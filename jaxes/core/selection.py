@@ -85,19 +85,22 @@ def best_mask(values: Array, count: Scalar) -> Array:
     )
 
 
-def best_rows(values: Array, size: Scalar, count: Scalar, lowest: Array, block: int) -> Array:
+def best_rows(
+    values: Array, size: Scalar, count: Scalar, lowest: Array, block: int, skip: int = 0
+) -> Array:
     """The indices of the `count` lowest of the first `size` values, ascending, then zeros.
 
     The cost follows `size`, not the length of `values`, which is a multiple of `block` and holds
-    +inf beyond `size`. `lowest` bounds the values from below.
+    +inf beyond `size`. `lowest` bounds the values from below. The first `skip` are left out.
     """
     capacity = len(values)
     chunk = math.gcd(capacity, 4 * block)
     num_chunks, zero = num_blocks(size, chunk), jnp.int32(0)
 
     def bits_of(i: Array) -> Array:
+        some = lax.dynamic_slice_in_dim(values, i * chunk, chunk, allow_negative_indices=False)
         return _ordered_bits(
-            lax.dynamic_slice_in_dim(values, i * chunk, chunk, allow_negative_indices=False)
+            jnp.where(i * chunk + jnp.arange(chunk, dtype=jnp.int32) < skip, jnp.inf, some)
         )
 
     def reached(threshold: Array) -> Array:

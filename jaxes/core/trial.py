@@ -103,14 +103,15 @@ class Trial:
         count = jnp.minimum(jnp.asarray(count, jnp.int32), usable)
         weight = 1 / jnp.maximum(count, 1).astype(dtype)
 
-        values = self.values.at[:skip].set(jnp.inf) if skip else self.values
+        values = self.values
         if self.block is None:
+            values = values.at[:skip].set(jnp.inf) if skip else values
             chosen = best_mask(values, count)
             return weighted_sum(
                 self.stored, jnp.where(chosen, values, 0), jnp.where(chosen, weight, 0)
             )
 
-        rows = best_rows(values, self.size, count, self.tally.lowest, self.block)
+        rows = best_rows(values, self.size, count, self.tally.lowest, self.block, skip)
         width = self.block // 2
 
         def part(i: Scalar) -> PyTree:

@@ -49,7 +49,7 @@ def minimize(
         fn: Gives one number for one point. A parameter named `key` gets a fresh JAX key for each
             evaluation. NaN and infinities count as failed evaluations, and rank last.
         x0: Any pytree of numbers, or a function that draws one from a key.
-        strategy: Defaults to `PcCMSA()`.
+        strategy: Defaults to `NoisyCMA()`.
         sigma0: The initial step size: a scalar, or a pytree like `x0`.
         max_evals: An exact upper bound on the counted evaluations, up to 2³² − 1.
         target: Stop once an evaluation is this good.

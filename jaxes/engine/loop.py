@@ -27,8 +27,8 @@ def advance(
 ) -> tuple[State, Log]:
     """Step a run for as long as its rounds belong to `rung`.
 
-    Given `work`, also stop after that many evaluations a run, or when half of the runs that are
-    vmapped together stand idle, so that the scheduler can regroup them.
+    Given `work`, also stop after that many evaluations a run, or when the runs that are vmapped
+    together wait too much for each other, so that the scheduler can regroup them.
     """
 
     def size_if_due(state: State) -> Array:
@@ -37,15 +37,17 @@ def advance(
             live & state.running & (rung.above < size) & (size <= rung.capacity), size, 0
         )
 
-    def num_due(size: Array) -> Array:
-        return sum_over_runs(jnp.int32(size > 0))
+    def load(size: Array) -> Array:
+        """How many of the runs that are vmapped together do useful work, on average over a round."""
+        blocks = lax.div(size + (rung.block - 1), jnp.int32(rung.block)).astype(jnp.float32)
+        return sum_over_runs(blocks) / jnp.maximum(max_over_runs(blocks), 1)
 
     state = job.goal.settle(job.strategy, state)
     size = size_if_due(state)
-    quorum = 0 if work is None else num_due(size) // 2
+    quorum = 0 if work is None else load(size) * (0.5 if rung.capacity == rung.block else 0.8)
 
     def goes_on(size: Array, done: Array) -> Array:
-        return (num_due(size) > quorum) & (True if work is None else done < work)
+        return (load(size) > quorum) & (True if work is None else done < work)
 
     def step(carry: tuple) -> tuple:
         state, size, done = carry

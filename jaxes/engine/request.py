@@ -28,13 +28,13 @@ from jaxes.engine.result import Result, on_host, tidy
 from jaxes.engine.resuming import adopt, with_run_axis
 from jaxes.engine.runs import Runs, begin_all
 from jaxes.engine.variants import Variants
-from jaxes.strategies.pc_cmsa import PcCMSA
+from jaxes.strategies.noisy_cma import NoisyCMA
 
 DEFAULT_MAX_MEMORY = 2**29
 
 
 def default_strategy() -> Strategy:
-    return PcCMSA()
+    return NoisyCMA()
 
 
 @dataclasses.dataclass

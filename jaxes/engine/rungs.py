@@ -19,8 +19,9 @@ class Rung:
 class Tuning:
     """What suits a kind of device."""
 
-    ladder: tuple[tuple[int, int], ...]  # (capacity, block) for rounds whose size varies
-    wide_ladder: tuple[tuple[int, int], ...]  # the same for sweeps that repay more compilation
+    # From a number of runs on, the (capacity, block) of each rung for rounds whose size varies.
+    # Many runs repay the compilation of more rungs.
+    ladders: dict[int, tuple[tuple[int, int], ...]]
     largest_block: int  # numbers in one block of one run
     tile_numbers: int  # in one block of all runs of a tile
     tile_bytes: int  # of the states of a tile
@@ -29,22 +30,27 @@ class Tuning:
 
 # A CPU wants tiles that fit its caches; an accelerator wants few, large kernels.
 CPU = Tuning(
-    ladder=((32, 32), (2**14, 256), (2**20, 1024)),
-    wide_ladder=((16, 16), (32, 32), (256, 32), (2**14, 256), (2**20, 1024)),
+    ladders={
+        1: ((32, 32), (2**14, 256), (2**20, 1024)),
+        256: ((16, 16), (32, 32), (96, 96), (256, 256), (2**14, 256), (2**20, 1024)),
+    },
     largest_block=2**19,
     tile_numbers=2**15,
     tile_bytes=2**20,
     tile_runs=512,
 )
 ACCELERATOR = Tuning(
-    ladder=((256, 256), (2**12, 2**12), (2**20, 2**14)),
-    wide_ladder=((32, 32), (256, 256), (2**11, 2**11), (2**14, 2**11), (2**20, 2**14)),
+    ladders={
+        1: ((256, 256), (2**12, 2**12), (2**20, 2**14)),
+        256: ((32, 32), (256, 256), (2**11, 2**11), (2**14, 2**11), (2**20, 2**14)),
+    },
     largest_block=2**24,
     tile_numbers=2**25,
     tile_bytes=2**29,
     tile_runs=2**17,
 )
-_WIDE_SWEEP = 256  # runs
+# A strategy whose rounds never exceed the last of these widths is not streamed.
+_WHOLE = (32, 128, 512)
 
 
 def tuning_for(platform: str) -> Tuning:
@@ -61,12 +67,14 @@ def ladder(
     """The rungs, in order, if one evaluation holds `row` numbers. Each compiles on first use."""
     size, n = strategy._fixed_size(n), max(n, row)
     widest = max(2, _power_of_two(tuning.largest_block // n + 1) // 2)
-    top_block = min(widest, tuning.ladder[-1][1])
+    steps = list(tuning.ladders[max(least for least in tuning.ladders if least <= num_runs)])
+    top_block = min(widest, steps[-1][1])
     if size is not None:
         if size <= max(2, tuning.largest_block // n):
             return (Rung(0, size, size),)
         return (Rung(0, math.ceil(size / top_block) * top_block, top_block),)
-    steps = list(tuning.ladder if num_runs < _WIDE_SWEEP else tuning.wide_ladder)
+    if strategy._max_size(n, 2**32) <= _WHOLE[-1]:
+        steps = [(width, width) for width in _WHOLE]
     while steps[-1][0] < 2**30:
         steps.append((min(32 * steps[-1][0], 2**30), top_block))
     above = [0] + [capacity for capacity, _ in steps]

@@ -100,25 +100,45 @@ class Rates(NamedTuple):
     c_mu: Scalar
 
     @staticmethod
-    def of(n: int, size: int) -> "Rates":
-        raw = math.log((size + 1) / 2) - np.log(np.arange(1, size + 1))
-        good, bad = np.maximum(raw, 0), np.maximum(-raw, 0)
-        mu_eff, mu_bad = (float(w.sum() ** 2 / (w**2).sum()) for w in (good, bad))
+    def of(n: int, size: Scalar, width: int, dtype: jnp.dtype) -> "Rates":
+        """For λ = `size`, which may be traced, in arrays of `width` rows."""
+        xp: Any = np if isinstance(size, int) else jnp
+        size, rank = xp.asarray(size, dtype), xp.arange(1, width + 1, dtype=dtype)
+        raw = xp.where(rank <= size, xp.log((size + 1) / (2 * rank)), 0)
+        good, bad = xp.maximum(raw, 0), xp.maximum(-raw, 0)
+        mu_eff, mu_bad = (w.sum() ** 2 / (w**2).sum() for w in (good, bad))
         c_sigma = (mu_eff + 2) / (n + mu_eff + 5)
-        d_sigma = 1 + 2 * max(0, math.sqrt((mu_eff - 1) / (n + 1)) - 1) + c_sigma
+        d_sigma = 1 + 2 * xp.maximum(0, xp.sqrt((mu_eff - 1) / (n + 1)) - 1) + c_sigma
         c_c = (4 + mu_eff / n) / (n + 4 + 2 * mu_eff / n)
         c_1 = 2 / ((n + 1.3) ** 2 + mu_eff)
-        c_mu = min(1 - c_1, 2 * (0.25 + mu_eff + 1 / mu_eff - 2) / ((n + 2) ** 2 + mu_eff))
-        negative = min(1 + c_1 / c_mu, 1 + 2 * mu_bad / (mu_eff + 2), (1 - c_1 - c_mu) / (n * c_mu))
+        c_mu = xp.minimum(1 - c_1, 2 * (0.25 + mu_eff + 1 / mu_eff - 2) / ((n + 2) ** 2 + mu_eff))
+        negative = xp.minimum(1 + c_1 / c_mu, 1 + 2 * mu_bad / (mu_eff + 2))
+        negative = xp.minimum(negative, (1 - c_1 - c_mu) / (n * c_mu))  # keeps C positive definite
         weights = good / good.sum() - negative * bad / bad.sum()
         return Rates(weights, mu_eff, c_sigma, d_sigma, c_c, c_1, c_mu)
 
 
-def adapt(search: CMAState, z: Array, values: Array, refactor_every: Scalar = None) -> CMAState:
-    """One generation's update, from standard normal rows `z` and their values."""
-    (size, n), dtype, generation = z.shape, z.dtype, search.generation + 1
-    by_rank, mu_eff, c_sigma, d_sigma, c_c, c_1, c_mu = Rates.of(n, size)
-    weights = jnp.asarray(by_rank, dtype)[ranks(values)]
+def adapt(
+    search: CMAState,
+    z: Array,
+    values: Array,
+    refactor_every: Scalar = None,
+    *,
+    size: Scalar = None,
+    order: Array | None = None,
+    pace: Scalar = 1.0,
+) -> CMAState:
+    """One generation's update, from standard normal rows `z` and their values.
+
+    If only the first `size` rows are offspring, the other values are +inf. `order` holds the
+    values' ranks where they are known already, and `pace` scales the learning rates of C.
+    """
+    (width, n), dtype, generation = z.shape, z.dtype, search.generation + 1
+    by_rank, mu_eff, c_sigma, d_sigma, c_c, c_1, c_mu = Rates.of(
+        n, width if size is None else size, width, dtype
+    )
+    c_1, c_mu = pace * c_1, pace * c_mu
+    weights = jnp.asarray(by_rank)[ranks(values) if order is None else order]
     weights = jnp.where(values < jnp.inf, weights, jnp.minimum(weights, 0))
 
     # The mean
@@ -126,26 +146,21 @@ def adapt(search: CMAState, z: Array, values: Array, refactor_every: Scalar = No
     mean = search.mean + search.sigma * search.covariance.colour(step)
 
     # The step size
-    sigma_path = (1 - c_sigma) * search.sigma_path + math.sqrt(
+    sigma_path = (1 - c_sigma) * search.sigma_path + (
         c_sigma * (2 - c_sigma) * mu_eff
-    ) * step
+    ) ** 0.5 * step
     length = jnp.linalg.norm(sigma_path) / (math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n * n)))
     sigma = search.sigma * jnp.exp(jnp.minimum(c_sigma / d_sigma * (length - 1), 1))
 
     # The covariance matrix. p_c pauses while σ is far too small.
     warm_up = jnp.sqrt(1 - (1 - c_sigma) ** (2 * generation.astype(dtype)))
     h_sigma = (length < (1.4 + 2 / (n + 1)) * warm_up).astype(dtype)
-    path = (1 - c_c) * search.covariance.path + h_sigma * math.sqrt(c_c * (2 - c_c) * mu_eff) * step
+    path = (1 - c_c) * search.covariance.path + h_sigma * (c_c * (2 - c_c) * mu_eff) ** 0.5 * step
     keep = 1 + c_1 * (1 - h_sigma) * c_c * (2 - c_c) - c_1 - c_mu * jnp.sum(weights)
     weights = jnp.where(weights < 0, weights * n / jnp.sum(z**2, axis=1), weights)
     moment = c_1 * path[:, None] * path[None] + c_mu * dot(z.T * weights[None], z)
     if refactor_every is None:
-        refactor_every = max(1, int(0.1 / (c_1 + c_mu)))
+        refactor_every = jnp.maximum(1, 0.1 / (c_1 + c_mu)).astype(jnp.int32)
     covariance = replace(search.covariance.blend(keep, moment), path=path)
-    return CMAState(
-        mean,
-        sigma,
-        covariance.refactorise(generation % refactor_every == 0),
-        sigma_path,
-        generation,
-    )
+    covariance = covariance.refactorise(generation % refactor_every == 0)
+    return CMAState(mean, sigma, covariance, sigma_path, generation)

@@ -33,7 +33,7 @@ class MetaModelOnePlusOne(Screened):
     length_scale: float | None = 3.5
     archive_size: int | None = static(None)
     kernel: str = static("squared-exponential")
-    max_model_evals: int = 1000
+    max_model_evals: int = 10_000
 
     def _check(self, n: int) -> None:
         super()._check(n)

@@ -36,7 +36,7 @@ class SurrogateOnePlusOne(Screened):
     length_scale: float | None = 3.5
     archive_size: int | None = static(None)
     kernel: str = static("squared-exponential")
-    max_model_evals: int = 1000
+    max_model_evals: int = 10_000
 
     @staticmethod
     def kayhani_arnold(**options: Any) -> "SurrogateOnePlusOne":

@@ -131,3 +131,16 @@ def test_state_round_trips_through_orbax(tmp_path):
             tmp_path / "state", es.init(0, {"w": jnp.zeros(3)}, bounds=(-1, 1))
         )
     assert_same(restored, state)
+
+
+def test_a_file_of_format_version_1_opens_whole_and_goes_on():
+    stored = jaxes.load(FIXTURES / "version-1.npz")
+    with np.load(FIXTURES / "version-1.npz") as raw:
+        np.testing.assert_array_equal(stored.x["w"], raw["x"][:, 1:])
+        np.testing.assert_array_equal(stored.history["sigma"], raw["history/sigma"])
+        assert len(jax.tree.leaves(stored.state)) == sum(name.startswith("state/") for name in raw)
+    assert stored.num_evals.tolist() == [200, 200] and stored.labels["seed"].tolist() == [0, 1]
+    x0 = {"b": np.float32(1), "w": np.ones(2, np.float32)}
+    options = {"num_runs": 2, "max_evals": 600, "jit": False, "resume": FIXTURES / "version-1.npz"}
+    resumed = jaxes.sweep(lambda x: x["b"] ** 2 + x["w"] @ x["w"], x0, **options)
+    assert np.all(resumed.best_value < stored.best_value / 100)

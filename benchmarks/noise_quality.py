@@ -1,0 +1,154 @@
+"""The true regret of the recommendation after 10⁴·d noisy evaluations, beside peers (extra: bench).
+
+The whole of it takes more than a day of processor time, nearly all in the peers, whose results are
+kept in out/. The options choose a part.
+"""
+
+import argparse
+import functools
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+from scipy.stats import gmean
+
+import jaxes
+from benchmarks import noisy_problems as family
+from benchmarks.ledger import measure_all
+from benchmarks.noisy_peers import PEERS, solve
+from benchmarks.timing import print_table
+
+FLOOR = 1e-8
+
+
+def bbob_noisy(number: int, instance: int) -> tuple[Callable, Callable]:
+    """pycma's Python version of COCO's functions, which also gives the noise-free value."""
+    from cma import bbobbenchmarks
+
+    function, least = bbobbenchmarks.instantiate(number, instance + 1)
+    np.random.seed(instance)
+    return function, lambda x: function._evalfull(x)[1] - least
+
+
+@functools.cache
+def _pendulum() -> tuple[Callable, Callable]:
+    import jax
+    from jax.flatten_util import ravel_pytree
+
+    from benchmarks import pendulum
+
+    policy = ravel_pytree(pendulum.POLICY)[1]
+    episodes = jax.jit(
+        jax.vmap(lambda x, seed: pendulum.episode_return(policy(x), jax.random.key(seed)))
+    )
+    return episodes, lambda x: -pendulum.held_out_return(policy(np.float32(x)))
+
+
+def pendulum_cost(seed: int) -> tuple[Callable, Callable]:
+    (episodes, held_out), rng = _pendulum(), np.random.default_rng(seed)
+
+    def objective(x: np.ndarray) -> np.ndarray:
+        rows = np.float32(np.atleast_2d(x))
+        padded = np.resize(rows, (1 << (len(rows) - 1).bit_length(), rows.shape[1]))
+        costs = -np.asarray(episodes(padded, rng.integers(2**30, size=len(padded), dtype=np.int32)))
+        return costs[: len(rows)].reshape(np.shape(x)[:-1])
+
+    return objective, held_out
+
+
+def regret(method: str, suite: str, problem: str, d: int, seed: int) -> float:
+    if suite == "development":
+        objective, truth = family.numpy_problem(*problem.split(", "), d, seed)
+    else:
+        objective, truth = (
+            bbob_noisy(int(problem[1:]), seed) if suite == "bbob-noisy" else pendulum_cost(seed)
+        )
+    x = solve(
+        method,
+        objective,
+        np.zeros(d),
+        1.0 if suite == "pendulum" else family.SIGMA0,
+        10**4 * d,
+        seed,
+    )
+    return max(float(truth(x)), FLOOR)
+
+
+def development_sweep(names: list[str], d: int, seeds: int) -> dict[str, jaxes.Result]:
+    """NoisyCMA on all development problems, as one sweep."""
+    shapes, noises = zip(*(name.split(", ") for name in names), strict=True)
+    own = (
+        np.repeat([list(family.SHAPES).index(shape) for shape in shapes], seeds),
+        np.repeat(np.float32([family.NOISES[noise] for noise in noises]), seeds, axis=0),
+    )
+    options = {
+        "sigma0": family.SIGMA0,
+        "max_evals": 10**4 * d,
+        "metrics": {"regret": family.jax_regret},
+    }
+    runs = jaxes.sweep(
+        family.jax_objective, np.zeros(d), num_runs=len(own[0]), per_run_args=own, **options
+    )
+    return {name: runs[i * seeds : (i + 1) * seeds] for i, name in enumerate(names)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--suite", choices=("development", "bbob-noisy", "pendulum"), default="development"
+    )
+    parser.add_argument("--dims", type=int, nargs="+")
+    parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
+    parser.add_argument("--seeds", type=int, default=15)
+    parser.add_argument("--peer-seeds", type=int, default=5)
+    parser.add_argument("--workers", type=int, default=2)
+    options = parser.parse_args()
+    suite, rows, gains = options.suite, [], []
+    names, dims = {
+        "development": (
+            [", ".join(pair) for pair in itertools.product(family.SHAPES, family.NOISES)],
+            (5, 10, 20),
+        ),
+        "bbob-noisy": ([f"f{number}" for number in range(101, 131)], (5, 10)),
+        "pendulum": (["held-out cost"], (30,)),
+    }[suite]
+    seeds = dict.fromkeys(options.peers, options.peer_seeds) | {
+        "NoisyCMA": 0 if suite == "development" else options.seeds
+    }
+    for d in options.dims or dims:
+        cases = [
+            (m, suite, name, d, seed) for m in seeds for seed in range(seeds[m]) for name in names
+        ]
+        known = measure_all(
+            "noise_quality", regret, cases, options.workers, lambda case: case[0] == "NoisyCMA"
+        )
+        swept = development_sweep(names, d, options.seeds) if suite == "development" else {}
+        for name in names:
+            medians = {
+                m: np.median([known[m, suite, name, d, seed] for seed in range(count)])
+                for m, count in seeds.items()
+                if count
+            }
+            ours = medians.pop("NoisyCMA", None) or max(
+                np.median(swept[name].history["regret"][:, -1]), FLOOR
+            )
+            slope = jaxes.plot.fit_slope(swept[name]).value if swept and ours > FLOOR else np.nan
+            gains.append(min(medians.values(), default=np.nan) / ours)
+            rows.append(
+                [
+                    name,
+                    d,
+                    f"{ours:.2g}",
+                    f"{slope:.2f}",
+                    *(f"{m:.2g}" for m in medians.values()),
+                    f"{gains[-1]:.2g}",
+                ]
+            )
+    print_table(
+        ["problem", "d", "NoisyCMA", "its slope", *options.peers, "best peer over ours"], rows
+    )
+    print(f"best peer over ours: geometric mean {gmean(gains):.2f}, least {np.min(gains):.2g}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,82 @@
+"""The peers under noise. Each takes (objective, x0, sigma0, budget, seed) and gives its recommendation.
+
+The objective accepts a point or rows of points. No peer stops on stagnation, which noise would
+trigger early, and each may finish the generation in which the budget ends.
+"""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+import jaxes
+
+_NO_EARLY_STOP = {
+    "tolstagnation": 0,
+    "tolfun": 0,
+    "tolfunhist": 0,
+    "tolflatfitness": 10**9,
+    "tolx": 1e-13,
+    "tolupsigma": np.inf,
+    "tolxstagnation": False,
+    "verbose": -9,
+}
+
+
+def lra_cma(fn: Callable, x0: np.ndarray, sigma0: float, budget: int, seed: int) -> np.ndarray:
+    from cmaes import CMA
+
+    es = CMA(x0.copy(), sigma0, seed=seed, lr_adapt=True)
+    for _ in range(-(-budget // es.population_size)):
+        x = [es.ask() for _ in range(es.population_size)]
+        es.tell(list(zip(x, fn(np.array(x)), strict=True)))
+        if np.ptp(x, axis=0).max() < 1e-12:
+            break
+    return es.mean
+
+
+def pycma(fn: Callable, x0: np.ndarray, sigma0: float, budget: int, seed: int) -> np.ndarray:
+    import cma
+
+    es = cma.CMAEvolutionStrategy(
+        x0, sigma0, {**_NO_EARLY_STOP, "seed": seed + 1, "maxfevals": budget, "maxiter": np.inf}
+    )
+    while not es.stop():
+        x = es.ask()
+        es.tell(x, fn(np.array(x)).tolist())
+    return es.result.xfavorite
+
+
+def pycma_uh(fn: Callable, x0: np.ndarray, sigma0: float, budget: int, seed: int) -> np.ndarray:
+    """It resamples only when its noise handler may make more than one evaluation."""
+    import cma
+
+    options = {**_NO_EARLY_STOP, "seed": seed + 1, "maxfevals": budget, "maxiter": np.inf}
+    handler = cma.NoiseHandler(len(x0), maxevals=[1, 1, budget])
+    return cma.fmin2(lambda x: float(fn(x)), x0, sigma0, options, noise_handler=handler)[
+        1
+    ].result.xfavorite
+
+
+def tbpsa(fn: Callable, x0: np.ndarray, sigma0: float, budget: int, seed: int) -> np.ndarray:
+    import nevergrad as ng
+
+    space = ng.p.Array(init=x0).set_mutation(sigma=sigma0)
+    space.random_state = np.random.RandomState(seed)
+    return ng.optimizers.TBPSA(space, budget=budget).minimize(lambda x: float(fn(x))).value
+
+
+def noisy_cma(fn: Callable, x0: np.ndarray, sigma0: float, budget: int, seed: int) -> np.ndarray:
+    optimizer = jaxes.Optimizer(x0, jaxes.NoisyCMA(), sigma0=sigma0, max_evals=budget, key=seed)
+    while not optimizer.done:
+        optimizer.tell(fn(optimizer.ask()))
+    return optimizer.result.x
+
+
+PEERS = {"LRA-CMA-ES": lra_cma, "pycma": pycma, "pycma UH": pycma_uh, "TBPSA": tbpsa}
+
+
+def solve(name: str, *arguments: object) -> np.ndarray:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return (PEERS | {"NoisyCMA": noisy_cma})[name](*arguments)

@@ -1,0 +1,179 @@
+"""CMA-ES that measures the noise, samples wide enough to see through it, and averages."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxes.core.checks import check_covariance_fits, check_positive, check_size
+from jaxes.core.linalg import solve_lower
+from jaxes.core.pytree import frozen, select, static
+from jaxes.core.random import Stream
+from jaxes.core.selection import ranks
+from jaxes.core.state import Outcome
+from jaxes.core.strategy import Strategy
+from jaxes.core.trial import Trial
+from jaxes.models.noise_gauge import NoiseGauge, num_repeats
+from jaxes.models.optimum import Fit, RunningOptimum, SkewTest
+from jaxes.models.robust import quantile
+from jaxes.strategies.cma import CMAState, adapt, default_population_size, place
+
+_PROBE_EVERY = 8  # generations, until noise has been seen
+_PUSH = 0.15  # the share of a shortfall in log signal that σ makes up in one generation
+_SWELL = 0.1  # above it the noise grows with σ, and wider samples buy no signal
+_CUT, _RECOVERY = 0.6, 1.15  # of the ceiling on σ, when the skew test fails and when it passes
+_PROGRESS = 0.4  # the fall of the median in a generation, in spreads, at which λ holds still
+
+
+@frozen
+class NoisyCMAState(CMAState):
+    size: Array  # λ, before it is rounded
+    spent: Array  # evaluations
+    level: Array  # the offspring's last median
+    ceiling: Array  # noise does not push σ above it
+    gauge: NoiseGauge
+    skew: SkewTest
+    optimum: RunningOptimum
+
+
+@frozen
+class NoisyCMA(Strategy[NoisyCMAState]):
+    """The default: for noise of unknown kind and strength, or none, with nothing to tune.
+
+    Without noise it is `CMA`. Under noise its regret falls as 1/evaluations at a symmetric minimum,
+    and more slowly at an asymmetric one. docs/noisy-cma.md explains it.
+
+    Attributes:
+        signal_to_noise: The spread of the offspring's true values that it keeps, over the noise.
+        max_population_size: Averaging, not the population, gives the accuracy, so this cap is no
+            limit on it. Raise it for rugged landscapes in many dimensions.
+
+    >>> import jax.numpy as jnp, jaxes
+    >>> problem = jaxes.problems.sphere(5, noise=jaxes.problems.AdditiveNoise(1.0))
+    >>> result = jaxes.minimize(problem, jnp.ones(5), NoisyCMA(), max_evals=3000)
+    >>> bool(problem.regret(result.x) < 0.02)
+    True
+    """
+
+    signal_to_noise: float = 2.0
+    max_population_size: int = static(448)
+
+    def _check(self, n: int) -> None:
+        check_covariance_fits(n)
+        check_positive("signal_to_noise", self.signal_to_noise)
+        check_size("max_population_size", self.max_population_size, default_population_size(n))
+
+    def _start(self, mean: Array, sigma: Array) -> NoisyCMAState:
+        return NoisyCMAState(
+            **vars(CMAState.at(mean, sigma)),
+            size=jnp.full_like(sigma, default_population_size(len(mean))),
+            spent=jnp.zeros_like(sigma),
+            level=jnp.full_like(sigma, jnp.inf),
+            ceiling=3 * sigma,
+            gauge=NoiseGauge.silent(mean.dtype),
+            skew=SkewTest.fresh(mean),
+            optimum=RunningOptimum.at(mean),
+        )
+
+    def _population_size(self, search: NoisyCMAState) -> Array:
+        return jnp.round(search.size).astype(jnp.int32)
+
+    def _size(self, search: NoisyCMAState) -> Array:
+        size = self._population_size(search)
+        probes = (search.gauge.noise > 0) | (search.generation % _PROBE_EVERY == 0)
+        return size + jnp.where(probes, sum(num_repeats(size)), 0)
+
+    def _max_size(self, n: int, budget: int) -> int:
+        return self.max_population_size + sum(num_repeats(self.max_population_size))
+
+    def _spread(self, search: NoisyCMAState) -> Array:
+        return search.covariance.spread
+
+    def _recommend(self, search: NoisyCMAState) -> Array:
+        return search.optimum.point
+
+    def _diagnostics(self, search: NoisyCMAState) -> dict[str, Array]:
+        return {"noise": search.gauge.strength}
+
+    def _sample(self, search: NoisyCMAState, stream: Stream, rows: Array) -> tuple[Array, Array]:
+        size = self._population_size(search)
+        again = size + num_repeats(size)[0]
+        z = stream.normal(
+            jnp.where(rows < again, rows, rows - again), len(search.mean), search.mean.dtype
+        )
+        return place(search, jnp.where(((rows < size) | (rows >= again))[:, None], z, 0)), z
+
+    def _update(self, search: NoisyCMAState, trial: Trial) -> tuple[NoisyCMAState, Outcome]:
+        n, size = len(search.mean), self._population_size(search)
+        width = min(len(trial.values), self._max_size(n, 0))
+        z, values = trial.first_draws(width), trial.values[:width]
+        live = (jnp.arange(width, dtype=jnp.int32) < size) & (values < jnp.inf)
+        offspring, count = jnp.where(live, values, jnp.inf), jnp.sum(live, dtype=z.dtype)
+        order = ranks(offspring)
+        low, level, high = (quantile(values, order, live, share) for share in (0.25, 0.5, 0.75))
+
+        # The signal's margin over what is wanted, in logs. On a quadratic the offspring's mean
+        # rise adds to their spread, by a factor that grows with N.
+        gauge = search.gauge.add(values, size, trial.size, search.sigma, 25 + search.spent / 300)
+        margin = gauge.log_ratio - jnp.log1p(self.signal_to_noise**2 * (n + 2) / 4) / 2
+        margin += 16 * jnp.maximum(gauge.swell - _SWELL, 0)
+        drowned, rise = margin < 1, gauge.rise(search.sigma)
+
+        # The recommendation
+        fit = Fit.of(z, values - level, live, rise)
+        fitted, estimate = (
+            drowned & (count > 2) & jnp.all(jnp.isfinite(fit.step)),
+            place(search, fit.step[None])[0],
+        )
+        surprise = solve_lower(
+            search.covariance.factor, (estimate - search.optimum.point) / search.sigma
+        )
+        optimum = search.optimum.add(estimate, surprise, count)
+
+        # The ceiling falls where width shows as bias, and creeps back where it does not.
+        skew = search.skew.add(fit, count)
+        skewed, cleared = fitted & skew.significant, fitted & (skew.count > search.spent / 3)
+        ceiling = jnp.where(
+            cleared & (search.sigma > 0.9 * search.ceiling),
+            _RECOVERY * search.ceiling,
+            search.ceiling,
+        )
+        ceiling = jnp.where(skewed, _CUT * jnp.minimum(search.sigma, search.ceiling), ceiling)
+
+        # CMA-ES. Near the noise C learns slowly, or it would learn the noise, and σ has a floor.
+        least = default_population_size(n)
+        pace = (least / search.size) ** 0.5 * jnp.minimum(rise / gauge.strength, 1)
+        moved = _unit_volume(
+            adapt(search, z, offspring, size=size, order=order, pace=jnp.where(drowned, pace, 1))
+        )
+        floor = jnp.minimum(search.sigma * jnp.exp(-_PUSH * jnp.maximum(margin, -2)), ceiling)
+        moved = replace(moved, sigma=jnp.maximum(jnp.where(skewed, _CUT, 1) * moved.sigma, floor))
+
+        # λ grows while progress is poor; at the floor only as √evaluations, to keep generations.
+        spent = search.spent + trial.size.astype(z.dtype)
+        progress = jnp.clip(jnp.nan_to_num(1.35 * (search.level - level) / (high - low)), -1.5, 1.5)
+        most = jnp.where(
+            drowned & (gauge.swell < 1.5 * _SWELL), least + jnp.sqrt(0.6 * spent), spent / 5
+        )
+        grown = jnp.minimum(search.size * jnp.exp(_PROGRESS - progress), most)
+        new = NoisyCMAState(
+            **vars(moved),
+            size=jnp.clip(
+                grown, least, jnp.where(gauge.noise > 0, self.max_population_size, least)
+            ),
+            spent=spent,
+            level=level,
+            ceiling=ceiling,
+            gauge=gauge,
+            skew=select(fitted & ~skewed & ~cleared, skew, SkewTest.fresh(search.mean)),
+            optimum=select(fitted, optimum, RunningOptimum.at(moved.mean)),
+        )
+        return new, Outcome(trial.mean_value, trial.tied | (count == 0))
+
+
+def _unit_volume(search: CMAState) -> CMAState:
+    """Move the overall scale of C into σ, so that a floor on σ is one on the samples' width."""
+    old = search.covariance
+    scale = jnp.exp(jnp.mean(jnp.log(jnp.diag(old.factor))))
+    covariance = replace(old, factor=old.factor / scale, spread=old.spread / scale)
+    return replace(search, sigma=search.sigma * scale, covariance=covariance)

@@ -1,0 +1,57 @@
+import jax
+import numpy as np
+import pytest
+
+import jaxes
+from benchmarks import noise_quality
+from jaxes.models.optimum import Fit, SkewTest
+from tests.helpers import Bowl, drive, squares
+
+pytestmark = pytest.mark.xdist_group("NoisyCMA")
+
+
+def test_it_is_the_default():
+    assert "NoisyCMA" in jaxes.minimize(squares, np.ones(5), max_evals=20, jit=False).recipe
+
+
+def test_without_noise_it_takes_the_steps_of_cma(x64):
+    noisy, plain = (
+        drive(es, es.init(0, np.ones(5)), squares, 40, 32) for es in (jaxes.NoisyCMA(), jaxes.CMA())
+    )
+    np.testing.assert_allclose(noisy.x, plain.x, rtol=1e-6)
+    assert plain.num_evals < noisy.num_evals < 1.05 * plain.num_evals
+
+
+def test_it_measures_the_noise():
+    runs = jaxes.sweep(Bowl(noise=0.3), np.full(5, 2, np.float32), num_runs=4, max_evals=4000)
+    assert np.median(runs.history["noise"][:, -10:]) == pytest.approx(0.3, rel=0.25)
+
+
+@jax.jit
+def fit(z, values):
+    result = Fit.of(z, values - jax.numpy.median(values), np.ones(len(z), bool), 5.0)
+    return result.step, SkewTest.fresh(z[0]).add(result, len(z)).significant
+
+
+def test_fit_finds_a_quadratics_optimum_among_outliers_and_tells_an_asymmetric_one():
+    rng = np.random.default_rng(0)
+    z, optimum = np.float32(rng.normal(size=(20_000, 5))), np.array([0.2, -0.1, 0, 0.1, 0])
+    step, skewed = fit(z, np.float32(squares(z - optimum) + rng.standard_cauchy(len(z))))
+    np.testing.assert_allclose(step, optimum, atol=0.03)
+    assert not skewed and fit(z, np.float32(squares(z * np.where(z > 0, 1.2, 0.8))))[1]
+
+
+def test_regret_on_the_development_problems(optimised):
+    """The bounds lie below what LRA-CMA-ES reaches."""
+    bounds = {
+        "sphere, strong": 1e-3,
+        "ellipsoid, strong": 1e-3,
+        "ellipsoid, Cauchy": 1e-3,
+        "sphere, multiplicative": 1e-8,
+        "Rosenbrock, strong": 0.5,
+    }
+    swept = noise_quality.development_sweep(list(bounds), 5, 7)
+    for name, bound in bounds.items():
+        assert np.median(swept[name].history["regret"][:, -1]) <= bound, name
+    for name in ("sphere, strong", "ellipsoid, strong"):
+        assert jaxes.plot.fit_slope(swept[name], span=(1e3, 5e4)).value < -0.9
