@@ -1,4 +1,4 @@
-"""The peers under noise. Each takes (objective, x0, sigma0, budget, seed) and gives its recommendation.
+"""The peers under noise. Each maps (objective, x0, sigma0, budget, seed) to its recommendation.
 
 The objective accepts a point or rows of points. No peer stops on stagnation, which noise would
 trigger early, and each may finish the generation in which the budget ends.

@@ -94,7 +94,8 @@ def population_control() -> None:
     rate = sweep() / (time.perf_counter() - began)
     fixed_rate = max(before, side_by_side({"": fixed}, repeats=1)[""].rate)
     print(
-        f"PcCMSA, 64 runs of 10⁶ evaluations: {fixed_rate / rate:.2f} times CMSA's cost for each at "
+        f"PcCMSA, 64 runs of 10⁶ evaluations: {fixed_rate / rate:.2f} times "
+        f"CMSA's cost for each at "
         f"λ = 200; compiles in {compiling:.1f} s; peak memory {peak_gigabytes():.2f} GB\n"
     )
 

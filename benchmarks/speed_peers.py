@@ -37,7 +37,7 @@ def _generations(size: int) -> int:
 def evosax_runs(
     problem: Callable, runs: int, n: int, size: int, generations: int, kind: str | None = None
 ) -> Callable[[], Array]:
-    """evosax's CMA_ES under jit, vmap and scan. Gives each run's best value after each generation."""
+    """evosax's CMA_ES under jit, vmap and scan. Gives the best values by run and generation."""
     from evosax.algorithms import CMA_ES
 
     es = CMA_ES(population_size=size, solution=jnp.zeros(n))

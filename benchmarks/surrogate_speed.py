@@ -12,7 +12,7 @@ N, TARGET, BLOCK = 10, 1e-8, 64
 
 
 def plain_run(rng: np.random.Generator) -> int:
-    """Algorithm 5 on the sphere, with one Cholesky solve for each model and candidates in blocks."""
+    """Algorithm 5 on the sphere, with a Cholesky solve for each model, screening in blocks."""
     x, sigma, damping = rng.normal(size=N), 1.0, np.sqrt(N + 1)
     points, values = np.zeros((4 * N, N)), np.zeros(4 * N)
     points[0], values[0], value, count = x, x @ x, x @ x, 1

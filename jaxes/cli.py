@@ -152,8 +152,8 @@ def _objective(options: argparse.Namespace, n: int) -> Callable:
 
 
 def _strategy(name: str | None, settings: list[str]) -> jaxes.Strategy:
-    spelled = {known.lower(): kind for known, kind in STRATEGIES.items()}
-    kind = (
+    spelled: dict[str, Any] = {known.lower(): kind for known, kind in STRATEGIES.items()}
+    kind: Any = (
         type(default_strategy())
         if name is None
         else spelled.get(name.lower().replace("-", "").replace("_", ""))

@@ -11,7 +11,7 @@ _BOOTSTRAP_RUNS = 2000
 
 
 class Slope(NamedTuple):
-    """The line log(y) = value·log(evaluations) + intercept over `span`; `low` to `high` bracket it."""
+    """log(y) = value·log(evaluations) + intercept over `span`; `low` and `high` bracket value."""
 
     value: float
     low: float
@@ -59,7 +59,7 @@ def fit_slope(
         raise ValueError(f"statistic must be 'median' or 'mean', not {statistic!r}.")
     metric, grid, rows = curves(result, metric)
     end = float(np.max(result.num_evals))
-    low, high = span or (end / 10, grid[min(np.searchsorted(grid, end), len(grid) - 1)])
+    low, high = span or (end / 10, grid[min(int(np.searchsorted(grid, end)), len(grid) - 1)])
     inside = (low <= grid) & (grid <= high)
     if inside.sum() < 3:
         raise ValueError(f"Fewer than 3 history points lie in {low:g} to {high:g}. Widen the span.")
@@ -68,7 +68,8 @@ def fit_slope(
     centre = average(rows, axis=0)
     if not np.all((centre > 0) & np.isfinite(centre)):
         raise ValueError(
-            f"The {statistic} of {metric!r} is not positive from {low:g} to {high:g} evaluations, so "
+            f"The {statistic} of {metric!r} is not positive from {low:g} to "
+            f"{high:g} evaluations, so "
             "it has no log-log slope. Record the distance to the least value as a metric."
         )
     value, intercept = np.polyfit(x, np.log(centre), 1)

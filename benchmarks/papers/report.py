@@ -58,7 +58,7 @@ class Report:
         *,
         reproduced: bool = True,
     ) -> None:
-        """`ours` is an estimate or an exact number. Only a claim listed as `reproduced` can fail."""
+        """`ours` is an estimate or a number. Only a claim listed as `reproduced` can fail."""
         exact = not isinstance(ours, tuple)
         value = float(ours if exact else ours[0])
         shown = f"{value:.4g}" if exact else f"{value:.4g} [{ours[1]:.4g}, {ours[2]:.4g}]"

@@ -81,7 +81,10 @@ def reference_constants(report: Report) -> None:
                 / np.array(medians)[:, None]
             )
             worst = np.argmax(abs(np.log(np.median(ratios, axis=1))))
-            text = f"Algorithm 5, {name}'s constants, float{bits}: cost over NumPy's, at worst ({list(FUNCTIONS)[worst]})"
+            text = (
+                f"Algorithm 5, {name}'s constants, float{bits}: cost over "
+                f"NumPy's, at worst ({list(FUNCTIONS)[worst]})"
+            )
             report.claim(text, 1, bootstrap(ratios[worst], np.median), (0.85, 1.15))
         for name, runs in zip(FUNCTIONS, solve(presets[0], 10, 101, x64), strict=True):
             rate = bootstrap(runs.history["true_positive_rate"][:, -1], np.median)

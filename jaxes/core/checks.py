@@ -72,7 +72,9 @@ def check_covariance_fits(n: int) -> None:
 def check_archive_fits(size: int, n: int) -> None:
     if size > MAX_ARCHIVE_SIZE:
         raise ValueError(
-            f"A model of {size:,} points in {n:,} dimensions needs {4 * size * (2 * size + n) / 1e9:,.1f} "
-            f"GB for each run and cubic time for each evaluation; the limit is {MAX_ARCHIVE_SIZE:,} "
+            f"A model of {size:,} points in {n:,} dimensions needs "
+            f"{4 * size * (2 * size + n) / 1e9:,.1f} "
+            f"GB for each run and cubic time for each evaluation; the limit is "
+            f"{MAX_ARCHIVE_SIZE:,} "
             "points. Lower archive_size, or use a strategy without a surrogate."
         )

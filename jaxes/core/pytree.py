@@ -24,7 +24,7 @@ def is_static(instance: Any, field: dataclasses.Field) -> bool:
     return bool(when(instance) if when else field.metadata.get("static"))
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+@dataclass_transform(frozen_default=True)
 def frozen(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass and register it as a pytree."""
     cls = dataclasses.dataclass(frozen=True, repr="__repr__" not in vars(cls))(cls)

@@ -18,7 +18,19 @@ _ROUNDS = 13
 # The objective's keys come from columns that no draw reaches.
 _KEY_COLUMN = np.uint32(0xFFFFFF00)
 # Least-squares fit of √2·erfinv(u)/u in t = √(4 − ln(1 − u²)) − 3; relative error below 4e-6.
-_QUANTILE = (0.00218833224, -0.00593876215, -0.00428363249, 0.0282738278, -0.0193326713, -0.0456261632, 0.107528523, -0.0837367149, -0.0677696257, 1.81334451, 2.94130199)  # fmt: skip
+_QUANTILE = (
+    0.00218833224,
+    -0.00593876215,
+    -0.00428363249,
+    0.0282738278,
+    -0.0193326713,
+    -0.0456261632,
+    0.107528523,
+    -0.0837367149,
+    -0.0677696257,
+    1.81334451,
+    2.94130199,
+)
 
 
 @jax.jit(static_argnums=3)

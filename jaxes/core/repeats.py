@@ -1,4 +1,4 @@
-"""Averages of repeated evaluations, gathered over as many rounds as it takes to bound the memory."""
+"""Averages of repeated evaluations, gathered over several rounds to bound the memory."""
 
 from dataclasses import replace
 
@@ -19,7 +19,7 @@ def widest_round(num_points: int) -> int:
 
 @frozen
 class Repeats:
-    """One generation's points, each evaluated `wanted` times. Row i holds point i mod num_points."""
+    """A generation's points, each evaluated `wanted` times. Row i is point i mod num_points."""
 
     num_points: Array
     wanted: Array
@@ -54,7 +54,7 @@ class Repeats:
     def add(self, trial: Trial) -> "Repeats":
         points = jnp.arange(len(self.means), dtype=jnp.int32)
         # Deviations from a value of the same point sum without loss, and to 0 if there is no noise.
-        first = jnp.resize(trial.values[: len(points)], len(points))
+        first = jnp.resize(trial.values[: len(points)], points.shape)
         origin = jnp.where(self.counts > 0, self.means, jnp.where(first < jnp.inf, first, 0))
 
         def sums(rows: Array, values: Array) -> tuple[Array, Array]:

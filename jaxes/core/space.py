@@ -48,7 +48,10 @@ class Start:
 
 
 def _read_warm_start(warm_start: Any, layout: Layout, box: tuple | None) -> tuple[Any, Any]:
-    wanted = "warm_start must be (points, values): points like x0 with a leading axis, and a value for each"
+    wanted = (
+        "warm_start must be (points, values): points like x0 with a leading "
+        "axis, and a value for each"
+    )
     if not isinstance(warm_start, tuple | list) or len(warm_start) != 2:
         raise ValueError(f"{wanted}.")
     xp: Any = jnp if is_traced(warm_start) else np

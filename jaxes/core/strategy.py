@@ -124,7 +124,7 @@ class Strategy(abc.ABC, Generic[S]):
         return self._fixed_size(n) or budget
 
     def _largest_array(self, n: int) -> int:
-        """The numbers that one row of a round works on, which decides how many runs share a tile."""
+        """The numbers that one row works on, which decides how many runs share a tile."""
         return n
 
     def _population_size(self, search: S) -> Scalar:

@@ -96,7 +96,8 @@ class Trial:
     ) -> Any:
         """Average over the best `count` rows, leaving out the first `skip` and failed ones.
 
-        `weighted_sum(draws, values, weights)` returns the wanted sums over the rows that it is given.
+        `weighted_sum(draws, values, weights)` returns the wanted sums over the rows that it is
+        given.
         """
         dtype = self.values.dtype
         usable = self.tally.num_finite - jnp.sum(self.values[:skip] < jnp.inf, dtype=jnp.int32)

@@ -66,7 +66,8 @@ def minimize(
         progress: Whether to draw a bar; by default, in terminals and notebooks.
         resume: A `Result`, or the path of a saved one, to go on from. `max_evals` is the total.
         warm_start: `(points, values)` evaluated already, for a surrogate strategy's archive.
-        checkpoint: A .npz file or a folder. The run is saved there, and the same call goes on from it.
+        checkpoint: A .npz file or a folder. The run is saved there, and the same call goes on from
+            it.
         checkpoint_interval: The seconds between saves.
 
     >>> import jax.numpy as jnp, jaxes
@@ -80,7 +81,8 @@ def minimize(
         return run_in_waves(request, traits)
     if not jit or callback or time_limit or resume is not None or checkpoint is not None:
         raise TypeError(
-            "jit=False, callback, time_limit, resume and checkpoint need the host, so they cannot be used "
+            "jit=False, callback, time_limit, resume and checkpoint need the "
+            "host, so they cannot be used "
             "inside jit or vmap. Leave them out, or call minimize outside."
         )
     job, n, budget = request.job, request.start.layout.size, int(max_evals)
@@ -127,10 +129,11 @@ def sweep(
     Args:
         num_runs: How many seeds.
         callback: Gets the `Result` of the runs in progress, about twice a second.
-        grid: Lists of values by name, for options of the strategy and for "sigma0", which multiplies
-            `sigma0`. Every combination runs with every seed, and `Result.labels` tells them apart.
-        per_run_args: Arguments of `fn` after `args`, each with one item for each seed: an array or a
-            pytree with a leading axis of `num_runs`, or a list.
+        grid: Lists of values by name, for options of the strategy and for "sigma0", which
+            multiplies `sigma0`. Every combination runs with every seed, and `Result.labels` tells
+            them apart.
+        per_run_args: Arguments of `fn` after `args`, each with one item for each seed: an array or
+            a pytree with a leading axis of `num_runs`, or a list.
         devices: A `Mesh` or a list of devices. Defaults to all of this process.
         max_memory: The bytes of state to hold at a time. A sweep with more runs in waves, and its
             result has no `state`.

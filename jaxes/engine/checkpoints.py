@@ -38,7 +38,8 @@ class Checkpoint:
             if runs not in waves or total != self.total:
                 raise ValueError(
                     f"{file} belongs to another division of the runs. Call with the same num_runs, "
-                    "grid, strategy, max_memory and number of processes, or name another checkpoint."
+                    "grid, strategy, max_memory and number of processes, or name "
+                    "another checkpoint."
                 )
 
     def _file(self, runs: range) -> Path:
@@ -63,12 +64,15 @@ class Checkpoint:
         except OSError as error:
             if must:
                 raise
-            message = f"Could not write {self._file(runs)}: {error}. The last checkpoint is whole, and the runs go on."
+            message = (
+                f"Could not write {self._file(runs)}: {error}. The last "
+                f"checkpoint is whole, and the runs go on."
+            )
             warnings.warn(message, stacklevel=2)
 
 
 def load(path: str | os.PathLike, like: PyTree = None) -> Result:
-    """Open what `Result.save` or `checkpoint=` wrote; a folder's parts are joined. Nothing is changed.
+    """Open what `Result.save` or `checkpoint=` wrote, joining a folder's parts. It only reads.
 
     Dicts, lists and tuples come back as they were. For other pytrees, such as a model, pass x0 as
     `like`; without it, `x` is the list of their arrays. Joined states above 2 GiB are left out.
@@ -82,7 +86,8 @@ def load(path: str | os.PathLike, like: PyTree = None) -> Result:
     for expected, start in zip([0] + [runs.stop for runs, _, _ in parts], starts, strict=True):
         if start != expected:
             raise ValueError(
-                f"{path} lacks the part that starts at run {expected}. Let the sweep get further in "
+                f"{path} lacks the part that starts at run {expected}. Let the "
+                f"sweep get further in "
                 "every process, or load a part's file by itself."
             )
     for _, _, file in parts:

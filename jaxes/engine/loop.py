@@ -38,7 +38,7 @@ def advance(
         )
 
     def load(size: Array) -> Array:
-        """How many of the runs that are vmapped together do useful work, on average over a round."""
+        """How many of the vmapped runs do useful work, on average over a round."""
         blocks = lax.div(size + (rung.block - 1), jnp.int32(rung.block)).astype(jnp.float32)
         return sum_over_runs(blocks) / jnp.maximum(max_over_runs(blocks), 1)
 

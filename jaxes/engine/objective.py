@@ -57,7 +57,8 @@ def key_position(fn: Callable, num_args: int) -> int | str | None:
         call_with_key(signature.bind, position, None, (None,) * num_args, None)
     except TypeError as error:
         raise TypeError(
-            f"The function {getattr(fn, '__name__', type(fn).__name__)}{signature} cannot be called "
+            f"The function "
+            f"{getattr(fn, '__name__', type(fn).__name__)}{signature} cannot be called "
             f"with x and {num_args} args: {error}. Only a parameter named `key` gets a random key; "
             "pass other arguments with args=(...)."
         ) from None
@@ -186,12 +187,14 @@ def _examine(treedef: Any, types: tuple, layout: Layout, _precision: Any) -> Tra
         (text, constants), (text_again, constants_again) = trace(), trace()
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
-            "JAX cannot trace the objective, or a metric: it applies a Python `if`, `float` or NumPy to x or to "
+            "JAX cannot trace the objective, or a metric: it applies a Python "
+            "`if`, `float` or NumPy to x or to "
             f"one of args. Use jnp.where for branches. {_HOST_ADVICE}"
         ) from error
     if text != text_again or not all(map(_same, constants, constants_again)):
         raise ValueError(
-            "The objective, or a metric, changes from call to call, as it does with NumPy's or Python's random "
+            "The objective, or a metric, changes from call to call, as it does "
+            "with NumPy's or Python's random "
             "numbers, and tracing would freeze that noise at one draw. Give it a parameter named "
             "`key` and draw with jax.random, or pass jit=False."
         )
@@ -201,7 +204,8 @@ def _examine(treedef: Any, types: tuple, layout: Layout, _precision: Any) -> Tra
 
 
 _LAPACK = re.compile(
-    r"\b(cholesky|triangular_solve|lu|qr|geqrf|geqp3|eigh?|svd|schur|hessenberg|tridiagonal\w*)[\[ ]"
+    r"\b(cholesky|triangular_solve|lu|qr|geqrf|geqp3|eigh?|svd|schur|hessenberg|tridiagonal\w*)"
+    r"[\[ ]"
 )
 
 

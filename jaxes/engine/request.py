@@ -108,7 +108,8 @@ class Request:
         )
         if self.resume and len(self.resume.status) != self.variants.num_runs:
             raise ValueError(
-                f"The result to resume has {len(self.resume.status)} runs, but this call has {self.variants.num_runs}."
+                f"The result to resume has {len(self.resume.status)} runs, but "
+                f"this call has {self.variants.num_runs}."
             )
         own = self.variants.of(range(1))[0].args
 
@@ -138,7 +139,7 @@ class Request:
 
     def local_devices(self) -> list:
         if self.devices is None:
-            default = jax.config.jax_default_device
+            default = jax.config.values["jax_default_device"]
             return [default] if isinstance(default, jax.Device) else jax.local_devices()
         given = np.ravel(getattr(self.devices, "devices", self.devices))
         if not all(isinstance(device, jax.Device) for device in given) or not (

@@ -1,6 +1,7 @@
 """Checks that a stored result belongs to the call that goes on from it."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
@@ -16,6 +17,11 @@ def with_run_axis(result: Result) -> Result:
     return (
         result if np.ndim(result.status) else map_runs(lambda leaf: np.asarray(leaf)[None], result)
     )
+
+
+def _equal(a: Any, b: Any) -> bool:
+    structures: list[Any] = [jax.tree.structure(a), jax.tree.structure(b)]
+    return structures[0] == structures[1] and jax.tree.all(jax.tree.map(np.array_equal, a, b))
 
 
 def adopt(
@@ -41,7 +47,8 @@ def adopt(
             raise ValueError(f"{what} has the {name} {old}, but this call has {new}.{mend}")
 
     def faces(state: State) -> tuple | None:
-        return state.space.box and (state.space.box.lower, state.space.box.upper)
+        box = state.space.box
+        return None if box is None else (box.lower, box.upper)
 
     def grid(labels: dict) -> dict:
         return {name: column for name, column in labels.items() if name != "seed"}
@@ -56,9 +63,7 @@ def adopt(
             (fresh.space.sigma0, fresh.space.scale),
         )
     for name, (old, new) in pairs.items():
-        if jax.tree.structure(old) != jax.tree.structure(new) or not jax.tree.all(
-            jax.tree.map(np.array_equal, old, new)
-        ):
+        if not _equal(old, new):
             raise ValueError(f"{what} has other {name} than this call.{mend}")
     if (spent := np.max(earlier.num_evals)) > max_evals:
         raise ValueError(

@@ -50,7 +50,7 @@ class Runs:
         entry: dict[str, Any],
         max_evals: int,
     ) -> "Runs":
-        """Runs at `states`, which are NumPy arrays, with an empty history of entries like `entry`."""
+        """Runs at the NumPy `states`, with an empty history of entries like `entry`."""
         count, length = len(states.status), len(history.grid_up_to(max_evals))
         states.status[np.isin(states.status, _PAUSED)] = Status.RUNNING
         sizes = np.array(_round_sizes(strategy, states, variants))

@@ -28,7 +28,8 @@ from jaxes.engine.watch import Watch
 _SLICE_SECONDS = 0.5
 # An objective with larger arrays than this is better served by XLA's own threads and libraries.
 _LIGHT_OBJECTIVE = 2**12
-# With this budget a population will likely outgrow the first rung, so the second compiles beside it.
+# With this budget a population will likely outgrow the first rung, so the second compiles beside
+# it.
 _LONG_RUN = 10**5
 
 

@@ -74,7 +74,7 @@ def _observe(strategy: Strategy, state: State) -> tuple[dict[str, Array], Array,
 
 
 class _Round(NamedTuple):
-    packed: dict[str, Array]
+    packed: dict[str, Any]
     points: np.ndarray  # flat, in the user's coordinates
     key_words: np.ndarray
     values: np.ndarray  # NaN until finished; a failure is +inf

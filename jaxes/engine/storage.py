@@ -155,7 +155,8 @@ def load_file(path: str | os.PathLike, like: PyTree = None) -> Result:
             zlib.error,
         ) as error:
             raise ValueError(
-                f"{path} is damaged, or was not written by jaxes ({type(error).__name__}: {error}). "
+                f"{path} is damaged, or was not written by jaxes "
+                f"({type(error).__name__}: {error}). "
                 "Restore it from a copy, or start the run again."
             ) from error
         except LookupError as error:

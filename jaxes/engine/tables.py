@@ -22,7 +22,7 @@ def _spread(name: str, array: Any, leading: int) -> dict[str, np.ndarray]:
 
 
 def _apart(name: str, result: Any) -> str:
-    """An option in the grid, such as num_parents, may share its name with an entry of the history."""
+    """An option in the grid, such as num_parents, may have a history of the same name."""
     return f"history.{name}" if name in result.labels else name
 
 

@@ -1,4 +1,4 @@
-"""How the runs of a sweep differ beyond their seeds: a grid of hyperparameters, and own arguments."""
+"""How the runs of a sweep differ beyond their seeds: hyperparameters, and own arguments."""
 
 import dataclasses
 import itertools
@@ -19,12 +19,14 @@ def _with_option(strategy: Any, name: str, value: Any) -> Any:
     fields = {field.name: field for field in dataclasses.fields(strategy)}
     if head not in fields or bool(rest) != isinstance(getattr(strategy, head), Strategy):
         raise ValueError(
-            f"The grid names {name!r}, but takes sigma0 and the options of {type(strategy).__name__}: "
+            f"The grid names {name!r}, but takes sigma0 and the options of "
+            f"{type(strategy).__name__}: "
             f"{', '.join(fields)}. For a wrapped strategy's, write 'strategy.<option>'."
         )
     if is_static(strategy, fields[head]):
         raise ValueError(
-            f"{head} fixes a shape or a code path, so it cannot be in a grid. Make one sweep for each value."
+            f"{head} fixes a shape or a code path, so it cannot be in a grid. "
+            f"Make one sweep for each value."
         )
     new = _with_option(getattr(strategy, head), rest, value) if rest else value
     return dataclasses.replace(strategy, **{head: new})
@@ -47,7 +49,7 @@ class Variant:
 
 
 class Variants:
-    """Run r is cell r // num_seeds of the grid, the last name varying fastest, with seed r % num_seeds."""
+    """Run r has seed r % num_seeds in cell r // num_seeds; the grid's last name varies fastest."""
 
     def __init__(
         self, strategy: Strategy, n: int, num_seeds: int, grid: Mapping | None, per_run_args: tuple
@@ -71,7 +73,8 @@ class Variants:
         for leaf in jax.tree.leaves(self.args):
             if leaf.shape[:1] != (num_seeds,):
                 raise ValueError(
-                    f"Each array in per_run_args needs a leading axis of num_runs = {num_seeds}, but "
+                    f"Each array in per_run_args needs a leading axis of "
+                    f"num_runs = {num_seeds}, but "
                     f"one has shape {leaf.shape}. Pass what all runs share in args."
                 )
         self.columns = {name: np.array([cell[i] for cell in cells]) for i, name in enumerate(axes)}
@@ -85,7 +88,7 @@ class Variants:
         )
 
     def labels(self, runs: range) -> dict[str, np.ndarray]:
-        """The seed, which is also the index into per_run_args; the grid's values; scalar arguments."""
+        """The seed, which also indexes per_run_args; the grid's values; scalar arguments."""
         variant = self.of(runs)
         scalars = {
             f"arg{i}": arg for i, arg in enumerate(variant.args) if is_array(arg) and arg.ndim == 1

@@ -55,7 +55,7 @@ def _run_wave(
     request: Request, wave: range, drive: Driver, watch: Watch, checkpoint: Checkpoint | None
 ) -> tuple[Result, BaseException | None]:
     """The result, and the error that cut the wave short, if one did."""
-    runs = request.begin(wave, checkpoint and checkpoint.read(wave))
+    runs = request.begin(wave, checkpoint.read(wave) if checkpoint else None)
     if watch.halted():
         return request.snapshot(runs, watch.stop), None
 
@@ -100,7 +100,8 @@ def run_in_waves(request: Request, traits: Traits | None) -> Result:
     elif failure is not None:
         failure.partial_result = result  # type: ignore[attr-defined]
         failure.add_note(
-            "jaxes kept every finished evaluation. Go on with resume=error.partial_result, which in "
+            "jaxes kept every finished evaluation. Go on with "
+            "resume=error.partial_result, which in "
             "a notebook is sys.last_value.partial_result."
         )
         raise failure

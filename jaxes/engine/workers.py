@@ -12,8 +12,8 @@ from jaxes.core.checks import check_count
 from jaxes.engine.objective import call_with_key, check_one_number
 from jaxes.engine.scheduler import num_cores
 
-# The evaluations to make, as (x, key, the run's own args), and where to deliver the value of the i-th one. A delivery
-# returns True to stop early.
+# The evaluations to make, as (x, key, the run's own args), and where to deliver the value of the
+# i-th one. A delivery returns True to stop early.
 Tasks = Iterable[tuple[Any, Any, tuple]]
 Deliver = Callable[[int, float], bool]
 Evaluate = Callable[[Tasks, Deliver], None]

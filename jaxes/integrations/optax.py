@@ -48,7 +48,9 @@ def as_optax(
     >>> optimizer = as_optax(jaxes.CMSA(), sigma0=0.5)
     >>> @jax.jit
     ... def step(params, state):
-    ...     updates, state = optimizer.update(None, state, params, value_fn=lambda w: abs(w - 2).sum())
+    ...     updates, state = optimizer.update(
+    ...         None, state, params, value_fn=lambda w: abs(w - 2).sum()
+    ...     )
     ...     return optax.apply_updates(params, updates), state
     >>> params = jnp.zeros(2)
     >>> state = optimizer.init(params)

@@ -32,7 +32,7 @@ def as_scipy_method(
 
     >>> import jaxes, scipy.optimize
     >>> method = as_scipy_method(jaxes.CMSA())
-    >>> scipy.optimize.minimize(lambda x: (x[0] - 1) ** 2 + x[1] ** 2, [3, -2], method=method).success
+    >>> scipy.optimize.minimize(lambda x: x @ x, [3, -2], method=method).success
     True
     """
     chosen = default_strategy() if strategy is None else strategy

@@ -39,7 +39,7 @@ def _correlation(kernel: str, squared: Array) -> Array:
 
 
 def factorise(matrix: Array, jitter: Scalar) -> tuple[Array, Array]:
-    """The Cholesky factor of `matrix` + jitter·I, and the jitter, which grows tenfold on failure."""
+    """The Cholesky factor of `matrix` + jitter·I, and the jitter, grown tenfold on failure."""
     eye = jnp.eye(len(matrix), dtype=matrix.dtype)
 
     def failed(carry: tuple[Array, Array]) -> Array:
@@ -119,7 +119,7 @@ class GaussianProcess:
         return self.scale**2 * jnp.maximum(1 - explained, 0)
 
     def log_likelihood(self, *, best_amplitude: bool = False) -> Array:
-        """The log marginal likelihood of the scaled targets; or its maximum over the prior's deviation."""
+        """The log marginal likelihood of the scaled targets, or its maximum over amplitudes."""
         count, misfit = jnp.sum(self.mask, dtype=self.factor.dtype), jnp.sum(self.whitened**2)
         if best_amplitude:
             misfit = count * (1 + jnp.log(misfit / count))

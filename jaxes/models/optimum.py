@@ -29,7 +29,7 @@ class Fit(NamedTuple):
 
     @staticmethod
     def of(z: Array, values: Array, live: Array, rise: Array) -> "Fit":
-        """`values` are measured from their median. `rise` is how far they lie above the centre's."""
+        """`values` are measured from their median, and lie `rise` above the centre's."""
         n, count = z.shape[1], jnp.maximum(jnp.sum(live, dtype=z.dtype), 2)
         radius = jnp.sum(z**2, axis=1)
         residual = jnp.where(live, values * n / rise - (radius - n), 0)
@@ -83,7 +83,7 @@ class RunningOptimum:
         return RunningOptimum(point, zero, jnp.zeros_like(point), zero)
 
     def add(self, estimate: Array, surprise: Array, count: Array) -> "RunningOptimum":
-        """`surprise` is estimate − point in z. Later estimates weigh more, so that a transient fades."""
+        """`surprise` is estimate − point in z. Later estimates weigh more, so transients fade."""
         drift = self.drift + _DRIFT_MEMORY * (surprise - self.drift)
         scatter = self.scatter + _DRIFT_MEMORY * (jnp.sum(surprise**2) - self.scatter)
         travelling = jnp.sum(drift**2) > _DRIFT_LIMIT * scatter

@@ -11,7 +11,7 @@ def masked_mean(values: Array, mask: Array) -> Array:
 
 
 def roughness(values: Array, mask: Array) -> Array:
-    """The mean of |value|^¼. It exists under Cauchy noise, and unlike a median it sees rare events."""
+    """The mean of |value|^¼. It exists under Cauchy noise, and unlike a median sees rare events."""
     return masked_mean(jnp.sqrt(jnp.sqrt(abs(values))), mask)
 
 

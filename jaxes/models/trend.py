@@ -89,7 +89,8 @@ class MannKendall:
         def count(condition: Array) -> Array:
             return jnp.sum(condition, dtype=value.dtype)
 
-        # A group of k values contributes k(k − 1)(2k + 5)/18, which grows by k(k + 2)/3 with one more.
+        # A group of k values contributes k(k − 1)(2k + 5)/18, which grows by k(k + 2)/3 with one
+        # more.
         seen, tied = count(~jnp.isnan(self.values)), count(self.values == value)
         added = replace(
             self,

@@ -82,7 +82,8 @@ def as_point(x: Array, n: int) -> Array:
     y = as_float(x)
     if y.shape != (n,):
         raise ValueError(
-            f"This problem takes one point of shape ({n},), but got {y.shape}. Use jax.vmap for several."
+            f"This problem takes one point of shape ({n},), but got {y.shape}. "
+            f"Use jax.vmap for several."
         )
     return y
 

@@ -1,4 +1,4 @@
-"""What the surrogate-assisted (1+1)-ESs share: a model passes an offspring before it is evaluated."""
+"""What the surrogate (1+1)-ESs share: a model passes an offspring before it is evaluated."""
 
 import abc
 import math
@@ -68,7 +68,7 @@ def _first_to_pass(
 
 
 class Screened(Strategy[ScreenedState]):
-    """A subclass gives the three step-size coefficients, and the value that a prediction must reach."""
+    """A subclass gives three step-size coefficients, and the bar that a prediction must reach."""
 
     length_scale: float | None
     archive_size: int | None

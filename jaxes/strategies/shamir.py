@@ -38,7 +38,8 @@ class Shamir(Strategy[ShamirState]):
         radius: B. The optimum must lie this near to x0. Defaults to 3·sigma0·√N.
 
     >>> import jax.numpy as jnp, jaxes
-    >>> result = jaxes.minimize(lambda x: jnp.sum((x - 0.5) ** 2), jnp.zeros(2), Shamir(), max_evals=2000)
+    >>> problem = jaxes.problems.sphere(2, shift=0.5)
+    >>> result = jaxes.minimize(problem, jnp.zeros(2), Shamir(), max_evals=2000)
     >>> bool(jnp.allclose(result.x, 0.5, atol=0.1))
     True
 

@@ -41,7 +41,13 @@ class SurrogateOnePlusOne(Screened):
     @staticmethod
     def kayhani_arnold(**options: Any) -> "SurrogateOnePlusOne":
         """With the constants of Kayhani and Arnold (2018)."""
-        constants = {"c1": 0.05, "c2": 0.2, "c3": 0.6, "length_scale": 8.0, "archive_size": 40}
+        constants: dict[str, Any] = {
+            "c1": 0.05,
+            "c2": 0.2,
+            "c3": 0.6,
+            "length_scale": 8.0,
+            "archive_size": 40,
+        }
         return SurrogateOnePlusOne(**constants | options)
 
     def _check(self, n: int) -> None:

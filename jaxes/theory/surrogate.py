@@ -1,4 +1,4 @@
-"""The (1+1)-ES on the sphere as N → ∞, with and without a surrogate. Equations are Kayhani's (2018).
+"""The (1+1)-ES on the sphere as N → ∞, with and without a surrogate, after Kayhani (2018).
 
 `sigma` is σ* = σN/R. `noise` is the model's normalised error σ_ε*. Arguments broadcast.
 """

@@ -30,7 +30,8 @@ def test_resuming_in_a_new_process_equals_running_straight(saved):
     code = f"""
 import jaxes, numpy as np
 path = {str(saved)!r}
-jaxes.minimize(lambda x: np.sum(x**2), np.zeros(5), max_evals=1200, jit=False, resume=path).save(path)
+options = {{"max_evals": 1200, "jit": False, "resume": path}}
+jaxes.minimize(lambda x: np.sum(x**2), np.zeros(5), **options).save(path)
 """
     subprocess.run([sys.executable, "-c", code], check=True, timeout=200)
     resumed, straight = jaxes.load(saved), minimize(1200, jaxes.CMSA())
