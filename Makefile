@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint speed papers
+.PHONY: demo test lint speed quality papers
 
 demo: $(VENV)/.has-base
 	$(BIN)/jaxes sweep sphere --dim 30 --noise 1 --strategy PcCMSA --runs 32 --budget 1e6 \
@@ -18,7 +18,10 @@ lint: $(VENV)/.has-lint
 	$(BIN)/mypy
 
 speed: $(VENV)/.has-bench
-	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+quality: $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks.noise_quality $(ARGS)
 
 papers: $(VENV)/.has-base
 	$(BIN)/python -m benchmarks.papers $(ARGS)

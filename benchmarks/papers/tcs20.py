@@ -131,8 +131,8 @@ def population_control(report: Report) -> None:
                 reproduced=i == 0 and number == 4,
             )
 
-        # The long-term theory starts where the population last stood at its least.
-        start = np.flatnonzero(mu == mu.min())[-1]
+        # The long-term theory starts after the last reduction of the population.
+        start = np.flatnonzero((mu == mu.min()) | (np.diff(mu, prepend=0) < 0))[-1]
         t, since = g / window, (g[start:] - g[start]) / window
         bound = [f[start]]
         for k in range(start, len(g) - 1):
@@ -144,11 +144,15 @@ def population_control(report: Report) -> None:
         ax[7].plot(g[start:], bound, "k--", label="Eq. 68")
         ax[8].plot(t, f, label="experiment")
         ax[8].plot(
-            t[start:], theory.long_term_bound(a, f[start], since, window, 1.0, 3, 9), label="Eq. 83"
+            t[start:],
+            theory.long_term_bound(a, f[start], since, window, 1.0, mu[start], 3 * mu[start]),
+            label="Eq. 83",
         )
         ax[9].plot(t, n, label="experiment")
         ax[9].plot(
-            t[start:], n[start] + theory.evaluations_after(since, window, 18), label="Eq. 90"
+            t[start:],
+            n[start] + theory.evaluations_after(since, window, 3 * mu[start]),
+            label="Eq. 90",
         )
         ax[10].plot(t, f, label="F")
         ax[10].plot(t, f[-1] * n[-1] / n, "k--", label="∝ 1/evaluations")

@@ -22,6 +22,7 @@ _PROBE_EVERY = 8  # generations, until noise has been seen
 _PUSH = 0.15  # the share of a shortfall in log signal that σ makes up in one generation
 _SWELL = 0.1  # above it the noise grows with σ, and wider samples buy no signal
 _CUT, _RECOVERY = 0.6, 1.15  # of the ceiling on σ, when the skew test fails and when it passes
+_REPULSION = 0.25  # where noise grows with f, the worst offspring say more than the best
 _PROGRESS = 0.4  # the fall of the median in a generation, in spreads, at which λ holds still
 
 
@@ -143,18 +144,20 @@ class NoisyCMA(Strategy[NoisyCMAState]):
         # CMA-ES. Near the noise C learns slowly, or it would learn the noise, and σ has a floor.
         least = default_population_size(n)
         pace = (least / search.size) ** 0.5 * jnp.minimum(rise / gauge.strength, 1)
+        pace, repulsion = jnp.where(drowned, pace, 1), _REPULSION * (margin < 3).astype(z.dtype)
         moved = _unit_volume(
-            adapt(search, z, offspring, size=size, order=order, pace=jnp.where(drowned, pace, 1))
+            adapt(search, z, offspring, size=size, order=order, pace=pace, repulsion=repulsion)
         )
         floor = jnp.minimum(search.sigma * jnp.exp(-_PUSH * jnp.maximum(margin, -2)), ceiling)
-        moved = replace(moved, sigma=jnp.maximum(jnp.where(skewed, _CUT, 1) * moved.sigma, floor))
+        moved = replace(
+            moved, sigma=jnp.maximum(jnp.where(skewed, _CUT * moved.sigma, moved.sigma), floor)
+        )
 
         # λ grows while progress is poor; at the floor only as √evaluations, to keep generations.
         spent = search.spent + trial.size.astype(z.dtype)
         progress = jnp.clip(jnp.nan_to_num(1.35 * (search.level - level) / (high - low)), -1.5, 1.5)
-        most = jnp.where(
-            drowned & (gauge.swell < 1.5 * _SWELL), least + jnp.sqrt(0.6 * spent), spent / 5
-        )
+        at_floor = drowned | (gauge.swell > 1.5 * _SWELL)
+        most = jnp.where(at_floor, least + jnp.sqrt(0.6 * spent), spent / 5)
         grown = jnp.minimum(search.size * jnp.exp(_PROGRESS - progress), most)
         new = NoisyCMAState(
             **vars(moved),

@@ -163,13 +163,13 @@ class Screened(Strategy[ScreenedState]):
     def _update(self, search: ScreenedState, trial: Trial) -> tuple[ScreenedState, Outcome]:
         offspring, value = jax.tree.map(lambda leaf: leaf[0], trial.first_draws(1)), trial.values[0]
         success, screened = value < search.value, offspring.num_model_evals > 0
-        _, down, up = self._coefficients()
+        _, down, up = (jnp.asarray(c, value.dtype) for c in self._coefficients())
         # Until the archive is full, this is the plain one-fifth rule.
         change = jnp.where(success, jnp.where(screened, up, 0.8), -jnp.where(screened, down, 0.2))
         change = jnp.where(search.started, change, 0) / math.sqrt(len(search.mean) + 1)
         new = ScreenedState(
             mean=jnp.where(success, offspring.point, search.mean),
-            sigma=offspring.sigma * jnp.exp(change.astype(value.dtype)),
+            sigma=offspring.sigma * jnp.exp(change),
             value=jnp.minimum(value, search.value),
             started=jnp.array(True),
             archive=search.archive.add(offspring.point, value),

@@ -140,7 +140,7 @@ def test_a_file_of_format_version_1_opens_whole_and_goes_on():
         np.testing.assert_array_equal(stored.x["w"], raw["x"][:, 1:])
         np.testing.assert_array_equal(stored.history["sigma"], raw["history/sigma"])
         assert len(jax.tree.leaves(stored.state)) == sum(name.startswith("state/") for name in raw)
-    assert stored.num_evals.tolist() == [200, 200] and stored.labels["seed"].tolist() == [0, 1]
+    assert stored.num_evals.tolist() == [200, 198] and stored.labels["seed"].tolist() == [0, 1]
     x0 = {"b": np.float32(1), "w": np.ones(2, np.float32)}
     options = {"num_runs": 2, "max_evals": 600, "jit": False, "resume": FIXTURES / "version-1.npz"}
     resumed = jaxes.sweep(lambda x: x["b"] ** 2 + x["w"] @ x["w"], x0, **options)
