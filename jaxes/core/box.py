@@ -57,10 +57,11 @@ class Box:
 
 def _reads_as_pairs(bounds: Any, x0: Any) -> bool:
     """In two dimensions, whether ((a, b), (c, d)) also makes sense as SciPy's two pairs."""
-    if not is_plain_list(bounds) or np.shape(bounds) != (2, 2) or is_traced(x0):
+    if not is_plain_list(bounds) or np.shape(bounds) != (2, 2):
         return False
     low, high = np.array(bounds).T
-    return x0.shape == (2,) and bool(np.all((low < high) & (low <= x0) & (x0 <= high)))
+    inside = True if is_traced(x0) or x0.shape != (2,) else (low <= x0) & (x0 <= high)
+    return x0.shape == (2,) and bool(np.all((low < high) & inside))
 
 
 def _round_inward(layout: Layout, bound: Any, name: str, inward: float) -> Any:

@@ -70,5 +70,5 @@ _MESSAGES = {
     ),
     Status.STOPPED: "The callback stopped the run. Go on with resume=result.",
     Status.TIME_LIMIT: "The time limit was reached. Go on with resume=result.",
-    Status.INTERRUPTED: "What was finished is in the result. Go on with resume=result.",
+    Status.INTERRUPTED: "Go on with resume=result or, if it has no state, from a checkpoint.",
 }

@@ -23,8 +23,9 @@ def _parts(folder: Path) -> list[tuple[range, int, Path]]:
 
 
 class Checkpoint:
-    def __init__(self, path: str | os.PathLike, waves: list[range]) -> None:
-        """`waves` are the ranges of runs of all processes."""
+    def __init__(self, path: str | os.PathLike, waves: list[range], call: str) -> None:
+        """`waves` are the ranges of runs of all processes. `call` is a digest of the inputs."""
+        self.call = call
         self.path, self.total = Path(path), waves[-1].stop
         self.one_file = len(waves) == 1 and self.path.suffix == ".npz" and not self.path.is_dir()
         if self.one_file:
@@ -55,12 +56,12 @@ class Checkpoint:
             f".{glob.escape(file.name)}.*.tmp"
         ):  # left by a killed process
             draft.unlink()
-        return storage.load_file(file) if file.exists() else None
+        return storage.load_file(file, call=self.call) if file.exists() else None
 
     def write(self, runs: range, result: Result, *, must: bool = False) -> None:
         """Unless it `must` succeed, a failure only warns: the work in memory is worth more."""
         try:
-            result.save(self._file(runs))
+            storage.save(result, self._file(runs), self.call)
         except OSError as error:
             if must:
                 raise

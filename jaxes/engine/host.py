@@ -23,6 +23,7 @@ def run_on_host(
     def deliver(i: int, value: float) -> bool:
         stepper, row = wanted[i]
         stepper.round.values[row] = value
+        watch.save_if_due(synced_snapshot)
         return watch.halted()
 
     def progress() -> int:

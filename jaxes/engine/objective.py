@@ -15,28 +15,16 @@ from jax import Array
 
 from jaxes.core.layout import Layout
 from jaxes.core.pytree import PyTree, frozen, is_array, is_traced, static
+from jaxes.engine.captures import Pinned, captured
 
 _HOST_ADVICE = "Write it with jax.numpy, or pass jit=False to call it as plain Python."
-
-
-class _ByIdentity:
-    """Lets an unhashable object into a compilation's cache key."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.value is self.value
 
 
 def _hashable(value: Any) -> Any:
     try:
         hash(value)
     except TypeError:
-        return _ByIdentity(value)
+        return Pinned(value)
     return value
 
 
@@ -93,6 +81,7 @@ class Function:
     treedef: Any = static()
     position: int | str | None = static()
     classes: int = static(0)  # tells apart users' dataclasses, whose structures can compare equal
+    captures: tuple = static(())
     own_args: tuple = ()  # follow the shared ones, and differ between runs
 
     @staticmethod
@@ -104,7 +93,7 @@ class Function:
         position = key_position(fn, len(args) + len(own_args))
         if not trace:  # a Python objective must get its own arguments, not copies
             whole = jax.tree.structure(0)
-            return Function((None,), (_ByIdentity((fn, args)),), whole, position, own_args=own_args)
+            return Function((None,), (Pinned((fn, args)),), whole, position, own_args=own_args)
         leaves, treedef = jax.tree.flatten((fn, args))
         numeric = [
             isinstance(leaf, float) or (is_array(leaf) and str(leaf.dtype)[0] not in "<|o")
@@ -117,6 +106,7 @@ class Function:
             treedef=treedef,
             position=position,
             classes=hash(treedef),
+            captures=captured([leaf for leaf in leaves if callable(leaf)]),
             own_args=own_args,
         )
 
@@ -124,7 +114,7 @@ class Function:
         return dataclasses.replace(self, own_args=own_args) if self.own_args else self
 
     def parts(self) -> tuple[Callable, tuple]:
-        fixed = [leaf.value if isinstance(leaf, _ByIdentity) else leaf for leaf in self.fixed]
+        fixed = [leaf.value if isinstance(leaf, Pinned) else leaf for leaf in self.fixed]
         leaves = [a if b is None else b for a, b in zip(self.traced, fixed, strict=True)]
         return jax.tree.unflatten(self.treedef, leaves)
 

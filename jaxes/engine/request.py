@@ -1,6 +1,7 @@
 """From the arguments of `minimize`, `sweep` and `Optimizer` to runs, and from those to a result."""
 
 import dataclasses
+import hashlib
 import os
 from collections.abc import Callable
 from typing import Any
@@ -137,6 +138,20 @@ class Request:
                 )
             )
 
+    def digest(self) -> str:
+        """Of the numbers and strings that define the runs, apart from strategy and budget."""
+        earlier = self.resume and (self.resume.state.seed, self.resume.num_evals)
+        inputs = self.keys, self.start, self.fn, self.args, self.variants.args, earlier
+        digest = hashlib.sha256()
+        for leaf in jax.tree.leaves(inputs):
+            if is_array(leaf) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+                leaf = jax.random.key_data(leaf)
+            if isinstance(leaf, int | float | str):
+                digest.update(repr(leaf).encode())
+            elif is_array(leaf) and leaf.dtype != object:
+                digest.update(np.asarray(leaf).tobytes())
+        return digest.hexdigest()
+
     def local_devices(self) -> list:
         if self.devices is None:
             default = jax.config.values["jax_default_device"]
@@ -172,7 +187,7 @@ class Request:
                 self.recipe,
                 labels,
                 budget,
-                same_call=bool(checkpointed) and not self.resume,
+                same_call=bool(checkpointed),
             )
         states = jax.tree.map(np.array, states)
         entry = self._history_entry(jax.tree.map(lambda leaf: leaf[0], states))

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxes.core.state import State
+from jaxes.core.status import Status
 from jaxes.engine.recipe import from_recipe
 from jaxes.engine.result import Result, map_runs
 
@@ -29,7 +30,7 @@ def adopt(
 ) -> State:
     """The states of `earlier`, in the layout of the `fresh` ones that the call would start with.
 
-    With `same_call`, as for a checkpoint, the key, sigma0 and bounds must be those stored, too.
+    Unless it is the `same_call` again, as with a checkpoint, runs whose objective failed reopen.
     """
     state, fresh = jax.tree.map(np.asarray, (earlier.state, fresh))
     what = "The checkpoint" if same_call else "The run to resume"
@@ -54,19 +55,18 @@ def adopt(
         return {name: column for name, column in labels.items() if name != "seed"}
 
     pairs: dict[str, tuple] = {"grid or per_run_args": (grid(earlier.labels), grid(labels))}
-    if same_call or fresh.space.box is not None:
+    if fresh.space.box is not None:
         pairs["bounds"] = faces(state), faces(fresh)
-    if same_call:
-        pairs["seeds"] = state.seed, fresh.seed
-        pairs["sigma0"] = (
-            (state.space.sigma0, state.space.scale),
-            (fresh.space.sigma0, fresh.space.scale),
-        )
     for name, (old, new) in pairs.items():
         if not _equal(old, new):
             raise ValueError(f"{what} has other {name} than this call.{mend}")
     if (spent := np.max(earlier.num_evals)) > max_evals:
         raise ValueError(
             f"{what} has spent {spent:,} evaluations. max_evals counts them too, so raise it."
+        )
+    if not same_call:
+        failed = state.status == Status.EVALUATIONS_FAILED
+        state = dataclasses.replace(
+            state, status=state.status * ~failed, num_blind_rounds=state.num_blind_rounds * ~failed
         )
     return dataclasses.replace(state, space=dataclasses.replace(state.space, layout=layout))

@@ -67,12 +67,14 @@ def write_atomically(path: Path, arrays: dict[str, Any]) -> None:
         draft.unlink(missing_ok=True)
 
 
-def save(result: Result, path: str | os.PathLike) -> None:
+def save(result: Result, path: str | os.PathLike, call: str | None = None) -> None:
+    """A checkpoint passes the digest of its `call`."""
     axes, parameters = np.ndim(result.status), _parameters(result.x)
     header = {
         "format": "jaxes",
         "version": FORMAT_VERSION,
         **json.loads(result.recipe),
+        **({"call": call} if call else {}),
         "parameters": [[name, leaf.shape[axes:], leaf.dtype.name] for name, leaf in parameters],
     }
     with contextlib.suppress(TypeError):  # the classes of a model cannot be stored without pickle
@@ -132,7 +134,7 @@ def _state(header: dict, recipe: str, layout: Layout, arrays: dict[str, np.ndarr
         return jax.tree.map_with_path(fill, jax.eval_shape(begin))
 
 
-def load_file(path: str | os.PathLike, like: PyTree = None) -> Result:
+def load_file(path: str | os.PathLike, like: PyTree = None, call: str | None = None) -> Result:
     with open(path, "rb") as file:
         try:
             with np.load(file, allow_pickle=False) as archive:
@@ -142,6 +144,11 @@ def load_file(path: str | os.PathLike, like: PyTree = None) -> Result:
                 raise LookupError(
                     f"has format version {header['version']}, and this jaxes reads up to "
                     f"{FORMAT_VERSION}. Upgrade jaxes"
+                )
+            if call not in (None, header.get("call")):
+                raise LookupError(
+                    "is the checkpoint of another call: key, x0, sigma0, bounds or args differ. "
+                    "Delete it or name another to start afresh, or pass it as resume="
                 )
             return _result(header, arrays, like)
         except (

@@ -48,13 +48,16 @@ class Watch:
             self.stop = Status.TIME_LIMIT
         return self.stop is not None
 
+    def save_if_due(self, snapshot: Callable[[], Result]) -> None:
+        if self.save is not None and time.monotonic() - self.saved_at >= self.save_interval:
+            self.save(snapshot())
+            self.saved_at = time.monotonic()
+
     def __call__(self, progress: Callable[[], int], snapshot: Callable[[], Result]) -> bool:
         """Look at the runs, and say whether to halt. The arguments are computed only if needed."""
         if not self.bar.disable:
             self.bar.update(self.earlier_evals + progress() - self.bar.n)
-        if self.save is not None and time.monotonic() - self.saved_at >= self.save_interval:
-            self.save(snapshot())
-            self.saved_at = time.monotonic()
+        self.save_if_due(snapshot)
         if self.callback is not None and self.callback(snapshot()):
             self.stop = Status.STOPPED
         return self.halted()

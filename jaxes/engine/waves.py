@@ -82,7 +82,14 @@ def run_in_waves(request: Request, traits: Traits | None) -> Result:
     waves = shares[jax.process_index() if len(shares) > 1 else 0]
     checkpoint = None
     if request.checkpoint is not None:
-        checkpoint = Checkpoint(request.checkpoint, list(itertools.chain(*shares)))
+        checkpoint = Checkpoint(
+            request.checkpoint, list(itertools.chain(*shares)), request.digest()
+        )
+    elif len(waves) > 1 and request.time_limit is not None:
+        raise ValueError(
+            "This sweep's states exceed max_memory, so it could not go on after time_limit. "
+            "Pass checkpoint=, or raise max_memory."
+        )
     parts, failure = [], None
     with (
         progress_bar(sum(map(len, waves)) * budget, request.progress) as bar,

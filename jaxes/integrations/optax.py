@@ -19,6 +19,7 @@ from jaxes.core.status import Status
 from jaxes.core.strategy import Strategy
 from jaxes.engine import rungs
 from jaxes.engine.objective import check_one_number
+from jaxes.strategies.averaged import Averaged
 
 __all__ = ["as_optax"]
 
@@ -60,6 +61,8 @@ def as_optax(
     True
     """
 
+    strategy = _capped(strategy, _CAPACITY)
+
     def init(params: PyTree) -> EvolutionState:
         layout = Layout.of(params)
         sigma = layout.flatten(sigma0, "sigma0")
@@ -95,6 +98,15 @@ def as_optax(
         return layout.unflatten(step, constants=False), EvolutionState(run, sigma)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+
+
+def _capped(strategy: Any, capacity: int) -> Any:
+    """Hold a population that has no cap to what a round can take, so that training goes on."""
+    if isinstance(strategy, Averaged):
+        return replace(strategy, strategy=_capped(strategy.strategy, capacity // strategy.repeats))
+    if getattr(strategy, "max_population_size", 0) is None:
+        return replace(strategy, max_population_size=capacity - 1)
+    return strategy
 
 
 def _named_by(fn: Callable) -> set[str]:

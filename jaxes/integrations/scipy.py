@@ -73,7 +73,11 @@ def as_scipy_method(
             )
 
         monitor = _Monitor(
-            chosen, embedded, callback, maxiter, 1e-8 * sigma0 if tol is None else tol
+            chosen,
+            embedded,
+            callback,
+            maxiter,
+            1e-8 * np.minimum(sigma0, (upper - lower)[free]) if tol is None else tol,
         )
         result = minimize(
             embedded,

@@ -28,14 +28,18 @@ class Fit(NamedTuple):
     skew_variance: Array  # of each of its coordinates, if it is
 
     @staticmethod
-    def of(z: Array, values: Array, live: Array, rise: Array) -> "Fit":
-        """`values` are measured from their median, and lie `rise` above the centre's."""
-        n, count = z.shape[1], jnp.maximum(jnp.sum(live, dtype=z.dtype), 2)
+    def of(z: Array, values: Array, live: Array, failed: Array, rise: Array) -> "Fit":
+        """`values` are measured from their median, and lie `rise` above the centre's.
+
+        `failed` rows count as the worst that a residual can be, which keeps the step out of a
+        region where the objective fails.
+        """
+        n, count = z.shape[1], jnp.maximum(jnp.sum(live | failed, dtype=z.dtype), 2)
         radius = jnp.sum(z**2, axis=1)
         residual = jnp.where(live, values * n / rise - (radius - n), 0)
         bound = _CLIP * deviation(roughness(residual, live))
-        clipped = jnp.clip(residual, -bound, bound)
-        clipped = jnp.where(live, clipped - masked_mean(clipped, live), 0)
+        clipped = jnp.where(failed, bound, jnp.clip(residual, -bound, bound))
+        clipped = jnp.where(live | failed, clipped - masked_mean(clipped, live | failed), 0)
         slope = dot(clipped, z) / (count - 1)
         unclipped = masked_mean((abs(residual) < bound).astype(z.dtype), live)
         step = -slope / 2 / jnp.maximum(unclipped, 0.5)

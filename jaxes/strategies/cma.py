@@ -132,8 +132,9 @@ def adapt(
     """One generation's update, from standard normal rows `z` and their values.
 
     If only the first `size` rows are offspring, the other values are +inf. `order` holds the
-    values' ranks where they are known already, and `pace` scales the learning rates of C. With `repulsion`,
-    that share of the mean's step leads away from the worst offspring, not towards the best.
+    values' ranks where they are known already, and `pace` scales the learning rates of C. With
+    `repulsion`, that share of the mean's step leads away from the worst offspring, not towards the
+    best.
     """
     (width, n), dtype, generation = z.shape, z.dtype, search.generation + 1
     by_rank, mu_eff, c_sigma, d_sigma, c_c, c_1, c_mu = Rates.of(

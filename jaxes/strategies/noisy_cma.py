@@ -108,7 +108,8 @@ class NoisyCMA(Strategy[NoisyCMAState]):
         n, size = len(search.mean), self._population_size(search)
         width = min(len(trial.values), self._max_size(n, 0))
         z, values = trial.first_draws(width), trial.values[:width]
-        live = (jnp.arange(width, dtype=jnp.int32) < size) & (values < jnp.inf)
+        sampled = jnp.arange(width, dtype=jnp.int32) < size
+        live = sampled & (values < jnp.inf)
         offspring, count = jnp.where(live, values, jnp.inf), jnp.sum(live, dtype=z.dtype)
         order = ranks(offspring)
         low, level, high = (quantile(values, order, live, share) for share in (0.25, 0.5, 0.75))
@@ -121,7 +122,7 @@ class NoisyCMA(Strategy[NoisyCMAState]):
         drowned, rise = margin < 1, gauge.rise(search.sigma)
 
         # The recommendation
-        fit = Fit.of(z, values - level, live, rise)
+        fit = Fit.of(z, values - level, live, sampled & ~live, rise)
         fitted, estimate = (
             drowned & (count > 2) & jnp.all(jnp.isfinite(fit.step)),
             place(search, fit.step[None])[0],

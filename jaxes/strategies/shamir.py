@@ -37,6 +37,9 @@ class Shamir(Strategy[ShamirState]):
         strong_convexity: λ, a lower bound on the Hessian's eigenvalues; 2 for ‖x − x*‖².
         radius: B. The optimum must lie this near to x0. Defaults to 3·sigma0·√N.
 
+    Where sigma0 differs between coordinates, both options refer to the space in which each
+    coordinate is stretched to the largest sigma0.
+
     >>> import jax.numpy as jnp, jaxes
     >>> problem = jaxes.problems.sphere(2, shift=0.5)
     >>> result = jaxes.minimize(problem, jnp.zeros(2), Shamir(), max_evals=2000)

@@ -144,3 +144,21 @@ assert not heavy, heavy
 assert not xla_bridge.backends_are_initialized()
 """
     subprocess.run([sys.executable, "-c", code], check=True, timeout=120)
+
+
+def test_a_run_goes_on_after_an_outage():
+    failed = minimize(lambda x: np.nan, 600)
+    assert failed.status is Status.EVALUATIONS_FAILED
+    assert minimize(Counted(), 600, resume=failed).best_value < 1
+
+
+def test_checkpoint_is_written_within_a_round_and_belongs_to_its_arguments(tmp_path):
+    def fn(x, centre):
+        saved.append(jaxes.load(tmp_path / "run.npz").num_evals)
+        return np.sum((x - centre) ** 2)
+
+    saved, options = [], {"checkpoint": tmp_path / "run.npz", "checkpoint_interval": 0}
+    minimize(fn, 12, args=(1.0,), **options)
+    assert saved == list(range(12))
+    with pytest.raises(ValueError, match="another call"):
+        minimize(fn, 12, args=(7.0,), **options)

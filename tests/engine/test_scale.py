@@ -105,8 +105,8 @@ def test_checkpoint_in_waves_goes_on_and_refuses_another_call(tmp_path):
     assert_same(resumed, sweep(**options | {"checkpoint": None}))
     assert_same(jaxes.load(tmp_path / "parts").history, resumed.history)
     for change, message in (
-        ({"key": 1}, "other seeds"),
-        ({"sigma0": 2.0}, "other sigma0"),
+        ({"key": 1}, "another call"),
+        ({"sigma0": 2.0}, "another call"),
         ({"num_runs": 9}, "another division"),
     ):
         with pytest.raises(ValueError, match=message):

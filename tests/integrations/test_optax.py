@@ -73,3 +73,9 @@ def test_training_on_accuracy():
     from benchmarks import accuracy
 
     assert accuracy.train() > 0.88
+
+
+def test_a_growing_population_is_capped_and_training_goes_on(monkeypatch):
+    monkeypatch.setattr(jaxes.integrations.optax, "_CAPACITY", 64)
+    es = jaxes.PcCMSA(window=2, significance=1e-9)
+    assert train(as_optax(es), 30)[1].run.num_generations == 30

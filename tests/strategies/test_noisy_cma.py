@@ -27,9 +27,18 @@ def test_it_measures_the_noise():
     assert np.median(runs.history["noise"][:, -10:]) == pytest.approx(0.3, rel=0.25)
 
 
+def test_it_recommends_no_point_where_the_objective_fails():
+    runs = jaxes.sweep(
+        Bowl(noise=1.0, fails_below=0.5), np.full(5, 2, np.float32), num_runs=4, max_evals=4000
+    )
+    assert np.all(runs.x[:, 0] > 0.5) and np.all(runs.history["regret"][:, -1] < 2)
+
+
 @jax.jit
 def fit(z, values):
-    result = Fit.of(z, values - jax.numpy.median(values), np.ones(len(z), bool), 5.0)
+    result = Fit.of(
+        z, values - jax.numpy.median(values), np.ones(len(z), bool), np.zeros(len(z), bool), 5.0
+    )
     return result.step, SkewTest.fresh(z[0]).add(result, len(z)).significant
 
 
