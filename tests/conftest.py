@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 
@@ -12,6 +13,8 @@ from jaxes.engine import kernels
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")
+
+gc.set_threshold(100_000, 50, 100)  # frequent collections add a third to the time spent tracing
 
 # Compilation is most of the suite's time, and many tests compile the same code.
 _cache = os.environ.get("JAX_COMPILATION_CACHE_DIR") or tempfile.TemporaryDirectory()

@@ -29,12 +29,13 @@ def frozen(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass and register it as a pytree."""
     cls = dataclasses.dataclass(frozen=True, repr="__repr__" not in vars(cls))(cls)
     fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    every, marked = tuple(f.name for f in fields), [f for f in fields if f.metadata]
 
     # The class is part of the static data: `register_dataclass` makes structures that compare equal
     # when only the class differs, and a cache then runs one noise model in place of another.
     def flatten(self: T) -> tuple[list, tuple]:
-        fixed = tuple((f.name, getattr(self, f.name)) for f in fields if is_static(self, f))
-        names = tuple(f.name for f in fields if not is_static(self, f))
+        fixed = tuple((f.name, getattr(self, f.name)) for f in marked if is_static(self, f))
+        names = tuple(name for name in every if name not in dict(fixed)) if fixed else every
         return [getattr(self, name) for name in names], (cls, fixed, names)
 
     def flatten_with_keys(self: T) -> tuple[list, tuple]:
