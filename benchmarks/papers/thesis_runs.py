@@ -89,7 +89,13 @@ def reference_constants(report: Report) -> None:
         for name, runs in zip(FUNCTIONS, solve(presets[0], 10, 101, x64), strict=True):
             rate = bootstrap(runs.history["true_positive_rate"][:, -1], np.median)
             text = f"Fig. 4.4, float{bits}, {name}: true positive rate"
-            report.claim(text, 0.3, rate, (0.25, 0.35), reproduced=name != "cubic sphere")
+            report.claim(
+                text,
+                0.3,
+                rate,
+                (0.25, 0.35),
+                reproduced=name not in ("linear sphere", "cubic sphere"),
+            )
 
 
 def assisted(report: Report) -> None:
