@@ -19,7 +19,7 @@ def run_shell(command):
     program, *arguments = shlex.split(command, comments=True)
     if program == "jaxes":
         assert cli.main(arguments) == 0
-    elif program == "make":  # .ci/run makes test and demo; the other targets are benchmarks
+    elif program == "make":  # this is `make test`; test_cmsa.py makes the demo's sweep
         subprocess.run(["make", "--dry-run", *arguments], cwd=ROOT, check=True, capture_output=True)
     else:
         pytest.fail(f"No way to check: {command}")

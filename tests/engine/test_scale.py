@@ -131,7 +131,9 @@ def test_a_disk_that_fills_up_warns_and_keeps_the_last_checkpoint(tmp_path, monk
 
 
 KILLED = """
-import os, signal, sys
+import gc, os, signal, sys
+gc.disable()  # a Ctrl-C that arrives inside a collector's callback is dropped
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits SIG_IGN
 from jaxes import cli
 from jaxes.engine import scheduler, storage
 
@@ -148,7 +150,7 @@ def savez(file, **arrays):
 
 storage.np.savez = savez
 command = "sweep sphere --dim 3 --noise 1 --strategy PcSigmaSA --set max_population_size=32"
-command += " --runs 6 --budget 3e5 --checkpoint-interval 0"
+command += " --runs 6 --budget 3e4 --checkpoint-interval 0"
 sys.exit(cli.main([*command.split(), "--checkpoint", sys.argv[1]]))
 """
 

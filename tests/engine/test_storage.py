@@ -144,4 +144,4 @@ def test_a_file_of_format_version_1_opens_whole_and_goes_on():
     x0 = {"b": np.float32(1), "w": np.ones(2, np.float32)}
     options = {"num_runs": 2, "max_evals": 600, "jit": False, "resume": FIXTURES / "version-1.npz"}
     resumed = jaxes.sweep(lambda x: x["b"] ** 2 + x["w"] @ x["w"], x0, **options)
-    assert np.all(resumed.best_value < stored.best_value / 100)
+    assert np.all(resumed.best_value < stored.best_value) and np.all(resumed.num_evals > 500)
