@@ -56,28 +56,16 @@ _cholesky = _in_small_batches(
 )
 
 
-_solve_lower = _in_small_batches(
-    functools.partial(jax.lax.linalg.triangular_solve, left_side=True, lower=True),
-    lambda a, b: a[0] ** 2 * b[1],
-)
+def _triangular_solver(transpose: bool) -> Callable[[Array, Array], Array]:
+    routine = functools.partial(
+        jax.lax.linalg.triangular_solve, left_side=True, lower=True, transpose_a=transpose
+    )
+    solve = _in_small_batches(routine, lambda a, b: a[0] ** 2 * b[1])
+    return lambda factor, right: solve(factor, right.reshape(len(right), -1)).reshape(right.shape)
 
 
-def solve_lower(factor: Array, right: Array) -> Array:
-    """factor⁻¹·right, for a lower triangular `factor` and a vector or matrix `right`."""
-    return _solve_lower(factor, right.reshape(len(right), -1)).reshape(right.shape)
-
-
-_solve_upper = _in_small_batches(
-    functools.partial(
-        jax.lax.linalg.triangular_solve, left_side=True, lower=True, transpose_a=True
-    ),
-    lambda a, b: a[0] ** 2 * b[1],
-)
-
-
-def solve_upper(factor: Array, right: Array) -> Array:
-    """factor⁻ᵀ·right."""
-    return _solve_upper(factor, right.reshape(len(right), -1)).reshape(right.shape)
+# factor⁻¹·right and factor⁻ᵀ·right, for a lower triangular factor and a vector or matrix.
+solve_lower, solve_upper = _triangular_solver(False), _triangular_solver(True)
 
 
 def cholesky(matrix: Array) -> Array:

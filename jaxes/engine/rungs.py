@@ -3,6 +3,7 @@
 import dataclasses
 import math
 
+from jaxes.core.counts import LARGEST_POPULATION
 from jaxes.core.strategy import Strategy
 
 
@@ -75,8 +76,8 @@ def ladder(
         return (Rung(0, math.ceil(size / top_block) * top_block, top_block),)
     if strategy._max_size(n, 2**32) <= _WHOLE[-1]:
         steps = [(width, width) for width in _WHOLE]
-    while steps[-1][0] < 2**30:
-        steps.append((min(32 * steps[-1][0], 2**30), top_block))
+    while steps[-1][0] < LARGEST_POPULATION:
+        steps.append((min(32 * steps[-1][0], LARGEST_POPULATION), top_block))
     above = [0] + [capacity for capacity, _ in steps]
     return tuple(
         Rung(low, c, min(block, widest)) for low, (c, block) in zip(above, steps, strict=False)

@@ -78,7 +78,7 @@ class Scheduler:
             return int(np.where(runs.sizes > 0, runs.states.num_evals, budget).sum(dtype=np.int64))
 
         with concurrent.futures.ThreadPoolExecutor(len(idle) + 1) as pool:
-            if len(self.rungs) > 1 and self.rungs[0].capacity <= 256 and budget >= _LONG_RUN:
+            if len(self.rungs) > 1 and budget >= _LONG_RUN:
                 pool.submit(self._compiled, 1, idle[0], self._gather(runs, 1, np.zeros(1, int)))
             while True:
                 while idle and (tile := self._next_tile(waiting)):
