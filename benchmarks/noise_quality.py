@@ -1,7 +1,7 @@
-"""The true regret of the recommendation after 10⁴·d noisy evaluations, beside peers (extra: bench).
+"""The true regret of the recommendation after 10⁴·d noisy evaluations, beside peers.
 
-The whole of it takes more than a day of processor time, nearly all in the peers, whose results are
-kept in out/. The options choose a part.
+It needs the extra `bench`. The three suites take about three hours of processor time, most of it
+in the peers, whose results are kept in out/. The options choose a part.
 """
 
 import argparse
@@ -15,7 +15,7 @@ from scipy.stats import gmean
 import jaxes
 from benchmarks import noisy_problems as family
 from benchmarks.ledger import measure_all
-from benchmarks.noisy_peers import PEERS, solve
+from benchmarks.noisy_peers import PEERS, check_replay, solve
 from benchmarks.timing import print_table
 
 FLOOR = 1e-8
@@ -109,6 +109,8 @@ def main() -> None:
     parser.add_argument("--peer-seeds", type=int, default=5)
     parser.add_argument("--workers", type=int, default=2)
     options = parser.parse_args()
+    if "TBPSA" in options.peers:
+        check_replay()
     suite, rows, gains = options.suite, [], []
     names, dims = {
         "development": (

@@ -4,6 +4,7 @@ The objective accepts a point or rows of points. No peer stops on stagnation, wh
 trigger early, and each may finish the generation in which the budget ends.
 """
 
+import contextlib
 import warnings
 from collections.abc import Callable
 
@@ -29,12 +30,15 @@ def lra_cma(fn: Callable, x0: np.ndarray, sigma0: float, budget: int, seed: int)
     from cmaes import CMA
 
     es = CMA(x0.copy(), sigma0, seed=seed, lr_adapt=True)
-    for _ in range(-(-budget // es.population_size)):
-        x = [es.ask() for _ in range(es.population_size)]
-        es.tell(list(zip(x, fn(np.array(x)), strict=True)))
-        if np.ptp(x, axis=0).max() < 1e-12:
-            break
-    return es.mean
+    mean = x0
+    with contextlib.suppress(np.linalg.LinAlgError):  # if its C breaks down, its last mean counts
+        for _ in range(-(-budget // es.population_size)):
+            x = [es.ask() for _ in range(es.population_size)]
+            es.tell(list(zip(x, fn(np.array(x)), strict=True)))
+            mean = es.mean.copy() if np.isfinite(es.mean).all() else mean
+            if np.ptp(x, axis=0).max() < 1e-12:
+                break
+    return mean
 
 
 def pycma(fn: Callable, x0: np.ndarray, sigma0: float, budget: int, seed: int) -> np.ndarray:
@@ -93,7 +97,7 @@ def tbpsa_replay(fn: Callable, x0: np.ndarray, sigma0: float, budget: int, seed:
 
 
 def check_replay() -> None:
-    """Raise unless the replay recommends what nevergrad does, as the population grows and shrinks."""
+    """Raise unless the replay recommends what nevergrad does, as its population changes."""
     for shape, noise in (("ellipsoid", "strong"), ("sphere", "Cauchy"), ("Rastrigin", "weak")):
         real, replayed = (
             run(numpy_problem(shape, noise, 5, 0)[0], np.zeros(5), 2.0, 4000, 0)

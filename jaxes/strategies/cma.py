@@ -118,6 +118,14 @@ class Rates(NamedTuple):
         return Rates(weights, mu_eff, c_sigma, d_sigma, c_c, c_1, c_mu)
 
 
+class Caution(NamedTuple):
+    """How an update allows for ranks that noise has shuffled."""
+
+    pace: Array  # scales the learning rates of C
+    repulsion: Array  # the share of the mean's step that leads away from the worst offspring
+    mirrored: Array  # whether C weighs the worst as it does the best, so that chance cancels
+
+
 def adapt(
     search: CMAState,
     z: Array,
@@ -126,29 +134,28 @@ def adapt(
     *,
     size: Scalar = None,
     order: Array | None = None,
-    pace: Scalar = 1.0,
-    repulsion: Scalar = None,
+    caution: Caution | None = None,
 ) -> CMAState:
     """One generation's update, from standard normal rows `z` and their values.
 
     If only the first `size` rows are offspring, the other values are +inf. `order` holds the
-    values' ranks where they are known already, and `pace` scales the learning rates of C. With
-    `repulsion`, that share of the mean's step leads away from the worst offspring, not towards the
-    best.
+    values' ranks where they are known already.
     """
     (width, n), dtype, generation = z.shape, z.dtype, search.generation + 1
     by_rank, mu_eff, c_sigma, d_sigma, c_c, c_1, c_mu = Rates.of(
         n, width if size is None else size, width, dtype
     )
-    c_1, c_mu = pace * c_1, pace * c_mu
     by_rank, order = jnp.asarray(by_rank), ranks(values) if order is None else order
     weights = by_rank[order]
     weights = jnp.where(values < jnp.inf, weights, jnp.minimum(weights, 0))
 
     # The mean
     pull = jnp.maximum(weights, 0)
-    if repulsion is not None:
+    if caution is not None:
+        pace, repulsion, mirrored = caution
+        c_1, c_mu = pace * c_1, pace * c_mu
         push = jnp.where(order < size, jnp.maximum(by_rank[size - 1 - order], 0), 0)
+        weights = jnp.where(mirrored, pull - push, weights)
         pull = (1 - repulsion) * pull - repulsion * push
         mu_eff = mu_eff / ((1 - repulsion) ** 2 + repulsion**2)
     step = dot(pull, z)

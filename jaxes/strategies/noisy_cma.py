@@ -16,11 +16,11 @@ from jaxes.core.trial import Trial
 from jaxes.models.noise_gauge import NoiseGauge, num_repeats
 from jaxes.models.optimum import Fit, RunningOptimum, SkewTest
 from jaxes.models.robust import quantile
-from jaxes.strategies.cma import CMAState, adapt, default_population_size, place
+from jaxes.strategies.cma import Caution, CMAState, adapt, default_population_size, place
 
 _PROBE_EVERY = 8  # generations, until noise has been seen
 _PUSH = 0.15  # the share of a shortfall in log signal that σ makes up in one generation
-_SWELL = 0.1  # above it the noise grows with σ, and wider samples buy no signal
+_LOG_SWELL = 0.4  # offspring may be 1.5 times as noisy as the mean; more width buys no signal
 _CUT, _RECOVERY = 0.6, 1.15  # of the ceiling on σ, when the skew test fails and when it passes
 _REPULSION = 0.25  # where noise grows with f, the worst offspring say more than the best
 _PROGRESS = 0.4  # the fall of the median in a generation, in spreads, at which λ holds still
@@ -116,63 +116,70 @@ class NoisyCMA(Strategy[NoisyCMAState]):
 
         # The signal's margin over what is wanted, in logs. On a quadratic the offspring's mean
         # rise adds to their spread, by a factor that grows with N.
-        gauge = search.gauge.add(values, size, trial.size, search.sigma, 25 + search.spent / 300)
+        patience = jnp.minimum(2 + search.generation.astype(z.dtype), 25 + search.spent / 300)
+        gauge = search.gauge.add(values, size, trial.size, search.sigma, high - low, patience)
         margin = gauge.log_ratio - jnp.log1p(self.signal_to_noise**2 * (n + 2) / 4) / 2
-        margin += 16 * jnp.maximum(gauge.swell - _SWELL, 0)
-        drowned, rise = margin < 1, gauge.rise(search.sigma)
+        near, noisy, rise = margin < 3, (margin < 1) | gauge.deaf, gauge.rise(search.sigma)
 
         # The recommendation
         fit = Fit.of(z, values - level, live, sampled & ~live, rise)
-        fitted, estimate = (
-            drowned & (count > 2) & jnp.all(jnp.isfinite(fit.step)),
-            place(search, fit.step[None])[0],
+        fitted = near & (count > 2) & jnp.all(jnp.isfinite(fit.step))
+        estimate = place(search, fit.step[None])[0]
+        surprise = (estimate - search.optimum.point) / search.sigma
+        optimum = search.optimum.add(
+            estimate, solve_lower(search.covariance.factor, surprise), count
         )
-        surprise = solve_lower(
-            search.covariance.factor, (estimate - search.optimum.point) / search.sigma
-        )
-        optimum = search.optimum.add(estimate, surprise, count)
 
         # The ceiling falls where width shows as bias, and creeps back where it does not.
         skew = search.skew.add(fit, count)
         skewed, cleared = fitted & skew.significant, fitted & (skew.count > search.spent / 3)
-        ceiling = jnp.where(
-            cleared & (search.sigma > 0.9 * search.ceiling),
-            _RECOVERY * search.ceiling,
-            search.ceiling,
-        )
+        pressed = cleared & (search.sigma > 0.9 * search.ceiling)
+        ceiling = jnp.where(pressed, _RECOVERY * search.ceiling, search.ceiling)
         ceiling = jnp.where(skewed, _CUT * jnp.minimum(search.sigma, search.ceiling), ceiling)
 
-        # CMA-ES. Near the noise C learns slowly, or it would learn the noise, and σ has a floor.
+        # CMA-ES. Near the noise C learns slowly, or it would learn the noise.
         least = default_population_size(n)
-        pace = (least / search.size) ** 0.5 * jnp.minimum(rise / gauge.strength, 1)
-        pace, repulsion = jnp.where(drowned, pace, 1), _REPULSION * (margin < 3).astype(z.dtype)
-        moved = _unit_volume(
-            adapt(search, z, offspring, size=size, order=order, pace=pace, repulsion=repulsion)
+        pace = 2 * (least / search.size) ** 0.5 * jnp.minimum(rise / gauge.strength, 1)
+        caution = Caution(
+            pace=jnp.where(noisy, jnp.minimum(pace, 1), 1),
+            repulsion=_REPULSION * (near | gauge.deaf).astype(z.dtype),
+            mirrored=noisy,
         )
-        floor = jnp.minimum(search.sigma * jnp.exp(-_PUSH * jnp.maximum(margin, -2)), ceiling)
-        moved = replace(
-            moved, sigma=jnp.maximum(jnp.where(skewed, _CUT * moved.sigma, moved.sigma), floor)
+        moved = _unit_volume(adapt(search, z, offspring, size=size, order=order, caution=caution))
+
+        # A small population that hears little takes short steps, or it would stray onto a plateau.
+        stride = jnp.where(gauge.deaf, jnp.minimum(search.size / (8 * n), 1), 1)
+        mean = moved.mean + (1 - stride) * (search.mean - moved.mean)
+        sigma = moved.sigma * (search.sigma / moved.sigma) ** (1 - stride)
+        lowest, highest = _sigma_limits(search.sigma, gauge, margin)
+        sigma = jnp.clip(
+            jnp.where(skewed, _CUT * sigma, sigma), jnp.minimum(lowest, ceiling), highest
         )
 
-        # λ grows while progress is poor; at the floor only as √evaluations, to keep generations.
+        # λ grows while progress is poor; in the noise only as √evaluations, to keep generations.
         spent = search.spent + trial.size.astype(z.dtype)
         progress = jnp.clip(jnp.nan_to_num(1.35 * (search.level - level) / (high - low)), -1.5, 1.5)
-        at_floor = drowned | (gauge.swell > 1.5 * _SWELL)
-        most = jnp.where(at_floor, least + jnp.sqrt(0.6 * spent), spent / 5)
-        grown = jnp.minimum(search.size * jnp.exp(_PROGRESS - progress), most)
+        most = jnp.where(noisy, least + jnp.sqrt(0.4 * spent), spent / 5)
+        most = jnp.minimum(most, jnp.where(gauge.noise > 0, self.max_population_size, least))
         new = NoisyCMAState(
-            **vars(moved),
-            size=jnp.clip(
-                grown, least, jnp.where(gauge.noise > 0, self.max_population_size, least)
-            ),
+            **vars(replace(moved, mean=mean, sigma=sigma)),
+            size=jnp.maximum(jnp.minimum(search.size * jnp.exp(_PROGRESS - progress), most), least),
             spent=spent,
             level=level,
             ceiling=ceiling,
             gauge=gauge,
-            skew=select(fitted & ~skewed & ~cleared, skew, SkewTest.fresh(search.mean)),
-            optimum=select(fitted, optimum, RunningOptimum.at(moved.mean)),
+            skew=select(fitted & ~skewed & ~cleared, skew, SkewTest.fresh(mean)),
+            optimum=select(fitted, optimum, RunningOptimum.at(mean)),
         )
         return new, Outcome(trial.mean_value, trial.tied | (count == 0))
+
+
+def _sigma_limits(sigma: Array, gauge: NoiseGauge, margin: Array) -> tuple[Array, Array]:
+    """σ must rise until there is signal, and fall where only the noise has risen with it."""
+    swell = gauge.log_swell - _LOG_SWELL
+    shortfall = jnp.minimum(-jnp.maximum(margin, 2 * swell), 2)
+    surplus = jnp.where(gauge.deaf & (swell > 0), jnp.minimum(swell, 2), -jnp.inf)
+    return sigma * jnp.exp(_PUSH * shortfall), sigma * jnp.exp(-_PUSH * surplus)
 
 
 def _unit_volume(search: CMAState) -> CMAState:

@@ -34,6 +34,30 @@ def test_it_recommends_no_point_where_the_objective_fails():
     assert np.all(runs.x[:, 0] > 0.5) and np.all(runs.history["regret"][:, -1] < 2)
 
 
+def ends(fn, max_evals):
+    """The recommendations of five runs on `fn(squared distance, rng)`."""
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        optimizer = jaxes.Optimizer(np.full(5, 2.0), sigma0=2, max_evals=max_evals, key=seed)
+        while not optimizer.done:
+            optimizer.tell(fn(squares(optimizer.ask()), rng))
+        yield optimizer.result.x
+
+
+def test_rare_outliers_do_not_stall_it():
+    def spiked(f, rng):
+        return f + np.where(rng.random(len(f)) < 0.1, rng.standard_cauchy(len(f)), 0)
+
+    assert np.median([squares(x) for x in ends(spiked, 8000)]) < 1e-8
+
+
+def test_noise_that_grows_with_f_does_not_drive_it_onto_a_plateau():
+    def hollow(f, rng):
+        return -np.expm1(-f / 40) * (1 + 0.7 * rng.normal(size=len(f)))
+
+    assert np.median([squares(x) for x in ends(hollow, 8000)]) < 1e-3
+
+
 @jax.jit
 def fit(z, values):
     result = Fit.of(
@@ -58,6 +82,7 @@ def test_regret_on_the_development_problems(optimised):
         "ellipsoid, Cauchy": 1e-3,
         "sphere, multiplicative": 1e-8,
         "Rosenbrock, strong": 0.5,
+        "Rosenbrock, multiplicative": 0.5,
     }
     swept = noise_quality.development_sweep(list(bounds), 5, 7)
     for name, bound in bounds.items():
