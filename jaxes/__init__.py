@@ -21,6 +21,7 @@ from jaxes.strategies.pc_cmsa import PcCMSA
 from jaxes.strategies.pc_sigma_sa import PcSigmaSA
 from jaxes.strategies.resampling_one_plus_one import ResamplingOnePlusOne
 from jaxes.strategies.shamir import Shamir
+from jaxes.strategies.surrogate_cma import SurrogateCMA
 from jaxes.strategies.surrogate_one_plus_one import SurrogateOnePlusOne
 from jaxes.strategies.uh_cma import UHCMA
 
@@ -45,6 +46,7 @@ __all__ = [
     "State",
     "Status",
     "Strategy",
+    "SurrogateCMA",
     "SurrogateOnePlusOne",
     "load",
     "minimize",

@@ -73,6 +73,20 @@ def cholesky(matrix: Array) -> Array:
     return _cholesky(matrix)
 
 
+def _packed_eigh(matrices: Array) -> Array:
+    vectors, values = jax.lax.linalg.eigh(matrices, symmetrize_input=False)
+    return jnp.concatenate([values[:, None], vectors], axis=1)
+
+
+_eigh = _in_small_batches(_packed_eigh, lambda a: 10 * a[0] ** 3)
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """The rising eigenvalues of a symmetric matrix, and its eigenvectors as columns."""
+    packed = _eigh(matrix)
+    return packed[0], packed[1:]
+
+
 @frozen
 class Covariance:
     """C = A·M·Aᵀ, where samples are drawn with A and updates gather in M.

@@ -1,0 +1,176 @@
+"""True evaluations that SurrogateCMA needs on noise-free problems, beside peers, in float64.
+
+It needs the extra `bench`. The peers' results are kept in out/. The options choose a part.
+"""
+
+import argparse
+import contextlib
+import functools
+import itertools
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+from unittest import mock
+
+import jax
+import numpy as np
+from scipy.stats import gmean
+
+import jaxes
+from benchmarks.expensive_problems import ROUGH, SMOOTH
+from benchmarks.ledger import measure_all
+from benchmarks.timing import machine, print_table
+from jaxes.core.pytree import frozen
+from jaxes.models import taylor, trust_region, warp
+from jaxes.strategies import surrogate_cma
+
+OURS, LQ = "SurrogateCMA", "lq-CMA-ES"
+TARGET, EVALS_PER_DIMENSION = 1e-8, 1000
+BBOB_TARGETS = np.logspace(2, -8, 51)
+ABLATIONS = {
+    "no warp": (taylor, "_WARP_EVIDENCE", np.inf),
+    "warp from the grid alone": (warp, "_NEWTON_STEPS", 0),
+    "fixed hyperparameters": (taylor, "_MUTATION", 0.0),
+    "no bowl term": (taylor, "_BOWL", 1e-9),
+    "one Newton step": (trust_region, "_NEWTON_STEPS", 1),
+    "C fixed": (surrogate_cma, "_ROUNDING_RATE", 0.0),
+    "no scatter": (surrogate_cma, "_SCATTER", 0.0),
+    "no fallback": (surrogate_cma, "_LAST_BAR", 0.0),
+}
+
+
+class Finished(Exception):
+    """The target is reached, or the budget spent."""
+
+
+@functools.cache
+def _strategy(method: str) -> jaxes.Strategy:
+    if method in ABLATIONS:  # a class of its own, so that it is compiled afresh
+        return frozen(type("Ablated", (jaxes.SurrogateCMA,), {}))()
+    return getattr(jaxes, method)()
+
+
+def regrets(
+    method: str, fn: Callable, start: Callable, sigma0: float, budget: int, seed: int
+) -> list[float]:
+    """The value of each evaluation. A run that ends early restarts, lq-CMA-ES with twice the λ."""
+    seen: list[float] = []
+
+    def counted(x: np.ndarray) -> float:
+        seen.append(float(fn(x)))
+        if seen[-1] <= TARGET or len(seen) >= budget:
+            raise Finished
+        return seen[-1]
+
+    patch = (
+        mock.patch.object(*ABLATIONS[method]) if method in ABLATIONS else contextlib.nullcontext()
+    )
+    with contextlib.suppress(Finished), patch, jax.enable_x64(True), warnings.catch_warnings():
+        if method == LQ:
+            import cma
+
+            warnings.simplefilter("ignore")
+            cma.fmin_lq_surr2(
+                counted, start, sigma0, {"seed": seed + 1, "verbose": -9}, restarts=20
+            )
+        else:
+            for key in itertools.count(1000 * seed):
+                es = jaxes.Optimizer(start(), _strategy(method), sigma0=sigma0, key=key)
+                while not es.done:
+                    es.tell([counted(x) for x in es.ask()])
+    return seen
+
+
+def evaluations(method: str, problem: str, n: int, seed: int) -> float:
+    """To reach the target from x0 ~ N(0, I) with σ0 = 1; infinite if the budget is too small."""
+    start = functools.partial(np.random.default_rng(seed).normal, size=n)
+    seen = regrets(method, (SMOOTH | ROUGH)[problem], start, 1.0, EVALS_PER_DIMENSION * n, seed)
+    return len(seen) if seen[-1] <= TARGET else np.inf
+
+
+def targets(method: str, number: int, d: int, instance: int) -> int:
+    """How many of COCO's 51 targets are reached in 200·d evaluations."""
+    import cocoex
+    from cma import bbobbenchmarks
+
+    suite = cocoex.Suite("bbob", f"instances:{instance + 1}", f"dimensions:{d}")
+    problem = suite.get_problem_by_function_dimension_instance(number, d, instance + 1)
+    least = bbobbenchmarks.instantiate(number, instance + 1)[1]
+    start = functools.partial(np.random.default_rng(instance).uniform, -4, 4, d)
+    lowest = min(regrets(method, lambda x: problem(x) - least, start, 2.0, 200 * d, instance))
+    return int(np.sum(lowest <= BBOB_TARGETS))
+
+
+def _measure(measure: Callable, axes: list, options: argparse.Namespace) -> np.ndarray:
+    """An array over methods, problems, dimensions and seeds."""
+    cases = list(itertools.product(*axes, range(options.seeds)))
+    known = measure_all(
+        f"surrogate_{measure.__name__}",
+        measure,
+        cases,
+        options.workers,
+        lambda case: case[0] in (OURS, *ABLATIONS),
+    )
+    return np.reshape([known[case] for case in cases], [*map(len, axes), -1])
+
+
+def compare(methods: list[str], problems: list[str], options: argparse.Namespace) -> None:
+    dims = options.dims
+    medians = np.median(_measure(evaluations, [methods, problems, dims], options), axis=-1)
+    cells = [
+        [" / ".join(f"{m:.0f}" for m in cell) for cell in row] for row in medians.swapaxes(0, 1)
+    ]
+    print("medians at n =", " / ".join(map(str, dims)))
+    print_table(["", *methods], [[name, *row] for name, row in zip(problems, cells, strict=True)])
+    capped = np.minimum(medians, EVALS_PER_DIMENSION * np.array(dims))
+    for method, ratios in zip(methods[1:], capped[0] / capped[1:], strict=True):
+        mean, most = gmean(ratios, axis=None), ratios.max()
+        print(f"{OURS} over {method}: geometric mean {mean:.2f}, most {most:.2f}")
+
+
+def bbob(options: argparse.Namespace) -> None:
+    numbers: Any = range(1, 25)
+    reached = _measure(targets, [[OURS, LQ], numbers, [5]], options)
+    means = reached.mean(axis=(2, 3)).T.round(1)
+    print_table(["", OURS, LQ], [[f"f{k}", *row] for k, row in zip(numbers, means, strict=True)])
+    print(f"targets of {51 * reached[0].size}: {OURS} {reached[0].sum()}, {LQ} {reached[1].sum()}")
+
+
+def own_time() -> None:
+    """On the host path, with the objective's few microseconds included."""
+    rows = []
+    for method in (OURS, LQ):
+        evaluations(method, "quadratic sphere", 10, 0)
+        began = time.perf_counter()
+        count = len(regrets(method, SMOOTH["Rosenbrock"], lambda: np.zeros(10), 1.0, 600, 0))
+        rows.append([method, f"{1000 * (time.perf_counter() - began) / count:.2f}"])
+    print(machine())
+    print_table(["", "ms for each evaluation at n = 10"], rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parts = ("smooth", "rough", "bbob", "ablation", "time")
+    parser.add_argument("--suite", choices=parts, default="smooth")
+    parser.add_argument("--dims", type=int, nargs="+")
+    parser.add_argument("--seeds", type=int, default=15)
+    parser.add_argument("--workers", type=int, default=2)
+    options = parser.parse_args()
+    options.dims = options.dims or {"smooth": [4, 10, 16], "rough": [4, 10]}.get(
+        options.suite, [10]
+    )
+    if options.suite == "smooth":
+        compare([OURS, LQ, "SurrogateOnePlusOne", "CMA"], list(SMOOTH), options)
+    elif options.suite == "rough":
+        compare([OURS, "CMA"], list(ROUGH), options)
+    elif options.suite == "ablation":
+        compare([OURS, *ABLATIONS], list(SMOOTH | ROUGH), options)
+    elif options.suite == "bbob":
+        bbob(options)
+    else:
+        own_time()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,40 @@
+"""The minimum of a model within the unit ball, and the metric that would make the model round."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxes.core.linalg import dot, eigh
+from jaxes.models.taylor import Polynomial
+
+_NEWTON_STEPS = 3
+_MAX_STRETCH = 3.0  # how far the log of a curvature counts from their mean
+
+
+def quadratic_step(gradient: Array, curvatures: Array) -> Array:
+    """About the p with ‖p‖ ≤ 1 that minimises gradient·p + curvatures·p²/2."""
+    convex = curvatures - jnp.minimum(jnp.min(curvatures), 0)
+    dampings = jnp.linalg.norm(gradient) * jnp.geomspace(1e-7, 1, 64, dtype=gradient.dtype)
+    steps = -gradient[None] / (convex[None] + dampings.at[0].set(0)[:, None])
+    first = jnp.argmax((jnp.sum(steps**2, axis=1) <= 1).at[-1].set(True))
+    return jnp.nan_to_num(steps[first])
+
+
+def descend(model: Polynomial) -> tuple[Array, Array, Array]:
+    """The lowest of a few Newton steps; and the curvatures at the centre, with their axes."""
+
+    def newton(p: Array, _: None) -> tuple[Array, tuple[Array, ...]]:
+        gradient, hessian = model.derivatives(p)
+        curvatures, axes = eigh(hessian)
+        p = dot(axes, quadratic_step(dot(gradient - dot(hessian, p), axes), curvatures))
+        return p, (model(p), p, curvatures, axes)
+
+    centre = jnp.zeros_like(model.directions[0])
+    values, steps, curvatures, axes = lax.scan(newton, centre, length=_NEWTON_STEPS)[1]
+    return steps[jnp.argmin(values)], curvatures[0], axes[0]
+
+
+def rounding(curvatures: Array, axes: Array, rate: float) -> Array:
+    """The Hessian to the power −rate, with determinant 1 and a limit on each axis's change."""
+    logs = jnp.log(abs(curvatures) + jnp.finfo(axes.dtype).tiny)
+    logs = jnp.clip(logs - jnp.mean(logs), -_MAX_STRETCH, _MAX_STRETCH)
+    return dot(axes * jnp.exp(-rate * (logs - jnp.mean(logs)))[None], axes.T)

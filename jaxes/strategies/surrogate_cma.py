@@ -1,0 +1,250 @@
+"""CMA-ES that hands over to a model for as long as the model's steps succeed."""
+
+import math
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxes.core.checks import check_archive_fits, check_covariance_fits, check_size
+from jaxes.core.lanes import when
+from jaxes.core.linalg import Covariance, solve_lower
+from jaxes.core.pytree import frozen, select, static
+from jaxes.core.random import Stream
+from jaxes.core.state import Outcome
+from jaxes.core.strategy import Strategy
+from jaxes.core.trial import Trial
+from jaxes.models import taylor, trust_region
+from jaxes.models.archive import Archive
+from jaxes.strategies.cma import CMAState, adapt, default_population_size
+
+_SCATTER = 0.15  # round the model's step, as a share of its length
+_REACH, _LEAST_CHANGE, _MOST_CHANGE = 3.0, 0.8, 2.0  # the radius after a success
+_SHRINK = 0.25  # the fall of its log after a failure, times √N
+_ROUNDING_RATE = 0.04
+_SPELL = 6  # the model is judged after each this many times N + 2 steps
+_FIRST_BAR, _BAR_RISE, _LAST_BAR = 0.1, 0.05, 0.3  # the share of them that must succeed
+
+
+@frozen
+class Plain:
+    """CMA-ES, told one offspring at a time."""
+
+    cma: CMAState
+    draws: Array
+    values: Array
+    count: Array  # of this generation's offspring
+
+    @staticmethod
+    def at(mean: Array, sigma: Array) -> "Plain":
+        draws = jnp.zeros((default_population_size(len(mean)), len(mean)), mean.dtype)
+        return Plain(CMAState.at(mean, sigma), draws, draws[:, 0], jnp.int32(0))
+
+    def add(self, z: Array, value: Array) -> "Plain":
+        draws, values = self.draws.at[self.count].set(z), self.values.at[self.count].set(value)
+        count = (self.count + 1) % len(values)
+        cma = when(count == 0, lambda cma: adapt(cma, draws, values), self.cma)
+        return Plain(cma, draws, values, count)
+
+    def moved(self, **changes: Array) -> "Plain":
+        return replace(self, cma=replace(self.cma, **changes))
+
+
+@frozen
+class Turns:
+    """Whose turn it is: the model's, or that of plain CMA-ES."""
+
+    wait: Array  # the evaluations until the model's next turn
+    pause: Array  # the least that it waits after that turn; it doubles each time
+    steps: Array  # in this turn of the model
+    successes: Array  # in this spell
+
+    @staticmethod
+    def first(n: int) -> "Turns":
+        return Turns(jnp.int32(n + 2), jnp.int32(_SPELL * (n + 2)), jnp.int32(0), jnp.int32(0))
+
+    def after_step(self, success: Array, n: int) -> "Turns":
+        spell, zero = jnp.int32(_SPELL * (n + 2)), jnp.int32(0)
+        steps, successes = self.steps + 1, self.successes + jnp.int32(success)
+        bar = jnp.minimum(_FIRST_BAR + _BAR_RISE * (steps // spell - 1), _LAST_BAR)
+        judged = steps % spell == 0
+        goes_on = Turns(zero, self.pause, steps, jnp.where(judged, 0, successes))
+        ends = Turns(self.pause + steps, 2 * self.pause, zero, zero)
+        return select(judged & (successes < bar * spell), ends, goes_on)
+
+
+@frozen
+class SurrogateCMAState:
+    mean: Array  # these three belong to whoever has the turn
+    sigma: Array
+    covariance: Covariance
+    step: Array  # the model's next, in units of the trust region
+    prior: taylor.Prior
+    archive: Archive
+    plain: Plain
+    turns: Turns
+    best: Array
+    best_value: Array
+    started: Array
+
+    @property
+    def guided(self) -> Array:
+        return self.turns.wait == 0
+
+    @property
+    def radius(self) -> Array:
+        return self.sigma * math.sqrt(len(self.mean))
+
+
+@frozen
+class SurrogateCMA(Strategy[SurrogateCMAState]):
+    """For expensive, noise-free problems, ill-conditioned ones included: the fewest evaluations.
+
+    Each round evaluates one point, the minimum of a Gaussian process within a trust region. The
+    region takes its shape, C, from the model's Hessian. Where the model's steps fail, plain CMA-ES
+    gets most of the evaluations. `docs/surrogate-cma.md` explains it.
+
+    Attributes:
+        archive_size: How many recent evaluations the model sees. Defaults to half again as many as
+            a quadratic has coefficients, plus 2N; from N = 18 on, to the larger of 320 and 2N + 2.
+
+    >>> import jax.numpy as jnp, jaxes
+    >>> fn = lambda x: jnp.sum(jnp.cumsum(x) ** 2)
+    >>> result = jaxes.minimize(fn, jnp.ones(4), SurrogateCMA(), max_evals=60)
+    >>> bool(result.best_value < 1e-8)
+    True
+    """
+
+    archive_size: int | None = static(None)
+
+    def _check(self, n: int) -> None:
+        check_size("archive_size", self.archive_size, n + 2)
+        check_covariance_fits(n)
+        check_archive_fits(self._archive_size(n), n)
+
+    def _archive_size(self, n: int) -> int:
+        return self.archive_size or max(min(3 * (n + 1) * (n + 2) // 4 + 2 * n, 320), 2 * n + 2)
+
+    def _fixed_size(self, n: int) -> int:
+        return 1
+
+    def _largest_array(self, n: int) -> int:
+        return self._archive_size(n) ** 2
+
+    def _start(self, mean: Array, sigma: Array) -> SurrogateCMAState:
+        n = len(mean)
+        return SurrogateCMAState(
+            mean=mean,
+            sigma=sigma,
+            covariance=Covariance.identity(n, mean.dtype),
+            step=jnp.zeros_like(mean),
+            prior=taylor.Prior.initial(mean.dtype),
+            archive=Archive.empty(self._archive_size(n), mean),
+            plain=Plain.at(mean, sigma),
+            turns=Turns.first(n),
+            best=mean,
+            best_value=jnp.full_like(sigma, jnp.inf),
+            started=jnp.array(False),
+        )
+
+    def _absorb(self, search: SurrogateCMAState, points: Array, values: Array) -> SurrogateCMAState:
+        best, value = points[jnp.argmin(values)], jnp.min(values)
+        archive = search.archive.filled_with(points, values)
+        wait = jnp.maximum(search.turns.wait - jnp.int32(archive.count), 0)
+        warm = replace(
+            self._start(best, search.sigma),
+            archive=archive,
+            turns=replace(search.turns, wait=wait),
+            best_value=value,
+            started=jnp.array(True),
+        )
+        warm = when(warm.guided, lambda warm: _plan(warm, jnp.zeros(3, value.dtype)), warm)
+        return select(value < jnp.inf, warm, search)
+
+    def _move_to(self, search: SurrogateCMAState, mean: Array) -> SurrogateCMAState:
+        """Only the step size outlasts the move, since the old values may no longer hold."""
+        return self._start(mean, search.sigma)
+
+    def _recommend(self, search: SurrogateCMAState) -> Array:
+        """The best point, unless the search has left it behind, as it does a lucky value."""
+        away = solve_lower(search.covariance.factor, search.best - search.mean) / search.radius
+        return jnp.where(jnp.linalg.norm(away) < _REACH, search.best, search.mean)
+
+    def _spread(self, search: SurrogateCMAState) -> Array:
+        return search.covariance.spread
+
+    def _diagnostics(self, search: SurrogateCMAState) -> dict[str, Array]:
+        return {"guided": search.guided}
+
+    def _sample(
+        self, search: SurrogateCMAState, stream: Stream, rows: Array
+    ) -> tuple[Array, Array]:
+        n, length = len(search.mean), jnp.linalg.norm(search.step)
+        z = stream.normal(rows, n, search.mean.dtype)
+        guided = math.sqrt(n) * search.step[None] + _SCATTER * jnp.where(length > 0, length, 1) * z
+        z = jnp.where(search.guided, guided, jnp.where(search.started, z, 0))
+        return search.mean[None] + search.sigma * search.covariance.colour(z), z
+
+    def _update(self, search: SurrogateCMAState, trial: Trial) -> tuple[SurrogateCMAState, Outcome]:
+        z, point, value = trial.first_draws(1)[0], trial.tally.best_point, trial.values[0]
+        lowest = jnp.min(search.archive.values)
+        new = replace(
+            search,
+            archive=search.archive.add(point, value),
+            best=jnp.where(value < search.best_value, point, search.best),
+            best_value=jnp.minimum(value, search.best_value),
+        )
+        new = select(
+            search.guided, _after_step(new, value < lowest), _after_offspring(new, z, value)
+        )
+        luck = trial.stream.fork(0).normal(jnp.zeros(1, jnp.int32), 3, z.dtype)[0]
+        new = when(new.guided, lambda new: _plan(new, luck), new)
+        # A generation does not begin with an offspring that says nothing.
+        begins = search.started & ~search.guided & (search.plain.count == 0)
+        blind = begins & ((value == lowest) | (value == jnp.inf))
+        return new, Outcome(jnp.minimum(value, lowest), blind, search.started)
+
+
+def _following(search: SurrogateCMAState, plain: Plain) -> SurrogateCMAState:
+    cma = plain.cma
+    covariance = replace(cma.covariance, path=None)
+    return replace(search, mean=cma.mean, sigma=cma.sigma, covariance=covariance, plain=plain)
+
+
+def _after_offspring(search: SurrogateCMAState, z: Array, value: Array) -> SurrogateCMAState:
+    plain = search.plain.moved(sigma=search.sigma)  # which the bounds may have limited
+    turns = replace(search.turns, wait=search.turns.wait - jnp.int32(value < jnp.inf))
+    plain = select(search.started, plain.add(z, value), plain)
+    return _following(replace(search, turns=turns, started=jnp.array(True)), plain)
+
+
+def _after_step(search: SurrogateCMAState, success: Array) -> SurrogateCMAState:
+    """Resize the trust region. If the model's turn is over, CMA-ES goes on from its best point."""
+    n = len(search.mean)
+    change = jnp.where(
+        success,
+        jnp.log(jnp.clip(_REACH * jnp.linalg.norm(search.step), _LEAST_CHANGE, _MOST_CHANGE)),
+        -_SHRINK / math.sqrt(n),
+    )
+    search = replace(
+        search,
+        sigma=search.sigma * jnp.exp(change),
+        prior=search.prior._replace(log_length=search.prior.log_length - change),
+        turns=search.turns.after_step(success, n),
+    )
+    plain = replace(search.plain.moved(mean=search.mean), count=jnp.int32(0))
+    over = replace(search, prior=taylor.Prior.initial(search.mean.dtype))
+    return select(search.guided, search, _following(over, plain))
+
+
+def _plan(search: SurrogateCMAState, luck: Array) -> SurrogateCMAState:
+    """Fit the model round the archive's best point, choose the next step and adapt C."""
+    points, values = search.archive.oldest_first()
+    centre = points[jnp.argmin(values)]
+    offsets = solve_lower(search.covariance.factor, (points - centre[None]).T / search.radius).T
+    model, prior = taylor.fit(offsets, values - jnp.min(values), search.prior, luck)
+    step, curvatures, axes = trust_region.descend(model)
+    rounding = trust_region.rounding(curvatures, axes, _ROUNDING_RATE)
+    covariance = replace(search.covariance, pending=rounding, path=step).refactorise(True)
+    step, covariance = covariance.path, replace(covariance, path=None)
+    return replace(search, mean=centre, covariance=covariance, step=step, prior=prior)
