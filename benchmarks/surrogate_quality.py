@@ -32,11 +32,12 @@ ABLATIONS = {
     "no warp": (taylor, "_WARP_EVIDENCE", np.inf),
     "warp from the grid alone": (warp, "_NEWTON_STEPS", 0),
     "fixed hyperparameters": (taylor, "_MUTATION", 0.0),
+    "no exact quadratic": (taylor, "_QUADRATIC_EVIDENCE", np.inf),
     "no bowl term": (taylor, "_BOWL", 1e-9),
     "one Newton step": (trust_region, "_NEWTON_STEPS", 1),
     "C fixed": (surrogate_cma, "_ROUNDING_RATE", 0.0),
     "no scatter": (surrogate_cma, "_SCATTER", 0.0),
-    "no fallback": (surrogate_cma, "_LAST_BAR", 0.0),
+    "no fallback": (surrogate_cma, "_LAST_BAR", 0),
 }
 
 

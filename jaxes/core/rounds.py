@@ -173,8 +173,11 @@ def _conclude(strategy: Strategy, state: State, trial: Trial, active: Scalar) ->
     spread = strategy._spread(search)
     search = replace(search, sigma=state.space.limit(search.sigma, spread))
     reach = search.sigma * spread
-    finite = jnp.all(jnp.isfinite(abs(search.mean) + 16 * reach))
     finfo = jnp.finfo(reach.dtype)
+    finite = jnp.all(jnp.isfinite(abs(search.mean) + 16 * reach))
+    finite &= (
+        tally.lowest > -finfo.max / 2
+    )  # or it would seem to converge where the values overflow
     tiny = jnp.all(reach < finfo.eps / 4 * abs(search.mean) + finfo.tiny / finfo.eps)
     blind = jnp.asarray(outcome.blind)
     moves = active & finite & ~blind

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxes.core.linalg import dot, solve_lower, solve_upper
-from jaxes.core.pytree import frozen
+from jaxes.core.pytree import frozen, select
 from jaxes.models.gaussian_process import factorise
 from jaxes.models.warp import likeliest_warp, warp
 
@@ -21,7 +21,7 @@ from jaxes.models.warp import likeliest_warp, warp
 _SLOPE, _BOWL = 300.0, 100.0
 _MEMORY = 1.5  # the likelihood forgets over this many times N + 2 points
 _MUTATION = 1.5  # the deviation of a step in the log of a hyperparameter
-_WARP_EVIDENCE = 5.0  # the gain in log likelihood that a warp must bring
+_WARP_EVIDENCE, _QUADRATIC_EVIDENCE = 5.0, 2.0  # the gain in log likelihood that each must bring
 
 
 class Prior(NamedTuple):
@@ -34,6 +34,11 @@ class Prior(NamedTuple):
     @staticmethod
     def initial(dtype: jnp.dtype) -> "Prior":
         return Prior(jnp.asarray(2, dtype), jnp.asarray(-4, dtype), jnp.zeros(2, dtype))
+
+    def quadratic(self) -> "Prior":
+        """With nothing but rounding beyond the second order."""
+        digits = jnp.full_like(self.log_length, -math.log(jnp.finfo(self.warp.dtype).eps))
+        return Prior(digits, -digits / 2, self.warp)
 
     def mutated(self, z: Array) -> "Prior":
         """By three standard normals."""
@@ -68,6 +73,7 @@ class Polynomial:
 
 
 class _Kernel(NamedTuple):
+    log_length: Array
     factor: Array  # of the correlation matrix
     log_deviation: Array  # each point's, under the prior
     shares: Array  # of that deviation: the bowl's, then those of the orders 1 to 4
@@ -86,7 +92,12 @@ class _Kernel(NamedTuple):
             series = cosines * (share[:, None] * share[None] + series)
         series += shares[0][:, None] * shares[0][None]
         matrix = jnp.where(jnp.eye(len(r), dtype=bool), 1, series)
-        return _Kernel(factorise(matrix, 8 * jnp.finfo(r.dtype).eps)[0], log_deviation, shares)
+        return _Kernel(
+            prior.log_length,
+            factorise(matrix, 8 * jnp.finfo(r.dtype).eps)[0],
+            log_deviation,
+            shares,
+        )
 
 
 def fit(offsets: Array, excess: Array, prior: Prior, z: Array) -> tuple[Polynomial, Prior]:
@@ -94,7 +105,8 @@ def fit(offsets: Array, excess: Array, prior: Prior, z: Array) -> tuple[Polynomi
 
     The rows of `offsets` lead from the best point to the others, oldest first. `excess` is how much
     worse they are, or +inf in an empty row. The prior's mutation by `z` replaces it if that would
-    have predicted the recent points better, each from those before it.
+    have predicted the recent points better, each from those before it. An exact quadratic is too
+    far off for mutations to find soon, so it competes as well, for this fit alone.
     """
     (size, n), dtype = offsets.shape, offsets.dtype
     longest = jnp.max(abs(offsets), axis=1)
@@ -126,18 +138,22 @@ def fit(offsets: Array, excess: Array, prior: Prior, z: Array) -> tuple[Polynomi
         volume = jnp.exp(dot(recency, log_widths[:, None] - log_slopes) / count)
         return jnp.sqrt(recency)[:, None] * errors * volume[None]
 
-    def judge(prior: Prior) -> tuple[Array, Prior, _Kernel]:
+    def judge(prior: Prior) -> tuple[Array, _Kernel]:
         kernel = _Kernel.of(prior, log_distance, cosines, mask)
         misfit = jnp.sum(residuals(kernel, prior.warp[None]) ** 2)
-        return jnp.where(jnp.isnan(misfit), jnp.inf, misfit), prior, kernel
+        return jnp.where(jnp.isnan(misfit), jnp.inf, misfit), kernel
 
-    misfits, *both = lax.map(lambda z: judge(prior.mutated(z)), jnp.stack([0 * z, z]))
-    prior, kernel = jax.tree.map(lambda leaf: leaf[jnp.argmin(misfits)], both)
+    rivals = prior.mutated(0 * z), prior.mutated(z), prior.quadratic()
+    priors = jax.tree.map(lambda *leaves: jnp.stack(leaves), *rivals)
+    misfits, kernels = lax.map(judge, priors)
+    misfits = misfits.at[2].multiply(jnp.exp(2 * _QUADRATIC_EVIDENCE / count))
+    kernel = jax.tree.map(lambda leaf: leaf[jnp.argmin(misfits)], kernels)
+    prior = select(misfits[1] < misfits[0], rivals[1], rivals[0])
     best = likeliest_warp(
         lambda warps: residuals(kernel, warps), prior.warp, 2 * _WARP_EVIDENCE / count
     )
     weights = solve_upper(kernel.factor, whitened(kernel, best[None])[0][:, 0])
     weights = jnp.nan_to_num(weights / jnp.max(abs(weights)))
-    shares, fade = kernel.shares * weights[None], jnp.exp(-prior.log_length)
+    shares, fade = kernel.shares * weights[None], jnp.exp(-kernel.log_length)
     orders = jnp.stack([_SLOPE * shares[1], shares[2], fade * shares[3], fade**2 * shares[4]])
     return Polynomial(directions, orders, _BOWL * jnp.sum(shares[0])), prior._replace(warp=best)

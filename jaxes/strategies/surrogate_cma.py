@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -21,9 +22,10 @@ from jaxes.strategies.cma import CMAState, adapt, default_population_size
 _SCATTER = 0.15  # round the model's step, as a share of its length
 _REACH, _LEAST_CHANGE, _MOST_CHANGE = 3.0, 0.8, 2.0  # the radius after a success
 _SHRINK = 0.25  # the fall of its log after a failure, times √N
-_ROUNDING_RATE = 0.04
+_ROUNDING_RATE = 0.04  # each step multiplies C by the Hessian to minus this power
+_LEFT_BEHIND = 3.0  # radii between the best point and the mean
 _SPELL = 6  # the model is judged after each this many times N + 2 steps
-_FIRST_BAR, _BAR_RISE, _LAST_BAR = 0.1, 0.05, 0.3  # the share of them that must succeed
+_FIRST_BAR, _BAR_RISE, _LAST_BAR = 10, 5, 30  # the percentage of them that must succeed
 
 
 @frozen
@@ -46,7 +48,7 @@ class Plain:
         cma = when(count == 0, lambda cma: adapt(cma, draws, values), self.cma)
         return Plain(cma, draws, values, count)
 
-    def moved(self, **changes: Array) -> "Plain":
+    def moved(self, **changes: Any) -> "Plain":
         return replace(self, cma=replace(self.cma, **changes))
 
 
@@ -70,7 +72,7 @@ class Turns:
         judged = steps % spell == 0
         goes_on = Turns(zero, self.pause, steps, jnp.where(judged, 0, successes))
         ends = Turns(self.pause + steps, 2 * self.pause, zero, zero)
-        return select(judged & (successes < bar * spell), ends, goes_on)
+        return select(judged & (100 * successes < bar * spell), ends, goes_on)
 
 
 @frozen
@@ -94,6 +96,11 @@ class SurrogateCMAState:
     @property
     def radius(self) -> Array:
         return self.sigma * math.sqrt(len(self.mean))
+
+    def offsets(self, points: Array, origin: Array) -> Array:
+        """In C's metric, and in units of the radius. `points` is one point or rows of them."""
+        gaps = points - jnp.broadcast_to(origin, points.shape)
+        return solve_lower(self.covariance.factor, gaps.T / self.radius).T
 
 
 @frozen
@@ -162,13 +169,18 @@ class SurrogateCMA(Strategy[SurrogateCMAState]):
         return select(value < jnp.inf, warm, search)
 
     def _move_to(self, search: SurrogateCMAState, mean: Array) -> SurrogateCMAState:
-        """Only the step size outlasts the move, since the old values may no longer hold."""
-        return self._start(mean, search.sigma)
+        """The model's next point stays where it is, since it rests on the archive alone."""
+        return replace(
+            search,
+            mean=mean,
+            step=search.step + search.offsets(search.mean, mean),
+            plain=select(search.guided, search.plain, search.plain.moved(mean=mean)),
+        )
 
     def _recommend(self, search: SurrogateCMAState) -> Array:
         """The best point, unless the search has left it behind, as it does a lucky value."""
-        away = solve_lower(search.covariance.factor, search.best - search.mean) / search.radius
-        return jnp.where(jnp.linalg.norm(away) < _REACH, search.best, search.mean)
+        away = jnp.linalg.norm(search.offsets(search.best, search.mean))
+        return jnp.where(away < _LEFT_BEHIND, search.best, search.mean)
 
     def _spread(self, search: SurrogateCMAState) -> Array:
         return search.covariance.spread
@@ -241,10 +253,10 @@ def _plan(search: SurrogateCMAState, luck: Array) -> SurrogateCMAState:
     """Fit the model round the archive's best point, choose the next step and adapt C."""
     points, values = search.archive.oldest_first()
     centre = points[jnp.argmin(values)]
-    offsets = solve_lower(search.covariance.factor, (points - centre[None]).T / search.radius).T
+    offsets = search.offsets(points, centre)
     model, prior = taylor.fit(offsets, values - jnp.min(values), search.prior, luck)
     step, curvatures, axes = trust_region.descend(model)
     rounding = trust_region.rounding(curvatures, axes, _ROUNDING_RATE)
-    covariance = replace(search.covariance, pending=rounding, path=step).refactorise(True)
-    step, covariance = covariance.path, replace(covariance, path=None)
+    covariance = replace(search.covariance, pending=rounding).refactorise(True)
+    step = solve_lower(covariance.factor, search.covariance.colour(step))  # in the new metric
     return replace(search, mean=centre, covariance=covariance, step=step, prior=prior)

@@ -1,0 +1,99 @@
+"""SurrogateCMA where its model fits, and where it is useless."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxes
+from jaxes import Status
+from jaxes.strategies.surrogate_cma import Turns
+
+N, ES = 5, jaxes.SurrogateCMA()
+ROTATION = np.float32(np.linalg.qr(np.random.default_rng(0).normal(size=(N, N)))[0])
+COEFFICIENTS = (N + 1) * (N + 2) // 2
+
+
+def ellipsoid(x, key, condition, power, scale, blur, offset):
+    bowl = jnp.sum(condition ** jnp.linspace(0, 1, N) * (ROTATION @ x) ** 2)
+    return offset + scale * bowl**power * jnp.exp(blur * jax.random.normal(key))
+
+
+def sweep(es, condition=100, power=1, scale=1, blur=0, offset=0, max_evals=3000):
+    """To where the quadratic is 1e-8."""
+    return jaxes.sweep(
+        ellipsoid,
+        np.ones(N, np.float32),
+        es,
+        num_runs=8,
+        max_evals=max_evals,
+        target=scale * 1e-8**power if scale > 0 else -np.inf,
+        args=tuple(np.float32([condition, power, scale, blur, offset])),
+    )
+
+
+def cost(es, **options):
+    return np.median(sweep(es, **options).num_evals)
+
+
+@pytest.mark.parametrize(
+    ("options", "gain"),
+    [
+        ({}, 5),
+        ({"scale": 1e25}, 5),
+        ({"scale": 1e-20}, 5),
+        ({"power": 0.5}, 5),
+        ({"power": 2}, 5),
+        ({"condition": 1e6}, 4),
+    ],
+    ids=str,
+)
+def test_needs_a_fraction_of_the_evaluations_of_cma(options, gain):
+    assert gain * cost(ES, **options) < cost(jaxes.CMA(), **options)
+
+
+def test_is_about_cma_where_the_model_is_useless():
+    runs = sweep(ES, blur=0.7)
+    assert np.median(runs.num_evals) < 1.5 * cost(jaxes.CMA(), blur=0.7)
+    assert np.mean(runs.history["guided"][:, -3:]) < 0.5
+
+
+def test_the_answer_stays_at_the_minimum_when_cma_takes_over():
+    runs = sweep(ES, offset=100, max_evals=300)
+    assert not np.all(runs.history["guided"][:, -1])
+    np.testing.assert_allclose(runs.x, 0, atol=0.01)
+
+
+def test_values_that_fall_until_they_overflow_are_no_success():
+    assert np.all(sweep(ES, scale=-1).status == Status.DIVERGED)
+
+
+def test_a_failed_turn_earns_cma_as_many_evaluations_and_a_pause_that_doubles():
+    step, spell = jax.jit(Turns.after_step, static_argnums=2), 6 * (N + 2)
+    turns = Turns.first(N)
+    for pause in (spell, 2 * spell):
+        for i in range(3 * spell):  # one success in six clears 10% and 15%, but not 20%
+            assert i == 0 or turns.wait == 0
+            turns = step(turns, i % 6 == 0, N)
+        assert turns.wait == 3 * spell + pause
+
+
+def test_in_float64_a_quadratic_costs_few_more_points_than_it_has_coefficients():
+    def fn(x):
+        return np.sum(np.geomspace(1, 1e6, N) * (ROTATION @ x) ** 2)
+
+    def solve(**options):
+        result = jaxes.minimize(
+            fn, np.ones(N), ES, max_evals=200, target=1e-8, jit=False, **options
+        )
+        return result.num_evals
+
+    with jax.enable_x64(True):
+        known = np.random.default_rng(0).normal(size=(30, N))
+        assert solve() < 4 * COEFFICIENTS
+        assert solve(warm_start=(known, [fn(x) for x in known])) < solve() / 2
+
+
+def test_an_archive_too_small_for_a_slope_is_refused():
+    with pytest.raises(ValueError, match=r"archive_size must lie in \[7,"):
+        jaxes.SurrogateCMA(archive_size=6).init(0, np.ones(N))
