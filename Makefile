@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint speed quality papers
+.PHONY: demo test lint speed quality surrogate-quality papers
 
 demo: $(VENV)/.has-base
 	$(BIN)/jaxes sweep sphere --dim 30 --noise 1 --strategy PcCMSA --runs 32 --budget 1e6 \
@@ -22,6 +22,9 @@ speed: $(VENV)/.has-bench
 
 quality: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.noise_quality $(ARGS)
+
+surrogate-quality: $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks.surrogate_quality $(ARGS)
 
 papers: $(VENV)/.has-base
 	$(BIN)/python -m benchmarks.papers $(ARGS)

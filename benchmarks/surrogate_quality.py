@@ -23,7 +23,7 @@ from benchmarks.ledger import measure_all
 from benchmarks.timing import machine, print_table
 from jaxes.core.pytree import frozen
 from jaxes.models import taylor, trust_region, warp
-from jaxes.strategies import surrogate_cma
+from jaxes.strategies import surrogate_cma, turns
 
 OURS, LQ = "SurrogateCMA", "lq-CMA-ES"
 TARGET, EVALS_PER_DIMENSION = 1e-8, 1000
@@ -37,7 +37,7 @@ ABLATIONS = {
     "one Newton step": (trust_region, "_NEWTON_STEPS", 1),
     "C fixed": (surrogate_cma, "_ROUNDING_RATE", 0.0),
     "no scatter": (surrogate_cma, "_SCATTER", 0.0),
-    "no fallback": (surrogate_cma, "_LAST_BAR", 0),
+    "no fallback": (turns, "_LAST_BAR", 0),
 }
 
 

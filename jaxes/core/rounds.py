@@ -179,6 +179,7 @@ def _conclude(strategy: Strategy, state: State, trial: Trial, active: Scalar) ->
         tally.lowest > -finfo.max / 2
     )  # or it would seem to converge where the values overflow
     tiny = jnp.all(reach < finfo.eps / 4 * abs(search.mean) + finfo.tiny / finfo.eps)
+    tiny |= outcome.at_minimum
     blind = jnp.asarray(outcome.blind)
     moves = active & finite & ~blind
 

@@ -116,3 +116,4 @@ class Outcome:
     loss: Array
     blind: Scalar = False  # the values said nothing, so the update is dropped
     ends_generation: Scalar = True
+    at_minimum: Scalar = False  # the strategy has found that only rounding is left

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,62 +16,14 @@ from jaxes.core.strategy import Strategy
 from jaxes.core.trial import Trial
 from jaxes.models import taylor, trust_region
 from jaxes.models.archive import Archive
-from jaxes.strategies.cma import CMAState, adapt, default_population_size
+from jaxes.strategies.turns import Plain, Turns
 
 _SCATTER = 0.15  # round the model's step, as a share of its length
 _REACH, _LEAST_CHANGE, _MOST_CHANGE = 3.0, 0.8, 2.0  # the radius after a success
 _SHRINK = 0.25  # the fall of its log after a failure, times √N
 _ROUNDING_RATE = 0.04  # each step multiplies C by the Hessian to minus this power
+_ULPS = 8  # a difference of this many is taken for rounding
 _LEFT_BEHIND = 3.0  # radii between the best point and the mean
-_SPELL = 6  # the model is judged after each this many times N + 2 steps
-_FIRST_BAR, _BAR_RISE, _LAST_BAR = 10, 5, 30  # the percentage of them that must succeed
-
-
-@frozen
-class Plain:
-    """CMA-ES, told one offspring at a time."""
-
-    cma: CMAState
-    draws: Array
-    values: Array
-    count: Array  # of this generation's offspring
-
-    @staticmethod
-    def at(mean: Array, sigma: Array) -> "Plain":
-        draws = jnp.zeros((default_population_size(len(mean)), len(mean)), mean.dtype)
-        return Plain(CMAState.at(mean, sigma), draws, draws[:, 0], jnp.int32(0))
-
-    def add(self, z: Array, value: Array) -> "Plain":
-        draws, values = self.draws.at[self.count].set(z), self.values.at[self.count].set(value)
-        count = (self.count + 1) % len(values)
-        cma = when(count == 0, lambda cma: adapt(cma, draws, values), self.cma)
-        return Plain(cma, draws, values, count)
-
-    def moved(self, **changes: Any) -> "Plain":
-        return replace(self, cma=replace(self.cma, **changes))
-
-
-@frozen
-class Turns:
-    """Whose turn it is: the model's, or that of plain CMA-ES."""
-
-    wait: Array  # the evaluations until the model's next turn
-    pause: Array  # the least that it waits after that turn; it doubles each time
-    steps: Array  # in this turn of the model
-    successes: Array  # in this spell
-
-    @staticmethod
-    def first(n: int) -> "Turns":
-        return Turns(jnp.int32(n + 2), jnp.int32(_SPELL * (n + 2)), jnp.int32(0), jnp.int32(0))
-
-    def after_step(self, success: Array, n: int) -> "Turns":
-        spell, zero = jnp.int32(_SPELL * (n + 2)), jnp.int32(0)
-        steps, successes = self.steps + 1, self.successes + jnp.int32(success)
-        bar = jnp.minimum(_FIRST_BAR + _BAR_RISE * (steps // spell - 1), _LAST_BAR)
-        judged = steps % spell == 0
-        goes_on = Turns(zero, self.pause, steps, jnp.where(judged, 0, successes))
-        ends = Turns(self.pause + steps, 2 * self.pause, zero, zero)
-        return select(judged & (100 * successes < bar * spell), ends, goes_on)
 
 
 @frozen
@@ -87,6 +38,8 @@ class SurrogateCMAState:
     turns: Turns
     best: Array
     best_value: Array
+    rest: Array  # the lowest point at which a turn has come to rest
+    rest_value: Array
     started: Array
 
     @property
@@ -151,6 +104,8 @@ class SurrogateCMA(Strategy[SurrogateCMAState]):
             turns=Turns.first(n),
             best=mean,
             best_value=jnp.full_like(sigma, jnp.inf),
+            rest=jnp.full_like(mean, jnp.inf),
+            rest_value=jnp.full_like(sigma, jnp.inf),
             started=jnp.array(False),
         )
 
@@ -206,15 +161,16 @@ class SurrogateCMA(Strategy[SurrogateCMAState]):
             best=jnp.where(value < search.best_value, point, search.best),
             best_value=jnp.minimum(value, search.best_value),
         )
-        new = select(
-            search.guided, _after_step(new, value < lowest), _after_offspring(new, z, value)
-        )
+        rests = search.guided & _rests(search)
+        again = rests & _is_level(search, search.rest[None], search.rest_value[None])[0]
+        stepped = _after_step(new, value < lowest, rests)
+        new = select(search.guided, stepped, _after_offspring(new, z, value))
         luck = trial.stream.fork(0).normal(jnp.zeros(1, jnp.int32), 3, z.dtype)[0]
         new = when(new.guided, lambda new: _plan(new, luck), new)
         # A generation does not begin with an offspring that says nothing.
         begins = search.started & ~search.guided & (search.plain.count == 0)
         blind = begins & ((value == lowest) | (value == jnp.inf))
-        return new, Outcome(jnp.minimum(value, lowest), blind, search.started)
+        return new, Outcome(jnp.minimum(value, lowest), blind, search.started, again)
 
 
 def _following(search: SurrogateCMAState, plain: Plain) -> SurrogateCMAState:
@@ -230,7 +186,24 @@ def _after_offspring(search: SurrogateCMAState, z: Array, value: Array) -> Surro
     return _following(replace(search, turns=turns, started=jnp.array(True)), plain)
 
 
-def _after_step(search: SurrogateCMAState, success: Array) -> SurrogateCMAState:
+def _is_level(search: SurrogateCMAState, points: Array, values: Array) -> Array:
+    """Whether only rounding, of its value or its place, sets each point apart from the centre."""
+    lowest, centre = jnp.min(search.archive.values), search.mean[None]
+    slack = _ULPS * jnp.finfo(values.dtype).eps
+    same_place = jnp.all(abs(points - centre) <= slack * abs(centre), axis=1)
+    return (values < jnp.inf) & (same_place | (abs(values - lowest) <= slack * abs(lowest)))
+
+
+def _rests(search: SurrogateCMAState) -> Array:
+    """Whether the steps are lost in rounding. Exact ties elsewhere may be a plateau instead."""
+    points, values = search.archive.points, search.archive.values
+    level = _is_level(search, points, values)
+    uneven = jnp.any(level & (values > jnp.min(values)))
+    repeated = jnp.sum(level & jnp.all(points == search.mean[None], axis=1)) > 1
+    return (jnp.sum(level) > len(search.mean) + 2) & (uneven | repeated)
+
+
+def _after_step(search: SurrogateCMAState, success: Array, rests: Array) -> SurrogateCMAState:
     """Resize the trust region. If the model's turn is over, CMA-ES goes on from its best point."""
     n = len(search.mean)
     change = jnp.where(
@@ -242,10 +215,20 @@ def _after_step(search: SurrogateCMAState, success: Array) -> SurrogateCMAState:
         search,
         sigma=search.sigma * jnp.exp(change),
         prior=search.prior._replace(log_length=search.prior.log_length - change),
-        turns=search.turns.after_step(success, n),
+        turns=search.turns.after_step(success, rests, n),
     )
     plain = replace(search.plain.moved(mean=search.mean), count=jnp.int32(0))
-    over = replace(search, prior=taylor.Prior.initial(search.mean.dtype))
+    lowest = jnp.min(search.archive.values)
+    over = replace(
+        search,
+        prior=taylor.Prior.initial(lowest.dtype),
+        # The next turn is to find this point by itself, if it is a minimum.
+        archive=select(
+            rests, Archive.empty(len(search.archive.values), search.mean), search.archive
+        ),
+        rest=jnp.where(rests & (lowest < search.rest_value), search.mean, search.rest),
+        rest_value=jnp.where(rests, jnp.minimum(lowest, search.rest_value), search.rest_value),
+    )
     return select(search.guided, search, _following(over, plain))
 
 

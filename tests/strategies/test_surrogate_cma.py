@@ -7,7 +7,7 @@ import pytest
 
 import jaxes
 from jaxes import Status
-from jaxes.strategies.surrogate_cma import Turns
+from jaxes.strategies.turns import Turns
 
 N, ES = 5, jaxes.SurrogateCMA()
 ROTATION = np.float32(np.linalg.qr(np.random.default_rng(0).normal(size=(N, N)))[0])
@@ -64,17 +64,32 @@ def test_the_answer_stays_at_the_minimum_when_cma_takes_over():
     np.testing.assert_allclose(runs.x, 0, atol=0.01)
 
 
+def test_converges_once_two_turns_rest_at_one_point():
+    runs = jaxes.sweep(
+        ellipsoid,
+        np.ones(N, np.float32),
+        ES,
+        num_runs=8,
+        max_evals=3000,
+        target=-np.inf,
+        args=tuple(np.float32([100, 1, 1, 0, 100])),
+    )
+    assert np.all(runs.status == Status.CONVERGED)
+    assert np.median(runs.num_evals) < 300
+    np.testing.assert_allclose(runs.x, 0, atol=0.01)
+
+
 def test_values_that_fall_until_they_overflow_are_no_success():
     assert np.all(sweep(ES, scale=-1).status == Status.DIVERGED)
 
 
 def test_a_failed_turn_earns_cma_as_many_evaluations_and_a_pause_that_doubles():
-    step, spell = jax.jit(Turns.after_step, static_argnums=2), 6 * (N + 2)
+    step, spell = jax.jit(Turns.after_step, static_argnums=3), 6 * (N + 2)
     turns = Turns.first(N)
     for pause in (spell, 2 * spell):
         for i in range(3 * spell):  # one success in six clears 10% and 15%, but not 20%
             assert i == 0 or turns.wait == 0
-            turns = step(turns, i % 6 == 0, N)
+            turns = step(turns, i % 6 == 0, False, N)
         assert turns.wait == 3 * spell + pause
 
 
