@@ -231,7 +231,7 @@ def _sweep(options: argparse.Namespace) -> jaxes.Result:
         checkpoint=options.checkpoint,
         checkpoint_interval=options.checkpoint_interval,
     )
-    print(result, result.message, sep="\n")
+    print(result, result.message.replace("max_evals", "--budget"), sep="\n")
     print(f"time: {time.perf_counter() - began:.1f} s, with compilation")
     if "regret" in result.history and not options.grid:
         try:

@@ -49,7 +49,7 @@ def begin(strategy: Strategy, key: Array, start: Start, maximize: Scalar) -> Sta
         recommendation=mean,
         best_point=mean,
         best_loss=jnp.array(jnp.inf, dtype),
-        first_loss=jnp.array(jnp.inf, dtype),
+        worst_loss=jnp.array(-jnp.inf, dtype),
         last_loss=jnp.array(jnp.nan, dtype),
         num_rounds=zero,
         num_blind_rounds=zero,
@@ -175,9 +175,7 @@ def _conclude(strategy: Strategy, state: State, trial: Trial, active: Scalar) ->
     reach = search.sigma * spread
     finfo = jnp.finfo(reach.dtype)
     finite = jnp.all(jnp.isfinite(abs(search.mean) + 16 * reach))
-    finite &= (
-        tally.lowest > -finfo.max / 2
-    )  # or it would seem to converge where the values overflow
+    finite &= tally.lowest > -finfo.max / 2  # or it would seem to converge where values overflow
     tiny = jnp.all(reach < finfo.eps / 4 * abs(search.mean) + finfo.tiny / finfo.eps)
     tiny |= outcome.at_minimum
     blind = jnp.asarray(outcome.blind)
@@ -186,14 +184,15 @@ def _conclude(strategy: Strategy, state: State, trial: Trial, active: Scalar) ->
     num_blind = jnp.where(blind, state.num_blind_rounds + 1, 0)
     gives_up = (num_blind >= _BLIND_ROUNDS) & (num_blind * size >= _BLIND_EVALS)
     best_loss = jnp.minimum(state.best_loss, tally.lowest)
-    # Ties after real progress, at small steps, are the objective's own rounding at a minimum.
-    resolved = state.first_loss - best_loss >= 1024 * finfo.eps * abs(best_loss)
+    worst_loss = jnp.maximum(state.worst_loss, jnp.where(tally.num_finite, tally.lowest, -jnp.inf))
+    # Once the values have varied, ties at small steps are the objective's rounding at a minimum.
+    resolved = worst_loss - best_loss >= 1024 * finfo.eps * abs(best_loss)
     settled = resolved & (jnp.max(reach) < state.space.sigma0 / 16)
     counted = replace(
         state,
         best_point=jnp.where(tally.lowest < state.best_loss, tally.best_point, state.best_point),
         best_loss=best_loss,
-        first_loss=jnp.where(state.first_loss < jnp.inf, state.first_loss, tally.lowest),
+        worst_loss=worst_loss,
         last_loss=jnp.where(jnp.isfinite(outcome.loss), outcome.loss, state.last_loss),
         num_rounds=state.num_rounds + 1,
         num_blind_rounds=num_blind,

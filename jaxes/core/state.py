@@ -31,7 +31,7 @@ class State:
     recommendation: Array  # this and best_point are in the strategy's coordinates
     best_point: Array
     best_loss: Array
-    first_loss: Array
+    worst_loss: Array  # the highest that the best value of a round has been
     last_loss: Array
     num_rounds: Array
     num_blind_rounds: Array  # in a row, that told the strategy nothing

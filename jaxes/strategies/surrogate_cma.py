@@ -23,7 +23,6 @@ _REACH, _LEAST_CHANGE, _MOST_CHANGE = 3.0, 0.8, 2.0  # the radius after a succes
 _SHRINK = 0.25  # the fall of its log after a failure, times √N
 _ROUNDING_RATE = 0.04  # each step multiplies C by the Hessian to minus this power
 _ULPS = 8  # a difference of this many is taken for rounding
-_LEFT_BEHIND = 3.0  # radii between the best point and the mean
 
 
 @frozen
@@ -38,7 +37,7 @@ class SurrogateCMAState:
     turns: Turns
     best: Array
     best_value: Array
-    rest: Array  # the lowest point at which a turn has come to rest
+    rest: Array  # where a turn last came to rest
     rest_value: Array
     started: Array
 
@@ -133,9 +132,8 @@ class SurrogateCMA(Strategy[SurrogateCMAState]):
         )
 
     def _recommend(self, search: SurrogateCMAState) -> Array:
-        """The best point, unless the search has left it behind, as it does a lucky value."""
-        away = jnp.linalg.norm(search.offsets(search.best, search.mean))
-        return jnp.where(away < _LEFT_BEHIND, search.best, search.mean)
+        """Not the mean, which may leave a minimum when CMA-ES goes on with its wider steps."""
+        return search.best
 
     def _spread(self, search: SurrogateCMAState) -> Array:
         return search.covariance.spread
@@ -163,6 +161,7 @@ class SurrogateCMA(Strategy[SurrogateCMAState]):
         )
         rests = search.guided & _rests(search)
         again = rests & _is_level(search, search.rest[None], search.rest_value[None])[0]
+        again &= lowest >= search.rest_value  # along a narrow valley each turn gains a little
         stepped = _after_step(new, value < lowest, rests)
         new = select(search.guided, stepped, _after_offspring(new, z, value))
         luck = trial.stream.fork(0).normal(jnp.zeros(1, jnp.int32), 3, z.dtype)[0]
@@ -226,8 +225,8 @@ def _after_step(search: SurrogateCMAState, success: Array, rests: Array) -> Surr
         archive=select(
             rests, Archive.empty(len(search.archive.values), search.mean), search.archive
         ),
-        rest=jnp.where(rests & (lowest < search.rest_value), search.mean, search.rest),
-        rest_value=jnp.where(rests, jnp.minimum(lowest, search.rest_value), search.rest_value),
+        rest=jnp.where(rests, search.mean, search.rest),
+        rest_value=jnp.where(rests, lowest, search.rest_value),
     )
     return select(search.guided, search, _following(over, plain))
 

@@ -14,21 +14,22 @@ ROTATION = np.float32(np.linalg.qr(np.random.default_rng(0).normal(size=(N, N)))
 COEFFICIENTS = (N + 1) * (N + 2) // 2
 
 
-def ellipsoid(x, key, condition, power, scale, blur, offset):
+def ellipsoid(x, key, condition, power, scale, blur, offset, ripple):
     bowl = jnp.sum(condition ** jnp.linspace(0, 1, N) * (ROTATION @ x) ** 2)
+    bowl += ripple * jnp.sum(jnp.sin(3 * x) ** 2)
     return offset + scale * bowl**power * jnp.exp(blur * jax.random.normal(key))
 
 
-def sweep(es, condition=100, power=1, scale=1, blur=0, offset=0, max_evals=3000):
+def sweep(es, condition=100, power=1, scale=1, blur=0, offset=0, ripple=0, start=1, max_evals=3000):
     """To where the quadratic is 1e-8."""
     return jaxes.sweep(
         ellipsoid,
-        np.ones(N, np.float32),
+        np.full(N, start, np.float32),
         es,
         num_runs=8,
         max_evals=max_evals,
         target=scale * 1e-8**power if scale > 0 else -np.inf,
-        args=tuple(np.float32([condition, power, scale, blur, offset])),
+        args=tuple(np.float32([condition, power, scale, blur, offset, ripple])),
     )
 
 
@@ -64,19 +65,18 @@ def test_the_answer_stays_at_the_minimum_when_cma_takes_over():
     np.testing.assert_allclose(runs.x, 0, atol=0.01)
 
 
-def test_converges_once_two_turns_rest_at_one_point():
-    runs = jaxes.sweep(
-        ellipsoid,
-        np.ones(N, np.float32),
-        ES,
-        num_runs=8,
-        max_evals=3000,
-        target=-np.inf,
-        args=tuple(np.float32([100, 1, 1, 0, 100])),
-    )
+@pytest.mark.parametrize("start", [1, 0])
+def test_converges_once_two_turns_rest_at_one_point(start):
+    runs = sweep(ES, offset=100, start=start)
     assert np.all(runs.status == Status.CONVERGED)
-    assert np.median(runs.num_evals) < 300
+    assert np.median(runs.num_evals) < 400
     np.testing.assert_allclose(runs.x, 0, atol=0.01)
+
+
+def test_among_many_minima_the_run_ends_and_keeps_the_lowest_that_it_found():
+    runs = sweep(ES, condition=1, offset=100, ripple=10, max_evals=6000)
+    assert np.all(runs.status == Status.CONVERGED)
+    np.testing.assert_array_equal(runs.x, runs.best_x)
 
 
 def test_values_that_fall_until_they_overflow_are_no_success():
