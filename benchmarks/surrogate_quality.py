@@ -28,6 +28,7 @@ from jaxes.strategies import surrogate_cma, turns
 OURS, LQ = "SurrogateCMA", "lq-CMA-ES"
 TARGET, EVALS_PER_DIMENSION = 1e-8, 1000
 BBOB_TARGETS = np.logspace(2, -8, 51)
+FIRST_INSTANCE = 16  # the results on the earlier ones were known when the strategy last changed
 ABLATIONS = {
     "no warp": (taylor, "_WARP_EVIDENCE", np.inf),
     "warp from the grid alone": (warp, "_NEWTON_STEPS", 0),
@@ -53,16 +54,23 @@ def _strategy(method: str) -> jaxes.Strategy:
 
 
 def regrets(
-    method: str, fn: Callable, start: Callable, sigma0: float, budget: int, seed: int
+    method: str,
+    fn: Callable,
+    start: Callable,
+    sigma0: float,
+    budget: int,
+    seed: int,
+    least: float = 0.0,
 ) -> list[float]:
-    """The value of each evaluation. A run that ends early restarts, lq-CMA-ES with twice the λ."""
+    """Of each evaluation. A run that ends early restarts, lq-CMA-ES with twice the λ."""
     seen: list[float] = []
 
     def counted(x: np.ndarray) -> float:
-        seen.append(float(fn(x)))
+        value = float(fn(x))
+        seen.append(value - least)
         if seen[-1] <= TARGET or len(seen) >= budget:
             raise Finished
-        return seen[-1]
+        return value
 
     patch = (
         mock.patch.object(*ABLATIONS[method]) if method in ABLATIONS else contextlib.nullcontext()
@@ -90,16 +98,17 @@ def evaluations(method: str, problem: str, n: int, seed: int) -> float:
     return len(seen) if seen[-1] <= TARGET else np.inf
 
 
-def targets(method: str, number: int, d: int, instance: int) -> int:
+def targets(method: str, number: int, d: int, seed: int) -> int:
     """How many of COCO's 51 targets are reached in 200·d evaluations."""
     import cocoex
     from cma import bbobbenchmarks
 
-    suite = cocoex.Suite("bbob", f"instances:{instance + 1}", f"dimensions:{d}")
-    problem = suite.get_problem_by_function_dimension_instance(number, d, instance + 1)
-    least = bbobbenchmarks.instantiate(number, instance + 1)[1]
-    start = functools.partial(np.random.default_rng(instance).uniform, -4, 4, d)
-    lowest = min(regrets(method, lambda x: problem(x) - least, start, 2.0, 200 * d, instance))
+    instance = FIRST_INSTANCE + seed
+    suite = cocoex.Suite("bbob", f"instances:{instance}", f"dimensions:{d}")
+    problem = suite.get_problem_by_function_dimension_instance(number, d, instance)
+    least = bbobbenchmarks.instantiate(number, instance)[1]
+    start = functools.partial(np.random.default_rng(seed).uniform, -4, 4, d)
+    lowest = min(regrets(method, problem, start, 2.0, 200 * d, seed, least))
     return int(np.sum(lowest <= BBOB_TARGETS))
 
 

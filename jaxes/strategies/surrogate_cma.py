@@ -22,6 +22,7 @@ _SCATTER = 0.15  # round the model's step, as a share of its length
 _REACH, _LEAST_CHANGE, _MOST_CHANGE = 3.0, 0.8, 2.0  # the radius after a success
 _SHRINK = 0.25  # the fall of its log after a failure, times √N
 _ROUNDING_RATE = 0.04  # each step multiplies C by the Hessian to minus this power
+_RESTS = 3  # at one level end the run; fewer also happen on the floor of a narrow valley
 _ULPS = 8  # a difference of this many is taken for rounding
 
 
@@ -39,6 +40,7 @@ class SurrogateCMAState:
     best_value: Array
     rest: Array  # where a turn last came to rest
     rest_value: Array
+    num_rests: Array  # in a row at that level
     started: Array
 
     @property
@@ -105,6 +107,7 @@ class SurrogateCMA(Strategy[SurrogateCMAState]):
             best_value=jnp.full_like(sigma, jnp.inf),
             rest=jnp.full_like(mean, jnp.inf),
             rest_value=jnp.full_like(sigma, jnp.inf),
+            num_rests=jnp.int32(0),
             started=jnp.array(False),
         )
 
@@ -160,8 +163,10 @@ class SurrogateCMA(Strategy[SurrogateCMAState]):
             best_value=jnp.minimum(value, search.best_value),
         )
         rests = search.guided & _rests(search)
-        again = rests & _is_level(search, search.rest[None], search.rest_value[None])[0]
+        again = _is_level(search, search.rest[None], search.rest_value[None])[0]
         again &= lowest >= search.rest_value  # along a narrow valley each turn gains a little
+        num_rests = jnp.where(rests, 1 + jnp.where(again, search.num_rests, 0), search.num_rests)
+        new = replace(new, num_rests=num_rests)
         stepped = _after_step(new, value < lowest, rests)
         new = select(search.guided, stepped, _after_offspring(new, z, value))
         luck = trial.stream.fork(0).normal(jnp.zeros(1, jnp.int32), 3, z.dtype)[0]
@@ -169,7 +174,7 @@ class SurrogateCMA(Strategy[SurrogateCMAState]):
         # A generation does not begin with an offspring that says nothing.
         begins = search.started & ~search.guided & (search.plain.count == 0)
         blind = begins & ((value == lowest) | (value == jnp.inf))
-        return new, Outcome(jnp.minimum(value, lowest), blind, search.started, again)
+        return new, Outcome(jnp.minimum(value, lowest), blind, search.started, num_rests >= _RESTS)
 
 
 def _following(search: SurrogateCMAState, plain: Plain) -> SurrogateCMAState:

@@ -43,7 +43,7 @@ class Turns:
     """Whose turn it is: the model's, or that of plain CMA-ES."""
 
     wait: Array  # the evaluations until the model's next turn
-    pause: Array  # the least that it waits after that turn; it doubles each time
+    pause: Array  # sets the wait after that turn; it doubles each time
     steps: Array  # in this turn of the model
     successes: Array  # in this spell
 
@@ -52,11 +52,16 @@ class Turns:
         return Turns(jnp.int32(n + 2), jnp.int32(_SPELL * (n + 2)), jnp.int32(0), jnp.int32(0))
 
     def after_step(self, success: Array, rests: Array, n: int) -> "Turns":
-        """The turn ends with a spell below the bar, or as soon as the model `rests`."""
+        """The turn ends with a spell below the bar, or as soon as the model `rests`.
+
+        A model that rests has not failed, so it waits only for some fresh points.
+        """
         spell, zero = jnp.int32(_SPELL * (n + 2)), jnp.int32(0)
         steps, successes = self.steps + 1, self.successes + jnp.int32(success)
         bar = jnp.minimum(_FIRST_BAR + _BAR_RISE * (steps // spell - 1), _LAST_BAR)
         judged = steps % spell == 0
         goes_on = Turns(zero, self.pause, steps, jnp.where(judged, 0, successes))
-        ends = Turns(self.pause + steps, 2 * self.pause, zero, zero)
+        ends = Turns(
+            jnp.where(rests, self.pause // 4, self.pause + steps), 2 * self.pause, zero, zero
+        )
         return select(rests | judged & (100 * successes < bar * spell), ends, goes_on)

@@ -66,7 +66,7 @@ def test_the_answer_stays_at_the_minimum_when_cma_takes_over():
 
 
 @pytest.mark.parametrize("start", [1, 0])
-def test_converges_once_two_turns_rest_at_one_point(start):
+def test_converges_once_three_turns_rest_at_one_point(start):
     runs = sweep(ES, offset=100, start=start)
     assert np.all(runs.status == Status.CONVERGED)
     assert np.median(runs.num_evals) < 400
@@ -74,7 +74,7 @@ def test_converges_once_two_turns_rest_at_one_point(start):
 
 
 def test_among_many_minima_the_run_ends_and_keeps_the_lowest_that_it_found():
-    runs = sweep(ES, condition=1, offset=100, ripple=10, max_evals=6000)
+    runs = sweep(ES, condition=1, offset=100, ripple=10, max_evals=12000)
     assert np.all(runs.status == Status.CONVERGED)
     np.testing.assert_array_equal(runs.x, runs.best_x)
 
