@@ -9,6 +9,8 @@ import jaxes
 from jaxes import Status
 from jaxes.strategies.turns import Turns
 
+pytestmark = [pytest.mark.usefixtures("optimised"), pytest.mark.xdist_group("surrogate_cma")]
+
 N, ES = 5, jaxes.SurrogateCMA()
 ROTATION = np.float32(np.linalg.qr(np.random.default_rng(0).normal(size=(N, N)))[0])
 COEFFICIENTS = (N + 1) * (N + 2) // 2
