@@ -10,7 +10,6 @@ import itertools
 import time
 import warnings
 from collections.abc import Callable
-from typing import Any
 from unittest import mock
 
 import jax
@@ -140,7 +139,7 @@ def compare(methods: list[str], problems: list[str], options: argparse.Namespace
 
 
 def bbob(options: argparse.Namespace) -> None:
-    numbers: Any = range(1, 25)
+    numbers = range(1, 25)
     reached = _measure(targets, [[OURS, LQ], numbers, [5]], options)
     means = reached.mean(axis=(2, 3)).T.round(1)
     print_table(["", OURS, LQ], [[f"f{k}", *row] for k, row in zip(numbers, means, strict=True)])

@@ -163,10 +163,7 @@ class SurrogateCMA(Strategy[SurrogateCMAState]):
             best_value=jnp.minimum(value, search.best_value),
         )
         rests = search.guided & _rests(search)
-        again = _is_level(search, search.rest[None], search.rest_value[None])[0]
-        again &= lowest >= search.rest_value  # along a narrow valley each turn gains a little
-        num_rests = jnp.where(rests, 1 + jnp.where(again, search.num_rests, 0), search.num_rests)
-        new = replace(new, num_rests=num_rests)
+        new = select(rests, _at_rest(new, _rested_here(search)), new)
         stepped = _after_step(new, value < lowest, rests)
         new = select(search.guided, stepped, _after_offspring(new, z, value))
         luck = trial.stream.fork(0).normal(jnp.zeros(1, jnp.int32), 3, z.dtype)[0]
@@ -174,7 +171,8 @@ class SurrogateCMA(Strategy[SurrogateCMAState]):
         # A generation does not begin with an offspring that says nothing.
         begins = search.started & ~search.guided & (search.plain.count == 0)
         blind = begins & ((value == lowest) | (value == jnp.inf))
-        return new, Outcome(jnp.minimum(value, lowest), blind, search.started, num_rests >= _RESTS)
+        at_minimum = new.num_rests >= _RESTS
+        return new, Outcome(jnp.minimum(value, lowest), blind, search.started, at_minimum)
 
 
 def _following(search: SurrogateCMAState, plain: Plain) -> SurrogateCMAState:
@@ -207,6 +205,23 @@ def _rests(search: SurrogateCMAState) -> Array:
     return (jnp.sum(level) > len(search.mean) + 2) & (uneven | repeated)
 
 
+def _rested_here(search: SurrogateCMAState) -> Array:
+    """Whether the last rest was as low as this. Along a narrow valley each turn gains a little."""
+    level = _is_level(search, search.rest[None], search.rest_value[None])[0]
+    return level & (jnp.min(search.archive.values) >= search.rest_value)
+
+
+def _at_rest(search: SurrogateCMAState, again: Array) -> SurrogateCMAState:
+    """Note the rest and clear the archive: the next turn is to find a minimum by itself."""
+    return replace(
+        search,
+        archive=Archive.empty(len(search.archive.values), search.mean),
+        rest=search.mean,
+        rest_value=jnp.min(search.archive.values),
+        num_rests=1 + jnp.where(again, search.num_rests, 0),
+    )
+
+
 def _after_step(search: SurrogateCMAState, success: Array, rests: Array) -> SurrogateCMAState:
     """Resize the trust region. If the model's turn is over, CMA-ES goes on from its best point."""
     n = len(search.mean)
@@ -222,17 +237,7 @@ def _after_step(search: SurrogateCMAState, success: Array, rests: Array) -> Surr
         turns=search.turns.after_step(success, rests, n),
     )
     plain = replace(search.plain.moved(mean=search.mean), count=jnp.int32(0))
-    lowest = jnp.min(search.archive.values)
-    over = replace(
-        search,
-        prior=taylor.Prior.initial(lowest.dtype),
-        # The next turn is to find this point by itself, if it is a minimum.
-        archive=select(
-            rests, Archive.empty(len(search.archive.values), search.mean), search.archive
-        ),
-        rest=jnp.where(rests, search.mean, search.rest),
-        rest_value=jnp.where(rests, lowest, search.rest_value),
-    )
+    over = replace(search, prior=taylor.Prior.initial(search.mean.dtype))
     return select(search.guided, search, _following(over, plain))
 
 
