@@ -1,5 +1,10 @@
 """Shared by the tests. Objectives are pytrees, so that many cases need one compilation."""
 
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -64,3 +69,23 @@ class Counted:
             raise self.raises("the simulator broke")
         self.points.append(x)
         return np.sum(x**2) + self.noise * self.rng.normal()
+
+
+def python(code, *arguments, **environment):
+    """A new process that runs `code`, and compiles as the tests do."""
+    environment |= {
+        "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
+        "JAX_COMPILATION_CACHE_DIR": jax.config.jax_compilation_cache_dir,
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    command = [sys.executable, "-c", code, *map(str, arguments)]
+    return subprocess.Popen(command, cwd=Path(__file__).parents[1], env=os.environ | environment)
+
+
+def finish(*processes):
+    try:
+        return [process.wait(timeout=240) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()

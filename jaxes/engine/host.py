@@ -42,10 +42,9 @@ def run_on_host(
             wanted = [
                 (s, row) for s in active for row, v in enumerate(s.round.values.tolist()) if v != v
             ]
-            evaluate(
-                ((s.x(row), s.key(row) if keyed else None, s.own_args) for s, row in wanted),
-                deliver,
-            )
+            tasks = ((s.x(row), s.key(row) if keyed else None, s.own_args) for s, row in wanted)
+            with watch.ctrl_c.raising(True):
+                evaluate(tasks, deliver)
             for stepper in active:
                 if watch.stop is None or not np.isnan(stepper.round.values).any():
                     stepper.advance()

@@ -1,4 +1,4 @@
-"""What the host does between steps: the progress bar, the time limit, the callback, checkpoints."""
+"""What the host sees to between steps: progress, Ctrl-C, time limit, callback and checkpoints."""
 
 import sys
 import time
@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxes.core.status import Status
+from jaxes.engine.ctrl_c import CtrlC
 from jaxes.engine.result import Result
 
 
@@ -32,11 +33,12 @@ class Watch:
     def __init__(
         self,
         bar: Any,
+        ctrl_c: CtrlC,
         callback: Callable[[Result], Any] | None,
         time_limit: float | None,
         save_interval: float,
     ) -> None:
-        self.bar, self.callback = bar, callback
+        self.bar, self.ctrl_c, self.callback = bar, ctrl_c, callback
         self.deadline = float("inf") if time_limit is None else time.monotonic() + time_limit
         self.stop: Status | None = None
         self.save: Callable[[Result], None] | None = None
@@ -44,13 +46,16 @@ class Watch:
         self.earlier_evals = 0  # of the waves that are over
 
     def halted(self) -> bool:
-        if self.stop is None and time.monotonic() > self.deadline:
+        if self.ctrl_c.pressed:
+            self.stop = Status.INTERRUPTED
+        elif self.stop is None and time.monotonic() > self.deadline:
             self.stop = Status.TIME_LIMIT
         return self.stop is not None
 
     def save_if_due(self, snapshot: Callable[[], Result]) -> None:
         if self.save is not None and time.monotonic() - self.saved_at >= self.save_interval:
-            self.save(snapshot())
+            with self.ctrl_c.raising(False):
+                self.save(snapshot())
             self.saved_at = time.monotonic()
 
     def __call__(self, progress: Callable[[], int], snapshot: Callable[[], Result]) -> bool:

@@ -8,9 +8,11 @@ import warnings
 from collections.abc import Callable, Iterator
 
 import jax
+import numpy as np
 
 from jaxes.core.status import Status
 from jaxes.engine.checkpoints import Checkpoint
+from jaxes.engine.ctrl_c import CtrlC
 from jaxes.engine.host import run_on_host
 from jaxes.engine.objective import Traits
 from jaxes.engine.request import Request
@@ -92,24 +94,28 @@ def run_in_waves(request: Request, traits: Traits | None) -> Result:
         )
     parts, failure = [], None
     with (
+        CtrlC() as ctrl_c,
         progress_bar(sum(map(len, waves)) * budget, request.progress) as bar,
         _driver(request, traits, len(waves[0])) as drive,
     ):
-        watch = Watch(bar, request.callback, request.time_limit, request.checkpoint_interval)
+        watch = Watch(
+            bar, ctrl_c, request.callback, request.time_limit, request.checkpoint_interval
+        )
         for wave in waves:
             part, error = _run_wave(request, wave, drive, watch, checkpoint)
             parts.append(part if len(waves) == 1 else dataclasses.replace(part, state=None))
             failure = failure or error
             watch.earlier_evals += len(wave) * budget
-    result = request.present(join(parts))
-    if isinstance(failure, KeyboardInterrupt):
-        warnings.warn(f"Interrupted. {Status.INTERRUPTED.message}", stacklevel=3)
-    elif failure is not None:
+        result = request.present(join(parts))
+    if isinstance(failure, Exception):
         failure.partial_result = result  # type: ignore[attr-defined]
         failure.add_note(
-            "jaxes kept every finished evaluation. Go on with "
-            "resume=error.partial_result, which in "
-            "a notebook is sys.last_value.partial_result."
+            "jaxes kept every finished evaluation. Go on with resume=error.partial_result, "
+            "which in a notebook is sys.last_value.partial_result."
         )
         raise failure
+    if failure or ctrl_c.pressed:
+        unfinished = np.any(result.status == Status.INTERRUPTED)
+        advice = Status.INTERRUPTED.message if unfinished else "All runs had ended already."
+        warnings.warn(f"Interrupted. {advice}", stacklevel=3)
     return result

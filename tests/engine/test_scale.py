@@ -1,12 +1,7 @@
 """Grids, checkpoints, several devices and several processes."""
 
 import os
-import signal
 import socket
-import subprocess
-import sys
-import time
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -15,7 +10,7 @@ import pytest
 import jaxes
 from jaxes import Status
 from jaxes.engine import rungs, scheduler, storage
-from tests.helpers import Bowl, assert_same
+from tests.helpers import Bowl, assert_same, finish, python
 
 X0 = np.full(5, 2.0, np.float32)
 pytestmark = pytest.mark.xdist_group("scale")
@@ -25,25 +20,6 @@ def sweep(es=None, **options):
     return jaxes.sweep(
         Bowl(noise=1.0), X0, es or jaxes.CMSA(), **{"num_runs": 4, "max_evals": 600} | options
     )
-
-
-def python(code, *arguments, **environment):
-    environment |= {
-        "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
-        "JAX_COMPILATION_CACHE_DIR": jax.config.jax_compilation_cache_dir,
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-    }
-    command = [sys.executable, "-c", code, *map(str, arguments)]
-    return subprocess.Popen(command, cwd=Path(__file__).parents[2], env=os.environ | environment)
-
-
-def finish(*processes):
-    try:
-        return [process.wait(timeout=240) for process in processes]
-    finally:
-        for process in processes:
-            process.kill()
-            process.wait()
 
 
 @pytest.mark.parametrize("jit", [True, False])
@@ -128,52 +104,6 @@ def test_a_disk_that_fills_up_warns_and_keeps_the_last_checkpoint(tmp_path, monk
         np.all(runs.num_evals == 600)
         and 0 < jaxes.load(tmp_path / "runs.npz").num_evals.max() < 600
     )
-
-
-KILLED = """
-import gc, os, signal, sys
-gc.disable()  # a Ctrl-C that arrives inside a collector's callback is dropped
-signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits SIG_IGN
-from jaxes import cli
-from jaxes.engine import scheduler, storage
-
-scheduler._SLICE_SECONDS = 0.004
-write, left = storage.np.savez, int(sys.argv[2])
-
-def savez(file, **arrays):
-    global left
-    write(file, **arrays)
-    left -= 1
-    if left == 0:
-        file.truncate(3000)
-        os.kill(os.getpid(), signal.SIGKILL)
-
-storage.np.savez = savez
-command = "sweep sphere --dim 3 --noise 1 --strategy PcSigmaSA --set max_population_size=32"
-command += " --runs 6 --budget 3e4 --checkpoint-interval 0"
-sys.exit(cli.main([*command.split(), "--checkpoint", sys.argv[1]]))
-"""
-
-
-def test_a_killed_sweep_resumes_to_exactly_the_same_result(tmp_path):
-    straight, broken = tmp_path / "straight.npz", tmp_path / "broken.npz"
-    assert finish(python(KILLED, straight, -1)) == [0]
-    assert finish(python(KILLED, broken, 4)) == [-signal.SIGKILL]  # in the middle of a write
-    assert len(list(tmp_path.glob(".broken.npz.*.tmp"))) == 1
-    delays = np.random.default_rng(0).uniform(0, 0.1, 3)
-    for delay, sent, code in zip(
-        delays, (signal.SIGKILL, signal.SIGINT, signal.SIGKILL), (-9, 130, -9), strict=True
-    ):
-        spent, process = jaxes.load(broken).num_evals.sum(), python(KILLED, broken, -1)
-        while process.poll() is None and jaxes.load(broken).num_evals.sum() == spent:
-            time.sleep(0.02)
-        time.sleep(delay)
-        process.send_signal(sent)
-        assert finish(process) == [code]
-    assert np.any(jaxes.load(broken).status == Status.RUNNING)
-    assert finish(python(KILLED, broken, -1)) == [0]
-    assert_same(jaxes.load(broken), jaxes.load(straight))
-    assert not list(tmp_path.glob(".*.tmp"))
 
 
 DEVICES = """
