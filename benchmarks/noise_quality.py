@@ -1,14 +1,15 @@
 """The true regret of the recommendation after 10⁴·d noisy evaluations, beside peers.
 
-It needs the extra `bench`. The three suites take about three hours of processor time, most of it
+It needs the extra `bench`. The suites take about three hours of processor time, most of it
 in the peers, whose results are kept in out/. The options choose a part.
 """
 
 import argparse
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
+import jax
 import numpy as np
 from scipy.stats import gmean
 
@@ -38,7 +39,6 @@ def bbob_noisy(number: int, d: int, instance: int) -> tuple[Callable, Callable]:
 
 @functools.cache
 def _pendulum() -> tuple[Callable, Callable]:
-    import jax
     from jax.flatten_util import ravel_pytree
 
     from benchmarks import pendulum
@@ -98,10 +98,36 @@ def development_sweep(names: list[str], d: int, seeds: int) -> dict[str, jaxes.R
     return {name: runs[i * seeds : (i + 1) * seeds] for i, name in enumerate(names)}
 
 
+def without_noise(dims: Sequence[int], seeds: int) -> None:
+    """NoisyCMA's median evaluations to the floor over CMA's, where there is one minimum to find."""
+    shapes = [shape for shape in family.SHAPES if shape != "Rastrigin"]
+    own = np.repeat([list(family.SHAPES).index(shape) for shape in shapes], seeds)
+
+    def cost(strategy: jaxes.Strategy, d: int) -> np.ndarray:
+        runs = jaxes.sweep(
+            lambda x, shape: family.jax_regret(x, shape, None),
+            np.zeros(d),
+            strategy,
+            num_runs=len(own),
+            per_run_args=(own,),
+            sigma0=family.SIGMA0,
+            max_evals=10**4 * d,
+            target=FLOOR,
+        )
+        spent = np.where(runs.status == jaxes.Status.TARGET_REACHED, runs.num_evals, np.inf)
+        return np.median(spent.reshape(-1, seeds), axis=1)
+
+    with jax.enable_x64(True):
+        rows = [[d, *(cost(jaxes.NoisyCMA(), d) / cost(jaxes.CMA(), d)).round(2)] for d in dims]
+    print_table(["d", *shapes], rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--suite", choices=("development", "bbob-noisy", "pendulum"), default="development"
+        "--suite",
+        choices=("development", "bbob-noisy", "pendulum", "noise-free"),
+        default="development",
     )
     parser.add_argument("--dims", type=int, nargs="+")
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
@@ -109,6 +135,8 @@ def main() -> None:
     parser.add_argument("--peer-seeds", type=int, default=5)
     parser.add_argument("--workers", type=int, default=2)
     options = parser.parse_args()
+    if options.suite == "noise-free":
+        return without_noise(options.dims or (5, 10, 20), options.seeds)
     if "TBPSA" in options.peers:
         check_replay()
     suite, rows, gains = options.suite, [], []
