@@ -9,7 +9,7 @@ import functools
 import itertools
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from unittest import mock
 
 import jax
@@ -21,7 +21,7 @@ from benchmarks.expensive_problems import ROUGH, SMOOTH
 from benchmarks.ledger import measure_all
 from benchmarks.timing import machine, print_table
 from jaxes.core.pytree import frozen
-from jaxes.models import taylor, trust_region, warp
+from jaxes.models import taylor, warp
 from jaxes.strategies import surrogate_cma, turns
 
 OURS, LQ = "SurrogateCMA", "lq-CMA-ES"
@@ -34,7 +34,6 @@ ABLATIONS = {
     "fixed hyperparameters": (taylor, "_MUTATION", 0.0),
     "no exact quadratic": (taylor, "_QUADRATIC_EVIDENCE", np.inf),
     "no bowl term": (taylor, "_BOWL", 1e-9),
-    "one Newton step": (trust_region, "_NEWTON_STEPS", 1),
     "C fixed": (surrogate_cma, "_ROUNDING_RATE", 0.0),
     "no scatter": (surrogate_cma, "_SCATTER", 0.0),
     "no fallback": (turns, "_LAST_BAR", 0),
@@ -50,6 +49,14 @@ def _strategy(method: str) -> jaxes.Strategy:
     if method in ABLATIONS:  # a class of its own, so that it is compiled afresh
         return frozen(type("Ablated", (jaxes.SurrogateCMA,), {}))()
     return getattr(jaxes, method)()
+
+
+@contextlib.contextmanager
+def _setting(method: str) -> Iterator[None]:
+    ablated = method in ABLATIONS
+    patch = mock.patch.object(*ABLATIONS[method]) if ablated else contextlib.nullcontext()
+    with patch, jax.enable_x64(True):
+        yield
 
 
 def regrets(
@@ -71,10 +78,7 @@ def regrets(
             raise Finished
         return value
 
-    patch = (
-        mock.patch.object(*ABLATIONS[method]) if method in ABLATIONS else contextlib.nullcontext()
-    )
-    with contextlib.suppress(Finished), patch, jax.enable_x64(True), warnings.catch_warnings():
+    with contextlib.suppress(Finished), _setting(method), warnings.catch_warnings():
         if method == LQ:
             import cma
 
@@ -95,6 +99,14 @@ def evaluations(method: str, problem: str, n: int, seed: int) -> float:
     start = functools.partial(np.random.default_rng(seed).normal, size=n)
     seen = regrets(method, (SMOOTH | ROUGH)[problem], start, 1.0, EVALS_PER_DIMENSION * n, seed)
     return len(seen) if seen[-1] <= TARGET else np.inf
+
+
+def until_the_end(method: str, problem: str, n: int, seed: int) -> int:
+    """The evaluations of a run that has no target, on a problem whose minimum is 1."""
+    fn, x0 = SMOOTH[problem], np.random.default_rng(seed).normal(size=n)
+    options = {"max_evals": EVALS_PER_DIMENSION * n, "key": seed, "jit": False, "progress": False}
+    with _setting(method):
+        return int(jaxes.minimize(lambda x: 1 + fn(x), x0, _strategy(method), **options).num_evals)
 
 
 def targets(method: str, number: int, d: int, seed: int) -> int:
@@ -124,9 +136,14 @@ def _measure(measure: Callable, axes: list, options: argparse.Namespace) -> np.n
     return np.reshape([known[case] for case in cases], [*map(len, axes), -1])
 
 
-def compare(methods: list[str], problems: list[str], options: argparse.Namespace) -> None:
+def compare(
+    methods: list[str],
+    problems: list[str],
+    options: argparse.Namespace,
+    measure: Callable = evaluations,
+) -> None:
     dims = options.dims
-    medians = np.median(_measure(evaluations, [methods, problems, dims], options), axis=-1)
+    medians = np.median(_measure(measure, [methods, problems, dims], options), axis=-1)
     cells = [
         [" / ".join(f"{m:.0f}" for m in cell) for cell in row] for row in medians.swapaxes(0, 1)
     ]
@@ -175,6 +192,8 @@ def main() -> None:
         compare([OURS, "CMA"], list(ROUGH), options)
     elif options.suite == "ablation":
         compare([OURS, *ABLATIONS], list(SMOOTH | ROUGH), options)
+        print("\nWithout a target, until the run ends")
+        compare([OURS, "no scatter"], ["quadratic sphere", "quartic"], options, until_the_end)
     elif options.suite == "bbob":
         bbob(options)
     else:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxes.core.linalg import dot, solve_lower, solve_upper
-from jaxes.core.pytree import frozen, select
+from jaxes.core.pytree import select
 from jaxes.models.gaussian_process import factorise
 from jaxes.models.warp import likeliest_warp, warp
 
@@ -50,30 +50,14 @@ class Prior(NamedTuple):
         )
 
 
-@frozen
-class Polynomial:
-    """bowl·‖p‖² + Σᵢ Σₖ coefficients[k − 1, i]·(directionsᵢ·p)ᵏ, for k from 1 to 4."""
+class Quadratic(NamedTuple):
+    """The model's first two orders. The higher ones keep far points from distorting them."""
 
-    directions: Array
-    coefficients: Array
-    bowl: Array
-
-    def __call__(self, p: Array) -> Array:
-        t, (a, b, c, d) = dot(self.directions, p), self.coefficients
-        return self.bowl * jnp.sum(p**2) + jnp.sum(t * (a + t * (b + t * (c + t * d))))
-
-    def derivatives(self, p: Array) -> tuple[Array, Array]:
-        t, (a, b, c, d) = dot(self.directions, p), self.coefficients
-        slopes, bends = a + t * (2 * b + t * (3 * c + t * 4 * d)), 2 * b + t * (6 * c + t * 12 * d)
-        hessian = dot(self.directions.T * bends[None], self.directions)
-        return (
-            2 * self.bowl * p + dot(slopes, self.directions),
-            2 * self.bowl * jnp.eye(len(p), dtype=p.dtype) + hessian,
-        )
+    gradient: Array
+    hessian: Array
 
 
 class _Kernel(NamedTuple):
-    log_length: Array
     factor: Array  # of the correlation matrix
     log_deviation: Array  # each point's, under the prior
     shares: Array  # of that deviation: the bowl's, then those of the orders 1 to 4
@@ -92,16 +76,11 @@ class _Kernel(NamedTuple):
             series = cosines * (share[:, None] * share[None] + series)
         series += shares[0][:, None] * shares[0][None]
         matrix = jnp.where(jnp.eye(len(r), dtype=bool), 1, series)
-        return _Kernel(
-            prior.log_length,
-            factorise(matrix, 8 * jnp.finfo(r.dtype).eps)[0],
-            log_deviation,
-            shares,
-        )
+        return _Kernel(factorise(matrix, 8 * jnp.finfo(r.dtype).eps)[0], log_deviation, shares)
 
 
-def fit(offsets: Array, excess: Array, prior: Prior, z: Array) -> tuple[Polynomial, Prior]:
-    """The posterior mean of the warped values, up to a scale, and the next prior.
+def fit(offsets: Array, excess: Array, prior: Prior, z: Array) -> tuple[Quadratic, Prior]:
+    """The warped values' posterior mean at the best point, up to a scale, and the next prior.
 
     The rows of `offsets` lead from the best point to the others, oldest first. `excess` is how much
     worse they are, or +inf in an empty row. The prior's mutation by `z` replaces it if that would
@@ -154,6 +133,7 @@ def fit(offsets: Array, excess: Array, prior: Prior, z: Array) -> tuple[Polynomi
     )
     weights = solve_upper(kernel.factor, whitened(kernel, best[None])[0][:, 0])
     weights = jnp.nan_to_num(weights / jnp.max(abs(weights)))
-    shares, fade = kernel.shares * weights[None], jnp.exp(-kernel.log_length)
-    orders = jnp.stack([_SLOPE * shares[1], shares[2], fade * shares[3], fade**2 * shares[4]])
-    return Polynomial(directions, orders, _BOWL * jnp.sum(shares[0])), prior._replace(warp=best)
+    bowl, slopes, bends = kernel.shares[:3] * weights[None]
+    hessian = dot(directions.T * bends[None], directions)
+    hessian += _BOWL * jnp.sum(bowl) * jnp.eye(n, dtype=dtype)
+    return Quadratic(_SLOPE * dot(slopes, directions), 2 * hessian), prior._replace(warp=best)

@@ -1,12 +1,11 @@
 """The minimum of a model within the unit ball, and the metric that would make the model round."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxes.core.linalg import dot, eigh
-from jaxes.models.taylor import Polynomial
+from jaxes.models.taylor import Quadratic
 
-_NEWTON_STEPS = 3
 _MAX_STRETCH = 3.0  # how far the log of a curvature counts from their mean
 
 
@@ -19,18 +18,10 @@ def quadratic_step(gradient: Array, curvatures: Array) -> Array:
     return jnp.nan_to_num(steps[first])
 
 
-def descend(model: Polynomial) -> tuple[Array, Array, Array]:
-    """The lowest of a few Newton steps; and the curvatures at the centre, with their axes."""
-
-    def newton(p: Array, _: None) -> tuple[Array, tuple[Array, ...]]:
-        gradient, hessian = model.derivatives(p)
-        curvatures, axes = eigh(hessian)
-        p = dot(axes, quadratic_step(dot(gradient - dot(hessian, p), axes), curvatures))
-        return p, (model(p), p, curvatures, axes)
-
-    centre = jnp.zeros_like(model.directions[0])
-    values, steps, curvatures, axes = lax.scan(newton, centre, length=_NEWTON_STEPS)[1]
-    return steps[jnp.argmin(values)], curvatures[0], axes[0]
+def descend(model: Quadratic) -> tuple[Array, Array, Array]:
+    """The step; and the model's curvatures, with their axes."""
+    curvatures, axes = eigh(model.hessian)
+    return dot(axes, quadratic_step(dot(model.gradient, axes), curvatures)), curvatures, axes
 
 
 def rounding(curvatures: Array, axes: Array, rate: float) -> Array:

@@ -18,7 +18,8 @@ from jaxes.models import taylor, trust_region
 from jaxes.models.archive import Archive
 from jaxes.strategies.turns import Plain, Turns
 
-_SCATTER = 0.15  # round the model's step, as a share of its length
+# Round the model's step, as a share of its length. It gives the distinct points that show a rest.
+_SCATTER = 0.15
 _REACH, _LEAST_CHANGE, _MOST_CHANGE = 3.0, 0.8, 2.0  # the radius after a success
 _SHRINK = 0.25  # the fall of its log after a failure, times √N
 _ROUNDING_RATE = 0.04  # each step multiplies C by the Hessian to minus this power

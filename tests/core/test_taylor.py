@@ -10,7 +10,6 @@ from jaxes.models import taylor, trust_region
 
 RNG = np.random.default_rng(0)
 OFFSETS = RNG.normal(size=(24, 3)) * np.geomspace(3, 0.3, 24)[:, None]
-QUERIES = RNG.normal(size=(6, 3)) / 2
 HESSIAN, MINIMUM = np.array([[4, 1, 0], [1, 2, -1], [0, -1, 9.0]]), np.array([0.1, -0.05, 0.02])
 fit, descend = jax.jit(taylor.fit), jax.jit(trust_region.descend)
 
@@ -32,7 +31,7 @@ def test_equals_a_plain_gaussian_process(x64):
         return bowl(x) + np.sin(x).sum(axis=-1) ** 4
 
     def kernel(a, b):
-        inner, bowls = a @ b.T, np.outer(np.sum(a**2, axis=1), np.sum(b**2, axis=1))
+        inner, bowls = a @ b.T, (a**2).sum(axis=1)[:, None] * (b**2).sum(axis=1)[None]
         return 300**2 * inner + 100**2 * bowls + inner**2 + inner**3 / 2**2 + inner**4 / 2**4
 
     model, prior = fitted(fn, np.log(2), np.log(0.1))
@@ -41,13 +40,15 @@ def test_equals_a_plain_gaussian_process(x64):
     excess /= np.exp(np.average(np.log(excess), weights=near))
     noise = np.diag((0.1 * r**2) ** 2 + (r**5 / 2**3) ** 2)
     weights = np.linalg.solve(kernel(OFFSETS, OFFSETS) + noise, (1 + excess / offset) ** power - 1)
-    ratios = jax.vmap(model)(QUERIES) / (kernel(QUERIES, OFFSETS) @ weights)
-    assert ratios[0] > 0
-    np.testing.assert_allclose(ratios, ratios[0], rtol=1e-5)
 
-    gradient, hessian = model.derivatives(QUERIES[0])
-    np.testing.assert_allclose(gradient, jax.grad(model)(QUERIES[0]), rtol=1e-8)
-    np.testing.assert_allclose(hessian, jax.hessian(model)(QUERIES[0]), rtol=1e-8)
+    def mean(p):
+        return kernel(p[None], OFFSETS)[0] @ weights
+
+    gradient, hessian = jax.grad(mean)(np.zeros(3)), jax.hessian(mean)(np.zeros(3))
+    scale = model.gradient[0] / gradient[0]
+    assert scale > 0
+    np.testing.assert_allclose(model.gradient, scale * gradient, rtol=1e-5)
+    np.testing.assert_allclose(model.hessian, scale * hessian, rtol=1e-5)
 
 
 @pytest.mark.parametrize("power", [0.5, 1, 1.5])
