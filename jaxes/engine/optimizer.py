@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxes.core.pytree import PyTree
 from jaxes.core.strategy import Strategy
+from jaxes.engine import assembly
 from jaxes.engine.job import MAX_EVALS
 from jaxes.engine.request import Request
 from jaxes.engine.result import Result
@@ -51,7 +52,7 @@ class Optimizer:
         options = {name: value for name, value in locals().items() if name != "self"}
         options["max_evals"] = MAX_EVALS if max_evals is None else max_evals
         self._request = request = Request(fn=_told_by_the_user, jit=False, **options)
-        self._stepper = Stepper(request.job, request.begin(range(1)), 0)
+        self._stepper = Stepper(request.job, assembly.begin(request, range(1)), 0)
         self._budgeted = max_evals is not None
         # After a resume, the values may belong to points that an earlier process handed out.
         self._asked = resume is not None
@@ -67,7 +68,7 @@ class Optimizer:
         self._stepper.sync()
         reached = self._stepper.round.num_evals
         length = int(self._request.max_evals) if self._budgeted else max(1, reached)
-        return self._request.snapshot(self._stepper.runs, max_evals=length)[0]
+        return assembly.snapshot(self._request, self._stepper.runs, max_evals=length)[0]
 
     @property
     def keys(self) -> Array:

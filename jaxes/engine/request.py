@@ -1,4 +1,4 @@
-"""From the arguments of `minimize`, `sweep` and `Optimizer` to runs, and from those to a result."""
+"""Reads and checks the arguments of `minimize`, `sweep` and `Optimizer`."""
 
 import dataclasses
 import hashlib
@@ -17,17 +17,12 @@ from jaxes.core.layout import is_plain_list
 from jaxes.core.pytree import PyTree, is_array, num_bytes
 from jaxes.core.random import as_key
 from jaxes.core.space import Start
-from jaxes.core.state import State
-from jaxes.core.status import Status
 from jaxes.core.strategy import Strategy
-from jaxes.engine import history, stepper
 from jaxes.engine.checkpoints import load
 from jaxes.engine.job import Goal, Job, read_metrics
 from jaxes.engine.objective import Function, needs_args
 from jaxes.engine.recipe import from_recipe, to_recipe
-from jaxes.engine.result import Result, on_host, tidy
-from jaxes.engine.resuming import adopt, with_run_axis
-from jaxes.engine.runs import Runs, begin_all
+from jaxes.engine.resuming import with_run_axis
 from jaxes.engine.variants import Variants
 from jaxes.strategies.noisy_cma import NoisyCMA
 
@@ -82,8 +77,8 @@ class Request:
         key = as_key(self.key)
         self.keys = key[None] if self.num_runs is None else _run_keys(key, self.num_runs)
         # A model is callable too, but unlike a function it has leaves of its own.
-        self._draws_x0 = callable(self.x0) and jax.tree_util.all_leaves([self.x0])
-        self._first_x0 = self.x0(self.keys[0]) if self._draws_x0 else self.x0
+        self.draws_x0 = callable(self.x0) and jax.tree_util.all_leaves([self.x0])
+        self._first_x0 = self.x0(self.keys[0]) if self.draws_x0 else self.x0
         # Nothing that JAX traces is the user's on the host, so there float64 needs no global flag.
         self.x64 = jax.config.read("jax_enable_x64") or (
             not self.jit and _is_double(self._first_x0)
@@ -166,70 +161,6 @@ class Request:
                 "devices must be a Mesh or a list of JAX devices, with one of this process."
             )
         return local
-
-    def begin(self, wave: range, checkpointed: Result | None = None) -> Runs:
-        """Some of the runs: from their checkpoint, from the result to resume, or from x0."""
-        job, budget, variants = self.job, int(self.max_evals), self.variants.of(wave)
-        labels = {} if self.num_runs is None else self.variants.labels(wave)
-        keys = self.keys[np.array(wave) % len(self.keys)]
-        x = self._flat_x0(keys)
-        with jax.enable_x64(self.x64):
-            states = begin_all(job.strategy, self.start, self.maximize, keys, x, variants)
-        earlier = (
-            with_run_axis(checkpointed)
-            if checkpointed
-            else self.resume and self.resume[wave.start : wave.stop]
-        )
-        if earlier:
-            states = adopt(
-                earlier,
-                states,
-                self.recipe,
-                labels,
-                budget,
-                same_call=bool(checkpointed),
-            )
-        states = jax.tree.map(np.array, states)
-        entry = self._history_entry(jax.tree.map(lambda leaf: leaf[0], states))
-        with jax.enable_x64(self.x64):
-            runs = Runs.of(job.strategy, states, variants, labels, entry, budget)
-        if earlier:
-            runs.continue_from(earlier)
-        return runs
-
-    def snapshot(
-        self, runs: Runs, unfinished: Status | None = None, max_evals: int | None = None
-    ) -> Result:
-        with jax.enable_x64(self.x64):
-            result = runs.result(
-                self.recipe, max_evals or int(self.max_evals), unfinished or Status.RUNNING
-            )
-        return result if self.jit else on_host(result)
-
-    def present(self, result: Result) -> Result:
-        return result[0] if self.num_runs is None else tidy(result)
-
-    def _history_entry(self, state: State) -> dict[str, Any]:
-        job = self.job
-        if self.jit:
-            return jax.eval_shape(history.measure, job, state)
-        entry = stepper.measure(job.strategy, state, job.metrics, self.x64)
-        # A Python metric may give an int at the start, and floats later.
-        return entry | {
-            k: entry[k].astype(float) for k in job.metrics if entry[k].dtype.kind in "iu"
-        }
-
-    def _flat_x0(self, keys: Array) -> np.ndarray:
-        layout = self.start.layout
-        if not self._draws_x0 or len(self.keys) == 1:
-            return np.broadcast_to(self.start.x, (len(keys), layout.size))
-        if self.jit:
-            x = np.asarray(jax.vmap(lambda key: layout.flatten(self.x0(key), "x0"))(keys))
-        else:
-            x = np.stack([layout.flatten(self.x0(key), "x0") for key in keys])
-        for extreme in (x.min(axis=0), x.max(axis=0)):
-            Start.read(layout.unflatten(extreme), self.sigma0, self.bounds)
-        return x
 
 
 def _is_double(x0: PyTree) -> bool:

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxes.core.status import Status
+from jaxes.engine import assembly
 from jaxes.engine.checkpoints import Checkpoint
 from jaxes.engine.ctrl_c import CtrlC
 from jaxes.engine.host import run_on_host
@@ -57,12 +58,12 @@ def _run_wave(
     request: Request, wave: range, drive: Driver, watch: Watch, checkpoint: Checkpoint | None
 ) -> tuple[Result, BaseException | None]:
     """The result, and the error that cut the wave short, if one did."""
-    runs = request.begin(wave, checkpoint.read(wave) if checkpoint else None)
+    runs = assembly.begin(request, wave, checkpoint.read(wave) if checkpoint else None)
     if watch.halted():
-        return request.snapshot(runs, watch.stop), None
+        return assembly.snapshot(request, runs, watch.stop), None
 
     def so_far() -> Result:
-        return request.present(request.snapshot(runs))
+        return assembly.present(request, assembly.snapshot(request, runs))
 
     if checkpoint:
         checkpoint.write(wave, so_far(), must=True)
@@ -72,9 +73,9 @@ def _run_wave(
         drive(runs, watch, so_far)
     except (KeyboardInterrupt, Exception) as error:
         watch.stop, failure = Status.INTERRUPTED, error
-    result = request.snapshot(runs, watch.stop or Status.CAPACITY_EXCEEDED)
+    result = assembly.snapshot(request, runs, watch.stop or Status.CAPACITY_EXCEEDED)
     if checkpoint:
-        checkpoint.write(wave, request.present(result))
+        checkpoint.write(wave, assembly.present(request, result))
     return result, failure
 
 
@@ -106,7 +107,7 @@ def run_in_waves(request: Request, traits: Traits | None) -> Result:
             parts.append(part if len(waves) == 1 else dataclasses.replace(part, state=None))
             failure = failure or error
             watch.earlier_evals += len(wave) * budget
-        result = request.present(join(parts))
+        result = assembly.present(request, join(parts))
     if isinstance(failure, Exception):
         failure.partial_result = result  # type: ignore[attr-defined]
         failure.add_note(

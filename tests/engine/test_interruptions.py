@@ -10,7 +10,7 @@ import pytest
 
 import jaxes
 from jaxes import Status
-from jaxes.engine import request, stepper
+from jaxes.engine import assembly, stepper
 from tests.helpers import assert_same, finish, python
 
 pytestmark = pytest.mark.xdist_group("interruptions")
@@ -73,7 +73,7 @@ def test_ctrl_c_in_the_last_write_keeps_the_finished_runs(jit, tmp_path):
 
 def test_ctrl_c_between_waves_keeps_the_earlier_ones():
     with (
-        pressing_before(request.Request, "begin", 2),
+        pressing_before(assembly, "begin", 2),
         pytest.warns(UserWarning, match="Interrupted"),
     ):
         runs = sweep(max_memory=1)
