@@ -27,7 +27,7 @@ from jaxes.strategies import surrogate_cma, turns
 OURS, LQ = "SurrogateCMA", "lq-CMA-ES"
 TARGET, EVALS_PER_DIMENSION = 1e-8, 1000
 BBOB_TARGETS = np.logspace(2, -8, 51)
-FIRST_INSTANCE = 16  # the results on the earlier ones were known when the strategy last changed
+FIRST_INSTANCE = 16  # the results on the earlier ones shaped the stopping rule
 ABLATIONS = {
     "no warp": (taylor, "_WARP_EVIDENCE", np.inf),
     "warp from the grid alone": (warp, "_NEWTON_STEPS", 0),
