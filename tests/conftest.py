@@ -8,7 +8,7 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
-from jaxes.engine import kernels
+from jaxes.engine import kernels, scheduler
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
@@ -46,6 +46,12 @@ def optimised():
     jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture
+def one_round_a_slice(monkeypatch):
+    """For a test that stops a sweep early. Otherwise the clock decides how far it has come."""
+    monkeypatch.setattr(scheduler, "_SLICE_SECONDS", 0)
 
 
 @pytest.fixture

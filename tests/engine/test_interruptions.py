@@ -53,7 +53,7 @@ def pressing_before(owner, name, call, times=1):
 
 @pytest.mark.parametrize("jit", [True, False])
 @pytest.mark.parametrize("write", [1, 2])
-def test_ctrl_c_lets_a_checkpoint_be_written(jit, write, tmp_path):
+def test_ctrl_c_lets_a_checkpoint_be_written(jit, write, tmp_path, one_round_a_slice):
     options = {"jit": jit, "checkpoint": tmp_path / "runs.npz"}
     with pressing_before(os, "fsync", write), pytest.warns(UserWarning, match="Interrupted"):
         partial = sweep(**options, checkpoint_interval=0)
@@ -125,12 +125,12 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 from jaxes import cli
 from jaxes.engine import scheduler, storage
 
-advance, write = scheduler.Scheduler._advance, storage.np.savez
+compiled, write = scheduler.Scheduler._compiled, storage.np.savez
 sent, left = int(sys.argv[2]), 4
 
-def in_twenty_slices(self, level, *rest):
-    self.work[level] = 1500
-    return advance(self, level, *rest)
+def in_twenty_slices(*arguments):
+    kernel = compiled(*arguments)
+    return lambda *inputs: kernel(*inputs[:-1], storage.np.int32(1500))
 
 def savez(file, **arrays):
     global left
@@ -142,7 +142,7 @@ def savez(file, **arrays):
         os.kill(os.getpid(), sent)
 
 if sent:
-    scheduler.Scheduler._advance, storage.np.savez = in_twenty_slices, savez
+    scheduler.Scheduler._compiled, storage.np.savez = in_twenty_slices, savez
 command = "sweep sphere --dim 3 --noise 1 --strategy PcSigmaSA --set max_population_size=32"
 command += " --runs 6 --budget 3e4 --checkpoint-interval 0"
 sys.exit(cli.main([*command.split(), "--checkpoint", sys.argv[1]]))

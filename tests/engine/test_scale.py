@@ -71,7 +71,7 @@ def test_bad_sweep_options(options, message):
         sweep(**options)
 
 
-def test_checkpoint_in_waves_goes_on_and_refuses_another_call(tmp_path):
+def test_checkpoint_in_waves_goes_on_and_refuses_another_call(tmp_path, one_round_a_slice):
     options = {"num_runs": 8, "max_memory": 1500, "checkpoint": tmp_path / "parts"}
     stopped = sweep(**options, callback=lambda _: True)
     assert np.all(stopped.status == Status.STOPPED) and stopped.num_evals.max() < 600
@@ -89,7 +89,9 @@ def test_checkpoint_in_waves_goes_on_and_refuses_another_call(tmp_path):
             sweep(**options | change)
 
 
-def test_a_disk_that_fills_up_warns_and_keeps_the_last_checkpoint(tmp_path, monkeypatch):
+def test_a_disk_that_fills_up_warns_and_keeps_the_last_checkpoint(
+    tmp_path, monkeypatch, one_round_a_slice
+):
     writes = []
 
     def fsync(_):
