@@ -95,7 +95,8 @@ class Scheduler:
                     (index, device), outputs = flying.pop(future), future.result()
                     try:
                         runs.store(index, *outputs)
-                    except KeyboardInterrupt:  # finish the write, so that no state is torn
+                    except KeyboardInterrupt:
+                        # From a second press, or a program's own handler. Leave no state torn.
                         runs.store(index, *outputs)
                         raise
                     waiting[index] = runs.sizes[index]

@@ -62,7 +62,7 @@ class SurrogateCMAState:
 class SurrogateCMA(Strategy[SurrogateCMAState]):
     """For expensive, noise-free problems, ill-conditioned ones included: the fewest evaluations.
 
-    Each round evaluates one point, the minimum of a Gaussian process within a trust region. The
+    Each round evaluates one point: a Newton step on a Gaussian process, within a trust region. The
     region takes its shape, C, from the model's Hessian. Where the model's steps fail, plain CMA-ES
     gets most of the evaluations. `docs/surrogate-cma.md` explains it.
 
