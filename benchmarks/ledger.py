@@ -1,4 +1,4 @@
-"""Keeps slow measurements in out/, so that a benchmark can be stopped and taken up again."""
+"""Keeps peers' results in benchmarks/peer_results/, so that each is measured once."""
 
 import json
 import multiprocessing
@@ -7,27 +7,31 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
 from typing import Any
 
+FOLDER = Path(__file__).with_name("peer_results")
+
 
 def measure_all(
     name: str,
     measure: Callable[..., Any],
     cases: Iterable[tuple],
     workers: int,
-    fresh: Callable[[tuple], bool],
+    fresh: Callable[[tuple], bool] = lambda case: False,
 ) -> dict[tuple, Any]:
-    """`measure(*case)` for each case, from the ledger where it is there and not wanted `fresh`."""
-    path = Path("out") / f"{name}.jsonl"
-    path.parent.mkdir(exist_ok=True)
+    """`measure(*case)` for each case. Those wanted `fresh` stay out of the ledger."""
+    path = FOLDER / f"{name}.jsonl"
+    FOLDER.mkdir(exist_ok=True)
     lines = path.read_text().splitlines() if path.exists() else []
-    known = {tuple(case): value for case, value in map(json.loads, lines) if not fresh(tuple(case))}
+    known = {tuple(case): value for case, value in map(json.loads, lines)}
     missing = [case for case in cases if case not in known]
-    if workers:
+    if workers and missing:
         with (
             ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool,
             path.open("a") as file,
         ):
             futures = {pool.submit(measure, *case): case for case in missing}
             for future in as_completed(futures):
-                known[futures[future]] = future.result()
-                print(json.dumps([futures[future], future.result()]), file=file, flush=True)
+                case = futures[future]
+                known[case] = future.result()
+                if not fresh(case):
+                    print(json.dumps([case, known[case]]), file=file, flush=True)
     return known

@@ -14,6 +14,7 @@ from scipy.stats import gmean
 
 import jaxes
 from benchmarks import speed_peers as peers
+from benchmarks.speed_networks import networks
 from benchmarks.timing import machine, peak_gigabytes, print_table, side_by_side
 
 SETTINGS = ((1024, 10, 12), (512, 30, 15), (64, 30, 200), (2, 30, 10_000))  # runs, N, λ
@@ -159,7 +160,8 @@ def scaling() -> None:
 
 
 PARTS: dict[str, Callable[[], None]] = {
-    part.__name__: part for part in (population_control, throughput, time_to_target, scaling)
+    part.__name__: part
+    for part in (population_control, throughput, time_to_target, scaling, networks)
 }
 
 if __name__ == "__main__":

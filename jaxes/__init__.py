@@ -14,6 +14,7 @@ from jaxes.engine.result import Result
 from jaxes.strategies.averaged import Averaged
 from jaxes.strategies.cma import CMA
 from jaxes.strategies.cmsa import CMSA
+from jaxes.strategies.diagonal_es import DiagonalES
 from jaxes.strategies.meta_model_one_plus_one import MetaModelOnePlusOne
 from jaxes.strategies.noisy_cma import NoisyCMA
 from jaxes.strategies.one_plus_one import OnePlusOne
@@ -33,6 +34,7 @@ __all__ = [
     "UHCMA",
     "Averaged",
     "Batch",
+    "DiagonalES",
     "Info",
     "MetaModelOnePlusOne",
     "NoisyCMA",

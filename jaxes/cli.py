@@ -17,9 +17,11 @@ import numpy as np
 
 import jaxes
 from jaxes import problems
-from jaxes.engine.request import default_strategy
+from jaxes.engine.checkpoints import stored_recipe
+from jaxes.engine.recipe import from_recipe
 from jaxes.engine.tables import run_table
 from jaxes.slope import fit_slope
+from jaxes.strategies.default import default_strategy
 
 PROBLEMS: dict[str, Callable[..., Callable]] = {
     "sphere": problems.sphere,
@@ -101,6 +103,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--upper", type=_numbers, help="upper bounds, like --x0")
     add("--target", type=float, help="stop a run at this value")
     add("--maximize", action="store_true")
+    add("--share-keys", action="store_true", help="give compared points the same key")
+    add("--batched", action="store_true", help="your function takes many points at a time")
     add("--noise", type=float, help="add noise of this strength (default none)")
     add("--noise-model", choices=NOISES, default="additive")
     add(
@@ -133,6 +137,8 @@ def _import_function(spec: str) -> Callable:
 
 
 def _objective(options: argparse.Namespace, n: int) -> Callable:
+    if options.batched and (options.problem in PROBLEMS or options.noise):
+        raise UsageError("--batched is for your own function, with its own noise.")
     if options.problem in PROBLEMS:
         objective = PROBLEMS[options.problem](n)
     elif ":" in options.problem:
@@ -151,10 +157,17 @@ def _objective(options: argparse.Namespace, n: int) -> Callable:
     return problems.noisy(objective, noise)
 
 
-def _strategy(name: str | None, settings: list[str]) -> jaxes.Strategy:
+def _names(settings: list[str]) -> list[str]:
+    return [setting.partition("=")[0].strip().replace("-", "_") for setting in settings]
+
+
+def _strategy(options: argparse.Namespace, n: int) -> jaxes.Strategy:
+    name, settings = options.strategy, options.set
+    if name is None and (recipe := stored_recipe(options.checkpoint)):
+        name = type(from_recipe(recipe)).__name__
     spelled: dict[str, Any] = {known.lower(): kind for known, kind in STRATEGIES.items()}
     kind: Any = (
-        type(default_strategy())
+        type(default_strategy(n, _names(settings + options.grid)))
         if name is None
         else spelled.get(name.lower().replace("-", "").replace("_", ""))
     )
@@ -211,7 +224,7 @@ def _sweep(options: argparse.Namespace) -> jaxes.Result:
             raise UsageError(f"--{name} has {len(values)} numbers, but the dimension is {n}.")
         return None if values is None else np.resize(values, n)
 
-    strategy, objective = _strategy(options.strategy, options.set), _objective(options, n)
+    strategy, objective = _strategy(options, n), _objective(options, n)
     _check_outputs(options)
     title = f"{type(strategy).__name__} on {options.problem}, N = {n}"
     print(f"{title}: {options.runs:,} runs of {options.budget:,} evaluations", flush=True)
@@ -227,6 +240,8 @@ def _sweep(options: argparse.Namespace) -> jaxes.Result:
         bounds=(vector("lower"), vector("upper")) if options.lower or options.upper else None,
         maximize=options.maximize,
         key=options.seed,
+        share_keys=options.share_keys,
+        batched=options.batched,
         grid=_grid(options.grid),
         checkpoint=options.checkpoint,
         checkpoint_interval=options.checkpoint_interval,

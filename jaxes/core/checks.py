@@ -54,6 +54,12 @@ def check_size(name: str, value: Any, low: int = 1) -> None:
     check_count(name, value, low)
 
 
+def check_flag(name: str, value: Any) -> None:
+    check_static(name, value)
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, but is {value!r}.")
+
+
 def check_choice(name: str, value: Any, choices: Any) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
@@ -64,8 +70,8 @@ def check_covariance_fits(n: int) -> None:
         raise ValueError(
             f"A full covariance matrix in {n:,} dimensions needs {8 * n * n / 1e9:,.1f} GB of "
             f"memory for each run in float32, and the limit is {MAX_COVARIANCE_DIMENSION:,} "
-            "dimensions. Use CMSA(adapt_covariance=False), PcCMSA(adapt_covariance=False) or "
-            "OnePlusOne(), whose memory is linear in the dimension."
+            "dimensions. Use DiagonalES(), whose memory is linear in the dimension, or leave the "
+            "strategy out."
         )
 
 
@@ -76,5 +82,5 @@ def check_archive_fits(size: int, n: int) -> None:
             f"{4 * size * (2 * size + n) / 1e9:,.1f} "
             f"GB for each run and cubic time for each evaluation; the limit is "
             f"{MAX_ARCHIVE_SIZE:,} "
-            "points. Lower archive_size, or use a strategy without a surrogate."
+            "points. Lower archive_size, or use the default strategy, which has no surrogate."
         )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import jax
@@ -37,7 +38,9 @@ def first_status(*cases: tuple[Scalar, Status | Scalar], default: Status | Scala
     return result
 
 
-def begin(strategy: Strategy, key: Array, start: Start, maximize: Scalar) -> State:
+def begin(
+    strategy: Strategy, key: Array, start: Start, maximize: Scalar, share_keys: bool = False
+) -> State:
     dtype = start.layout.dtype
     space = Space.around(start)
     mean, seed, zero = space.encode(start.x), Stream.from_key(key), jnp.uint32(0)
@@ -58,6 +61,7 @@ def begin(strategy: Strategy, key: Array, start: Start, maximize: Scalar) -> Sta
         num_failed=zero,
         status=first_status((start.is_valid(), Status.RUNNING), default=Status.INVALID_INPUT),
         key_kind=key_kind(key),
+        share_keys=share_keys,
     )
     if start.warm is None:
         return state
@@ -80,8 +84,18 @@ def round_size(strategy: Strategy, state: State) -> Array:
     return jnp.int32(strategy._cast(state.sign.dtype)._size(state.search))
 
 
-def _sample(strategy: Strategy, state: State, rows: Array) -> tuple[Array, PyTree]:
-    return strategy._cast(state.sign.dtype)._sample(state.search, state.stream, rows)
+def _redraw(strategy: Strategy, state: State, rows: Array) -> PyTree:
+    return strategy._cast(state.sign.dtype)._sample(state.search, state.stream, rows)[1]
+
+
+def sample(strategy: Strategy, state: State, first: Scalar, count: int) -> tuple[Array, PyTree]:
+    return strategy._cast(state.sign.dtype)._sample_block(state.search, state.stream, first, count)
+
+
+def keys_of(strategy: Strategy, state: State, rows: Array) -> Array:
+    if state.share_keys:
+        rows = strategy._cast(state.sign.dtype)._key_groups(state.search, rows)
+    return state.stream.keys(rows, state.key_kind)
 
 
 def _losses(state: State, values: Array, live: Array) -> Array:
@@ -91,11 +105,11 @@ def _losses(state: State, values: Array, live: Array) -> Array:
 
 def ask(strategy: Strategy, state: State, capacity: int) -> Batch:
     rows, size = jnp.arange(capacity, dtype=jnp.int32), round_size(strategy, state)
-    points, draws = _sample(strategy, state, rows)
+    points, draws = sample(strategy, state, 0, capacity)
     return Batch(
         x=state.space.layout.unflatten(state.space.decode(points), constants=False),
         mask=(rows < size) & (size <= capacity) & state.running,
-        keys=state.stream.keys(rows, state.key_kind),
+        keys=keys_of(strategy, state, rows),
         points=points,
         draws=draws,
         stream=state.stream,
@@ -103,65 +117,67 @@ def ask(strategy: Strategy, state: State, capacity: int) -> Batch:
 
 
 def tell(strategy: Strategy, state: State, batch: Batch, values: Array) -> tuple[State, Info]:
-    size, losses = round_size(strategy, state), _losses(state, values, batch.mask)
-    trial = Trial(
-        values=losses,
-        size=size,
-        tally=Tally.of(losses, batch.mask, batch.points),
-        stream=state.stream,
-        redraw=lambda rows: _sample(strategy, state, rows)[1],
-        stored=batch.draws,
-    )
     refusal = first_status(
         (~state.running, state.status),
         (jnp.any(batch.stream.key != state.stream.key), Status.STALE_BATCH),
-        (size > len(losses), Status.CAPACITY_EXCEEDED),
+        (round_size(strategy, state) > len(values), Status.CAPACITY_EXCEEDED),
         default=Status.RUNNING,
     )
     accepted = refusal == Status.RUNNING.value
-    new = _conclude(strategy, replace(state, status=refusal), trial, accepted)
+    new = take(
+        strategy, replace(state, status=refusal), batch.points, batch.draws, values, accepted
+    )
     return new, describe(strategy, new, state)
+
+
+def take(
+    strategy: Strategy, state: State, points: Array, draws: PyTree, values: Array, active: Scalar
+) -> State:
+    """If `active`, end a round that is held whole."""
+    size = jnp.where(active, round_size(strategy, state), 0)
+    live = jnp.arange(len(values), dtype=jnp.int32) < size
+    losses, redraw = _losses(state, values, live), partial(_redraw, strategy, state)
+    trial = Trial(losses, size, Tally.of(losses, live, points), state.stream, redraw, stored=draws)
+    return _conclude(strategy, state, trial, active)
 
 
 def step(
     strategy: Strategy,
     state: State,
-    evaluate: Callable[[Array, Array], Array],
+    evaluate: Callable[[Array, Array], Array] | Array,
     active: Scalar,
     capacity: int,
     block: int,
 ) -> State:
     """Ask, evaluate and tell in one, if `active`. At most `block` points exist at a time.
 
-    `evaluate(points, keys)` takes flat rows in the user's coordinates. The round must fit in
-    `capacity`, which is a multiple of `block`.
+    `evaluate(points, keys)` takes flat rows in the user's coordinates; an array gives values that
+    are known already. The round must fit in `capacity`, which is a multiple of `block`.
     """
+
+    def try_block(first: Scalar) -> tuple[Array, PyTree, Array]:
+        rows = first + jnp.arange(block, dtype=jnp.int32)
+        points, draws = sample(strategy, state, first, block)
+        if not callable(evaluate):
+            return points, draws, evaluate[rows]
+        return points, draws, evaluate(state.space.decode(points), keys_of(strategy, state, rows))
+
+    if capacity == block:
+        return take(strategy, state, *try_block(0), active)
     size = jnp.where(active, round_size(strategy, state), 0)
 
-    def try_block(first: Scalar) -> tuple[Array, Tally, PyTree]:
-        rows = first + jnp.arange(block, dtype=jnp.int32)
-        points, draws = _sample(strategy, state, rows)
-        values = evaluate(state.space.decode(points), state.stream.keys(rows, state.key_kind))
-        losses = _losses(state, values, rows < size)
-        return losses, Tally.of(losses, rows < size, points), draws
-
     def add_block(i: Array, carry: tuple[Array, Tally]) -> tuple[Array, Tally]:
-        losses, tally, _ = try_block(i * block)
+        points, _, values = try_block(i * block)
+        live = i * block + jnp.arange(block, dtype=jnp.int32) < size
+        losses = _losses(state, values, live)
         merged = lax.dynamic_update_slice_in_dim(
             carry[0], losses, i * block, 0, allow_negative_indices=False
         )
-        return merged, carry[1].merge(tally)
+        return merged, carry[1].merge(Tally.of(losses, live, points))
 
-    def redraw(rows: Array) -> PyTree:
-        return _sample(strategy, state, rows)[1]
-
-    if capacity == block:
-        losses, tally, draws = try_block(0)
-        trial = Trial(losses, size, tally, state.stream, redraw, stored=draws)
-    else:
-        empty = jnp.full(capacity, jnp.inf, state.sign.dtype), Tally.empty(state.best_point)
-        losses, tally = lax.fori_loop(jnp.int32(0), num_blocks(size, block), add_block, empty)
-        trial = Trial(losses, size, tally, state.stream, redraw, block=block)
+    empty = jnp.full(capacity, jnp.inf, state.sign.dtype), Tally.empty(state.best_point)
+    losses, tally = lax.fori_loop(jnp.int32(0), num_blocks(size, block), add_block, empty)
+    trial = Trial(losses, size, tally, state.stream, partial(_redraw, strategy, state), block=block)
     return _conclude(strategy, state, trial, active)
 
 
@@ -169,7 +185,7 @@ def _conclude(strategy: Strategy, state: State, trial: Trial, active: Scalar) ->
     """Update the search from a trial and keep the books. An inactive run stays as it is."""
     strategy = strategy._cast(state.sign.dtype)
     tally, size = trial.tally, jnp.uint32(trial.size)
-    search, outcome = strategy._update(state.search, trial)
+    search, outcome = strategy._update(state.search, replace(trial, shared=state.share_keys))
     spread = strategy._spread(search)
     search = replace(search, sigma=state.space.limit(search.sigma, spread))
     reach = search.sigma * spread
@@ -187,7 +203,11 @@ def _conclude(strategy: Strategy, state: State, trial: Trial, active: Scalar) ->
     worst_loss = jnp.maximum(state.worst_loss, jnp.where(tally.num_finite, tally.lowest, -jnp.inf))
     # Once the values have varied, ties at small steps are the objective's rounding at a minimum.
     resolved = worst_loss - best_loss >= 1024 * finfo.eps * abs(best_loss)
-    settled = resolved & (jnp.max(reach) < state.space.sigma0 / 16)
+    narrow = jnp.max(reach) < state.space.sigma0 / 16
+    settled, on_plateau = resolved & narrow, active & blind & ~narrow & (tally.num_finite > 0)
+    widened = strategy._widen(state.search)
+    if widened is not state.search:
+        widened = replace(widened, sigma=state.space.limit(widened.sigma, spread))
     counted = replace(
         state,
         best_point=jnp.where(tally.lowest < state.best_loss, tally.best_point, state.best_point),
@@ -212,7 +232,7 @@ def _conclude(strategy: Strategy, state: State, trial: Trial, active: Scalar) ->
     )
     return replace(
         select(active, counted, state),
-        search=select(moves, search, state.search),
+        search=select(moves, search, select(on_plateau, widened, state.search)),
         recommendation=select(moves, strategy._recommend(search), state.recommendation),
     )
 

@@ -40,6 +40,7 @@ class State:
     num_failed: Array
     status: Array
     key_kind: str | None = static()
+    share_keys: bool = static(False)
 
     @property
     def x(self) -> PyTree:
@@ -76,7 +77,8 @@ class Batch:
     Attributes:
         x: A pytree like x0, with a leading axis of rows.
         mask: Which rows count. The others are padding, and their values are ignored.
-        keys: A fresh JAX key for each row, for a noisy objective.
+        keys: A JAX key for each row, for a noisy objective. All differ, unless the run was started
+            with `share_keys`.
     """
 
     x: PyTree

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxes.core import rounds
-from jaxes.core.checks import check_size, check_static
+from jaxes.core.checks import check_flag, check_size, check_static
 from jaxes.core.pytree import PyTree, Scalar, is_static, is_traced
 from jaxes.core.random import Stream, as_key
 from jaxes.core.space import Start
@@ -49,16 +49,19 @@ class Strategy(abc.ABC, Generic[S]):
         *,
         maximize: bool = False,
         warm_start: tuple[PyTree, Any] | None = None,
+        share_keys: bool = False,
     ) -> State:
         """Start a run at `x0`, any pytree of numbers.
 
         `sigma0`, and each side of `bounds = (lower, upper)`, is a scalar or a pytree like `x0`.
         A surrogate strategy takes `warm_start = (points, values)`, evaluated already and stacked
-        on a leading axis, and starts from the best of them.
+        on a leading axis, and starts from the best of them. With `share_keys`, the rows of a batch
+        that the strategy compares get the same key.
         """
         start = Start.read(x0, sigma0, bounds, warm_start)
         self._validate(start.layout.size)
-        return _begin(self, as_key(key), start, maximize)
+        check_flag("share_keys", share_keys)
+        return _begin(self, as_key(key), start, maximize, bool(share_keys))
 
     def ask(self, state: State, capacity: int | None = None) -> Batch:
         """The points to evaluate next. Asking again gives the same batch.
@@ -111,6 +114,20 @@ class Strategy(abc.ABC, Generic[S]):
     def _check(self, n: int) -> None:
         """Raise if an option is invalid in dimension `n`."""
 
+    def _sample_block(
+        self, search: S, stream: Stream, first: Scalar, count: int
+    ) -> tuple[Array, PyTree]:
+        """`_sample` for `count` rows from `first` on, which is a multiple of `count`."""
+        return self._sample(search, stream, first + jnp.arange(count, dtype=jnp.int32))
+
+    def _key_groups(self, search: S, rows: Array) -> Array:
+        """A number for each row. Under `share_keys`, rows with equal numbers get equal keys.
+
+        Rows that are compared belong in one group. Rows that measure or average the noise do not.
+        Each round has new keys, so a remembered value stays an independent sample.
+        """
+        return jnp.zeros_like(rows)
+
     def _fixed_size(self, n: int) -> int | None:
         """The evaluations in every round; None if they vary, and `_size` gives them."""
         return None
@@ -144,6 +161,10 @@ class Strategy(abc.ABC, Generic[S]):
         """Go on from `mean`, on an objective that may have changed."""
         return dataclasses.replace(search, mean=mean)
 
+    def _widen(self, search: S) -> S:
+        """Answer a round of ties on a plateau, whose update is dropped."""
+        return search
+
     def _spread(self, search: S) -> Array | float:
         """Each coordinate's standard deviation, in units of sigma."""
         return 1.0
@@ -174,7 +195,7 @@ class Strategy(abc.ABC, Generic[S]):
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
 
-_begin = jax.jit(rounds.begin)
+_begin = jax.jit(rounds.begin, static_argnums=4)
 _ask = jax.jit(rounds.ask, static_argnums=2)
 _tell = jax.jit(rounds.tell)
 _round_size = jax.jit(rounds.round_size)

@@ -65,6 +65,7 @@ class Trial:
     redraw: Callable[[Array], PyTree]
     stored: PyTree = None
     block: int | None = None  # set if the trial is streamed
+    shared: bool = False  # whether the rows of a group were evaluated with one key
 
     def first_draws(self, count: int) -> PyTree:
         if self.block is None:

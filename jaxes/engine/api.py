@@ -32,6 +32,8 @@ def minimize(
     maximize: bool = False,
     args: tuple = (),
     key: int | Array = 0,
+    share_keys: bool = False,
+    batched: bool = False,
     jit: bool = True,
     workers: Any = None,
     metrics: Mapping[str, Callable] | None = None,
@@ -49,7 +51,7 @@ def minimize(
         fn: Gives one number for one point. A parameter named `key` gets a fresh JAX key for each
             evaluation. NaN and infinities count as failed evaluations, and rank last.
         x0: Any pytree of numbers, or a function that draws one from a key.
-        strategy: Defaults to `NoisyCMA()`.
+        strategy: Defaults to `NoisyCMA()`, and in many dimensions to `DiagonalES()`.
         sigma0: The initial step size: a scalar, or a pytree like `x0`.
         max_evals: An exact upper bound on the counted evaluations, up to 2³² − 1.
         target: Stop once an evaluation is this good.
@@ -57,6 +59,9 @@ def minimize(
         maximize: Values, the target and the history keep their sign.
         args: Further arguments of `fn`.
         key: An int, or any JAX key.
+        share_keys: Common random numbers: points that the strategy compares get the same `key`.
+        batched: `fn` takes many points, and as many keys, on a leading axis, and gives a value for
+            each.
         jit: False calls `fn` as plain Python on NumPy arrays, once for each counted evaluation.
         workers: With `jit=False`: a number of processes, an executor, or a map-like callable.
         metrics: Functions of the recommendation, by name, to record in the history. One that
@@ -88,7 +93,7 @@ def minimize(
     job, n, budget = request.job, request.start.layout.size, int(max_evals)
     ladder = rungs.ladder(job.strategy, n, rungs.tuning_for(jax.default_backend()))
     ladder = rungs.within(ladder, min(job.strategy._max_size(n, budget), _FUSED_MAX_SIZE))
-    state = rounds.begin(job.strategy, request.keys[0], request.start, maximize)
+    state = rounds.begin(job.strategy, request.keys[0], request.start, maximize, share_keys)
     state, log = loop.run_fused(job, state, ladder)
     return summarise(state, log.history(budget), request.recipe)
 
@@ -106,6 +111,8 @@ def sweep(
     maximize: bool = False,
     args: tuple = (),
     key: int | Array = 0,
+    share_keys: bool = False,
+    batched: bool = False,
     jit: bool = True,
     workers: Any = None,
     metrics: Mapping[str, Callable] | None = None,

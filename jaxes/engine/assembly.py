@@ -23,7 +23,9 @@ def begin(request: Request, wave: range, checkpointed: Result | None = None) -> 
     keys = request.keys[np.array(wave) % len(request.keys)]
     x = _flat_x0(request, keys)
     with jax.enable_x64(request.x64):
-        states = begin_all(job.strategy, request.start, request.maximize, keys, x, variants)
+        states = begin_all(
+            job.strategy, request.start, request.maximize, request.share_keys, keys, x, variants
+        )
     earlier = (
         with_run_axis(checkpointed)
         if checkpointed

@@ -22,6 +22,14 @@ def _parts(folder: Path) -> list[tuple[range, int, Path]]:
     return sorted(parts, key=lambda part: part[0].start)
 
 
+def stored_recipe(path: str | os.PathLike | None) -> str | None:
+    """The strategy of the checkpoint at `path`, if there is one."""
+    if path is None or not Path(path).exists():
+        return None
+    files = [part[2] for part in _parts(Path(path))] if Path(path).is_dir() else [Path(path)]
+    return storage.load_file(files[0]).recipe if files and files[0].suffix == ".npz" else None
+
+
 class Checkpoint:
     def __init__(self, path: str | os.PathLike, waves: list[range], call: str) -> None:
         """`waves` are the ranges of runs of all processes. `call` is a digest of the inputs."""

@@ -1,6 +1,7 @@
 """The loop for objectives that JAX cannot trace. All runs move in step, to share the workers."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -13,14 +14,27 @@ from jaxes.engine.workers import Evaluate
 
 
 def run_on_host(
-    job: Job, evaluate: Evaluate, runs: Runs, watch: Watch, snapshot: Callable[[], Result]
+    job: Job,
+    evaluate: Evaluate,
+    num_workers: int,
+    runs: Runs,
+    watch: Watch,
+    snapshot: Callable[[], Result],
 ) -> None:
     """Step until all runs end or `watch` halts them. However it ends, `runs` holds all values."""
     steppers = [Stepper(job, runs, i) for i in range(len(runs.sizes))]
     keyed, budget = job.objective.position is not None, int(job.goal.max_evals)
-    wanted: list[tuple[Stepper, int]] = []
+    wanted: list[tuple[Stepper, Any]] = []
 
-    def deliver(i: int, value: float) -> bool:
+    def calls(stepper: Stepper) -> list:
+        """The open row, or rows, of each call of the objective."""
+        rows = np.flatnonzero(np.isnan(stepper.round.values))
+        if not job.objective.batched or not len(rows):
+            return rows.tolist()
+        parts = max(num_workers, -(-len(rows) // stepper.rows_at_a_time))
+        return np.array_split(rows, min(parts, len(rows)))
+
+    def deliver(i: int, value: Any) -> bool:
         stepper, row = wanted[i]
         stepper.round.values[row] = value
         watch.save_if_due(synced_snapshot)
@@ -39,9 +53,7 @@ def run_on_host(
 
     try:
         while not watch.halted() and (active := [s for s in steppers if not s.done]):
-            wanted = [
-                (s, row) for s in active for row, v in enumerate(s.round.values.tolist()) if v != v
-            ]
+            wanted = [(s, row) for s in active for row in calls(s)]
             tasks = ((s.x(row), s.key(row) if keyed else None, s.own_args) for s, row in wanted)
             with watch.ctrl_c.raising(True):
                 evaluate(tasks, deliver)

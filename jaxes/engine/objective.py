@@ -18,6 +18,7 @@ from jaxes.core.pytree import PyTree, frozen, is_array, is_traced, static
 from jaxes.engine.captures import Pinned, captured
 
 _HOST_ADVICE = "Write it with jax.numpy, or pass jit=False to call it as plain Python."
+_TRIAL_ROWS = 2
 
 
 def _hashable(value: Any) -> Any:
@@ -83,6 +84,7 @@ class Function:
     classes: int = static(0)  # tells apart users' dataclasses, whose structures can compare equal
     captures: tuple = static(())
     own_args: tuple = ()  # follow the shared ones, and differ between runs
+    batched: bool = static(False)  # whether `fn` takes rows of points and of keys
 
     @staticmethod
     def of(fn: Callable, args: tuple = (), trace: bool = True, own_args: tuple = ()) -> "Function":
@@ -123,6 +125,11 @@ class Function:
         return call_with_key(fn, self.position, x, args + self.own_args, key)
 
     def on_rows(self, layout: Layout, points: Array, keys: Array) -> Array:
+        if self.batched:
+            values = self(layout.unflatten(points), keys)
+            check_one_each(values, len(points))
+            return jnp.reshape(values, -1)
+
         def one(point: Array, key: Array) -> Array:
             return jnp.reshape(self(layout.unflatten(point), key), ())
 
@@ -135,7 +142,17 @@ def check_one_number(value: Any) -> None:
         found = type(value).__name__ if dtype is None else f"{dtype} of shape {value.shape}"
         raise ValueError(
             f"The objective must return one real number, but returned {found}. Reduce it, with "
-            "jnp.sum for example; it is called on one point at a time."
+            "jnp.sum for example; it is called on one point at a time, unless batched=True."
+        )
+
+
+def check_one_each(values: Any, count: int) -> None:
+    shape = getattr(values, "shape", None)
+    if shape not in ((count,), (count, 1)) or np.dtype(values.dtype).kind not in "biufV":
+        found = type(values).__name__ if shape is None else f"{values.dtype} of shape {shape}"
+        raise ValueError(
+            f"With batched=True the objective must return one real number for each of its {count} "
+            f"points, shape ({count},), but returned {found}. Reduce over all axes but the first."
         )
 
 
@@ -166,8 +183,12 @@ def _examine(treedef: Any, types: tuple, layout: Layout, _precision: Any) -> Tra
 
     def trace() -> tuple[Any, Any]:
         def call(objective: Function, metrics: dict, key: Array, point: Array) -> Any:
-            value = objective(layout.unflatten(point), key)
-            check_one_number(np.asarray(value) if isinstance(value, int | float) else value)
+            if objective.batched:
+                rows = jnp.stack([point] * _TRIAL_ROWS), jnp.stack([key] * _TRIAL_ROWS)
+                value = objective.on_rows(layout, *rows)
+            else:
+                value = objective(layout.unflatten(point), key)
+                check_one_number(np.asarray(value) if isinstance(value, int | float) else value)
             return value, [metric(layout.unflatten(point), key) for metric in metrics.values()]
 
         jaxpr = jax.make_jaxpr(call)(*inputs)

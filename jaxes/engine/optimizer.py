@@ -45,6 +45,7 @@ class Optimizer:
         bounds: tuple[PyTree, PyTree] | None = None,
         maximize: bool = False,
         key: int | Array = 0,
+        share_keys: bool = False,
         metrics: Mapping[str, Callable] | None = None,
         resume: Result | str | os.PathLike | None = None,
         warm_start: tuple[PyTree, Any] | None = None,
@@ -72,7 +73,7 @@ class Optimizer:
 
     @property
     def keys(self) -> Array:
-        """A fresh JAX key for each point that `ask` gives."""
+        """A JAX key for each point that `ask` gives. Only under `share_keys` are some equal."""
         return self._stepper.key(self._open_rows())
 
     def ask(self) -> PyTree:

@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -12,25 +12,21 @@ import numpy as np
 from jax import Array
 
 from jaxes.core import rounds
-from jaxes.core.checks import check_count, check_positive, check_range, check_size
+from jaxes.core.checks import check_count, check_flag, check_positive, check_range, check_size
 from jaxes.core.layout import is_plain_list
 from jaxes.core.pytree import PyTree, is_array, num_bytes
 from jaxes.core.random import as_key
 from jaxes.core.space import Start
 from jaxes.core.strategy import Strategy
-from jaxes.engine.checkpoints import load
+from jaxes.engine.checkpoints import load, stored_recipe
 from jaxes.engine.job import Goal, Job, read_metrics
 from jaxes.engine.objective import Function, needs_args
 from jaxes.engine.recipe import from_recipe, to_recipe
 from jaxes.engine.resuming import with_run_axis
 from jaxes.engine.variants import Variants
-from jaxes.strategies.noisy_cma import NoisyCMA
+from jaxes.strategies.default import default_strategy
 
 DEFAULT_MAX_MEMORY = 2**29
-
-
-def default_strategy() -> Strategy:
-    return NoisyCMA()
 
 
 @dataclasses.dataclass
@@ -62,8 +58,12 @@ class Request:
     devices: Any = None
     checkpoint: Any = None
     checkpoint_interval: float = 60.0
+    share_keys: bool = False
+    batched: bool = False
 
     def __post_init__(self) -> None:
+        check_flag("share_keys", self.share_keys)
+        check_flag("batched", self.batched)
         check_size("num_runs", self.num_runs)
         check_count("max_memory", self.max_memory, 1, 2**62)
         check_positive("time_limit", self.time_limit)
@@ -93,7 +93,11 @@ class Request:
 
     def _read_job(self) -> None:
         if self.strategy is None:
-            self.strategy = from_recipe(self.resume.recipe) if self.resume else default_strategy()
+            recipe = self.resume.recipe if self.resume else stored_recipe(self.checkpoint)
+            options = self.grid if isinstance(self.grid, Mapping) else ()
+            self.strategy = (
+                from_recipe(recipe) if recipe else default_strategy(self.start.layout.size, options)
+            )
         if not isinstance(self.strategy, Strategy):
             raise TypeError(
                 f"strategy must be an instance, such as jaxes.CMSA(), not {self.strategy!r}."
@@ -118,7 +122,9 @@ class Request:
 
         self.job = Job(
             strategy=self.strategy._cast(layout.dtype),
-            objective=Function.of(self.fn, self.args, self.jit, own),
+            objective=dataclasses.replace(
+                Function.of(self.fn, self.args, self.jit, own), batched=bool(self.batched)
+            ),
             metrics={name: metric(fn) for name, fn in read_metrics(self.fn, self.metrics).items()},
             goal=Goal.read(self.max_evals, self.target, layout.dtype),
         )

@@ -47,6 +47,9 @@ def adopt(
         if old != new:
             raise ValueError(f"{what} has the {name} {old}, but this call has {new}.{mend}")
 
+    if same_call and state.share_keys != fresh.share_keys:
+        raise ValueError(f"{what} has share_keys={state.share_keys}, unlike this call.{mend}")
+
     def faces(state: State) -> tuple | None:
         box = state.space.box
         return None if box is None else (box.lower, box.upper)
@@ -69,4 +72,8 @@ def adopt(
         state = dataclasses.replace(
             state, status=state.status * ~failed, num_blind_rounds=state.num_blind_rounds * ~failed
         )
-    return dataclasses.replace(state, space=dataclasses.replace(state.space, layout=layout))
+    return dataclasses.replace(
+        state,
+        space=dataclasses.replace(state.space, layout=layout),
+        share_keys=state.share_keys or fresh.share_keys,
+    )

@@ -111,15 +111,21 @@ def _round_sizes(strategy: Strategy, states: State, variants: Variant) -> Array:
     return jax.vmap(one)(states, variants)
 
 
-@jax.jit
+@jax.jit(static_argnums=3)
 def begin_all(
-    strategy: Strategy, start: Start, maximize: Any, keys: Array, x: Array, variants: Variant
+    strategy: Strategy,
+    start: Start,
+    maximize: Any,
+    share_keys: bool,
+    keys: Array,
+    x: Array,
+    variants: Variant,
 ) -> State:
     """The first states of runs that each have their own key, flat x0 and variant."""
 
     def one(key: Array, x: Array, variant: Variant) -> State:
         sigma = variant.options.get("sigma0", 1) * start.sigma
         own = dataclasses.replace(start, x=x, sigma=sigma.astype(x.dtype))
-        return rounds.begin(variant.strategy(strategy), key, own, maximize)
+        return rounds.begin(variant.strategy(strategy), key, own, maximize, share_keys)
 
     return jax.vmap(one)(keys, x, variants)

@@ -23,6 +23,8 @@ from jaxes.engine.job import Job
 from jaxes.engine.objective import Function
 from jaxes.engine.runs import Runs
 
+_HELD_NUMBERS = 2**24  # a round with more is drawn block by block
+
 
 @dataclasses.dataclass(frozen=True)
 class _Packing:
@@ -50,21 +52,26 @@ class _Packing:
 
 
 @functools.lru_cache(maxsize=64)
-def _turn_for(packing: _Packing, capacity: int) -> Callable:
-    def turn(packed: dict[str, Array], message: Array) -> tuple[dict, Array, Array]:
-        """Tell `message[1:]` if `message[0]` says so, and ask."""
+def _turn_for(packing: _Packing, capacity: int, block: int) -> Callable:
+    def turn(packed: dict[str, Array], message: Array) -> tuple[dict, Array | None, Array]:
+        """Tell `message[1:]` if `message[0]` says so, and ask. A wide round is drawn later."""
         strategy, goal, state = packing.unpack(packed)
-        state = rounds.step(
-            strategy, state, lambda *_: message[1:], message[0] > 0, capacity, capacity
-        )
+        state = rounds.step(strategy, state, message[1:], message[0] > 0, capacity, block)
         state = goal.settle(strategy, state)
-        batch = rounds.ask(strategy, state, capacity)
         size = jnp.where(state.running, rounds.round_size(strategy, state), 0)
         counts = jnp.stack([jnp.uint32(size), state.num_evals])
-        words = jnp.concatenate([counts, jax.random.key_data(batch.keys).ravel()])
-        return packing.pack((strategy, goal, state), jnp), state.space.decode(batch.points), words
+        keys = rounds.keys_of(strategy, state, jnp.arange(capacity, dtype=jnp.int32))
+        words = jnp.concatenate([counts, jax.random.key_data(keys).ravel()])
+        packed = packing.pack((strategy, goal, state), jnp)
+        return packed, _points(packing, packed, 0, block) if block == capacity else None, words
 
     return jax.jit(turn)
+
+
+@jax.jit(static_argnums=(0, 3))
+def _points(packing: _Packing, packed: dict[str, Array], first: Array, block: int) -> Array:
+    strategy, _, state = packing.unpack(packed)
+    return state.space.decode(rounds.sample(strategy, state, first, block)[0])
 
 
 @jax.jit
@@ -75,7 +82,7 @@ def _observe(strategy: Strategy, state: State) -> tuple[dict[str, Array], Array,
 
 class _Round(NamedTuple):
     packed: dict[str, Any]
-    points: np.ndarray  # flat, in the user's coordinates
+    points: dict[int, np.ndarray]  # the latest block by its number; flat, in the user's coordinates
     key_words: np.ndarray
     values: np.ndarray  # NaN until finished; a failure is +inf
     num_evals: int  # before this round
@@ -116,7 +123,20 @@ class Stepper:
 
     def x(self, rows: int | np.ndarray) -> PyTree:
         """A copy of some points of the round, which the objective is free to change."""
-        return self.layout.unflatten(self.round.points[rows].copy())
+        numbers, places = np.divmod(rows, self.rows_at_a_time)
+        if np.ndim(rows) == 0:
+            return self.layout.unflatten(self._block(int(numbers))[places].copy())
+        parts = [self._block(int(i))[places[numbers == i]] for i in np.unique(numbers)]
+        return self.layout.unflatten(np.concatenate(parts))
+
+    def _block(self, number: int) -> np.ndarray:
+        held, block = self.round.points, self.rows_at_a_time
+        if number not in held:
+            held.clear()
+            with jax.enable_x64(self.x64):
+                points = _points(self._packing, self.round.packed, number * block, block)
+            held[number] = np.asarray(points)
+        return held[number]
 
     def key(self, rows: int | np.ndarray) -> Array:
         words = self.round.key_words[rows]
@@ -149,8 +169,11 @@ class Stepper:
     def _turn(self, packed: dict, values: np.ndarray | None, size: int) -> None:
         capacity = self._capacity_for(size)
         if capacity != self._capacity:
-            self._capacity, self._compiled = capacity, _turn_for(self._packing, capacity)
-        message = np.zeros(capacity + 1, self.layout.dtype)
+            fitting = 1 << max(1, (_HELD_NUMBERS // self.layout.size).bit_length() - 1)
+            self._capacity, self.rows_at_a_time = capacity, min(capacity, fitting)
+            self._width = -(-capacity // self.rows_at_a_time) * self.rows_at_a_time
+            self._compiled = _turn_for(self._packing, self._width, self.rows_at_a_time)
+        message = np.zeros(self._width + 1, self.layout.dtype)
         if values is not None:
             with np.errstate(over="ignore"):
                 message[0], message[1 : size + 1] = 1, values
@@ -161,10 +184,9 @@ class Stepper:
         if size and self._capacity_for(size) != capacity:
             self._turn(packed, None, size)
         else:
-            keys = words[2:].reshape(capacity, -1)[:size]
-            self.round = _Round(
-                packed, np.asarray(points)[:size], keys, np.full(size, np.nan), num_evals
-            )
+            keys = words[2:].reshape(self._width, -1)[:size]
+            held = {} if points is None else {0: np.asarray(points)}
+            self.round = _Round(packed, held, keys, np.full(size, np.nan), num_evals)
 
     def _capacity_for(self, size: int) -> int:
         return self._fixed_size or 32 * 8 ** max(0, math.ceil(math.log2(max(size, 1) / 32) / 3))

@@ -22,7 +22,7 @@ from jaxes.core.state import State
 from jaxes.engine.recipe import from_recipe
 from jaxes.engine.result import Result, tidy
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _ARRAYS = ("sigma", "num_evals", "num_failed", "num_generations", "status", "best_value", "pending")
 
 
@@ -93,6 +93,7 @@ def save(result: Result, path: str | os.PathLike, call: str | None = None) -> No
         header["state"] = {
             "key_kind": result.state.key_kind,
             "bounded": result.state.space.box is not None,
+            "share_keys": result.state.share_keys,
         }
         arrays |= {f"state/{name}": np.asarray(leaf) for name, leaf in _parameters(result.state)}
     path = Path(path)
@@ -122,7 +123,7 @@ def _state(header: dict, recipe: str, layout: Layout, arrays: dict[str, np.ndarr
         x = jnp.zeros(layout.size, layout.dtype)
         start = Start(x, x, (x, x) if header["state"]["bounded"] else None, layout)
         key = jax.random.PRNGKey(0) if kind is None else jax.random.key(0, impl=kind)
-        return rounds.begin(strategy, key, start, False)
+        return rounds.begin(strategy, key, start, False, header["state"].get("share_keys", False))
 
     def fill(path: tuple, like: Any) -> np.ndarray:
         array = arrays[f"state/{_name(path)}"]

@@ -21,7 +21,7 @@ from jaxes.engine.result import Result, join
 from jaxes.engine.runs import Runs
 from jaxes.engine.scheduler import Scheduler
 from jaxes.engine.watch import Watch, progress_bar
-from jaxes.engine.workers import Call, evaluator
+from jaxes.engine.workers import Call, evaluator, num_workers
 
 Driver = Callable[[Runs, Watch, Callable[[], Result]], None]
 
@@ -31,9 +31,9 @@ def _driver(request: Request, traits: Traits | None, wave: int) -> Iterator[Driv
     job = request.job
     if traits is None:
         with evaluator(
-            Call(request.fn, request.args, job.objective.position), request.workers
+            Call(request.fn, request.args, job.objective.position, request.batched), request.workers
         ) as evaluate:
-            yield functools.partial(run_on_host, job, evaluate)
+            yield functools.partial(run_on_host, job, evaluate, num_workers(request.workers))
     else:
         each_round = request.callback is not None and request.num_runs is None
         yield Scheduler(job, wave, traits, each_round, request.local_devices()).run

@@ -6,27 +6,36 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxes.core.checks import check_count
-from jaxes.engine.objective import call_with_key, check_one_number
+from jaxes.core.pytree import is_array
+from jaxes.engine.objective import call_with_key, check_one_each, check_one_number
 from jaxes.engine.scheduler import num_cores
 
 # The evaluations to make, as (x, key, the run's own args), and where to deliver the value of the
 # i-th one. A delivery returns True to stop early.
 Tasks = Iterable[tuple[Any, Any, tuple]]
-Deliver = Callable[[int, float], bool]
+Deliver = Callable[[int, Any], bool]
 Evaluate = Callable[[Tasks, Deliver], None]
 
 
 class Call:
     """The objective as a function of one task. It pickles if the objective does."""
 
-    def __init__(self, fn: Callable, args: tuple, position: int | str | None) -> None:
-        self.fn, self.args, self.position = fn, args, position
+    def __init__(
+        self, fn: Callable, args: tuple, position: int | str | None, batched: bool
+    ) -> None:
+        self.fn, self.args, self.position, self.batched = fn, args, position, batched
 
-    def __call__(self, task: tuple) -> float:
+    def __call__(self, task: tuple) -> Any:
         value = call_with_key(self.fn, self.position, task[0], self.args + task[2], task[1])
+        if self.batched:
+            values = np.asarray(value)
+            check_one_each(values, len(next(filter(is_array, jax.tree.leaves(task[0])))))
+            values = values.astype(float).reshape(-1)
+            return np.where(np.isfinite(values), values, np.inf)
         if not isinstance(value, float):
             array = np.asarray(value) if isinstance(value, numbers.Real) else value
             check_one_number(array)
@@ -88,6 +97,13 @@ def _by_mapping(call: Call, map_like: Callable) -> Evaluate:
     return evaluate
 
 
+def num_workers(workers: Any) -> int:
+    """Among how many a batched round is split. An executor of the user's gets it whole."""
+    if not isinstance(workers, numbers.Integral):
+        return 1
+    return num_cores() if workers == -1 else int(workers)
+
+
 @contextlib.contextmanager
 def evaluator(call: Call, workers: Any) -> Iterator[Evaluate]:
     """`workers` is a count of processes (−1 for all cores), an executor, or a map-like callable."""
@@ -98,7 +114,7 @@ def evaluator(call: Call, workers: Any) -> Iterator[Evaluate]:
         # functions defined in a notebook.
         from loky import ProcessPoolExecutor
 
-        count = num_cores() if workers == -1 else workers
+        count = num_workers(workers)
         check_count("workers", count)
         with ProcessPoolExecutor(count) as pool:
             yield _by_submitting(call, pool)

@@ -18,8 +18,9 @@ from jaxes.core.state import State
 from jaxes.core.status import Status
 from jaxes.core.strategy import Strategy
 from jaxes.engine import rungs
-from jaxes.engine.objective import check_one_number
+from jaxes.engine.objective import check_one_each, check_one_number
 from jaxes.strategies.averaged import Averaged
+from jaxes.strategies.default import default_strategy
 
 __all__ = ["as_optax"]
 
@@ -33,13 +34,19 @@ class EvolutionState(NamedTuple):
 
 
 def as_optax(
-    strategy: Strategy, *, sigma0: PyTree = 1.0, key: int | Array = 0
+    strategy: Strategy | None = None,
+    *,
+    sigma0: PyTree = 1.0,
+    key: int | Array = 0,
+    share_keys: bool = False,
+    batched: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """One generation of `strategy` for each `update`.
 
     `update(grads, state, params, value_fn=loss, **extra)` ignores `grads`, which may be None, and
     returns the new mean minus `params`. It calls `loss(candidate, **named)` with those of `extra`
     that `loss` names; a parameter `key` that `extra` lacks gets a fresh key for each evaluation.
+    The default strategy, `share_keys` and `batched` are those of `jaxes.minimize`.
 
     The search starts from `params` each time, and a remembered parent value is measured again,
     since the minibatch has changed. If `sigma0` changes, as under a schedule, the step size
@@ -61,12 +68,14 @@ def as_optax(
     True
     """
 
-    strategy = _capped(strategy, _CAPACITY)
+    def strategy_for(layout: Layout) -> Strategy:
+        return _capped(default_strategy(layout.size) if strategy is None else strategy, _CAPACITY)
 
     def init(params: PyTree) -> EvolutionState:
         layout = Layout.of(params)
         sigma = layout.flatten(sigma0, "sigma0")
-        return EvolutionState(strategy.init(key, layout.flatten(params), sigma), jnp.max(sigma))
+        run = strategy_for(layout).init(key, layout.flatten(params), sigma, share_keys=share_keys)
+        return EvolutionState(run, jnp.max(sigma))
 
     def update(
         updates: PyTree,
@@ -84,16 +93,19 @@ def as_optax(
         def loss(point: Array, key: Array) -> Array:
             fresh = {"key": key} if "key" in named else {}
             value = value_fn(layout.unflatten(point), **(fresh | given))
+            if batched:
+                check_one_each(value, len(point))
+                return jnp.reshape(value, -1)
             check_one_number(value)
             return jnp.reshape(value, ())
 
-        run, flat = state.run, jnp.asarray(layout.flatten(params))
+        es, run, flat = strategy_for(layout), state.run, jnp.asarray(layout.flatten(params))
         sigma = jnp.max(layout.flatten(sigma0, "sigma0"))
-        search = strategy._move_to(run.search, run.space.encode(flat))
+        search = es._move_to(run.search, run.space.encode(flat))
         search = replace(search, sigma=search.sigma * (sigma / state.sigma0))
         # No verdict on one minibatch holds for the next.
         run = replace(run, search=search, status=jnp.zeros_like(run.status))
-        run = _generation(strategy, run, jax.vmap(loss))
+        run = _generation(es, run, loss if batched else jax.vmap(loss))
         step = (run.search.mean - search.mean) * run.space.scale
         return layout.unflatten(step, constants=False), EvolutionState(run, sigma)
 

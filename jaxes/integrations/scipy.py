@@ -13,8 +13,8 @@ from jaxes.core.checks import check_count, check_range
 from jaxes.core.status import Status
 from jaxes.core.strategy import Strategy
 from jaxes.engine.api import minimize
-from jaxes.engine.request import default_strategy
 from jaxes.engine.result import Result
+from jaxes.strategies.default import default_strategy
 
 __all__ = ["as_scipy_method"]
 
@@ -35,7 +35,6 @@ def as_scipy_method(
     >>> scipy.optimize.minimize(lambda x: x @ x, [3, -2], method=method).success
     True
     """
-    chosen = default_strategy() if strategy is None else strategy
 
     def method(
         fun: Callable,
@@ -72,6 +71,7 @@ def as_scipy_method(
                 x=start, fun=value, nfev=1, nit=0, success=True, status=0, message=message
             )
 
+        chosen = default_strategy(int(free.sum())) if strategy is None else strategy
         monitor = _Monitor(
             chosen,
             embedded,

@@ -3,7 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxes.core.selection import ranks
+
 _NORMAL_ROUGHNESS = 0.88  # of N(0, 1)
+_PENALTY = 100  # a value this many spreads above the others is no sample of the same landscape
 
 
 def masked_mean(values: Array, mask: Array) -> Array:
@@ -25,3 +28,11 @@ def quantile(values: Array, order: Array, mask: Array, share: float) -> Array:
     position = share * (jnp.sum(mask, dtype=values.dtype) - 1)
     weights = 1 - abs(order.astype(values.dtype) - position)
     return jnp.sum(jnp.where(mask & (weights > 0), weights * values, 0))
+
+
+def without_penalties(values: Array) -> Array:
+    """Mark as failed, with +inf, the values that lie far above the better third of all."""
+    finite = values < jnp.inf
+    third = quantile(values, ranks(values), finite, 1 / 3)
+    spread = third - jnp.min(values)
+    return jnp.where((spread > 0) & (values - third > _PENALTY * spread), jnp.inf, values)

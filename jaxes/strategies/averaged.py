@@ -55,6 +55,10 @@ class Averaged(Strategy[Any]):
     def _sample(self, search: Any, stream: Stream, rows: Array) -> tuple[Array, PyTree]:
         return self.strategy._sample(search, stream, rows // self.repeats)
 
+    def _key_groups(self, search: Any, rows: Array) -> Array:
+        inner = self.strategy._key_groups(search, rows // self.repeats)
+        return inner * self.repeats + rows % self.repeats
+
     def _update(self, search: Any, trial: Trial) -> tuple[Any, Outcome]:
         kappa, size = self.repeats, trial.size // self.repeats
         width = max(1, len(trial.values) // kappa)
@@ -91,6 +95,9 @@ class Averaged(Strategy[Any]):
 
     def _move_to(self, search: Any, mean: Array) -> Any:
         return self.strategy._move_to(search, mean)
+
+    def _widen(self, search: Any) -> Any:
+        return self.strategy._widen(search)
 
     def _spread(self, search: Any) -> Array | float:
         return self.strategy._spread(search)

@@ -104,6 +104,9 @@ class NoisyCMA(Strategy[NoisyCMAState]):
         )
         return place(search, jnp.where(((rows < size) | (rows >= again))[:, None], z, 0)), z
 
+    def _key_groups(self, search: NoisyCMAState, rows: Array) -> Array:
+        return jnp.where(rows < self._population_size(search), 0, rows)
+
     def _update(self, search: NoisyCMAState, trial: Trial) -> tuple[NoisyCMAState, Outcome]:
         n, size = len(search.mean), self._population_size(search)
         width = min(len(trial.values), self._max_size(n, 0))

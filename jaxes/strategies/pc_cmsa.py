@@ -121,6 +121,10 @@ class PcCMSA(Strategy[PcCMSAState]):
         points, draws = mutate(search, stream, rows, self.tau)
         return jnp.where(rows[:, None] == 0, search.mean[None], points), draws
 
+    def _key_groups(self, search: PcCMSAState, rows: Array) -> Array:
+        """The centroid's value feeds the trend test, and is compared with no offspring."""
+        return jnp.minimum(rows, 1)
+
     def _update(self, search: PcCMSAState, trial: Trial) -> tuple[PcCMSAState, Outcome]:
         centroid_value, window = trial.values[0], self._window(len(search.mean))
         time = search.generation % (window + 1)

@@ -105,6 +105,10 @@ class PcSigmaSA(Strategy[PcSigmaSAState]):
         points, draws = mutate(search, stream, rows, tau)
         return jnp.where(search.started, points, search.mean[None]), draws
 
+    def _key_groups(self, search: PcSigmaSAState, rows: Array) -> Array:
+        """The first round averages evaluations of x0."""
+        return jnp.where(search.started, 0, rows)
+
     def _update(self, search: PcSigmaSAState, trial: Trial) -> tuple[PcSigmaSAState, Outcome]:
         n, mu = len(search.mean), search.num_parents
         moved, value = recombine(search, trial, mu)

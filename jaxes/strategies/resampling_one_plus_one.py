@@ -32,6 +32,7 @@ class ResamplingOnePlusOne(Strategy[ResamplingState]):
         schedule: Iteration n makes ⌈p^n⌉ repeats if "exponential", and ⌈n^p⌉ if "polynomial".
         rate: p. Defaults to 1.01 and to 2.
         pool: Whether a surviving parent's estimates are pooled (Algorithm 5) or not (Algorithm 4).
+            Under `share_keys` they are not: only values of the same keys cancel each other's noise.
 
     >>> import jaxes
     >>> es = ResamplingOnePlusOne(schedule="polynomial")
@@ -90,10 +91,13 @@ class ResamplingOnePlusOne(Strategy[ResamplingState]):
             rows[:, None] % 2 == 0, search.mean[None], self._offspring(search, stream)[None]
         ), None
 
+    def _key_groups(self, search: ResamplingState, rows: Array) -> Array:
+        return rows // 2
+
     def _update(self, search: ResamplingState, trial: Trial) -> tuple[ResamplingState, Outcome]:
         repeats = search.repeats.add(trial)
         (fresh, rival), count = repeats.values, repeats.counts[0]
-        weight = count + (search.weight if self.pool else 0)
+        weight = count + (search.weight if self.pool and not trial.shared else 0)
         pooled = jnp.where(
             weight > count, search.value + (fresh - search.value) * count / weight, fresh
         )

@@ -15,6 +15,7 @@ from jaxes.core.selection import ranks
 from jaxes.core.state import Outcome
 from jaxes.core.strategy import Strategy
 from jaxes.core.trial import Trial
+from jaxes.models.robust import masked_mean
 from jaxes.strategies.cma import CMAState, adapt, default_population_size, place
 
 
@@ -111,6 +112,11 @@ class UHCMA(Strategy[UHCMAState]):
         z = jnp.concatenate([z[:size], z[: len(z) - size] + self.epsilon * z[size:]])
         return place(search, z)[rows % search.repeats.num_points], None
 
+    def _key_groups(self, search: UHCMAState, rows: Array) -> Array:
+        """In each repeat the offspring share one key, and their re-evaluations another."""
+        repeat, point = jnp.divmod(rows, search.repeats.num_points)
+        return 2 * repeat + jnp.int32(point >= self._population_size(search))
+
     def _update(self, search: UHCMAState, trial: Trial) -> tuple[UHCMAState, Outcome]:
         n, size, repeats = (
             len(search.mean),
@@ -124,6 +130,8 @@ class UHCMA(Strategy[UHCMAState]):
         twice = (first < jnp.inf) & (second < jnp.inf)
         first = jnp.where(first < jnp.inf, first, second)
         second = jnp.where(twice, second, first)
+        if trial.shared:
+            second = _without_common_shift(first, second, twice)
         values = first / 2 + second / 2
 
         change = jnp.where(
@@ -144,6 +152,16 @@ class UHCMA(Strategy[UHCMAState]):
             select(repeats.finished, new, replace(search, repeats=repeats)),
             Outcome(trial.mean_value, blind, repeats.finished),
         )
+
+
+def _without_common_shift(first: Array, second: Array, twice: Array) -> Array:
+    """`second`, less the part of its noise that a shared key gave to all and that moves no rank.
+
+    Centring also removes one degree of freedom of independent noise, which the factor restores.
+    """
+    change, count = jnp.where(twice, second - first, 0), jnp.sum(twice, dtype=first.dtype)
+    centred = (change - masked_mean(change, twice)) * jnp.sqrt(count / jnp.maximum(count - 1, 1))
+    return jnp.where(twice, first + centred, second)
 
 
 def rank_change(first: Array, second: Array, twice: Array, theta: Scalar) -> Array:

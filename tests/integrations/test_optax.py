@@ -76,7 +76,7 @@ def test_flax_nnx_optimizer_with_a_noisy_loss():
 
 def test_training_on_accuracy():
     pytest.importorskip("sklearn")
-    from benchmarks import accuracy
+    from examples import accuracy
 
     assert accuracy.train() > 0.88
 

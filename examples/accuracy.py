@@ -1,4 +1,4 @@
-"""Train a classifier on accuracy itself: `python -m benchmarks.accuracy` (needs scikit-learn).
+"""Train a classifier on accuracy itself: `python examples/accuracy.py` (needs scikit-learn).
 
 Accuracy on a minibatch is a step function of the weights, so its gradient is zero.
 """

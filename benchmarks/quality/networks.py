@@ -1,0 +1,58 @@
+"""The default strategy on networks, beside the best of evosax's on each (extra: bench)."""
+
+import argparse
+import itertools
+
+import numpy as np
+
+import jaxes
+from benchmarks.ledger import measure_all
+from benchmarks.quality import network_peers as peers
+from benchmarks.quality.network_tasks import DEVELOPMENT, HELD_OUT, SIGMA0, task
+from benchmarks.timing import print_table
+
+SETTINGS = [(method, rate) for method, rates in peers.RATES.items() for rate in rates]
+
+
+def curve(name: str, shared: bool, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The evaluations, and the score that the default would have ended with after each."""
+    x0, cost, score, budget = task(name)
+    options = {"sigma0": SIGMA0, "max_evals": budget, "key": seed, "share_keys": shared}
+    result = jaxes.minimize(cost, x0(seed), metrics={"score": score}, progress=False, **options)
+    return result.history["num_evals"], result.history["score"]
+
+
+def compare(names: list[str], shared: bool, seeds: int, workers: int) -> None:
+    cases = [(*s, shared, n, i) for n in names for s in SETTINGS for i in range(seeds)]
+    known = measure_all("networks", peers.score, cases, workers)
+    cases = list(itertools.product(names, [shared], range(seeds)))
+    curves, rows = measure_all("networks", curve, cases, workers, lambda _: True), []
+    for name in names:
+        medians = {
+            s: np.median([known[*s, shared, name, i] for i in range(seeds)]) for s in SETTINGS
+        }
+        (method, rate), best = min(medians.items(), key=lambda item: item[1])
+        evals, scores = np.median([curves[name, shared, i] for i in range(seeds)], axis=0)
+        start, ours, reached = scores[0], scores[-1], evals[scores <= best] / evals[-1]
+        peer = f"{best:.3g}, {method}" + (f" at {rate}" if len(peers.RATES[method]) > 1 else "")
+        size, gain = len(task(name).x0(0)), (start - ours) / (start - best)
+        needed = f"{reached[0]:.0%}" if len(reached) else "more"
+        sizes = f"{size:,}", f"{evals[-1]:,.0f}"
+        rows.append([name, *sizes, f"{start:.3g}", peer, f"{ours:.3g}", f"{gain:.1%}", needed])
+    header = [f"share_keys={shared}", "N", "evaluations", "x0", "best peer", "jaxes"]
+    print_table([*header, "of its gain", "evaluations to its score"], rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    names = list(DEVELOPMENT | HELD_OUT)
+    parser.add_argument("--tasks", nargs="+", choices=names, default=names)
+    parser.add_argument("--seeds", type=int, default=8)
+    parser.add_argument("--workers", type=int, default=2)
+    options = parser.parse_args()
+    for shared in (True, False):
+        compare(options.tasks, shared, options.seeds, options.workers)
+
+
+if __name__ == "__main__":
+    main()

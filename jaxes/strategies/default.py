@@ -1,0 +1,17 @@
+"""The strategy of a call that names none."""
+
+import dataclasses
+from collections.abc import Iterable
+
+from jaxes.core.strategy import Strategy
+from jaxes.strategies.diagonal_es import DiagonalES
+from jaxes.strategies.noisy_cma import NoisyCMA
+
+# Up to here a full covariance matrix repays its learning. docs/networks.md has the measurement.
+LARGEST_FULL_DIMENSION = 100
+
+
+def default_strategy(n: int, options: Iterable[str] = ()) -> Strategy:
+    """By the dimension, unless the caller sets `options` that only NoisyCMA has."""
+    wants_full = any(field.name in options for field in dataclasses.fields(NoisyCMA))
+    return NoisyCMA() if wants_full or n <= LARGEST_FULL_DIMENSION else DiagonalES()

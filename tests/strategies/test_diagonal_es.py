@@ -1,0 +1,101 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.stats import rankdata
+
+import jaxes
+from jaxes import Status
+from jaxes.core import rounds
+from jaxes.engine import stepper
+from jaxes.models import pairs
+from tests.helpers import Bowl, Counted, squares
+
+pytestmark = pytest.mark.xdist_group("DiagonalES")
+
+
+def test_a_generation_equals_numpy_on_the_same_draws(x64):
+    n, es, a = 7, jaxes.DiagonalES(22), np.arange(1.0, 8)
+    state = es.init(0, np.ones(n), sigma0=0.5)
+    batch = es.ask(state)
+    x = np.asarray(batch.x)
+    np.testing.assert_allclose(x[::2] + x[1::2], 2)
+    np.testing.assert_array_equal(x[-2:], x[:2])
+    new = es.tell(state, batch, x**2 @ a)[0].search
+
+    z, (plus, minus) = (x[:-2:2] - 1) / 0.5, (x[:-2] ** 2 @ a).reshape(-1, 2).T
+    slope = np.sign(minus - plus) * rankdata(abs(plus - minus))
+    width = 5.5 - rankdata(plus + minus)
+    mean = 1 + 0.5 / 10**0.5 * slope @ z / np.linalg.norm(slope)
+    change = (3 + np.log(n)) / (10 * (10 * n) ** 0.5) * width @ z**2 / np.linalg.norm(width)
+    np.testing.assert_allclose(new.mean, mean)
+    np.testing.assert_allclose(np.log(new.scales), change - change.mean(), atol=1e-12)
+
+
+def test_weights_treat_ties_and_failures_evenly():
+    values = jnp.float32([[1, 1], [0, 2], [2, 0], [np.inf, np.inf], [5, np.inf]])
+    np.testing.assert_allclose(pairs.slope_weights(values) * 16.5**0.5, [0, 2.5, -2.5, 0, 2], 1e-6)
+    np.testing.assert_allclose(pairs.width_weights(values, True) * 12**0.5, [1, 1, 1, -3, 0], 1e-6)
+
+
+@pytest.mark.parametrize("n", [10, 120])
+def test_linear_convergence_on_a_badly_scaled_ellipsoid(n, optimised):
+    scales = np.random.default_rng(0).permutation(np.geomspace(1, 1e6, n))
+
+    def ellipsoid(x):
+        return jnp.sum(np.float32(scales) * x**2)
+
+    options = {"max_evals": 2000 * n, "target": 1e-20, "metrics": {"f": ellipsoid}}
+    result = jaxes.minimize(ellipsoid, np.ones(n), jaxes.DiagonalES(), **options)
+    assert result.status is Status.TARGET_REACHED and result.history["f"][-1] < 1e-18
+    first, second = (np.argmax(result.history["f"] < level) for level in (1e-4, 1e-18))
+    assert result.history["num_evals"][second] < 2.5 * result.history["num_evals"][first]
+    learnt = np.log(result.state.search.scales)
+    assert np.corrcoef(learnt, np.log(scales))[0, 1] < -0.9
+
+
+def test_it_measures_the_noise_and_averages_it_away():
+    runs = jaxes.sweep(
+        Bowl(noise=0.3), np.full(5, 2, np.float32), jaxes.DiagonalES(), num_runs=4, max_evals=20_000
+    )
+    assert np.median(runs.history["noise"][:, -10:]) == pytest.approx(0.3, rel=0.25)
+    assert np.median(runs.history["regret"][:, -1]) < 1e-4
+
+
+@pytest.mark.parametrize("block", [2, 8])
+def test_streaming_in_blocks_equals_ask_and_tell(x64, block):
+    es, bowl = jaxes.DiagonalES(22), Bowl(noise=1.0, flaky=0.1)
+    state = es.init(0, np.ones(5), share_keys=True)
+    batch = es.ask(state)
+    told, _ = es.tell(state, batch, jax.vmap(bowl)(batch.x, batch.keys))
+    streamed = jax.jit(lambda s: rounds.step(es, s, jax.vmap(bowl), True, 24, block))(state)
+    for a, b in zip(jax.tree.leaves(told), jax.tree.leaves(streamed), strict=True):
+        np.testing.assert_allclose(a, b, rtol=1e-12, atol=1e-14)
+
+
+@pytest.mark.parametrize("batched", [False, True])
+def test_a_python_objective_gets_a_wide_round_block_by_block(batched, monkeypatch):
+    def run():
+        shapes.clear()
+        options = {"max_evals": 54, "jit": False, "batched": batched}
+        fn = (lambda x: shapes.append(len(x)) or squares(x)) if batched else Counted()
+        return jaxes.minimize(fn, np.ones(5), jaxes.DiagonalES(), **options)
+
+    shapes = []
+    whole = run()
+    monkeypatch.setattr(stepper, "_HELD_NUMBERS", 20)
+    np.testing.assert_allclose(run().x, whole.x, rtol=1e-9)
+    assert not batched or (max(shapes) <= 4 and sum(shapes) == whole.num_evals)
+
+
+def test_odd_population_is_refused():
+    with pytest.raises(ValueError, match="must be even"):
+        jaxes.DiagonalES(9).init(0, np.ones(3))
+
+
+@pytest.mark.parametrize(("n", "name"), [(100, "NoisyCMA"), (101, "Diagonal"), (10**5, "Diagonal")])
+def test_the_default_follows_the_dimension(n, name):
+    def run():
+        return jaxes.minimize(squares, jnp.ones(n), max_evals=500)
+
+    assert name in jax.eval_shape(run).recipe
