@@ -12,6 +12,9 @@ from jaxes.core.repeats import Repeats, widest_round
 from jaxes.core.state import Outcome
 from jaxes.core.strategy import Strategy
 from jaxes.core.trial import Trial
+from jaxes.models.robust import masked_mean
+
+_SAMPLED_PAIRS = 16
 
 
 @frozen
@@ -32,7 +35,6 @@ class ResamplingOnePlusOne(Strategy[ResamplingState]):
         schedule: Iteration n makes ⌈p^n⌉ repeats if "exponential", and ⌈n^p⌉ if "polynomial".
         rate: p. Defaults to 1.01 and to 2.
         pool: Whether a surviving parent's estimates are pooled (Algorithm 5) or not (Algorithm 4).
-            Under `share_keys` they are not: only values of the same keys cancel each other's noise.
 
     >>> import jaxes
     >>> es = ResamplingOnePlusOne(schedule="polynomial")
@@ -97,11 +99,14 @@ class ResamplingOnePlusOne(Strategy[ResamplingState]):
     def _update(self, search: ResamplingState, trial: Trial) -> tuple[ResamplingState, Outcome]:
         repeats = search.repeats.add(trial)
         (fresh, rival), count = repeats.values, repeats.counts[0]
-        weight = count + (search.weight if self.pool and not trial.shared else 0)
+        weight = count + (search.weight if self.pool else 0)
         pooled = jnp.where(
             weight > count, search.value + (fresh - search.value) * count / weight, fresh
         )
         value = jnp.where(count > 0, pooled, search.value)  # failures leave the estimate as it was
+        if trial.shared:  # the offspring had its share of the parent's luck with these keys
+            luck = jnp.where(count > 0, fresh - value, 0)
+            rival = jnp.where(rival == fresh, value, rival - _correlation(trial.values) * luck)
         success = rival < value
         new = ResamplingState(
             mean=jnp.where(success, self._offspring(search, trial.stream), search.mean),
@@ -114,3 +119,12 @@ class ResamplingOnePlusOne(Strategy[ResamplingState]):
         new = select(repeats.finished, new, replace(search, repeats=repeats))
         blind = (rival == value) | (trial.tally.num_finite == 0)
         return new, Outcome(new.value, repeats.finished & blind, repeats.finished)
+
+
+def _correlation(values: Array) -> Array:
+    """Of the noise in the parent's and the offspring's rows; 1 where it cannot be told."""
+    parent, offspring = values[: min(len(values) // 2, _SAMPLED_PAIRS) * 2].reshape(-1, 2).T
+    both = (parent < jnp.inf) & (offspring < jnp.inf)
+    a, b = (v - masked_mean(v, both) for v in (parent, offspring))
+    total = masked_mean(a**2 + b**2, both)
+    return jnp.where(total > 0, jnp.clip(2 * masked_mean(a * b, both) / total, 0, 1), 1)
