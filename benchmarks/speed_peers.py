@@ -14,8 +14,8 @@ from scipy import stats
 
 import jaxes
 from jaxes.core.random import Stream
-from jaxes.engine.kernels import cpu_options
-from jaxes.engine.scheduler import num_cores
+from jaxes.engine.compiled.kernels import cpu_options
+from jaxes.engine.compiled.scheduler import num_cores
 
 Runner = Callable[[], int]
 _SEQUENTIAL_EVALS = 10_000

@@ -9,8 +9,8 @@ from jaxes.core.status import Status
 from jaxes.core.strategy import Strategy
 from jaxes.engine.api import minimize, sweep
 from jaxes.engine.checkpoints import load
-from jaxes.engine.optimizer import Optimizer
-from jaxes.engine.result import Result
+from jaxes.engine.host.optimizer import Optimizer
+from jaxes.results.result import Result
 from jaxes.strategies.averaged import Averaged
 from jaxes.strategies.cma import CMA
 from jaxes.strategies.cmsa import CMSA

@@ -17,10 +17,10 @@ import numpy as np
 
 import jaxes
 from jaxes import problems
+from jaxes.analysis.slope import fit_slope
 from jaxes.engine.checkpoints import stored_recipe
-from jaxes.engine.recipe import from_recipe
-from jaxes.engine.tables import run_table
-from jaxes.slope import fit_slope
+from jaxes.results.recipe import from_recipe
+from jaxes.results.tables import run_table
 from jaxes.strategies.default import default_strategy
 
 PROBLEMS: dict[str, Callable[..., Callable]] = {

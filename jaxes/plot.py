@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from jaxes.engine.result import Result
-from jaxes.slope import Slope, curves, fit_slope
+from jaxes.analysis.slope import Slope, curves, fit_slope
+from jaxes.results.result import Result
 
 __all__ = ["Slope", "compare", "convergence", "dynamics", "ecdf", "fit_slope"]
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxes.core.lanes import num_blocks
 from jaxes.core.pytree import PyTree, Scalar, select
 from jaxes.core.random import Stream, key_kind
-from jaxes.core.space import Space, Start
+from jaxes.core.space.space import Space, Start
 from jaxes.core.state import Batch, Info, State
 from jaxes.core.status import Status
 from jaxes.core.trial import Tally, Trial

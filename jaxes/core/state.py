@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxes.core.pytree import PyTree, Scalar, frozen, static
 from jaxes.core.random import Stream
-from jaxes.core.space import Space
+from jaxes.core.space.space import Space
 from jaxes.core.status import Status
 
 

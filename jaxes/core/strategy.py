@@ -13,7 +13,7 @@ from jaxes.core import rounds
 from jaxes.core.checks import check_flag, check_size, check_static
 from jaxes.core.pytree import PyTree, Scalar, is_static, is_traced
 from jaxes.core.random import Stream, as_key
-from jaxes.core.space import Start
+from jaxes.core.space.space import Start
 from jaxes.core.state import Batch, Info, Outcome, State
 from jaxes.core.status import Status
 from jaxes.core.trial import Trial

@@ -10,11 +10,11 @@ from jax import Array
 from jaxes.core import rounds
 from jaxes.core.pytree import PyTree, is_traced
 from jaxes.core.strategy import Strategy
-from jaxes.engine import loop, rungs
+from jaxes.engine.compiled import loop, rungs
 from jaxes.engine.objective import Traits, examine
 from jaxes.engine.request import DEFAULT_MAX_MEMORY, Request
-from jaxes.engine.result import Result, summarise
 from jaxes.engine.waves import run_in_waves
+from jaxes.results.result import Result, summarise
 
 # Under jit the room for a round's values is set aside in advance.
 _FUSED_MAX_SIZE = 2**25

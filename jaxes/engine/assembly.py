@@ -6,14 +6,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxes.core.space import Start
+from jaxes.core.space.space import Start
 from jaxes.core.state import State
 from jaxes.core.status import Status
-from jaxes.engine import history, stepper
+from jaxes.engine.host import stepper
 from jaxes.engine.request import Request
-from jaxes.engine.result import Result, on_host, tidy
 from jaxes.engine.resuming import adopt, with_run_axis
 from jaxes.engine.runs import Runs, begin_all
+from jaxes.results import history
+from jaxes.results.result import Result, on_host, tidy
 
 
 def begin(request: Request, wave: range, checkpointed: Result | None = None) -> Runs:

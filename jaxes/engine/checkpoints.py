@@ -8,8 +8,8 @@ import warnings
 from pathlib import Path
 
 from jaxes.core.pytree import PyTree, num_bytes
-from jaxes.engine import storage
-from jaxes.engine.result import Result, join, on_host, tidy
+from jaxes.results import storage
+from jaxes.results.result import Result, join, on_host, tidy
 
 _PART = re.compile(r"runs-(\d+)-(\d+)-of-(\d+)\.npz")
 _MAX_JOINED_STATES = 2**31  # bytes

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core.layout import Layout
 from jaxes.core.pytree import PyTree, frozen, is_array, is_traced, static
+from jaxes.core.space.layout import Layout
 from jaxes.engine.captures import Pinned, captured
 
 _HOST_ADVICE = "Write it with jax.numpy, or pass jit=False to call it as plain Python."

@@ -13,17 +13,17 @@ from jax import Array
 
 from jaxes.core import rounds
 from jaxes.core.checks import check_count, check_flag, check_positive, check_range, check_size
-from jaxes.core.layout import is_plain_list
 from jaxes.core.pytree import PyTree, is_array, num_bytes
 from jaxes.core.random import as_key
-from jaxes.core.space import Start
+from jaxes.core.space.layout import is_plain_list
+from jaxes.core.space.space import Start
 from jaxes.core.strategy import Strategy
 from jaxes.engine.checkpoints import load, stored_recipe
 from jaxes.engine.job import Goal, Job, read_metrics
 from jaxes.engine.objective import Function, needs_args
-from jaxes.engine.recipe import from_recipe, to_recipe
 from jaxes.engine.resuming import with_run_axis
 from jaxes.engine.variants import Variants
+from jaxes.results.recipe import from_recipe, to_recipe
 from jaxes.strategies.default import default_strategy
 
 DEFAULT_MAX_MEMORY = 2**29

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxes.core.state import State
 from jaxes.core.status import Status
-from jaxes.engine.recipe import from_recipe
-from jaxes.engine.result import Result, map_runs
+from jaxes.results.recipe import from_recipe
+from jaxes.results.result import Result, map_runs
 
 
 def with_run_axis(result: Result) -> Result:

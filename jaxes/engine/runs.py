@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array
 
 from jaxes.core import rounds
-from jaxes.core.space import Start
+from jaxes.core.space.space import Start
 from jaxes.core.state import State
 from jaxes.core.status import Status
 from jaxes.core.strategy import Strategy
-from jaxes.engine import history
-from jaxes.engine.history import Log
-from jaxes.engine.result import Result, summarise
 from jaxes.engine.variants import Variant
+from jaxes.results import history
+from jaxes.results.history import Log
+from jaxes.results.result import Result, summarise
 
 # Statuses that say nothing against going on.
 _PAUSED = (

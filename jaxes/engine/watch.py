@@ -8,7 +8,7 @@ from typing import Any
 
 from jaxes.core.status import Status
 from jaxes.engine.ctrl_c import CtrlC
-from jaxes.engine.result import Result
+from jaxes.results.result import Result
 
 
 def progress_bar(total: int, show: bool | None) -> Any:

@@ -13,15 +13,15 @@ import numpy as np
 from jaxes.core.status import Status
 from jaxes.engine import assembly
 from jaxes.engine.checkpoints import Checkpoint
+from jaxes.engine.compiled.scheduler import Scheduler
 from jaxes.engine.ctrl_c import CtrlC
-from jaxes.engine.host import run_on_host
+from jaxes.engine.host.driver import run_on_host
+from jaxes.engine.host.workers import Call, evaluator, num_workers
 from jaxes.engine.objective import Traits
 from jaxes.engine.request import Request
-from jaxes.engine.result import Result, join
 from jaxes.engine.runs import Runs
-from jaxes.engine.scheduler import Scheduler
 from jaxes.engine.watch import Watch, progress_bar
-from jaxes.engine.workers import Call, evaluator, num_workers
+from jaxes.results.result import Result, join
 
 Driver = Callable[[Runs, Watch, Callable[[], Result]], None]
 

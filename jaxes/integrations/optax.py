@@ -12,12 +12,12 @@ from jax import Array
 
 from jaxes.core import rounds
 from jaxes.core.lanes import any_run
-from jaxes.core.layout import Layout
 from jaxes.core.pytree import PyTree, select
+from jaxes.core.space.layout import Layout
 from jaxes.core.state import State
 from jaxes.core.status import Status
 from jaxes.core.strategy import Strategy
-from jaxes.engine import rungs
+from jaxes.engine.compiled import rungs
 from jaxes.engine.objective import check_one_each, check_one_number
 from jaxes.strategies.averaged import Averaged
 from jaxes.strategies.default import default_strategy

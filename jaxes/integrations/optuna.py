@@ -19,7 +19,7 @@ except ModuleNotFoundError as error:
     raise ModuleNotFoundError("This sampler needs Optuna: pip install optuna") from error
 
 from jaxes.core.strategy import Strategy
-from jaxes.engine.optimizer import Optimizer
+from jaxes.engine.host.optimizer import Optimizer
 
 __all__ = ["Sampler"]
 

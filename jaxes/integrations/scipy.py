@@ -13,7 +13,7 @@ from jaxes.core.checks import check_count, check_range
 from jaxes.core.status import Status
 from jaxes.core.strategy import Strategy
 from jaxes.engine.api import minimize
-from jaxes.engine.result import Result
+from jaxes.results.result import Result
 from jaxes.strategies.default import default_strategy
 
 __all__ = ["as_scipy_method"]

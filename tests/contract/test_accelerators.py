@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxes import problems
-from jaxes.engine import loop, rungs
+from jaxes.engine.compiled import loop, rungs
 from jaxes.engine.request import Request
 
 

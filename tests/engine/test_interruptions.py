@@ -10,7 +10,8 @@ import pytest
 
 import jaxes
 from jaxes import Status
-from jaxes.engine import assembly, stepper
+from jaxes.engine import assembly
+from jaxes.engine.host import stepper
 from tests.helpers import assert_same, finish, python
 
 pytestmark = pytest.mark.xdist_group("interruptions")
@@ -123,7 +124,8 @@ SIGNALLED = """
 import os, signal, sys
 signal.signal(signal.SIGINT, signal.default_int_handler)
 from jaxes import cli
-from jaxes.engine import scheduler, storage
+from jaxes.engine.compiled import scheduler
+from jaxes.results import storage
 
 compiled, write = scheduler.Scheduler._compiled, storage.np.savez
 sent, left = int(sys.argv[2]), 4

@@ -9,7 +9,8 @@ import pytest
 
 import jaxes
 from jaxes import Status
-from jaxes.engine import rungs, scheduler, storage
+from jaxes.engine.compiled import rungs, scheduler
+from jaxes.results import storage
 from tests.helpers import Bowl, assert_same, finish, python
 
 X0 = np.full(5, 2.0, np.float32)
@@ -110,7 +111,8 @@ def test_a_disk_that_fills_up_warns_and_keeps_the_last_checkpoint(
 
 DEVICES = """
 import jax, jax.numpy as jnp, numpy as np, jaxes
-from jaxes.engine import rungs, scheduler
+from jaxes.engine.compiled import rungs
+from jaxes.engine.compiled import scheduler
 from tests.helpers import sphere
 
 used, advance = set(), scheduler.Scheduler._advance

@@ -7,7 +7,7 @@ from scipy.stats import rankdata
 import jaxes
 from jaxes import Status
 from jaxes.core import rounds
-from jaxes.engine import stepper
+from jaxes.engine.host import stepper
 from jaxes.models import pairs
 from tests.helpers import Bowl, Counted, squares
 

@@ -15,12 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxes.core import rounds
-from jaxes.core.layout import Layout
 from jaxes.core.pytree import PyTree, is_array
-from jaxes.core.space import Start
+from jaxes.core.space.layout import Layout
+from jaxes.core.space.space import Start
 from jaxes.core.state import State
-from jaxes.engine.recipe import from_recipe
-from jaxes.engine.result import Result, tidy
+from jaxes.results.recipe import from_recipe
+from jaxes.results.result import Result, tidy
 
 FORMAT_VERSION = 2
 _ARRAYS = ("sigma", "num_evals", "num_failed", "num_generations", "status", "best_value", "pending")

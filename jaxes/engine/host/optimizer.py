@@ -10,10 +10,10 @@ from jax import Array
 from jaxes.core.pytree import PyTree
 from jaxes.core.strategy import Strategy
 from jaxes.engine import assembly
+from jaxes.engine.host.stepper import Stepper
 from jaxes.engine.job import MAX_EVALS
 from jaxes.engine.request import Request
-from jaxes.engine.result import Result
-from jaxes.engine.stepper import Stepper
+from jaxes.results.result import Result
 
 
 def _told_by_the_user(x: PyTree) -> float:

@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxes.core.checks import check_count
 from jaxes.core.pytree import is_array
+from jaxes.engine.compiled.scheduler import num_cores
 from jaxes.engine.objective import call_with_key, check_one_each, check_one_number
-from jaxes.engine.scheduler import num_cores
 
 # The evaluations to make, as (x, key, the run's own args), and where to deliver the value of the
 # i-th one. A delivery returns True to stop early.

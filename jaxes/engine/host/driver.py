@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxes.engine.host.stepper import Stepper
+from jaxes.engine.host.workers import Evaluate
 from jaxes.engine.job import Job
-from jaxes.engine.result import Result
 from jaxes.engine.runs import Runs
-from jaxes.engine.stepper import Stepper
 from jaxes.engine.watch import Watch
-from jaxes.engine.workers import Evaluate
+from jaxes.results.result import Result
 
 
 def run_on_host(

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core.layout import Layout, is_plain_list
 from jaxes.core.pytree import frozen, is_traced
+from jaxes.core.space.layout import Layout, is_plain_list
 
 _LAYOUT = (
     "bounds must be the tuple (lower, upper), each a scalar or a pytree like x0. For SciPy-style "

@@ -11,11 +11,11 @@ from jaxes.core.lanes import any_run, max_over_runs, sum_over_runs
 from jaxes.core.pytree import Scalar
 from jaxes.core.state import State
 from jaxes.core.status import Status
-from jaxes.engine import history
-from jaxes.engine.history import Log
+from jaxes.engine.compiled.rungs import Rung
 from jaxes.engine.job import Job
-from jaxes.engine.rungs import Rung
 from jaxes.engine.variants import Variant
+from jaxes.results import history
+from jaxes.results.history import Log
 
 
 def blank_log(job: Job, state: State) -> Log:

@@ -18,10 +18,10 @@ from jaxes.core import rounds
 from jaxes.core.pytree import PyTree
 from jaxes.core.state import State
 from jaxes.core.strategy import Strategy
-from jaxes.engine import history
 from jaxes.engine.job import Job
 from jaxes.engine.objective import Function
 from jaxes.engine.runs import Runs
+from jaxes.results import history
 
 _HELD_NUMBERS = 2**24  # a round with more is drawn block by block
 

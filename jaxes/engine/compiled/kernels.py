@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 
-from jaxes.engine import loop
-from jaxes.engine.rungs import Rung
+from jaxes.engine.compiled import loop
+from jaxes.engine.compiled.rungs import Rung
 
 # Measured on a generation's small arrays: 512-bit vectors where the CPU has them, and XLA's own
 # loops in place of library calls and tree reductions.

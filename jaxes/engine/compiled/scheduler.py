@@ -15,14 +15,14 @@ import numpy as np
 
 from jaxes.core.pytree import num_bytes
 from jaxes.core.state import State
-from jaxes.engine import rungs
+from jaxes.engine.compiled import rungs
+from jaxes.engine.compiled.kernels import kernel_for
 from jaxes.engine.job import Job
-from jaxes.engine.kernels import kernel_for
 from jaxes.engine.objective import Traits
-from jaxes.engine.result import Result
 from jaxes.engine.runs import Runs
 from jaxes.engine.variants import Variant
 from jaxes.engine.watch import Watch
+from jaxes.results.result import Result
 
 # A tile comes back about this often, so that progress shows and Ctrl-C is heard.
 _SLICE_SECONDS = 0.5

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core.box import Box, read_bounds, within
-from jaxes.core.layout import Layout
 from jaxes.core.pytree import PyTree, frozen, is_traced, static
+from jaxes.core.space.box import Box, read_bounds, within
+from jaxes.core.space.layout import Layout
 
 
 @frozen

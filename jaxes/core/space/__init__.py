@@ -1,0 +1,1 @@
+"""The user's x as a flat vector: pytrees, scales and bounds."""

@@ -1,0 +1,1 @@
+"""Runs whose objective JAX can trace: the loop is compiled together with it."""

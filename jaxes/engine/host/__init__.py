@@ -1,0 +1,1 @@
+"""Runs whose objective is plain Python, or is evaluated by the user."""

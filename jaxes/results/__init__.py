@@ -1,0 +1,1 @@
+"""What a call gives back: the result, its history and tables, and its file."""
