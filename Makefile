@@ -3,7 +3,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint speed quality surrogate-quality papers
+# Colab's pins, and the part of the tests that runs on them and on the newest JAX.
+COLAB = jax==0.7.2 jaxlib==0.7.2 numpy==2.1.3
+NEWEST_PYTHON ?= $(shell .ci/newest-python)
+PORTABLE = tests/core tests/engine/test_current_problem.py tests/engine/test_devices.py \
+	tests/engine/test_storage.py tests/engine/test_sweep.py tests/integrations/test_optax.py \
+	tests/integrations/test_scipy.py tests/contract tests/test_documents.py \
+	-k "not (contract or test_documents or fused) or NoisyCMA or DiagonalES or quick_start"
+
+.PHONY: demo test test-colab test-newest lint speed quality networks simopt surrogate-quality papers
 
 demo: $(VENV)/.has-base
 	$(BIN)/jaxes sweep sphere --dim 30 --noise 1 --strategy PcCMSA --runs 32 --budget 1e6 \
@@ -11,6 +19,13 @@ demo: $(VENV)/.has-base
 
 test: $(VENV)/.has-test
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup $(TESTS)
+
+test-colab: $(VENV)-colab/.has-portable
+	$(VENV)-colab/bin/python -m pip freeze | grep -xcF $(COLAB:%=-e %) | grep -qx 3
+	$(VENV)-colab/bin/pytest -n auto --maxprocesses 4 --dist loadgroup $(PORTABLE)
+
+test-newest: $(VENV)-newest/.has-portable
+	$(VENV)-newest/bin/pytest -n auto --maxprocesses 4 --dist loadgroup $(PORTABLE)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -23,6 +38,12 @@ speed: $(VENV)/.has-bench
 quality: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.noise_quality $(ARGS)
 
+networks: $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks.quality.networks $(ARGS)
+
+simopt: $(VENV)-simopt/.has-simopt
+	$(VENV)-simopt/bin/python -m benchmarks.quality.simulators $(ARGS)
+
 surrogate-quality: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.surrogate_quality $(ARGS)
 
@@ -33,6 +54,19 @@ $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
 		"jaxes needs Python 3.11 or later: run make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
+
+$(VENV)-colab/.has-portable: PINS = $(COLAB)
+$(VENV)-%/.has-portable: pyproject.toml
+	$(NEWEST_PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --no-compile --upgrade $(or $(PINS),jax)
+	$(@D)/bin/python -m pip install --quiet --no-compile --editable '.[portable]'
+	@touch $@
+
+# simoptlib pins an older NumPy.
+$(VENV)-simopt/.has-simopt: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --no-compile --editable . simoptlib
+	@touch $@
 
 $(VENV)/.has-base: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable .

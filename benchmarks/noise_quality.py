@@ -18,6 +18,7 @@ from benchmarks import noisy_problems as family
 from benchmarks.ledger import measure_all
 from benchmarks.noisy_peers import PEERS, check_replay, solve
 from benchmarks.timing import print_table
+from jaxes.core.precision import enable_x64
 
 FLOOR = 1e-8
 
@@ -117,7 +118,7 @@ def without_noise(dims: Sequence[int], seeds: int) -> None:
         spent = np.where(runs.status == jaxes.Status.TARGET_REACHED, runs.num_evals, np.inf)
         return np.median(spent.reshape(-1, seeds), axis=1)
 
-    with jax.enable_x64(True):
+    with enable_x64(True):
         rows = [[d, *(cost(jaxes.NoisyCMA(), d) / cost(jaxes.CMA(), d)).round(2)] for d in dims]
     print_table(["d", *shapes], rows)
 

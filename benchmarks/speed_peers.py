@@ -14,8 +14,7 @@ from scipy import stats
 
 import jaxes
 from jaxes.core.random import Stream
-from jaxes.engine.compiled.kernels import cpu_options
-from jaxes.engine.compiled.scheduler import num_cores
+from jaxes.engine.xla import cpu_options, num_cores
 
 Runner = Callable[[], int]
 _SEQUENTIAL_EVALS = 10_000

@@ -12,7 +12,6 @@ import warnings
 from collections.abc import Callable, Iterator
 from unittest import mock
 
-import jax
 import numpy as np
 from scipy.stats import gmean
 
@@ -20,6 +19,7 @@ import jaxes
 from benchmarks.expensive_problems import ROUGH, SMOOTH
 from benchmarks.ledger import measure_all
 from benchmarks.timing import machine, print_table
+from jaxes.core.precision import enable_x64
 from jaxes.core.pytree import frozen
 from jaxes.models import taylor, warp
 from jaxes.strategies import surrogate_cma, turns
@@ -55,7 +55,7 @@ def _strategy(method: str) -> jaxes.Strategy:
 def _setting(method: str) -> Iterator[None]:
     ablated = method in ABLATIONS
     patch = mock.patch.object(*ABLATIONS[method]) if ablated else contextlib.nullcontext()
-    with patch, jax.enable_x64(True):
+    with patch, enable_x64(True):
         yield
 
 

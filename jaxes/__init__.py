@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-from jaxes import problems
+from jaxes import problems, relocations
 from jaxes.core.state import Batch, Info, State
 from jaxes.core.status import Status
 from jaxes.core.strategy import Strategy
@@ -26,7 +26,9 @@ from jaxes.strategies.surrogate_cma import SurrogateCMA
 from jaxes.strategies.surrogate_one_plus_one import SurrogateOnePlusOne
 from jaxes.strategies.uh_cma import UHCMA
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
+
+relocations.install()
 
 __all__ = [
     "CMA",

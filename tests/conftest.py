@@ -8,7 +8,9 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
-from jaxes.engine.compiled import kernels, scheduler
+from jaxes.core.precision import enable_x64
+from jaxes.engine import xla
+from jaxes.engine.compiled import scheduler
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
@@ -20,32 +22,29 @@ gc.set_threshold(100_000, 50, 100)  # frequent collections add a third to the ti
 _cache = os.environ.get("JAX_COMPILATION_CACHE_DIR") or tempfile.TemporaryDirectory()
 jax.config.update("jax_compilation_cache_dir", getattr(_cache, "name", _cache))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
-jax.config.update("jax_disable_most_optimizations", True)
 if jaxlib.__version__.startswith("0.10."):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
-_FULL = kernels.cpu_options
+_LEVEL = "xla_backend_optimization_level"
+_USERS_LEVEL = xla._VECTORISED[_LEVEL]
 
 
-def _unoptimised_options():
-    quick = (
-        {"xla_backend_optimization_level": 0}
-        if jax.config.read("jax_disable_most_optimizations")
-        else {}
-    )
-    return _FULL() | quick
+def _optimise(fully):
+    jax.config.update("jax_disable_most_optimizations", not fully)
+    xla._VECTORISED[_LEVEL] = _USERS_LEVEL if fully else 0
+    xla.cpu_options.cache_clear()
 
 
-kernels.cpu_options = _unoptimised_options
+_optimise(False)
 
 
 @pytest.fixture
 def optimised():
     """Compile as users do, for a test that spends its time running."""
-    jax.config.update("jax_disable_most_optimizations", False)
+    _optimise(True)
     yield
-    jax.config.update("jax_disable_most_optimizations", True)
+    _optimise(False)
 
 
 @pytest.fixture
@@ -56,19 +55,21 @@ def one_round_a_slice(monkeypatch):
 
 @pytest.fixture
 def x64():
-    with jax.enable_x64(True):
+    with enable_x64(True):
         yield
+
+
+def _listen(event, duration, **details):
+    if event.endswith("jaxpr_to_mlir_module_duration"):
+        _compiled.append(details.get("fun_name"))
+
+
+_compiled = []
+jax.monitoring.register_event_duration_secs_listener(_listen)
 
 
 @pytest.fixture
 def compilations():
     """A list that grows with each compilation, cached on disk or not."""
-    seen = []
-
-    def listen(event, duration, **details):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
-            seen.append(details.get("fun_name"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
+    _compiled.clear()
+    return _compiled

@@ -7,6 +7,7 @@ from scipy import stats
 from benchmarks.experiments import model_error, simulated_surrogate
 from benchmarks.papers.report import Report, bootstrap, near
 from jaxes import theory
+from jaxes.core.precision import enable_x64
 
 FORMULAS = {
     "gain": theory.surrogate_gain,
@@ -98,7 +99,7 @@ def simulated_model(report: Report) -> None:
 
 def real_model(report: Report) -> None:
     def error(*args: float, **options: object) -> dict[str, np.ndarray]:
-        with jax.enable_x64(True):
+        with enable_x64(True):
             return jax.tree.map(np.asarray, model_error(*args, **options))
 
     late = np.s_[:, -100:]

@@ -10,6 +10,7 @@ from jax import Array
 import jaxes
 from benchmarks.papers.report import Report, bootstrap, near
 from jaxes import problems
+from jaxes.core.precision import enable_x64
 
 FUNCTIONS = {
     "linear sphere": problems.linear_sphere,
@@ -46,7 +47,7 @@ def solve(es: jaxes.Strategy, n: int, runs: int, x64: bool = False) -> list[jaxe
             **options,
         )
 
-    with jax.enable_x64(x64):
+    with enable_x64(x64):
         return [one(which) for which in range(5)]
 
 

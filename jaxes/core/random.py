@@ -4,6 +4,8 @@ Drawing normals is the largest cost of a generation. `jax.random` keeps its hash
 on CPU; written out, the hash and the inverse CDF fuse into one vectorised kernel.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,7 +35,7 @@ _QUANTILE = (
 )
 
 
-@jax.jit(static_argnums=3)
+@functools.partial(jax.jit, static_argnums=3)
 def threefry(key: Array, a: Scalar, b: Scalar, rounds: int = 20) -> tuple[Array, Array]:
     """The Threefry-2x32 block cipher, applied to the counter (a, b)."""
     schedule = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
@@ -65,7 +67,7 @@ def _normal64(high: Array, low: Array) -> Array:
     return lax.erf_inv((whole + 0.5) * 2.0**-51 - 1.0) * 2.0**0.5
 
 
-@jax.jit(static_argnums=(2, 3, 4))
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
 def _normals(key: Array, rows: Array, width: int, dtype: np.dtype, column: int) -> Array:
     def draw(key: Array, columns: Array, rows: Array) -> Array:
         high, low = threefry(key, columns, rows, _ROUNDS)

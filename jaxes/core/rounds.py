@@ -1,16 +1,14 @@
 """One round of any strategy: sampling, counting, failed evaluations, and when a run ends."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxes.core.hooks import Hooks
 from jaxes.core.lanes import num_blocks
 from jaxes.core.pytree import PyTree, Scalar, select
 from jaxes.core.random import Stream, key_kind
@@ -18,9 +16,6 @@ from jaxes.core.space.space import Space, Start
 from jaxes.core.state import Batch, Info, State
 from jaxes.core.status import Status
 from jaxes.core.trial import Tally, Trial
-
-if TYPE_CHECKING:
-    from jaxes.core.strategy import Strategy
 
 # A run gives up after this many rounds, and evaluations, in a row that told it nothing.
 _BLIND_ROUNDS, _BLIND_EVALS = 10, 100
@@ -39,7 +34,7 @@ def first_status(*cases: tuple[Scalar, Status | Scalar], default: Status | Scala
 
 
 def begin(
-    strategy: Strategy, key: Array, start: Start, maximize: Scalar, share_keys: bool = False
+    strategy: Hooks, key: Array, start: Start, maximize: Scalar, share_keys: bool = False
 ) -> State:
     dtype = start.layout.dtype
     space = Space.around(start)
@@ -80,19 +75,19 @@ def begin(
     )
 
 
-def round_size(strategy: Strategy, state: State) -> Array:
+def round_size(strategy: Hooks, state: State) -> Array:
     return jnp.int32(strategy._cast(state.sign.dtype)._size(state.search))
 
 
-def _redraw(strategy: Strategy, state: State, rows: Array) -> PyTree:
+def _redraw(strategy: Hooks, state: State, rows: Array) -> PyTree:
     return strategy._cast(state.sign.dtype)._sample(state.search, state.stream, rows)[1]
 
 
-def sample(strategy: Strategy, state: State, first: Scalar, count: int) -> tuple[Array, PyTree]:
+def sample(strategy: Hooks, state: State, first: Scalar, count: int) -> tuple[Array, PyTree]:
     return strategy._cast(state.sign.dtype)._sample_block(state.search, state.stream, first, count)
 
 
-def keys_of(strategy: Strategy, state: State, rows: Array) -> Array:
+def keys_of(strategy: Hooks, state: State, rows: Array) -> Array:
     if state.share_keys:
         rows = strategy._cast(state.sign.dtype)._key_groups(state.search, rows)
     return state.stream.keys(rows, state.key_kind)
@@ -103,7 +98,7 @@ def _losses(state: State, values: Array, live: Array) -> Array:
     return jnp.where(live & jnp.isfinite(losses), losses, jnp.inf)
 
 
-def ask(strategy: Strategy, state: State, capacity: int) -> Batch:
+def ask(strategy: Hooks, state: State, capacity: int) -> Batch:
     rows, size = jnp.arange(capacity, dtype=jnp.int32), round_size(strategy, state)
     points, draws = sample(strategy, state, 0, capacity)
     return Batch(
@@ -116,7 +111,7 @@ def ask(strategy: Strategy, state: State, capacity: int) -> Batch:
     )
 
 
-def tell(strategy: Strategy, state: State, batch: Batch, values: Array) -> tuple[State, Info]:
+def tell(strategy: Hooks, state: State, batch: Batch, values: Array) -> tuple[State, Info]:
     refusal = first_status(
         (~state.running, state.status),
         (jnp.any(batch.stream.key != state.stream.key), Status.STALE_BATCH),
@@ -131,7 +126,7 @@ def tell(strategy: Strategy, state: State, batch: Batch, values: Array) -> tuple
 
 
 def take(
-    strategy: Strategy, state: State, points: Array, draws: PyTree, values: Array, active: Scalar
+    strategy: Hooks, state: State, points: Array, draws: PyTree, values: Array, active: Scalar
 ) -> State:
     """If `active`, end a round that is held whole."""
     size = jnp.where(active, round_size(strategy, state), 0)
@@ -142,7 +137,7 @@ def take(
 
 
 def step(
-    strategy: Strategy,
+    strategy: Hooks,
     state: State,
     evaluate: Callable[[Array, Array], Array] | Array,
     active: Scalar,
@@ -181,7 +176,7 @@ def step(
     return _conclude(strategy, state, trial, active)
 
 
-def _conclude(strategy: Strategy, state: State, trial: Trial, active: Scalar) -> State:
+def _conclude(strategy: Hooks, state: State, trial: Trial, active: Scalar) -> State:
     """Update the search from a trial and keep the books. An inactive run stays as it is."""
     strategy = strategy._cast(state.sign.dtype)
     tally, size = trial.tally, jnp.uint32(trial.size)
@@ -237,7 +232,7 @@ def _conclude(strategy: Strategy, state: State, trial: Trial, active: Scalar) ->
     )
 
 
-def describe(strategy: Strategy, state: State, before: State) -> Info:
+def describe(strategy: Hooks, state: State, before: State) -> Info:
     strategy = strategy._cast(state.sign.dtype)
     return Info(
         value=state.sign * state.last_loss,

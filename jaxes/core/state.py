@@ -10,6 +10,8 @@ from jaxes.core.random import Stream
 from jaxes.core.space.space import Space
 from jaxes.core.status import Status
 
+MAX_EVALS = 2**32 - 1  # the counts are uint32
+
 
 @frozen
 class State:

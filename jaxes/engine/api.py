@@ -2,18 +2,21 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
 from jax import Array
 
-from jaxes.core import rounds
+from jaxes.core import hooks, rounds
 from jaxes.core.pytree import PyTree, is_traced
 from jaxes.core.strategy import Strategy
 from jaxes.engine.compiled import loop, rungs
-from jaxes.engine.objective import Traits, examine
-from jaxes.engine.request import DEFAULT_MAX_MEMORY, Request
-from jaxes.engine.waves import run_in_waves
+from jaxes.engine.origin import Origin
+from jaxes.engine.place import Place
+from jaxes.engine.plan import Plan
+from jaxes.engine.watch import Oversight
+from jaxes.engine.waves import DEFAULT_MAX_MEMORY, run_in_waves
 from jaxes.results.result import Result, summarise
 
 # Under jit the room for a round's values is set aside in advance.
@@ -44,6 +47,7 @@ def minimize(
     warm_start: tuple[PyTree, Any] | None = None,
     checkpoint: str | os.PathLike | None = None,
     checkpoint_interval: float = 60.0,
+    devices: Any = None,
 ) -> Result:
     """Minimise `fn(x, *args)`, starting from `x0`. The call itself works under jit and vmap.
 
@@ -74,28 +78,46 @@ def minimize(
         checkpoint: A .npz file or a folder. The run is saved there, and the same call goes on from
             it.
         checkpoint_interval: The seconds between saves.
+        devices: A `Mesh` or a list of devices. Defaults to all of this process, and with
+            `jit=False` to the CPU.
 
     >>> import jax.numpy as jnp, jaxes
     >>> result = minimize(lambda x: (x - 4) ** 2, 0.0, jaxes.OnePlusOne(), max_evals=200)
     >>> round(float(result.x), 3)
     4.0
     """
-    request = Request(**locals())
-    traits = _examine(request)
-    if not _is_traced(request, traits):
-        return run_in_waves(request, traits)
+    _check_workers(jit, workers)
+    origin = Origin.read(
+        x0,
+        Place.read(jit, devices),
+        sigma0=sigma0,
+        bounds=bounds,
+        warm_start=warm_start,
+        maximize=maximize,
+        key=key,
+        share_keys=share_keys,
+    )
+    plan = Plan.read(
+        fn,
+        origin,
+        strategy,
+        max_evals=max_evals,
+        target=target,
+        metrics=metrics,
+        resume=resume,
+        args=args,
+        batched=batched,
+        checkpoint=checkpoint,
+    )
+    oversight = Oversight(callback, time_limit, progress, checkpoint, checkpoint_interval)
+    if not _is_traced(plan):
+        return run_in_waves(plan, (fn, args), oversight, workers)
     if not jit or callback or time_limit or resume is not None or checkpoint is not None:
         raise TypeError(
-            "jit=False, callback, time_limit, resume and checkpoint need the "
-            "host, so they cannot be used "
-            "inside jit or vmap. Leave them out, or call minimize outside."
+            "jit=False, callback, time_limit, resume and checkpoint need the host, so they cannot "
+            "be used inside jit or vmap. Leave them out, or call minimize outside."
         )
-    job, n, budget = request.job, request.start.layout.size, int(max_evals)
-    ladder = rungs.ladder(job.strategy, n, rungs.tuning_for(jax.default_backend()))
-    ladder = rungs.within(ladder, min(job.strategy._max_size(n, budget), _FUSED_MAX_SIZE))
-    state = rounds.begin(job.strategy, request.keys[0], request.start, maximize, share_keys)
-    state, log = loop.run_fused(job, state, ladder)
-    return summarise(state, log.history(budget), request.recipe)
+    return _run_fused(plan)
 
 
 def sweep(
@@ -141,28 +163,63 @@ def sweep(
             them apart.
         per_run_args: Arguments of `fn` after `args`, each with one item for each seed: an array or
             a pytree with a leading axis of `num_runs`, or a list.
-        devices: A `Mesh` or a list of devices. Defaults to all of this process.
         max_memory: The bytes of state to hold at a time. A sweep with more runs in waves, and its
             result has no `state`.
     """
-    request = Request(**locals())
-    traits = _examine(request)
-    if _is_traced(request, traits):
+    _check_workers(jit, workers)
+    origin = Origin.read(
+        x0,
+        Place.read(jit, devices),
+        sigma0=sigma0,
+        bounds=bounds,
+        warm_start=warm_start,
+        maximize=maximize,
+        key=key,
+        share_keys=share_keys,
+        num_runs=num_runs,
+    )
+    plan = Plan.read(
+        fn,
+        origin,
+        strategy,
+        max_evals=max_evals,
+        target=target,
+        metrics=metrics,
+        resume=resume,
+        args=args,
+        batched=batched,
+        checkpoint=checkpoint,
+        grid=grid,
+        per_run_args=per_run_args,
+    )
+    oversight = Oversight(callback, time_limit, progress, checkpoint, checkpoint_interval)
+    if _is_traced(plan):
         raise TypeError(
             "sweep schedules from the host, so it cannot be traced. Use vmap(minimize)."
         )
-    return run_in_waves(request, traits)
+    return run_in_waves(plan, (fn, args), oversight, workers, max_memory)
 
 
-def _examine(request: Request) -> Traits | None:
-    if not request.jit:
-        return None
-    return examine(
-        request.job.objective, request.job.metrics, request.start.layout, request.keys[0]
+def _check_workers(jit: bool, workers: Any) -> None:
+    if jit and workers not in (None, 1):
+        raise ValueError("workers spreads the calls of a Python objective: pass jit=False with it.")
+
+
+def _is_traced(plan: Plan) -> bool:
+    origin = plan.origin
+    with origin.place.entered():
+        under_jit = jax.lax.iota("int32", 1)  # is a tracer there, even if all inputs are concrete
+    return is_traced((plan.job, origin.start, origin.keys, origin.maximize, under_jit))
+
+
+def _run_fused(plan: Plan) -> Result:
+    job, origin, n = plan.job, plan.origin, plan.origin.start.layout.size
+    tuning = rungs.tuning_for(jax.default_backend())
+    most = min(hooks.sizes(job.strategy, n, plan.budget).most, _FUSED_MAX_SIZE)
+    ladder = rungs.within(rungs.ladder(hooks.sizes(job.strategy, n), n, tuning), most)
+    state = rounds.begin(
+        job.strategy, origin.keys[0], origin.start, origin.maximize, origin.share_keys
     )
-
-
-def _is_traced(request: Request, traits: Traits | None) -> bool:
-    under_jit = jax.lax.iota("int32", 1)  # is a tracer there, even if all inputs are concrete
-    inputs = request.job, request.start, request.keys, request.maximize, under_jit
-    return is_traced(inputs) or (traits is not None and traits.closes_over_tracer)
+    objectives = tuple(job.objective.at_rows(rung.block) for rung in ladder)
+    state, log = loop.run_fused(replace(job, objective=None), objectives, state, ladder)
+    return summarise(state, log.history(plan.budget), plan.recipe)

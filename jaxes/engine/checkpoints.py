@@ -8,7 +8,8 @@ import warnings
 from pathlib import Path
 
 from jaxes.core.pytree import PyTree, num_bytes
-from jaxes.results import storage
+from jaxes.engine.identity import Identity
+from jaxes.results import reading, writing
 from jaxes.results.result import Result, join, on_host, tidy
 
 _PART = re.compile(r"runs-(\d+)-(\d+)-of-(\d+)\.npz")
@@ -27,12 +28,12 @@ def stored_recipe(path: str | os.PathLike | None) -> str | None:
     if path is None or not Path(path).exists():
         return None
     files = [part[2] for part in _parts(Path(path))] if Path(path).is_dir() else [Path(path)]
-    return storage.load_file(files[0]).recipe if files and files[0].suffix == ".npz" else None
+    return reading.read(files[0])[0].recipe if files and files[0].suffix == ".npz" else None
 
 
 class Checkpoint:
-    def __init__(self, path: str | os.PathLike, waves: list[range], call: str) -> None:
-        """`waves` are the ranges of runs of all processes. `call` is a digest of the inputs."""
+    def __init__(self, path: str | os.PathLike, waves: list[range], call: Identity) -> None:
+        """`waves` are the ranges of runs of all processes."""
         self.call = call
         self.path, self.total = Path(path), waves[-1].stop
         self.one_file = len(waves) == 1 and self.path.suffix == ".npz" and not self.path.is_dir()
@@ -64,12 +65,16 @@ class Checkpoint:
             f".{glob.escape(file.name)}.*.tmp"
         ):  # left by a killed process
             draft.unlink()
-        return storage.load_file(file, call=self.call) if file.exists() else None
+        if not file.exists():
+            return None
+        result, header = reading.read(file)
+        self.call.check(file, header)
+        return result
 
     def write(self, runs: range, result: Result, *, must: bool = False) -> None:
         """Unless it `must` succeed, a failure only warns: the work in memory is worth more."""
         try:
-            storage.save(result, self._file(runs), self.call)
+            writing.save(result, self._file(runs), self.call.header())
         except OSError as error:
             if must:
                 raise
@@ -87,7 +92,7 @@ def load(path: str | os.PathLike, like: PyTree = None) -> Result:
     `like`; without it, `x` is the list of their arrays. Joined states above 2 GiB are left out.
     """
     if not Path(path).is_dir():
-        return storage.load_file(path, like)
+        return reading.read(path, like)[0]
     parts, results, size = _parts(Path(path)), [], 0
     if not parts:
         raise FileNotFoundError(f"{path} holds no checkpoint of jaxes.")
@@ -100,7 +105,7 @@ def load(path: str | os.PathLike, like: PyTree = None) -> Result:
                 "every process, or load a part's file by itself."
             )
     for _, _, file in parts:
-        results.append(on_host(storage.load_file(file, like)))
+        results.append(on_host(reading.read(file, like)[0]))
         size += num_bytes(results[-1].state)
         if size > _MAX_JOINED_STATES:
             results = [dataclasses.replace(result, state=None) for result in results]

@@ -6,19 +6,16 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.tree_util import Partial
 
-from jaxes.core import rounds
+from jaxes.core import hooks, rounds
 from jaxes.core.checks import check_count, check_range, check_static
 from jaxes.core.pytree import Scalar, frozen, is_traced
-from jaxes.core.state import State
+from jaxes.core.state import MAX_EVALS, State
 from jaxes.core.status import Status
 from jaxes.core.strategy import Strategy
-from jaxes.engine.objective import Function
 from jaxes.engine.variants import Variant
 
-MAX_EVALS = 2**32 - 1
 _RESERVED = ("num_evals", "num_generations", "sigma", "population_size", "value", "best_value")
 
 
@@ -58,25 +55,23 @@ class Goal:
                 Status.EVALUATIONS_FAILED,
             ),
             (always_blind, Status.FLAT),
-            default=strategy._status_at_budget(state.search),
+            default=hooks.status_at_budget(strategy, state),
         )
         return replace(state, status=status)
 
 
 @frozen
 class Job:
+    """The functions are `Function`s on the host, and `Computation`s where they are compiled."""
+
     strategy: Strategy
-    objective: Function
-    metrics: dict[str, Function]
+    objective: Any
+    metrics: dict[str, Any]
     goal: Goal
 
     def for_run(self, variant: Variant) -> "Job":
-        strategy = variant.strategy(self.strategy)._cast(self.goal.target.dtype)
-        metrics = {name: metric.for_run(variant.args) for name, metric in self.metrics.items()}
-        return Job(strategy, self.objective.for_run(variant.args), metrics, self.goal)
-
-    def evaluate(self, state: State) -> Callable[[Array, Array], Array]:
-        return lambda points, keys: self.objective.on_rows(state.space.layout, points, keys)
+        strategy = hooks.cast(variant.strategy(self.strategy), self.goal.target.dtype)
+        return replace(self, strategy=strategy)
 
 
 def read_metrics(fn: Callable, metrics: Mapping[str, Callable] | None) -> dict[str, Callable]:

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import chex
 import jax
 import numpy as np
 
@@ -21,8 +22,11 @@ def with_run_axis(result: Result) -> Result:
 
 
 def _equal(a: Any, b: Any) -> bool:
-    structures: list[Any] = [jax.tree.structure(a), jax.tree.structure(b)]
-    return structures[0] == structures[1] and jax.tree.all(jax.tree.map(np.array_equal, a, b))
+    try:
+        chex.assert_trees_all_equal(a, b)
+    except AssertionError:
+        return False
+    return True
 
 
 def adopt(

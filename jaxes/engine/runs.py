@@ -1,6 +1,7 @@
 """A group of runs as the host keeps them: NumPy arrays with a leading run axis."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -80,7 +81,7 @@ class Runs:
             raise ValueError(f"The run to resume records {sorted(lost)}. Pass the metrics it had.")
 
     def store(self, index: np.ndarray, states: State, log: Log, sizes: np.ndarray) -> None:
-        """Write back a tile. Its lanes beyond `index` are padding."""
+        """Write back a tile. Its runs beyond `index` are padding."""
         count, length = len(index), self.log.written.shape[1]
         for mine, new in zip(jax.tree.leaves(self.states), jax.tree.leaves(states), strict=True):
             mine[index] = new[:count]
@@ -111,7 +112,7 @@ def _round_sizes(strategy: Strategy, states: State, variants: Variant) -> Array:
     return jax.vmap(one)(states, variants)
 
 
-@jax.jit(static_argnums=3)
+@functools.partial(jax.jit, static_argnums=3)
 def begin_all(
     strategy: Strategy,
     start: Start,

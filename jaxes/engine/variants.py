@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxes.core import hooks
 from jaxes.core.checks import check_positive
 from jaxes.core.pytree import frozen, is_array, is_static
 from jaxes.core.strategy import Strategy
@@ -68,7 +69,7 @@ class Variants:
         for cell in cells:
             options = dict(zip(axes, cell, strict=True))
             check_positive("sigma0", options.get("sigma0"))
-            Variant(options, ()).strategy(strategy)._validate(n)
+            hooks.validate(Variant(options, ()).strategy(strategy), n)
         self.args = jax.tree.map(np.asarray, tuple(map(_stacked, per_run_args)))
         for leaf in jax.tree.leaves(self.args):
             if leaf.shape[:1] != (num_seeds,):

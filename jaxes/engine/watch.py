@@ -1,11 +1,14 @@
 """What the host sees to between steps: progress, Ctrl-C, time limit, callback and checkpoints."""
 
+import dataclasses
+import os
 import sys
 import time
 import warnings
 from collections.abc import Callable
 from typing import Any
 
+from jaxes.core.checks import check_positive, check_range
 from jaxes.core.status import Status
 from jaxes.engine.ctrl_c import CtrlC
 from jaxes.results.result import Result
@@ -27,22 +30,30 @@ def progress_bar(total: int, show: bool | None) -> Any:
     )
 
 
+@dataclasses.dataclass(frozen=True)
+class Oversight:
+    """What the caller wants seen to."""
+
+    callback: Callable[[Result], Any] | None
+    time_limit: float | None
+    progress: bool | None
+    checkpoint: str | os.PathLike | None
+    checkpoint_interval: float
+
+    def __post_init__(self) -> None:
+        check_positive("time_limit", self.time_limit)
+        check_range("checkpoint_interval", self.checkpoint_interval, 0)
+
+
 class Watch:
     """`stop` holds the status for unfinished runs once something has called a halt."""
 
-    def __init__(
-        self,
-        bar: Any,
-        ctrl_c: CtrlC,
-        callback: Callable[[Result], Any] | None,
-        time_limit: float | None,
-        save_interval: float,
-    ) -> None:
-        self.bar, self.ctrl_c, self.callback = bar, ctrl_c, callback
-        self.deadline = float("inf") if time_limit is None else time.monotonic() + time_limit
+    def __init__(self, bar: Any, ctrl_c: CtrlC, oversight: Oversight) -> None:
+        self.bar, self.ctrl_c, self.callback = bar, ctrl_c, oversight.callback
+        self.deadline = time.monotonic() + (oversight.time_limit or float("inf"))
         self.stop: Status | None = None
         self.save: Callable[[Result], None] | None = None
-        self.save_interval, self.saved_at = save_interval, time.monotonic()
+        self.save_interval, self.saved_at = oversight.checkpoint_interval, time.monotonic()
         self.earlier_evals = 0  # of the waves that are over
 
     def halted(self) -> bool:

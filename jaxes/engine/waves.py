@@ -1,4 +1,4 @@
-"""Carries out a call's runs in waves that fit in memory, and joins their results."""
+"""Carries out a plan's runs in waves that fit in memory, and joins their results."""
 
 import contextlib
 import dataclasses
@@ -6,64 +6,59 @@ import functools
 import itertools
 import warnings
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import numpy as np
 
+from jaxes.core.checks import check_count
 from jaxes.core.status import Status
-from jaxes.engine import assembly
+from jaxes.engine import processes
 from jaxes.engine.checkpoints import Checkpoint
 from jaxes.engine.compiled.scheduler import Scheduler
 from jaxes.engine.ctrl_c import CtrlC
 from jaxes.engine.host.driver import run_on_host
-from jaxes.engine.host.workers import Call, evaluator, num_workers
-from jaxes.engine.objective import Traits
-from jaxes.engine.request import Request
+from jaxes.engine.host.workers import evaluator, num_workers
+from jaxes.engine.identity import Identity, digest_inputs
+from jaxes.engine.plan import Plan
 from jaxes.engine.runs import Runs
-from jaxes.engine.watch import Watch, progress_bar
+from jaxes.engine.watch import Oversight, Watch, progress_bar
 from jaxes.results.result import Result, join
+
+DEFAULT_MAX_MEMORY = 2**29
 
 Driver = Callable[[Runs, Watch, Callable[[], Result]], None]
 
 
 @contextlib.contextmanager
-def _driver(request: Request, traits: Traits | None, wave: int) -> Iterator[Driver]:
-    job = request.job
-    if traits is None:
-        with evaluator(
-            Call(request.fn, request.args, job.objective.position, request.batched), request.workers
-        ) as evaluate:
-            yield functools.partial(run_on_host, job, evaluate, num_workers(request.workers))
+def _driver(plan: Plan, workers: Any, wave: int, each_round: bool) -> Iterator[Driver]:
+    job, place = plan.job, plan.origin.place
+    if place.compiled:
+        yield Scheduler(job, wave, each_round, place.devices).run
     else:
-        each_round = request.callback is not None and request.num_runs is None
-        yield Scheduler(job, wave, traits, each_round, request.local_devices()).run
+        with evaluator(job.objective, workers) as evaluate:
+            yield functools.partial(run_on_host, job, place, evaluate, num_workers(workers))
 
 
-def _divide(request: Request) -> list[list[range]]:
-    """The waves of each process. A single run is not divided."""
-    total, most = request.variants.num_runs, max(1, int(request.max_memory) // request.state_bytes)
-    processes = 1 if request.num_runs is None else jax.process_count()
-    if processes > 1 and (request.checkpoint is None or total < processes):
-        raise ValueError(
-            f"{processes} processes share this sweep. It needs at least as many runs, and "
-            "checkpoint=<a folder that all can write>, where jaxes.load joins their parts."
-        )
-    ends = [total * process // processes for process in range(processes + 1)]
-    return [
-        [range(i, min(i + most, b)) for i in range(a, b, most)] for a, b in itertools.pairwise(ends)
-    ]
+def _identify(plan: Plan, given: tuple[Callable, tuple]) -> Identity:
+    origin, resume = plan.origin, plan.resume
+    earlier = resume and resume.state and (resume.state.seed, resume.num_evals)
+    inputs = digest_inputs((origin.keys, origin.start, given, plan.variants.args, earlier))
+    if origin.place.compiled:
+        return Identity.of_computation(inputs, plan.job.objective.digest())
+    return Identity.of_python(inputs, plan.job.objective)
 
 
 def _run_wave(
-    request: Request, wave: range, drive: Driver, watch: Watch, checkpoint: Checkpoint | None
+    plan: Plan, wave: range, drive: Driver, watch: Watch, checkpoint: Checkpoint | None
 ) -> tuple[Result, BaseException | None]:
     """The result, and the error that cut the wave short, if one did."""
-    runs = assembly.begin(request, wave, checkpoint.read(wave) if checkpoint else None)
+    runs = plan.begin(wave, checkpoint.read(wave) if checkpoint else None)
     if watch.halted():
-        return assembly.snapshot(request, runs, watch.stop), None
+        return plan.snapshot(runs, watch.stop), None
 
     def so_far() -> Result:
-        return assembly.present(request, assembly.snapshot(request, runs))
+        return plan.present(plan.snapshot(runs))
 
     if checkpoint:
         checkpoint.write(wave, so_far(), must=True)
@@ -73,41 +68,51 @@ def _run_wave(
         drive(runs, watch, so_far)
     except (KeyboardInterrupt, Exception) as error:
         watch.stop, failure = Status.INTERRUPTED, error
-    result = assembly.snapshot(request, runs, watch.stop or Status.CAPACITY_EXCEEDED)
+    result = plan.snapshot(runs, watch.stop or Status.CAPACITY_EXCEEDED)
     if checkpoint:
-        checkpoint.write(wave, assembly.present(request, result))
+        checkpoint.write(wave, plan.present(result))
     return result, failure
 
 
-def run_in_waves(request: Request, traits: Traits | None) -> Result:
-    """`traits` describe a traced objective, and are None for a Python one."""
-    shares, budget = _divide(request), int(request.max_evals)
-    waves = shares[jax.process_index() if len(shares) > 1 else 0]
-    checkpoint = None
-    if request.checkpoint is not None:
-        checkpoint = Checkpoint(
-            request.checkpoint, list(itertools.chain(*shares)), request.digest()
-        )
-    elif len(waves) > 1 and request.time_limit is not None:
+def run_in_waves(
+    plan: Plan,
+    given: tuple[Callable, tuple],
+    oversight: Oversight,
+    workers: Any,
+    max_memory: int = DEFAULT_MAX_MEMORY,
+) -> Result:
+    """`given` holds the objective and its args as the caller passed them."""
+    check_count("max_memory", max_memory, 1, 2**62)
+    shares, checkpoint = [[range(1)]], None
+    if not plan.origin.single:
+        most = max(1, int(max_memory) // plan.state_bytes)
+        shares = processes.divide(plan.variants.num_runs, most, oversight.checkpoint is not None)
+    waves = shares[0]
+    if len(shares) > 1:
+        waves = shares[jax.process_index()]
+        processes.wait_for_the_others_at_exit()
+    if oversight.checkpoint is not None:
+        everyones = list(itertools.chain(*shares))
+        checkpoint = Checkpoint(oversight.checkpoint, everyones, _identify(plan, given))
+    elif len(waves) > 1 and oversight.time_limit is not None:
         raise ValueError(
             "This sweep's states exceed max_memory, so it could not go on after time_limit. "
             "Pass checkpoint=, or raise max_memory."
         )
     parts, failure = [], None
+    each_round = oversight.callback is not None and plan.origin.single
     with (
         CtrlC() as ctrl_c,
-        progress_bar(sum(map(len, waves)) * budget, request.progress) as bar,
-        _driver(request, traits, len(waves[0])) as drive,
+        progress_bar(sum(map(len, waves)) * plan.budget, oversight.progress) as bar,
+        _driver(plan, workers, len(waves[0]), each_round) as drive,
     ):
-        watch = Watch(
-            bar, ctrl_c, request.callback, request.time_limit, request.checkpoint_interval
-        )
+        watch = Watch(bar, ctrl_c, oversight)
         for wave in waves:
-            part, error = _run_wave(request, wave, drive, watch, checkpoint)
+            part, error = _run_wave(plan, wave, drive, watch, checkpoint)
             parts.append(part if len(waves) == 1 else dataclasses.replace(part, state=None))
             failure = failure or error
-            watch.earlier_evals += len(wave) * budget
-        result = assembly.present(request, join(parts))
+            watch.earlier_evals += len(wave) * plan.budget
+        result = plan.present(join(parts))
     if isinstance(failure, Exception):
         failure.partial_result = result  # type: ignore[attr-defined]
         failure.add_note(

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxes.core import rounds
+from jaxes.core import hooks, rounds
 from jaxes.core.lanes import any_run
 from jaxes.core.pytree import PyTree, select
 from jaxes.core.space.layout import Layout
@@ -101,7 +101,7 @@ def as_optax(
 
         es, run, flat = strategy_for(layout), state.run, jnp.asarray(layout.flatten(params))
         sigma = jnp.max(layout.flatten(sigma0, "sigma0"))
-        search = es._move_to(run.search, run.space.encode(flat))
+        search = hooks.moved_to(es, run, flat).search
         search = replace(search, sigma=search.sigma * (sigma / state.sigma0))
         # No verdict on one minibatch holds for the next.
         run = replace(run, search=search, status=jnp.zeros_like(run.status))
@@ -130,8 +130,8 @@ def _generation(strategy: Strategy, before: State, evaluate: Callable) -> State:
     """Take rounds until one ends a generation."""
     n = len(before.recommendation)
     rung = rungs.Rung(0, _CAPACITY, _BLOCK)
-    if strategy._fixed_size(n):
-        (rung,) = rungs.ladder(strategy, n, rungs.tuning_for(jax.default_backend()))
+    if (sizes := hooks.sizes(strategy, n)).fixed:
+        (rung,) = rungs.ladder(sizes, n, rungs.tuning_for(jax.default_backend()))
 
     def due(run: State) -> Array:
         return (run.status == Status.RUNNING.value) & (

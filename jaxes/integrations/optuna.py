@@ -95,7 +95,10 @@ class Sampler(BaseSampler):
         sigma0: The initial step size, as a share of each range.
         seed: Makes a sequential study repeatable.
         independent_sampler: Defaults to Optuna's `RandomSampler`.
+        devices: Where the strategy computes; by default on the CPU.
     """
+
+    _devices = None
 
     def __init__(
         self,
@@ -104,8 +107,9 @@ class Sampler(BaseSampler):
         sigma0: float = 0.2,
         seed: int | None = None,
         independent_sampler: BaseSampler | None = None,
+        devices: Any = None,
     ) -> None:
-        self._strategy, self._sigma0 = strategy, sigma0
+        self._strategy, self._sigma0, self._devices = strategy, sigma0, devices
         self._rng = np.random.default_rng(seed)
         self._independent = independent_sampler or RandomSampler(seed)
         self._search: _Search | None = None
@@ -174,6 +178,7 @@ class Sampler(BaseSampler):
             bounds=(0.0, 1.0),
             maximize=study.direction == StudyDirection.MAXIMIZE,
             key=int(self._rng.integers(2**31)),
+            devices=self._devices,
         )
         return _Search(optimizer, space)
 

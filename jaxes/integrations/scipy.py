@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
+from jaxes.core import hooks
 from jaxes.core.checks import check_count, check_range
 from jaxes.core.status import Status
 from jaxes.core.strategy import Strategy
@@ -20,7 +21,11 @@ __all__ = ["as_scipy_method"]
 
 
 def as_scipy_method(
-    strategy: Strategy | None = None, *, sigma0: Any = 1.0, key: int | Array = 0
+    strategy: Strategy | None = None,
+    *,
+    sigma0: Any = 1.0,
+    key: int | Array = 0,
+    devices: Any = None,
 ) -> Callable[..., OptimizeResult]:
     """A `method` for `scipy.optimize.minimize`. It works in float64, and calls `fun` as Python.
 
@@ -90,6 +95,7 @@ def as_scipy_method(
             key=key,
             jit=False,
             workers=workers,
+            devices=devices,
             callback=monitor,
             progress=bool(disp),
         )
@@ -215,7 +221,7 @@ class _Monitor:
         except StopIteration:
             self.verdict = 99, "`callback` raised `StopIteration`."
             return True
-        steps = state.sigma * state.space.scale * np.asarray(self.strategy._spread(state.search))
+        steps = np.asarray(hooks.steps(self.strategy, state))
         if result.status is Status.RUNNING:
             if np.all(steps < self.tol):
                 self.verdict = 0, "The steps have shrunk below tol."

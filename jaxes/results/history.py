@@ -13,9 +13,8 @@ from jax import Array
 
 from jaxes.core import rounds
 from jaxes.core.pytree import Scalar, frozen
-from jaxes.core.state import State
+from jaxes.core.state import MAX_EVALS, State
 from jaxes.core.strategy import Strategy
-from jaxes.engine.job import MAX_EVALS, Job
 
 POINTS_PER_DECADE = 20
 GRID = np.unique(
@@ -50,12 +49,6 @@ def observe(strategy: Strategy, state: State) -> dict[str, Array]:
 
 def metric_key(state: State) -> Array:
     return state.stream.fork(_METRIC_STREAM).keys(jnp.zeros(1, jnp.int32), state.key_kind)[0]
-
-
-def measure(job: Job, state: State) -> dict[str, Array]:
-    key = metric_key(state)
-    measured = {name: jnp.asarray(metric(state.x, key)) for name, metric in job.metrics.items()}
-    return {**observe(job.strategy, state), **measured}
 
 
 @frozen

@@ -14,7 +14,7 @@ from jaxes.core.checks import check_choice
 from jaxes.core.pytree import PyTree, frozen, is_array, is_traced, static
 from jaxes.core.state import State
 from jaxes.core.status import Status
-from jaxes.results import tables
+from jaxes.results import tables, writing
 
 
 @frozen
@@ -48,9 +48,7 @@ class Result:
 
     def save(self, path: str | os.PathLike) -> None:
         """Write one .npz file, atomically. `jaxes.load` opens it, and `resume=` goes on from it."""
-        from jaxes.results import storage
-
-        storage.save(self, path)
+        writing.save(self, path)
 
     def to_dataframe(self, table: str = "runs") -> Any:
         """A pandas table with a row for each run, or for each run and point of the "history"."""

@@ -6,37 +6,38 @@ import jax
 import numpy as np
 
 from jaxes import problems
+from jaxes.core import hooks
+from jaxes.core.precision import enable_x64
 from jaxes.engine.compiled import loop, rungs
-from jaxes.engine.request import Request
+from jaxes.engine.origin import Origin
+from jaxes.engine.place import Place
+from jaxes.engine.plan import Plan
+from jaxes.results import history
+
+
+def step_of(es, level):
+    """The compiled step on an accelerator's rung, and its arguments."""
+    problem = problems.ellipsoid(5, rotation=0, noise=problems.AdditiveNoise())
+    x0, place = np.ones(5, np.float32), Place.read(True, None)
+    options = {"sigma0": 1.0, "warm_start": None, "maximize": False, "share_keys": False}
+    origin = Origin.read(x0, place, bounds=(-9, 9), key=0, num_runs=2, **options)
+    plan = Plan.read(problem, origin, es, max_evals=1000, target=None, metrics=None, resume=None)
+    job, variants = jax.device_put(plan.job), plan.variants.of(range(2))
+    states = jax.eval_shape(jax.vmap(lambda key: es.init(key, x0, bounds=(-9, 9))), origin.keys)
+    rung = rungs.ladder(hooks.sizes(es, 5), 5, rungs.ACCELERATOR)[: level + 1][-1]
+
+    def step(job, states):
+        entry = jax.eval_shape(loop.measure, job, (), jax.tree.map(lambda a: a[0], states))
+        logs = history.Log.blank(entry, (2, len(history.GRID)))
+        return loop.advance_tile(job, states, logs, variants, np.ones(2, bool), 100, rung)
+
+    return jax.jit(step), (job, states)
 
 
 def test_step_exports_for_cuda_and_tpu(es):
-    problem = problems.ellipsoid(5, rotation=0, noise=problems.AdditiveNoise())
-    request = Request(
-        problem,
-        np.ones(5, np.float32),
-        es,
-        1.0,
-        1000,
-        None,
-        (-9, 9),
-        False,
-        0,
-        None,
-        None,
-        num_runs=2,
-    )
-    start, job, variants = request.start, request.job, request.variants.of(range(2))
-    job = jax.device_put(job)  # which rounds the problem's matrices to float32
-    states = jax.eval_shape(
-        jax.vmap(lambda key: es.init(key, start.x, bounds=(-9, 9))), request.keys
-    )
-    rung = rungs.ladder(es, 5, rungs.ACCELERATOR)[:3][-1]  # streamed, if the size varies
-    step = jax.jit(
-        lambda job, states: loop.advance_tile(job, states, variants, np.ones(2, bool), 100, rung)
-    )
-    with jax.enable_x64(True):  # so that any promotion to float64 would show
-        text = jax.export.export(step, platforms=["cuda", "tpu"])(job, states).mlir_module()
+    step, arguments = step_of(es, 2)  # streamed, if the size varies
+    with enable_x64(True):  # so that any promotion to float64 would show
+        text = jax.export.export(step, platforms=["cuda", "tpu"])(*arguments).mlir_module()
     assert "callback" not in re.sub(r"#loc.*", "", text) and "outfeed" not in text
     assert not re.findall(r"tensor<(?:\d+x)+f64>", text)
     products = re.findall(r"stablehlo\.dot_general.*", text)

@@ -1,5 +1,6 @@
 """init, ask and tell."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -78,14 +79,13 @@ def test_mixed_precision_scans_and_follows_x0(es, x64, x_type, value_type):
 
 def test_awkward_pytree_keeps_structure_and_dtypes(es):
     x0 = {"a/b": jnp.ones((2, 3)), "c": [jnp.float32(1), jnp.ones(4, jnp.bfloat16)]}
-    wanted = jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype), x0)
 
     def fn(x):
-        assert jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype), x) == wanted
+        chex.assert_trees_all_equal_shapes_and_dtypes(x, x0)
         return sum(jnp.sum(leaf.astype(float) ** 2) for leaf in jax.tree.leaves(x))
 
     x = jax.eval_shape(lambda: _scan(es, x0, fn).x)
-    assert jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype), x) == wanted
+    chex.assert_trees_all_equal_shapes_and_dtypes(x, x0)
 
 
 def test_too_large_is_refused_at_once_or_takes_linear_memory(es):

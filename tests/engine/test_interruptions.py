@@ -10,8 +10,8 @@ import pytest
 
 import jaxes
 from jaxes import Status
-from jaxes.engine import assembly
 from jaxes.engine.host import stepper
+from jaxes.engine.plan import Plan
 from tests.helpers import assert_same, finish, python
 
 pytestmark = pytest.mark.xdist_group("interruptions")
@@ -74,7 +74,7 @@ def test_ctrl_c_in_the_last_write_keeps_the_finished_runs(jit, tmp_path):
 
 def test_ctrl_c_between_waves_keeps_the_earlier_ones():
     with (
-        pressing_before(assembly, "begin", 2),
+        pressing_before(Plan, "begin", 2),
         pytest.warns(UserWarning, match="Interrupted"),
     ):
         runs = sweep(max_memory=1)
@@ -125,14 +125,14 @@ import os, signal, sys
 signal.signal(signal.SIGINT, signal.default_int_handler)
 from jaxes import cli
 from jaxes.engine.compiled import scheduler
-from jaxes.results import storage
+from jaxes.results import writing
 
-compiled, write = scheduler.Scheduler._compiled, storage.np.savez
+compiled, write = scheduler.Scheduler._compiled, writing.np.savez
 sent, left = int(sys.argv[2]), 4
 
 def in_twenty_slices(*arguments):
-    kernel = compiled(*arguments)
-    return lambda *inputs: kernel(*inputs[:-1], storage.np.int32(1500))
+    kernel, job = compiled(*arguments)
+    return lambda *inputs: kernel(*inputs[:-1], writing.np.int32(1500)), job
 
 def savez(file, **arrays):
     global left
@@ -144,7 +144,7 @@ def savez(file, **arrays):
         os.kill(os.getpid(), sent)
 
 if sent:
-    scheduler.Scheduler._compiled, storage.np.savez = in_twenty_slices, savez
+    scheduler.Scheduler._compiled, writing.np.savez = in_twenty_slices, savez
 command = "sweep sphere --dim 3 --noise 1 --strategy PcSigmaSA --set max_population_size=32"
 command += " --runs 6 --budget 3e4 --checkpoint-interval 0"
 sys.exit(cli.main([*command.split(), "--checkpoint", sys.argv[1]]))

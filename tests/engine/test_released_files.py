@@ -1,5 +1,6 @@
 """Files that earlier releases wrote open whole, and their runs go on."""
 
+import pickle
 import shutil
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import pytest
 
 import jaxes
 from jaxes import Status
+from tests.fixtures import write_pickles_1
 from tests.fixtures import write_version_1 as released
 
 FOLDER = Path(released.__file__).with_name("version-1")
@@ -79,3 +81,17 @@ def test_an_interrupted_round_pays_for_no_value_again(copy):
     calls, options = [], {"max_evals": 300, "jit": False, "checkpoint": copy / "interrupted.npz"}
     result = jaxes.minimize(counted, released.X0, **options)
     assert result.status is Status.BUDGET_SPENT and result.num_evals == 104 + len(calls)
+
+
+@pytest.mark.skipif(jax.__version_info__ < (0, 10), reason="they name classes of JAX 0.10")
+def test_pickles_open_and_go_on():
+    result, optimizer = (
+        pickle.loads((FOLDER / f"{name}.pickle").read_bytes()) for name in ("result", "optimizer")
+    )
+    fresh = write_pickles_1.optimizer()
+    resumed = jaxes.Optimizer(released.X0, max_evals=240, metrics={"sum": np.sum}, resume=result)
+    values = np.sum(fresh.ask() ** 2, axis=1)
+    for run in (fresh, optimizer, resumed):
+        run.tell(values)
+        np.testing.assert_allclose(run.ask(), fresh.ask())
+        np.testing.assert_allclose(run.result.history["sum"][:20], fresh.result.history["sum"][:20])

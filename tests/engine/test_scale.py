@@ -10,7 +10,7 @@ import pytest
 import jaxes
 from jaxes import Status
 from jaxes.engine.compiled import rungs, scheduler
-from jaxes.results import storage
+from jaxes.results import writing
 from tests.helpers import Bowl, assert_same, finish, python
 
 X0 = np.full(5, 2.0, np.float32)
@@ -33,7 +33,7 @@ def test_grid_and_own_arguments_equal_single_runs(jit, compilations, tmp_path):
     runs = jaxes.sweep(
         loss, X0, jaxes.OnePlusOne(), num_runs=3, grid=grid, per_run_args=(centres,), **options
     )
-    assert sum("advance_tile" in name or "turn" in name for name in compilations) <= 1
+    assert sum(name in ("jit(advance_tile)", "jit(_take)") for name in compilations) <= 1
     assert {name: column[7] for name, column in runs.labels.items()} == {
         "seed": 1,
         "damping": 3,
@@ -100,7 +100,7 @@ def test_a_disk_that_fills_up_warns_and_keeps_the_last_checkpoint(
         if len(writes) > 2:
             raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(storage.os, "fsync", fsync)
+    monkeypatch.setattr(writing.os, "fsync", fsync)
     with pytest.warns(UserWarning, match="last checkpoint is whole"):
         runs = sweep(checkpoint=tmp_path / "runs.npz", checkpoint_interval=0)
     assert (
@@ -116,7 +116,7 @@ from jaxes.engine.compiled import scheduler
 from tests.helpers import sphere
 
 used, advance = set(), scheduler.Scheduler._advance
-scheduler.Scheduler._advance = lambda self, *rest: used.add(rest[1]) or advance(self, *rest)
+scheduler.Scheduler._advance = lambda self, t: used.update(t.worker.device_set) or advance(self, t)
 
 # Tiles of 256 factorisations of 30 x 30 on two devices at once are what deadlocks jaxlib.
 rungs.CPU = rungs.ACCELERATOR
@@ -142,10 +142,11 @@ def test_two_devices_and_no_deadlock():
 
 
 HOST = """
-import sys, jax
+import sys, time, jax
 jax.config.update("jax_cpu_collectives_implementation", None)
 address = sys.argv[1]
 local = {"coordinator_bind_address": address, "cluster_detection_method": "deactivate"}
+local["shutdown_timeout_seconds"] = 2
 jax.distributed.initialize(address, 2, int(sys.argv[2]), **local)
 import jaxes, numpy as np
 from tests.helpers import Bowl
@@ -153,10 +154,11 @@ from tests.helpers import Bowl
 options = {"num_runs": 7, "max_evals": 120, "checkpoint": sys.argv[3]}
 mine = jaxes.sweep(Bowl(noise=1.0), np.full(5, 2, np.float32), jaxes.CMSA(), **options)
 assert mine.labels["seed"].tolist() == [[0, 1, 2], [3, 4, 5, 6]][jax.process_index()]
+time.sleep(6 * jax.process_index())  # a share that ends long after the other
 """
 
 
-def test_two_processes_share_a_sweep(tmp_path):
+def test_two_processes_share_a_sweep_and_may_end_far_apart(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
@@ -181,7 +183,7 @@ def test_accelerator_tiles_give_the_same_runs_in_few_round_trips(x64, monkeypatc
     trips, original = [], scheduler.Scheduler._advance
     monkeypatch.setattr(scheduler.Scheduler, "_advance", advance)
     on_cpu = run(3000)
-    monkeypatch.setattr(rungs, "tuning_for", lambda _: rungs.ACCELERATOR)
+    monkeypatch.setattr(rungs, "tuning_for", lambda *_: rungs.ACCELERATOR)
     monkeypatch.setattr(scheduler, "_SLICE_SECONDS", np.inf)
     np.testing.assert_allclose(run(3000).x, on_cpu.x, rtol=1e-6)
     assert on_cpu.num_generations.min() > 50 and len(trips) < 16

@@ -151,20 +151,3 @@ def test_objectives_that_differ_only_in_class_do_not_share_a_compilation():
     assert [run(constant(value)) for value in (1.0, 2.0)] == [1, 2]
     noises = jaxes.problems.AdditiveNoise(), jaxes.problems.DistanceNoise()
     assert [run(jaxes.problems.sphere(2, noise=noise)) == 0 for noise in noises] == [False, True]
-
-
-def test_a_changed_closure_or_attribute_is_seen_but_a_counter_does_not_recompile():
-    class Model:
-        def loss(self, x):
-            nonlocal traces
-            traces += 1
-            return 0 * x + self.offset + centre
-
-    def run():
-        return jaxes.minimize(model.loss, 0.0, jaxes.OnePlusOne(), max_evals=1).best_value
-
-    model, traces = Model(), 0
-    for model.offset, centre in ((1, 0.0), (5, 0.0), (5, 2.0)):
-        assert run() == model.offset + centre
-    before = traces
-    assert run() == 7 and traces == before

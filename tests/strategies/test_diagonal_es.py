@@ -7,7 +7,7 @@ from scipy.stats import rankdata
 import jaxes
 from jaxes import Status
 from jaxes.core import rounds
-from jaxes.engine.host import stepper
+from jaxes.engine.host import turns
 from jaxes.models import pairs
 from tests.helpers import Bowl, Counted, squares
 
@@ -83,7 +83,7 @@ def test_a_python_objective_gets_a_wide_round_block_by_block(batched, monkeypatc
 
     shapes = []
     whole = run()
-    monkeypatch.setattr(stepper, "_HELD_NUMBERS", 20)
+    monkeypatch.setattr(turns, "_HELD_NUMBERS", 20)
     np.testing.assert_allclose(run().x, whole.x, rtol=1e-9)
     assert not batched or (max(shapes) <= 4 and sum(shapes) == whole.num_evals)
 

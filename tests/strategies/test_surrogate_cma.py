@@ -7,6 +7,7 @@ import pytest
 
 import jaxes
 from jaxes import Status
+from jaxes.core.precision import enable_x64
 from jaxes.strategies.turns import Turns
 
 pytestmark = [pytest.mark.usefixtures("optimised"), pytest.mark.xdist_group("surrogate_cma")]
@@ -105,7 +106,7 @@ def test_in_float64_a_quadratic_costs_few_more_points_than_it_has_coefficients()
         )
         return result.num_evals
 
-    with jax.enable_x64(True):
+    with enable_x64(True):
         known = np.random.default_rng(0).normal(size=(30, N))
         assert solve() < 4 * COEFFICIENTS
         assert solve(warm_start=(known, [fn(x) for x in known])) < solve() / 2

@@ -1,10 +1,15 @@
 """The compiled loop. It is written for one run, and vmapped over many."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxes.core import rounds
 from jaxes.core.lanes import any_run, max_over_runs, sum_over_runs
@@ -18,12 +23,41 @@ from jaxes.results import history
 from jaxes.results.history import Log
 
 
-def blank_log(job: Job, state: State) -> Log:
-    return Log.blank(jax.eval_shape(history.measure, job, state), history.GRID.shape)
+def measure(job: Job, own: tuple, state: State) -> dict[str, Array]:
+    """An entry of the history. `own` are the run's own arguments."""
+    x, key = state.space.decode(state.recommendation), history.metric_key(state)
+    measured = {name: metric(x, key, own) for name, metric in job.metrics.items()}
+    return {**history.observe(job.strategy, state), **measured}
+
+
+def _evaluator(job: Job, own: tuple, mesh: Mesh | None) -> Callable[[Array, Array], Array]:
+    """With a `mesh`, each of its devices evaluates a share of the rows."""
+    if mesh is None:
+        return lambda points, keys: job.objective.on_rows(points, keys, own)
+
+    def share(objective: Any, own: tuple, points: Array, keys: Array) -> Array:
+        return objective.on_rows(points, keys, own)
+
+    def evaluate(points: Array, keys: Array) -> Array:
+        whole, rows = PartitionSpec(), PartitionSpec(mesh.axis_names)
+        padded = np.arange(len(points) + -len(points) % mesh.size, dtype=np.int32) % len(points)
+        values = jax.shard_map(
+            share, mesh=mesh, in_specs=(whole, whole, rows, rows), out_specs=rows, check_vma=False
+        )(job.objective, own, points[padded], keys[padded])
+        return lax.with_sharding_constraint(values, NamedSharding(mesh, whole))[: len(points)]
+
+    return evaluate
 
 
 def advance(
-    job: Job, state: State, log: Log, rung: Rung, live: Scalar = True, work: Scalar = None
+    job: Job,
+    state: State,
+    log: Log,
+    rung: Rung,
+    own: tuple = (),
+    live: Scalar = True,
+    work: Scalar = None,
+    mesh: Mesh | None = None,
 ) -> tuple[State, Log]:
     """Step a run for as long as its rounds belong to `rung`.
 
@@ -42,18 +76,16 @@ def advance(
         blocks = lax.div(size + (rung.block - 1), jnp.int32(rung.block)).astype(jnp.float32)
         return sum_over_runs(blocks) / jnp.maximum(max_over_runs(blocks), 1)
 
-    state = job.goal.settle(job.strategy, state)
+    evaluate, state = _evaluator(job, own, mesh), job.goal.settle(job.strategy, state)
     size = size_if_due(state)
-    quorum = 0 if work is None else load(size) * (0.5 if rung.capacity == rung.block else 0.8)
+    quorum = 0 if work is None else load(size) * rung.quorum
 
     def goes_on(size: Array, done: Array) -> Array:
         return (load(size) > quorum) & (True if work is None else done < work)
 
     def step(carry: tuple) -> tuple:
         state, size, done = carry
-        state = rounds.step(
-            job.strategy, state, job.evaluate(state), size > 0, rung.capacity, rung.block
-        )
+        state = rounds.step(job.strategy, state, evaluate, size > 0, rung.capacity, rung.block)
         state = job.goal.settle(job.strategy, state)
         return state, size_if_due(state), done + max_over_runs(size)
 
@@ -66,7 +98,7 @@ def advance(
             return goes_on(size, done) & ~any_run(state.num_evals + jnp.uint32(size) > mark)
 
         state, size, done = lax.while_loop(below_mark, step, inner)
-        log = log.record(history.slot(state.num_evals), history.measure(job, state))
+        log = log.record(history.slot(state.num_evals), measure(job, own, state))
         mark = jnp.asarray(history.GRID)[history.slot(state.num_evals + jnp.uint32(size))]
         return (state, size, done), log, mark, goes_on(size, done)
 
@@ -75,30 +107,40 @@ def advance(
     return state, log
 
 
-@jax.jit(static_argnums=2)
-def run_fused(job: Job, state: State, rungs: tuple[Rung, ...]) -> tuple[State, Log]:
-    """A whole run in one computation, for use inside jit and vmap."""
+@functools.partial(jax.jit, static_argnums=3)
+def run_fused(
+    job: Job, objectives: tuple, state: State, rungs: tuple[Rung, ...]
+) -> tuple[State, Log]:
+    """A whole run in one computation, for use inside jit and vmap. Each rung has its objective."""
 
     def climb(carry: tuple) -> tuple:
         state, log, _ = carry
-        for rung in rungs:
-            state, log = advance(job, state, log, rung)
+        for rung, objective in zip(rungs, objectives, strict=True):
+            state, log = advance(replace(job, objective=objective), state, log, rung)
         too_wide = state.running & (rounds.round_size(job.strategy, state) > rungs[-1].capacity)
         status = jnp.where(too_wide, Status.CAPACITY_EXCEEDED.value, state.status)
         return replace(state, status=status), log, any_run(state.running & ~too_wide)
 
-    carry = state, blank_log(job, state), jnp.array(True)
+    log = Log.blank(jax.eval_shape(measure, job, (), state), history.GRID.shape)
+    carry = state, log, jnp.array(True)
     return lax.while_loop(lambda carry: carry[2], climb, carry)[:2]
 
 
 def advance_tile(
-    job: Job, states: State, variants: Variant, live: Array, work: Array, rung: Rung
+    job: Job,
+    states: State,
+    logs: Log,
+    variants: Variant,
+    live: Array,
+    work: Array,
+    rung: Rung,
+    mesh: Mesh | None = None,
 ) -> tuple[State, Log, Array]:
     """`advance` for a tile of runs. Also gives each run's next size, or 0 if it has ended."""
 
-    def one(state: State, variant: Variant, live: Array) -> tuple[State, Log, Array]:
+    def one(state: State, log: Log, variant: Variant, live: Array) -> tuple[State, Log, Array]:
         own = job.for_run(variant)
-        state, log = advance(own, state, blank_log(own, state), rung, live, work)
+        state, log = advance(own, state, log, rung, variant.args, live, work, mesh)
         return state, log, jnp.where(state.running, rounds.round_size(own.strategy, state), 0)
 
-    return jax.vmap(one)(states, variants, live)
+    return jax.vmap(one)(states, logs, variants, live)

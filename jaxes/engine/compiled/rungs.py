@@ -2,9 +2,10 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 from jaxes.core.counts import LARGEST_POPULATION
-from jaxes.core.strategy import Strategy
+from jaxes.core.hooks import Sizes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -14,6 +15,11 @@ class Rung:
     above: int
     capacity: int
     block: int
+
+    @property
+    def quorum(self) -> float:
+        """A tile is regrouped once its useful work has fallen to this share."""
+        return 0.5 if self.capacity == self.block else 0.8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +33,7 @@ class Tuning:
     tile_numbers: int  # in one block of all runs of a tile
     tile_bytes: int  # of the states of a tile
     tile_runs: int
+    tile_digits: int  # significant bits of a tile's size: more pad less, and compile more shapes
 
 
 # A CPU wants tiles that fit its caches; an accelerator wants few, large kernels.
@@ -39,6 +46,7 @@ CPU = Tuning(
     tile_numbers=2**15,
     tile_bytes=2**20,
     tile_runs=512,
+    tile_digits=1,
 )
 ACCELERATOR = Tuning(
     ladders={
@@ -46,27 +54,36 @@ ACCELERATOR = Tuning(
         256: ((32, 32), (256, 256), (2**11, 2**11), (2**14, 2**11), (2**20, 2**14)),
     },
     largest_block=2**24,
-    tile_numbers=2**25,
-    tile_bytes=2**29,
+    tile_numbers=2**27,
+    tile_bytes=2**30,
     tile_runs=2**17,
+    tile_digits=5,
 )
+# What ACCELERATOR is sized for: it has room for 16 float32 arrays as large as a tile's largest.
+_ASSUMED_MEMORY = 2**33
 # A strategy whose rounds never exceed the last of these widths is not streamed.
 _WHOLE = (32, 128, 512)
 
 
-def tuning_for(platform: str) -> Tuning:
-    return CPU if platform == "cpu" else ACCELERATOR
+def tuning_for(platform: str, memory: int | None = None) -> Tuning:
+    """`memory` is the device's, in bytes, if it reports that."""
+    if platform == "cpu":
+        return CPU
+    scale = (memory or _ASSUMED_MEMORY) / _ASSUMED_MEMORY
+    return dataclasses.replace(
+        ACCELERATOR,
+        tile_numbers=int(scale * ACCELERATOR.tile_numbers),
+        tile_bytes=int(scale * ACCELERATOR.tile_bytes),
+    )
 
 
 def _power_of_two(at_least: float) -> int:
     return 1 << max(0, math.ceil(math.log2(max(at_least, 1))))
 
 
-def ladder(
-    strategy: Strategy, n: int, tuning: Tuning, num_runs: int = 1, row: int = 1
-) -> tuple[Rung, ...]:
-    """The rungs, in order, if one evaluation holds `row` numbers. Each compiles on first use."""
-    size, n = strategy._fixed_size(n), max(n, row)
+def ladder(sizes: Sizes, n: int, tuning: Tuning, num_runs: int = 1) -> tuple[Rung, ...]:
+    """The rungs, in order, if one evaluation holds `n` numbers. Each compiles on first use."""
+    size = sizes.fixed
     widest = max(2, _power_of_two(tuning.largest_block // n + 1) // 2)
     steps = list(tuning.ladders[max(least for least in tuning.ladders if least <= num_runs)])
     top_block = min(widest, steps[-1][1])
@@ -74,7 +91,7 @@ def ladder(
         if size <= max(2, tuning.largest_block // n):
             return (Rung(0, size, size),)
         return (Rung(0, math.ceil(size / top_block) * top_block, top_block),)
-    if strategy._max_size(n, 2**32) <= _WHOLE[-1]:
+    if sizes.most <= _WHOLE[-1]:
         steps = [(width, width) for width in _WHOLE]
     while steps[-1][0] < LARGEST_POPULATION:
         steps.append((min(32 * steps[-1][0], LARGEST_POPULATION), top_block))
@@ -98,4 +115,11 @@ def tile_size(rung: Rung, n: int, state_bytes: int, share: int, tuning: Tuning) 
     )
     if rung.capacity > rung.block:  # runs that stream wait for the widest of their tile
         most = min(most, tuning.tile_numbers // (8 * rung.capacity))
-    return min(_power_of_two(most + 1) // 2 or 1, _power_of_two(share))
+    most = _rounded(max(most, 1), tuning.tile_digits, math.floor)
+    even = math.ceil(share / math.ceil(share / most))
+    return _rounded(even, tuning.tile_digits, math.ceil)
+
+
+def _rounded(count: int, digits: int, direction: Callable[[float], int]) -> int:
+    unit = 1 << max(0, count.bit_length() - digits)
+    return direction(count / unit) * unit

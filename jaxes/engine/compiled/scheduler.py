@@ -5,104 +5,135 @@ the workers take the tiles changes no result.
 """
 
 import concurrent.futures
-import os
+import dataclasses
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
+from jaxes.core import hooks
+from jaxes.core.precision import enable_x64
 from jaxes.core.pytree import num_bytes
-from jaxes.core.state import State
 from jaxes.engine.compiled import rungs
 from jaxes.engine.compiled.kernels import kernel_for
 from jaxes.engine.job import Job
-from jaxes.engine.objective import Traits
 from jaxes.engine.runs import Runs
-from jaxes.engine.variants import Variant
 from jaxes.engine.watch import Watch
+from jaxes.engine.xla import Effort, num_cores
+from jaxes.results import history
 from jaxes.results.result import Result
 
-# A tile comes back about this often, so that progress shows and Ctrl-C is heard.
+# A tile reports about this often, so that progress shows and Ctrl-C is heard.
 _SLICE_SECONDS = 0.5
 # An objective with larger arrays than this is better served by XLA's own threads and libraries.
 _LIGHT_OBJECTIVE = 2**12
+# With no more runs and dimensions than these, a generation's arrays are too small to vectorise.
+_FEW_RUNS, _FEW_DIMENSIONS = 2, 64
 # With this budget a population will likely outgrow the first rung, so the second compiles beside
 # it.
-_LONG_RUN = 10**5
+_LONG_RUN = 10**3
 
 
-def num_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+class Tile(NamedTuple):
+    """Runs that step together. Their arrays stay on the device from slice to slice."""
+
+    level: int  # of their rung
+    index: np.ndarray  # among the runs
+    worker: Any  # the sharding that holds the arrays
+    arrays: tuple  # states, logs, variants, and which rows are not padding
+    sizes: np.ndarray  # of the next rounds; only these and the counts come back after a slice
+    num_evals: np.ndarray
+    stays: bool = True  # whether it should take another slice as it is
 
 
 class Scheduler:
-    def __init__(
-        self, job: Job, num_runs: int, traits: Traits, each_round: bool, devices: list
-    ) -> None:
-        """`each_round` brings the runs back to the host after every round."""
-        self.job, self.num_runs, self.traits, self.each_round = job, num_runs, traits, each_round
-        self.x64, self.platform = jax.config.read("jax_enable_x64"), devices[0].platform
-        # A worker is a host thread that feeds one device.
-        self.workers = list(devices)
-        if self.platform == "cpu":
-            # An objective's batched LAPACK call waits for jaxlib's thread pool, and a pool full of
-            # such calls waits for ever.
-            count = 1 if traits.calls_lapack else max(num_cores(), len(devices))
-            self.workers = [devices[i % len(devices)] for i in range(count)]
-        self.jobs = {device: jax.device_put(job, device) for device in self.workers}
+    def __init__(self, job: Job, num_runs: int, each_round: bool, devices: list) -> None:
+        """`each_round` ends a slice after every round."""
+        self.job, self.num_runs, self.each_round, self.devices = job, num_runs, each_round, devices
+        self.x64, self.on_cpu = jax.config.read("jax_enable_x64"), devices[0].platform == "cpu"
 
     def _plan(self, runs: Runs) -> None:
-        like, strategy = jax.tree.map(lambda leaf: leaf[0], runs.states), self.job.strategy
-        n, tuning = like.space.layout.size, rungs.tuning_for(self.platform)
-        row, share = max(n, self.traits.largest_array), -(-self.num_runs // len(self.workers))
-        self.rungs = rungs.ladder(strategy, n, tuning, self.num_runs, row)
-        numbers = max(row, strategy._largest_array(n))
+        like, first = jax.tree.map(lambda leaf: leaf[0], runs.states), self.devices[0]
+        n, sizes = like.space.layout.size, hooks.sizes(self.job.strategy, like.space.layout.size)
+        self.mesh, self.workers = self._workers(has_rows=sizes.most > 1)
+        tuning = rungs.tuning_for(first.platform, (first.memory_stats() or {}).get("bytes_limit"))
+        row, share = (
+            max(n, self.job.objective.largest_array),
+            -(-self.num_runs // len(self.workers)),
+        )
+        self.rungs = rungs.ladder(sizes, row, tuning, self.num_runs)
+        numbers = max(row, sizes.largest_array)
         self.tiles = [
-            rungs.tile_size(rung, numbers, num_bytes(like), share, tuning) for rung in self.rungs
+            rungs.tile_size(r, numbers, num_bytes(like), share, tuning) for r in self.rungs
         ]
-        leaves, treedef = jax.tree.flatten((self.job, like, runs.variants[0]))
-        self.signature = treedef, tuple(map(jax.typeof, leaves)), self.x64
-        self.tuned = self.platform == "cpu" and row <= _LIGHT_OBJECTIVE
+        self.effort = Effort.PLAIN
+        if self.on_cpu and row <= _LIGHT_OBJECTIVE:
+            few = self.num_runs <= _FEW_RUNS and numbers <= _FEW_DIMENSIONS
+            self.effort = Effort.QUICK if few else Effort.TUNED
         self.work = [1] * len(self.rungs)
+        self._jobs: dict[tuple, Job] = {}
+
+    def _workers(self, has_rows: bool) -> tuple[Mesh | None, list]:
+        """A worker is a host thread that feeds one device, or all if they split each round."""
+        devices = self.devices
+        if self.num_runs < len(devices) and has_rows:
+            mesh = Mesh(np.array(devices), "rows")
+            return mesh, [NamedSharding(mesh, PartitionSpec())]
+        count = len(devices)
+        if self.on_cpu:
+            # A batched LAPACK call waits for jaxlib's thread pool, and a pool full of such calls
+            # waits for ever.
+            functions = self.job.objective, *self.job.metrics.values()
+            count = 1 if any(f.program.calls_lapack for f in functions) else max(num_cores(), count)
+        return None, [SingleDeviceSharding(devices[i % len(devices)]) for i in range(count)]
 
     def run(self, runs: Runs, watch: Watch, snapshot: Callable[[], Result]) -> None:
         """Step until all runs end, or `watch` halts them."""
         self._plan(runs)
         runs.pending = runs.pending[:, :0]  # a compiled round evaluates all of its points
         waiting, idle, budget = runs.sizes.copy(), list(self.workers), int(self.job.goal.max_evals)
-        flying: dict[concurrent.futures.Future, tuple[np.ndarray, Any]] = {}
+        spent = np.where(runs.sizes > 0, runs.states.num_evals, budget).astype(np.int64)
+        flying: set[concurrent.futures.Future] = set()
+        unstored: dict[int, Tile] = {}  # ahead of `runs`, by their first run
 
-        def progress() -> int:
-            return int(np.where(runs.sizes > 0, runs.states.num_evals, budget).sum(dtype=np.int64))
+        def store(*firsts: int) -> None:
+            for first in firsts:  # storing twice does no harm, so an interruption tears nothing
+                tile = unstored[first]
+                runs.store(tile.index, *jax.device_get(tile.arrays[:2]), tile.sizes)
+                del unstored[first]
+
+        def current() -> Result:
+            store(*unstored)
+            return snapshot()
 
         with concurrent.futures.ThreadPoolExecutor(len(idle) + 1) as pool:
-            if len(self.rungs) > 1 and budget >= _LONG_RUN:
-                pool.submit(self._compiled, 1, idle[0], self._gather(runs, 1, np.zeros(1, int)))
-            while True:
-                while idle and (tile := self._next_tile(waiting)):
-                    (level, index), device = tile, idle.pop(0)
-                    waiting[index] = 0
-                    flying[pool.submit(self._advance, level, device, self._gather(runs, *tile))] = (
-                        index,
-                        device,
-                    )
-                if not flying:
-                    return
-                done, _ = concurrent.futures.wait(flying, return_when="FIRST_COMPLETED")
-                for future in done:
-                    (index, device), outputs = flying.pop(future), future.result()
-                    try:
-                        runs.store(index, *outputs)
-                    except KeyboardInterrupt:
-                        # From a second press, or a program's own handler. Leave no state torn.
-                        runs.store(index, *outputs)
-                        raise
-                    waiting[index] = runs.sizes[index]
-                    idle.append(device)
-                if watch(progress, snapshot):
-                    return
+            if len(self.rungs) > 1 and budget >= _LONG_RUN and np.any(runs.sizes):
+                pool.submit(self._compiled, self._gather(runs, 1, np.zeros(1, int), idle[0]))
+            try:
+                while True:
+                    while idle and (found := self._next_tile(waiting)):
+                        waiting[found[1]] = 0
+                        tile = self._gather(runs, *found, idle.pop(0))
+                        flying.add(pool.submit(self._advance, tile))
+                    if not flying:
+                        return
+                    done, flying = concurrent.futures.wait(flying, return_when="FIRST_COMPLETED")
+                    tiles = [future.result() for future in done]
+                    for tile in tiles:
+                        unstored[tile.index[0]] = tile
+                        spent[tile.index] = np.where(tile.sizes > 0, tile.num_evals, budget)
+                        if not tile.stays:
+                            store(tile.index[0])
+                            waiting[tile.index] = tile.sizes
+                            idle.append(tile.worker)
+                    if watch(lambda: int(spent.sum()), current):
+                        return
+                    flying |= {pool.submit(self._advance, tile) for tile in tiles if tile.stays}
+            finally:
+                store(*unstored)
 
     def _next_tile(self, waiting: np.ndarray) -> tuple[int, np.ndarray] | None:
         """A full tile if there is one, else the lowest rung, whose runs may fill the others."""
@@ -118,27 +149,45 @@ class Scheduler:
                 partial = level, index
         return partial
 
-    def _gather(
-        self, runs: Runs, level: int, index: np.ndarray
-    ) -> tuple[State, Variant, np.ndarray]:
-        padded = np.resize(index, self.tiles[level])
-        live = np.arange(len(padded)) < len(index)
-        return jax.tree.map(lambda leaf: leaf[padded], runs.states), runs.variants[padded], live
-
-    def _compiled(self, level: int, device: Any, tile: tuple) -> Any:
-        kernel = kernel_for(
-            (self.signature, device), self.rungs[level], self.tiles[level], self.tuned
+    def _gather(self, runs: Runs, level: int, index: np.ndarray, worker: Any) -> Tile:
+        padded, shape = np.resize(index, self.tiles[level]), (self.tiles[level], len(history.GRID))
+        arrays = (
+            jax.tree.map(lambda leaf: leaf[padded], runs.states),
+            jax.tree.map(lambda leaf: np.zeros(shape + leaf.shape[2:], leaf.dtype), runs.log),
+            runs.variants[padded],
+            np.arange(len(padded)) < len(index),
         )
-        with jax.enable_x64(self.x64):  # JAX's settings are local to a thread
-            return kernel.compile(self.jobs[device], *tile, np.int32(1))
+        return Tile(level, index, worker, arrays, runs.sizes[index], runs.states.num_evals[index])
 
-    def _advance(self, level: int, device: Any, tile: tuple) -> Any:
-        compiled = self._compiled(level, device, tile)
-        work, began = self.work[level], time.perf_counter()
-        with jax.enable_x64(self.x64):
-            out = jax.tree.map(np.asarray, compiled(self.jobs[device], *tile, np.int32(work)))
-        done = int(np.max(out[0].num_evals - tile[0].num_evals))
+    def _compiled(self, tile: Tile) -> tuple[Callable, Job]:
+        """The tile's kernel, and the job on its device."""
+        rung, known = self.rungs[tile.level], (tile.level, tile.worker)
+        with enable_x64(self.x64):  # JAX's settings are local to a thread
+            if known not in self._jobs:
+                rows = -(-rung.block // (self.mesh.size if self.mesh else 1))
+                job = dataclasses.replace(self.job, objective=self.job.objective.at_rows(rows))
+                self._jobs[known] = jax.device_put(job, tile.worker)
+            leaves, treedef = jax.tree.flatten((self._jobs[known], tile.arrays))
+            types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+            kernel = kernel_for(
+                (treedef, types, self.x64, tile.worker), rung, self.mesh, self.effort
+            )
+            return kernel.compile(self._jobs[known], *tile.arrays, np.int32(1)), self._jobs[known]
+
+    def _advance(self, tile: Tile) -> Tile:
+        """One slice."""
+        (compiled, job), rung, count = self._compiled(tile), self.rungs[tile.level], len(tile.index)
+        work, began = self.work[tile.level], time.perf_counter()
+        with enable_x64(self.x64):
+            fixed = jax.device_put(tile.arrays[2:], tile.worker)
+            states, logs, sizes = compiled(job, *tile.arrays[:2], *fixed, np.int32(work))
+        sizes, num_evals = (a[:count] for a in jax.device_get((sizes, states.num_evals)))
+        done = int(np.max(num_evals - tile.num_evals))
         if done >= work and not self.each_round:
             speedup = min(_SLICE_SECONDS / (time.perf_counter() - began), 64)
-            self.work[level] = int(np.clip(done * speedup, 1, 2**29))
-        return out
+            self.work[tile.level] = int(np.clip(done * speedup, 1, 2**29))
+        due = np.sum((rung.above < sizes) & (sizes <= rung.capacity))
+        stays = bool(done >= work and due > rung.quorum * count)
+        return tile._replace(
+            arrays=(states, logs, *fixed), sizes=sizes, num_evals=num_evals, stays=stays
+        )

@@ -8,6 +8,7 @@ import numpy as np
 from jaxes.engine.host.stepper import Stepper
 from jaxes.engine.host.workers import Evaluate
 from jaxes.engine.job import Job
+from jaxes.engine.place import Place
 from jaxes.engine.runs import Runs
 from jaxes.engine.watch import Watch
 from jaxes.results.result import Result
@@ -15,6 +16,7 @@ from jaxes.results.result import Result
 
 def run_on_host(
     job: Job,
+    place: Place,
     evaluate: Evaluate,
     num_workers: int,
     runs: Runs,
@@ -22,16 +24,16 @@ def run_on_host(
     snapshot: Callable[[], Result],
 ) -> None:
     """Step until all runs end or `watch` halts them. However it ends, `runs` holds all values."""
-    steppers = [Stepper(job, runs, i) for i in range(len(runs.sizes))]
+    steppers = [Stepper(job, place, runs, i) for i in range(len(runs.sizes))]
     keyed, budget = job.objective.position is not None, int(job.goal.max_evals)
     wanted: list[tuple[Stepper, Any]] = []
 
     def calls(stepper: Stepper) -> list:
         """The open row, or rows, of each call of the objective."""
-        rows = np.flatnonzero(np.isnan(stepper.round.values))
+        rows = stepper.open_rows
         if not job.objective.batched or not len(rows):
             return rows.tolist()
-        parts = max(num_workers, -(-len(rows) // stepper.rows_at_a_time))
+        parts = max(num_workers, -(-len(rows) // stepper.round.turn.block))
         return np.array_split(rows, min(parts, len(rows)))
 
     def deliver(i: int, value: Any) -> bool:

@@ -4,16 +4,21 @@ import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
+from jaxes.core.precision import enable_x64
 from jaxes.core.pytree import PyTree
+from jaxes.core.space.space import Start
+from jaxes.core.state import MAX_EVALS
 from jaxes.core.strategy import Strategy
-from jaxes.engine import assembly
 from jaxes.engine.host.stepper import Stepper
-from jaxes.engine.job import MAX_EVALS
-from jaxes.engine.request import Request
-from jaxes.results.result import Result
+from jaxes.engine.job import Goal
+from jaxes.engine.origin import Origin
+from jaxes.engine.place import Place
+from jaxes.engine.plan import Plan
+from jaxes.results.result import Result, on_host
 
 
 def _told_by_the_user(x: PyTree) -> float:
@@ -49,11 +54,28 @@ class Optimizer:
         metrics: Mapping[str, Callable] | None = None,
         resume: Result | str | os.PathLike | None = None,
         warm_start: tuple[PyTree, Any] | None = None,
+        devices: Any = None,
     ) -> None:
-        options = {name: value for name, value in locals().items() if name != "self"}
-        options["max_evals"] = MAX_EVALS if max_evals is None else max_evals
-        self._request = request = Request(fn=_told_by_the_user, jit=False, **options)
-        self._stepper = Stepper(request.job, assembly.begin(request, range(1)), 0)
+        origin = Origin.read(
+            x0,
+            Place.read(False, devices),
+            sigma0=sigma0,
+            bounds=bounds,
+            warm_start=warm_start,
+            maximize=maximize,
+            key=key,
+            share_keys=share_keys,
+        )
+        self._plan = plan = Plan.read(
+            _told_by_the_user,
+            origin,
+            strategy,
+            max_evals=MAX_EVALS if max_evals is None else max_evals,
+            target=target,
+            metrics=metrics,
+            resume=resume,
+        )
+        self._stepper = Stepper(plan.job, origin.place, plan.begin(range(1)), 0)
         self._budgeted = max_evals is not None
         # After a resume, the values may belong to points that an earlier process handed out.
         self._asked = resume is not None
@@ -68,20 +90,20 @@ class Optimizer:
         """The run so far."""
         self._stepper.sync()
         reached = self._stepper.round.num_evals
-        length = int(self._request.max_evals) if self._budgeted else max(1, reached)
-        return assembly.snapshot(self._request, self._stepper.runs, max_evals=length)[0]
+        length = self._plan.budget if self._budgeted else max(1, reached)
+        return self._plan.snapshot(self._stepper.runs, max_evals=length)[0]
 
     @property
     def keys(self) -> Array:
         """A JAX key for each point that `ask` gives. Only under `share_keys` are some equal."""
-        return self._stepper.key(self._open_rows())
+        return self._stepper.key(self._stepper.open_rows)
 
     def ask(self) -> PyTree:
         """The points to evaluate: like x0, with a leading axis. Asking again gives the same."""
         if self.done:
             raise RuntimeError(f"The run has ended, as `done` shows. {self.result.message}")
         self._asked = True
-        return self._stepper.x(self._open_rows())
+        return self._stepper.x(self._stepper.open_rows)
 
     def tell(self, values: Any) -> None:
         """One value for each point asked, in order. Give NaN or None for a failed evaluation."""
@@ -89,7 +111,7 @@ class Optimizer:
             raise RuntimeError(
                 "This batch is stale: it was told already, or never asked. Call ask first."
             )
-        values, rows = np.asarray(values, float), self._open_rows()
+        values, rows = np.asarray(values, float), self._stepper.open_rows
         if values.shape != rows.shape and (values.shape, len(rows)) != ((), 1):
             raise ValueError(
                 f"tell needs one value for each point asked, shape {rows.shape}, but got shape "
@@ -99,5 +121,39 @@ class Optimizer:
         self._stepper.advance()
         self._asked = False
 
-    def _open_rows(self) -> np.ndarray:
-        return np.flatnonzero(np.isnan(self._stepper.round.values))
+    def __getstate__(self) -> dict[str, Any]:
+        """The arguments that go on from the present result."""
+        origin, job = self._plan.origin, self._plan.job
+        options = _options(origin.start, origin.maximize, job.goal, self._budgeted)
+        metrics = {name: metric.fn for name, metric in job.metrics.items()}
+        return {
+            "options": options | {"metrics": metrics, "resume": self.result},
+            "asked": self._asked,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = _from_version_1(state) if "_request" in state else state
+        Optimizer.__init__(self, **state["options"])
+        self._asked = state["asked"]
+
+
+def _options(start: Start, maximize: bool, goal: Goal, budgeted: bool) -> dict[str, Any]:
+    return {
+        "x0": start.layout.unflatten(start.x),
+        "maximize": maximize,
+        "max_evals": int(goal.max_evals) if budgeted else None,
+        "target": None if np.isnan(goal.target) else goal.target,
+    }
+
+
+def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:
+    """Such a pickle holds the call's arguments, the history, and the state in packed form."""
+    request, stepper = state["_request"], state["_stepper"]
+    (packed, _, _, values, num_evals), runs = stepper.round, stepper.runs
+    _, goal, latest = stepper._packing.unpack(packed)
+    runs.states, runs.pending = jax.tree.map(lambda leaf: leaf[None], latest), values[None]
+    with enable_x64(stepper.x64):
+        result = runs.result(request.recipe, max(1, num_evals))
+    options = _options(request.start, request.maximize, goal, state["_budgeted"])
+    options |= {"metrics": request.metrics, "resume": on_host(result)}
+    return {"options": options, "asked": state["_asked"]}

@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxes.core.checks import check_count
 from jaxes.core.pytree import is_array
-from jaxes.engine.compiled.scheduler import num_cores
-from jaxes.engine.objective import call_with_key, check_one_each, check_one_number
+from jaxes.engine.objective import Function, check_one_each, check_one_number
+from jaxes.engine.xla import num_cores
 
 # The evaluations to make, as (x, key, the run's own args), and where to deliver the value of the
 # i-th one. A delivery returns True to stop early.
@@ -24,14 +24,12 @@ Evaluate = Callable[[Tasks, Deliver], None]
 class Call:
     """The objective as a function of one task. It pickles if the objective does."""
 
-    def __init__(
-        self, fn: Callable, args: tuple, position: int | str | None, batched: bool
-    ) -> None:
-        self.fn, self.args, self.position, self.batched = fn, args, position, batched
+    def __init__(self, function: Function) -> None:
+        self.function = function
 
     def __call__(self, task: tuple) -> Any:
-        value = call_with_key(self.fn, self.position, task[0], self.args + task[2], task[1])
-        if self.batched:
+        value = self.function(*task[:3])
+        if self.function.batched:
             values = np.asarray(value)
             check_one_each(values, len(next(filter(is_array, jax.tree.leaves(task[0])))))
             values = values.astype(float).reshape(-1)
@@ -105,8 +103,9 @@ def num_workers(workers: Any) -> int:
 
 
 @contextlib.contextmanager
-def evaluator(call: Call, workers: Any) -> Iterator[Evaluate]:
+def evaluator(function: Function, workers: Any) -> Iterator[Evaluate]:
     """`workers` is a count of processes (−1 for all cores), an executor, or a map-like callable."""
+    call = Call(function)
     if workers is None or (isinstance(workers, numbers.Integral) and workers == 1):
         yield _serially(call)
     elif isinstance(workers, numbers.Integral):

@@ -1,0 +1,162 @@
+"""A traced computation as a value: two are equal if they compute the same from the same inputs."""
+
+import dataclasses
+import enum
+import hashlib
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
+
+from jaxes.core.pytree import is_array
+
+# Parameters that name an operation or give its derivative, and do not change its value.
+_IDLE_PARAMETERS = frozenset(
+    {"name", "jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "symbolic_zeros"}
+)
+_PLAIN = (bool, int, float, complex, str, bytes, type(None), np.dtype, enum.Enum)
+_LAPACK = frozenset(
+    {"cholesky", "triangular_solve", "lu", "qr", "geqrf", "geqp3", "householder_product"}
+    | {"eig", "eigh", "svd", "schur", "hessenberg", "tridiagonal", "tridiagonal_solve"}
+)
+
+
+def contents(array: Any) -> bytes:
+    """The bytes of an array or a key, with its dtype and shape."""
+    if jax.dtypes.issubdtype(getattr(array, "dtype", np.float32), jax.dtypes.prng_key):
+        array = jax.random.key_data(array)
+    array = np.asarray(array)
+    return f"{array.dtype}{array.shape}".encode() + array.tobytes()
+
+
+class _Identical:
+    """Lets an object that has no hash into a cache's key."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identical) and other.value is self.value
+
+
+class Program:
+    """A jaxpr that has no constants but those of the jitted functions within it.
+
+    Attributes:
+        digest: Of its equations. It is the same in another process.
+        calls_lapack: Whether it factorises a matrix.
+        largest_array: The numbers in the largest array that it computes.
+    """
+
+    def __init__(self, jaxpr: Jaxpr) -> None:
+        self.calls_lapack, self.largest_array = False, 1
+        self._jaxpr, self._hash = jaxpr, hashlib.sha256()
+        self._opaque: list[Any] = []  # parameters that no digest can hold, such as callbacks
+        self._read(jaxpr)
+        self.digest = self._hash.hexdigest()
+
+    def __call__(self, *inputs: Any) -> list:
+        return jaxpr_as_fun(ClosedJaxpr(self._jaxpr, ()))(*inputs)
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Program)
+            and self.digest == other.digest
+            and self._opaque == other._opaque
+        )
+
+    def _read(self, jaxpr: Jaxpr) -> None:
+        numbers: dict[Var, int] = {}
+
+        def variables(atoms: Any) -> Iterator[Any]:
+            for atom in atoms:
+                known = atom.val if isinstance(atom, Literal) else None
+                name = known if known is not None else numbers.setdefault(atom, len(numbers))
+                yield isinstance(atom, Literal), name, str(atom.aval)
+
+        self._note(tuple(variables([*jaxpr.constvars, *jaxpr.invars])))
+        for equation in jaxpr.eqns:
+            name = equation.primitive.name
+            parameters = [
+                p for p in sorted(equation.params.items()) if p[0] not in _IDLE_PARAMETERS
+            ]
+            self._note((name, parameters, *variables([*equation.invars, *equation.outvars])))
+            self.calls_lapack |= name in _LAPACK
+            sizes = (math.prod(getattr(out.aval, "shape", ())) for out in equation.outvars)
+            self.largest_array = max([self.largest_array, *sizes])
+        self._note(tuple(variables(jaxpr.outvars)))
+
+    def _note(self, value: Any) -> None:
+        if isinstance(value, ClosedJaxpr):
+            self._read(value.jaxpr)
+            self._note(list(value.consts))
+        elif isinstance(value, Jaxpr):
+            self._read(value)
+        elif isinstance(value, tuple | list):
+            self._hash.update(b"(%d" % len(value))
+            for item in value:
+                self._note(item)
+        elif isinstance(value, _PLAIN):
+            self._hash.update(repr(value).encode() + b",")
+        elif is_array(value) or hasattr(value, "__array__"):
+            self._hash.update(contents(value))
+        else:
+            self._hash.update(b"?")
+            self._opaque.append(value if _has_hash(value) else _Identical(value))
+
+
+def _has_hash(value: Any) -> bool:
+    try:
+        hash(value)
+    except TypeError:
+        return False
+    return True
+
+
+@dataclasses.dataclass(frozen=True)
+class Lifted:
+    """`program(*constants, *inputs)` is the computation that was traced."""
+
+    program: Program
+    constants: tuple
+
+
+def lift(closed: ClosedJaxpr) -> Lifted:
+    """Turn the arrays and numbers that a trace has read into leading inputs."""
+    jaxpr = closed.jaxpr
+    variables, constants = list(jaxpr.constvars), list(closed.consts)
+
+    def as_input(atom: Any) -> Any:
+        if not isinstance(atom, Literal):
+            return atom
+        variables.append(Var(atom.aval))
+        constants.append(np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
+        return variables[-1]
+
+    equations = [
+        e if _needs_literals(e) else e.replace(invars=list(map(as_input, e.invars)))
+        for e in jaxpr.eqns
+    ]
+    inputs = [*variables, *jaxpr.invars]
+    info = jaxpr.debug_info._replace(arg_names=("",) * len(inputs))
+    opened = Jaxpr([], inputs, jaxpr.outvars, equations, jaxpr.effects, info)
+    plain = tuple(c if isinstance(c, jax.Array) else np.asarray(c) for c in constants)
+    return Lifted(Program(opened), plain)
+
+
+def _needs_literals(equation: Any) -> bool:
+    """The compiler makes a known power, or a known whole divisor, many times cheaper."""
+    name = equation.primitive.name
+    if name in ("div", "rem"):
+        return jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.integer)
+    return name == "pow"

@@ -1,0 +1,80 @@
+"""Where the runs of a call begin: their keys, x0, step sizes and bounds."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxes.core.checks import check_flag, check_size
+from jaxes.core.pytree import PyTree, is_traced
+from jaxes.core.random import as_key
+from jaxes.core.space.space import Start
+from jaxes.engine.place import Place
+
+
+@dataclasses.dataclass(frozen=True)
+class Origin:
+    keys: Array  # one for each seed
+    single: bool  # whether this is one run, whose result has no run axis
+    start: Start  # of the first seed
+    draw: Callable[[Array], np.ndarray] | None  # flat starts from keys, if x0 is a function
+    maximize: Any
+    share_keys: bool
+    place: Place
+
+    @staticmethod
+    def read(
+        x0: PyTree,
+        place: Place,
+        *,
+        sigma0: PyTree,
+        bounds: Any,
+        warm_start: Any,
+        maximize: Any,
+        key: int | Array,
+        share_keys: bool,
+        num_runs: int | None = None,
+    ) -> "Origin":
+        check_size("num_runs", num_runs)
+        check_flag("share_keys", share_keys)
+        with place.entered():
+            key = as_key(key)
+            if not place.compiled and not is_traced(key):
+                key = jax.device_put(key, place.devices[0])
+            keys = key[None] if num_runs is None else _run_keys(key, num_runs)
+        # A model is callable too, but unlike a function it has leaves of its own.
+        drawn = callable(x0) and jax.tree_util.all_leaves([x0])
+        first = x0(keys[0]) if drawn else x0
+        place = place.suiting(first)
+        with place.entered():
+            start = Start.read(first, sigma0, bounds, warm_start)
+
+        def draw(keys: Array) -> np.ndarray:
+            def flat(key: Array) -> Array:
+                return start.layout.flatten(x0(key), "x0")
+
+            x = np.asarray(jax.vmap(flat)(keys) if place.compiled else [flat(key) for key in keys])
+            for extreme in (x.min(axis=0), x.max(axis=0)):
+                Start.read(start.layout.unflatten(extreme), sigma0, bounds)
+            return x
+
+        many = draw if drawn and len(keys) > 1 else None
+        return Origin(keys, num_runs is None, start, many, maximize, bool(share_keys), place)
+
+    def of(self, runs: range) -> tuple[Array, np.ndarray]:
+        """The key and the flat x0 of each run."""
+        with self.place.entered():
+            keys = self.keys[np.array(runs) % len(self.keys)]
+        if self.draw is not None:
+            return keys, self.draw(keys)
+        return keys, np.broadcast_to(self.start.x, (len(runs), self.start.layout.size))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _run_keys(key: Array, num_runs: int) -> Array:
+    return jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(num_runs, dtype=jnp.uint32))

@@ -1,0 +1,146 @@
+"""A call's runs, ready to be made: from a plan to runs, and from those to a result."""
+
+import dataclasses
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxes.core import hooks, rounds
+from jaxes.core.checks import check_flag
+from jaxes.core.pytree import num_bytes
+from jaxes.core.state import State
+from jaxes.core.status import Status
+from jaxes.core.strategy import Strategy
+from jaxes.engine.checkpoints import load, stored_recipe
+from jaxes.engine.compiled import loop
+from jaxes.engine.compiled.tracing import trace
+from jaxes.engine.host import stepper
+from jaxes.engine.job import Goal, Job, read_metrics
+from jaxes.engine.objective import Function, needs_args
+from jaxes.engine.origin import Origin
+from jaxes.engine.resuming import adopt, with_run_axis
+from jaxes.engine.runs import Runs, begin_all
+from jaxes.engine.variants import Variants
+from jaxes.results.recipe import from_recipe, to_recipe
+from jaxes.results.result import Result, on_host, tidy
+from jaxes.strategies.default import default_strategy
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    origin: Origin
+    job: Job
+    variants: Variants
+    recipe: str  # the strategy as it was given
+    resume: Result | None  # with a run axis
+
+    @staticmethod
+    def read(
+        fn: Callable,
+        origin: Origin,
+        strategy: Strategy | None,
+        *,
+        max_evals: Any,
+        target: Any,
+        metrics: Mapping[str, Callable] | None,
+        resume: Result | str | os.PathLike | None,
+        args: tuple = (),
+        batched: bool = False,
+        checkpoint: str | os.PathLike | None = None,
+        grid: Any = None,
+        per_run_args: tuple = (),
+    ) -> "Plan":
+        check_flag("batched", batched)
+        if getattr(fn, "maximize", None) is True and origin.maximize is False:
+            raise ValueError("This problem is one of maximisation: pass maximize=True.")
+        resume = load(resume) if isinstance(resume, str | os.PathLike) else resume
+        resume = None if resume is None else with_run_axis(resume)
+        layout = origin.start.layout
+        strategy = _chosen(strategy, layout.size, resume, checkpoint, grid)
+        variants = Variants(strategy, layout.size, len(origin.keys), grid, per_run_args)
+        if resume and len(resume.status) != variants.num_runs:
+            raise ValueError(
+                f"The result to resume has {len(resume.status)} runs, but "
+                f"this call has {variants.num_runs}."
+            )
+        goal, own = Goal.read(max_evals, target, layout.dtype), variants.of(range(1))[0].args
+        objective: Any = Function.of(fn, args, len(own), bool(batched))
+        measures: dict[str, Any] = {
+            name: Function.of(metric, args, len(own)) if needs_args(metric) else Function.of(metric)
+            for name, metric in read_metrics(fn, metrics).items()
+        }
+        if origin.place.compiled:
+            key = origin.keys[0]
+            objective = trace(objective, layout, key, own, is_objective=True)
+            measures = {name: trace(f, layout, key, own) for name, f in measures.items()}
+        job = Job(hooks.cast(strategy, layout.dtype), objective, measures, goal)
+        return Plan(origin, job, variants, to_recipe(strategy), resume)
+
+    @property
+    def budget(self) -> int:
+        return int(self.job.goal.max_evals)
+
+    @property
+    def state_bytes(self) -> int:
+        """Of one run."""
+        with self.origin.place.entered():
+            inputs = self.job.strategy, self.origin.keys[0], self.origin.start, False
+            return num_bytes(jax.eval_shape(rounds.begin, *inputs))
+
+    def begin(self, wave: range, checkpointed: Result | None = None) -> Runs:
+        """Some of the runs: from their checkpoint, from the result to resume, or from x0."""
+        origin, strategy, variants = self.origin, self.job.strategy, self.variants.of(wave)
+        labels, (keys, x) = {} if origin.single else self.variants.labels(wave), origin.of(wave)
+        with origin.place.entered():
+            states = begin_all(
+                strategy, origin.start, origin.maximize, origin.share_keys, keys, x, variants
+            )
+        earlier = self.resume and self.resume[wave.start : wave.stop]
+        earlier = with_run_axis(checkpointed) if checkpointed else earlier
+        if earlier:
+            same_call = bool(checkpointed)
+            states = adopt(earlier, states, self.recipe, labels, self.budget, same_call=same_call)
+        states = jax.tree.map(np.array, states)
+        entry = self._history_entry(jax.tree.map(lambda leaf: leaf[0], states), variants[0].args)
+        with origin.place.entered():
+            runs = Runs.of(strategy, states, variants, labels, entry, self.budget)
+        if earlier:
+            runs.continue_from(earlier)
+        return runs
+
+    def snapshot(
+        self, runs: Runs, unfinished: Status | None = None, max_evals: int | None = None
+    ) -> Result:
+        with self.origin.place.entered():
+            result = runs.result(
+                self.recipe, max_evals or self.budget, unfinished or Status.RUNNING
+            )
+        return result if self.origin.place.compiled else on_host(result)
+
+    def present(self, result: Result) -> Result:
+        """As the caller sees it."""
+        return result[0] if self.origin.single else tidy(result)
+
+    def _history_entry(self, state: State, own: tuple) -> dict[str, Any]:
+        job, place = self.job, self.origin.place
+        if place.compiled:
+            return jax.eval_shape(loop.measure, job, own, state)
+        entry = stepper.measure(job, own, state, place)
+        # A Python metric may give an int at the start, and floats later.
+        return entry | {
+            k: entry[k].astype(float) for k in job.metrics if entry[k].dtype.kind in "iu"
+        }
+
+
+def _chosen(strategy: Any, n: int, resume: Result | None, checkpoint: Any, grid: Any) -> Strategy:
+    """A run that goes on keeps its strategy, whatever the default is now."""
+    if strategy is None:
+        if recipe := resume.recipe if resume else stored_recipe(checkpoint):
+            return from_recipe(recipe)
+        return default_strategy(n, grid if isinstance(grid, Mapping) else ())
+    if not isinstance(strategy, Strategy):
+        raise TypeError(f"strategy must be an instance, such as jaxes.CMSA(), not {strategy!r}.")
+    return strategy

@@ -1,0 +1,60 @@
+"""Options of XLA's compiler for the CPU. They are no stable interface, and only affect speed."""
+
+import enum
+import functools
+import os
+from typing import Any
+
+import jax
+
+# Measured on a generation's small arrays: 512-bit vectors where the CPU has them, and XLA's own
+# loops in place of library calls and tree reductions.
+_VECTORISED = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_backend_optimization_level": 1,  # these two only shorten the compilation
+    "xla_llvm_disable_expensive_passes": True,
+}
+_SKIPPED_PASSES = (
+    "cpu-parallel-task-assigner",
+    "tree_reduction_rewriter",
+    "while-loop-invariant-code-motion",
+)
+# With a tile on each core, splitting an operation over the cores only adds waiting.
+_ONE_THREAD = {
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    "xla_disable_hlo_passes": ",".join(_SKIPPED_PASSES),
+}
+# The older code generator compiles in under half the time, and vectorises less.
+_QUICK = {"xla_cpu_use_fusion_emitters": False}
+
+
+class Effort(enum.Enum):
+    """It never follows the budget: other code rounds differently, and a resumed run would drift."""
+
+    QUICK = enum.auto()  # arrays so small that starting an operation is most of its cost
+    TUNED = enum.auto()  # many small runs
+    PLAIN = enum.auto()  # large arrays, which XLA's own threads and libraries serve best
+
+
+@functools.cache
+def cpu_options(effort: Effort = Effort.TUNED) -> dict[str, Any]:
+    """Those that this jaxlib knows."""
+    if effort is Effort.PLAIN:
+        return {}
+    wanted = _VECTORISED | _ONE_THREAD | (_QUICK if effort is Effort.QUICK else {})
+    probe = jax.jit(lambda: 0).lower()
+
+    def known(options: dict[str, Any]) -> bool:
+        try:
+            probe.compile(options)
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    return wanted if known(wanted) else {k: v for k, v in wanted.items() if known({k: v})}
+
+
+def num_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,84 @@
+"""Writes a result as one versioned .npz file, without pickle. docs/saving.md gives the format."""
+
+import contextlib
+import json
+import os
+import uuid
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxes.core.pytree import PyTree, is_array
+
+FORMAT_VERSION = 2
+ARRAYS = ("sigma", "num_evals", "num_failed", "num_generations", "status", "best_value", "pending")
+
+
+def entry_name(path: tuple) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator="/")
+
+
+def _parameters(tree: PyTree) -> list[tuple[str, Any]]:
+    return [
+        (entry_name(path), leaf) for path, leaf in jax.tree.leaves_with_path(tree) if is_array(leaf)
+    ]
+
+
+def _outline(tree: PyTree) -> Any:
+    """Nested dicts, lists and tuples as JSON, with 0 for an array."""
+    if tree is None or is_array(tree):
+        return None if tree is None else 0
+    if type(tree) is dict and all(type(key) in (str, int) for key in tree):
+        return {"dict": [[key, _outline(item)] for key, item in tree.items()]}
+    if type(tree) in (list, tuple):
+        return {type(tree).__name__: [_outline(item) for item in tree]}
+    raise TypeError(type(tree))
+
+
+def write_atomically(path: Path, arrays: dict[str, Any]) -> None:
+    """Whatever happens, `path` holds either its old content or all of the new."""
+    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("xb") as file:
+            np.savez(file, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def save(result: Any, path: str | os.PathLike, call: dict | None = None) -> None:
+    """Write a `Result`. A checkpoint adds the fields that identify its `call`."""
+    axes, parameters = np.ndim(result.status), _parameters(result.x)
+    header = {
+        "format": "jaxes",
+        "version": FORMAT_VERSION,
+        **json.loads(result.recipe),
+        **(call or {}),
+        "parameters": [[name, leaf.shape[axes:], leaf.dtype.name] for name, leaf in parameters],
+    }
+    with contextlib.suppress(TypeError):  # the classes of a model cannot be stored without pickle
+        header["tree"] = _outline(result.x)
+    arrays = {name: np.asarray(getattr(result, name)) for name in ARRAYS}
+    wide = np.float64 if any(leaf.dtype == np.float64 for _, leaf in parameters) else np.float32
+    for name in ("x", "best_x"):
+        leaves = [np.asarray(leaf).astype(wide) for _, leaf in _parameters(getattr(result, name))]
+        flat = [
+            leaf.reshape(*leaf.shape[:axes], int(np.prod(leaf.shape[axes:]))) for leaf in leaves
+        ]
+        arrays[name] = np.concatenate(flat, axis=-1)
+    arrays |= {f"history/{name}": np.asarray(column) for name, column in result.history.items()}
+    arrays |= {f"labels/{name}": np.asarray(column) for name, column in result.labels.items()}
+    if result.state is not None:
+        header["state"] = {
+            "key_kind": result.state.key_kind,
+            "bounded": result.state.space.box is not None,
+            "share_keys": result.state.share_keys,
+        }
+        arrays |= {f"state/{name}": np.asarray(leaf) for name, leaf in _parameters(result.state)}
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_atomically(path, {"header": np.array(json.dumps(header)), **arrays})
