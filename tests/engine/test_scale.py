@@ -116,7 +116,7 @@ from jaxes.engine.compiled import scheduler
 from tests.helpers import sphere
 
 used, advance = set(), scheduler.Scheduler._advance
-scheduler.Scheduler._advance = lambda self, t: used.update(t.worker.device_set) or advance(self, t)
+scheduler.Scheduler._advance = lambda self, t: used.add(t.worker) or advance(self, t)
 
 # Tiles of 256 factorisations of 30 x 30 on two devices at once are what deadlocks jaxlib.
 rungs.CPU = rungs.ACCELERATOR

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxes.core import hooks
 from jaxes.core.precision import enable_x64
@@ -42,7 +42,7 @@ class Tile(NamedTuple):
 
     level: int  # of their rung
     index: np.ndarray  # among the runs
-    worker: Any  # the sharding that holds the arrays
+    worker: Any  # the device, or the sharding, that holds the arrays
     arrays: tuple  # states, logs, variants, and which rows are not padding
     sizes: np.ndarray  # of the next rounds; only these and the counts come back after a slice
     num_evals: np.ndarray
@@ -88,7 +88,7 @@ class Scheduler:
             # waits for ever.
             functions = self.job.objective, *self.job.metrics.values()
             count = 1 if any(f.program.calls_lapack for f in functions) else max(num_cores(), count)
-        return None, [SingleDeviceSharding(devices[i % len(devices)]) for i in range(count)]
+        return None, [devices[i % len(devices)] for i in range(count)]
 
     def run(self, runs: Runs, watch: Watch, snapshot: Callable[[], Result]) -> None:
         """Step until all runs end, or `watch` halts them."""
@@ -168,7 +168,7 @@ class Scheduler:
                 job = dataclasses.replace(self.job, objective=self.job.objective.at_rows(rows))
                 self._jobs[known] = jax.device_put(job, tile.worker)
             leaves, treedef = jax.tree.flatten((self._jobs[known], tile.arrays))
-            types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+            types = tuple((kind.shape, kind.dtype) for kind in map(jax.typeof, leaves))
             kernel = kernel_for(
                 (treedef, types, self.x64, tile.worker), rung, self.mesh, self.effort
             )
