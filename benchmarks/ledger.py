@@ -24,14 +24,12 @@ def measure_all(
     known = {tuple(case): value for case, value in map(json.loads, lines)}
     missing = [case for case in cases if case not in known]
     if workers and missing:
-        with (
-            ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool,
-            path.open("a") as file,
-        ):
+        with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
             futures = {pool.submit(measure, *case): case for case in missing}
             for future in as_completed(futures):
                 case = futures[future]
                 known[case] = future.result()
                 if not fresh(case):
-                    print(json.dumps([case, known[case]]), file=file, flush=True)
+                    with path.open("a") as file:
+                        print(json.dumps([case, known[case]]), file=file)
     return known

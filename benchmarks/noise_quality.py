@@ -1,7 +1,7 @@
 """The true regret of the recommendation after 10⁴·d noisy evaluations, beside peers.
 
-It needs the extra `bench`. The suites take about three hours of processor time, most of it
-in the peers, whose results are kept in out/. The options choose a part.
+It needs the extra `bench`. The peers take about three hours of processor time, once.
+`--peers NoisyCMA1` compares with the algorithm of format version 1 instead, in minutes.
 """
 
 import argparse
@@ -16,7 +16,7 @@ from scipy.stats import gmean
 import jaxes
 from benchmarks import noisy_problems as family
 from benchmarks.ledger import measure_all
-from benchmarks.noisy_peers import PEERS, check_replay, solve
+from benchmarks.noisy_peers import OURS, PEERS, check_replay, solve
 from benchmarks.timing import print_table
 from jaxes.core.precision import enable_x64
 
@@ -81,7 +81,9 @@ def regret(method: str, suite: str, problem: str, d: int, seed: int) -> float:
     return max(float(truth(x)), FLOOR)
 
 
-def development_sweep(names: list[str], d: int, seeds: int) -> dict[str, jaxes.Result]:
+def development_sweep(
+    names: list[str], d: int, seeds: int, strategy: jaxes.Strategy | None = None
+) -> dict[str, jaxes.Result]:
     """NoisyCMA on all development problems, as one sweep."""
     shapes, noises = zip(*(name.split(", ") for name in names), strict=True)
     own = (
@@ -94,7 +96,12 @@ def development_sweep(names: list[str], d: int, seeds: int) -> dict[str, jaxes.R
         "metrics": {"regret": family.jax_regret},
     }
     runs = jaxes.sweep(
-        family.jax_objective, np.zeros(d), num_runs=len(own[0]), per_run_args=own, **options
+        family.jax_objective,
+        np.zeros(d),
+        strategy,
+        num_runs=len(own[0]),
+        per_run_args=own,
+        **options,
     )
     return {name: runs[i * seeds : (i + 1) * seeds] for i, name in enumerate(names)}
 
@@ -131,7 +138,7 @@ def main() -> None:
         default="development",
     )
     parser.add_argument("--dims", type=int, nargs="+")
-    parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
+    parser.add_argument("--peers", nargs="*", choices=[*PEERS, "NoisyCMA1"], default=list(PEERS))
     parser.add_argument("--seeds", type=int, default=15)
     parser.add_argument("--peer-seeds", type=int, default=5)
     parser.add_argument("--workers", type=int, default=2)
@@ -152,6 +159,8 @@ def main() -> None:
     seeds = dict.fromkeys(options.peers, options.peer_seeds) | {
         "NoisyCMA": 0 if suite == "development" else options.seeds
     }
+    in_sweeps = {"NoisyCMA1"} & set(seeds) if suite == "development" else set()
+    seeds |= dict.fromkeys(in_sweeps, 0)
     for d in options.dims or dims:
         cases = [
             (m, suite, name, d, seed) for m in seeds for seed in range(seeds[m]) for name in names
@@ -160,12 +169,15 @@ def main() -> None:
             "noise_quality", regret, cases, options.workers, lambda case: case[0] == "NoisyCMA"
         )
         swept = development_sweep(names, d, options.seeds) if suite == "development" else {}
+        others = {m: development_sweep(names, d, options.seeds, OURS[m]) for m in in_sweeps}
         for name in names:
             medians = {
                 m: np.median([known[m, suite, name, d, seed] for seed in range(count)])
                 for m, count in seeds.items()
                 if count
             }
+            for m, runs in others.items():
+                medians[m] = max(np.median(runs[name].history["regret"][:, -1]), FLOOR)
             ours = medians.pop("NoisyCMA", None) or max(
                 np.median(swept[name].history["regret"][:, -1]), FLOOR
             )

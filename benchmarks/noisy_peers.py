@@ -5,6 +5,7 @@ trigger early, and each may finish the generation in which the budget ends.
 """
 
 import contextlib
+import functools
 import warnings
 from collections.abc import Callable
 
@@ -13,6 +14,9 @@ from scipy.stats import gmean
 
 import jaxes
 from benchmarks.noisy_problems import numpy_problem
+from jaxes.released.noisy_cma_1 import NoisyCMA1
+
+_CALIBRATION = 25  # SPSA's pairs of evaluations that set its gain
 
 _NO_EARLY_STOP = {
     "tolstagnation": 0,
@@ -106,17 +110,37 @@ def check_replay() -> None:
         np.testing.assert_allclose(replayed, real, rtol=1e-9)
 
 
-def noisy_cma(fn: Callable, x0: np.ndarray, sigma0: float, budget: int, seed: int) -> np.ndarray:
-    optimizer = jaxes.Optimizer(x0, jaxes.NoisyCMA(), sigma0=sigma0, max_evals=budget, key=seed)
+def spsa(fn: Callable, x0: np.ndarray, sigma0: float, budget: int, seed: int) -> np.ndarray:
+    """With Spall's exponents. It perturbs by sigma0, and scales its first steps to sigma0/10."""
+    rng, x, steps = np.random.default_rng(seed), x0.copy(), budget // 2 - _CALIBRATION
+
+    def slope(width: float) -> np.ndarray:
+        signs = rng.choice([-1.0, 1.0], len(x))
+        plus, minus = fn(np.array([x + width * signs, x - width * signs]))
+        return (plus - minus) / (2 * width) * signs
+
+    usual = np.mean([abs(slope(sigma0)[0]) for _ in range(_CALIBRATION)]) or 1 / sigma0
+    for k in range(1, steps + 1):
+        gain = sigma0 / 10 / usual * ((1 + steps / 10) / (k + steps / 10)) ** 0.602
+        x = x - gain * slope(sigma0 / k**0.101)
+    return x
+
+
+def ours(
+    strategy: jaxes.Strategy, fn: Callable, x0: np.ndarray, sigma0: float, budget: int, seed: int
+) -> np.ndarray:
+    optimizer = jaxes.Optimizer(x0, strategy, sigma0=sigma0, max_evals=budget, key=seed)
     while not optimizer.done:
         optimizer.tell(fn(optimizer.ask()))
     return optimizer.result.x
 
 
+OURS = {"NoisyCMA": jaxes.NoisyCMA(), "NoisyCMA1": NoisyCMA1()}
 PEERS = {"LRA-CMA-ES": lra_cma, "pycma": pycma, "pycma UH": pycma_uh, "TBPSA": tbpsa_replay}
 
 
 def solve(name: str, *arguments: object) -> np.ndarray:
+    own = {name: functools.partial(ours, strategy) for name, strategy in OURS.items()}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return (PEERS | {"NoisyCMA": noisy_cma})[name](*arguments)
+        return (PEERS | own | {"SPSA": spsa})[name](*arguments)

@@ -48,6 +48,14 @@ def search(num_runs: int = 8, max_evals: int = 60_000) -> np.ndarray:
     return np.asarray(jax.vmap(held_out_return)(runs.x))
 
 
+def by_default(share_keys: bool, num_runs: int = 12, max_evals: int = 300_000) -> np.ndarray:
+    options = {"num_runs": num_runs, "max_evals": max_evals, "share_keys": share_keys}
+    runs = jaxes.sweep(episode_return, POLICY, maximize=True, **options)
+    return np.asarray(jax.vmap(held_out_return)(runs.x))
+
+
 if __name__ == "__main__":
     print(f"held-out return before: {held_out_return(POLICY):.0f}")
-    print("after, for each run:", np.sort(search()).round())
+    print("PcCMSA, for each run:", np.sort(search()).round())
+    for share_keys in (True, False):
+        print(f"the default, {share_keys=}:", np.sort(by_default(share_keys)).round(), flush=True)

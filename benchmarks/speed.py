@@ -15,13 +15,17 @@ from scipy.stats import gmean
 import jaxes
 from benchmarks import speed_peers as peers
 from benchmarks.speed_networks import networks
+from benchmarks.speed_start import start_up
 from benchmarks.timing import machine, peak_gigabytes, print_table, side_by_side
 
 SETTINGS = ((1024, 10, 12), (512, 30, 15), (64, 30, 200), (2, 30, 10_000))  # runs, N, λ
+DEFAULT_SETTINGS = ((256, 10, 12, 20_000), (64, 30, 64, 30_000))  # and our budget
 GENERATIONS = 200
 
 
-def ours(es: jaxes.Strategy, runs: int, n: int, max_evals: int, **options: Any) -> peers.Runner:
+def ours(
+    es: jaxes.Strategy | None, runs: int, n: int, max_evals: int, **options: Any
+) -> peers.Runner:
     options |= {"num_runs": runs, "max_evals": max_evals, "progress": False}
     return lambda: jaxes.sweep(peers.noisy_ellipsoid(n), np.ones(n), es, **options).num_evals.sum()
 
@@ -40,6 +44,7 @@ def throughput() -> None:
     for runs, n, size in SETTINGS:
         runners = {
             "jaxes CMSA": ours(jaxes.CMSA(size), runs, n, size * GENERATIONS),
+            "jaxes, the default": ours(None, runs, n, min(size, 200) * GENERATIONS),
             "jaxes CMA": ours(jaxes.CMA(size), runs, n, size * GENERATIONS),
             "evosax": peers.evosax(runs, n, size),
             "evosax, Philox key": peers.evosax(runs, n, size, "philox4x32"),
@@ -74,6 +79,16 @@ def throughput() -> None:
             ]
         )
     print_table(["rate over evosax's at (runs, N, λ)", *SETTINGS, "geometric mean", "cores"], rows)
+
+
+def default_throughput() -> None:
+    rows = []
+    for runs, n, size, budget in DEFAULT_SETTINGS:
+        runners = {"ours": ours(None, runs, n, budget), "evosax": peers.evosax(runs, n, size)}
+        mine, peer = side_by_side(runners, repeats=2).values()
+        rows.append([(runs, n, size, budget), f"{peer.rate:,.0f}", round(mine.rate / peer.rate, 2)])
+    rows.append(["geometric mean", "", f"{gmean([row[2] for row in rows]):.2f}"])
+    print_table(["(runs, N, evosax's λ, budget)", "evosax", "the default over it"], rows)
 
 
 def population_control() -> None:
@@ -161,7 +176,15 @@ def scaling() -> None:
 
 PARTS: dict[str, Callable[[], None]] = {
     part.__name__: part
-    for part in (population_control, throughput, time_to_target, scaling, networks)
+    for part in (
+        population_control,
+        throughput,
+        default_throughput,
+        time_to_target,
+        scaling,
+        networks,
+        start_up,
+    )
 }
 
 if __name__ == "__main__":

@@ -3,13 +3,14 @@
 import importlib
 from types import ModuleType
 
-from jaxes import problems, relocations
+from jaxes import problems
 from jaxes.core.state import Batch, Info, State
 from jaxes.core.status import Status
 from jaxes.core.strategy import Strategy
 from jaxes.engine.api import minimize, sweep
 from jaxes.engine.checkpoints import load
 from jaxes.engine.host.optimizer import Optimizer
+from jaxes.released import relocations
 from jaxes.results.result import Result
 from jaxes.strategies.averaged import Averaged
 from jaxes.strategies.cma import CMA

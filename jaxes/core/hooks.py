@@ -97,6 +97,10 @@ class Hooks(abc.ABC, Generic[S]):
     def _diagnostics(self, search: S) -> dict[str, Array]:
         return {}
 
+    def _can_converge(self, n: int) -> bool:
+        """Whether steps that shrink to nothing show a minimum, where there is no noise."""
+        return True
+
     def _status_at_budget(self, search: S) -> Scalar:
         return Status.BUDGET_SPENT.value
 

@@ -13,12 +13,14 @@ from jaxes.core.lanes import num_blocks
 from jaxes.core.pytree import PyTree, Scalar, select
 from jaxes.core.random import Stream, key_kind
 from jaxes.core.space.space import Space, Start
-from jaxes.core.state import Batch, Info, State
+from jaxes.core.state import Batch, Info, Outcome, State
 from jaxes.core.status import Status
 from jaxes.core.trial import Tally, Trial
 
 # A run gives up after this many rounds, and evaluations, in a row that told it nothing.
 _BLIND_ROUNDS, _BLIND_EVALS = 10, 100
+_PLATEAU_ROUNDS = 3  # of ties in a row, from which they are taken for a plateau and not for chance
+_ROUNDING_ULPS = 64
 
 
 def first_status(*cases: tuple[Scalar, Status | Scalar], default: Status | Scalar) -> Array:
@@ -188,7 +190,6 @@ def _conclude(strategy: Hooks, state: State, trial: Trial, active: Scalar) -> St
     finite = jnp.all(jnp.isfinite(abs(search.mean) + 16 * reach))
     finite &= tally.lowest > -finfo.max / 2  # or it would seem to converge where values overflow
     tiny = jnp.all(reach < finfo.eps / 4 * abs(search.mean) + finfo.tiny / finfo.eps)
-    tiny |= outcome.at_minimum
     blind = jnp.asarray(outcome.blind)
     moves = active & finite & ~blind
 
@@ -199,10 +200,15 @@ def _conclude(strategy: Hooks, state: State, trial: Trial, active: Scalar) -> St
     # Once the values have varied, ties at small steps are the objective's rounding at a minimum.
     resolved = worst_loss - best_loss >= 1024 * finfo.eps * abs(best_loss)
     narrow = jnp.max(reach) < state.space.sigma0 / 16
-    settled, on_plateau = resolved & narrow, active & blind & ~narrow & (tally.num_finite > 0)
+    settled, on_plateau = (
+        resolved & narrow,
+        active & (num_blind >= _PLATEAU_ROUNDS) & ~narrow & (tally.num_finite > 0),
+    )
     widened = strategy._widen(state.search)
     if widened is not state.search:
         widened = replace(widened, sigma=state.space.limit(widened.sigma, spread))
+    sound = strategy._can_converge(len(search.mean))
+    noisy = _scatters(state, trial, outcome, worst_loss - best_loss)
     counted = replace(
         state,
         best_point=jnp.where(tally.lowest < state.best_loss, tally.best_point, state.best_point),
@@ -216,12 +222,13 @@ def _conclude(strategy: Hooks, state: State, trial: Trial, active: Scalar) -> St
         num_failed=state.num_failed + (size - jnp.uint32(tally.num_finite)),
         status=first_status(
             (gives_up & (tally.num_finite == 0), Status.EVALUATIONS_FAILED),
-            (gives_up & settled, Status.CONVERGED),
+            (gives_up & settled, Status.CONVERGED if sound else Status.STALLED),
             (gives_up, Status.FLAT),
             (blind, Status.RUNNING),
             (~finite, Status.DIVERGED),
-            (tiny & resolved, Status.CONVERGED),
-            (tiny, Status.FLAT),
+            (tiny & noisy & ~jnp.asarray(outcome.at_minimum), Status.STALLED),
+            ((tiny | outcome.at_minimum) & resolved, Status.CONVERGED if sound else Status.STALLED),
+            (tiny | outcome.at_minimum, Status.FLAT),
             default=Status.RUNNING,
         ),
     )
@@ -230,6 +237,18 @@ def _conclude(strategy: Hooks, state: State, trial: Trial, active: Scalar) -> St
         search=select(moves, search, select(on_plateau, widened, state.search)),
         recommendation=select(moves, strategy._recommend(search), state.recommendation),
     )
+
+
+def _scatters(state: State, trial: Trial, outcome: Outcome, span: Array) -> Array:
+    """Whether a round's values differ by more than rounding explains, if its points are equal.
+
+    `span` is the range of the run's values. Rounding x moves f as well, the more so the larger x
+    is beside the first steps.
+    """
+    mean, lowest = trial.mean_value, trial.tally.lowest
+    scatter = jnp.fmax(mean - lowest, abs(mean - outcome.loss))
+    coarseness = jnp.maximum(jnp.max(abs(state.search.mean)) / state.space.sigma0, 1)
+    return scatter > _ROUNDING_ULPS * jnp.finfo(mean.dtype).eps * (span * coarseness + abs(lowest))
 
 
 def describe(strategy: Hooks, state: State, before: State) -> Info:

@@ -19,7 +19,7 @@ class State:
 
     Attributes:
         x: The recommendation, a pytree like x0.
-        sigma: The step size.
+        sigma: The step size. With a covariance matrix, the root mean square over the coordinates.
         best_x, best_value: The best evaluation so far. Under noise it is the luckiest one.
         num_evals, num_failed, num_generations: Counts, as uint32.
         status: A `Status`, as int32.
@@ -54,7 +54,12 @@ class State:
 
     @property
     def sigma(self) -> Array:
-        return self.search.sigma
+        covariance = getattr(self.search, "covariance", None)
+        if covariance is None:
+            return self.search.sigma
+        peak = jnp.max(covariance.spread, axis=-1, keepdims=True)
+        mean_square = jnp.mean((covariance.spread / peak) ** 2, axis=-1)
+        return self.search.sigma * peak[..., 0] * jnp.sqrt(mean_square)
 
     @property
     def best_x(self) -> PyTree:

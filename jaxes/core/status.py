@@ -20,6 +20,7 @@ class Status(enum.IntEnum):
     STOPPED = 11
     TIME_LIMIT = 12
     INTERRUPTED = 13
+    STALLED = 14
 
     @property
     def message(self) -> str:
@@ -38,7 +39,11 @@ _MESSAGES = {
     ),
     Status.CONVERGED: (
         "The steps have shrunk to the limit of floating-point precision. Use float64 for more "
-        "digits. Under noise this means that the step size collapsed: use a strategy for noise."
+        "digits."
+    ),
+    Status.STALLED: (
+        "The steps have collapsed, but x need not be a minimum: the values there are noisy or jump, "
+        "or the population is too small to steer. Use the default strategy, which allows for noise."
     ),
     Status.BUDGET_SPENT: "The next round would exceed max_evals. Raise max_evals to go further.",
     Status.POPULATION_CAPPED: (

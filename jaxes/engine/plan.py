@@ -24,7 +24,7 @@ from jaxes.engine.origin import Origin
 from jaxes.engine.resuming import adopt, with_run_axis
 from jaxes.engine.runs import Runs, begin_all
 from jaxes.engine.variants import Variants
-from jaxes.results.recipe import from_recipe, to_recipe
+from jaxes.results.recipe import from_recipe, of_version_1, to_recipe
 from jaxes.results.result import Result, on_host, tidy
 from jaxes.strategies.default import default_strategy
 
@@ -137,10 +137,11 @@ class Plan:
 
 def _chosen(strategy: Any, n: int, resume: Result | None, checkpoint: Any, grid: Any) -> Strategy:
     """A run that goes on keeps its strategy, whatever the default is now."""
-    if strategy is None:
-        if recipe := resume.recipe if resume else stored_recipe(checkpoint):
-            return from_recipe(recipe)
-        return default_strategy(n, grid if isinstance(grid, Mapping) else ())
-    if not isinstance(strategy, Strategy):
+    if not isinstance(strategy, Strategy | None):
         raise TypeError(f"strategy must be an instance, such as jaxes.CMSA(), not {strategy!r}.")
-    return strategy
+    recipe = resume.recipe if resume else stored_recipe(checkpoint)
+    if strategy is None:
+        options = grid if isinstance(grid, Mapping) else ()
+        return from_recipe(recipe) if recipe else default_strategy(n, options)
+    meant = from_recipe(of_version_1(to_recipe(strategy))) if recipe else None
+    return meant if recipe and meant and meant == from_recipe(recipe) else strategy

@@ -4,15 +4,22 @@ A pair's difference is free of curvature, and its sum is free of slope. `values`
 for each pair, with +inf for a failed evaluation.
 """
 
+import math
+
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.pytree import frozen
+from jaxes.core.pytree import Scalar, frozen
 from jaxes.core.selection import ranks
 from jaxes.models.robust import deviation
 
 GROUP = 4  # pairs that share a key: enough to compare sums, and few enough to average over keys
+WIDENING = 1.5  # of σ, for each generation of ties on a plateau
 _MEMORY = 20  # generations
+_PUSH = 0.1  # the change of log σ in a generation, for each e-fold by which the blur is off
+_WIDEST = 1.4  # in units of sigma0
+_TIE = 0.5
+_ULPS = 8  # a gap of this many is taken for rounding
 
 
 def midranks(values: Array) -> Array:
@@ -50,16 +57,29 @@ def width_weights(values: Array, shared: bool) -> Array:
     return unit(jnp.sum(wins, axis=2).ravel()[: len(sums)])
 
 
+def path_rate(n: int, pairs: int) -> float:
+    """At which the path of the directions forgets: CMA-ES's c_σ."""
+    return min((pairs + 2) / (n + pairs + 5), 0.5)
+
+
+def widest(sigma0: Array, shared: bool) -> Array:
+    """To which noise may widen σ. Beyond the user's scale a bounded objective is a plateau.
+
+    What noise shared keys leave grows with the width, which then buys no signal.
+    """
+    return sigma0 if shared else _WIDEST * sigma0
+
+
 @frozen
 class Blur:
-    """How much noise blurs comparisons, from one pair a generation that is evaluated twice.
+    """How much noise blurs comparisons, from one quantity a generation that is measured twice.
 
-    The gap between that pair's two differences is pure noise. It is set against the gaps between
-    neighbouring pairs, which hold as much noise, and the signal too.
+    The gap between the two is pure noise. It is set against the gaps between like quantities at
+    different points, which hold as much noise, and the signal too. Only their order counts.
     """
 
     above: Array  # the smoothed share of those gaps that the noise exceeded
-    below: Array  # and that it fell short of; a tie counts for neither
+    below: Array  # and that it fell short of; under noise a tie counts for both
     roughness: Array  # the smoothed |noise|^¼
     count: Array
 
@@ -69,33 +89,42 @@ class Blur:
         return Blur(zero, zero, zero, zero)
 
     @property
+    def seen(self) -> Array:
+        return self.roughness > 0
+
+    @property
     def level(self) -> Array:
         """0 without noise, and about 1 if there is nothing else."""
         return jnp.where(self.above > 0, 2 * self.above / (self.above + self.below), 0)
 
     @property
-    def strength(self) -> Array:
-        """The deviation of one evaluation, without what shared keys cancel."""
-        return deviation(self.roughness) / 2
+    def gap(self) -> Array:
+        """The deviation of the gap between the two measurements, if it is normal."""
+        return deviation(self.roughness)
 
-    def add(self, values: Array, again: Array) -> "Blur":
-        """`again` holds the second values of the first pair."""
-        change = values[0] - again
-        noise = abs(change[0] - change[1])
-        even = len(values) // 2 * 2
-        apart = values[:even:2] - values[1:even:2]
-        gaps = abs(jnp.concatenate([apart[:, 0] - apart[:, 1], apart[:, 0] + apart[:, 1]]))
-        seen = jnp.isfinite(noise)
-        count = jnp.minimum(self.count + seen.astype(noise.dtype), _MEMORY)
+    def width_for(self, signal_to_noise: Scalar, sigma: Array) -> Array:
+        """A step from `sigma` towards the width at which the signal is this many times the noise."""
+        return sigma * (self.level / level_at(signal_to_noise)) ** _PUSH
+
+    def add(self, twice: Array, gaps: Array) -> "Blur":
+        noise, rounding = abs(twice[0] - twice[1]), _ULPS * jnp.finfo(twice.dtype).eps
+        usable = jnp.isfinite(noise)
+        noise = jnp.where(noise > rounding * abs(twice[0]), noise, 0)
+        count = jnp.minimum(self.count + usable.astype(noise.dtype), _MEMORY)
+
+        ties = _TIE * (self.seen & (noise == gaps)).astype(noise.dtype)
 
         def smooth(old: Array, new: Array) -> Array:
-            return jnp.where(seen, old + (new - old) / count, old)
+            return jnp.where(usable, old + (jnp.mean(new, dtype=old.dtype) - old) / count, old)
 
         return Blur(
-            above=smooth(self.above, jnp.mean(noise > gaps, dtype=noise.dtype)),
-            below=smooth(
-                self.below, jnp.mean((noise < gaps) & (gaps < jnp.inf), dtype=noise.dtype)
-            ),
+            above=smooth(self.above, (noise > gaps) + ties),
+            below=smooth(self.below, ((noise < gaps) & (gaps < jnp.inf)) + ties),
             roughness=smooth(self.roughness, noise**0.25),
             count=count,
         )
+
+
+def level_at(signal_to_noise: Scalar) -> Array:
+    """The level of a `Blur` if signal and noise are normal."""
+    return 4 / math.pi * jnp.arctan(1 / jnp.sqrt(1 + signal_to_noise**2))

@@ -36,3 +36,9 @@ def without_penalties(values: Array) -> Array:
     third = quantile(values, ranks(values), finite, 1 / 3)
     spread = third - jnp.min(values)
     return jnp.where((spread > 0) & (values - third > _PENALTY * spread), jnp.inf, values)
+
+
+def lead(values: Array, others: Array) -> Array:
+    """The share of comparisons that `values` win by being lower, less the share that they lose."""
+    mine, theirs = values[:, None], others[None]
+    return jnp.mean((mine < theirs).astype(values.dtype) - (mine > theirs).astype(values.dtype))

@@ -18,7 +18,7 @@ from jaxes.core.pytree import PyTree
 from jaxes.core.space.layout import Layout
 from jaxes.core.space.space import Start
 from jaxes.core.state import State
-from jaxes.results.recipe import from_recipe
+from jaxes.results.recipe import from_recipe, of_version_1
 from jaxes.results.result import Result, tidy
 from jaxes.results.writing import ARRAYS, FORMAT_VERSION, entry_name
 
@@ -103,6 +103,7 @@ def read(path: str | os.PathLike, like: PyTree = None) -> tuple[Result, dict]:
 def _result(header: dict, arrays: dict[str, np.ndarray], like: PyTree) -> Result:
     layout = _layout(header, like)
     recipe = json.dumps({name: header[name] for name in ("strategy", "options")})
+    recipe = of_version_1(recipe) if header["version"] == 1 else recipe
 
     def folder(prefix: str) -> dict[str, np.ndarray]:
         return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}

@@ -24,6 +24,11 @@ def to_recipe(strategy: Strategy) -> str:
     return json.dumps(_plain(strategy))
 
 
+def of_version_1(recipe: str) -> str:
+    """What this recipe meant in format version 1."""
+    return recipe.replace('"NoisyCMA"', '"NoisyCMA1"')
+
+
 def _descendants(kind: type) -> Iterator[type]:
     children: list[type] = kind.__subclasses__()
     for child in children:

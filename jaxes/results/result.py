@@ -10,11 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxes.core import rounds
 from jaxes.core.checks import check_choice
 from jaxes.core.pytree import PyTree, frozen, is_array, is_traced, static
 from jaxes.core.state import State
 from jaxes.core.status import Status
 from jaxes.results import tables, writing
+from jaxes.results.recipe import from_recipe, of_version_1
 
 
 @frozen
@@ -23,7 +25,7 @@ class Result:
 
     Attributes:
         x: The strategy's recommendation, a pytree like x0.
-        sigma: The final step size.
+        sigma: The final step size, as the root mean square over the coordinates.
         num_evals, num_failed, num_generations: Counts. A failed evaluation was NaN or infinite.
         status: Why the run ended. `Status(code)` names an entry of an array.
         best_x, best_value: The best evaluation seen. Under noise it is biased: the luckiest one.
@@ -64,7 +66,17 @@ class Result:
     @property
     def message(self) -> str:
         """What the status means, and what to do about it; one line for each status of a sweep."""
+        unpaid = (np.asarray(self.num_evals) == 0) & (self.status == Status.BUDGET_SPENT)
+        if self.state is not None and np.all(unpaid):
+            first = jax.tree.map(lambda leaf: leaf[0], self.state) if unpaid.ndim else self.state
+            least = int(rounds.round_size(from_recipe(self.recipe), first))
+            return f"Nothing was evaluated: the first round needs a max_evals of at least {least}."
         return "\n".join(Status(int(code)).message for code in np.unique(self.status))
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update(fields)
+        if self.state is not None and type(self.state.search).__name__ == "NoisyCMA1State":
+            vars(self).update(recipe=of_version_1(self.recipe))
 
     def __getitem__(self, index: Any) -> "Result":
         """Some runs of a sweep: an integer gives one, and a slice or a mask gives several."""
@@ -106,13 +118,11 @@ class Result:
 
 
 def summarise(state: State, history: dict[str, Any], recipe: str) -> Result:
-    x, best_x, best_value = _decode(
-        state.space, state.recommendation, state.best_point, state.sign, state.best_loss
-    )
+    x, best_x, best_value, sigma = _decode(state)
     layout = state.space.layout
     return Result(
         x=layout.unflatten(x),
-        sigma=state.sigma,
+        sigma=sigma,
         num_evals=state.num_evals,
         num_failed=state.num_failed,
         num_generations=state.num_generations,
@@ -127,8 +137,9 @@ def summarise(state: State, history: dict[str, Any], recipe: str) -> Result:
 
 
 @jax.jit
-def _decode(space: Any, point: Any, best_point: Any, sign: Any, best_loss: Any) -> tuple:
-    return space.decode(point), space.decode(best_point), sign * best_loss
+def _decode(state: State) -> tuple:
+    points = map(state.space.decode, (state.recommendation, state.best_point))
+    return *points, state.best_value, state.sigma
 
 
 def tidy(result: Result) -> Result:

@@ -105,5 +105,8 @@ class Averaged(Strategy[Any]):
     def _diagnostics(self, search: Any) -> dict[str, Array]:
         return self.strategy._diagnostics(search)
 
+    def _can_converge(self, n: int) -> bool:
+        return self.strategy._can_converge(n)
+
     def _status_at_budget(self, search: Any) -> Scalar:
         return self.strategy._status_at_budget(search)

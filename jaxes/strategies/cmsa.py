@@ -1,6 +1,8 @@
 """CMSA-ES: self-adaptation of the step size, and a covariance matrix learnt from the best steps."""
 
 import math
+import sys
+import warnings
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,6 +15,8 @@ from jaxes.core.random import Stream
 from jaxes.core.state import Outcome
 from jaxes.core.strategy import Strategy
 from jaxes.core.trial import Trial
+
+_LEAST_STEERING = 4  # the population below which selection is too weak to adapt σ and C
 
 
 @frozen
@@ -59,6 +63,19 @@ class CMSA(Strategy[CMSAState]):
     tau: float | None = None
     adapt_covariance: bool = static(True)
     refactor_every: int | None = None
+
+    def __post_init__(self) -> None:
+        # A copy that JAX makes of a pytree comes here too, but is made by jaxes or JAX.
+        tiny = type(self.population_size) is int and 2 <= self.population_size < _LEAST_STEERING
+        if tiny and not sys._getframe(2).f_globals["__name__"].startswith(("jax", "dataclasses")):
+            warnings.warn(
+                f"With population_size={self.population_size}, σ collapses far from any minimum. "
+                f"Take at least {_LEAST_STEERING}, or OnePlusOne().",
+                stacklevel=3,
+            )
+
+    def _can_converge(self, n: int) -> bool:
+        return self._fixed_size(n) >= _LEAST_STEERING
 
     def _check(self, n: int) -> None:
         check_size("population_size", self.population_size, 2)

@@ -13,16 +13,23 @@ from jaxes.core.random import Stream
 from jaxes.core.state import Outcome
 from jaxes.core.strategy import Strategy
 from jaxes.core.trial import Trial
-from jaxes.models.pairs import GROUP, Blur, slope_weights, unit, width_weights
+from jaxes.models.pairs import (
+    GROUP,
+    WIDENING,
+    Blur,
+    level_at,
+    path_rate,
+    slope_weights,
+    unit,
+    widest,
+    width_weights,
+)
 from jaxes.models.robust import without_penalties
 
-_BLUR = 0.4  # the level that σ holds: the values then spread over three times the noise
-_PUSH = 0.1  # the change of log σ in a generation, for each e-fold by which the blur is off
-_CEILING = 1.4  # noise widens σ to this many sigma0; with shared keys, width buys no signal
+_SIGNAL_TO_NOISE = 3.0  # that σ keeps
 _STEADY_DIMENSION = 100  # below it, chance moves the adaptation enough that noise must slow it
 _AVERAGED_SHARE = 1 / 6  # of the generations under noise, that the recommendation spans
 _NEIGHBOURS, _POOLING = 32, 2.0  # coordinates whose scales also learn together, and how fast
-_WIDENING = 1.5  # of σ, for each generation of ties
 # Under noise the steps that gain most at once stop short, so longer ones are favoured: by this
 # much, and up to this many sigma0.
 _DARING, _DARED = 0.3, 2.0
@@ -95,7 +102,7 @@ class DiagonalES(Strategy[DiagonalESState]):
         )
 
     def _widen(self, search: DiagonalESState) -> DiagonalESState:
-        return replace(search, sigma=_WIDENING * search.sigma)
+        return replace(search, sigma=WIDENING * search.sigma)
 
     def _spread(self, search: DiagonalESState) -> Array:
         return search.scales
@@ -104,7 +111,7 @@ class DiagonalES(Strategy[DiagonalESState]):
         return search.average
 
     def _diagnostics(self, search: DiagonalESState) -> dict[str, Array]:
-        return {"noise": search.blur.strength, "stride": search.stride}
+        return {"noise": search.blur.gap / 2, "stride": search.stride}
 
     def _key_groups(self, search: DiagonalESState, rows: Array) -> Array:
         return jnp.where(rows < 2 * self._num_pairs(search), rows // (2 * GROUP), rows // 2)
@@ -142,16 +149,16 @@ class DiagonalES(Strategy[DiagonalESState]):
     def _update(self, search: DiagonalESState, trial: Trial) -> tuple[DiagonalESState, Outcome]:
         n, pairs, generation = len(search.mean), self._num_pairs(search), search.generation + 1
         values = without_penalties(trial.values[: 2 * pairs + 2]).reshape(-1, 2)
-        values, blur = values[:-1], search.blur.add(values[:-1], values[-1])
-        weights = jnp.stack([slope_weights(values), width_weights(values, trial.shared)])
+        values, blur = values[:-1], _blurred(search.blur, values)
+        weights = _weights(values, trial.shared, generation == 1)
         descent, widening = self._moments(search, trial, weights)
-        noisy = jnp.minimum(blur.level / _BLUR, 1)
+        noisy = jnp.minimum(blur.level / level_at(_SIGNAL_TO_NOISE), 1).astype(descent.dtype)
         pace = 1 - noisy * max(0, 1 - n / _STEADY_DIMENSION)
 
         # The mean, and under noise its average
         step = search.stride * search.sigma
         mean = search.mean + step / math.sqrt(pairs) * search.scales * descent
-        age = jnp.where(blur.level > _BLUR / 2, search.age + 1, 0)
+        age = jnp.where(noisy > 1 / 2, search.age + 1, 0)
         average = mean + (search.average - mean) * (1 - 1 / (1 + _AVERAGED_SHARE * age))
 
         # The scales
@@ -159,22 +166,43 @@ class DiagonalES(Strategy[DiagonalESState]):
         scales = search.scales * jnp.exp(pace * rate * _pooled(widening))
 
         # The step grows while successive ones point the same way.
-        c = min((pairs + 2) / (n + pairs + 5), 0.5)
+        c = path_rate(n, pairs)
         path = (1 - c) * search.path + math.sqrt(c * (2 - c)) * unit(descent)
         excess = jnp.sum(path**2) - (1 - (1 - c) ** (2 * generation))
-        excess += jnp.where(step < _DARED * search.sigma0, _DARING * noisy * min(1, pairs / n), 0)
+        if n >= _STEADY_DIMENSION:
+            excess += jnp.where(
+                step < _DARED * search.sigma0, _DARING * noisy * min(1, pairs / n), 0
+            )
         step *= jnp.exp(jnp.minimum(pace * c * excess, 1))
 
         # The width follows the step down only as far as the values stand out from the noise.
-        ceiling = search.sigma0 * (1 if trial.shared else _CEILING)
-        floor = jnp.minimum(search.sigma * (blur.level / _BLUR) ** _PUSH, ceiling)
-        sigma = jnp.maximum(step, floor)
+        floor = blur.width_for(jnp.asarray(_SIGNAL_TO_NOISE, step.dtype), search.sigma)
+        sigma = jnp.maximum(step, jnp.minimum(floor, widest(search.sigma0, trial.shared)))
         stride = jnp.maximum(step / sigma, noisy / jnp.sqrt(1 + age))
 
         new = DiagonalESState(
             mean, sigma, scales, stride, path, search.sigma0, blur, average, age, generation
         )
-        return new, Outcome(trial.mean_value, blind=trial.tied)
+        blind = (trial.tied & ~blur.seen) | (trial.tally.num_finite == 0)
+        return new, Outcome(trial.mean_value, blind)
+
+
+def _weights(values: Array, shared: bool, first: Array) -> Array:
+    """For the mean, and for the scales.
+
+    A network of zeros is a saddle at which every pair ties, so the first step takes the best pairs.
+    """
+    slopes, widths = slope_weights(values), width_weights(values, shared)
+    on_saddle = first & jnp.all(slopes == 0)
+    return jnp.stack([jnp.where(on_saddle, unit(jnp.maximum(widths, 0)), slopes), widths])
+
+
+def _blurred(blur: Blur, values: Array) -> Blur:
+    """The last pair repeats the first. Neighbouring pairs share a key if any do."""
+    differences, even = values[:, 0] - values[:, 1], (len(values) - 1) // 2 * 2
+    apart = values[:even:2] - values[1:even:2]
+    gaps = abs(jnp.concatenate([apart[:, 0] - apart[:, 1], apart[:, 0] + apart[:, 1]]))
+    return blur.add(jnp.stack([differences[0], differences[-1]]), gaps)
 
 
 def _pooled(evidence: Array) -> Array:

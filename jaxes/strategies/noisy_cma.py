@@ -1,53 +1,67 @@
-"""CMA-ES that measures the noise, samples wide enough to see through it, and averages."""
+"""CMA-ES that, once it sees noise, samples wide in mirrored pairs, slows down, and averages."""
 
+import math
 from dataclasses import replace
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core.checks import check_covariance_fits, check_positive, check_size
-from jaxes.core.linalg import solve_lower
-from jaxes.core.pytree import frozen, select, static
+from jaxes.core.lanes import when
+from jaxes.core.linalg import Covariance, dot, solve_lower
+from jaxes.core.pytree import frozen, static
 from jaxes.core.random import Stream
-from jaxes.core.selection import ranks
 from jaxes.core.state import Outcome
 from jaxes.core.strategy import Strategy
 from jaxes.core.trial import Trial
-from jaxes.models.noise_gauge import NoiseGauge, num_repeats
-from jaxes.models.optimum import Fit, RunningOptimum, SkewTest
-from jaxes.models.robust import quantile
-from jaxes.strategies.cma import Caution, CMAState, adapt, default_population_size, place
+from jaxes.models import slope
+from jaxes.models.average import Average
+from jaxes.models.ceiling import CUT, Ceiling
+from jaxes.models.pairs import GROUP, WIDENING, Blur, path_rate, widest, width_weights
+from jaxes.models.robust import lead, without_penalties
+from jaxes.strategies.cma import CMAState, adapt, default_population_size, place
 
-_PROBE_EVERY = 8  # generations, until noise has been seen
-_PUSH = 0.15  # the share of a shortfall in log signal that σ makes up in one generation
-_LOG_SWELL = 0.4  # offspring may be 1.5 times as noisy as the mean; more width buys no signal
-_CUT, _RECOVERY = 0.6, 1.15  # of the ceiling on σ, when the skew test fails and when it passes
-_REPULSION = 0.25  # where noise grows with f, the worst offspring say more than the best
-_PROGRESS = 0.4  # the fall of the median in a generation, in spreads, at which λ holds still
-
-
-@frozen
-class NoisyCMAState(CMAState):
-    size: Array  # λ, before it is rounded
-    spent: Array  # evaluations
-    level: Array  # the offspring's last median
-    ceiling: Array  # noise does not push σ above it
-    gauge: NoiseGauge
-    skew: SkewTest
-    optimum: RunningOptimum
+_PROBE_EVERY = 8  # generations, once as many have shown no noise
+_PROBE_REACH = (
+    1e-3  # under noise the probes are a pair this narrow, since one key may fix one value
+)
+# The lead over the last generation at which a pace of 1 holds still. Shared keys leave noise in the
+# lead that does not disturb the steps.
+_PROGRESS, _SHARED_PROGRESS = 0.35, 0.03
+_MOST_AGREEMENT = 2.0  # that raises the pace
+_GROWTH, _SLACK = 3.0, 0.3  # σ grows at most by this times the pairs' lead over the mean, plus this
+_STRAIGHT = 0.8  # the lead of differences over bends from which the function counts as linear
+_MOST_GROWTH = 0.5  # of log σ in a generation
+_C_RATE = 3.0  # the learning rate of C at a pace of 1, in pairs over N²
+_JITTER = 1.0  # the squared distance in z, over pace·N, within which chance keeps the mean
 
 
 @frozen
-class NoisyCMA(Strategy[NoisyCMAState]):
-    """The default: for noise of unknown kind and strength, or none, with nothing to tune.
+class PairedState(CMAState):
+    """`sigma_path` serves only until noise is seen, and the fields below only from then on."""
+
+    blur: Blur
+    pace: Array  # in (0, 1]: the factor on all steps and learning rates
+    last_values: Array
+    usual_slope: Array  # the usual difference within a pair, over σ
+    heading: slope.Heading
+    sigma0: Array
+    ceiling: Ceiling
+    average: Average
+
+
+@frozen
+class NoisyCMA(Strategy[PairedState]):
+    """The default in few dimensions: for noise of unknown kind and strength, or none.
 
     Without noise it is `CMA`. Under noise its regret falls as 1/evaluations at a symmetric minimum,
-    and more slowly at an asymmetric one. docs/noisy-cma.md explains it.
+    and more slowly at an asymmetric one. Noise alone never widens it far beyond `sigma0`, so give
+    it the scale on which the objective changes. docs/noisy-cma.md explains it.
 
     Attributes:
         signal_to_noise: The spread of the offspring's true values that it keeps, over the noise.
-        max_population_size: Averaging, not the population, gives the accuracy, so this cap is no
-            limit on it. Raise it for rugged landscapes in many dimensions.
+        max_population_size: At its slowest it takes as long for a step as this many pairs would.
+            Raise it for rugged landscapes in many dimensions.
 
     >>> import jax.numpy as jnp, jaxes
     >>> problem = jaxes.problems.sphere(5, noise=jaxes.problems.AdditiveNoise(1.0))
@@ -64,130 +78,173 @@ class NoisyCMA(Strategy[NoisyCMAState]):
         check_positive("signal_to_noise", self.signal_to_noise)
         check_size("max_population_size", self.max_population_size, default_population_size(n))
 
-    def _start(self, mean: Array, sigma: Array) -> NoisyCMAState:
-        return NoisyCMAState(
+    def _start(self, mean: Array, sigma: Array) -> PairedState:
+        return PairedState(
             **vars(CMAState.at(mean, sigma)),
-            size=jnp.full_like(sigma, default_population_size(len(mean))),
-            spent=jnp.zeros_like(sigma),
-            level=jnp.full_like(sigma, jnp.inf),
-            ceiling=3 * sigma,
-            gauge=NoiseGauge.silent(mean.dtype),
-            skew=SkewTest.fresh(mean),
-            optimum=RunningOptimum.at(mean),
+            blur=Blur.unknown(mean.dtype),
+            pace=jnp.ones_like(sigma),
+            last_values=jnp.full(2 * default_population_size(len(mean)), jnp.nan, mean.dtype),
+            usual_slope=jnp.zeros_like(sigma),
+            heading=slope.Heading.none(mean),
+            sigma0=sigma,
+            ceiling=Ceiling.at(jnp.full_like(sigma, jnp.inf), mean),
+            average=Average.at(mean),
         )
 
-    def _population_size(self, search: NoisyCMAState) -> Array:
-        return jnp.round(search.size).astype(jnp.int32)
+    def _population_size(self, search: PairedState) -> Array:
+        """CMA's λ, and under noise as many pairs."""
+        return default_population_size(len(search.mean)) * (1 + jnp.int32(search.blur.seen))
 
-    def _size(self, search: NoisyCMAState) -> Array:
-        size = self._population_size(search)
-        probes = (search.gauge.noise > 0) | (search.generation % _PROBE_EVERY == 0)
-        return size + jnp.where(probes, sum(num_repeats(size)), 0)
+    def _size(self, search: PairedState) -> Array:
+        """Two evaluations of the mean, the probes, follow the offspring."""
+        due = (search.generation < _PROBE_EVERY) | (search.generation % _PROBE_EVERY == 0)
+        return self._population_size(search) + 2 * jnp.int32(search.blur.seen | due)
 
     def _max_size(self, n: int, budget: int) -> int:
-        return self.max_population_size + sum(num_repeats(self.max_population_size))
+        return 2 * default_population_size(n) + 2
 
-    def _spread(self, search: NoisyCMAState) -> Array:
+    def _spread(self, search: PairedState) -> Array:
         return search.covariance.spread
 
-    def _recommend(self, search: NoisyCMAState) -> Array:
-        return search.optimum.point
+    def _recommend(self, search: PairedState) -> Array:
+        return search.average.point
 
-    def _diagnostics(self, search: NoisyCMAState) -> dict[str, Array]:
-        return {"noise": search.gauge.strength}
+    def _widen(self, search: PairedState) -> PairedState:
+        return replace(search, sigma=WIDENING * search.sigma)
 
-    def _sample(self, search: NoisyCMAState, stream: Stream, rows: Array) -> tuple[Array, Array]:
+    def _diagnostics(self, search: PairedState) -> dict[str, Array]:
+        return {"noise": search.blur.gap / math.sqrt(2), "pace": search.pace}
+
+    def _key_groups(self, search: PairedState, rows: Array) -> Array:
+        """The probes look for noise with two keys. Then they measure what sharing leaves of it."""
         size = self._population_size(search)
-        again = size + num_repeats(size)[0]
-        z = stream.normal(
-            jnp.where(rows < again, rows, rows - again), len(search.mean), search.mean.dtype
+        paired = jnp.where(rows < size, rows // (2 * GROUP), size)
+        return jnp.where(search.blur.seen, paired, jnp.where(rows < size, 0, rows))
+
+    def _sample(self, search: PairedState, stream: Stream, rows: Array) -> tuple[Array, Array]:
+        paired, dtype = search.blur.seen, search.mean.dtype
+        z = stream.normal(jnp.where(paired, rows // 2, rows), len(search.mean), dtype)
+        reach = jnp.where(
+            rows < self._population_size(search), 1, _PROBE_REACH * paired.astype(dtype)
         )
-        return place(search, jnp.where(((rows < size) | (rows >= again))[:, None], z, 0)), z
+        z *= jnp.where(paired & (rows % 2 == 1), -reach, reach)[:, None]
+        return place(search, z), z
 
-    def _key_groups(self, search: NoisyCMAState, rows: Array) -> Array:
-        return jnp.where(rows < self._population_size(search), 0, rows)
+    def _update(self, search: PairedState, trial: Trial) -> tuple[PairedState, Outcome]:
+        pairs, size = default_population_size(len(search.mean)), self._population_size(search)
+        width, noisy = self._max_size(len(search.mean), 0), search.blur.seen
+        padding = width - min(width, len(trial.values))
+        z = jnp.pad(trial.first_draws(width), ((0, padding), (0, 0)))
+        raw = jnp.pad(trial.values[:width], (0, padding), constant_values=jnp.inf)
+        values = without_penalties(raw)
+        probes = jnp.stack([values[size], values[size + 1]])
+        offspring = jnp.where(jnp.arange(2 * pairs, dtype=jnp.int32) < size, values[:-2], jnp.nan)
+        blur = search.blur.add(probes, abs(offspring - jnp.roll(offspring, 2)))
 
-    def _update(self, search: NoisyCMAState, trial: Trial) -> tuple[NoisyCMAState, Outcome]:
-        n, size = len(search.mean), self._population_size(search)
-        width = min(len(trial.values), self._max_size(n, 0))
-        z, values = trial.first_draws(width), trial.values[:width]
-        sampled = jnp.arange(width, dtype=jnp.int32) < size
-        live = sampled & (values < jnp.inf)
-        offspring, count = jnp.where(live, values, jnp.inf), jnp.sum(live, dtype=z.dtype)
-        order = ranks(offspring)
-        low, level, high = (quantile(values, order, live, share) for share in (0.25, 0.5, 0.75))
+        def quietly(search: PairedState) -> PairedState:
+            moved = adapt(search, z[:pairs], raw[:pairs])
+            return replace(search, **vars(moved), average=Average.at(moved.mean))
 
-        # The signal's margin over what is wanted, in logs. On a quadratic the offspring's mean
-        # rise adds to their spread, by a factor that grows with N.
-        patience = jnp.minimum(2 + search.generation.astype(z.dtype), 25 + search.spent / 300)
-        gauge = search.gauge.add(values, size, trial.size, search.sigma, high - low, patience)
-        margin = gauge.log_ratio - jnp.log1p(self.signal_to_noise**2 * (n + 2) / 4) / 2
-        near, noisy, rise = margin < 3, (margin < 1) | gauge.deaf, gauge.rise(search.sigma)
+        def in_pairs(search: PairedState) -> PairedState:
+            return self._paired(search, z[:-2:2], values[:-2].reshape(-1, 2), probes, trial.shared)
 
-        # The recommendation
-        fit = Fit.of(z, values - level, live, sampled & ~live, rise)
-        fitted = near & (count > 2) & jnp.all(jnp.isfinite(fit.step))
-        estimate = place(search, fit.step[None])[0]
-        surprise = (estimate - search.optimum.point) / search.sigma
-        optimum = search.optimum.add(
-            estimate, solve_lower(search.covariance.factor, surprise), count
+        new = when(noisy, in_pairs, when(~noisy, quietly, replace(search, blur=blur)))
+        blind = (trial.tied & ~noisy) | (trial.tally.num_finite == 0)  # ties under noise are noise
+        return new, Outcome(trial.mean_value, blind)
+
+    def _paired(
+        self, old: PairedState, z: Array, values: Array, probes: Array, shared: bool
+    ) -> PairedState:
+        """A generation of the pairs m ± σ·√C·z."""
+        (pairs, n), pace, generation = z.shape, old.pace, old.generation + 1
+
+        # The mean follows the pairs' differences, and C their sums.
+        weights, usual = slope.differences(values, old.usual_slope * old.sigma, pace)
+        descent, rate = dot(weights, z), pace * path_rate(n, pairs)
+        mean = old.mean + old.sigma * old.covariance.colour(pace / math.sqrt(pairs) * descent)
+        heading = old.heading.add(descent, rate)
+        sums = width_weights(values, shared)
+        covariance, volume = _reshaped(old, z, sums, heading.standardised(descent))
+
+        # σ follows the heading, stays wide enough to show signal, and narrows where that biases.
+        most = widest(old.sigma0, shared)
+        ceiling, skewed = old.ceiling.add(z, weights, old.sigma, most, generation)
+        may_grow = (old.sigma < most) | _has_far_to_go(heading, values, shared)
+        growth = jnp.minimum(
+            heading.agreement, jnp.where(may_grow, _most_growth(pace, values, probes), 0)
         )
+        sigma = volume * old.sigma * jnp.exp(jnp.minimum(rate * growth, _MOST_GROWTH))
+        floor = old.blur.width_for(self.signal_to_noise, old.sigma)
+        sigma = jnp.maximum(jnp.where(skewed, CUT, 1) * sigma, jnp.minimum(floor, ceiling.height))
 
-        # The ceiling falls where width shows as bias, and creeps back where it does not.
-        skew = search.skew.add(fit, count)
-        skewed, cleared = fitted & skew.significant, fitted & (skew.count > search.spent / 3)
-        pressed = cleared & (search.sigma > 0.9 * search.ceiling)
-        ceiling = jnp.where(pressed, _RECOVERY * search.ceiling, search.ceiling)
-        ceiling = jnp.where(skewed, _CUT * jnp.minimum(search.sigma, search.ceiling), ceiling)
+        # The recommendation averages the means for as long as they stay in one place.
+        lag = solve_lower(old.covariance.factor, (mean - old.average.point) / old.sigma)
+        average = old.average.add(mean, dot(lag, lag) > _JITTER * pace * n, skewed)
 
-        # CMA-ES. Near the noise C learns slowly, or it would learn the noise.
-        least = default_population_size(n)
-        pace = 2 * (least / search.size) ** 0.5 * jnp.minimum(rise / gauge.strength, 1)
-        caution = Caution(
-            pace=jnp.where(noisy, jnp.minimum(pace, 1), 1),
-            repulsion=_REPULSION * (near | gauge.deaf).astype(z.dtype),
-            mirrored=noisy,
-        )
-        moved = _unit_volume(adapt(search, z, offspring, size=size, order=order, caution=caution))
-
-        # A small population that hears little takes short steps, or it would stray onto a plateau.
-        stride = jnp.where(gauge.deaf, jnp.minimum(search.size / (8 * n), 1), 1)
-        mean = moved.mean + (1 - stride) * (search.mean - moved.mean)
-        sigma = moved.sigma * (search.sigma / moved.sigma) ** (1 - stride)
-        lowest, highest = _sigma_limits(search.sigma, gauge, margin)
-        sigma = jnp.clip(
-            jnp.where(skewed, _CUT * sigma, sigma), jnp.minimum(lowest, ceiling), highest
-        )
-
-        # λ grows while progress is poor; in the noise only as √evaluations, to keep generations.
-        spent = search.spent + trial.size.astype(z.dtype)
-        progress = jnp.clip(jnp.nan_to_num(1.35 * (search.level - level) / (high - low)), -1.5, 1.5)
-        most = jnp.where(noisy, least + jnp.sqrt(0.4 * spent), spent / 5)
-        most = jnp.minimum(most, jnp.where(gauge.noise > 0, self.max_population_size, least))
-        new = NoisyCMAState(
-            **vars(replace(moved, mean=mean, sigma=sigma)),
-            size=jnp.maximum(jnp.minimum(search.size * jnp.exp(_PROGRESS - progress), most), least),
-            spent=spent,
-            level=level,
+        least = pairs / self.max_population_size
+        return replace(
+            old,
+            **vars(CMAState(mean, sigma, covariance, old.sigma_path, generation)),
+            pace=jnp.clip(
+                _next_pace(
+                    old, values, rate * jnp.clip(heading.agreement, 0, _MOST_AGREEMENT), shared
+                ),
+                least,
+                1,
+            ),
+            last_values=values.ravel(),
+            usual_slope=usual / old.sigma,
+            heading=heading,
             ceiling=ceiling,
-            gauge=gauge,
-            skew=select(fitted & ~skewed & ~cleared, skew, SkewTest.fresh(mean)),
-            optimum=select(fitted, optimum, RunningOptimum.at(mean)),
+            average=average,
         )
-        return new, Outcome(trial.mean_value, trial.tied | (count == 0))
 
 
-def _sigma_limits(sigma: Array, gauge: NoiseGauge, margin: Array) -> tuple[Array, Array]:
-    """σ must rise until there is signal, and fall where only the noise has risen with it."""
-    swell = gauge.log_swell - _LOG_SWELL
-    shortfall = jnp.minimum(-jnp.maximum(margin, 2 * swell), 2)
-    surplus = jnp.where(gauge.deaf & (swell > 0), jnp.minimum(swell, 2), -jnp.inf)
-    return sigma * jnp.exp(_PUSH * shortfall), sigma * jnp.exp(-_PUSH * surplus)
+def _next_pace(old: PairedState, values: Array, agreement: Array, shared: bool) -> Array:
+    """It falls while the values make little progress, and rises while the steps agree.
+
+    Chance in the progress does not shrink with the pace, so a slow pace heeds it less.
+    """
+    wanted = old.pace * (_SHARED_PROGRESS if shared else _PROGRESS)
+    progress = jnp.sqrt(old.pace) * (lead(values.ravel(), old.last_values) - wanted)
+    return old.pace * jnp.exp(progress + agreement)
 
 
-def _unit_volume(search: CMAState) -> CMAState:
-    """Move the overall scale of C into σ, so that a floor on σ is one on the samples' width."""
-    old = search.covariance
-    scale = jnp.exp(jnp.mean(jnp.log(jnp.diag(old.factor))))
-    covariance = replace(old, factor=old.factor / scale, spread=old.spread / scale)
-    return replace(search, sigma=search.sigma * scale, covariance=covariance)
+def _has_far_to_go(heading: slope.Heading, values: Array, shared: bool) -> Array:
+    """Whether there is evidence enough to outgrow the user's scale.
+
+    Shared keys make a faint slope plain, also that of weights which only saturate further. So there
+    the differences must also dwarf what curvature makes of the sums.
+    """
+    if not shared:
+        return heading.is_significant
+    sums, differences = jnp.sum(values, axis=1), abs(values[:, 0] - values[:, 1])
+    bends = abs(sums[:-1:2] - sums[1::2])
+    return heading.is_significant & (lead(bends, differences) > _STRAIGHT)
+
+
+def _most_growth(pace: Array, values: Array, probes: Array) -> Array:
+    """Differences are blind to curvature, so they cannot tell that σ is too wide already.
+
+    It is, if the better half of each pair is worse than the mean. A slow pace should rise first.
+    """
+    return pace * _GROWTH * jnp.maximum(lead(jnp.min(values, axis=1), probes) + _SLACK, 0)
+
+
+def _reshaped(old: PairedState, z: Array, sums: Array, descent: Array) -> tuple[Covariance, Array]:
+    """C, wider where the pairs' sums are low and along the mean's path.
+
+    It has the determinant 1, so that a floor on σ is one on the samples. Also gives the scale that
+    this takes out.
+    """
+    pairs, n = z.shape
+    c_mu = old.pace * min(_C_RATE * pairs / ((n + 2) ** 2 + pairs), 0.5)
+    c_1, c_c = old.pace * 2 / ((n + 1.3) ** 2 + pairs), old.pace * 4 / (n + 4)  # as in CMA-ES
+    path = (1 - c_c) * old.covariance.path + jnp.sqrt(c_c * (2 - c_c)) * descent
+    weights = sums / math.sqrt(pairs) * n / jnp.sum(z**2, axis=1)
+    moment = c_1 * path[:, None] * path[None] + c_mu * dot(z.T * weights[None], z)
+    every = jnp.maximum(1, 0.1 / (c_1 + c_mu)).astype(jnp.int32)
+    new = replace(old.covariance.blend(1 - c_1, moment), path=path)
+    new = new.refactorise(old.generation % every == 0)
+    scale = jnp.exp(jnp.mean(jnp.log(jnp.diag(new.factor))))
+    return replace(new, factor=new.factor / scale, spread=new.spread / scale), scale

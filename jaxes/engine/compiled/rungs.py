@@ -63,6 +63,7 @@ ACCELERATOR = Tuning(
 _ASSUMED_MEMORY = 2**33
 # A strategy whose rounds never exceed the last of these widths is not streamed.
 _WHOLE = (32, 128, 512)
+_ONE_RUNG = 64  # up to this width, padding costs less than a second compilation
 
 
 def tuning_for(platform: str, memory: int | None = None) -> Tuning:
@@ -91,6 +92,8 @@ def ladder(sizes: Sizes, n: int, tuning: Tuning, num_runs: int = 1) -> tuple[Run
         if size <= max(2, tuning.largest_block // n):
             return (Rung(0, size, size),)
         return (Rung(0, math.ceil(size / top_block) * top_block, top_block),)
+    if sizes.most <= min(_ONE_RUNG, widest):
+        return (Rung(0, sizes.most, sizes.most),)
     if sizes.most <= _WHOLE[-1]:
         steps = [(width, width) for width in _WHOLE]
     while steps[-1][0] < LARGEST_POPULATION:

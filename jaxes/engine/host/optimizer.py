@@ -18,6 +18,7 @@ from jaxes.engine.job import Goal
 from jaxes.engine.origin import Origin
 from jaxes.engine.place import Place
 from jaxes.engine.plan import Plan
+from jaxes.results.recipe import of_version_1
 from jaxes.results.result import Result, on_host
 
 
@@ -153,7 +154,7 @@ def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:
     _, goal, latest = stepper._packing.unpack(packed)
     runs.states, runs.pending = jax.tree.map(lambda leaf: leaf[None], latest), values[None]
     with enable_x64(stepper.x64):
-        result = runs.result(request.recipe, max(1, num_evals))
+        result = runs.result(of_version_1(request.recipe), max(1, num_evals))
     options = _options(request.start, request.maximize, goal, state["_budgeted"])
     options |= {"metrics": request.metrics, "resume": on_host(result)}
     return {"options": options, "asked": state["_asked"]}

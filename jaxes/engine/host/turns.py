@@ -21,7 +21,7 @@ _LEAST_CAPACITY, _CAPACITY_STEP = 64, 8
 def shape_for(sizes: Sizes, n: int, size: int) -> tuple[int, int]:
     """The capacity and the block that serve a round of `size`."""
     steps = math.ceil(math.log2(max(size / _LEAST_CAPACITY, 1)) / math.log2(_CAPACITY_STEP))
-    capacity = sizes.fixed or _LEAST_CAPACITY * _CAPACITY_STEP**steps
+    capacity = sizes.fixed or min(_LEAST_CAPACITY * _CAPACITY_STEP**steps, sizes.most)
     block = min(capacity, 1 << max(1, (_HELD_NUMBERS // n).bit_length() - 1))
     return -(-capacity // block) * block, block
 

@@ -9,7 +9,9 @@ from jaxes.core.space import box, layout
 from jaxes.core.space.space import Space, Start
 from jaxes.engine.host import optimizer
 from jaxes.engine.host.packing import Packing
+from jaxes.released import noise_gauge, noisy_cma_1, optimum
 from jaxes.results import history, result
+from jaxes.strategies import noisy_cma
 
 
 class Record:
@@ -23,8 +25,10 @@ class _Fields(tuple):
 
 def install() -> None:
     vars(space).update(Space=Space, Start=Start)
+    vars(noisy_cma).update(NoisyCMAState=noisy_cma_1.NoisyCMA1State)
     moved = {"core.box": box, "core.layout": layout, "engine.optimizer": optimizer}
     moved |= {"engine.result": result, "engine.history": history}
+    moved |= {"models.noise_gauge": noise_gauge, "models.optimum": optimum}
     retired = {
         "engine.request": {"Request": Record},
         "engine.captures": {"Pinned": Record},

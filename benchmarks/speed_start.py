@@ -1,0 +1,52 @@
+"""The seconds to the first result of the README's first example, each in a new process."""
+
+import multiprocessing
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import jaxes
+from benchmarks.speed_peers import evosax_runs
+from benchmarks.timing import print_table
+
+CASES = ("evosax", "the default", "the default, jit=False", "PcCMSA")
+_BUDGET, _REPEATS = 5000, 2
+
+
+def _twice(case: str) -> list[float]:
+    """Imports are not timed. The second call has an equal but new function."""
+    import evosax.algorithms  # noqa: F401
+
+    jax.config.update("jax_enable_compilation_cache", False)
+    x0, seconds = jnp.ones(5).block_until_ready(), []
+    for _ in range(1 if case == "evosax" else 2):
+
+        def loss(x: Array, key: Array) -> Array:
+            return jnp.sum(x**2) + jax.random.normal(key)
+
+        began = time.perf_counter()
+        if case == "evosax":
+            evosax_runs(loss, 1, 5, 8, _BUDGET // 8)()
+        elif case.endswith("jit=False"):
+            noise = np.random.default_rng(0).normal
+            jaxes.minimize(lambda x, n=noise: x @ x + n(), np.ones(5), max_evals=_BUDGET, jit=False)
+        else:
+            strategy = jaxes.PcCMSA() if case == "PcCMSA" else None
+            jaxes.minimize(loss, x0, strategy, max_evals=_BUDGET)
+        seconds.append(time.perf_counter() - began)
+    return seconds
+
+
+def start_up() -> None:
+    def fresh(case: str) -> list[float]:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            return pool.submit(_twice, case).result()
+
+    times = {case: np.min([fresh(case) for _ in range(_REPEATS)], axis=0) for case in CASES}
+    unit = times["evosax"][0]
+    rows = [[case, *(f"{t:.2f} s, {t / unit:.2f}" for t in own)] for case, own in times.items()]
+    print_table(["and over evosax's first", "first call", "again, with a new function"], rows)

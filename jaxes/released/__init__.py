@@ -1,0 +1,1 @@
+"""What only files and pickles of earlier releases need, in order to open and go on."""
