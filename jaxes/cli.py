@@ -164,7 +164,7 @@ def _names(settings: list[str]) -> list[str]:
 def _strategy(options: argparse.Namespace, n: int) -> jaxes.Strategy:
     name, settings = options.strategy, options.set
     if name is None and (recipe := stored_recipe(options.checkpoint)):
-        name = type(from_recipe(recipe)).__name__.removesuffix("1")  # see results/recipe.py
+        name = type(from_recipe(recipe)).__name__.replace("NoisyCMA1", "NoisyCMA")
     spelled: dict[str, Any] = {known.lower(): kind for known, kind in STRATEGIES.items()}
     kind: Any = (
         type(default_strategy(n, _names(settings + options.grid)))

@@ -42,8 +42,9 @@ _MESSAGES = {
         "digits."
     ),
     Status.STALLED: (
-        "The steps have collapsed, but x need not be a minimum: the values there are noisy or jump, "
-        "or the population is too small to steer. Use the default strategy, which allows for noise."
+        "The steps have collapsed, but x need not be a minimum: the values there are noisy or "
+        "jump, or the population is too small to steer. Use the default strategy, which allows for "
+        "noise."
     ),
     Status.BUDGET_SPENT: "The next round would exceed max_evals. Raise max_evals to go further.",
     Status.POPULATION_CAPPED: (

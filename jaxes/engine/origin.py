@@ -43,10 +43,10 @@ class Origin:
         check_size("num_runs", num_runs)
         check_flag("share_keys", share_keys)
         with place.entered():
-            key = as_key(key)
-            if not place.compiled and not is_traced(key):
-                key = jax.device_put(key, place.devices[0])
-            keys = key[None] if num_runs is None else _run_keys(key, num_runs)
+            seed = as_key(key)
+            if not place.compiled and not is_traced(seed):
+                seed = jax.device_put(seed, place.devices[0])
+            keys = seed[None] if num_runs is None else _run_keys(seed, num_runs)
         # A model is callable too, but unlike a function it has leaves of its own.
         drawn = callable(x0) and jax.tree_util.all_leaves([x0])
         first = x0(keys[0]) if drawn else x0

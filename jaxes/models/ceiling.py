@@ -1,7 +1,7 @@
 """How wide samples may be before they bias the answer.
 
 Mirrored pairs find the optimum of the function as smoothed by their width. That is the true one at
-a symmetric minimum. Elsewhere their differences have a cubic part, which a sequential χ² test finds.
+a symmetric minimum. Elsewhere their differences have a cubic part, which a running χ² test finds.
 """
 
 import math

@@ -103,7 +103,7 @@ class Blur:
         return deviation(self.roughness)
 
     def width_for(self, signal_to_noise: Scalar, sigma: Array) -> Array:
-        """A step from `sigma` towards the width at which the signal is this many times the noise."""
+        """A step from `sigma` towards the width that gives this ratio."""
         return sigma * (self.level / level_at(signal_to_noise)) ** _PUSH
 
     def add(self, twice: Array, gaps: Array) -> "Blur":

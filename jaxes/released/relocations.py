@@ -29,7 +29,7 @@ def install() -> None:
     moved = {"core.box": box, "core.layout": layout, "engine.optimizer": optimizer}
     moved |= {"engine.result": result, "engine.history": history}
     moved |= {"models.noise_gauge": noise_gauge, "models.optimum": optimum}
-    retired = {
+    retired: dict[str, dict] = {
         "engine.request": {"Request": Record},
         "engine.captures": {"Pinned": Record},
         "engine.stepper": {"Stepper": Record, "_Packing": Packing, "_Round": _Fields},

@@ -17,6 +17,7 @@ from jaxes.core.strategy import Strategy
 from jaxes.core.trial import Trial
 
 _LEAST_STEERING = 4  # the population below which selection is too weak to adapt σ and C
+_COPIERS = ("dataclasses", "jaxes.core.pytree", "jaxes.results.recipe")  # they warn of nothing new
 
 
 @frozen
@@ -65,9 +66,8 @@ class CMSA(Strategy[CMSAState]):
     refactor_every: int | None = None
 
     def __post_init__(self) -> None:
-        # A copy that JAX makes of a pytree comes here too, but is made by jaxes or JAX.
         tiny = type(self.population_size) is int and 2 <= self.population_size < _LEAST_STEERING
-        if tiny and not sys._getframe(2).f_globals["__name__"].startswith(("jax", "dataclasses")):
+        if tiny and sys._getframe(2).f_globals.get("__name__") not in _COPIERS:
             warnings.warn(
                 f"With population_size={self.population_size}, σ collapses far from any minimum. "
                 f"Take at least {_LEAST_STEERING}, or OnePlusOne().",

@@ -135,10 +135,10 @@ class DiagonalES(Strategy[DiagonalESState]):
         steps = signs * ((search.sigma * search.scales)[None] * z)[:, None]
         return (search.mean[None, None] + steps).reshape(count, -1), z
 
-    def _moments(self, search: DiagonalESState, trial: Trial, weights: Array) -> Array:
+    def _moments(self, search: DiagonalESState, trial: Trial, weights: Array) -> tuple:
         """Σ w₀·z and Σ w₁·z² over the pairs. A streamed round draws them again, block by block."""
 
-        def sums(rows: Array, _: Array) -> Array:
+        def sums(rows: Array, _: Array) -> tuple[Array, Array]:
             pairs = rows[::2] // 2
             z = self._draw(search, trial.stream, pairs) if trial.stored is None else trial.stored
             w = weights.at[:, pairs].get(mode="fill", fill_value=0)

@@ -240,6 +240,7 @@ def _reshaped(old: PairedState, z: Array, sums: Array, descent: Array) -> tuple[
     pairs, n = z.shape
     c_mu = old.pace * min(_C_RATE * pairs / ((n + 2) ** 2 + pairs), 0.5)
     c_1, c_c = old.pace * 2 / ((n + 1.3) ** 2 + pairs), old.pace * 4 / (n + 4)  # as in CMA-ES
+    assert old.covariance.path is not None
     path = (1 - c_c) * old.covariance.path + jnp.sqrt(c_c * (2 - c_c)) * descent
     weights = sums / math.sqrt(pairs) * n / jnp.sum(z**2, axis=1)
     moment = c_1 * path[:, None] * path[None] + c_mu * dot(z.T * weights[None], z)

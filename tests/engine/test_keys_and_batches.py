@@ -22,7 +22,7 @@ def own_noise(x, key):
 @pytest.mark.parametrize("name", ["NoisyCMA", "DiagonalES", "UHCMA", "ResamplingOnePlusOne"])
 def test_sharing_does_no_harm_where_it_cancels_nothing(name, optimised):
     """These are the strategies whose update allows for shared keys."""
-    es, options = getattr(jaxes, name)(), {"num_runs": 64, "max_evals": 3000}
+    es, options = getattr(jaxes, name)(), {"num_runs": 128, "max_evals": 3000}
     apart, shared = (
         np.median(squares(jaxes.sweep(own_noise, X0, es, share_keys=share, **options).x))
         for share in (False, True)

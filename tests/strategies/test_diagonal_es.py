@@ -99,3 +99,10 @@ def test_the_default_follows_the_dimension(n, name):
         return jaxes.minimize(squares, jnp.ones(n), max_evals=500)
 
     assert name in jax.eval_shape(run).recipe
+
+
+def test_it_leaves_the_saddle_of_a_network_of_zeros():
+    result = jaxes.minimize(
+        lambda x: (x[0] * x[1] - 1) ** 2, np.zeros(2), jaxes.DiagonalES(), max_evals=1000, jit=False
+    )
+    assert result.x[0] * result.x[1] == pytest.approx(1, abs=1e-3)

@@ -1,10 +1,13 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxes
 from benchmarks import noise_quality
-from jaxes.models.optimum import Fit, SkewTest
+from jaxes.models.average import Average
+from jaxes.models.ceiling import Ceiling
+from jaxes.models.pairs import Blur, level_at
 from tests.helpers import Bowl, drive, squares
 
 pytestmark = pytest.mark.xdist_group("NoisyCMA")
@@ -16,7 +19,8 @@ def test_it_is_the_default():
 
 def test_without_noise_it_takes_the_steps_of_cma(x64):
     noisy, plain = (
-        drive(es, es.init(0, np.ones(5)), squares, 40, 32) for es in (jaxes.NoisyCMA(), jaxes.CMA())
+        drive(es, es.init(0, np.ones(5)), squares, 100, 32)
+        for es in (jaxes.NoisyCMA(), jaxes.CMA())
     )
     np.testing.assert_allclose(noisy.x, plain.x, rtol=1e-6)
     assert plain.num_evals < noisy.num_evals < 1.05 * plain.num_evals
@@ -58,20 +62,53 @@ def test_noise_that_grows_with_f_does_not_drive_it_onto_a_plateau():
     assert np.median([squares(x) for x in ends(hollow, 8000)]) < 1e-3
 
 
-@jax.jit
-def fit(z, values):
-    result = Fit.of(
-        z, values - jax.numpy.median(values), np.ones(len(z), bool), np.zeros(len(z), bool), 5.0
-    )
-    return result.step, SkewTest.fresh(z[0]).add(result, len(z)).significant
+@pytest.mark.parametrize("asymmetric", [False, True])
+def test_the_ceiling_falls_at_an_asymmetric_minimum_only(asymmetric):
+    z = np.float32(np.random.default_rng(0).normal(size=(5000, 5)))
+
+    def f(y):
+        return squares(y * np.where(asymmetric & (y > 0), 1.5, 1) - 0.1)
+
+    weights = np.float32(f(-z) - f(z))
+    one = jnp.float32(1)
+    ceiling, fell = Ceiling.at(one, z[0]).add(z, weights, one, one, jnp.int32(100))
+    assert fell == asymmetric and (ceiling.height < 1) == asymmetric
 
 
-def test_fit_finds_a_quadratics_optimum_among_outliers_and_tells_an_asymmetric_one():
+def test_the_average_weighs_the_means_by_their_time():
+    means, average = np.float32([[0], [3], [1], [7]]), Average.at(jnp.zeros(1))
+    for mean in means[1:]:
+        average = average.add(mean, False, False)
+    np.testing.assert_allclose(average.point, np.average(means, 0, [1, 2, 3, 4]), rtol=1e-6)
+
+
+def test_blur_has_the_level_that_theory_gives_for_normal_noise():
     rng = np.random.default_rng(0)
-    z, optimum = np.float32(rng.normal(size=(20_000, 5))), np.array([0.2, -0.1, 0, 0.1, 0])
-    step, skewed = fit(z, np.float32(squares(z - optimum) + rng.standard_cauchy(len(z))))
-    np.testing.assert_allclose(step, optimum, atol=0.03)
-    assert not skewed and fit(z, np.float32(squares(z * np.where(z > 0, 1.2, 0.8))))[1]
+    twice, gaps = rng.normal(size=(4000, 2)), abs(rng.normal(size=(4000, 8)) * (2 * 5) ** 0.5)
+
+    def add(blur, row):
+        return blur.add(*row), blur.level
+
+    levels = jax.lax.scan(add, Blur.unknown(jnp.float32), (np.float32(twice), np.float32(gaps)))[1]
+    assert levels.mean() == pytest.approx(level_at(2.0), rel=0.05)
+
+
+def test_shared_keys_find_the_optimum_of_the_mean_under_skewed_noise(optimised):
+    """A newsvendor: the best order is the demand's 0.8-quantile, and the median slope's is 0.5."""
+
+    def cost(x, key):
+        short = jax.random.uniform(key, x.shape) - x
+        return jnp.sum(jnp.maximum(0.8 * short, -0.2 * short))
+
+    options = {"num_runs": 8, "sigma0": 0.2, "max_evals": 5000, "share_keys": True}
+    assert np.median(jaxes.sweep(cost, np.zeros(1), **options).x) == pytest.approx(0.8, abs=0.05)
+
+
+@pytest.mark.parametrize("share_keys", [False, True])
+def test_it_outgrows_a_tiny_sigma0_where_the_slope_is_plain(share_keys):
+    options = {"num_runs": 4, "sigma0": 1e-3, "max_evals": 4000, "share_keys": share_keys}
+    runs = jaxes.sweep(Bowl(noise=1e-4), np.full(5, 2, np.float32), **options)
+    assert np.all(runs.history["regret"][:, -1] < 1e-3)
 
 
 def test_regret_on_the_development_problems(optimised):

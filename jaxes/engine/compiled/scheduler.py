@@ -8,7 +8,7 @@ import concurrent.futures
 import dataclasses
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -37,7 +37,8 @@ _FEW_RUNS, _FEW_DIMENSIONS = 2, 64
 _LONG_RUN = 10**3
 
 
-class Tile(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Tile:
     """Runs that step together. Their arrays stay on the device from slice to slice."""
 
     level: int  # of their rung
@@ -102,7 +103,8 @@ class Scheduler:
         def store(*firsts: int) -> None:
             for first in firsts:  # storing twice does no harm, so an interruption tears nothing
                 tile = unstored[first]
-                runs.store(tile.index, *jax.device_get(tile.arrays[:2]), tile.sizes)
+                states, logs = jax.device_get(tile.arrays[:2])
+                runs.store(tile.index, states, logs, tile.sizes)
                 del unstored[first]
 
         def current() -> Result:
@@ -157,7 +159,8 @@ class Scheduler:
             runs.variants[padded],
             np.arange(len(padded)) < len(index),
         )
-        return Tile(level, index, worker, arrays, runs.sizes[index], runs.states.num_evals[index])
+        spent = np.asarray(runs.states.num_evals)[index]
+        return Tile(level, index, worker, arrays, runs.sizes[index], spent)
 
     def _compiled(self, tile: Tile) -> tuple[Callable, Job]:
         """The tile's kernel, and the job on its device."""
@@ -188,6 +191,6 @@ class Scheduler:
             self.work[tile.level] = int(np.clip(done * speedup, 1, 2**29))
         due = np.sum((rung.above < sizes) & (sizes <= rung.capacity))
         stays = bool(done >= work and due > rung.quorum * count)
-        return tile._replace(
-            arrays=(states, logs, *fixed), sizes=sizes, num_evals=num_evals, stays=stays
+        return dataclasses.replace(
+            tile, arrays=(states, logs, *fixed), sizes=sizes, num_evals=num_evals, stays=stays
         )

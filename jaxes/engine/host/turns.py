@@ -62,7 +62,8 @@ class Turn:
         """
         (strategy, goal, state), values, told = self.packing.unpack(packed), message[1:], message[0]
         if self._held and held:
-            state = rounds.take(strategy, state, *self._held.unpack(held), values, told > 0)
+            points, draws = self._held.unpack(held)
+            state = rounds.take(strategy, state, points, draws, values, told > 0)
         else:
             state = rounds.step(strategy, state, values, told > 0, self.capacity, self.block)
         state = goal.settle(strategy, state)
