@@ -1,37 +1,28 @@
-"""Where the default changes from NoisyCMA to DiagonalES: both, over the dimension."""
+"""Where the default changes from NoisyCMA to DiagonalES: both, over the dimension and budget."""
 
-from collections.abc import Callable
-
-import jax
 import numpy as np
-from jax import Array
 
 import jaxes
-from benchmarks.quality.network_tasks import SIGMA0, classifier
 from benchmarks.timing import print_table
 
-BUDGET, SEEDS = 20_000, 5
+DIMENSIONS, BUDGETS, SEEDS = (25, 50, 100, 200), (10**4, 10**5, 10**6), 4
 
 
-def cell(fn: Callable, x0: Array, score: Callable, sigma0: float) -> str:
-    options = {"num_runs": SEEDS, "sigma0": sigma0, "max_evals": BUDGET, "progress": False}
-    full, diagonal = (
-        np.median(jax.vmap(score)(jaxes.sweep(fn, x0, es, **options).x))
-        for es in (jaxes.NoisyCMA(), jaxes.DiagonalES())
-    )
-    return f"{full:.2g} / {diagonal:.2g}"
+def regrets(es: jaxes.Strategy, n: int) -> np.ndarray:
+    """On a rotated ellipsoid of condition 1,000 in unit noise, whose correlations C can learn."""
+    noise = jaxes.problems.AdditiveNoise(1.0)
+    bowl = jaxes.problems.ellipsoid(n, condition=1e3, rotation=0, noise=noise)
+    runs = jaxes.sweep(bowl, np.ones(n), es, num_runs=SEEDS, max_evals=BUDGETS[-1], progress=False)
+    at = np.searchsorted(runs.history["num_evals"][0], BUDGETS)
+    return np.median(runs.history["regret"][:, at], axis=0)
 
 
 def main() -> None:
     rows = []
-    for hidden in (2, 4, 6, 12):
-        wine = classifier("wine", [(13, hidden), (hidden, 3)], BUDGET)
-        n = len(wine.x0(0))
-        noise = jaxes.problems.AdditiveNoise(1.0)
-        bowl = jaxes.problems.ellipsoid(n, condition=1e3, rotation=0, noise=noise)
-        network = cell(wine.cost, wine.x0(0), wine.score, SIGMA0)
-        rows.append([n, network, cell(bowl, np.ones(n), bowl.regret, 1.0)])
-    print_table(["N", "wine classifier", "rotated ellipsoid"], rows)
+    for n in DIMENSIONS:
+        both = zip(regrets(jaxes.NoisyCMA(), n), regrets(jaxes.DiagonalES(), n), strict=True)
+        rows.append([n, *(f"{full:.2g} / {diagonal:.2g}" for full, diagonal in both)])
+    print_table(["N", *(f"{budget:,} evaluations" for budget in BUDGETS)], rows)
 
 
 if __name__ == "__main__":
