@@ -86,6 +86,10 @@ class Hooks(abc.ABC, Generic[S]):
         """Go on from `mean`, on an objective that may have changed."""
         return dataclasses.replace(search, mean=mean)
 
+    def _rescaled(self, search: Any, factor: Array) -> S:
+        """As if sigma0 had been `factor` times as large."""
+        return dataclasses.replace(search, sigma=factor * search.sigma)
+
     def _widen(self, search: S) -> S:
         """Answer a round of ties on a plateau, whose update is dropped."""
         return search
@@ -156,6 +160,8 @@ def steps(strategy: Hooks, state: State) -> Array:
     return state.search.sigma * state.space.scale * strategy._spread(state.search)
 
 
-def moved_to(strategy: Hooks, state: State, x: Array) -> State:
-    """Go on from the flat `x`, on an objective that may have changed."""
-    return dataclasses.replace(state, search=strategy._move_to(state.search, state.space.encode(x)))
+def moved_to(strategy: Hooks, state: State, x: Array, factor: Array) -> State:
+    """Go on from the flat `x` with steps `factor` times as long. The objective may have changed."""
+    search = strategy._rescaled(strategy._move_to(state.search, state.space.encode(x)), factor)
+    space = dataclasses.replace(state.space, sigma0=factor * state.space.sigma0)
+    return dataclasses.replace(state, search=search, space=space)

@@ -239,6 +239,13 @@ def _conclude(strategy: Hooks, state: State, trial: Trial, active: Scalar) -> St
     )
 
 
+def ended_by_budget_alone(state: State) -> Array:
+    """Whether a run is FLAT or failed only because its budget left no time to find otherwise."""
+    in_vain = (state.status == Status.FLAT) | (state.status == Status.EVALUATIONS_FAILED)
+    early = (state.num_blind_rounds < _BLIND_ROUNDS) | (state.num_evals < _BLIND_EVALS)
+    return in_vain & (state.num_blind_rounds > 0) & early
+
+
 def _scatters(state: State, trial: Trial, outcome: Outcome, span: Array) -> Array:
     """Whether a round's values differ by more than rounding explains, if its points are equal.
 

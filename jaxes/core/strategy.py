@@ -14,6 +14,7 @@ from jaxes.core.pytree import PyTree, is_traced
 from jaxes.core.random import as_key
 from jaxes.core.space.space import Start
 from jaxes.core.state import Batch, Info, State
+from jaxes.core.values import unmasked
 
 # The width of a batch whose size is traced, unless the user gives a capacity.
 DEFAULT_CAPACITY = 1024
@@ -80,6 +81,7 @@ class Strategy(Hooks[S]):
 
     def tell(self, state: State, batch: Batch, values: Any) -> tuple[State, Info]:
         """Take one value for each row of `batch`. NaN and infinities count as failed."""
+        values = unmasked(values)
         values = values if isinstance(values, jax.Array | np.ndarray) else jnp.asarray(values)
         if values.shape != batch.mask.shape:
             raise ValueError(

@@ -12,6 +12,7 @@ from jaxes.core import hooks, rounds
 from jaxes.core.pytree import PyTree, is_traced
 from jaxes.core.strategy import Strategy
 from jaxes.engine.compiled import loop, rungs
+from jaxes.engine.host.workers import Workers
 from jaxes.engine.origin import Origin
 from jaxes.engine.place import Place
 from jaxes.engine.plan import Plan
@@ -39,6 +40,7 @@ def minimize(
     batched: bool = False,
     jit: bool = True,
     workers: Any = None,
+    eval_timeout: float | None = None,
     metrics: Mapping[str, Callable] | None = None,
     callback: Callable[[Result], Any] | None = None,
     time_limit: float | None = None,
@@ -68,6 +70,7 @@ def minimize(
             each.
         jit: False calls `fn` as plain Python on NumPy arrays, once for each counted evaluation.
         workers: With `jit=False`: a number of processes, an executor, or a map-like callable.
+        eval_timeout: With `jit=False`: the seconds after which a call counts as failed.
         metrics: Functions of the recommendation, by name, to record in the history. One that
             needs more arguments gets those of `fn`.
         callback: Gets the `Result` so far after each round. A true value stops the run.
@@ -86,7 +89,7 @@ def minimize(
     >>> round(float(result.x), 3)
     4.0
     """
-    _check_workers(jit, workers)
+    helpers = _read_workers(jit, workers, eval_timeout)
     origin = Origin.read(
         x0,
         Place.read(jit, devices),
@@ -111,7 +114,7 @@ def minimize(
     )
     oversight = Oversight(callback, time_limit, progress, checkpoint, checkpoint_interval)
     if not _is_traced(plan):
-        return run_in_waves(plan, (fn, args), oversight, workers)
+        return run_in_waves(plan, (fn, args), oversight, helpers)
     if not jit or callback or time_limit or resume is not None or checkpoint is not None:
         raise TypeError(
             "jit=False, callback, time_limit, resume and checkpoint need the host, so they cannot "
@@ -137,6 +140,7 @@ def sweep(
     batched: bool = False,
     jit: bool = True,
     workers: Any = None,
+    eval_timeout: float | None = None,
     metrics: Mapping[str, Callable] | None = None,
     callback: Callable[[Result], Any] | None = None,
     time_limit: float | None = None,
@@ -166,7 +170,7 @@ def sweep(
         max_memory: The bytes of state to hold at a time. A sweep with more runs in waves, and its
             result has no `state`.
     """
-    _check_workers(jit, workers)
+    helpers = _read_workers(jit, workers, eval_timeout)
     origin = Origin.read(
         x0,
         Place.read(jit, devices),
@@ -197,12 +201,16 @@ def sweep(
         raise TypeError(
             "sweep schedules from the host, so it cannot be traced. Use vmap(minimize)."
         )
-    return run_in_waves(plan, (fn, args), oversight, workers, max_memory)
+    return run_in_waves(plan, (fn, args), oversight, helpers, max_memory)
 
 
-def _check_workers(jit: bool, workers: Any) -> None:
-    if jit and workers not in (None, 1):
-        raise ValueError("workers spreads the calls of a Python objective: pass jit=False with it.")
+def _read_workers(jit: bool, given: Any, eval_timeout: float | None) -> Workers:
+    workers = Workers(given, eval_timeout)
+    if jit and workers.are_wanted:
+        raise ValueError(
+            "workers and eval_timeout are for the calls of a Python objective: pass jit=False."
+        )
+    return workers
 
 
 def _is_traced(plan: Plan) -> bool:

@@ -25,18 +25,26 @@ def _parts(folder: Path) -> list[tuple[range, int, Path]]:
 
 def stored_recipe(path: str | os.PathLike | None) -> str | None:
     """The strategy of the checkpoint at `path`, if there is one."""
-    if path is None or not Path(path).exists():
+    if path is None or not writing.real_path(path).exists():
         return None
-    files = [part[2] for part in _parts(Path(path))] if Path(path).is_dir() else [Path(path)]
-    return reading.read(files[0])[0].recipe if files and files[0].suffix == ".npz" else None
+    files = (
+        [part[2] for part in _parts(writing.real_path(path))]
+        if writing.real_path(path).is_dir()
+        else [writing.real_path(path)]
+    )
+    return (
+        reading.read(files[0])[0].recipe
+        if files and (files[0].suffix == ".npz" or Path(path).suffix == ".npz")
+        else None
+    )
 
 
 class Checkpoint:
     def __init__(self, path: str | os.PathLike, waves: list[range], call: Identity) -> None:
         """`waves` are the ranges of runs of all processes."""
         self.call = call
-        self.path, self.total = Path(path), waves[-1].stop
-        self.one_file = len(waves) == 1 and self.path.suffix == ".npz" and not self.path.is_dir()
+        self.path, self.total = writing.real_path(path), waves[-1].stop
+        self.one_file = len(waves) == 1 and Path(path).suffix == ".npz" and not self.path.is_dir()
         if self.one_file:
             return
         if self.path.is_file():
@@ -91,9 +99,9 @@ def load(path: str | os.PathLike, like: PyTree = None) -> Result:
     Dicts, lists and tuples come back as they were. For other pytrees, such as a model, pass x0 as
     `like`; without it, `x` is the list of their arrays. Joined states above 2 GiB are left out.
     """
-    if not Path(path).is_dir():
+    if not writing.real_path(path).is_dir():
         return reading.read(path, like)[0]
-    parts, results, size = _parts(Path(path)), [], 0
+    parts, results, size = _parts(writing.real_path(path)), [], 0
     if not parts:
         raise FileNotFoundError(f"{path} holds no checkpoint of jaxes.")
     starts = [runs.start for runs, _, _ in parts] + [parts[0][1]]

@@ -1,13 +1,17 @@
 """A user's function as the engine calls it, and the checks of what it returns."""
 
+import contextlib
 import dataclasses
 import inspect
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
-from jaxes.core.pytree import PyTree
+from jaxes.core.pytree import PyTree, is_traced
+from jaxes.core.space.foreign import native
+from jaxes.core.values import not_one_number, unmasked
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,20 +82,34 @@ def call_with_key(
 
 
 def check_one_number(value: Any) -> None:
+    """Of a traced objective."""
     dtype = getattr(value, "dtype", None)
     if dtype is None or value.size != 1 or np.dtype(dtype).kind not in "biufV":
-        found = type(value).__name__ if dtype is None else f"{dtype} of shape {value.shape}"
-        raise ValueError(
-            f"The objective must return one real number, but returned {found}. Reduce it, with "
-            "jnp.sum for example; it is called on one point at a time, unless batched=True."
-        )
+        raise not_one_number(value)
+
+
+def not_one_each(values: Any, count: int) -> ValueError:
+    shape = getattr(values, "shape", None)
+    found = type(values).__name__ if shape is None else f"{values.dtype} of shape {tuple(shape)}"
+    return ValueError(
+        f"With batched=True the objective must return one real number for each of its {count} "
+        f"points, shape ({count},), but returned {found}. Reduce over all axes but the first."
+    )
 
 
 def check_one_each(values: Any, count: int) -> None:
     shape = getattr(values, "shape", None)
     if shape not in ((count,), (count, 1)) or np.dtype(values.dtype).kind not in "biufV":
-        found = type(values).__name__ if shape is None else f"{values.dtype} of shape {shape}"
-        raise ValueError(
-            f"With batched=True the objective must return one real number for each of its {count} "
-            f"points, shape ({count},), but returned {found}. Reduce over all axes but the first."
-        )
+        raise not_one_each(values, count)
+
+
+def as_entry(name: str, value: Any) -> Any:
+    """What a metric returned, as an array that the history and its file can hold."""
+    with contextlib.suppress(TypeError, ValueError):
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(native(unmasked(value)))
+        if array.dtype != object:
+            return array
+    raise TypeError(
+        f"The metric {name!r} must return a number or an array of numbers, but returned "
+        f"{type(value).__name__}. Return NaN for none, and make a dict several metrics."
+    )

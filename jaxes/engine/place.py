@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxes.core.precision import enable_x64
 from jaxes.core.pytree import PyTree, is_array
+from jaxes.core.space.foreign import native
 from jaxes.core.space.layout import is_plain_list
 
 
@@ -66,6 +67,6 @@ def _local(devices: Any) -> tuple:
 
 def _is_double(x0: PyTree) -> bool:
     """Whether x0 holds float64, as NumPy's arrays and Python's numbers do."""
-    leaves = [] if is_plain_list(x0) else list(filter(is_array, jax.tree.leaves(x0)))
+    leaves = [] if is_plain_list(x0) else list(filter(is_array, jax.tree.leaves(native(x0))))
     dtypes = {leaf.dtype for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating)}
     return not dtypes or np.dtype(np.float64) in dtypes

@@ -11,6 +11,7 @@ import numpy as np
 from jaxes.core import hooks, rounds
 from jaxes.core.checks import check_flag
 from jaxes.core.pytree import num_bytes
+from jaxes.core.space.foreign import labelled
 from jaxes.core.state import State
 from jaxes.core.status import Status
 from jaxes.core.strategy import Strategy
@@ -24,7 +25,7 @@ from jaxes.engine.origin import Origin
 from jaxes.engine.resuming import adopt, with_run_axis
 from jaxes.engine.runs import Runs, begin_all
 from jaxes.engine.variants import Variants
-from jaxes.results.recipe import from_recipe, of_version_1, to_recipe
+from jaxes.results.recipe import from_recipe, of_version_1, to_recipe, traced_options
 from jaxes.results.result import Result, on_host, tidy
 from jaxes.strategies.default import default_strategy
 
@@ -74,8 +75,8 @@ class Plan:
         }
         if origin.place.compiled:
             key = origin.keys[0]
-            objective = trace(objective, layout, key, own, is_objective=True)
-            measures = {name: trace(f, layout, key, own) for name, f in measures.items()}
+            objective = trace(objective, layout, key, own)
+            measures = {name: trace(f, layout, key, own, name) for name, f in measures.items()}
         job = Job(hooks.cast(strategy, layout.dtype), objective, measures, goal)
         return Plan(origin, job, variants, to_recipe(strategy), resume)
 
@@ -122,7 +123,12 @@ class Plan:
 
     def present(self, result: Result) -> Result:
         """As the caller sees it."""
-        return result[0] if self.origin.single else tidy(result)
+        result, labels = (
+            result[0] if self.origin.single else tidy(result),
+            self.origin.start.layout.labels,
+        )
+        x, best_x = labelled(result.x, labels), labelled(result.best_x, labels)
+        return dataclasses.replace(result, x=x, best_x=best_x)
 
     def _history_entry(self, state: State, own: tuple) -> dict[str, Any]:
         job, place = self.job, self.origin.place
@@ -140,6 +146,11 @@ def _chosen(strategy: Any, n: int, resume: Result | None, checkpoint: Any, grid:
     if not isinstance(strategy, Strategy | None):
         raise TypeError(f"strategy must be an instance, such as jaxes.CMSA(), not {strategy!r}.")
     recipe = resume.recipe if resume else stored_recipe(checkpoint)
+    if strategy is None and recipe and (lost := traced_options(recipe)):
+        raise ValueError(
+            f"The run to resume was made under jit or vmap with a traced {', '.join(lost)}, whose "
+            "value it does not hold. Pass the strategy with that value."
+        )
     if strategy is None:
         options = grid if isinstance(grid, Mapping) else ()
         return from_recipe(recipe) if recipe else default_strategy(n, options)

@@ -7,15 +7,18 @@ import chex
 import jax
 import numpy as np
 
+from jaxes.core import rounds
+from jaxes.core.space.foreign import native
 from jaxes.core.state import State
 from jaxes.core.status import Status
-from jaxes.results.recipe import from_recipe
+from jaxes.results.recipe import agrees, from_recipe
 from jaxes.results.result import Result, map_runs
 
 
 def with_run_axis(result: Result) -> Result:
     if not isinstance(result, Result) or result.state is None:
         raise ValueError("resume needs a Result that has its state, or the path of a saved one.")
+    result = dataclasses.replace(result, x=native(result.x), best_x=native(result.best_x))
     return (
         result if np.ndim(result.status) else map_runs(lambda leaf: np.asarray(leaf)[None], result)
     )
@@ -39,7 +42,8 @@ def adopt(
     state, fresh = jax.tree.map(np.asarray, (earlier.state, fresh))
     what = "The checkpoint" if same_call else "The run to resume"
     mend = " Delete it or name another, to start afresh." if same_call else ""
-    if (stored := from_recipe(earlier.recipe)) != (asked := from_recipe(recipe)):
+    if not agrees(earlier.recipe, recipe):
+        stored, asked = from_recipe(earlier.recipe), from_recipe(recipe)
         raise ValueError(f"{what} used {stored}, not {asked}.{mend or ' Leave the strategy out.'}")
     layout = fresh.space.layout
     for name, old, new in (
@@ -71,6 +75,7 @@ def adopt(
         raise ValueError(
             f"{what} has spent {spent:,} evaluations. max_evals counts them too, so raise it."
         )
+    state = dataclasses.replace(state, status=state.status * ~rounds.ended_by_budget_alone(state))
     if not same_call:
         failed = state.status == Status.EVALUATIONS_FAILED
         state = dataclasses.replace(

@@ -6,7 +6,6 @@ import functools
 import itertools
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import numpy as np
@@ -17,8 +16,9 @@ from jaxes.engine import processes
 from jaxes.engine.checkpoints import Checkpoint
 from jaxes.engine.compiled.scheduler import Scheduler
 from jaxes.engine.ctrl_c import CtrlC
-from jaxes.engine.host.driver import run_on_host
-from jaxes.engine.host.workers import evaluator, num_workers
+from jaxes.engine.host.calls import Call
+from jaxes.engine.host.driver import HostDriver
+from jaxes.engine.host.workers import Workers
 from jaxes.engine.identity import Identity, digest_inputs
 from jaxes.engine.plan import Plan
 from jaxes.engine.runs import Runs
@@ -31,13 +31,13 @@ Driver = Callable[[Runs, Watch, Callable[[], Result]], None]
 
 
 @contextlib.contextmanager
-def _driver(plan: Plan, workers: Any, wave: int, each_round: bool) -> Iterator[Driver]:
+def _driver(plan: Plan, workers: Workers, wave: int, each_round: bool) -> Iterator[Driver]:
     job, place = plan.job, plan.origin.place
     if place.compiled:
         yield Scheduler(job, wave, each_round, place.devices).run
     else:
-        with evaluator(job.objective, workers) as evaluate:
-            yield functools.partial(run_on_host, job, place, evaluate, num_workers(workers))
+        with workers.pool(Call(job.objective)) as pool:
+            yield HostDriver(job, place, workers, pool).run
 
 
 def _identify(plan: Plan, given: tuple[Callable, tuple]) -> Identity:
@@ -78,7 +78,7 @@ def run_in_waves(
     plan: Plan,
     given: tuple[Callable, tuple],
     oversight: Oversight,
-    workers: Any,
+    workers: Workers,
     max_memory: int = DEFAULT_MAX_MEMORY,
 ) -> Result:
     """`given` holds the objective and its args as the caller passed them."""

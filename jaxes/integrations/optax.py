@@ -1,7 +1,8 @@
 """A strategy as an optax optimizer, for losses that have no useful gradient."""
 
+import contextlib
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -50,7 +51,7 @@ def as_optax(
 
     The search starts from `params` each time, and a remembered parent value is measured again,
     since the minibatch has changed. If `sigma0` changes, as under a schedule, the step size
-    changes by the same factor.
+    changes by the same factor. While it is 0, the updates are 0.
 
     >>> import jax, jax.numpy as jnp, optax, jaxes
     >>> optimizer = as_optax(jaxes.CMSA(), sigma0=0.5)
@@ -74,6 +75,9 @@ def as_optax(
     def init(params: PyTree) -> EvolutionState:
         layout = Layout.of(params)
         sigma = layout.flatten(sigma0, "sigma0")
+        sigma = (
+            sigma + (sigma == 0).all()
+        )  # a schedule may start at 0, and is followed by its ratios
         run = strategy_for(layout).init(key, layout.flatten(params), sigma, share_keys=share_keys)
         return EvolutionState(run, jnp.max(sigma))
 
@@ -86,7 +90,10 @@ def as_optax(
         **extra: Any,
     ) -> tuple[PyTree, EvolutionState]:
         if params is None or value_fn is None:
-            raise ValueError("as_optax needs both: update(grads, state, params, value_fn=loss).")
+            raise ValueError(
+                "as_optax needs both: update(grads, state, params, value_fn=loss). Flax's "
+                "TrainState.apply_gradients passes no loss on, so call state.tx.update yourself."
+            )
         layout, named = Layout.of(params), _named_by(value_fn)
         given = {name: value for name, value in extra.items() if name in named}
 
@@ -101,15 +108,34 @@ def as_optax(
 
         es, run, flat = strategy_for(layout), state.run, jnp.asarray(layout.flatten(params))
         sigma = jnp.max(layout.flatten(sigma0, "sigma0"))
-        search = hooks.moved_to(es, run, flat).search
-        search = replace(search, sigma=search.sigma * (sigma / state.sigma0))
+        paused = sigma == 0
+        sigma = jnp.where(paused, state.sigma0, sigma)
+        before = hooks.moved_to(es, run, flat, sigma / state.sigma0)
         # No verdict on one minibatch holds for the next.
-        run = replace(run, search=search, status=jnp.zeros_like(run.status))
-        run = _generation(es, run, loss if batched else jax.vmap(loss))
-        step = (run.search.mean - search.mean) * run.space.scale
+        before = replace(before, status=jnp.zeros_like(run.status))
+        with _advice_on_masks(params):
+            run = _generation(es, before, loss if batched else jax.vmap(loss), ~paused)
+        step = (run.search.mean - before.search.mean) * run.space.scale
         return layout.unflatten(step, constants=False), EvolutionState(run, sigma)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+
+
+@contextlib.contextmanager
+def _advice_on_masks(params: PyTree) -> Iterator[None]:
+    def is_hidden(node: Any) -> bool:
+        return isinstance(node, optax.MaskedNode)
+
+    try:
+        yield
+    except (TypeError, AttributeError, ValueError) as error:
+        if not any(map(is_hidden, jax.tree.leaves(params, is_leaf=is_hidden))):
+            raise
+        raise TypeError(
+            "optax.masked and optax.partition hide the other parameters from as_optax, so "
+            "value_fn gets a MaskedNode for each. Let it fill them in: jax.tree.map(lambda whole, "
+            "part: whole if isinstance(part, optax.MaskedNode) else part, params, candidate)."
+        ) from error
 
 
 def _capped(strategy: Any, capacity: int) -> Any:
@@ -126,7 +152,7 @@ def _named_by(fn: Callable) -> set[str]:
     return {p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
 
 
-def _generation(strategy: Strategy, before: State, evaluate: Callable) -> State:
+def _generation(strategy: Strategy, before: State, evaluate: Callable, active: Array) -> State:
     """Take rounds until one ends a generation."""
     n = len(before.recommendation)
     rung = rungs.Rung(0, _CAPACITY, _BLOCK)
@@ -134,8 +160,10 @@ def _generation(strategy: Strategy, before: State, evaluate: Callable) -> State:
         (rung,) = rungs.ladder(sizes, n, rungs.tuning_for(jax.default_backend()))
 
     def due(run: State) -> Array:
-        return (run.status == Status.RUNNING.value) & (
-            run.num_generations == before.num_generations
+        return (
+            active
+            & (run.status == Status.RUNNING.value)
+            & (run.num_generations == before.num_generations)
         )
 
     def take_round(run: State) -> State:

@@ -1,8 +1,8 @@
 """A strategy as an Optuna sampler."""
 
-import math
-import secrets
+import functools
 import threading
+import zlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,75 +20,24 @@ except ModuleNotFoundError as error:
 
 from jaxes.core.strategy import Strategy
 from jaxes.engine.host.optimizer import Optimizer
+from jaxes.integrations.optuna_search import Search, loss_of
 
 __all__ = ["Sampler"]
 
 Numeric = FloatDistribution | IntDistribution
 
 
-def _ends(distribution: Numeric) -> tuple[float, float]:
-    """The range on the search's scale, widened so that the outermost steps get a full share."""
-    half = (distribution.step or 0) / 2
-    low, high = distribution.low - half, distribution.high + half
-    return (math.log(low), math.log(high)) if distribution.log else (low, high)
-
-
-def _to_unit(distribution: Numeric, value: float) -> float:
-    low, high = _ends(distribution)
-    value = min(max(value, distribution.low), distribution.high)
-    return min(max(((math.log(value) if distribution.log else value) - low) / (high - low), 0), 1)
-
-
-def _from_unit(distribution: Numeric, unit: float) -> float:
-    low, high = _ends(distribution)
-    value = low + float(unit) * (high - low)
-    value = math.exp(value) if distribution.log else value
-    if step := distribution.step:
-        value = distribution.low + round((value - distribution.low) / step) * step
-    return min(max(value, distribution.low), distribution.high)
-
-
 class _Search:
-    """One run in the unit cube, and the trials that hold the points of its open round."""
-
-    def __init__(self, optimizer: Optimizer, space: dict[str, Numeric]) -> None:
-        self.optimizer, self.space = optimizer, space
-        self._open_round()
-
-    def _open_round(self) -> None:
-        self.points = np.empty(0) if self.optimizer.done else self.optimizer.ask()
-        self.values: dict[int, float] = {}
-        self.rows: dict[int, int] = {}  # by trial number
-
-    def params(self, row: int) -> dict[str, float]:
-        pairs = zip(self.space.items(), self.points[row], strict=True)
-        return {name: _from_unit(distribution, unit) for (name, distribution), unit in pairs}
-
-    def lend(self, trial: FrozenTrial) -> dict[str, float]:
-        """The open point that the fewest trials hold, so that no trial waits for another."""
-        holders = np.bincount(list(self.rows.values()), minlength=len(self.points)).astype(float)
-        holders[list(self.values)] = np.inf
-        self.rows[trial.number] = int(np.argmin(holders))
-        return self.params(self.rows[trial.number])
-
-    def collect(self, trial: FrozenTrial, value: float) -> None:
-        row = self.rows.pop(trial.number, None)
-        # An enqueued trial may have overridden the point.
-        if row is not None and all(
-            trial.params.get(k, v) == v for k, v in self.params(row).items()
-        ):
-            self.values.setdefault(row, value)
-            if len(self.values) == len(self.points):
-                self.optimizer.tell([self.values[i] for i in range(len(self.points))])
-                self._open_round()
+    """What pickles of format version 1 name. The study's trials have taken its place."""
 
 
 class Sampler(BaseSampler):
     """Samples a study's float and integer parameters jointly, with an evolution strategy.
 
     Categorical and conditional parameters, and the first trial, go to `independent_sampler`. Failed
-    and pruned trials rank last. The search lives in this process: it starts from the study's best
-    trial, and again whenever it has converged.
+    and pruned trials rank last. The search starts from the study's best trial, and again whenever
+    it has converged. It is rebuilt from the study's trials, so processes that have equal arguments
+    here carry on one search.
 
     Args:
         strategy: Defaults to that of `jaxes.minimize`.
@@ -97,8 +46,6 @@ class Sampler(BaseSampler):
         independent_sampler: Defaults to Optuna's `RandomSampler`.
         devices: Where the strategy computes; by default on the CPU.
     """
-
-    _devices = None
 
     def __init__(
         self,
@@ -110,10 +57,9 @@ class Sampler(BaseSampler):
         devices: Any = None,
     ) -> None:
         self._strategy, self._sigma0, self._devices = strategy, sigma0, devices
-        self._rng = np.random.default_rng(seed)
+        self._seed = seed
         self._independent = independent_sampler or RandomSampler(seed)
-        self._search: _Search | None = None
-        self._study_name = ""
+        self._searches: dict[tuple, Search] = {}
         self._lock = threading.Lock()
 
     def infer_relative_search_space(
@@ -130,16 +76,13 @@ class Sampler(BaseSampler):
         space = {name: d for name, d in search_space.items() if isinstance(d, Numeric)}
         if not space:
             return {}
+        trials = study.get_trials(deepcopy=False)
+        running = [t for t in trials if t.state == TrialState.RUNNING and t.number != trial.number]
+        finished = [t for t in trials if t.state.is_finished()]
+        finished.sort(key=lambda t: (t.datetime_complete, t.number))
         with self._lock:
-            search = self._search
-            if (
-                search is None
-                or search.optimizer.done
-                or (search.space, self._study_name) != (space, study.study_name)
-            ):
-                search = self._search = self._start(study, space)
-                self._study_name = study.study_name
-            return search.lend(trial)
+            search = self._search_of(study, space, running, finished)
+            return {} if search is None else search.lend(trial.number, running, finished)
 
     def sample_independent(
         self,
@@ -158,35 +101,54 @@ class Sampler(BaseSampler):
         self, study: Study, trial: FrozenTrial, state: TrialState, values: Sequence[float] | None
     ) -> None:
         self._independent.after_trial(study, trial, state, values)
-        with self._lock:
-            if self._search is not None and self._study_name == study.study_name:
-                self._search.collect(
-                    trial, values[0] if values and state == TrialState.COMPLETE else math.nan
-                )
 
     def reseed_rng(self) -> None:
-        self._rng = np.random.default_rng(secrets.randbits(64))
+        """The search's key stays, since every worker must draw the same points."""
         self._independent.reseed_rng()
 
-    def _start(self, study: Study, space: dict[str, Numeric]) -> _Search:
-        complete = study.get_trials(deepcopy=False, states=(TrialState.COMPLETE,))
-        best = study.best_params if complete else {}
-        optimizer = Optimizer(
-            [_to_unit(d, best[name]) if name in best else 0.5 for name, d in space.items()],
-            self._strategy,
-            sigma0=self._sigma0,
-            bounds=(0.0, 1.0),
-            maximize=study.direction == StudyDirection.MAXIMIZE,
-            key=int(self._rng.integers(2**31)),
-            devices=self._devices,
-        )
-        return _Search(optimizer, space)
+    def _search_of(self, study: Study, space: dict, running: list, finished: list) -> Search | None:
+        """It began at a trial that was the best of its time: the first whose points were taken."""
+        sign = -1 if study.direction == StudyDirection.MAXIMIZE else 1
+        records = _records(finished, sign)
+        if not records:
+            return None
+        # Under Hyperband each bracket sees its own trials, and so has a search of its own.
+        name = study.study_name, records[0].datetime_complete, tuple(space.items())
+        search = self._searches.get(name)
+        if search is not None and search.num_rounds:
+            search.catch_up(finished)
+            return search
+        seed = zlib.crc32(study.study_name.encode()) if self._seed is None else self._seed
+        for anchor in records:
+            start = functools.partial(self._start, [seed, anchor.number])
+            search = self._searches[name] = Search(start, space, anchor, sign)
+            search.catch_up(finished)
+            if search.has_begun(running):
+                break
+        return search
+
+    def _start(self, seeds: list[int], x0: list[float], run: int) -> Optimizer:
+        key = int(np.random.default_rng([*seeds, run]).integers(2**31))
+        options: dict[str, Any] = {"sigma0": self._sigma0, "devices": self._devices}
+        return Optimizer(x0, self._strategy, bounds=(0.0, 1.0), key=key, **options)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_lock"}
+        return {k: v for k, v in vars(self).items() if k not in ("_lock", "_searches", "_devices")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _lock=threading.Lock())
+        defaults = {"_seed": None, "_devices": None, "_searches": {}, "_lock": threading.Lock()}
+        vars(self).update(defaults | {k: v for k, v in state.items() if k != "_search"})
+
+
+def _records(finished: list[FrozenTrial], sign: float) -> list[FrozenTrial]:
+    """The first complete trial, and each that was better than all before it."""
+    records: list[FrozenTrial] = []
+    for trial in finished:
+        if trial.state == TrialState.COMPLETE and (
+            not records or loss_of(trial, sign) < loss_of(records[-1], sign)
+        ):
+            records.append(trial)
+    return records
 
 
 def _check_one_objective(study: Study) -> None:

@@ -11,8 +11,10 @@ from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
 from jaxes.core import hooks
 from jaxes.core.checks import check_count, check_range
+from jaxes.core.state import MAX_EVALS
 from jaxes.core.status import Status
 from jaxes.core.strategy import Strategy
+from jaxes.core.values import unmasked
 from jaxes.engine.api import minimize
 from jaxes.results.result import Result
 from jaxes.strategies.default import default_strategy
@@ -30,7 +32,8 @@ def as_scipy_method(
     """A `method` for `scipy.optimize.minimize`. It works in float64, and calls `fun` as Python.
 
     Its `options` are `maxfev` (default 5,000·n), `maxiter`, `tol` (stop when every coordinate's
-    step is below it; default 1e-8·sigma0), `target`, `workers`, `disp`, `sigma0` and `key`.
+    step is below it; default 1e-8·sigma0), `target`, `workers`, `eval_timeout`, `disp`, `sigma0`
+    and `key`.
 
     `x` is the strategy's recommendation, and `fun` one further evaluation there, which `nfev` and
     `maxfev` include. `success` means that the target or `tol` was reached.
@@ -54,6 +57,7 @@ def as_scipy_method(
         tol: float | None = None,
         target: float | None = None,
         workers: Any = None,
+        eval_timeout: float | None = None,
         disp: bool = False,
         sigma0: Any = sigma0,
         key: int | Array = key,
@@ -63,8 +67,9 @@ def as_scipy_method(
         start = np.array(x0, np.float64).ravel()
         lower, upper = _read_bounds(bounds, len(start))
         free = lower != upper
-        start[~free] = lower[~free]
-        maxfev = 5000 * len(start) if maxfev is None else maxfev
+        start = np.clip(start, lower, upper)
+        maxfev = 5000 * len(start) if maxfev is None else min(maxfev, MAX_EVALS + 1)
+        maxiter = None if maxiter == np.inf else maxiter
         check_count("maxfev", maxfev, 2, 2**32)
         check_count("maxiter", maxiter)
         check_range("tol", tol, 0)
@@ -95,6 +100,7 @@ def as_scipy_method(
             key=key,
             jit=False,
             workers=workers,
+            eval_timeout=eval_timeout,
             devices=devices,
             callback=monitor,
             progress=bool(disp),
@@ -121,7 +127,7 @@ def as_scipy_method(
 
 
 def _number(value: Any) -> float:
-    return float(np.asarray(value).item())
+    return float(np.asarray(unmasked(value)).item())
 
 
 def _verdict(status: Status) -> tuple[int, str]:

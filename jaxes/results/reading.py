@@ -20,7 +20,7 @@ from jaxes.core.space.space import Start
 from jaxes.core.state import State
 from jaxes.results.recipe import from_recipe, of_version_1
 from jaxes.results.result import Result, tidy
-from jaxes.results.writing import ARRAYS, FORMAT_VERSION, entry_name
+from jaxes.results.writing import ARRAYS, FORMAT_VERSION, entry_name, real_path
 
 
 def _from_outline(outline: Any) -> PyTree:
@@ -69,7 +69,7 @@ def _state(header: dict, recipe: str, layout: Layout, arrays: dict[str, np.ndarr
 
 def read(path: str | os.PathLike, like: PyTree = None) -> tuple[Result, dict]:
     """The result, and the file's header."""
-    with open(path, "rb") as file:
+    with real_path(path).open("rb") as file:
         try:
             with np.load(file, allow_pickle=False) as archive:
                 arrays = dict(archive)
@@ -109,8 +109,8 @@ def _result(header: dict, arrays: dict[str, np.ndarray], like: PyTree) -> Result
         return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
 
     result = Result(
-        x=layout.unflatten(arrays["x"]),
-        best_x=layout.unflatten(arrays["best_x"]),
+        x=layout.as_given(arrays["x"]),
+        best_x=layout.as_given(arrays["best_x"]),
         history=folder("history/"),
         labels=folder("labels/"),
         state=_state(header, recipe, layout, arrays) if "state" in header else None,

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,18 +11,36 @@ import numpy as np
 from jaxes.core.pytree import is_array, is_traced
 from jaxes.core.strategy import Strategy
 
+_TRACED = "(traced)"  # in place of a value that was not known
+
 
 def _plain(value: Any) -> Any:
     if isinstance(value, Strategy):
         options = {f.name: _plain(getattr(value, f.name)) for f in dataclasses.fields(value)}  # type: ignore[arg-type]
         return {"strategy": type(value).__name__, "options": options}
     if is_traced(value):
-        return None
+        return _TRACED
     return np.asarray(value).tolist() if is_array(value) else value
 
 
 def to_recipe(strategy: Strategy) -> str:
     return json.dumps(_plain(strategy))
+
+
+def traced_options(recipe: str) -> list[str]:
+    """`from_recipe` gives these their defaults."""
+    return re.findall(rf'"(\w+)": "{re.escape(_TRACED)}"', recipe)
+
+
+def agrees(stored: str, asked: str) -> bool:
+    """Whether the strategies are the same, as far as the stored one is known."""
+
+    def same(a: Any, b: Any) -> bool:
+        if isinstance(a, dict) and isinstance(b, dict):
+            return all(same(a[name], b.get(name)) for name in a)
+        return a in (_TRACED, b)
+
+    return same(json.loads(stored), json.loads(asked))
 
 
 def of_version_1(recipe: str) -> str:
@@ -42,7 +61,7 @@ def from_recipe(recipe: str) -> Strategy:
             return entry
         for kind in _descendants(Strategy):
             if kind.__name__ == entry["strategy"]:
-                return kind(**entry["options"])
+                return kind(**{k: v for k, v in entry["options"].items() if v != _TRACED})
         raise ValueError(
             f"The strategy {entry['strategy']} is unknown. Import it, or upgrade jaxes."
         )

@@ -83,7 +83,11 @@ class Result:
         if np.ndim(self.status) == 0:
             raise TypeError("This result holds one run; only a sweep's result can be indexed.")
         np.asarray(self.status)[index]  # JAX would clamp an index that is out of range
-        return tidy(map_runs(lambda leaf: leaf[index], self))
+        some = map_runs(lambda leaf: leaf[index], self)
+        if hasattr(self.x, "iloc"):
+            rows = np.arange(len(self.x))[index]
+            some = dataclasses.replace(some, x=self.x.iloc[rows], best_x=self.best_x.iloc[rows])
+        return tidy(some)
 
     def __repr__(self) -> str:
         if is_traced(self) or not (is_array(self.status) or isinstance(self.status, Status)):

@@ -21,6 +21,10 @@ def _spread(name: str, array: Any, leading: int) -> dict[str, np.ndarray]:
     }
 
 
+def _as_array(leaf: Any) -> Any:
+    return np.asarray(leaf) if isinstance(leaf, float) or hasattr(leaf, "iloc") else leaf
+
+
 def _apart(name: str, result: Any) -> str:
     """An option in the grid, such as num_parents, may have a history of the same name."""
     return f"history.{name}" if name in result.labels else name
@@ -41,7 +45,8 @@ def run_table(result: Any) -> dict[str, np.ndarray]:
             columns |= _spread(
                 _apart(name, result), np.take(np.asarray(values), -1, axis=axes), axes
             )
-    for path, leaf in jax.tree.leaves_with_path(result.x):
+    x = dict(result.x.items()) if hasattr(result.x, "iloc") else result.x
+    for path, leaf in jax.tree.leaves_with_path(jax.tree.map(_as_array, x)):
         if is_array(leaf):
             name = jax.tree_util.keystr(path, simple=True, separator=".")
             columns |= _spread(f"x.{name}" if path else "x", leaf, axes)

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxes.core.pytree import PyTree, is_array
+from jaxes.core.space.foreign import native
 
 FORMAT_VERSION = 2
 ARRAYS = ("sigma", "num_evals", "num_failed", "num_generations", "status", "best_value", "pending")
@@ -22,7 +23,9 @@ def entry_name(path: tuple) -> str:
 
 def _parameters(tree: PyTree) -> list[tuple[str, Any]]:
     return [
-        (entry_name(path), leaf) for path, leaf in jax.tree.leaves_with_path(tree) if is_array(leaf)
+        (entry_name(path), leaf)
+        for path, leaf in jax.tree.leaves_with_path(native(tree))
+        if is_array(leaf)
     ]
 
 
@@ -35,6 +38,11 @@ def _outline(tree: PyTree) -> Any:
     if type(tree) in (list, tuple):
         return {type(tree).__name__: [_outline(item) for item in tree]}
     raise TypeError(type(tree))
+
+
+def real_path(path: str | os.PathLike) -> Path:
+    """With ~ expanded and links followed, so that a write replaces the file and not the link."""
+    return Path(path).expanduser().resolve()
 
 
 def write_atomically(path: Path, arrays: dict[str, Any]) -> None:
@@ -61,7 +69,7 @@ def save(result: Any, path: str | os.PathLike, call: dict | None = None) -> None
         "parameters": [[name, leaf.shape[axes:], leaf.dtype.name] for name, leaf in parameters],
     }
     with contextlib.suppress(TypeError):  # the classes of a model cannot be stored without pickle
-        header["tree"] = _outline(result.x)
+        header["tree"] = _outline(native(result.x))
     arrays = {name: np.asarray(getattr(result, name)) for name in ARRAYS}
     wide = np.float64 if any(leaf.dtype == np.float64 for _, leaf in parameters) else np.float32
     for name in ("x", "best_x"):
@@ -79,6 +87,6 @@ def save(result: Any, path: str | os.PathLike, call: dict | None = None) -> None
             "share_keys": result.state.share_keys,
         }
         arrays |= {f"state/{name}": np.asarray(leaf) for name, leaf in _parameters(result.state)}
-    path = Path(path)
+    path = real_path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(path, {"header": np.array(json.dumps(header)), **arrays})

@@ -96,6 +96,9 @@ class Averaged(Strategy[Any]):
     def _move_to(self, search: Any, mean: Array) -> Any:
         return self.strategy._move_to(search, mean)
 
+    def _rescaled(self, search: Any, factor: Array) -> Any:
+        return self.strategy._rescaled(search, factor)
+
     def _widen(self, search: Any) -> Any:
         return self.strategy._widen(search)
 

@@ -101,6 +101,9 @@ class DiagonalES(Strategy[DiagonalESState]):
             generation=zero,
         )
 
+    def _rescaled(self, search: DiagonalESState, factor: Array) -> DiagonalESState:
+        return replace(search, sigma=factor * search.sigma, sigma0=factor * search.sigma0)
+
     def _widen(self, search: DiagonalESState) -> DiagonalESState:
         return replace(search, sigma=WIDENING * search.sigma)
 

@@ -109,6 +109,12 @@ class NoisyCMA(Strategy[PairedState]):
     def _recommend(self, search: PairedState) -> Array:
         return search.average.point
 
+    def _rescaled(self, search: PairedState, factor: Array) -> PairedState:
+        ceiling = replace(search.ceiling, height=factor * search.ceiling.height)
+        return replace(
+            search, sigma=factor * search.sigma, sigma0=factor * search.sigma0, ceiling=ceiling
+        )
+
     def _widen(self, search: PairedState) -> PairedState:
         return replace(search, sigma=WIDENING * search.sigma)
 

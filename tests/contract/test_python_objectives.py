@@ -45,7 +45,7 @@ def test_optimizer_equals_minimize_and_refuses_a_wrong_tell(es):
     optimizer = jaxes.Optimizer(X0, es, max_evals=80)
     while not optimizer.done:
         values = np.sum(optimizer.ask() ** 2, axis=1)
-        for wrong in (np.append(values, 0), values[:, None]):
+        for wrong in (np.append(values, 0), np.stack([values, values], axis=1)):
             with pytest.raises(ValueError, match=rf"shape \({len(values)},\)"):
                 optimizer.tell(wrong)
         optimizer.tell(values)

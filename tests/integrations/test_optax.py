@@ -46,7 +46,7 @@ def test_injected_sigma0_rescales_the_steps():
         return jnp.where(count < 1, 1.0, 1e-3)
 
     optimizer = optax.inject_hyperparams(as_optax)(jaxes.CMSA(tau=0.0), sigma0=sigma0, key=3)
-    assert train(optimizer, 3)[1].inner_state.run.sigma == pytest.approx(1e-3, rel=1e-4)
+    assert train(optimizer, 3)[1].inner_state.run.search.sigma == pytest.approx(1e-3, rel=1e-4)
 
 
 def test_missing_value_fn():
@@ -85,3 +85,41 @@ def test_a_growing_population_is_capped_and_training_goes_on(monkeypatch):
     monkeypatch.setattr(jaxes.integrations.optax, "_CAPACITY", 64)
     es = jaxes.PcCMSA(window=2, significance=1e-9)
     assert train(as_optax(es), 30)[1].run.num_generations == 30
+
+
+@pytest.mark.parametrize("es", [jaxes.CMSA(), jaxes.DiagonalES()])
+def test_a_schedule_may_start_at_zero_and_touch_it(es):
+    def sigma0(count):
+        return jnp.where((count == 0) | (count == 5), 0.0, 0.5)
+
+    optimizer = optax.inject_hyperparams(as_optax)(es, sigma0=sigma0)
+    assert jnp.all(train(optimizer, 1)[0] == 0)
+    w, state = train(optimizer, 80)
+    assert jnp.allclose(w, 2, atol=0.01) and state.inner_state.run.num_generations == 78
+
+
+def test_part_of_a_model_gets_a_recipe_that_works():
+    params = {"w": jnp.zeros(3), "centre": jnp.float32(2)}
+    optimizer = optax.partition(
+        {"es": as_optax(jaxes.CMSA()), "fixed": optax.set_to_zero()}, {"w": "es", "centre": "fixed"}
+    )
+    state = optimizer.init(params)
+    with pytest.raises(TypeError, match="fill them in"):
+        optimizer.update(params, state, params, value_fn=lambda p: loss(p, p["centre"]))
+
+    @jax.jit
+    def step(params, state):
+        def value_fn(candidate):
+            filled = jax.tree.map(
+                lambda whole, part: whole if isinstance(part, optax.MaskedNode) else part,
+                params,
+                candidate,
+            )
+            return loss(filled, filled["centre"])
+
+        updates, state = optimizer.update(params, state, params, value_fn=value_fn)
+        return optax.apply_updates(params, updates), state
+
+    for _ in range(60):
+        params, state = step(params, state)
+    assert jnp.allclose(params["w"], 2, atol=0.02) and params["centre"] == 2

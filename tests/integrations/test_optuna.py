@@ -1,10 +1,10 @@
-import itertools
 import math
 import pickle
 
 import pytest
 
 import jaxes
+from tests.helpers import finish, python
 
 optuna = pytest.importorskip("optuna")
 cases = pytest.importorskip("optuna.testing.pytest_samplers")
@@ -13,7 +13,7 @@ pytestmark = pytest.mark.xdist_group("optuna")
 
 
 def new_sampler():
-    return jaxes.integrations.optuna.Sampler(jaxes.CMSA(), seed=0)
+    return jaxes.integrations.optuna.Sampler(jaxes.CMA(), seed=0)
 
 
 class TestOptunasOwnCases(
@@ -53,9 +53,7 @@ def test_maximises_over_log_and_integer_ranges_despite_failures():
 
 
 def test_parallel_trials():
-    """Threads make each study random, and about one in ten misses, so three of six must not."""
-    successes = (1 for _ in range(6) if finds_the_optimum(n_jobs=3))
-    assert sum(itertools.islice(successes, 3)) == 3
+    assert finds_the_optimum(n_jobs=3)
 
 
 def test_an_abandoned_trial_does_not_block_the_search():
@@ -66,3 +64,65 @@ def test_an_abandoned_trial_does_not_block_the_search():
         if number != 3:
             study.tell(trial, (x - 1) ** 2)
     assert study.best_value < 1e-8
+
+
+def bowl(trial):
+    return sum((trial.suggest_float(f"x{i}", -5, 5) - 1) ** 2 for i in range(5))
+
+
+def points(study):
+    return [tuple(trial.params.values()) for trial in study.trials]
+
+
+def test_a_job_array_carries_on_the_one_search():
+    straight = optuna.create_study(sampler=new_sampler())
+    straight.optimize(bowl, n_trials=320)
+    jobs = optuna.create_study()
+    for _ in range(16):
+        jobs.sampler = new_sampler()
+        jobs.optimize(bowl, n_trials=20)
+    assert points(jobs) == points(straight) and len(set(points(jobs))) == 320
+    assert jobs.best_value < 5e-3
+
+
+def test_many_asks_get_distinct_points_and_the_search_goes_on():
+    study = optuna.create_study(sampler=new_sampler())
+    for _ in range(10):
+        trials = [study.ask() for _ in range(32)]
+        for trial, value in [(trial, bowl(trial)) for trial in trials]:
+            study.tell(trial, value)
+    assert len(set(points(study))) == 320 and study.best_value < 2  # random points reach 5
+
+
+def test_hyperband():
+    def trained(trial):
+        value = (trial.suggest_float("x", -5, 5) - 1) ** 2
+        for step in range(9):
+            trial.report(value + 1 / (1 + step), step)
+            if trial.should_prune():
+                raise optuna.TrialPruned
+        return value
+
+    pruner = optuna.pruners.HyperbandPruner(1, 9)
+    study = optuna.create_study(study_name="bands", sampler=new_sampler(), pruner=pruner)
+    study.optimize(trained, n_trials=200)
+    assert study.best_value < 1e-3
+
+
+WORKER = """
+import sys, optuna
+from tests.integrations.test_optuna import bowl, journal, new_sampler
+
+study = optuna.load_study(study_name="one", storage=journal(sys.argv[1]), sampler=new_sampler())
+study.optimize(bowl, n_trials=250)
+"""
+
+
+def journal(path):
+    return optuna.storages.JournalStorage(optuna.storages.journal.JournalFileBackend(str(path)))
+
+
+def test_two_processes_share_one_search(tmp_path):
+    study = optuna.create_study(study_name="one", storage=journal(tmp_path / "log"))
+    assert finish(*(python(WORKER, tmp_path / "log") for _ in range(2))) == [0, 0]
+    assert len(set(points(study))) > 480 and study.best_value < 2e-3

@@ -62,3 +62,9 @@ def test_constraints_are_refused(constraints):
 def test_unknown_option_warns():
     with pytest.warns(optimize.OptimizeWarning, match="popsize"):
         minimize(Counted(), options={"popsize": 3, "maxfev": 20})
+
+
+def test_a_start_outside_is_clipped_and_no_limit_is_accepted():
+    options = {"maxfev": np.inf, "maxiter": np.inf}
+    result = minimize(Counted(), [9, -9, 0, 0, 0], bounds=[(1, 2)] * 5, tol=1e-4, options=options)
+    np.testing.assert_allclose(result.x, 1, atol=1e-5)

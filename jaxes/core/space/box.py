@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core.pytree import frozen, is_traced
+from jaxes.core.pytree import frozen, is_array, is_traced
 from jaxes.core.space.layout import Layout, is_plain_list
 
 _LAYOUT = (
@@ -57,9 +57,12 @@ class Box:
 
 def _reads_as_pairs(bounds: Any, x0: Any) -> bool:
     """In two dimensions, whether ((a, b), (c, d)) also makes sense as SciPy's two pairs."""
-    if not is_plain_list(bounds) or np.shape(bounds) != (2, 2):
+    if not all(isinstance(side, list | tuple) and len(side) == 2 for side in bounds):
         return False
-    low, high = np.array(bounds).T
+    pairs = [(-np.inf if a is None else a, np.inf if b is None else b) for a, b in bounds]
+    if not is_plain_list(pairs) or np.shape(pairs) != (2, 2):
+        return False
+    low, high = np.array(pairs).T
     inside = True if is_traced(x0) or x0.shape != (2,) else (low <= x0) & (x0 <= high)
     return x0.shape == (2,) and bool(np.all((low < high) & inside))
 
@@ -67,7 +70,7 @@ def _reads_as_pairs(bounds: Any, x0: Any) -> bool:
 def _round_inward(layout: Layout, bound: Any, name: str, inward: float) -> Any:
     """Flatten a bound so that it still holds after rounding to each leaf's dtype."""
     parts = []
-    for exact, dtype in zip(layout.leaves(bound, name), layout.dtypes, strict=True):
+    for exact, dtype in zip(layout.leaves(bound, name, -inward), layout.dtypes, strict=True):
         xp: Any = jnp if is_traced(exact) else np
         with np.errstate(over="ignore"):
             near = exact.astype(dtype)
@@ -80,6 +83,8 @@ def _round_inward(layout: Layout, bound: Any, name: str, inward: float) -> Any:
 
 def read_bounds(bounds: Any, layout: Layout, x0: Any) -> tuple[Any, Any]:
     """Flat lower and upper bounds, checked against the flat `x0`."""
+    if is_array(bounds) and bounds.shape[:1] == (2,):  # in two dimensions, it may be pairs too
+        bounds = tuple(bounds if is_traced(bounds) else bounds.tolist())
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise ValueError(_LAYOUT)
     if _reads_as_pairs(bounds, x0) or (isinstance(bounds, list) and isinstance(bounds[0], tuple)):

@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxes.core.pytree import PyTree, is_array, is_traced
+from jaxes.core.space.foreign import in_order, labelled, labels_of, native
+from jaxes.core.values import unmasked
 
 
 def is_plain_list(tree: Any) -> bool:
@@ -35,6 +37,19 @@ def _own_dtype(leaf: Any) -> Any:
     )
 
 
+def _classes(treedef: Any) -> tuple[type, ...]:
+    node = treedef.node_data()
+    below = (kind for child in treedef.children() for kind in _classes(child))
+    return () if node is None else (node[0], *below)
+
+
+def _filled(part: Any, missing: float) -> Any:
+    """NumPy would read None as NaN."""
+    if isinstance(part, list | tuple) or getattr(part, "dtype", None) == np.dtype(object):
+        return [_filled(item, missing) for item in part]
+    return missing if part is None else part
+
+
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """The structure, shapes and dtypes of x0. Leaves such as functions ride along unchanged."""
@@ -43,9 +58,16 @@ class Layout:
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[np.dtype, ...]
     constants: tuple[tuple[int, Any], ...] = ()  # (position among the leaves, value)
+    labels: tuple | None = None  # of a pandas Series
+    # The structures of two dataclasses can compare equal, and a cache then gives one for the other.
+    classes: tuple[type, ...] = dataclasses.field(init=False, default=())
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "classes", _classes(self.treedef))
 
     @staticmethod
     def of(x0: PyTree) -> "Layout":
+        labels, x0 = labels_of(x0), native(x0)
         leaves, treedef = jax.tree.flatten(np.asarray(x0, float) if is_plain_list(x0) else x0)
         parameters = list(filter(_is_parameter, leaves))
         constants = tuple((i, leaf) for i, leaf in enumerate(leaves) if not _is_parameter(leaf))
@@ -60,13 +82,15 @@ class Layout:
         ]
         if unusable or not sum(map(np.size, parameters)):
             found = f"holds {unusable[0]!r}" if unusable else "holds none"
-            raise TypeError(f"x0 must be an array or a pytree of real numbers, but {found}.")
+            plain = any(map(dataclasses.is_dataclass, unusable))
+            mend = " Decorate its class with jax.tree_util.register_dataclass." if plain else ""
+            raise TypeError(f"x0 must be an array or a pytree of real numbers, but {found}.{mend}")
         own = [_own_dtype(leaf) for leaf in parameters]
         given = [dtype for dtype in own if dtype is not None]
         wide = np.dtype(np.float64) in given if given else jnp.result_type(float) == np.float64
         default = np.dtype(np.float64 if wide else np.float32)
         dtypes = tuple(default if dtype is None else dtype for dtype in own)
-        return Layout(treedef, tuple(map(np.shape, parameters)), dtypes, constants)
+        return Layout(treedef, tuple(map(np.shape, parameters)), dtypes, constants, labels)
 
     @property
     def size(self) -> int:
@@ -77,8 +101,9 @@ class Layout:
         """The dtype of the search: float64 if any leaf has it, else float32."""
         return np.dtype(np.float64 if np.dtype(np.float64) in self.dtypes else np.float32)
 
-    def leaves(self, tree: PyTree, name: str) -> list:
+    def leaves(self, tree: PyTree, name: str, missing: float = np.nan) -> list:
         """Broadcast a scalar or a pytree like x0 to the shapes of the parameters."""
+        tree = native(in_order(tree, self.labels, name))
         if isinstance(tree, numbers.Real) or getattr(tree, "shape", None) == ():
             parts = [tree] * len(self.shapes)
         else:
@@ -90,6 +115,7 @@ class Layout:
                 ) from error
             skipped = dict(self.constants)
             parts = [part for i, part in enumerate(parts) if i not in skipped]
+        parts = [_filled(unmasked(part), missing) for part in parts]
         xp: Any = jnp if is_traced(parts) else np
         try:
             arrays = [xp.asarray(part, self.dtype if xp is jnp else float) for part in parts]
@@ -126,8 +152,14 @@ class Layout:
             leaves.insert(position, value if constants else None)
         return jax.tree.unflatten(self.treedef, leaves)
 
+    def as_given(self, flat: Any) -> PyTree:
+        """`unflatten`, with the labels that x0 had."""
+        return labelled(self.unflatten(flat), self.labels)
+
     def coordinate_name(self, index: int) -> str:
         """How a user would spell one coordinate, such as x['mass'][2]."""
+        if self.labels is not None:
+            return f"x[{self.labels[index]!r}]"
         tree = self.unflatten(np.zeros(self.size), constants=False)
         for path, leaf in jax.tree.leaves_with_path(tree):
             if index < leaf.size:

@@ -10,6 +10,7 @@ from jax import Array
 from jaxes.core.pytree import PyTree, frozen, is_traced, static
 from jaxes.core.space.box import Box, read_bounds, within
 from jaxes.core.space.layout import Layout
+from jaxes.core.values import unmasked
 
 
 @frozen
@@ -55,10 +56,12 @@ def _read_warm_start(warm_start: Any, layout: Layout, box: tuple | None) -> tupl
     if not isinstance(warm_start, tuple | list) or len(warm_start) != 2:
         raise ValueError(f"{wanted}.")
     xp: Any = jnp if is_traced(warm_start) else np
-    values = xp.asarray(warm_start[1], layout.dtype)
+    values = xp.asarray(unmasked(warm_start[1]), layout.dtype)
     if values.ndim != 1 or not len(values):
         raise ValueError(f"{wanted}, but the values have shape {values.shape}.")
-    stacked = replace(layout, shapes=tuple((len(values), *shape) for shape in layout.shapes))
+    stacked = replace(
+        layout, shapes=tuple((len(values), *shape) for shape in layout.shapes), labels=None
+    )
     try:
         leaves = stacked.leaves(warm_start[0], "points")
     except ValueError as error:

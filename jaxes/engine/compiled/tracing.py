@@ -15,7 +15,7 @@ from jax import Array
 from jaxes.core.pytree import frozen, is_array, is_traced, static
 from jaxes.core.space.layout import Layout
 from jaxes.engine.compiled.programs import Program, contents, lift
-from jaxes.engine.objective import Function, check_one_each, check_one_number
+from jaxes.engine.objective import Function, as_entry, check_one_each, check_one_number
 
 _TRIAL_ROWS = 2  # at which a batched objective is first traced
 
@@ -71,7 +71,7 @@ def _like(value: Any, *leading: int) -> jax.ShapeDtypeStruct:
 
 
 def _trace_once(
-    function: Function, layout: Layout, key: Array, own: tuple, is_objective: bool, rows: int
+    function: Function, layout: Layout, key: Array, own: tuple, metric: str | None, rows: int
 ) -> Computation:
     """Arrays and floats among the arguments are traced too, so that no loop body bakes them in."""
     leaves, treedef = jax.tree.flatten((function.fn, function.args))
@@ -80,12 +80,16 @@ def _trace_once(
     def call(data: tuple, x: Array, key: Array, own: tuple) -> Array:
         traced = iter(data)
         fn, args = jax.tree.unflatten(treedef, [next(traced) if _is_data(a) else a for a in leaves])
-        value = dataclasses.replace(function, fn=fn, args=args)(layout.unflatten(x), key, own)
+        value = dataclasses.replace(function, fn=fn, args=args)(layout.as_given(x), key, own)
         if function.batched:
             check_one_each(value, rows)
-        elif is_objective:
+        elif metric is None:
             check_one_number(np.asarray(value) if isinstance(value, int | float) else value)
-        return jnp.reshape(value, x.shape[:-1]) if is_objective else jnp.asarray(value)
+        return (
+            jnp.reshape(value, x.shape[:-1])
+            if metric is None
+            else jnp.asarray(as_entry(metric, value))
+        )
 
     leading = (rows,) if function.batched else ()
     x = jax.ShapeDtypeStruct((*leading, layout.size), layout.dtype)
@@ -102,13 +106,13 @@ def _trace_once(
 
 
 def trace(
-    function: Function, layout: Layout, key: Array, own: tuple, is_objective: bool = False
+    function: Function, layout: Layout, key: Array, own: tuple, metric: str | None = None
 ) -> Computation:
-    """Trace twice, and refuse a function that does not come out the same."""
+    """Trace twice, and refuse a function that does not come out the same. A `metric` has a name."""
 
     def afresh(rows: int) -> Computation:
         with _epoch(next(_epochs)):
-            return _trace_once(function, layout, key, own, is_objective, rows)
+            return _trace_once(function, layout, key, own, metric, rows)
 
     first, second = afresh(_TRIAL_ROWS), afresh(_TRIAL_ROWS)
     if first.program.digest != second.program.digest or not all(

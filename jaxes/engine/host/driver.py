@@ -1,67 +1,146 @@
-"""The loop for objectives that JAX cannot trace. All runs move in step, to share the workers."""
+"""The loop for objectives that JAX cannot trace."""
 
+import collections
+import time
+import uuid
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from jaxes.core.status import Status
+from jaxes.engine.host.calls import Call, Task
 from jaxes.engine.host.stepper import Stepper
-from jaxes.engine.host.workers import Evaluate
+from jaxes.engine.host.workers import Pool, Workers
 from jaxes.engine.job import Job
 from jaxes.engine.place import Place
 from jaxes.engine.runs import Runs
 from jaxes.engine.watch import Watch
 from jaxes.results.result import Result
 
+_LOOK_SECONDS = 0.05  # between looks at the clock and at Ctrl-C, while workers compute
+_GRACE_SECONDS = 1.0  # that calls in flight get after either
 
-def run_on_host(
-    job: Job,
-    place: Place,
-    evaluate: Evaluate,
-    num_workers: int,
-    runs: Runs,
-    watch: Watch,
-    snapshot: Callable[[], Result],
-) -> None:
-    """Step until all runs end or `watch` halts them. However it ends, `runs` holds all values."""
-    steppers = [Stepper(job, place, runs, i) for i in range(len(runs.sizes))]
-    keyed, budget = job.objective.position is not None, int(job.goal.max_evals)
-    wanted: list[tuple[Stepper, Any]] = []
+Ticket = tuple[Stepper, Any]  # a run, and the row or rows of one call
 
-    def calls(stepper: Stepper) -> list:
-        """The open row, or rows, of each call of the objective."""
+
+class HostDriver:
+    def __init__(self, job: Job, place: Place, workers: Workers, pool: Pool | None) -> None:
+        self.job, self.place, self.workers, self.pool = job, place, workers, pool
+        self.call = Call(job.objective)
+
+    def run(self, runs: Runs, watch: Watch, snapshot: Callable[[], Result]) -> None:
+        """Step until all runs end or `watch` halts them. However it ends, `runs` has all values."""
+        self.steppers = [Stepper(self.job, self.place, runs, i) for i in range(len(runs.sizes))]
+        self.watch, self.snapshot = watch, snapshot
+        try:
+            if self.pool is None:
+                self._in_step()
+            else:
+                self._freely(self.pool)
+        finally:
+            self._sync()
+
+    def _in_step(self) -> None:
+        """All runs take a round together, here or through a map."""
+        while not self.watch.halted() and (active := [s for s in self.steppers if not s.done]):
+            tickets = [ticket for stepper in active for ticket in self._tickets(stepper)]
+            with self.watch.ctrl_c.raising(True):
+                if self.workers.map is None:
+                    self._call_here(tickets)
+                else:
+                    self._call_through_map(tickets)
+            for stepper in active:
+                if not len(stepper.open_rows):
+                    stepper.advance()
+            self._look()
+
+    def _call_here(self, tickets: list[Ticket]) -> None:
+        for ticket in tickets:
+            self._deliver(ticket, self.call(self._task(ticket)))
+            if self.watch.halted():
+                return
+
+    def _call_through_map(self, tickets: list[Ticket]) -> None:
+        errors, tasks = [], [self._task(ticket, uuid.uuid4().hex) for ticket in tickets]
+        for ticket, sent in zip(tickets, self.workers.map(self.call.caught, tasks), strict=True):
+            outcome = sent.result() if hasattr(sent, "result") else sent
+            if isinstance(outcome, Exception):
+                errors.append(outcome)
+            else:
+                self._deliver(ticket, outcome)
+        if errors:
+            raise errors[0]
+
+    def _freely(self, pool: Pool) -> None:
+        """Each run goes on as soon as its own values are in."""
+        queue: collections.deque[Ticket] = collections.deque()
+        errors: list[BaseException] = []
+        due, num_rounds = list(self.steppers), 0
+        while True:
+            for stepper in due:
+                while not stepper.done and not len(stepper.open_rows):
+                    stepper.advance()
+                    num_rounds += 1
+                queue.extend(self._tickets(stepper))
+            if num_rounds >= max(1, sum(not stepper.done for stepper in self.steppers)):
+                num_rounds = 0
+                self._look()
+            if errors or self.watch.halted() or not (queue or pool.owes_values):
+                break
+            while queue and pool.has_room:
+                ticket = queue.popleft()
+                pool.submit(self._task(ticket, uuid.uuid4().hex), ticket)
+            due = self._collect(pool, errors)
+        self._drain(pool, errors)
+        # Ctrl-C in a terminal also reaches the workers, and whatever they raise then is no news.
+        if errors and not self.watch.ctrl_c.pressed:
+            raise errors[0]
+
+    def _drain(self, pool: Pool, errors: list[BaseException]) -> None:
+        """Keep the values of the calls in flight, unless time is up."""
+        end = float("inf")
+        while pool.owes_values and time.monotonic() < end:
+            self._collect(pool, errors)
+            if self.watch.halted() and self.watch.stop is not Status.STOPPED:
+                end = min(end, time.monotonic() + _GRACE_SECONDS)
+
+    def _collect(self, pool: Pool, errors: list[BaseException]) -> list[Stepper]:
+        """Take in what has finished, and give the runs whose rounds that completes."""
+        touched = {}
+        for ticket, outcome in pool.collect(_LOOK_SECONDS):
+            if isinstance(outcome, BaseException):
+                errors.append(outcome)
+            else:
+                self._deliver(ticket, outcome)
+                touched[ticket[0].index] = ticket[0]
+        return [stepper for stepper in touched.values() if not len(stepper.open_rows)]
+
+    def _tickets(self, stepper: Stepper) -> list[Ticket]:
         rows = stepper.open_rows
-        if not job.objective.batched or not len(rows):
-            return rows.tolist()
-        parts = max(num_workers, -(-len(rows) // stepper.round.turn.block))
-        return np.array_split(rows, min(parts, len(rows)))
+        if not self.job.objective.batched or not len(rows):
+            return [(stepper, row) for row in rows.tolist()]
+        parts = max(self.workers.count, -(-len(rows) // stepper.round.turn.block))
+        return [(stepper, some) for some in np.array_split(rows, min(parts, len(rows)))]
 
-    def deliver(i: int, value: Any) -> bool:
-        stepper, row = wanted[i]
-        stepper.round.values[row] = value
-        watch.save_if_due(synced_snapshot)
-        return watch.halted()
+    def _task(self, ticket: Ticket, name: str = "") -> Task:
+        stepper, rows = ticket
+        words = stepper.round.key_words[rows]
+        return Task(stepper.x(rows), words, stepper.key_kind, stepper.own_args, name)
 
-    def progress() -> int:
-        return sum(budget if stepper.done else stepper.round.num_evals for stepper in steppers)
+    def _deliver(self, ticket: Ticket, value: Any) -> None:
+        ticket[0].round.values[ticket[1]] = value
+        self.watch.save_if_due(self._current)
 
-    def sync() -> None:
-        for stepper in steppers:
+    def _look(self) -> None:
+        budget = int(self.job.goal.max_evals)
+        spent = (budget if s.done else s.round.num_evals for s in self.steppers)
+        self.watch(lambda: sum(spent), self._current)
+
+    def _sync(self) -> None:
+        for stepper in self.steppers:
             stepper.sync()
 
-    def synced_snapshot() -> Result:
-        sync()
-        return snapshot()
-
-    try:
-        while not watch.halted() and (active := [s for s in steppers if not s.done]):
-            wanted = [(s, row) for s in active for row in calls(s)]
-            tasks = ((s.x(row), s.key(row) if keyed else None, s.own_args) for s, row in wanted)
-            with watch.ctrl_c.raising(True):
-                evaluate(tasks, deliver)
-            for stepper in active:
-                if watch.stop is None or not np.isnan(stepper.round.values).any():
-                    stepper.advance()
-            watch(progress, synced_snapshot)
-    finally:
-        sync()
+    def _current(self) -> Result:
+        self._sync()
+        return self.snapshot()

@@ -13,6 +13,7 @@ from jaxes.core.pytree import PyTree
 from jaxes.core.space.space import Start
 from jaxes.core.state import MAX_EVALS
 from jaxes.core.strategy import Strategy
+from jaxes.core.values import as_values
 from jaxes.engine.host.stepper import Stepper
 from jaxes.engine.job import Goal
 from jaxes.engine.origin import Origin
@@ -92,35 +93,55 @@ class Optimizer:
         self._stepper.sync()
         reached = self._stepper.round.num_evals
         length = self._plan.budget if self._budgeted else max(1, reached)
-        return self._plan.snapshot(self._stepper.runs, max_evals=length)[0]
+        return self._plan.present(self._plan.snapshot(self._stepper.runs, max_evals=length))
 
     @property
     def keys(self) -> Array:
         """A JAX key for each point that `ask` gives. Only under `share_keys` are some equal."""
         return self._stepper.key(self._stepper.open_rows)
 
+    @property
+    def rows(self) -> np.ndarray:
+        """The number of each point that `ask` gives, which it keeps until the round ends."""
+        return self._stepper.open_rows
+
     def ask(self) -> PyTree:
-        """The points to evaluate: like x0, with a leading axis. Asking again gives the same."""
+        """The points still open: like x0, with a leading axis. Asking again gives the same."""
         if self.done:
             raise RuntimeError(f"The run has ended, as `done` shows. {self.result.message}")
         self._asked = True
         return self._stepper.x(self._stepper.open_rows)
 
-    def tell(self, values: Any) -> None:
-        """One value for each point asked, in order. Give NaN or None for a failed evaluation."""
+    def tell(self, values: Any, rows: Any = None) -> None:
+        """One value for each point asked, in order. Give NaN or None for a failed evaluation.
+
+        To tell only some, name their `rows`, as the property gave them when the points were asked.
+        """
         if not self._asked or self.done:
             raise RuntimeError(
                 "This batch is stale: it was told already, or never asked. Call ask first."
             )
-        values, rows = np.asarray(values, float), self._stepper.open_rows
-        if values.shape != rows.shape and (values.shape, len(rows)) != ((), 1):
+        rows = self.rows if rows is None else self._checked(rows)
+        if (numbers := as_values(values, len(rows))) is None:
             raise ValueError(
                 f"tell needs one value for each point asked, shape {rows.shape}, but got shape "
-                f"{values.shape}. Give NaN for a failed evaluation."
+                f"{getattr(values, 'shape', None) or np.shape(np.array(values, object))}. "
+                "Give NaN for a failed evaluation, or name the rows."
             )
-        self._stepper.round.values[rows] = np.where(np.isfinite(values), values, np.inf)
-        self._stepper.advance()
-        self._asked = False
+        self._stepper.round.values[rows] = numbers
+        if not len(self.rows):
+            self._stepper.advance()
+            self._asked = False
+
+    def _checked(self, given: Any) -> np.ndarray:
+        rows = np.atleast_1d(given)
+        whole = rows.ndim == 1 and (rows.dtype.kind in "iu" or not len(rows))
+        if not whole or len(np.intersect1d(rows, self.rows)) < len(rows):
+            raise ValueError(
+                f"rows must name open rows of this round, each once, but is {given!r}. "
+                f"Open are {self.rows.tolist()}; the others have been told."
+            )
+        return rows.astype(int)
 
     def __getstate__(self) -> dict[str, Any]:
         """The arguments that go on from the present result."""
@@ -140,7 +161,7 @@ class Optimizer:
 
 def _options(start: Start, maximize: bool, goal: Goal, budgeted: bool) -> dict[str, Any]:
     return {
-        "x0": start.layout.unflatten(start.x),
+        "x0": start.layout.as_given(start.x),
         "maximize": maximize,
         "max_evals": int(goal.max_evals) if budgeted else None,
         "target": None if np.isnan(goal.target) else goal.target,

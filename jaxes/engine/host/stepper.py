@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -11,9 +10,11 @@ from jaxes.core import hooks
 from jaxes.core.pytree import PyTree
 from jaxes.core.state import State
 from jaxes.core.strategy import Strategy
+from jaxes.engine.host.calls import key_from
 from jaxes.engine.host.packing import Packing
 from jaxes.engine.host.turns import Turn, shape_for, turn_for
 from jaxes.engine.job import Job
+from jaxes.engine.objective import as_entry
 from jaxes.engine.place import Place
 from jaxes.engine.runs import Runs
 from jaxes.results import history
@@ -30,7 +31,7 @@ def measure(job: Job, own: tuple, state: State, place: Place) -> dict[str, np.nd
     with place.entered():
         entry, x, key = _observe(job.strategy, state)
     point, layout = np.asarray(x), state.space.layout
-    measured = {name: f(layout.unflatten(point), key, own) for name, f in job.metrics.items()}
+    measured = {k: as_entry(k, f(layout.as_given(point), key, own)) for k, f in job.metrics.items()}
     return {name: np.asarray(value) for name, value in (entry | measured).items()}
 
 
@@ -72,17 +73,14 @@ class Stepper:
         """A copy of some points of the round, which the objective is free to change."""
         if isinstance(rows, int):
             number, place = divmod(rows, self.round.turn.block)
-            return self.layout.unflatten(self._block(number)[place].copy())
+            return self.layout.as_given(self._block(number)[place].copy())
         numbers, places = np.divmod(rows, self.round.turn.block)
         parts = [self._block(int(i))[places[numbers == i]] for i in np.unique(numbers)]
-        return self.layout.unflatten(np.concatenate(parts))
+        return self.layout.as_given(np.concatenate(parts))
 
     def key(self, rows: int | np.ndarray) -> Array:
         with self.place.entered():
-            words = jnp.asarray(self.round.key_words[rows])
-            if self.key_kind is None:
-                return words
-            return jax.random.wrap_key_data(words, impl=self.key_kind)
+            return key_from(self.round.key_words[rows], self.key_kind)
 
     def advance(self) -> None:
         """Tell the values, which are all finished, and open the next round."""

@@ -1,127 +1,196 @@
-"""Calls a Python objective on many points, here or through an executor, once each."""
+"""Pools that make calls of a Python objective side by side, and give values as they finish."""
 
 import contextlib
+import dataclasses
+import math
 import numbers
-import uuid
-from collections.abc import Callable, Iterable, Iterator
+import os
+import threading
+import time
+from collections.abc import Callable, Iterator
 from typing import Any
 
-import jax
-import numpy as np
-
-from jaxes.core.checks import check_count
-from jaxes.core.pytree import is_array
-from jaxes.engine.objective import Function, check_one_each, check_one_number
+from jaxes.core.checks import check_count, check_positive
+from jaxes.engine.host.calls import Call, Task
 from jaxes.engine.xla import num_cores
 
-# The evaluations to make, as (x, key, the run's own args), and where to deliver the value of the
-# i-th one. A delivery returns True to stop early.
-Tasks = Iterable[tuple[Any, Any, tuple]]
-Deliver = Callable[[int, Any], bool]
-Evaluate = Callable[[Tasks, Deliver], None]
+_PATIENCE = 10  # times eval_timeout, for an executor whose workers all hang
 
 
-class Call:
-    """The objective as a function of one task. It pickles if the objective does."""
+@dataclasses.dataclass(frozen=True)
+class Workers:
+    """`given` is a count of processes (−1 for all cores), an executor, or a map-like callable."""
 
-    def __init__(self, function: Function) -> None:
-        self.function = function
+    given: Any
+    timeout: float | None
 
-    def __call__(self, task: tuple) -> Any:
-        value = self.function(*task[:3])
-        if self.function.batched:
-            values = np.asarray(value)
-            check_one_each(values, len(next(filter(is_array, jax.tree.leaves(task[0])))))
-            values = values.astype(float).reshape(-1)
-            return np.where(np.isfinite(values), values, np.inf)
-        if not isinstance(value, float):
-            array = np.asarray(value) if isinstance(value, numbers.Real) else value
-            check_one_number(array)
-            value = float(array.item())
-        return value if abs(value) < np.inf else np.inf
+    def __post_init__(self) -> None:
+        check_positive("eval_timeout", self.timeout)
+        if isinstance(self.given, numbers.Integral):
+            check_count("workers", self.count)
+        elif self.given is not None and not hasattr(self.given, "submit"):
+            if not callable(self.map):
+                raise TypeError(
+                    "workers must be a count, an executor or a map-like callable, not "
+                    f"{self.given!r}."
+                )
+            if self.timeout is not None:
+                raise ValueError("A map cannot give up on one call: pass a count or an executor.")
 
-    def caught(self, task: tuple) -> float | Exception:
-        """For `map`, where a raised error would take the other values with it."""
+    @property
+    def count(self) -> int:
+        """Among how many a batched round is split. An executor of the user's gets it whole."""
+        if not isinstance(self.given, numbers.Integral):
+            return 1
+        return num_cores() if self.given == -1 else int(self.given)
+
+    @property
+    def are_wanted(self) -> bool:
+        return self.given not in (None, 1) or self.timeout is not None
+
+    @property
+    def map(self) -> Any:
+        """The map-like callable, if that was given."""
+        if isinstance(self.given, numbers.Integral | None) or hasattr(self.given, "submit"):
+            return None
+        return getattr(self.given, "map", self.given)
+
+    @contextlib.contextmanager
+    def pool(self, call: Call) -> Iterator["Pool | None"]:
+        if not self.are_wanted or self.map is not None:
+            yield None
+            return
+        timeout = self.timeout or math.inf
+        pool = (
+            Pool(call, timeout, self.given)
+            if hasattr(self.given, "submit")
+            else OwnPool(call, timeout, self.count)
+        )
         try:
-            return self(task)
-        except Exception as error:
-            return error
+            yield pool
+        finally:
+            pool.close()
 
 
-def _unique(tasks: Tasks) -> list[tuple]:
-    """Dask merges calls with equal arguments, but each repeat of a noisy point must be made."""
-    return [(*task, uuid.uuid4().hex) for task in tasks]
+@dataclasses.dataclass(eq=False)
+class _Flight:
+    future: Any
+    ticket: Any  # None if no value is wanted of it
+    deadline: float
+    executor: Any
 
 
-def _serially(call: Call) -> Evaluate:
-    def evaluate(tasks: Tasks, deliver: Deliver) -> None:
-        for i, task in enumerate(tasks):
-            if deliver(i, call(task)):
-                return
+class Pool:
+    """A user's executor. A call that runs out of time is given up, but keeps its worker."""
 
-    return evaluate
+    def __init__(self, call: Call, timeout: float, executor: Any) -> None:
+        self.call, self.timeout, self.executor = call, timeout, executor
+        self.flights: list[_Flight] = []
+        self.capacity, self._news = _capacity(executor), threading.Event()
+
+    @property
+    def has_room(self) -> bool:
+        return len(self.flights) < self.capacity
+
+    @property
+    def owes_values(self) -> bool:
+        return any(flight.ticket is not None for flight in self.flights)
+
+    def submit(self, task: Task, ticket: Any) -> None:
+        self._launch(self._free_executor(), self.call, task, ticket, self.timeout)
+
+    def collect(self, wait: float) -> list[tuple[Any, Any]]:
+        """The tickets of the calls that have ended, each with its value or its error."""
+        soonest = min((flight.deadline for flight in self.flights), default=math.inf)
+        self._news.wait(max(0, min(wait, soonest - time.monotonic())))
+        self._news.clear()
+        ended = []
+        for flight in list(self.flights):
+            if flight.future.done():
+                self.flights.remove(flight)
+                outcome = _outcome(flight.future)
+                if flight.ticket is not None or self._is_broken(outcome):
+                    ended.append((flight.ticket, outcome))
+            elif time.monotonic() >= flight.deadline:
+                if flight.ticket is not None:
+                    ended.append((flight.ticket, math.inf))
+                ended += self._give_up(flight)
+        return ended
+
+    def close(self) -> None:
+        for flight in self.flights:
+            flight.future.cancel()
+
+    def _launch(self, executor: Any, fn: Callable, item: Any, ticket: Any, limit: float) -> None:
+        future = executor.submit(fn, item)
+        self.flights.append(_Flight(future, ticket, time.monotonic() + limit, executor))
+        if hasattr(future, "add_done_callback"):
+            future.add_done_callback(lambda _: self._news.set())
+
+    def _free_executor(self) -> Any:
+        return self.executor
+
+    def _is_broken(self, outcome: Any) -> bool:
+        """Whether the end of a call that was not waited for is news."""
+        return False
+
+    def _give_up(self, flight: _Flight) -> list[tuple[Any, Any]]:
+        stuck = flight.ticket is None and not self.has_room and not self.owes_values
+        flight.ticket, flight.deadline = None, time.monotonic() + _PATIENCE * self.timeout
+        flight.future.cancel()
+        message = (
+            "Every worker of the executor hangs in a call that passed eval_timeout, and jaxes "
+            "cannot end those. Pass a count as workers, and it replaces them."
+        )
+        return [(None, TimeoutError(message))] if stuck else []
 
 
-def _by_submitting(call: Call, executor: Any) -> Evaluate:
-    def evaluate(tasks: Tasks, deliver: Deliver) -> None:
-        open_futures = dict(enumerate(executor.submit(call, task) for task in _unique(tasks)))
-        try:
-            for i in list(open_futures):
-                stop = deliver(i, open_futures[i].result())
-                del open_futures[i]
-                if stop:
-                    return
-        finally:  # drop what has not begun, and keep what has
-            begun = [(i, f) for i, f in open_futures.items() if f.done() or not f.cancel()]
-            for i, future in begun:
-                with contextlib.suppress(BaseException):
-                    deliver(i, future.result())
+class OwnPool(Pool):
+    """An executor for each process, so that one that hangs can be replaced alone."""
 
-    return evaluate
+    def __init__(self, call: Call, timeout: float, count: int) -> None:
+        super().__init__(call, timeout, None)
+        self.capacity, self.executors = count, list[Any]()
+        for _ in range(count):
+            self._start()
 
+    def close(self) -> None:
+        for executor in self.executors:
+            executor.shutdown(kill_workers=any(f.executor is executor for f in self.flights))
 
-def _by_mapping(call: Call, map_like: Callable) -> Evaluate:
-    def evaluate(tasks: Tasks, deliver: Deliver) -> None:
-        errors = []
-        for i, outcome in enumerate(map_like(call.caught, _unique(tasks))):
-            outcome = outcome.result() if hasattr(outcome, "result") else outcome
-            if isinstance(outcome, Exception):
-                errors.append(outcome)
-            else:
-                deliver(i, outcome)
-        if errors:
-            raise errors[0]
-
-    return evaluate
-
-
-def num_workers(workers: Any) -> int:
-    """Among how many a batched round is split. An executor of the user's gets it whole."""
-    if not isinstance(workers, numbers.Integral):
-        return 1
-    return num_cores() if workers == -1 else int(workers)
-
-
-@contextlib.contextmanager
-def evaluator(function: Function, workers: Any) -> Iterator[Evaluate]:
-    """`workers` is a count of processes (−1 for all cores), an executor, or a map-like callable."""
-    call = Call(function)
-    if workers is None or (isinstance(workers, numbers.Integral) and workers == 1):
-        yield _serially(call)
-    elif isinstance(workers, numbers.Integral):
+    def _start(self) -> None:
         # Forking a process that runs JAX can deadlock. loky spawns, and also ships lambdas and
         # functions defined in a notebook.
         from loky import ProcessPoolExecutor
 
-        count = num_workers(workers)
-        check_count("workers", count)
-        with ProcessPoolExecutor(count) as pool:
-            yield _by_submitting(call, pool)
-    elif hasattr(workers, "submit"):
-        yield _by_submitting(call, workers)
-    elif hasattr(workers, "map") or callable(workers):
-        yield _by_mapping(call, getattr(workers, "map", workers))
-    else:
-        raise TypeError(
-            f"workers must be a count, an executor or a map-like callable, not {workers!r}."
-        )
+        name = "XLA_PYTHON_CLIENT_PREALLOCATE"  # or the first worker takes most of a shared GPU
+        self.executors.append(ProcessPoolExecutor(1, env={name: os.environ.get(name, "false")}))
+        # Starting, and importing what the objective needs, does not count as time of a call.
+        self._launch(self.executors[-1], callable, self.call, None, math.inf)
+
+    def _free_executor(self) -> Any:
+        busy = [flight.executor for flight in self.flights]
+        return next(executor for executor in self.executors if executor not in busy)
+
+    def _is_broken(self, outcome: Any) -> bool:
+        return isinstance(outcome, BaseException)
+
+    def _give_up(self, flight: _Flight) -> list[tuple[Any, Any]]:
+        self.flights.remove(flight)
+        self.executors.remove(flight.executor)
+        flight.executor.shutdown(kill_workers=True)
+        self._start()
+        return []
+
+
+def _outcome(future: Any) -> Any:
+    try:
+        return future.result()
+    except BaseException as error:  # also Ctrl-C in a worker, and a cancellation
+        return error
+
+
+def _capacity(executor: Any) -> float:
+    """How many calls it runs at once. One that does not say gets all, as does a Dask cluster that
+    may grow to meet them."""
+    return getattr(executor, "_max_workers", None) or math.inf

@@ -1,0 +1,63 @@
+"""One call of a Python objective, in this process or in a worker."""
+
+import contextlib
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxes.core.precision import enable_x64
+from jaxes.core.values import as_value, as_values
+from jaxes.engine.objective import Function, not_one_each
+
+
+class Task(NamedTuple):
+    """Plain NumPy, so that receiving it starts no JAX backend."""
+
+    x: Any
+    key_words: np.ndarray
+    key_kind: str | None
+    own_args: tuple
+    name: str = ""  # Dask merges calls with equal arguments, but each repeat must be made
+
+
+def key_from(words: np.ndarray, kind: str | None) -> Array:
+    array = jnp.asarray(words)
+    return array if kind is None else jax.random.wrap_key_data(array, impl=kind)
+
+
+class Call:
+    """The objective as a function of one task. It pickles if the objective does."""
+
+    def __init__(self, function: Function) -> None:
+        self.function, self.x64 = function, jax.config.read("jax_enable_x64")
+
+    def __call__(self, task: Task) -> float | np.ndarray:
+        key = None if self.function.position is None else _on_cpu(task)
+        differs = self.x64 != jax.config.read("jax_enable_x64")  # in another thread or process
+        with enable_x64(self.x64) if differs else contextlib.nullcontext():
+            value = self.function(task.x, key, task.own_args)
+        if not self.function.batched:
+            return as_value(value)
+        if (values := as_values(value, len(task.key_words))) is None:
+            raise not_one_each(value, len(task.key_words))
+        return values
+
+    def caught(self, task: Task) -> float | np.ndarray | Exception:
+        """For `map`, where a raised error would take the other values with it."""
+        try:
+            return self(task)
+        except Exception as error:
+            return error
+
+
+def _on_cpu(task: Task) -> Array:
+    """The first array on a GPU would reserve most of its memory."""
+    try:
+        cpu = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS can leave the CPU out
+        cpu = None
+    with jax.default_device(cpu):
+        return key_from(task.key_words, task.key_kind)

@@ -1,0 +1,137 @@
+"""A search that any process rebuilds from a study's trials, and so shares with all others.
+
+The strategy's points follow from its key and the values told so far. A trial belongs to the point
+that its parameters equal. So the trials are the whole state, and nothing else is stored.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxes.engine.host.optimizer import Optimizer
+
+_SAME = 1e-10  # of a range; another machine may round a point differently
+
+
+def _ends(distribution: Any) -> tuple[float, float]:
+    """The range on the search's scale, widened so that the outermost steps get a full share."""
+    half = (distribution.step or 0) / 2
+    low, high = distribution.low - half, distribution.high + half
+    return (math.log(low), math.log(high)) if distribution.log else (low, high)
+
+
+def to_unit(distribution: Any, value: float) -> float:
+    low, high = _ends(distribution)
+    value = min(max(value, distribution.low), distribution.high)
+    return min(max(((math.log(value) if distribution.log else value) - low) / (high - low), 0), 1)
+
+
+def from_unit(distribution: Any, unit: float) -> float:
+    low, high = _ends(distribution)
+    value = low + float(unit) * (high - low)
+    value = math.exp(value) if distribution.log else value
+    if step := distribution.step:
+        value = distribution.low + round((value - distribution.low) / step) * step
+    return min(max(value, distribution.low), distribution.high)
+
+
+def loss_of(trial: Any, sign: float) -> float:
+    """A trial that failed or was pruned has none."""
+    return sign * trial.value if trial.state.name == "COMPLETE" else math.nan
+
+
+class Search:
+    """Runs in the unit cube, one after another, of which the first starts from `anchor`."""
+
+    def __init__(
+        self, start: Callable[[list, int], Optimizer], space: dict, anchor: Any, sign: float
+    ) -> None:
+        self.start, self.space, self.sign, self.best = start, space, sign, anchor
+        self.num_rounds = self.num_runs = 0
+        self.used = {anchor.number}
+        self._places: dict[int, np.ndarray] = {}
+        self._restart()
+
+    def catch_up(self, finished: list) -> None:
+        """Tell all that these trials, in the order of their ends, have to say."""
+        while True:
+            fresh = [trial for trial in finished if trial.number not in self.used]
+            told = self._holders(fresh)
+            if not told:
+                return
+            self.used |= {trial.number for trial in told.values()}
+            losses = [loss_of(trial, self.sign) for trial in told.values()]
+            self.best = min(
+                [self.best, *told.values()],
+                key=lambda trial: np.nan_to_num(loss_of(trial, self.sign), nan=np.inf),
+            )
+            self.optimizer.tell(losses, rows=list(told))
+            if len(told) == len(self.points):
+                self.num_rounds += 1
+            if self.optimizer.done:
+                self._restart()
+            else:
+                self._ask()
+
+    def has_begun(self, running: list) -> bool:
+        return len(self.used) > 1 or bool(self._holders(running))
+
+    def lend(self, number: int, running: list, finished: list) -> dict[str, float]:
+        """The parameters of trial `number`, which waits for no other.
+
+        Earlier trials that are about to take a point leave it theirs. If none is left it gets a
+        spare point, unless a holder has been overtaken by a round's worth of later trials.
+        """
+        ends = np.array([trial.number for trial in finished])
+        alive = [t for t in running if np.sum(ends > t.number) < self.round_size]
+        held = self._holders(alive)
+        ahead = sum(t.number < number and not t.params.keys() & self.space.keys() for t in alive)
+        free = [point for row, point in self.points.items() if row not in held]
+        unit = free[ahead] if ahead < len(free) else self._spare(number)
+        return {
+            name: from_unit(d, u) for (name, d), u in zip(self.space.items(), unit, strict=True)
+        }
+
+    def _spare(self, number: int) -> np.ndarray:
+        """A new draw from about the round's distribution. The strategy is not told its value."""
+        rng, result = np.random.default_rng(number), self.optimizer.result
+        return np.clip(result.x + result.sigma * rng.normal(size=len(self.space)), 0, 1)
+
+    def _restart(self) -> None:
+        x0 = np.nan_to_num(self._place(self.best), nan=0.5).tolist()
+        self.optimizer, self.num_runs = self.start(x0, self.num_runs), self.num_runs + 1
+        self._ask()
+
+    def _ask(self) -> None:
+        points, rows = self.optimizer.ask(), self.optimizer.rows
+        self.round_size = int(rows[-1]) + 1
+        rounded = [
+            [to_unit(d, from_unit(d, u)) for d, u in zip(self.space.values(), x, strict=True)]
+            for x in points
+        ]
+        self.points = dict(zip(rows.tolist(), points, strict=True))
+        self._rounded = np.array(rounded)
+
+    def _place(self, trial: Any) -> np.ndarray:
+        """NaN for the parameters that it has not asked for."""
+        if trial.number in self._places:
+            return self._places[trial.number]
+        params = trial.params
+        place = np.array(
+            [to_unit(d, params[k]) if k in params else np.nan for k, d in self.space.items()]
+        )
+        if trial.state.is_finished():
+            self._places[trial.number] = place
+        return place
+
+    def _holders(self, trials: list) -> dict[int, Any]:
+        """For each open row, the first of `trials` that is at its point and holds no other."""
+        places = np.reshape([self._place(trial) for trial in trials], (-1, len(self.space)))
+        available, holders = ~np.isnan(places).all(axis=1), {}
+        for row, point in zip(self.points, self._rounded, strict=True):
+            matches = np.flatnonzero(available & ~(abs(places - point) > _SAME).any(axis=1))
+            if len(matches):
+                holders[row], available[matches[0]] = trials[matches[0]], False
+        return holders

@@ -1,0 +1,117 @@
+"""Workers that are slow or hang. A call that hangs waits for an event, so no test races a clock."""
+
+import concurrent.futures
+import os
+import signal
+import threading
+import time
+import types
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxes
+from jaxes import Status
+from jaxes.engine import watch
+from tests.helpers import squares
+
+X0 = np.full(5, 2.0)
+pytestmark = pytest.mark.xdist_group("workers")
+
+
+def minimize(fn, max_evals=24, **options):
+    return jaxes.minimize(fn, X0, jaxes.CMSA(), max_evals=max_evals, jit=False, **options)
+
+
+def first_point(**options):
+    return jaxes.Optimizer(X0, jaxes.CMSA(), **options).ask()[0]
+
+
+@pytest.fixture
+def threads():
+    with concurrent.futures.ThreadPoolExecutor(2) as pool:
+        pool.release = threading.Event()
+        yield pool
+        pool.release.set()
+
+
+def hangs_in_a_process(folder):
+    first = first_point()
+
+    def fn(x):
+        if np.array_equal(x, first):
+            (folder / "hung").write_text(str(os.getpid()))
+            time.sleep(600)
+        return float(x @ x)
+
+    return fn
+
+
+def assert_gone(folder):
+    with pytest.raises(ProcessLookupError):
+        os.kill(int((folder / "hung").read_text()), 0)
+
+
+def test_a_call_that_passes_eval_timeout_fails_and_its_worker_is_replaced(tmp_path):
+    result = minimize(hangs_in_a_process(tmp_path), eval_timeout=2)
+    assert (result.num_evals, result.num_failed) == (24, 1)
+    assert_gone(tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore:Interrupted")
+@pytest.mark.parametrize("status", [Status.TIME_LIMIT, Status.INTERRUPTED])
+def test_a_hung_worker_blocks_no_halt_and_the_other_values_are_kept(status, tmp_path, monkeypatch):
+    def clock():
+        """Time is up, or Ctrl-C is pressed, once the checkpoint holds all but the hung call."""
+        path = tmp_path / "run.npz"
+        due = path.exists() and (tmp_path / "hung").exists() and jaxes.load(path).num_evals == 11
+        if due and status is Status.INTERRUPTED and not pressed:
+            pressed.append(signal.raise_signal(signal.SIGINT))
+        return 100.0 * (due and status is Status.TIME_LIMIT)
+
+    pressed, before = [], signal.signal(signal.SIGINT, signal.default_int_handler)
+    monkeypatch.setattr(watch, "time", types.SimpleNamespace(monotonic=clock))
+    options = {"checkpoint": tmp_path / "run.npz", "checkpoint_interval": 0, "time_limit": 10}
+    result = minimize(hangs_in_a_process(tmp_path), workers=2, **options)
+    signal.signal(signal.SIGINT, before)
+    assert (result.status, result.num_evals, result.num_failed) == (status, 11, 0)
+    assert_gone(tmp_path)
+    np.testing.assert_array_equal(jaxes.Optimizer(X0, resume=result).rows, [0])
+
+
+def test_a_slow_call_holds_up_its_own_run_only_and_no_call_is_queued(threads):
+    def fn(x, run):
+        calls.append(run)
+        queued.append(threads._work_queue.qsize())
+        if run == 0 and calls.count(0) == 1:
+            assert threads.release.wait(60)
+        if calls.count(1) == 60:
+            threads.release.set()
+        return squares(x)
+
+    calls, queued, options = [], [], {"max_evals": 60, "jit": False, "workers": threads}
+    runs = jaxes.sweep(fn, X0, jaxes.CMSA(), num_runs=2, per_run_args=([0, 1],), **options)
+    assert np.all(runs.num_evals == 60) and calls[:72].count(1) == 60 and max(queued) <= 1
+
+
+def test_an_executor_whose_workers_all_hang_raises_with_the_result_so_far(threads):
+    with pytest.raises(TimeoutError, match="cannot end those") as caught:
+        minimize(lambda x: threads.release.wait(60), workers=threads, eval_timeout=0.05)
+    assert caught.value.partial_result.num_failed == 2
+
+
+@pytest.mark.parametrize("count", [None, 2])
+def test_workers_compute_in_the_callers_precision(x64, count, threads):
+    def fn(x, key):
+        assert key.devices().pop().platform == "cpu"
+        return jnp.sum(jnp.asarray(x) ** 2)
+
+    result = minimize(fn, workers=count or threads)
+    assert result.best_value == pytest.approx(squares(result.best_x), rel=1e-14)
+
+
+@pytest.mark.parametrize("options", [{"workers": map}, {"jit": True}])
+def test_eval_timeout_is_refused_where_it_cannot_work(options):
+    with pytest.raises(ValueError, match=r"pass a count|jit=False"):
+        jaxes.minimize(squares, X0, max_evals=50, eval_timeout=1, **{"jit": False} | options)
