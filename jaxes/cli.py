@@ -18,7 +18,7 @@ import numpy as np
 import jaxes
 from jaxes import problems
 from jaxes.analysis.slope import fit_slope
-from jaxes.engine.checkpoints import stored_recipe
+from jaxes.engine.checkpoints import first_part
 from jaxes.results.recipe import from_recipe
 from jaxes.results.tables import run_table
 from jaxes.strategies.default import default_strategy
@@ -163,8 +163,8 @@ def _names(settings: list[str]) -> list[str]:
 
 def _strategy(options: argparse.Namespace, n: int) -> jaxes.Strategy:
     name, settings = options.strategy, options.set
-    if name is None and (recipe := stored_recipe(options.checkpoint)):
-        name = type(from_recipe(recipe)).__name__.replace("NoisyCMA1", "NoisyCMA")
+    if name is None and (earlier := first_part(options.checkpoint)):
+        name = type(from_recipe(earlier.recipe)).__name__.replace("NoisyCMA1", "NoisyCMA")
     spelled: dict[str, Any] = {known.lower(): kind for known, kind in STRATEGIES.items()}
     kind: Any = (
         type(default_strategy(n, _names(settings + options.grid)))

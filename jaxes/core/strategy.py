@@ -65,6 +65,7 @@ class Strategy(Hooks[S]):
         defaults to the size of the round, or to at most 1,024 where that is traced and can grow.
         """
         check_size("capacity", capacity)
+        self = _fitting(self, state)
         n = state.recommendation.shape[-1]
         size = self._fixed_size(n)
         if size is None and not is_traced((self, state)):
@@ -94,7 +95,13 @@ class Strategy(Hooks[S]):
                 "This batch is stale: it was told already, or was asked of another state. "
                 "Call ask on the current state, and tell each batch once."
             )
-        return _tell(self, state, batch, values)
+        return _tell(_fitting(self, state), state, batch, values)
+
+
+def _fitting(strategy: Strategy, state: State) -> Strategy:
+    """A state of an earlier release may know which strategy steps it."""
+    own = getattr(state.search, "own_strategy", None)
+    return strategy if own is None else own(strategy)
 
 
 _begin = jax.jit(rounds.begin, static_argnums=4)

@@ -23,8 +23,8 @@ def _parts(folder: Path) -> list[tuple[range, int, Path]]:
     return sorted(parts, key=lambda part: part[0].start)
 
 
-def stored_recipe(path: str | os.PathLike | None) -> str | None:
-    """The strategy of the checkpoint at `path`, if there is one."""
+def first_part(path: str | os.PathLike | None) -> Result | None:
+    """Of the checkpoint at `path`, if there is one. It tells the strategy and the kind of key."""
     if path is None or not writing.real_path(path).exists():
         return None
     files = (
@@ -33,7 +33,7 @@ def stored_recipe(path: str | os.PathLike | None) -> str | None:
         else [writing.real_path(path)]
     )
     return (
-        reading.read(files[0])[0].recipe
+        reading.read(files[0])[0]
         if files and (files[0].suffix == ".npz" or Path(path).suffix == ".npz")
         else None
     )

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import hashlib
 import inspect
+import logging
 import numbers
 import types
 import warnings
@@ -93,9 +94,27 @@ def _own_version() -> str:
     return "from source"
 
 
+def _codes(code: types.CodeType) -> list[types.CodeType]:
+    inner = (c for c in code.co_consts if isinstance(c, types.CodeType))
+    return [code, *(c for outer in inner for c in _codes(outer))]
+
+
+def _globals(code: types.CodeType) -> set[str]:
+    return {name for part in _codes(code) for name in part.co_names}
+
+
 def _names(code: types.CodeType) -> set[str]:
-    inner = [_names(c) for c in code.co_consts if isinstance(c, types.CodeType)]
-    return set(code.co_names).union(*inner)
+    """The attributes and the keys that it may look up."""
+    return _globals(code) | {c for part in _codes(code) for c in part.co_consts if type(c) is str}
+
+
+def _named(value: Any, names: set[str]) -> Any:
+    """Of settings, only those that the objective names: the budget may be among the others."""
+    plain = _is_code(value) or hasattr(type(value), "__array__")
+    members = (
+        value if isinstance(value, Mapping) else {} if plain else getattr(value, "__dict__", {})
+    )
+    return [(name, members[name]) for name in sorted(names) if name in members] or value
 
 
 def _reads(fn: Any) -> dict[str, Any]:
@@ -107,10 +126,11 @@ def _reads(fn: Any) -> dict[str, Any]:
     function = getattr(fn, "__func__", fn) if inspect.isroutine(fn) else type(fn).__call__
     if isinstance(function, types.FunctionType):
         scope, code = function.__globals__, function.__code__
-        found |= {name: scope[name] for name in _names(code) if name in scope}
+        names = _names(code)
+        found |= {name: _named(scope[name], names) for name in _globals(code) if name in scope}
         for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
             with contextlib.suppress(ValueError):  # not assigned yet
-                found[name] = cell.cell_contents
+                found[name] = _named(cell.cell_contents, names)
         found["a default argument"] = function.__defaults__, function.__kwdefaults__
     return found
 
@@ -142,7 +162,7 @@ def _data(value: Any, depth: int, seen: set[int]) -> Iterator[bytes]:
 
 
 def _is_code(value: Any) -> bool:
-    return inspect.isroutine(value) or isinstance(value, type | types.ModuleType)
+    return inspect.isroutine(value) or isinstance(value, type | types.ModuleType | logging.Filterer)
 
 
 def _as_array(value: Any) -> np.ndarray | None:

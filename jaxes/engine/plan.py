@@ -15,7 +15,7 @@ from jaxes.core.space.foreign import labelled
 from jaxes.core.state import State
 from jaxes.core.status import Status
 from jaxes.core.strategy import Strategy
-from jaxes.engine.checkpoints import load, stored_recipe
+from jaxes.engine.checkpoints import first_part, load
 from jaxes.engine.compiled import loop
 from jaxes.engine.compiled.tracing import trace
 from jaxes.engine.host import stepper
@@ -25,6 +25,7 @@ from jaxes.engine.origin import Origin
 from jaxes.engine.resuming import adopt, with_run_axis
 from jaxes.engine.runs import Runs, begin_all
 from jaxes.engine.variants import Variants
+from jaxes.results import history
 from jaxes.results.recipe import from_recipe, of_version_1, to_recipe, traced_options
 from jaxes.results.result import Result, on_host, tidy
 from jaxes.strategies.default import default_strategy
@@ -60,7 +61,8 @@ class Plan:
         resume = load(resume) if isinstance(resume, str | os.PathLike) else resume
         resume = None if resume is None else with_run_axis(resume)
         layout = origin.start.layout
-        strategy = _chosen(strategy, layout.size, resume, checkpoint, grid)
+        earlier = resume or first_part(checkpoint)
+        strategy = _chosen(strategy, layout.size, earlier.recipe if earlier else None, grid)
         variants = Variants(strategy, layout.size, len(origin.keys), grid, per_run_args)
         if resume and len(resume.status) != variants.num_runs:
             raise ValueError(
@@ -75,6 +77,8 @@ class Plan:
         }
         if origin.place.compiled:
             key = origin.keys[0]
+            if earlier and earlier.state:  # which keeps its own kind of key
+                key = jax.eval_shape(history.metric_key, with_run_axis(earlier)[0].state)
             objective = trace(objective, layout, key, own)
             measures = {name: trace(f, layout, key, own, name) for name, f in measures.items()}
         job = Job(hooks.cast(strategy, layout.dtype), objective, measures, goal)
@@ -141,11 +145,10 @@ class Plan:
         }
 
 
-def _chosen(strategy: Any, n: int, resume: Result | None, checkpoint: Any, grid: Any) -> Strategy:
+def _chosen(strategy: Any, n: int, recipe: str | None, grid: Any) -> Strategy:
     """A run that goes on keeps its strategy, whatever the default is now."""
     if not isinstance(strategy, Strategy | None):
         raise TypeError(f"strategy must be an instance, such as jaxes.CMSA(), not {strategy!r}.")
-    recipe = resume.recipe if resume else stored_recipe(checkpoint)
     if strategy is None and recipe and (lost := traced_options(recipe)):
         raise ValueError(
             f"The run to resume was made under jit or vmap with a traced {', '.join(lost)}, whose "

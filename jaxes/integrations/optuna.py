@@ -136,8 +136,9 @@ class Sampler(BaseSampler):
         return {k: v for k, v in vars(self).items() if k not in ("_lock", "_searches", "_devices")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        defaults = {"_seed": None, "_devices": None, "_searches": {}, "_lock": threading.Lock()}
+        defaults: dict[str, Any] = {"_seed": None, "_devices": None, "_searches": {}}
         vars(self).update(defaults | {k: v for k, v in state.items() if k != "_search"})
+        self._lock = threading.Lock()
 
 
 def _records(finished: list[FrozenTrial], sign: float) -> list[FrozenTrial]:

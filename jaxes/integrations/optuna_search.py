@@ -129,7 +129,7 @@ class Search:
     def _holders(self, trials: list) -> dict[int, Any]:
         """For each open row, the first of `trials` that is at its point and holds no other."""
         places = np.reshape([self._place(trial) for trial in trials], (-1, len(self.space)))
-        available, holders = ~np.isnan(places).all(axis=1), {}
+        available, holders = np.array(~np.isnan(places).all(axis=1)), {}
         for row, point in zip(self.points, self._rounded, strict=True):
             matches = np.flatnonzero(available & ~(abs(places - point) > _SAME).any(axis=1))
             if len(matches):

@@ -36,6 +36,10 @@ class NoisyCMA1State(CMAState):
     skew: SkewTest
     optimum: RunningOptimum
 
+    def own_strategy(self, strategy: Strategy) -> Strategy:
+        """A pickle of a strategy with this state names the class that has since been rewritten."""
+        return NoisyCMA1(**vars(strategy)) if type(strategy).__name__ == "NoisyCMA" else strategy
+
 
 @frozen
 class NoisyCMA1(Strategy[NoisyCMA1State]):

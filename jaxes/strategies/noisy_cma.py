@@ -139,9 +139,9 @@ class NoisyCMA(Strategy[PairedState]):
     def _update(self, search: PairedState, trial: Trial) -> tuple[PairedState, Outcome]:
         pairs, size = default_population_size(len(search.mean)), self._population_size(search)
         width, noisy = self._max_size(len(search.mean), 0), search.blur.seen
-        padding = width - min(width, len(trial.values))
-        z = jnp.pad(trial.first_draws(width), ((0, padding), (0, 0)))
-        raw = jnp.pad(trial.values[:width], (0, padding), constant_values=jnp.inf)
+        z, raw = trial.first_draws(width), trial.values[:width]  # a quiet round may be narrower
+        z = jnp.pad(z, ((0, width - len(z)), (0, 0)))
+        raw = jnp.pad(raw, (0, width - len(raw)), constant_values=jnp.inf)
         values = without_penalties(raw)
         probes = jnp.stack([values[size], values[size + 1]])
         offspring = jnp.where(jnp.arange(2 * pairs, dtype=jnp.int32) < size, values[:-2], jnp.nan)
@@ -165,7 +165,7 @@ class NoisyCMA(Strategy[PairedState]):
         (pairs, n), pace, generation = z.shape, old.pace, old.generation + 1
 
         # The mean follows the pairs' differences, and C their sums.
-        weights, usual = slope.differences(values, old.usual_slope * old.sigma, pace)
+        weights, usual = slope.differences(values, old.usual_slope * old.sigma, pace, shared)
         descent, rate = dot(weights, z), pace * path_rate(n, pairs)
         mean = old.mean + old.sigma * old.covariance.colour(pace / math.sqrt(pairs) * descent)
         heading = old.heading.add(descent, rate)

@@ -2,6 +2,7 @@
 
 import functools
 import json
+import logging
 import types
 
 import jax
@@ -128,3 +129,30 @@ def test_a_checkpoint_goes_on_after_an_upgrade_and_says_that_it_is_unchecked(tmp
     np.savez(tmp_path / "run.npz", **arrays | {"header": json.dumps(header)})
     with pytest.warns(UserWarning, match="unchecked"):
         assert first_value(jnp.cos, checkpoint=tmp_path / "run.npz") == 1
+
+
+def test_a_logger_and_settings_that_the_objective_does_not_read_refuse_no_checkpoint(tmp_path):
+    log, settings = logging.getLogger("simulator"), types.SimpleNamespace(level=1.0, budget=1)
+
+    def fn(x):
+        log.debug("called")
+        return x + settings.level
+
+    options = {"jit": False, "checkpoint": tmp_path / "run.npz"}
+    first_value(fn, **options)
+    settings.budget, _ = 2, logging.getLogger("simulator.part")
+    assert first_value(fn, **options) == 1
+    settings.level = 2.0
+    with pytest.raises(ValueError, match="settings changed"):
+        first_value(fn, **options)
+
+
+def test_a_resumed_run_keeps_its_kind_of_key():
+    def fn(x, key):
+        return x**2 + jax.random.uniform(jax.random.split(key)[0])
+
+    def run(max_evals, **options):
+        return jaxes.minimize(fn, 1.0, jaxes.OnePlusOne(), max_evals=max_evals, **options)
+
+    raw = jax.random.PRNGKey(1)
+    assert run(20, resume=run(10, key=raw)).x == run(20, key=raw).x

@@ -162,3 +162,12 @@ def test_checkpoint_is_written_within_a_round_and_belongs_to_its_arguments(tmp_p
     assert saved == list(range(12))
     with pytest.raises(ValueError, match="another call"):
         minimize(fn, 12, args=(7.0,), **options)
+
+
+def test_a_copied_optimizer_keeps_its_attributes_and_its_end():
+    optimizer = jaxes.Optimizer(X0, jaxes.CMSA())
+    while not optimizer.done:
+        optimizer.tell([None] * len(optimizer.ask()))
+    optimizer.notes = "bench 3"
+    copy = pickle.loads(pickle.dumps(optimizer))
+    assert copy.done and copy.notes == "bench 3"

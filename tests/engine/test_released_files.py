@@ -1,5 +1,6 @@
 """Files that earlier releases wrote open whole, and their runs go on."""
 
+import dataclasses
 import pickle
 import shutil
 from pathlib import Path
@@ -95,3 +96,11 @@ def test_pickles_open_and_go_on():
         run.tell(values)
         np.testing.assert_allclose(run.ask(), fresh.ask())
         np.testing.assert_allclose(run.result.history["sum"][:20], fresh.result.history["sum"][:20])
+
+
+def test_a_state_of_the_earlier_noisy_cma_is_stepped_by_its_own_algorithm():
+    state, es = jaxes.load(FOLDER / "wide.npz").state, jaxes.NoisyCMA()
+    state = dataclasses.replace(state, status=np.int32(Status.RUNNING))
+    batch = es.ask(state)
+    told, _ = es.tell(state, batch, np.sum(batch.x**2, axis=1))
+    assert told.num_generations == state.num_generations + 1

@@ -17,6 +17,7 @@ from jaxes.core.pytree import is_array
 # Parameters that name an operation or give its derivative, and do not change its value.
 _IDLE_PARAMETERS = frozenset(
     {"name", "jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "symbolic_zeros"}
+    | {"computation"}  # a reduction has its jaxpr too
 )
 _PLAIN = (bool, int, float, complex, str, bytes, type(None), np.dtype, enum.Enum)
 _LAPACK = frozenset(

@@ -110,8 +110,10 @@ def trace(
 ) -> Computation:
     """Trace twice, and refuse a function that does not come out the same. A `metric` has a name."""
 
+    epoch = next(_epochs)
+
     def afresh(rows: int) -> Computation:
-        with _epoch(next(_epochs)):
+        with _epoch(epoch):
             return _trace_once(function, layout, key, own, metric, rows)
 
     first, second = afresh(_TRIAL_ROWS), afresh(_TRIAL_ROWS)

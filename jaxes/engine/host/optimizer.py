@@ -144,19 +144,23 @@ class Optimizer:
         return rows.astype(int)
 
     def __getstate__(self) -> dict[str, Any]:
-        """The arguments that go on from the present result."""
-        origin, job = self._plan.origin, self._plan.job
+        """In place of the compiled parts, the arguments that go on from the present result."""
+        origin, job, result = self._plan.origin, self._plan.job, self.result
         options = _options(origin.start, origin.maximize, job.goal, self._budgeted)
-        metrics = {name: metric.fn for name, metric in job.metrics.items()}
-        return {
-            "options": options | {"metrics": metrics, "resume": self.result},
-            "asked": self._asked,
-        }
+        options["metrics"] = {name: metric.fn for name, metric in job.metrics.items()}
+        options |= {"resume": result, "share_keys": result.state and result.state.share_keys}
+        return _without(vars(self), "_plan") | {"_options": options}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = _from_version_1(state) if "_request" in state else state
-        Optimizer.__init__(self, **state["options"])
-        self._asked = state["asked"]
+        options = _from_version_1(state) if "_request" in state else state["_options"]
+        Optimizer.__init__(self, **options)
+        vars(self).update(_without(state, "_request", "_options"))
+        plan = self._plan  # as from a checkpoint, since resume= would reopen a run that failed
+        self._stepper = Stepper(plan.job, plan.origin.place, plan.begin(range(1), plan.resume), 0)
+
+
+def _without(attributes: dict[str, Any], *names: str) -> dict[str, Any]:
+    return {name: value for name, value in attributes.items() if name not in ("_stepper", *names)}
 
 
 def _options(start: Start, maximize: bool, goal: Goal, budgeted: bool) -> dict[str, Any]:
@@ -177,5 +181,4 @@ def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:
     with enable_x64(stepper.x64):
         result = runs.result(of_version_1(request.recipe), max(1, num_evals))
     options = _options(request.start, request.maximize, goal, state["_budgeted"])
-    options |= {"metrics": request.metrics, "resume": on_host(result)}
-    return {"options": options, "asked": state["_asked"]}
+    return options | {"metrics": request.metrics, "resume": on_host(result)}
