@@ -80,7 +80,7 @@ class Blur:
 
     above: Array  # the smoothed share of those gaps that the noise exceeded
     below: Array  # and that it fell short of; under noise a tie counts for both
-    roughness: Array  # the smoothed |noise|^¼
+    roughness: Array  # the smoothed |noise|^¼; once above 0, a trace of it stays
     count: Array
 
     @staticmethod
@@ -112,6 +112,7 @@ class Blur:
         noise = jnp.where(noise > rounding * abs(twice[0]), noise, 0)
         count = jnp.minimum(self.count + usable.astype(noise.dtype), _MEMORY)
 
+        trace = jnp.where(self.seen, jnp.finfo(noise.dtype).tiny ** 0.5, jnp.zeros_like(noise))
         ties = _TIE * (self.seen & (noise == gaps)).astype(noise.dtype)
 
         def smooth(old: Array, new: Array) -> Array:
@@ -120,7 +121,7 @@ class Blur:
         return Blur(
             above=smooth(self.above, (noise > gaps) + ties),
             below=smooth(self.below, ((noise < gaps) & (gaps < jnp.inf)) + ties),
-            roughness=smooth(self.roughness, noise**0.25),
+            roughness=jnp.maximum(smooth(self.roughness, noise**0.25), trace),
             count=count,
         )
 

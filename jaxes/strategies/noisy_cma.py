@@ -27,7 +27,7 @@ _PROBE_REACH = (
 )
 # The lead over the last generation at which a pace of 1 holds still. Shared keys leave noise in the
 # lead that does not disturb the steps.
-_PROGRESS, _SHARED_PROGRESS = 0.35, 0.03
+_PROGRESS, _SHARED_PROGRESS = 0.35, 0.08
 _MOST_AGREEMENT = 2.0  # that raises the pace
 _GROWTH, _SLACK = 3.0, 0.3  # σ grows at most by this times the pairs' lead over the mean, plus this
 _STRAIGHT = 0.8  # the lead of differences over bends from which the function counts as linear
@@ -176,9 +176,8 @@ class NoisyCMA(Strategy[PairedState]):
         most = widest(old.sigma0, shared)
         ceiling, skewed = old.ceiling.add(z, weights, old.sigma, most, generation)
         may_grow = (old.sigma < most) | _has_far_to_go(heading, values, shared)
-        growth = jnp.minimum(
-            heading.agreement, jnp.where(may_grow, _most_growth(pace, values, probes), 0)
-        )
+        limit = jnp.where(may_grow, _most_growth(pace, values, probes), 0)
+        growth = jnp.minimum(heading.agreement, limit)
         sigma = volume * old.sigma * jnp.exp(jnp.minimum(rate * growth, _MOST_GROWTH))
         floor = old.blur.width_for(self.signal_to_noise, old.sigma)
         sigma = jnp.maximum(jnp.where(skewed, CUT, 1) * sigma, jnp.minimum(floor, ceiling.height))
@@ -187,17 +186,11 @@ class NoisyCMA(Strategy[PairedState]):
         lag = solve_lower(old.covariance.factor, (mean - old.average.point) / old.sigma)
         average = old.average.add(mean, dot(lag, lag) > _JITTER * pace * n, skewed)
 
-        least = pairs / self.max_population_size
+        pace = _next_pace(old, values, heading.agreement, rate, shared)
         return replace(
             old,
             **vars(CMAState(mean, sigma, covariance, old.sigma_path, generation)),
-            pace=jnp.clip(
-                _next_pace(
-                    old, values, rate * jnp.clip(heading.agreement, 0, _MOST_AGREEMENT), shared
-                ),
-                least,
-                1,
-            ),
+            pace=jnp.clip(pace, pairs / self.max_population_size, 1),
             last_values=values.ravel(),
             usual_slope=usual / old.sigma,
             heading=heading,
@@ -206,14 +199,16 @@ class NoisyCMA(Strategy[PairedState]):
         )
 
 
-def _next_pace(old: PairedState, values: Array, agreement: Array, shared: bool) -> Array:
+def _next_pace(
+    old: PairedState, values: Array, agreement: Array, rate: Array, shared: bool
+) -> Array:
     """It falls while the values make little progress, and rises while the steps agree.
 
     Chance in the progress does not shrink with the pace, so a slow pace heeds it less.
     """
     wanted = old.pace * (_SHARED_PROGRESS if shared else _PROGRESS)
     progress = jnp.sqrt(old.pace) * (lead(values.ravel(), old.last_values) - wanted)
-    return old.pace * jnp.exp(progress + agreement)
+    return old.pace * jnp.exp(progress + rate * jnp.clip(agreement, 0, _MOST_AGREEMENT))
 
 
 def _has_far_to_go(heading: slope.Heading, values: Array, shared: bool) -> Array:

@@ -94,6 +94,14 @@ def test_blur_has_the_level_that_theory_gives_for_normal_noise():
     assert levels.mean() == pytest.approx(float(level_at(2.0)), rel=0.05)
 
 
+def test_noise_that_has_been_seen_is_not_forgotten():
+    def add(blur, twice):
+        return blur.add(twice, jnp.ones(4)), None
+
+    once = jnp.zeros((4000, 2)).at[0, 0].set(1)
+    assert jax.lax.scan(add, Blur.unknown(jnp.float32), once)[0].seen
+
+
 def test_shared_keys_come_near_the_optimum_of_the_mean_under_skewed_noise(optimised):
     """A newsvendor: the best order is the demand's 0.8-quantile, and the median slope's is 0.5."""
 
