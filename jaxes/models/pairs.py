@@ -19,6 +19,9 @@ _MEMORY = 20  # generations
 _PUSH = 0.1  # the change of log σ in a generation, for each e-fold by which the blur is off
 _WIDEST = 1.4  # in units of sigma0
 _TIE = 0.5
+# Rare outliers spare most values, and width is no cure for them. So a comparison that the noise
+# loses by this factor counts for this many more.
+_NEGLIGIBLE, _SPARED = 0.02, 2.0
 _ULPS = 8  # a gap of this many is taken for rounding
 
 
@@ -113,6 +116,7 @@ class Blur:
         count = jnp.minimum(self.count + usable.astype(noise.dtype), _MEMORY)
 
         trace = jnp.where(self.seen, jnp.finfo(noise.dtype).tiny ** 0.5, jnp.zeros_like(noise))
+        spared = ((noise > 0) & (noise < _NEGLIGIBLE * gaps) & (gaps < jnp.inf)).astype(noise.dtype)
         ties = _TIE * (self.seen & (noise == gaps)).astype(noise.dtype)
 
         def smooth(old: Array, new: Array) -> Array:
@@ -120,7 +124,7 @@ class Blur:
 
         return Blur(
             above=smooth(self.above, (noise > gaps) + ties),
-            below=smooth(self.below, ((noise < gaps) & (gaps < jnp.inf)) + ties),
+            below=smooth(self.below, ((noise < gaps) & (gaps < jnp.inf)) + ties + _SPARED * spared),
             roughness=jnp.maximum(smooth(self.roughness, noise**0.25), trace),
             count=count,
         )

@@ -42,3 +42,10 @@ def lead(values: Array, others: Array) -> Array:
     """The share of comparisons that `values` win by being lower, less the share that they lose."""
     mine, theirs = values[:, None], others[None]
     return jnp.mean((mine < theirs).astype(values.dtype) - (mine > theirs).astype(values.dtype))
+
+
+def places(values: Array, earlier: Array) -> Array:
+    """The rank of each value among them and the `earlier` ones, from −1 to 1. A failure stays."""
+    mine, pool = values.reshape(-1, 1), jnp.concatenate([values.ravel(), earlier])[None]
+    signs = (mine > pool).astype(values.dtype) - (mine < pool).astype(values.dtype)
+    return jnp.where(values < jnp.inf, jnp.mean(signs, axis=1).reshape(values.shape), jnp.inf)

@@ -18,7 +18,7 @@ from jaxes.models import slope
 from jaxes.models.average import Average
 from jaxes.models.ceiling import CUT, Ceiling
 from jaxes.models.pairs import GROUP, WIDENING, Blur, path_rate, widest, width_weights
-from jaxes.models.robust import lead, without_penalties
+from jaxes.models.robust import lead, places, without_penalties
 from jaxes.strategies.cma import CMAState, adapt, default_population_size, place
 
 _PROBE_EVERY = 8  # generations, once as many have shown no noise
@@ -43,7 +43,9 @@ class PairedState(CMAState):
     blur: Blur
     pace: Array  # in (0, 1]: the factor on all steps and learning rates
     last_values: Array
-    usual_slope: Array  # the usual difference within a pair, over σ
+    usual_slope: (
+        Array  # the usual difference within a pair: of ranks, or with shared keys of values over σ
+    )
     heading: slope.Heading
     sigma0: Array
     ceiling: Ceiling
@@ -152,7 +154,8 @@ class NoisyCMA(Strategy[PairedState]):
             return replace(search, **vars(moved), average=Average.at(moved.mean))
 
         def in_pairs(search: PairedState) -> PairedState:
-            return self._paired(search, z[:-2:2], values[:-2].reshape(-1, 2), probes, trial.shared)
+            found = (values if trial.shared else raw)[:-2].reshape(-1, 2)
+            return self._paired(search, z[:-2:2], found, probes, trial.shared)
 
         new = when(noisy, in_pairs, when(~noisy, quietly, replace(search, blur=blur)))
         blind = (trial.tied & ~noisy) | (trial.tally.num_finite == 0)  # ties under noise are noise
@@ -165,7 +168,8 @@ class NoisyCMA(Strategy[PairedState]):
         (pairs, n), pace, generation = z.shape, old.pace, old.generation + 1
 
         # The mean follows the pairs' differences, and C their sums.
-        weights, usual = slope.differences(values, old.usual_slope * old.sigma, pace, shared)
+        scores, unit = (values, old.sigma) if shared else (places(values, old.last_values), 1)
+        weights, usual = slope.differences(scores, old.usual_slope * unit, pace, shared)
         descent, rate = dot(weights, z), pace * path_rate(n, pairs)
         mean = old.mean + old.sigma * old.covariance.colour(pace / math.sqrt(pairs) * descent)
         heading = old.heading.add(descent, rate)
@@ -192,7 +196,7 @@ class NoisyCMA(Strategy[PairedState]):
             **vars(CMAState(mean, sigma, covariance, old.sigma_path, generation)),
             pace=jnp.clip(pace, pairs / self.max_population_size, 1),
             last_values=values.ravel(),
-            usual_slope=usual / old.sigma,
+            usual_slope=usual / unit,
             heading=heading,
             ceiling=ceiling,
             average=average,

@@ -56,6 +56,13 @@ def test_rare_outliers_do_not_stall_it():
     assert np.median([squares(x) for x in ends(spiked, 8000)]) < 1e-8
 
 
+def test_frequent_outliers_of_either_sign_do_not_hold_it_wide():
+    def spiked(f, rng):
+        return f + np.where(rng.random(len(f)) < 0.2, rng.standard_cauchy(len(f)), 0)
+
+    assert np.median([squares(x) for x in ends(spiked, 20_000)]) < 1e-8
+
+
 def test_noise_that_grows_with_f_does_not_drive_it_onto_a_plateau():
     def hollow(f, rng):
         return -np.expm1(-f / 40) * (1 + 0.7 * rng.normal(size=len(f)))
