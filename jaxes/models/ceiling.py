@@ -41,7 +41,8 @@ class Ceiling:
         skew, variance = self.skew + dot(cubic, z), self.variance + jnp.sum(cubic**2 * radius) / n
         skewed = dot(skew, skew) > variance * (n + 2 + _DEVIATIONS * math.sqrt(2 * n))
         cleared = self.length + 1 > _TRIAL * generation.astype(z.dtype)
-        height = jnp.where(cleared & (sigma > _PRESSING * self.height), _RECOVERY, 1) * self.height
+        recovers = cleared & (sigma > _PRESSING * self.height)
+        height = jnp.where(recovers, _RECOVERY * self.height, self.height)
         height = jnp.minimum(jnp.where(skewed, jnp.minimum(CUT * sigma, self.height), height), most)
         going_on = Ceiling(height, skew, variance, self.length + 1)
         return select(skewed | cleared, Ceiling.at(height, skew), going_on), skewed

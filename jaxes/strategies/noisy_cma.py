@@ -184,7 +184,8 @@ class NoisyCMA(Strategy[PairedState]):
         growth = jnp.minimum(heading.agreement, limit)
         sigma = volume * old.sigma * jnp.exp(jnp.minimum(rate * growth, _MOST_GROWTH))
         floor = old.blur.width_for(self.signal_to_noise, old.sigma)
-        sigma = jnp.maximum(jnp.where(skewed, CUT, 1) * sigma, jnp.minimum(floor, ceiling.height))
+        floor = jnp.minimum(floor, ceiling.height)
+        sigma = jnp.maximum(jnp.where(skewed, CUT * sigma, sigma), floor)
 
         # The recommendation averages the means for as long as they stay in one place.
         lag = solve_lower(old.covariance.factor, (mean - old.average.point) / old.sigma)

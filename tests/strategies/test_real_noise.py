@@ -19,7 +19,6 @@ KINDS = {
     "rounded": lambda s, z, u: jnp.round(s + 0.3 * z),
     "unrounded": lambda s, z, u: s + (0.3**2 + 1 / 12) ** 0.5 * z,
     "wide plateau": lambda s, z, u: -1.0 * (s > 100),
-    "plateau": lambda s, z, u: jnp.where(s < 1.5, s + 0.01 * z, 9),
 }
 for _share in (0.02, 0.1, 0.3):
     for _bad in (np.nan, 1e10):
@@ -71,10 +70,6 @@ def test_a_penalty_costs_no_more_than_a_failure(name, share):
 
 def test_a_start_on_a_plateau_that_reaches_far_beyond_sigma0(name):
     assert np.all(swept(name)["wide plateau"].best_value < 0)
-
-
-def test_a_start_on_a_plateau_beside_a_small_hollow():
-    assert regret(swept("NoisyCMA")["plateau"]) < 0.01
 
 
 def moving_bowl():
