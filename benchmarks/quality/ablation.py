@@ -22,10 +22,12 @@ WITHOUT = {
     "nothing": (),
     "the pace": (_STRATEGY, "_next_pace", lambda old, *_: old.pace),
     "the floor on σ": ("models.pairs", "_WIDEST", 0.0),
+    "the floor's stop at enough slope": (_STRATEGY, "_ENOUGH_SLOPE", 1e9),
     "the ceiling": ("models.ceiling", "_DEVIATIONS", 1e9),
     "the limit on growth": (_STRATEGY, "_most_growth", lambda pace, *_: pace + 1e9),
     "the average": (_STRATEGY, "_JITTER", 0.0),
     "the average's forgetting": (_STRATEGY, "_JITTER", 1e9),
+    "the limit on steps": (_STRATEGY, "_LONGEST_STEP", 1e9),
     "clipping": ("models.slope", "_CLIP", 1e9),
 }
 

@@ -20,7 +20,7 @@ _PUSH = 0.1  # the change of log σ in a generation, for each e-fold by which th
 _WIDEST = 1.4  # in units of sigma0
 _TIE = 0.5
 # Rare outliers spare most values, and width is no cure for them. So a comparison that the noise
-# loses by this factor counts for this many more.
+# loses by this factor counts for this many more, unless it wins by as much as often.
 _NEGLIGIBLE, _SPARED = 0.02, 2.0
 _ULPS = 8  # a gap of this many is taken for rounding
 
@@ -98,7 +98,8 @@ class Blur:
     @property
     def level(self) -> Array:
         """0 without noise, and about 1 if there is nothing else."""
-        return jnp.where(self.above > 0, 2 * self.above / (self.above + self.below), 0)
+        total = self.above + jnp.maximum(self.below, self.above / 2)
+        return jnp.where(self.above > 0, 2 * self.above / total, 0)
 
     @property
     def gap(self) -> Array:
@@ -117,6 +118,7 @@ class Blur:
 
         trace = jnp.where(self.seen, jnp.finfo(noise.dtype).tiny ** 0.5, jnp.zeros_like(noise))
         spared = ((noise > 0) & (noise < _NEGLIGIBLE * gaps) & (gaps < jnp.inf)).astype(noise.dtype)
+        spared -= ((gaps > 0) & (gaps < _NEGLIGIBLE * noise)).astype(noise.dtype)
         ties = _TIE * (self.seen & (noise == gaps)).astype(noise.dtype)
 
         def smooth(old: Array, new: Array) -> Array:

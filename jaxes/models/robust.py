@@ -31,11 +31,16 @@ def quantile(values: Array, order: Array, mask: Array, share: float) -> Array:
 
 
 def without_penalties(values: Array) -> Array:
-    """Mark as failed, with +inf, the values that lie far above the better third of all."""
-    finite = values < jnp.inf
-    third = quantile(values, ranks(values), finite, 1 / 3)
-    spread = third - jnp.min(values)
-    return jnp.where((spread > 0) & (values - third > _PENALTY * spread), jnp.inf, values)
+    """Mark as failed, with +inf, the values beyond a wide gap that has a third of all below it.
+
+    Noise that spans many powers of ten has values as large, but leaves no such gap.
+    """
+    mine, others = values[:, None], values[None]
+    next_up = jnp.min(jnp.where(others > mine, others, jnp.inf), axis=1)
+    enough = 3 * jnp.sum(others <= mine, axis=1) > jnp.sum(values < jnp.inf)
+    spread = values - jnp.min(values)
+    gap_above = enough & (spread > 0) & (next_up - values > _PENALTY * spread)
+    return jnp.where(values > jnp.min(jnp.where(gap_above, values, jnp.inf)), jnp.inf, values)
 
 
 def lead(values: Array, others: Array) -> Array:

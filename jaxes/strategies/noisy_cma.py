@@ -9,22 +9,24 @@ from jax import Array
 from jaxes.core.checks import check_covariance_fits, check_positive, check_size
 from jaxes.core.lanes import when
 from jaxes.core.linalg import Covariance, dot, solve_lower
-from jaxes.core.pytree import frozen, static
+from jaxes.core.pytree import frozen, select, static
 from jaxes.core.random import Stream
 from jaxes.core.state import Outcome
 from jaxes.core.strategy import Strategy
 from jaxes.core.trial import Trial
 from jaxes.models import slope
 from jaxes.models.average import Average
+from jaxes.models.baseline import Baseline
 from jaxes.models.ceiling import CUT, Ceiling
 from jaxes.models.pairs import GROUP, WIDENING, Blur, path_rate, widest, width_weights
 from jaxes.models.robust import lead, places, without_penalties
 from jaxes.strategies.cma import CMAState, adapt, default_population_size, place
 
 _PROBE_EVERY = 8  # generations, once as many have shown no noise
-_PROBE_REACH = (
-    1e-3  # under noise the probes are a pair this narrow, since one key may fix one value
-)
+_PROBE_REACH = 1e-3  # under noise the probes are a pair this narrow: one key may fix one value
+# Once the pairs' differences exceed the noise at the mean by this signal, the floor stops rising.
+# They then hold enough slope, or noise that grows with the width.
+_ENOUGH_SLOPE = 0.6
 # The lead over the last generation at which a pace of 1 holds still. Shared keys leave noise in the
 # lead that does not disturb the steps.
 _PROGRESS, _SHARED_PROGRESS = 0.35, 0.08
@@ -33,6 +35,8 @@ _GROWTH, _SLACK = 3.0, 0.3  # σ grows at most by this times the pairs' lead ove
 _STRAIGHT = 0.8  # the lead of differences over bends from which the function counts as linear
 _MOST_GROWTH = 0.5  # of log σ in a generation
 _C_RATE = 3.0  # the learning rate of C at a pace of 1, in pairs over N²
+_C_PACE = 0.6  # the power of the pace in that rate: at the floor, sums hold more signal than slopes
+_LONGEST_STEP = 0.6  # of the mean, beside that of CMA-ES on a slope
 _JITTER = 1.0  # the squared distance in z, over pace·N, within which chance keeps the mean
 
 
@@ -40,16 +44,21 @@ _JITTER = 1.0  # the squared distance in z, over pace·N, within which chance ke
 class PairedState(CMAState):
     """`sigma_path` serves only until noise is seen, and the fields below only from then on."""
 
-    blur: Blur
+    blur: Blur  # of the offspring's values
+    slope_blur: Blur  # of the pairs' differences
     pace: Array  # in (0, 1]: the factor on all steps and learning rates
     last_values: Array
-    usual_slope: (
-        Array  # the usual difference within a pair: of ranks, or with shared keys of values over σ
-    )
+    usual_slope: Array  # a pair's usual difference: of ranks; with shared keys, of values over σ
     heading: slope.Heading
     sigma0: Array
     ceiling: Ceiling
     average: Average
+    baseline: Baseline
+
+    @property
+    def tries_start(self) -> Array:
+        """Whether the second probe of this generation lies at the start."""
+        return self.blur.seen & self.baseline.is_open & (self.generation % 2 == 1)
 
 
 @frozen
@@ -84,6 +93,7 @@ class NoisyCMA(Strategy[PairedState]):
         return PairedState(
             **vars(CMAState.at(mean, sigma)),
             blur=Blur.unknown(mean.dtype),
+            slope_blur=Blur.unknown(mean.dtype),
             pace=jnp.ones_like(sigma),
             last_values=jnp.full(2 * default_population_size(len(mean)), jnp.nan, mean.dtype),
             usual_slope=jnp.zeros_like(sigma),
@@ -91,6 +101,7 @@ class NoisyCMA(Strategy[PairedState]):
             sigma0=sigma,
             ceiling=Ceiling.at(jnp.full_like(sigma, jnp.inf), mean),
             average=Average.at(mean),
+            baseline=Baseline.at(mean),
         )
 
     def _population_size(self, search: PairedState) -> Array:
@@ -109,7 +120,10 @@ class NoisyCMA(Strategy[PairedState]):
         return search.covariance.spread
 
     def _recommend(self, search: PairedState) -> Array:
-        return search.average.point
+        return jnp.where(search.baseline.is_ahead, search.baseline.point, search.average.point)
+
+    def _move_to(self, search: PairedState, mean: Array) -> PairedState:
+        return replace(search, mean=mean, baseline=search.baseline.closed())
 
     def _rescaled(self, search: PairedState, factor: Array) -> PairedState:
         ceiling = replace(search.ceiling, height=factor * search.ceiling.height)
@@ -136,7 +150,8 @@ class NoisyCMA(Strategy[PairedState]):
             rows < self._population_size(search), 1, _PROBE_REACH * paired.astype(dtype)
         )
         z *= jnp.where(paired & (rows % 2 == 1), -reach, reach)[:, None]
-        return place(search, z), z
+        at_start = search.tries_start & (rows == self._population_size(search) + 1)
+        return jnp.where(at_start[:, None], search.baseline.point[None], place(search, z)), z
 
     def _update(self, search: PairedState, trial: Trial) -> tuple[PairedState, Outcome]:
         pairs, size = default_population_size(len(search.mean)), self._population_size(search)
@@ -146,6 +161,11 @@ class NoisyCMA(Strategy[PairedState]):
         raw = jnp.pad(raw, (0, width - len(raw)), constant_values=jnp.inf)
         values = without_penalties(raw)
         probes = jnp.stack([values[size], values[size + 1]])
+        baseline = search.baseline.closed()
+        if trial.shared:
+            tried = search.baseline.add(raw[size], raw[size + 1])
+            baseline = select(search.tries_start, tried, search.baseline)
+            probes = jnp.where(search.tries_start, jnp.inf, probes).at[0].set(probes[0])
         offspring = jnp.where(jnp.arange(2 * pairs, dtype=jnp.int32) < size, values[:-2], jnp.nan)
         blur = search.blur.add(probes, abs(offspring - jnp.roll(offspring, 2)))
 
@@ -157,7 +177,8 @@ class NoisyCMA(Strategy[PairedState]):
             found = (values if trial.shared else raw)[:-2].reshape(-1, 2)
             return self._paired(search, z[:-2:2], found, probes, trial.shared)
 
-        new = when(noisy, in_pairs, when(~noisy, quietly, replace(search, blur=blur)))
+        new = replace(search, blur=blur, baseline=baseline)
+        new = when(noisy, in_pairs, when(~noisy, quietly, new))
         blind = (trial.tied & ~noisy) | (trial.tally.num_finite == 0)  # ties under noise are noise
         return new, Outcome(trial.mean_value, blind)
 
@@ -171,9 +192,10 @@ class NoisyCMA(Strategy[PairedState]):
         scores, unit = (values, old.sigma) if shared else (places(values, old.last_values), 1)
         weights, usual = slope.differences(scores, old.usual_slope * unit, pace, shared)
         descent, rate = dot(weights, z), pace * path_rate(n, pairs)
-        mean = old.mean + old.sigma * old.covariance.colour(pace / math.sqrt(pairs) * descent)
+        step = _within_samples(pace / math.sqrt(pairs) * descent, pairs)
+        mean = old.mean + old.sigma * old.covariance.colour(step)
         heading = old.heading.add(descent, rate)
-        sums = width_weights(values, shared)
+        sums = width_weights(scores, shared)
         covariance, volume = _reshaped(old, z, sums, heading.standardised(descent))
 
         # σ follows the heading, stays wide enough to show signal, and narrows where that biases.
@@ -181,10 +203,10 @@ class NoisyCMA(Strategy[PairedState]):
         ceiling, skewed = old.ceiling.add(z, weights, old.sigma, most, generation)
         may_grow = (old.sigma < most) | _has_far_to_go(heading, values, shared)
         limit = jnp.where(may_grow, _most_growth(pace, values, probes), 0)
-        growth = jnp.minimum(heading.agreement, limit)
-        sigma = volume * old.sigma * jnp.exp(jnp.minimum(rate * growth, _MOST_GROWTH))
-        floor = old.blur.width_for(self.signal_to_noise, old.sigma)
-        floor = jnp.minimum(floor, ceiling.height)
+        growth = rate * jnp.minimum(heading.agreement, limit)
+        sigma = volume * old.sigma * jnp.exp(jnp.minimum(growth, _MOST_GROWTH))
+        slope_blur = old.slope_blur.add(probes, abs(values[:, 0] - values[:, 1]))
+        floor = jnp.minimum(self._floor(old.blur, slope_blur, old.sigma), ceiling.height)
         sigma = jnp.maximum(jnp.where(skewed, CUT * sigma, sigma), floor)
 
         # The recommendation averages the means for as long as they stay in one place.
@@ -196,12 +218,24 @@ class NoisyCMA(Strategy[PairedState]):
             old,
             **vars(CMAState(mean, sigma, covariance, old.sigma_path, generation)),
             pace=jnp.clip(pace, pairs / self.max_population_size, 1),
+            slope_blur=slope_blur,
             last_values=values.ravel(),
             usual_slope=usual / unit,
             heading=heading,
             ceiling=ceiling,
             average=average,
         )
+
+    def _floor(self, blur: Blur, slope_blur: Blur, sigma: Array) -> Array:
+        return jnp.minimum(
+            blur.width_for(self.signal_to_noise, sigma), slope_blur.width_for(_ENOUGH_SLOPE, sigma)
+        )
+
+
+def _within_samples(step: Array, pairs: int) -> Array:
+    """Or a sample on a steep wall would throw the mean beyond all that was seen."""
+    longest = _LONGEST_STEP * math.sqrt(1 + len(step) / pairs)
+    return step * longest / jnp.maximum(jnp.linalg.norm(step), longest)
 
 
 def _next_pace(
@@ -234,7 +268,8 @@ def _most_growth(pace: Array, values: Array, probes: Array) -> Array:
 
     It is, if the better half of each pair is worse than the mean. A slow pace should rise first.
     """
-    return pace * _GROWTH * jnp.maximum(lead(jnp.min(values, axis=1), probes) + _SLACK, 0)
+    at_mean = jnp.where(probes < jnp.inf, probes, jnp.min(probes))
+    return pace * _GROWTH * jnp.maximum(lead(jnp.min(values, axis=1), at_mean) + _SLACK, 0)
 
 
 def _reshaped(old: PairedState, z: Array, sums: Array, descent: Array) -> tuple[Covariance, Array]:
@@ -244,7 +279,7 @@ def _reshaped(old: PairedState, z: Array, sums: Array, descent: Array) -> tuple[
     this takes out.
     """
     pairs, n = z.shape
-    c_mu = old.pace * min(_C_RATE * pairs / ((n + 2) ** 2 + pairs), 0.5)
+    c_mu = old.pace**_C_PACE * min(_C_RATE * pairs / ((n + 2) ** 2 + pairs), 0.5)
     c_1, c_c = old.pace * 2 / ((n + 1.3) ** 2 + pairs), old.pace * 4 / (n + 4)  # as in CMA-ES
     assert old.covariance.path is not None
     path = (1 - c_c) * old.covariance.path + jnp.sqrt(c_c * (2 - c_c)) * descent
