@@ -26,7 +26,7 @@ _PROBE_EVERY = 8  # generations, once as many have shown no noise
 _PROBE_REACH = 1e-3  # under noise the probes are a pair this narrow: one key may fix one value
 # Once the pairs' differences exceed the noise at the mean by this signal, the floor stops rising.
 # They then hold enough slope, or noise that grows with the width.
-_ENOUGH_SLOPE = 0.6
+_ENOUGH_SLOPE = 0.8
 # The lead over the last generation at which a pace of 1 holds still. Shared keys leave noise in the
 # lead that does not disturb the steps.
 _PROGRESS, _SHARED_PROGRESS = 0.35, 0.08
@@ -175,6 +175,8 @@ class NoisyCMA(Strategy[PairedState]):
 
         def in_pairs(search: PairedState) -> PairedState:
             found = (values if trial.shared else raw)[:-2].reshape(-1, 2)
+            slope_blur = search.slope_blur.add(probes, abs(values[:-2:2] - values[1:-2:2]))
+            search = replace(search, slope_blur=slope_blur)
             return self._paired(search, z[:-2:2], found, probes, trial.shared)
 
         new = replace(search, blur=blur, baseline=baseline)
@@ -192,8 +194,9 @@ class NoisyCMA(Strategy[PairedState]):
         scores, unit = (values, old.sigma) if shared else (places(values, old.last_values), 1)
         weights, usual = slope.differences(scores, old.usual_slope * unit, pace, shared)
         descent, rate = dot(weights, z), pace * path_rate(n, pairs)
-        step = _within_samples(pace / math.sqrt(pairs) * descent, pairs)
-        mean = old.mean + old.sigma * old.covariance.colour(step)
+        step = pace / math.sqrt(pairs) * descent
+        brake = _brake(step, pairs)
+        mean = old.mean + old.sigma * old.covariance.colour(brake * step)
         heading = old.heading.add(descent, rate)
         sums = width_weights(scores, shared)
         covariance, volume = _reshaped(old, z, sums, heading.standardised(descent))
@@ -205,20 +208,18 @@ class NoisyCMA(Strategy[PairedState]):
         limit = jnp.where(may_grow, _most_growth(pace, values, probes), 0)
         growth = rate * jnp.minimum(heading.agreement, limit)
         sigma = volume * old.sigma * jnp.exp(jnp.minimum(growth, _MOST_GROWTH))
-        slope_blur = old.slope_blur.add(probes, abs(values[:, 0] - values[:, 1]))
-        floor = jnp.minimum(self._floor(old.blur, slope_blur, old.sigma), ceiling.height)
+        floor = jnp.minimum(self._floor(old.blur, old.slope_blur, old.sigma), ceiling.height)
         sigma = jnp.maximum(jnp.where(skewed, CUT * sigma, sigma), floor)
 
         # The recommendation averages the means for as long as they stay in one place.
         lag = solve_lower(old.covariance.factor, (mean - old.average.point) / old.sigma)
         average = old.average.add(mean, dot(lag, lag) > _JITTER * pace * n, skewed)
 
-        pace = _next_pace(old, values, heading.agreement, rate, shared)
+        pace = brake * _next_pace(old, values, heading.agreement, rate, shared)
         return replace(
             old,
             **vars(CMAState(mean, sigma, covariance, old.sigma_path, generation)),
             pace=jnp.clip(pace, pairs / self.max_population_size, 1),
-            slope_blur=slope_blur,
             last_values=values.ravel(),
             usual_slope=usual / unit,
             heading=heading,
@@ -232,10 +233,10 @@ class NoisyCMA(Strategy[PairedState]):
         )
 
 
-def _within_samples(step: Array, pairs: int) -> Array:
-    """Or a sample on a steep wall would throw the mean beyond all that was seen."""
+def _brake(step: Array, pairs: int) -> Array:
+    """The factor that keeps a step within the samples. A steep wall would throw the mean far."""
     longest = _LONGEST_STEP * math.sqrt(1 + len(step) / pairs)
-    return step * longest / jnp.maximum(jnp.linalg.norm(step), longest)
+    return longest / jnp.maximum(jnp.linalg.norm(step), longest)
 
 
 def _next_pace(
