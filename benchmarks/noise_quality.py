@@ -17,25 +17,9 @@ import jaxes
 from benchmarks import noisy_problems as family
 from benchmarks.ledger import measure_all
 from benchmarks.noisy_peers import OURS, PEERS, check_replay, solve
+from benchmarks.quality.coco import FLOOR, bbob_noisy
 from benchmarks.timing import print_table
 from jaxes.core.precision import enable_x64
-
-FLOOR = 1e-8
-
-
-def bbob_noisy(number: int, d: int, instance: int) -> tuple[Callable, Callable]:
-    """COCO's function, and its noise-free regret from pycma's version of the same instance."""
-    import cocoex
-    from cma import bbobbenchmarks
-
-    suite = cocoex.Suite("bbob-noisy", f"instances:{instance + 1}", f"dimensions:{d}")
-    problem = suite.get_problem_by_function_dimension_instance(number, d, instance + 1)
-    function, least = bbobbenchmarks.instantiate(number, instance + 1)
-
-    def objective(x: np.ndarray) -> np.ndarray:
-        return problem(x) if np.ndim(x) == 1 else np.array([problem(row) for row in x])
-
-    return objective, lambda x: function._evalfull(x)[1] - least
 
 
 @functools.cache
@@ -68,7 +52,9 @@ def regret(method: str, suite: str, problem: str, d: int, seed: int) -> float:
         objective, truth = family.numpy_problem(*problem.split(", "), d, seed)
     else:
         objective, truth = (
-            bbob_noisy(int(problem[1:]), d, seed) if suite == "bbob-noisy" else pendulum_cost(seed)
+            bbob_noisy(int(problem[1:]), d, seed + 1)
+            if suite == "bbob-noisy"
+            else pendulum_cost(seed)
         )
     x = solve(
         method,

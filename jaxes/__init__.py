@@ -4,6 +4,8 @@ import importlib
 from types import ModuleType
 
 from jaxes import problems
+from jaxes.analysis.assess import assess, best_of
+from jaxes.analysis.estimate import Estimate
 from jaxes.core.state import Batch, Info, State
 from jaxes.core.status import Status
 from jaxes.core.strategy import Strategy
@@ -38,6 +40,7 @@ __all__ = [
     "Averaged",
     "Batch",
     "DiagonalES",
+    "Estimate",
     "Info",
     "MetaModelOnePlusOne",
     "NoisyCMA",
@@ -53,6 +56,8 @@ __all__ = [
     "Strategy",
     "SurrogateCMA",
     "SurrogateOnePlusOne",
+    "assess",
+    "best_of",
     "load",
     "minimize",
     "problems",

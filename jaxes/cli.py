@@ -19,7 +19,7 @@ import jaxes
 from jaxes import problems
 from jaxes.analysis.slope import fit_slope
 from jaxes.engine.checkpoints import first_part
-from jaxes.results.recipe import from_recipe
+from jaxes.results.recipe import from_recipe, inner_recipe
 from jaxes.results.tables import run_table
 from jaxes.strategies.default import default_strategy
 
@@ -52,6 +52,7 @@ STRATEGIES = {
     and isinstance(kind, type)
     and issubclass(kind, jaxes.Strategy)
 }
+_ASSESS, _ASSESS_EACH = 1000, 16
 
 
 class UsageError(Exception):
@@ -104,6 +105,14 @@ def _parser() -> argparse.ArgumentParser:
     add("--target", type=float, help="stop a run at this value")
     add("--maximize", action="store_true")
     add("--share-keys", action="store_true", help="give compared points the same key")
+    add("--restarts", action="store_true", help="start again until the budget is spent")
+    add(
+        "--assess",
+        type=lambda text: 0 if text == "0" else _count(text),
+        metavar="EVALS",
+        help="extra evaluations that pick the best answer and estimate its value (default: for "
+        f"your own function {_ASSESS:,}, or {_ASSESS_EACH} for each run if that is more; else 0)",
+    )
     add("--batched", action="store_true", help="your function takes many points at a time")
     add("--noise", type=float, help="add noise of this strength (default none)")
     add("--noise-model", choices=NOISES, default="additive")
@@ -164,7 +173,9 @@ def _names(settings: list[str]) -> list[str]:
 def _strategy(options: argparse.Namespace, n: int) -> jaxes.Strategy:
     name, settings = options.strategy, options.set
     if name is None and (earlier := first_part(options.checkpoint)):
-        name = type(from_recipe(earlier.recipe)).__name__.replace("NoisyCMA1", "NoisyCMA")
+        name = type(from_recipe(inner_recipe(earlier.recipe))).__name__.replace(
+            "NoisyCMA1", "NoisyCMA"
+        )
     spelled: dict[str, Any] = {known.lower(): kind for known, kind in STRATEGIES.items()}
     kind: Any = (
         type(default_strategy(n, _names(settings + options.grid)))
@@ -241,6 +252,7 @@ def _sweep(options: argparse.Namespace) -> jaxes.Result:
         maximize=options.maximize,
         key=options.seed,
         share_keys=options.share_keys,
+        restarts=options.restarts,
         batched=options.batched,
         grid=_grid(options.grid),
         checkpoint=options.checkpoint,
@@ -277,7 +289,19 @@ def _sweep(options: argparse.Namespace) -> jaxes.Result:
         ax.set_title(title)
         ax.figure.savefig(options.figure, dpi=130)
         print(f"wrote {options.figure}")
+    if jaxes.Status.INTERRUPTED not in result.status:
+        _report_best(options, objective, result, vector("x0"))
     return result
+
+
+def _report_best(options: argparse.Namespace, fn: Callable, runs: jaxes.Result, x0: Any) -> None:
+    usual = 0 if options.problem in PROBLEMS else max(_ASSESS, _ASSESS_EACH * len(runs.status))
+    if extra := usual if options.assess is None else options.assess:
+        known = {"maximize": options.maximize, "batched": options.batched, "key": options.seed}
+        index, estimate = jaxes.best_of(fn, runs, max_evals=extra, x0=x0, **known)
+        print(f"best answer: run {index}, x = {runs.x[index]}")
+        print(f"its expected value: {estimate}")
+        print(f"Choosing and assessing it took up to {extra:,} extra evaluations, beyond --budget.")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -1,6 +1,7 @@
 """What a strategy supplies, and what the rest of jaxes may ask of it."""
 
 import abc
+import copy
 import dataclasses
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
@@ -11,6 +12,7 @@ from jax import Array
 from jaxes.core.checks import check_static
 from jaxes.core.pytree import PyTree, Scalar, is_static, is_traced
 from jaxes.core.random import Stream
+from jaxes.core.space.space import Space
 from jaxes.core.state import Outcome, State
 from jaxes.core.status import Status
 from jaxes.core.trial import Trial
@@ -25,6 +27,8 @@ class Hooks(abc.ABC, Generic[S]):
     the fields `mean` and `sigma`.
     """
 
+    _growth: Scalar = 1  # the factor on the population, which `_grown` sets
+
     @abc.abstractmethod
     def _start(self, mean: Array, sigma: Array) -> S: ...
 
@@ -38,6 +42,9 @@ class Hooks(abc.ABC, Generic[S]):
     @abc.abstractmethod
     def _check(self, n: int) -> None:
         """Raise if an option is invalid in dimension `n`."""
+
+    def _begin(self, mean: Array, space: Space) -> S:
+        return self._start(mean, space.sigma0)
 
     def _sample_block(
         self, search: S, stream: Stream, first: Scalar, count: int
@@ -65,6 +72,24 @@ class Hooks(abc.ABC, Generic[S]):
         """A bound on the evaluations of any round within the budget."""
         return self._fixed_size(n) or budget
 
+    def _first_size(self, n: int) -> int:
+        """The same bound, until a restart has made the population grow."""
+        return self._max_size(n, 2**32)
+
+    def _can_grow(self) -> bool:
+        """Whether it heeds `_growth`, in a state of the same shapes."""
+        return False
+
+    def _grown(self, factor: Array) -> Self:
+        """A copy for one round of a restart, with `factor` times the population."""
+        grown = copy.copy(self)
+        vars(grown).update(_growth=factor)
+        return grown
+
+    def _go_on(self, search: S, trial: Trial, ended: Array) -> tuple[S, Array] | None:
+        """For restarts: the search after a round, and whether that round's ending is void."""
+        return None
+
     def _largest_array(self, n: int) -> int:
         """The numbers that one row works on, which decides how many runs share a tile."""
         return n
@@ -85,6 +110,9 @@ class Hooks(abc.ABC, Generic[S]):
     def _move_to(self, search: Any, mean: Array) -> S:
         """Go on from `mean`, on an objective that may have changed."""
         return dataclasses.replace(search, mean=mean)
+
+    def _with_sigma(self, search: Any, sigma: Array) -> S:
+        return dataclasses.replace(search, sigma=sigma)
 
     def _rescaled(self, search: Any, factor: Array) -> S:
         """As if sigma0 had been `factor` times as large."""
@@ -137,10 +165,12 @@ class Sizes(NamedTuple):
     fixed: int | None  # the evaluations of every round; None if they vary
     most: int  # of any round within the budget
     largest_array: int  # the numbers that one row works on
+    first: int  # of any round before a restart
 
 
 def sizes(strategy: Hooks, n: int, budget: int = 2**32) -> Sizes:
-    return Sizes(strategy._fixed_size(n), strategy._max_size(n, budget), strategy._largest_array(n))
+    most, first = strategy._max_size(n, budget), strategy._first_size(n)
+    return Sizes(strategy._fixed_size(n), most, strategy._largest_array(n), min(first, most))
 
 
 def validate(strategy: Hooks, n: int) -> None:

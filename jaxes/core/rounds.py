@@ -42,7 +42,7 @@ def begin(
     space = Space.around(start)
     mean, seed, zero = space.encode(start.x), Stream.from_key(key), jnp.uint32(0)
     state = State(
-        search=strategy._cast(dtype)._start(mean, space.sigma0),
+        search=strategy._cast(dtype)._begin(mean, space),
         space=space,
         seed=seed,
         sign=jnp.where(maximize, -1, 1).astype(dtype),
@@ -184,7 +184,7 @@ def _conclude(strategy: Hooks, state: State, trial: Trial, active: Scalar) -> St
     tally, size = trial.tally, jnp.uint32(trial.size)
     search, outcome = strategy._update(state.search, replace(trial, shared=state.share_keys))
     spread = strategy._spread(search)
-    search = replace(search, sigma=state.space.limit(search.sigma, spread))
+    search = strategy._with_sigma(search, state.space.limit(search.sigma, spread))
     reach = search.sigma * spread
     finfo = jnp.finfo(reach.dtype)
     finite = jnp.all(jnp.isfinite(abs(search.mean) + 16 * reach))
@@ -206,7 +206,7 @@ def _conclude(strategy: Hooks, state: State, trial: Trial, active: Scalar) -> St
     )
     widened = strategy._widen(state.search)
     if widened is not state.search:
-        widened = replace(widened, sigma=state.space.limit(widened.sigma, spread))
+        widened = strategy._with_sigma(widened, state.space.limit(widened.sigma, spread))
     sound = strategy._can_converge(len(search.mean))
     noisy = _scatters(state, trial, outcome, worst_loss - best_loss)
     counted = replace(
@@ -232,10 +232,26 @@ def _conclude(strategy: Hooks, state: State, trial: Trial, active: Scalar) -> St
             default=Status.RUNNING,
         ),
     )
-    return replace(
+    new = replace(
         select(active, counted, state),
         search=select(moves, search, select(on_plateau, widened, state.search)),
         recommendation=select(moves, strategy._recommend(search), state.recommendation),
+    )
+    return select(active, _restarted(strategy, new, trial), new)
+
+
+def _restarted(strategy: Hooks, state: State, trial: Trial) -> State:
+    """With restarts, only divergence ends a run: it would win every race, and hide its cause."""
+    diverged = state.status == Status.DIVERGED.value
+    if (going_on := strategy._go_on(state.search, trial, ~state.running & ~diverged)) is None:
+        return state
+    search, void = going_on
+    return replace(
+        state,
+        search=search,
+        recommendation=strategy._recommend(search),
+        num_blind_rounds=jnp.where(void, 0, state.num_blind_rounds),
+        status=jnp.where(void, Status.RUNNING.value, state.status),
     )
 
 

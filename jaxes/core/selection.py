@@ -43,6 +43,12 @@ def ranks(values: Array) -> Array:
     return jax.lax.platform_dependent(values, cpu=on_cpu, default=ranks_by_sorting)
 
 
+def lead(values: Array, others: Array) -> Array:
+    """The share of comparisons that `values` win by being lower, less the share that they lose."""
+    mine, theirs = values[:, None], others[None]
+    return jnp.mean((mine < theirs).astype(values.dtype) - (mine > theirs).astype(values.dtype))
+
+
 def _threshold(reached: Callable[[Array], Array], count: Scalar, low: Array, high: Array) -> Array:
     """Bisect the floats' bits for a threshold that `count` values reach, or tie at."""
 

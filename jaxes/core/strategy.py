@@ -12,6 +12,7 @@ from jaxes.core.checks import check_flag, check_size
 from jaxes.core.hooks import Hooks, S
 from jaxes.core.pytree import PyTree, is_traced
 from jaxes.core.random import as_key
+from jaxes.core.restarts.restarting import Restarting
 from jaxes.core.space.space import Start
 from jaxes.core.state import Batch, Info, State
 from jaxes.core.values import unmasked
@@ -45,18 +46,22 @@ class Strategy(Hooks[S]):
         maximize: bool = False,
         warm_start: tuple[PyTree, Any] | None = None,
         share_keys: bool = False,
+        restarts: bool = False,
     ) -> State:
         """Start a run at `x0`, any pytree of numbers.
 
         `sigma0`, and each side of `bounds = (lower, upper)`, is a scalar or a pytree like `x0`.
         A surrogate strategy takes `warm_start = (points, values)`, evaluated already and stacked
         on a leading axis, and starts from the best of them. With `share_keys`, the rows of a batch
-        that the strategy compares get the same key.
+        that the strategy compares get the same key. With `restarts`, the run starts again instead
+        of ending; its rounds then vary in size, up to about 1,024 rows.
         """
         start = Start.read(x0, sigma0, bounds, warm_start)
         self._validate(start.layout.size)
         check_flag("share_keys", share_keys)
-        return _begin(self, as_key(key), start, maximize, bool(share_keys))
+        check_flag("restarts", restarts)
+        strategy = Restarting(self) if restarts else self
+        return _begin(strategy, as_key(key), start, maximize, bool(share_keys))
 
     def ask(self, state: State, capacity: int | None = None) -> Batch:
         """The points to evaluate next. Asking again gives the same batch.
@@ -99,7 +104,7 @@ class Strategy(Hooks[S]):
 
 
 def _fitting(strategy: Strategy, state: State) -> Strategy:
-    """A state of an earlier release may know which strategy steps it."""
+    """A state with restarts, or of an earlier release, knows which strategy steps it."""
     own = getattr(state.search, "own_strategy", None)
     return strategy if own is None else own(strategy)
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxes.core import hooks, rounds
 from jaxes.core.pytree import PyTree, is_traced
+from jaxes.core.restarts.restarting import with_starts
 from jaxes.core.strategy import Strategy
 from jaxes.engine.compiled import loop, rungs
 from jaxes.engine.host.workers import Workers
@@ -37,6 +38,7 @@ def minimize(
     args: tuple = (),
     key: int | Array = 0,
     share_keys: bool = False,
+    restarts: bool = False,
     batched: bool = False,
     jit: bool = True,
     workers: Any = None,
@@ -66,6 +68,8 @@ def minimize(
         args: Further arguments of `fn`.
         key: An int, or any JAX key.
         share_keys: Common random numbers: points that the strategy compares get the same `key`.
+        restarts: Spend the whole budget, over as many starts as it takes. New starts come from an
+            `x0` that is a function, or else from the box.
         batched: `fn` takes many points, and as many keys, on a leading axis, and gives a value for
             each.
         jit: False calls `fn` as plain Python on NumPy arrays, once for each counted evaluation.
@@ -89,7 +93,7 @@ def minimize(
     >>> round(float(result.x), 3)
     4.0
     """
-    helpers = _read_workers(jit, workers, eval_timeout)
+    helpers = Workers.read(jit, workers, eval_timeout)
     origin = Origin.read(
         x0,
         Place.read(jit, devices),
@@ -99,6 +103,7 @@ def minimize(
         maximize=maximize,
         key=key,
         share_keys=share_keys,
+        restarts=restarts,
     )
     plan = Plan.read(
         fn,
@@ -137,6 +142,7 @@ def sweep(
     args: tuple = (),
     key: int | Array = 0,
     share_keys: bool = False,
+    restarts: bool = False,
     batched: bool = False,
     jit: bool = True,
     workers: Any = None,
@@ -170,7 +176,7 @@ def sweep(
         max_memory: The bytes of state to hold at a time. A sweep with more runs in waves, and its
             result has no `state`.
     """
-    helpers = _read_workers(jit, workers, eval_timeout)
+    helpers = Workers.read(jit, workers, eval_timeout)
     origin = Origin.read(
         x0,
         Place.read(jit, devices),
@@ -180,6 +186,7 @@ def sweep(
         maximize=maximize,
         key=key,
         share_keys=share_keys,
+        restarts=restarts,
         num_runs=num_runs,
     )
     plan = Plan.read(
@@ -204,15 +211,6 @@ def sweep(
     return run_in_waves(plan, (fn, args), oversight, helpers, max_memory)
 
 
-def _read_workers(jit: bool, given: Any, eval_timeout: float | None) -> Workers:
-    workers = Workers(given, eval_timeout)
-    if jit and workers.are_wanted:
-        raise ValueError(
-            "workers and eval_timeout are for the calls of a Python objective: pass jit=False."
-        )
-    return workers
-
-
 def _is_traced(plan: Plan) -> bool:
     origin = plan.origin
     with origin.place.entered():
@@ -228,6 +226,8 @@ def _run_fused(plan: Plan) -> Result:
     state = rounds.begin(
         job.strategy, origin.keys[0], origin.start, origin.maximize, origin.share_keys
     )
+    starts = plan.further_starts(origin.keys)
+    state = with_starts(state, None if starts is None else starts[0])
     objectives = tuple(job.objective.at_rows(rung.block) for rung in ladder)
     state, log = loop.run_fused(replace(job, objective=None), objectives, state, ladder)
     return summarise(state, log.history(plan.budget), plan.recipe)

@@ -16,6 +16,8 @@ from jaxes.core.random import as_key
 from jaxes.core.space.space import Start
 from jaxes.engine.place import Place
 
+_FEWEST_STARTS, _MOST_STARTS, _STARTS_NUMBERS = 8, 128, 2**11
+
 
 @dataclasses.dataclass(frozen=True)
 class Origin:
@@ -26,6 +28,7 @@ class Origin:
     maximize: Any
     share_keys: bool
     place: Place
+    restarts: bool
 
     @staticmethod
     def read(
@@ -38,10 +41,12 @@ class Origin:
         maximize: Any,
         key: int | Array,
         share_keys: bool,
+        restarts: bool,
         num_runs: int | None = None,
     ) -> "Origin":
         check_size("num_runs", num_runs)
         check_flag("share_keys", share_keys)
+        check_flag("restarts", restarts)
         with place.entered():
             seed = as_key(key)
             if not place.compiled and not is_traced(seed):
@@ -54,23 +59,40 @@ class Origin:
         with place.entered():
             start = Start.read(first, sigma0, bounds, warm_start)
 
-        def draw(keys: Array) -> np.ndarray:
+        def draw(keys: Array) -> Any:
             def flat(key: Array) -> Array:
                 return start.layout.flatten(x0(key), "x0")
 
-            x = np.asarray(jax.vmap(flat)(keys) if place.compiled else [flat(key) for key in keys])
+            x = jax.vmap(flat)(keys) if place.compiled else [flat(key) for key in keys]
+            if is_traced(x):
+                return x
+            x = np.asarray(x)
             for extreme in (x.min(axis=0), x.max(axis=0)):
                 Start.read(start.layout.unflatten(extreme), sigma0, bounds)
             return x
 
-        many = draw if drawn and len(keys) > 1 else None
-        return Origin(keys, num_runs is None, start, many, maximize, bool(share_keys), place)
+        single, own = num_runs is None, draw if drawn else None
+        return Origin(keys, single, start, own, maximize, bool(share_keys), place, bool(restarts))
+
+    @property
+    def num_starts(self) -> int:
+        """That a run with restarts holds. They are drawn at once, so that a file has them too."""
+        fitting = _STARTS_NUMBERS // self.start.layout.size
+        return int(np.clip(fitting, _FEWEST_STARTS, _MOST_STARTS)) if self.draw else 1
+
+    def further_starts(self, keys: Array, count: int) -> Any:
+        """`count` flat draws of x0 for each run's key, or None if x0 is no function."""
+        if self.draw is None or count == 1:
+            return None
+        with self.place.entered():
+            keys = jax.vmap(lambda key: _run_keys(key, count))(keys)
+        return self.draw(keys.reshape(-1, *keys.shape[2:])).reshape(len(keys), count, -1)
 
     def of(self, runs: range) -> tuple[Array, np.ndarray]:
         """The key and the flat x0 of each run."""
         with self.place.entered():
             keys = self.keys[np.array(runs) % len(self.keys)]
-        if self.draw is not None:
+        if self.draw is not None and len(self.keys) > 1:
             return keys, self.draw(keys)
         return keys, np.broadcast_to(self.start.x, (len(runs), self.start.layout.size))
 

@@ -7,10 +7,12 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxes.core import hooks, rounds
 from jaxes.core.checks import check_flag
 from jaxes.core.pytree import num_bytes
+from jaxes.core.restarts.restarting import Restarting
 from jaxes.core.space.foreign import labelled
 from jaxes.core.state import State
 from jaxes.core.status import Status
@@ -26,7 +28,7 @@ from jaxes.engine.resuming import adopt, with_run_axis
 from jaxes.engine.runs import Runs, begin_all
 from jaxes.engine.variants import Variants
 from jaxes.results import history
-from jaxes.results.recipe import from_recipe, of_version_1, to_recipe, traced_options
+from jaxes.results.recipe import from_recipe, inner_recipe, of_version_1, to_recipe, traced_options
 from jaxes.results.result import Result, on_host, tidy
 from jaxes.strategies.default import default_strategy
 
@@ -62,7 +64,7 @@ class Plan:
         resume = None if resume is None else with_run_axis(resume)
         layout = origin.start.layout
         earlier = resume or first_part(checkpoint)
-        strategy = _chosen(strategy, layout.size, earlier.recipe if earlier else None, grid)
+        strategy = _chosen(strategy, origin, earlier.recipe if earlier else None, grid)
         variants = Variants(strategy, layout.size, len(origin.keys), grid, per_run_args)
         if resume and len(resume.status) != variants.num_runs:
             raise ValueError(
@@ -99,10 +101,9 @@ class Plan:
         """Some of the runs: from their checkpoint, from the result to resume, or from x0."""
         origin, strategy, variants = self.origin, self.job.strategy, self.variants.of(wave)
         labels, (keys, x) = {} if origin.single else self.variants.labels(wave), origin.of(wave)
+        own = keys, x, self.further_starts(keys), variants
         with origin.place.entered():
-            states = begin_all(
-                strategy, origin.start, origin.maximize, origin.share_keys, keys, x, variants
-            )
+            states = begin_all(strategy, origin.start, origin.maximize, origin.share_keys, *own)
         earlier = self.resume and self.resume[wave.start : wave.stop]
         earlier = with_run_axis(checkpointed) if checkpointed else earlier
         if earlier:
@@ -115,6 +116,9 @@ class Plan:
         if earlier:
             runs.continue_from(earlier)
         return runs
+
+    def further_starts(self, keys: Array) -> Any:
+        return self.origin.further_starts(keys, getattr(self.job.strategy, "num_starts", 1))
 
     def snapshot(
         self, runs: Runs, unfinished: Status | None = None, max_evals: int | None = None
@@ -145,7 +149,22 @@ class Plan:
         }
 
 
-def _chosen(strategy: Any, n: int, recipe: str | None, grid: Any) -> Strategy:
+def _chosen(strategy: Any, origin: Origin, recipe: str | None, grid: Any) -> Any:
+    """With restarts, if they are asked for or the run to go on has them."""
+    stored, n = recipe and from_recipe(recipe), origin.start.layout.size
+    if isinstance(stored, Restarting):
+        inner = _without_restarts(strategy, n, recipe and inner_recipe(recipe), grid)
+        return dataclasses.replace(stored, strategy=inner)
+    if stored and origin.restarts:
+        raise ValueError(
+            "The run to go on was made without restarts, and cannot take them up. Leave restarts "
+            "out, or start a new run from its x."
+        )
+    inner = _without_restarts(strategy, n, recipe, grid)
+    return Restarting(inner, origin.num_starts) if origin.restarts else inner
+
+
+def _without_restarts(strategy: Any, n: int, recipe: str | None, grid: Any) -> Strategy:
     """A run that goes on keeps its strategy, whatever the default is now."""
     if not isinstance(strategy, Strategy | None):
         raise TypeError(f"strategy must be an instance, such as jaxes.CMSA(), not {strategy!r}.")

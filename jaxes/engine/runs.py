@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxes.core import rounds
+from jaxes.core.restarts.restarting import with_starts
 from jaxes.core.space.space import Start
 from jaxes.core.state import State
 from jaxes.core.status import Status
@@ -120,13 +121,15 @@ def begin_all(
     share_keys: bool,
     keys: Array,
     x: Array,
+    starts: Array | None,
     variants: Variant,
 ) -> State:
-    """The first states of runs that each have their own key, flat x0 and variant."""
+    """The first states of runs with their own key, flat x0, further starts and variant."""
 
-    def one(key: Array, x: Array, variant: Variant) -> State:
+    def one(key: Array, x: Array, starts: Array | None, variant: Variant) -> State:
         sigma = variant.options.get("sigma0", 1) * start.sigma
         own = dataclasses.replace(start, x=x, sigma=sigma.astype(x.dtype))
-        return rounds.begin(variant.strategy(strategy), key, own, maximize, share_keys)
+        state = rounds.begin(variant.strategy(strategy), key, own, maximize, share_keys)
+        return with_starts(state, starts)
 
-    return jax.vmap(one)(keys, x, variants)
+    return jax.vmap(one)(keys, x, starts, variants)

@@ -11,11 +11,14 @@ import numpy as np
 from jaxes.core import hooks
 from jaxes.core.checks import check_positive
 from jaxes.core.pytree import frozen, is_array, is_static
+from jaxes.core.restarts.restarting import Restarting
 from jaxes.core.strategy import Strategy
 
 
 def _with_option(strategy: Any, name: str, value: Any) -> Any:
     """A dotted name reaches into a wrapped strategy."""
+    if isinstance(strategy, Restarting):
+        return dataclasses.replace(strategy, strategy=_with_option(strategy.strategy, name, value))
     head, _, rest = name.partition(".")
     fields = {field.name: field for field in dataclasses.fields(strategy)}
     if head not in fields or bool(rest) != isinstance(getattr(strategy, head), Strategy):

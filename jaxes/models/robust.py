@@ -3,8 +3,6 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.selection import ranks
-
 _NORMAL_ROUGHNESS = 0.88  # of N(0, 1)
 _PENALTY = 100  # a value this many spreads above the others is no sample of the same landscape
 
@@ -41,12 +39,6 @@ def without_penalties(values: Array) -> Array:
     spread = values - jnp.min(values)
     gap_above = enough & (spread > 0) & (next_up - values > _PENALTY * spread)
     return jnp.where(values > jnp.min(jnp.where(gap_above, values, jnp.inf)), jnp.inf, values)
-
-
-def lead(values: Array, others: Array) -> Array:
-    """The share of comparisons that `values` win by being lower, less the share that they lose."""
-    mine, theirs = values[:, None], others[None]
-    return jnp.mean((mine < theirs).astype(values.dtype) - (mine > theirs).astype(values.dtype))
 
 
 def places(values: Array, earlier: Array) -> Array:

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxes.core.hooks import Hooks
 from jaxes.core.pytree import is_array, is_traced
-from jaxes.core.strategy import Strategy
 
 _TRACED = "(traced)"  # in place of a value that was not known
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, Strategy):
+    if isinstance(value, Hooks):
         options = {f.name: _plain(getattr(value, f.name)) for f in dataclasses.fields(value)}  # type: ignore[arg-type]
         return {"strategy": type(value).__name__, "options": options}
     if is_traced(value):
@@ -23,8 +23,14 @@ def _plain(value: Any) -> Any:
     return np.asarray(value).tolist() if is_array(value) else value
 
 
-def to_recipe(strategy: Strategy) -> str:
+def to_recipe(strategy: Hooks) -> str:
     return json.dumps(_plain(strategy))
+
+
+def inner_recipe(recipe: str) -> str:
+    """Of the strategy that restarts wrap; without restarts, `recipe` itself."""
+    entry = json.loads(recipe)
+    return json.dumps(entry["options"]["strategy"]) if entry["strategy"] == "Restarting" else recipe
 
 
 def traced_options(recipe: str) -> list[str]:
@@ -55,11 +61,11 @@ def _descendants(kind: type) -> Iterator[type]:
         yield from _descendants(child)
 
 
-def from_recipe(recipe: str) -> Strategy:
+def from_recipe(recipe: str) -> Any:
     def build(entry: dict) -> Any:
         if set(entry) != {"strategy", "options"}:
             return entry
-        for kind in _descendants(Strategy):
+        for kind in _descendants(Hooks):
             if kind.__name__ == entry["strategy"]:
                 return kind(**{k: v for k, v in entry["options"].items() if v != _TRACED})
         raise ValueError(

@@ -64,6 +64,12 @@ class Result:
         )
 
     @property
+    def num_restarts(self) -> Any:
+        """How often the run has started again, under `restarts=True`."""
+        counts = self.history.get("num_restarts", 0 * self.history["num_evals"])[..., -1]
+        return counts if np.ndim(counts) or is_traced(counts) else int(counts)
+
+    @property
     def message(self) -> str:
         """What the status means, and what to do about it; one line for each status of a sweep."""
         unpaid = (np.asarray(self.num_evals) == 0) & (self.status == Status.BUDGET_SPENT)
@@ -82,6 +88,7 @@ class Result:
         """Some runs of a sweep: an integer gives one, and a slice or a mask gives several."""
         if np.ndim(self.status) == 0:
             raise TypeError("This result holds one run; only a sweep's result can be indexed.")
+        index = np.array(index) if isinstance(index, list) else index
         np.asarray(self.status)[index]  # JAX would clamp an index that is out of range
         some = map_runs(lambda leaf: leaf[index], self)
         if hasattr(self.x, "iloc"):
@@ -118,6 +125,8 @@ class Result:
         if np.any(self.num_failed):
             rows["num_failed"] = show(self.num_failed, ",")
         rows["num_generations"] = show(self.num_generations, ",")
+        if "num_restarts" in self.history:
+            rows["num_restarts"] = show(self.num_restarts, ",")
         return "Result(\n" + "".join(f"  {k + ':':17}{v}\n" for k, v in rows.items()) + ")"
 
 

@@ -78,6 +78,12 @@ class Averaged(Strategy[Any]):
         )
         return self.strategy._update(search, averaged)
 
+    def _can_grow(self) -> bool:
+        return self.strategy._can_grow()
+
+    def _grown(self, factor: Array) -> "Averaged":
+        return dataclasses.replace(self, strategy=self.strategy._grown(factor))
+
     def _start(self, mean: Array, sigma: Array) -> Any:
         return self.strategy._start(mean, sigma)
 

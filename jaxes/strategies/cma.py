@@ -63,6 +63,12 @@ class CMA(Strategy[CMAState]):
     def _fixed_size(self, n: int) -> int:
         return self.population_size or default_population_size(n)
 
+    def _can_grow(self) -> bool:
+        return True
+
+    def _size(self, search: CMAState) -> Scalar:
+        return self._fixed_size(len(search.mean)) * self._growth
+
     def _start(self, mean: Array, sigma: Array) -> CMAState:
         return CMAState.at(mean, sigma)
 
@@ -74,8 +80,10 @@ class CMA(Strategy[CMAState]):
         return place(search, z), z
 
     def _update(self, search: CMAState, trial: Trial) -> tuple[CMAState, Outcome]:
-        size = self._fixed_size(len(search.mean))
-        search = adapt(search, trial.first_draws(size), trial.values[:size], self.refactor_every)
+        size = self._size(search)
+        width = size if isinstance(size, int) else len(trial.values)
+        z, values = trial.first_draws(width), trial.values[:width]
+        search = adapt(search, z, values, self.refactor_every, size=size)
         return search, Outcome(trial.mean_value, blind=trial.tied)
 
 

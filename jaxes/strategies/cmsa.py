@@ -85,6 +85,12 @@ class CMSA(Strategy[CMSAState]):
     def _fixed_size(self, n: int) -> int:
         return self.population_size or 4 * math.ceil(1 + math.log(n + 1))
 
+    def _can_grow(self) -> bool:
+        return True
+
+    def _size(self, search: CMSAState) -> Scalar:
+        return self._fixed_size(len(search.mean)) * self._growth
+
     def _start(self, mean: Array, sigma: Array) -> CMSAState:
         return CMSAState.at(mean, sigma, self.adapt_covariance)
 
@@ -95,8 +101,9 @@ class CMSA(Strategy[CMSAState]):
         return mutate(search, stream, rows, self.tau)
 
     def _update(self, search: CMSAState, trial: Trial) -> tuple[CMSAState, Outcome]:
-        mu = max(1, self._size(search) // 4) if self.num_parents is None else self.num_parents
-        search, _ = recombine(search, trial, mu, self.refactor_every)
+        size = self._fixed_size(len(search.mean))
+        mu = max(1, size // 4) if self.num_parents is None else self.num_parents
+        search, _ = recombine(search, trial, mu * self._growth, self.refactor_every)
         return search, Outcome(trial.mean_value, blind=trial.tied)
 
 

@@ -11,6 +11,7 @@ from jaxes.core.lanes import when
 from jaxes.core.linalg import Covariance, dot, solve_lower
 from jaxes.core.pytree import frozen, select, static
 from jaxes.core.random import Stream
+from jaxes.core.selection import lead
 from jaxes.core.state import Outcome
 from jaxes.core.strategy import Strategy
 from jaxes.core.trial import Trial
@@ -19,7 +20,7 @@ from jaxes.models.average import Average
 from jaxes.models.baseline import Baseline
 from jaxes.models.ceiling import CUT, Ceiling
 from jaxes.models.pairs import GROUP, WIDENING, Blur, path_rate, widest, width_weights
-from jaxes.models.robust import lead, places, without_penalties
+from jaxes.models.robust import places, without_penalties
 from jaxes.strategies.cma import CMAState, adapt, default_population_size, place
 
 _PROBE_EVERY = 8  # generations, once as many have shown no noise
@@ -106,7 +107,12 @@ class NoisyCMA(Strategy[PairedState]):
 
     def _population_size(self, search: PairedState) -> Array:
         """CMA's λ, and under noise as many pairs."""
-        return default_population_size(len(search.mean)) * (1 + jnp.int32(search.blur.seen))
+        factor = jnp.where(search.blur.seen, 2, jnp.int32(self._growth))
+        return default_population_size(len(search.mean)) * factor
+
+    def _can_grow(self) -> bool:
+        """Under noise a slower pace stands for the larger population."""
+        return True
 
     def _size(self, search: PairedState) -> Array:
         """Two evaluations of the mean, the probes, follow the offspring."""
@@ -155,29 +161,28 @@ class NoisyCMA(Strategy[PairedState]):
 
     def _update(self, search: PairedState, trial: Trial) -> tuple[PairedState, Outcome]:
         pairs, size = default_population_size(len(search.mean)), self._population_size(search)
-        width, noisy = self._max_size(len(search.mean), 0), search.blur.seen
-        z, raw = trial.first_draws(width), trial.values[:width]  # a quiet round may be narrower
-        z = jnp.pad(z, ((0, width - len(z)), (0, 0)))
-        raw = jnp.pad(raw, (0, width - len(raw)), constant_values=jnp.inf)
-        values = without_penalties(raw)
-        probes = jnp.stack([values[size], values[size + 1]])
+        quiet_size, noisy = pairs * self._growth, search.blur.seen
+        width = pairs if isinstance(quiet_size, int) else len(trial.values)
+        z, offspring, raw_probes = _read(trial, size, max(width, 2 * pairs))
+        raw = offspring[: 2 * pairs]
+        values, probes = jnp.split(without_penalties(jnp.append(raw, raw_probes)), [len(raw)])
         baseline = search.baseline.closed()
         if trial.shared:
-            tried = search.baseline.add(raw[size], raw[size + 1])
+            tried = search.baseline.add(*raw_probes)
             baseline = select(search.tries_start, tried, search.baseline)
             probes = jnp.where(search.tries_start, jnp.inf, probes).at[0].set(probes[0])
-        offspring = jnp.where(jnp.arange(2 * pairs, dtype=jnp.int32) < size, values[:-2], jnp.nan)
-        blur = search.blur.add(probes, abs(offspring - jnp.roll(offspring, 2)))
+        sampled = jnp.where(jnp.arange(2 * pairs, dtype=jnp.int32) < size, values, jnp.nan)
+        blur = search.blur.add(probes, abs(sampled - jnp.roll(sampled, 2)))
 
         def quietly(search: PairedState) -> PairedState:
-            moved = adapt(search, z[:pairs], raw[:pairs])
+            moved = adapt(search, z[:width], offspring[:width], size=quiet_size)
             return replace(search, **vars(moved), average=Average.at(moved.mean))
 
         def in_pairs(search: PairedState) -> PairedState:
-            found = (values if trial.shared else raw)[:-2].reshape(-1, 2)
-            slope_blur = search.slope_blur.add(probes, abs(values[:-2:2] - values[1:-2:2]))
+            found = (values if trial.shared else raw).reshape(-1, 2)
+            slope_blur = search.slope_blur.add(probes, abs(values[::2] - values[1::2]))
             search = replace(search, slope_blur=slope_blur)
-            return self._paired(search, z[:-2:2], found, probes, trial.shared)
+            return self._paired(search, z[: 2 * pairs : 2], found, probes, trial.shared)
 
         new = replace(search, blur=blur, baseline=baseline)
         new = when(noisy, in_pairs, when(~noisy, quietly, new))
@@ -215,11 +220,12 @@ class NoisyCMA(Strategy[PairedState]):
         lag = solve_lower(old.covariance.factor, (mean - old.average.point) / old.sigma)
         average = old.average.add(mean, dot(lag, lag) > _JITTER * pace * n, skewed)
 
+        fastest = 1 / jnp.asarray(self._growth, pace.dtype)
         pace = brake * _next_pace(old, values, heading.agreement, rate, shared)
         return replace(
             old,
             **vars(CMAState(mean, sigma, covariance, old.sigma_path, generation)),
-            pace=jnp.clip(pace, pairs / self.max_population_size, 1),
+            pace=jnp.maximum(jnp.minimum(pace, fastest), pairs / self.max_population_size),
             last_values=values.ravel(),
             usual_slope=usual / unit,
             heading=heading,
@@ -231,6 +237,16 @@ class NoisyCMA(Strategy[PairedState]):
         return jnp.minimum(
             blur.width_for(self.signal_to_noise, sigma), slope_blur.width_for(_ENOUGH_SLOPE, sigma)
         )
+
+
+def _read(trial: Trial, size: Array, width: int) -> tuple[Array, Array, Array]:
+    """The draws and values of the `size` offspring, in `width` rows, and the probes' values."""
+    held = min(width, len(trial.values))
+    z = jnp.pad(trial.first_draws(held), ((0, width - held), (0, 0)))
+    rows = jnp.arange(width, dtype=jnp.int32)
+    values = jnp.pad(trial.values, (0, width + 2 - held), constant_values=jnp.inf)
+    probes = jnp.stack([values[size], values[size + 1]])
+    return z, jnp.where(rows < size, values[:width], jnp.inf), probes
 
 
 def _brake(step: Array, pairs: int) -> Array:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -87,6 +88,14 @@ class PcCMSA(Strategy[PcCMSAState]):
         if self.trend_test == "regression":
             return LinearTrend.empty(mean.dtype)
         return MannKendall.empty(int(self._window(len(mean))) + 1, mean.dtype)
+
+    def _can_grow(self) -> bool:
+        return True
+
+    def _grown(self, factor: Array) -> Self:
+        most = most_parents(self.max_population_size, self.truncation, self.num_parents)
+        parents: Scalar = jnp.minimum(factor * self.num_parents, most)
+        return replace(self, num_parents=parents)
 
     def _start(self, mean: Array, sigma: Array) -> PcCMSAState:
         return PcCMSAState(

@@ -1,6 +1,8 @@
 """The σSA-ES whose population grows whenever the parents' smoothed values stop falling."""
 
 import math
+from dataclasses import replace
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -70,6 +72,14 @@ class PcSigmaSA(Strategy[PcSigmaSAState]):
 
     def _period(self, n: int) -> Scalar:
         return max(n, 10) if self.period is None else self.period
+
+    def _can_grow(self) -> bool:
+        return True
+
+    def _grown(self, factor: Array) -> Self:
+        most = most_parents(self.max_population_size, self.truncation, self.num_parents)
+        parents: Scalar = jnp.minimum(factor * self.num_parents, most)
+        return replace(self, num_parents=parents)
 
     def _start(self, mean: Array, sigma: Array) -> PcSigmaSAState:
         zero, no = jnp.zeros_like(sigma), jnp.array(False)

@@ -63,6 +63,7 @@ ACCELERATOR = Tuning(
 _ASSUMED_MEMORY = 2**33
 # A strategy whose rounds never exceed the last of these widths is not streamed.
 _WHOLE = (32, 128, 512)
+_GROWTH_STEP = 4
 _ONE_RUNG = 64  # up to this width, padding costs less than a second compilation
 
 
@@ -94,7 +95,10 @@ def ladder(sizes: Sizes, n: int, tuning: Tuning, num_runs: int = 1) -> tuple[Run
         return (Rung(0, math.ceil(size / top_block) * top_block, top_block),)
     if sizes.most <= min(_ONE_RUNG, widest):
         return (Rung(0, sizes.most, sizes.most),)
-    if sizes.most <= _WHOLE[-1]:
+    if sizes.first <= _ONE_RUNG and sizes.first < sizes.most:  # restarts, mostly with small rounds
+        widths = (sizes.first * _GROWTH_STEP**k for k in range(math.ceil(math.log2(sizes.most))))
+        steps = [(w, w) for w in widths if w < _GROWTH_STEP * sizes.most and w <= widest] or steps
+    elif sizes.most <= _WHOLE[-1]:
         steps = [(width, width) for width in _WHOLE]
     while steps[-1][0] < LARGEST_POPULATION:
         steps.append((min(32 * steps[-1][0], LARGEST_POPULATION), top_block))

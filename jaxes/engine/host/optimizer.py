@@ -53,6 +53,7 @@ class Optimizer:
         maximize: bool = False,
         key: int | Array = 0,
         share_keys: bool = False,
+        restarts: bool = False,
         metrics: Mapping[str, Callable] | None = None,
         resume: Result | str | os.PathLike | None = None,
         warm_start: tuple[PyTree, Any] | None = None,
@@ -67,6 +68,7 @@ class Optimizer:
             maximize=maximize,
             key=key,
             share_keys=share_keys,
+            restarts=restarts,
         )
         self._plan = plan = Plan.read(
             _told_by_the_user,

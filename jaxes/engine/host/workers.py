@@ -24,6 +24,15 @@ class Workers:
     given: Any
     timeout: float | None
 
+    @staticmethod
+    def read(jit: bool, given: Any, eval_timeout: float | None) -> "Workers":
+        workers = Workers(given, eval_timeout)
+        if jit and workers.are_wanted:
+            raise ValueError(
+                "workers and eval_timeout are for the calls of a Python objective: pass jit=False."
+            )
+        return workers
+
     def __post_init__(self) -> None:
         check_positive("eval_timeout", self.timeout)
         if isinstance(self.given, numbers.Integral):

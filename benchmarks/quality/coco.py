@@ -1,0 +1,82 @@
+"""COCO's suites, their optima and their targets. Instances from 11 on had no part in any design."""
+
+import contextlib
+import dataclasses
+import importlib.util
+import io
+import tarfile
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+TARGETS = np.logspace(2, -8, 51)
+FLOOR = TARGETS[-1]
+HELD_OUT = 11
+SIGMA0, START_BOX = 2.0, 4.0
+
+
+def problem(suite: str, number: int, d: int, instance: int) -> Any:
+    import cocoex
+
+    whole = cocoex.Suite(suite, f"instances:{instance}", f"dimensions:{d}")
+    return whole.get_problem_by_function_dimension_instance(number, d, instance)
+
+
+def least_value(suite: str, number: int, d: int, instance: int) -> float:
+    """Of a suite without noise. COCO tells its optimum only through a file."""
+    own = problem(suite, number, d, instance)
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        own._best_parameter("print")
+        return float(own(np.loadtxt("._bbob_problem_best_parameter.txt")))
+
+
+def on_rows(fn: Callable) -> Callable:
+    return lambda x: fn(x) if np.ndim(x) == 1 else np.array([fn(row) for row in x])
+
+
+def bbob_noisy(number: int, d: int, instance: int) -> tuple[Callable, Callable]:
+    """COCO's function, and its noise-free regret from pycma's version of the same instance."""
+    from cma import bbobbenchmarks
+
+    function, least = bbobbenchmarks.instantiate(number, instance)
+    noisy = on_rows(problem("bbob-noisy", number, d, instance))
+    return noisy, lambda x: function._evalfull(x)[1] - least
+
+
+class Finished(Exception):
+    """The budget is spent, or the last target is reached."""
+
+
+@dataclasses.dataclass
+class Tracked:
+    """A function without noise that keeps its best feasible regret, and ends the search."""
+
+    fn: Callable
+    least: float
+    budget: int
+    is_feasible: Callable[[np.ndarray], bool] = lambda x: True
+    regret: float = np.inf
+    num_evals: int = 0
+
+    def __call__(self, x: np.ndarray) -> float:
+        if self.num_evals >= self.budget or self.regret <= FLOOR:
+            raise Finished
+        value, self.num_evals = self.fn(x), self.num_evals + 1
+        if value - self.least < self.regret and self.is_feasible(x):
+            self.regret = float(value - self.least)
+        return value
+
+
+def share_of_targets(regrets: Any) -> float:
+    return float(np.mean(np.ravel(regrets)[:, None] <= TARGETS))
+
+
+def best_2009(number: int, d: int) -> float:
+    """The reference's expected running time to the last target, from the data that cocopp ships."""
+    folder = Path(importlib.util.find_spec("cocopp").origin).parent / "refalgs"
+    with tarfile.open(folder / "best2009-bbob.tar.gz") as archive:
+        data = archive.extractfile(f"best2009-bbob/bbob-bestalg_f{number:02}_d{d:02}.dat").read()
+    return float(np.loadtxt(io.BytesIO(data), comments="%", usecols=0)[-1])

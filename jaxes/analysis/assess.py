@@ -1,0 +1,123 @@
+"""`assess` and `best_of`: how good an answer is, and which of many to take."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxes.analysis.answers import ASSESSING, CONFIRMING, MOST_VALUES, RACING, Answers
+from jaxes.analysis.estimate import Estimate
+from jaxes.core.checks import check_count
+from jaxes.core.pytree import PyTree
+from jaxes.engine.evaluator import Evaluate
+from jaxes.engine.host.workers import Workers
+from jaxes.results.result import Result
+
+_RACE_SHARE = 0.8  # of the budget; the rest measures the winner, who was lucky in the race
+
+
+class Winner(NamedTuple):
+    """What `best_of` gives."""
+
+    index: int  # type: ignore[assignment]
+    estimate: Estimate
+
+
+def assess(
+    fn: Callable,
+    x: PyTree | Result,
+    *,
+    num_evals: int | float,
+    x0: PyTree = None,
+    maximize: bool | None = None,
+    args: tuple = (),
+    per_run_args: tuple = (),
+    key: int | Array = 0,
+    batched: bool = False,
+    jit: bool = True,
+    workers: Any = None,
+    eval_timeout: float | None = None,
+) -> Estimate:
+    """The expected value of `fn` at `x`, from evaluations with keys that no search has seen.
+
+    All points get the same keys. The options not listed here are those of `sweep`.
+
+    Args:
+        x: A point, or a `Result`. A sweep's gives an estimate for each run.
+        num_evals: For each point, and for `x0`.
+        x0: A point to compare with. `Estimate.gain` is then positive where `x` is better.
+        maximize: Which way is better. Defaults to what the result did, and else to False.
+
+    >>> import jax, jaxes
+    >>> fn = lambda x, key: x**2 + jax.random.normal(key)
+    >>> estimate = jaxes.assess(fn, 1.0, num_evals=400, x0=3.0)
+    >>> estimate.low < 1 < estimate.high, round(estimate.gain.mean, 3)
+    (True, 8.0)
+    """
+    answers = Answers.read(x, maximize, key, jit, per_run_args)
+    check_count("num_evals", num_evals, 2, MOST_VALUES // len(answers.points))
+    with answers.evaluating(fn, args, batched, Workers.read(jit, workers, eval_timeout)) as values:
+        return answers.estimate(values, answers.words(ASSESSING, 0, int(num_evals)), x0)
+
+
+def best_of(
+    fn: Callable,
+    runs: Result | list[Result],
+    *,
+    max_evals: int | float,
+    x0: PyTree = None,
+    maximize: bool | None = None,
+    args: tuple = (),
+    key: int | Array = 0,
+    batched: bool = False,
+    jit: bool = True,
+    workers: Any = None,
+    eval_timeout: float | None = None,
+) -> Winner:
+    """Race the answers of a sweep, or of a list of runs. Gives `(index, estimate)` of the winner.
+
+    The answers meet under shared keys, and the worse half drops out in each stage. A fifth of the
+    budget is kept to assess the winner afresh. The other options are those of `assess`.
+
+    Args:
+        max_evals: For all of it together: at least about 3 for each answer.
+    """
+    answers = Answers.read(runs, maximize, key, jit)
+    if not answers.many:
+        raise TypeError("best_of needs a sweep, or a list of results. For one run, use assess.")
+    stages, each = _stages(len(answers.points)), 1 if x0 is None else 2
+    check_count("max_evals", max_evals, 1, MOST_VALUES)
+    if max_evals < (least := sum(stages) + 2 * each):
+        raise ValueError(
+            f"A race of {len(answers.points):,} answers needs a max_evals of at least {least:,}. "
+            "Raise it, or race fewer."
+        )
+    budget = max(sum(stages), min(int(_RACE_SHARE * max_evals), int(max_evals) - 2 * each))
+    with answers.evaluating(fn, args, batched, Workers.read(jit, workers, eval_timeout)) as values:
+        index, spent = _race(answers, values, stages, budget)
+        winner = dataclasses.replace(answers, points=[answers.points[index]], many=False)
+        words = answers.words(CONFIRMING, 0, (int(max_evals) - spent) // each)
+        return Winner(index, winner.estimate(values, words, x0))
+
+
+def _stages(count: int) -> list[int]:
+    """How many answers are left in each."""
+    return [math.ceil(count / 2**k) for k in range(math.ceil(math.log2(count)))]
+
+
+def _race(answers: Answers, evaluate: Evaluate, stages: list[int], budget: int) -> tuple[int, int]:
+    """Successive halving, with about the same cost for each stage. The winner, and the cost."""
+    alive, seen, spent = np.arange(len(answers.points)), np.empty((len(answers.points), 0)), 0
+    for i, count in enumerate(stages):
+        spare = budget - spent - sum(stages[i:])
+        words = answers.words(RACING, seen.shape[1], 1 + spare // (len(stages) - i) // count)
+        seen = np.hstack([seen, evaluate([answers.points[j] for j in alive], words)])
+        # Each key's common part is taken out, or a failure under a hard key would count as a gain.
+        found = np.ma.masked_invalid(answers.sign * seen)
+        scores = (found - found.mean(axis=0)).mean(axis=1).filled(np.inf)
+        kept = np.argsort(scores, kind="stable")[: math.ceil(count / 2)]
+        alive, seen, spent = alive[kept], seen[kept], spent + count * len(words)
+    return int(alive[0]), spent

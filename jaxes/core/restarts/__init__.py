@@ -1,0 +1,1 @@
+"""`restarts=True`: many starts of one strategy within one run."""

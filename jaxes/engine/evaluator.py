@@ -1,0 +1,107 @@
+"""Evaluates given points under given keys, outside any search."""
+
+import contextlib
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxes.core.space.layout import Layout
+from jaxes.engine.compiled.tracing import Computation, trace
+from jaxes.engine.host.calls import Call, Task, key_from
+from jaxes.engine.host.workers import Pool, Workers
+from jaxes.engine.objective import Function
+from jaxes.engine.place import Place
+
+_BLOCK_NUMBERS, _BLOCK_ROWS = 2**20, 1024  # at most, in one call
+_WAIT_SECONDS = 0.05
+
+# From flat points, each with its own arguments, and rows of key words: a value for each pair of a
+# point and a key, with +inf for a failure.
+Evaluate = Callable[[Sequence[tuple[np.ndarray, tuple]], np.ndarray], np.ndarray]
+
+
+@contextlib.contextmanager
+def evaluator(
+    function: Function, layout: Layout, kind: str | None, place: Place, workers: Workers
+) -> Iterator[Evaluate]:
+    if place.compiled:
+        yield _Compiled(function, layout, kind)
+    else:
+        with workers.pool(Call(function)) as pool:
+            yield _OnHost(function, layout, kind, workers, pool)
+
+
+def _most_rows(numbers: int) -> int:
+    return int(np.clip(_BLOCK_NUMBERS // numbers, 1, _BLOCK_ROWS))
+
+
+class _Compiled:
+    """The first call fixes the size of a block, so that there is one compilation."""
+
+    def __init__(self, function: Function, layout: Layout, kind: str | None) -> None:
+        self.function, self.layout, self.kind = function, layout, kind
+        self.block = 0
+
+    def __call__(self, points: Sequence[tuple[np.ndarray, tuple]], words: np.ndarray) -> np.ndarray:
+        if not self.block:
+            traced = trace(self.function, self.layout, key_from(words[0], self.kind), points[0][1])
+            most = _most_rows(max(traced.largest_array, self.layout.size))
+            self.block = -(-len(words) // -(-len(words) // most))
+            self.computation = jax.device_put(traced.at_rows(self.block))
+        padded = np.resize(words, (-(-len(words) // self.block), self.block, words.shape[1]))
+        keys = [key_from(block, self.kind) for block in padded]
+        found = [[_at_point(self.computation, x, k, own) for k in keys] for x, own in points]
+        values = np.array(jax.device_get(found), float).reshape(len(points), -1)[:, : len(words)]
+        return np.where(np.isfinite(values), values, np.inf)
+
+
+@jax.jit
+def _at_point(computation: Computation, x: Array, keys: Array, own: tuple) -> Array:
+    return computation.on_rows(jax.numpy.broadcast_to(x, (len(keys), len(x))), keys, own)
+
+
+class _OnHost:
+    def __init__(
+        self,
+        function: Function,
+        layout: Layout,
+        kind: str | None,
+        workers: Workers,
+        pool: Pool | None,
+    ) -> None:
+        self.call, self.layout, self.kind = Call(function), layout, kind
+        self.workers, self.pool = workers, pool
+
+    def __call__(self, points: Sequence[tuple[np.ndarray, tuple]], words: np.ndarray) -> np.ndarray:
+        columns: list = list(range(len(words)))
+        if self.call.function.batched:
+            parts = max(self.workers.count, -(-len(words) // _most_rows(self.layout.size)))
+            columns = np.array_split(columns, min(parts, len(words)))
+        tickets = [(i, column) for i in range(len(points)) for column in columns]
+
+        def task(number: int) -> Task:
+            (x, own), some = points[tickets[number][0]], words[tickets[number][1]]
+            rows = np.tile(x, (*some.shape[:-1], 1))
+            return Task(self.layout.as_given(rows), some, self.kind, own, uuid.uuid4().hex)
+
+        values = np.empty((len(points), len(words)))
+        for number, outcome in self._outcomes(task, len(tickets)):
+            if isinstance(outcome, BaseException):
+                raise outcome
+            values[tickets[number]] = outcome
+        return values
+
+    def _outcomes(self, task: Callable[[int], Task], count: int) -> Iterator[tuple]:
+        if self.pool is None:
+            mapped = self.workers.map and self.workers.map(self.call, list(map(task, range(count))))
+            for number, sent in enumerate(mapped or (self.call(task(i)) for i in range(count))):
+                yield number, sent.result() if hasattr(sent, "result") else sent
+            return
+        waiting = list(reversed(range(count)))
+        while waiting or self.pool.owes_values:
+            while waiting and self.pool.has_room:
+                self.pool.submit(task(waiting[-1]), waiting.pop())
+            yield from self.pool.collect(_WAIT_SECONDS)
