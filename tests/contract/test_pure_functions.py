@@ -95,3 +95,17 @@ def test_too_large_is_refused_at_once_or_takes_linear_memory(es):
         assert "GB" in str(error)
     else:
         assert sum(leaf.size for leaf in jax.tree.leaves(state)) < 100 * 100_000
+
+
+def test_restarts_keep_the_states_shapes_and_precision(es, x64):
+    def run():
+        state = es.init(0, X0, bounds=(-5, 5), restarts=True, share_keys=True)
+        return state, jax.lax.scan(round_, state, length=2)[0]
+
+    def round_(state, _):
+        batch = es.ask(state, CAPACITY)
+        return es.tell(state, batch, jax.vmap(sphere)(batch.x))
+
+    first, last = jax.eval_shape(run)
+    chex.assert_trees_all_equal_shapes_and_dtypes(first, last)
+    assert np.dtype(np.float64) not in {leaf.dtype for leaf in jax.tree.leaves(last)}

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxes.core.pytree import Scalar, frozen, select
-from jaxes.core.selection import lead
+from jaxes.core.selection import lead, ranks
 
 _SAMPLE = 64  # values that stand for a level; also the fewest between two reviews
 _PER_ROUND = 8  # values taken from a round, so that a large population gets as many generations
@@ -14,8 +14,11 @@ _REVIEWS = 5  # between two reviews lies at least one part in this many of the a
 _DEVIATIONS = 2.5  # of the lead under chance, for a gain
 # A start has settled at this many times its age at the last gain, and this many times N values on.
 _PATIENCE, _LEAST_IDLE = 3, 48
+_POLISHING = 1e-7  # a gain below this share of the whole fall buys no more time
+_ULPS = 64
 _HOPELESS = 100  # a start this many of its own ranges above the best will not get there
-_GLANCE, _PROMISING = 16, 0.5  # values of two starts, and the lead among them that earns a race
+_GLANCE = 16  # values, by which two starts are compared
+_PROMISING = 0.5  # the lead among those that earns a race
 
 
 @frozen
@@ -25,7 +28,10 @@ class Progress:
     leads: Array  # over the reference, summed over the values since the last review
     count: Array  # of those values
     idle: Array  # the values since the last gain
-    span: Array  # the range of `recent` and `reference`, at the last review
+    low: Array  # the quartiles of `recent`, at the last review
+    high: Array
+    span: Array  # the range of those and of the quartiles of `reference`
+    first: Array  # `low` at the first review
     age: Array  # this and the next two count evaluations
     reviewed_at: Array
     gained_at: Array
@@ -33,7 +39,9 @@ class Progress:
     @staticmethod
     def none(dtype: jnp.dtype) -> "Progress":
         unknown, zero = jnp.full(_SAMPLE, jnp.nan, dtype), jnp.uint32(0)
-        return Progress(unknown, unknown, jnp.zeros((), dtype), zero, zero, unknown[0], *[zero] * 3)
+        return Progress(
+            unknown, unknown, jnp.zeros((), dtype), zero, zero, *unknown[:4], zero, zero, zero
+        )
 
     def add(self, values: Array, size: Scalar) -> "Progress":
         values = values[:_PER_ROUND]
@@ -56,30 +64,50 @@ class Progress:
         """After Mann and Whitney's test of the values since the last review."""
         count = self.count.astype(self.leads.dtype)
         chance = jnp.sqrt((1 / _SAMPLE + 1 / count) / 3)
+        (low, high), (old_low, old_high) = _quartiles(self.recent), _quartiles(self.reference)
+        span = jnp.maximum(high, old_high) - jnp.minimum(low, old_low)
+        first = jnp.where(self.first < jnp.inf, self.first, low)
         gains = (self.leads / count > _DEVIATIONS * chance) | (self.reviewed_at == 0)
-        both = jnp.concatenate([self.recent, self.reference])
         new = replace(
             self,
             leads=jnp.zeros_like(self.leads),
             count=jnp.uint32(0),
             idle=self.idle + self.count,
-            span=_highest(both) + _highest(-both),
+            low=low,
+            high=high,
+            span=span,
+            first=first,
             reviewed_at=self.age,
         )
-        gained = replace(new, reference=self.recent, idle=jnp.uint32(0), gained_at=self.age)
-        return select(gains, gained, new)
+        new = replace(new, reference=select(gains, self.recent, self.reference))
+        counts = gains & ~(span < _POLISHING * (first - low))
+        return select(counts, replace(new, idle=jnp.uint32(0), gained_at=self.age), new)
+
+    @property
+    def is_exhausted(self) -> Array:
+        """Whether the values have fallen, and now differ by rounding alone."""
+        rounding = _ULPS * jnp.finfo(self.span.dtype).eps * abs(self.low)
+        return (self.span > 0) & (self.span < rounding) & (self.low + rounding < self.first)
 
     def has_settled(self, n: int) -> Array:
         return (self.idle >= _LEAST_IDLE * n) & (self.reviewed_at // _PATIENCE >= self.gained_at)
 
+    def rests_beside(self, other: "Progress") -> Array:
+        """Whether its last review found no gain, among values like the other's."""
+        return (self.idle > 0) & (self.low <= other.high) & (other.low <= self.high)
+
     def is_hopeless(self, beside: "Progress") -> Array:
         """Ties have no range, but may be a plateau that the strategy will widen out of."""
-        gap = -_highest(-self.recent) - _highest(beside.recent)
+        gap = self.low - beside.high
         return (self.span > 0) & (_HOPELESS * self.span < gap) & (gap < jnp.inf)
 
     def is_promising(self, beside: "Progress") -> Array:
         return lead(self.recent[-_GLANCE:], beside.recent[-_GLANCE:]) > _PROMISING
 
 
-def _highest(values: Array) -> Array:
-    return jnp.max(jnp.where(jnp.isfinite(values), values, -jnp.inf))
+def _quartiles(values: Array) -> tuple[Array, Array]:
+    """Of the latest few, so that no outlier counts. Unknown values are taken for failures."""
+    values = jnp.where(jnp.isnan(values[-_GLANCE:]), jnp.inf, values[-_GLANCE:])
+    order = ranks(values)
+    low, high = (jnp.sum(jnp.where(order == k * _GLANCE // 4, values, 0)) for k in (1, 3))
+    return low, high

@@ -149,6 +149,9 @@ class Restarting(Hooks[RestartState]):
 
     def _go_on(self, state: RestartState, trial: Trial, ended: Array) -> tuple[RestartState, Array]:
         current, racing = state.current, state.race.is_on
+        # A minimum at 0 has digits without end, so here the steps are set against sigma0 too.
+        reach = state.sigma * jnp.max(jnp.asarray(self._spread(state), state.sigma.dtype))
+        ended |= reach < jnp.finfo(reach.dtype).eps * state.schedule.sigma0
         progress = current.progress.add(trial.values, trial.size)
         stepped = replace(current, progress=progress, ended=ended)
         answer = self.strategy._recommend(current.search)
@@ -168,9 +171,14 @@ class Restarting(Hooks[RestartState]):
     def _decide(self, state: RestartState, raced: Array, stream: Stream) -> RestartState:
         """After a race, a review or the end of a start: who is champion, and who runs next."""
         current, race, n = state.current, state.race, len(state.mean)
-        progress = select(current.progress.is_due, current.progress.reviewed(), current.progress)
-        current = replace(current, progress=progress)
-        finished = current.ended | progress.has_settled(n)
+        progress = select(
+            current.progress.is_due | (current.ended & ~raced),
+            current.progress.reviewed(),
+            current.progress,
+        )
+        current = replace(current, progress=progress, ended=current.ended | progress.is_exhausted)
+        arrived = ~state.leads & progress.rests_beside(state.champion.progress)
+        finished = current.ended | progress.has_settled(n) | arrived
 
         # A challenger is dropped, races, or goes on.
         judged = ~state.leads & ~raced
@@ -179,7 +187,9 @@ class Restarting(Hooks[RestartState]):
         won = raced & race.is_won
         leads, dropped = state.leads | won, hopeless | (raced & ~won & finished)
         champion = select(leads, current, state.champion)
-        num_apart = state.num_apart + jnp.uint32(won | hopeless | (dropped & race.is_lost))
+        num_apart = state.num_apart + jnp.uint32(
+            won | hopeless | (dropped & race.is_lost & ~arrived)
+        )
 
         # The champion runs while it gains, or has had less than its share.
         refines = ~champion.ended & (~finished & leads | _is_owed(state, champion, num_apart))
