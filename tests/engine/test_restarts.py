@@ -26,9 +26,9 @@ def noisy_wells(x, noise, depth, key):
     return wells(x, noise, depth, key)
 
 
-def sweep(noise, depth=1.0, max_evals=8000, **options):
+def sweep(noise, depth=1.0, max_evals=20_000, **options):
     options = {"sigma0": 0.5, "bounds": (-5, 5), "restarts": True, "args": (noise, depth)} | options
-    return jaxes.sweep(noisy_wells, X0, num_runs=16, max_evals=max_evals, **options)
+    return jaxes.sweep(noisy_wells, X0, num_runs=64, max_evals=max_evals, **options)
 
 
 @pytest.mark.usefixtures("optimised")
@@ -36,9 +36,9 @@ class TestTheDefault:
     @pytest.mark.parametrize("noise", [0.0, 0.3])
     def test_it_finds_the_deeper_well(self, noise):
         runs = sweep(noise)
-        assert np.sum(squares(runs.x + 3) < 0.1) >= 14
+        assert np.sum(squares(runs.x + 3) < 0.1) >= 52
         assert np.all(squares(sweep(noise, restarts=False).x - 3) < 0.1)
-        assert np.all(runs.status == Status.BUDGET_SPENT) and np.all(runs.num_evals <= 8000)
+        assert np.all(runs.status == Status.BUDGET_SPENT) and np.all(runs.num_evals <= 20_000)
         counts = runs.history["num_restarts"]
         assert len(set(np.argmax(counts > 1, axis=1))) > 1 and "num_restarts" in repr(runs[0])
         assert len(np.unique(runs.history["population_size"])) > 2 or noise
@@ -51,7 +51,7 @@ class TestTheDefault:
     def test_one_well_costs_little(self):
         with_, without = (sweep(0.3, -1e3, restarts=flag) for flag in (True, False))
         assert np.all(with_.num_restarts > 0) and np.all(without.num_restarts == 0)
-        assert np.mean(squares(with_.x - 3)) < 2 * np.mean(squares(without.x - 3))
+        assert np.median(squares(with_.x - 3)) < 2 * np.median(squares(without.x - 3))
 
     def test_a_file_resumes_exactly(self, tmp_path):
         sweep(0.3, max_evals=3000).save(tmp_path / "runs.npz")

@@ -27,6 +27,7 @@ _LEAST_GROWTH = 4  # that one which is large already, or grows by itself, may st
 _RACE_ROUND = 16
 # The champion's share of the evaluations: while all starts end alike, and once all end apart.
 _SHARE_IF_ALIKE, _SHARE_IF_APART = 0.75, 0.15
+_LEAST_OF_SHARE = 0.6  # a challenger that leaves it less is judged as it stands
 _SCHEDULE_STREAM = 254  # a fork of the round's stream that no strategy takes
 
 
@@ -178,7 +179,8 @@ class Restarting(Hooks[RestartState]):
         )
         current = replace(current, progress=progress, ended=current.ended | progress.is_exhausted)
         arrived = ~state.leads & progress.rests_beside(state.champion.progress)
-        finished = current.ended | progress.has_settled(n) | arrived
+        starves = ~state.leads & _is_owed(state, state.champion, state.num_apart, _LEAST_OF_SHARE)
+        finished = current.ended | progress.has_settled(n) | arrived | starves
 
         # A challenger is dropped, races, or goes on.
         judged = ~state.leads & ~raced
@@ -188,11 +190,11 @@ class Restarting(Hooks[RestartState]):
         leads, dropped = state.leads | won, hopeless | (raced & ~won & finished)
         champion = select(leads, current, state.champion)
         num_apart = state.num_apart + jnp.uint32(
-            won | hopeless | (dropped & race.is_lost & ~arrived)
+            won | hopeless | (dropped & race.is_lost & ~arrived & ~starves)
         )
 
         # The champion runs while it gains, or has had less than its share.
-        refines = ~champion.ended & (~finished & leads | _is_owed(state, champion, num_apart))
+        refines = (~finished & leads) | _is_owed(state, champion, num_apart)
         restarts = (leads | dropped) & ~refines
         schedule, launch = state.schedule.next(stream.fork(_SCHEDULE_STREAM), self._most_growth(n))
         current = select(restarts, self._attempt(launch), select(dropped, champion, current))
@@ -236,12 +238,13 @@ class Restarting(Hooks[RestartState]):
         return replace(state.with_search(search), answer=search.mean)
 
 
-def _is_owed(state: RestartState, champion: Attempt, num_apart: Array) -> Array:
+def _is_owed(state: RestartState, champion: Attempt, num_apart: Array, part: float = 1) -> Array:
     """Whether averaging is due. The more the starts differ, the more a new one may gain instead."""
     dtype, schedule = state.answer.dtype, state.schedule
     apart = num_apart.astype(dtype) / (schedule.num_restarts + 1).astype(dtype)
     share = _SHARE_IF_ALIKE + jnp.minimum(apart, 1) * (_SHARE_IF_APART - _SHARE_IF_ALIKE)
-    return champion.progress.age.astype(dtype) < share * state.total.astype(dtype)
+    due = part * share * state.total.astype(dtype)
+    return ~champion.ended & (champion.progress.age.astype(dtype) < due)
 
 
 def with_starts(state: State, x: Array | None) -> State:
