@@ -111,8 +111,23 @@ class Hooks(abc.ABC, Generic[S]):
         """Go on from `mean`, on an objective that may have changed."""
         return dataclasses.replace(search, mean=mean)
 
-    def _with_sigma(self, search: Any, sigma: Array) -> S:
-        return dataclasses.replace(search, sigma=sigma)
+    def _revalued(self, search: Any) -> S:
+        """Go on where it is, on an objective that has changed a little."""
+        return self._move_to(search, search.mean)
+
+    def _with(self, search: Any, **fields: Array) -> S:
+        """With another `mean` or `sigma`, and no other change."""
+        return dataclasses.replace(search, **fields)
+
+    def _stretched(self, search: Any, factors: Array) -> S | None:
+        """With each coordinate's steps times its factor; None if they have no scale of their own."""
+        if (covariance := getattr(search, "covariance", None)) is None:
+            return None
+        return dataclasses.replace(search, covariance=covariance.stretched(factors))
+
+    def _is_searching(self, search: S) -> Scalar:
+        """Whether the round's points are samples, and not the answers of a race."""
+        return True
 
     def _rescaled(self, search: Any, factor: Array) -> S:
         """As if sigma0 had been `factor` times as large."""

@@ -109,6 +109,10 @@ class Covariance:
         """Turn standard normal rows into rows with covariance A·Aᵀ."""
         return dot(z, self.factor.T)
 
+    def stretched(self, factors: Array) -> "Covariance":
+        """C ← D·C·D, for the diagonal matrix D of `factors`."""
+        return replace(self, factor=factors[:, None] * self.factor, spread=factors * self.spread)
+
     def blend(self, keep: Scalar, moment: Array) -> "Covariance":
         """C ← keep·C + A·moment·Aᵀ, for a `moment` of the standard normal draws."""
         return replace(self, pending=keep * self.pending + moment)

@@ -19,7 +19,14 @@ def static(default: Any = dataclasses.MISSING, *, when: Callable[[Any], bool] | 
     return dataclasses.field(default=default, metadata={"static": when is None, "when": when})
 
 
+def optional() -> Any:
+    """A field that is no part of the pytree while it is None, as in the states of old files."""
+    return dataclasses.field(default=None, metadata={"optional": True})
+
+
 def is_static(instance: Any, field: dataclasses.Field) -> bool:
+    if field.metadata.get("optional"):
+        return getattr(instance, field.name) is None
     when = field.metadata.get("when")
     return bool(when(instance) if when else field.metadata.get("static"))
 

@@ -3,11 +3,15 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxes.core import integers
+from jaxes.core.constraints.limits import Findings, Limits
+from jaxes.core.endings import first_status, judge
 from jaxes.core.hooks import Hooks
 from jaxes.core.lanes import num_blocks
 from jaxes.core.pytree import PyTree, Scalar, select
@@ -17,32 +21,19 @@ from jaxes.core.state import Batch, Info, Outcome, State
 from jaxes.core.status import Status
 from jaxes.core.trial import Tally, Trial
 
-# A run gives up after this many rounds, and evaluations, in a row that told it nothing.
-_BLIND_ROUNDS, _BLIND_EVALS = 10, 100
-_PLATEAU_ROUNDS = 3  # of ties in a row, from which they are taken for a plateau and not for chance
-_ROUNDING_ULPS = 64
-
-
-def first_status(*cases: tuple[Scalar, Status | Scalar], default: Status | Scalar) -> Array:
-    """The status of the first case whose condition holds."""
-
-    def code(status: Status | Scalar) -> Array:
-        return jnp.int32(status.value if isinstance(status, Status) else status)
-
-    result = code(default)
-    for condition, status in reversed(cases):
-        result = jnp.where(condition, code(status), result)
-    return result
+# The constraints: a function of flat rows in the user's coordinates, or their known values for the
+# round's rows and then for its probes. None if the run has none.
+Constraints = Callable[[Array], Array] | Array | None
 
 
 def begin(
     strategy: Hooks, key: Array, start: Start, maximize: Scalar, share_keys: bool = False
 ) -> State:
     dtype = start.layout.dtype
-    space = Space.around(start)
+    strategy, space = strategy._cast(dtype), Space.around(start)
     mean, seed, zero = space.encode(start.x), Stream.from_key(key), jnp.uint32(0)
     state = State(
-        search=strategy._cast(dtype)._begin(mean, space),
+        search=integers.kept_moving(strategy, space, strategy._begin(mean, space)),
         space=space,
         seed=seed,
         sign=jnp.where(maximize, -1, 1).astype(dtype),
@@ -59,15 +50,15 @@ def begin(
         status=first_status((start.is_valid(), Status.RUNNING), default=Status.INVALID_INPUT),
         key_kind=key_kind(key),
         share_keys=share_keys,
+        limits=Limits.at(mean, start.num_constraints) if start.num_constraints else None,
     )
     if start.warm is None:
         return state
     points, live = jax.vmap(space.encode)(start.warm[0]), jnp.ones(len(start.warm[1]), bool)
     losses = _losses(state, start.warm[1], live)
-    search, tally = (
-        strategy._cast(dtype)._absorb(state.search, points, losses),
-        Tally.of(losses, live, points),
-    )
+    search, tally = strategy._absorb(state.search, points, losses), Tally.of(losses, live, points)
+    if state.limits is not None:  # which of them are feasible is not known
+        return replace(state, search=search)
     return replace(
         state,
         search=search,
@@ -86,7 +77,15 @@ def _redraw(strategy: Hooks, state: State, rows: Array) -> PyTree:
 
 
 def sample(strategy: Hooks, state: State, first: Scalar, count: int) -> tuple[Array, PyTree]:
-    return strategy._cast(state.sign.dtype)._sample_block(state.search, state.stream, first, count)
+    strategy, search = strategy._cast(state.sign.dtype), state.search
+    points, draws = strategy._sample_block(search, state.stream, first, count)
+    if (factors := integers.outer_stretch(strategy, state.space, search)) is not None:
+        points = _stretched(points, search.mean[None], factors[None])
+    return points, draws
+
+
+def _stretched(points: Array, centre: Array, factors: Array) -> Array:
+    return jnp.where(factors == 1, points, centre + factors * (points - centre))
 
 
 def keys_of(strategy: Hooks, state: State, rows: Array) -> Array:
@@ -127,15 +126,47 @@ def tell(strategy: Hooks, state: State, batch: Batch, values: Array) -> tuple[St
     return new, describe(strategy, new, state)
 
 
+def probes(strategy: Hooks, state: State) -> Array:
+    """The further points at which this round needs the constraints."""
+    assert state.limits is not None
+    strategy = strategy._cast(state.sign.dtype)
+    return state.limits.probes(state.search.mean, strategy._recommend(state.search))
+
+
+def _limits_at(state: State, constraints: Constraints, points: Array, rows: Any) -> Array:
+    assert constraints is not None
+    g = constraints(state.space.decode(points)) if callable(constraints) else constraints[rows]
+    return g.astype(state.sign.dtype)
+
+
+def _read(
+    state: State, points: Array, values: Array, rows: Array, size: Array, constraints: Constraints
+) -> tuple[Array, Tally, Findings | None]:
+    """The losses that the strategy is told, and what is counted of them."""
+    live = rows < size
+    losses, found = _losses(state, values, live), None
+    if state.limits is not None:
+        g = _limits_at(state, constraints, points, rows)
+        found = Findings.of(losses, g, live, points)
+        losses = jnp.where(live, state.limits.lagrangian.penalised(losses, g), jnp.inf)
+    return losses, Tally.of(losses, live, points), found
+
+
 def take(
-    strategy: Hooks, state: State, points: Array, draws: PyTree, values: Array, active: Scalar
+    strategy: Hooks,
+    state: State,
+    points: Array,
+    draws: PyTree,
+    values: Array,
+    active: Scalar,
+    constraints: Constraints = None,
 ) -> State:
     """If `active`, end a round that is held whole."""
     size = jnp.where(active, round_size(strategy, state), 0)
-    live = jnp.arange(len(values), dtype=jnp.int32) < size
-    losses, redraw = _losses(state, values, live), partial(_redraw, strategy, state)
-    trial = Trial(losses, size, Tally.of(losses, live, points), state.stream, redraw, stored=draws)
-    return _conclude(strategy, state, trial, active)
+    rows, redraw = jnp.arange(len(values), dtype=jnp.int32), partial(_redraw, strategy, state)
+    losses, tally, found = _read(state, points, values, rows, size, constraints)
+    trial = Trial(losses, size, tally, state.stream, redraw, stored=draws)
+    return select(active, _conclude(strategy, state, trial, found, constraints), state)
 
 
 def step(
@@ -145,6 +176,7 @@ def step(
     active: Scalar,
     capacity: int,
     block: int,
+    constraints: Constraints = None,
 ) -> State:
     """Ask, evaluate and tell in one, if `active`. At most `block` points exist at a time.
 
@@ -160,84 +192,75 @@ def step(
         return points, draws, evaluate(state.space.decode(points), keys_of(strategy, state, rows))
 
     if capacity == block:
-        return take(strategy, state, *try_block(0), active)
+        return take(strategy, state, *try_block(0), active, constraints)
     size = jnp.where(active, round_size(strategy, state), 0)
 
-    def add_block(i: Array, carry: tuple[Array, Tally]) -> tuple[Array, Tally]:
+    def read_block(i: Scalar) -> tuple[Array, Tally, Findings | None]:
         points, _, values = try_block(i * block)
-        live = i * block + jnp.arange(block, dtype=jnp.int32) < size
-        losses = _losses(state, values, live)
+        rows = i * block + jnp.arange(block, dtype=jnp.int32)
+        return _read(state, points, values, rows, size, constraints)
+
+    def add_block(i: Array, carry: tuple) -> tuple:
+        losses, tally, found = read_block(i)
         merged = lax.dynamic_update_slice_in_dim(
             carry[0], losses, i * block, 0, allow_negative_indices=False
         )
-        return merged, carry[1].merge(Tally.of(losses, live, points))
+        return merged, carry[1].merge(tally), found and select(i == 0, found, carry[2].merge(found))
 
-    empty = jnp.full(capacity, jnp.inf, state.sign.dtype), Tally.empty(state.best_point)
-    losses, tally = lax.fori_loop(jnp.int32(0), num_blocks(size, block), add_block, empty)
+    nothing = state.limits and jax.tree.map(jnp.zeros_like, jax.eval_shape(read_block, 0)[2])
+    empty = jnp.full(capacity, jnp.inf, state.sign.dtype), Tally.empty(state.best_point), nothing
+    losses, tally, found = lax.fori_loop(jnp.int32(0), num_blocks(size, block), add_block, empty)
     trial = Trial(losses, size, tally, state.stream, partial(_redraw, strategy, state), block=block)
-    return _conclude(strategy, state, trial, active)
+    return select(active, _conclude(strategy, state, trial, found, constraints), state)
 
 
-def _conclude(strategy: Hooks, state: State, trial: Trial, active: Scalar) -> State:
-    """Update the search from a trial and keep the books. An inactive run stays as it is."""
-    strategy = strategy._cast(state.sign.dtype)
-    tally, size = trial.tally, jnp.uint32(trial.size)
-    search, outcome = strategy._update(state.search, replace(trial, shared=state.share_keys))
+def _conclude(
+    strategy: Hooks, state: State, trial: Trial, found: Findings | None, constraints: Constraints
+) -> State:
+    """Update the search from a trial, and keep the books."""
+    strategy, space, old = strategy._cast(state.sign.dtype), state.space, state.search
+    search, outcome = strategy._update(old, replace(trial, shared=state.share_keys))
+    if (factors := integers.outer_stretch(strategy, space, old)) is not None:
+        search = strategy._with(search, mean=_stretched(search.mean, old.mean, factors))
     spread = strategy._spread(search)
-    search = strategy._with_sigma(search, state.space.limit(search.sigma, spread))
-    reach = search.sigma * spread
-    finfo = jnp.finfo(reach.dtype)
-    finite = jnp.all(jnp.isfinite(abs(search.mean) + 16 * reach))
-    finite &= tally.lowest > -finfo.max / 2  # or it would seem to converge where values overflow
-    tiny = jnp.all(reach < finfo.eps / 4 * abs(search.mean) + finfo.tiny / finfo.eps)
-    blind = jnp.asarray(outcome.blind)
-    moves = active & finite & ~blind
+    search = strategy._with(search, sigma=space.limit(search.sigma, spread))
+    widened = strategy._widen(old)
+    if widened is not old:
+        widened = strategy._with(widened, sigma=space.limit(widened.sigma, spread))
 
-    num_blind = jnp.where(blind, state.num_blind_rounds + 1, 0)
-    gives_up = (num_blind >= _BLIND_ROUNDS) & (num_blind * size >= _BLIND_EVALS)
-    best_loss = jnp.minimum(state.best_loss, tally.lowest)
-    worst_loss = jnp.maximum(state.worst_loss, jnp.where(tally.num_finite, tally.lowest, -jnp.inf))
-    # Once the values have varied, ties at small steps are the objective's rounding at a minimum.
-    resolved = worst_loss - best_loss >= 1024 * finfo.eps * abs(best_loss)
-    narrow = jnp.max(reach) < state.space.sigma0 / 16
-    settled, on_plateau = (
-        resolved & narrow,
-        active & (num_blind >= _PLATEAU_ROUNDS) & ~narrow & (tally.num_finite > 0),
+    new = _counted(state, trial, found, outcome)
+    verdict = judge(strategy, state, new, search, trial, outcome)
+    new = replace(
+        new,
+        search=select(verdict.moves, search, select(verdict.on_plateau, widened, old)),
+        recommendation=select(verdict.moves, strategy._recommend(search), state.recommendation),
+        num_blind_rounds=verdict.num_blind_rounds,
+        status=verdict.status,
     )
-    widened = strategy._widen(state.search)
-    if widened is not state.search:
-        widened = strategy._with_sigma(widened, state.space.limit(widened.sigma, spread))
-    sound = strategy._can_converge(len(search.mean))
-    noisy = _scatters(state, trial, outcome, worst_loss - best_loss)
-    counted = replace(
+    new = _restarted(strategy, new, trial)
+    new = replace(new, search=integers.kept_moving(strategy, space, new.search))
+    if found is None:
+        return new
+    points = probes(strategy, state)
+    g = _limits_at(state, constraints, points, slice(-len(points), None))
+    return _constrained(strategy, new, trial, found, (points, g), outcome)
+
+
+def _counted(state: State, trial: Trial, found: Findings | None, outcome: Outcome) -> State:
+    tally, size = trial.tally, jnp.uint32(trial.size)
+    best, num_finite = (found.feasible, found.num_finite) if found else (tally, tally.num_finite)
+    lowest = jnp.where(tally.num_finite, tally.lowest, -jnp.inf)
+    return replace(
         state,
-        best_point=jnp.where(tally.lowest < state.best_loss, tally.best_point, state.best_point),
-        best_loss=best_loss,
-        worst_loss=worst_loss,
+        best_point=jnp.where(best.lowest < state.best_loss, best.best_point, state.best_point),
+        best_loss=jnp.minimum(state.best_loss, best.lowest),
+        worst_loss=jnp.maximum(state.worst_loss, lowest),
         last_loss=jnp.where(jnp.isfinite(outcome.loss), outcome.loss, state.last_loss),
         num_rounds=state.num_rounds + 1,
-        num_blind_rounds=num_blind,
         num_generations=state.num_generations + jnp.uint32(outcome.ends_generation),
         num_evals=state.num_evals + size,
-        num_failed=state.num_failed + (size - jnp.uint32(tally.num_finite)),
-        status=first_status(
-            (gives_up & (tally.num_finite == 0), Status.EVALUATIONS_FAILED),
-            (gives_up & settled, Status.CONVERGED if sound else Status.STALLED),
-            (gives_up, Status.FLAT),
-            (blind, Status.RUNNING),
-            (~finite, Status.DIVERGED),
-            (tiny & noisy & ~jnp.asarray(outcome.at_minimum), Status.STALLED),
-            ((tiny | outcome.at_minimum) & resolved, Status.CONVERGED if sound else Status.STALLED),
-            (tiny | outcome.at_minimum, Status.FLAT),
-            default=Status.RUNNING,
-        ),
+        num_failed=state.num_failed + (size - jnp.uint32(num_finite)),
     )
-    new = replace(
-        select(active, counted, state),
-        search=select(moves, search, select(on_plateau, widened, state.search)),
-        recommendation=select(moves, strategy._recommend(search), state.recommendation),
-    )
-    return select(active, _restarted(strategy, new, trial), new)
 
 
 def _restarted(strategy: Hooks, state: State, trial: Trial) -> State:
@@ -255,27 +278,27 @@ def _restarted(strategy: Hooks, state: State, trial: Trial) -> State:
     )
 
 
-def ended_by_budget_alone(state: State) -> Array:
-    """Whether a run is FLAT or failed only because its budget left no time to find otherwise."""
-    in_vain = (state.status == Status.FLAT) | (state.status == Status.EVALUATIONS_FAILED)
-    early = (state.num_blind_rounds < _BLIND_ROUNDS) | (state.num_evals < _BLIND_EVALS)
-    return in_vain & (state.num_blind_rounds > 0) & early
-
-
-def _scatters(state: State, trial: Trial, outcome: Outcome, span: Array) -> Array:
-    """Whether a round's values differ by more than rounding explains, if its points are equal.
-
-    `span` is the range of the run's values. Rounding x moves f as well, the more so the larger x
-    is beside the first steps.
-    """
-    mean, lowest = trial.mean_value, trial.tally.lowest
-    scatter = jnp.fmax(mean - lowest, abs(mean - outcome.loss))
-    coarseness = jnp.maximum(jnp.max(abs(state.search.mean)) / state.space.sigma0, 1)
-    return scatter > _ROUNDING_ULPS * jnp.finfo(mean.dtype).eps * (span * coarseness + abs(lowest))
+def _constrained(
+    strategy: Hooks, state: State, trial: Trial, found: Findings, probed: tuple, outcome: Outcome
+) -> State:
+    assert state.limits is not None
+    search, n = state.search, len(state.recommendation)
+    steps = jnp.broadcast_to(search.sigma * strategy._spread(search), (n,))
+    adapts = jnp.asarray(outcome.ends_generation)
+    size = jnp.where(adapts, trial.size, 0)
+    limits, changed = state.limits.after_round(found, size, *probed, steps, adapts)
+    if strategy._first_size(n) <= 2:  # it compares with values that it remembers
+        search = select(changed, strategy._revalued(search), search)
+    answer = limits.repair.answer
+    best_point = jnp.where(state.best_loss < jnp.inf, state.best_point, answer)
+    return replace(
+        state, search=search, limits=limits, recommendation=answer, best_point=best_point
+    )
 
 
 def describe(strategy: Hooks, state: State, before: State) -> Info:
     strategy = strategy._cast(state.sign.dtype)
+    violation = {"violation": state.limits.repair.violation} if state.limits else {}
     return Info(
         value=state.sign * state.last_loss,
         sigma=state.sigma,
@@ -283,5 +306,5 @@ def describe(strategy: Hooks, state: State, before: State) -> Info:
         num_evals=state.num_evals - before.num_evals,
         num_failed=state.num_failed - before.num_failed,
         status=state.status,
-        diagnostics=jax.tree.map(jnp.asarray, strategy._diagnostics(state.search)),
+        diagnostics=jax.tree.map(jnp.asarray, strategy._diagnostics(state.search) | violation),
     )

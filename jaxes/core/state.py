@@ -5,7 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.pytree import PyTree, Scalar, frozen, static
+from jaxes.core.constraints.limits import Limits
+from jaxes.core.pytree import PyTree, Scalar, frozen, optional, static
 from jaxes.core.random import Stream
 from jaxes.core.space.space import Space
 from jaxes.core.status import Status
@@ -43,6 +44,7 @@ class State:
     status: Array
     key_kind: str | None = static()
     share_keys: bool = static(False)
+    limits: Limits | None = optional()
 
     @property
     def x(self) -> PyTree:

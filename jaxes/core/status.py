@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
     TIME_LIMIT = 12
     INTERRUPTED = 13
     STALLED = 14
+    INFEASIBLE = 15
 
     @property
     def message(self) -> str:
@@ -45,6 +46,10 @@ _MESSAGES = {
         "The steps have collapsed, but x need not be a minimum: the values there are noisy or "
         "jump, or the population is too small to steer. Use the default strategy, which allows for "
         "noise."
+    ),
+    Status.INFEASIBLE: (
+        "No point met the constraints, and x is the least infeasible one. Check that g(x) ≤ 0 can "
+        "hold within the bounds, give an equality some width, or raise max_evals."
     ),
     Status.BUDGET_SPENT: "The next round would exceed max_evals. Raise max_evals to go further.",
     Status.POPULATION_CAPPED: (

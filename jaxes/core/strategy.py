@@ -47,6 +47,8 @@ class Strategy(Hooks[S]):
         warm_start: tuple[PyTree, Any] | None = None,
         share_keys: bool = False,
         restarts: bool = False,
+        integrality: PyTree = False,
+        log_scale: PyTree = False,
     ) -> State:
         """Start a run at `x0`, any pytree of numbers.
 
@@ -54,10 +56,11 @@ class Strategy(Hooks[S]):
         A surrogate strategy takes `warm_start = (points, values)`, evaluated already and stacked
         on a leading axis, and starts from the best of them. With `share_keys`, the rows of a batch
         that the strategy compares get the same key. With `restarts`, the run starts again instead
-        of ending; its rounds then vary in size, up to about 1,024 rows.
+        of ending; its rounds then vary in size, up to about 1,024 rows. `integrality` and
+        `log_scale` are as in `minimize`.
         """
-        start = Start.read(x0, sigma0, bounds, warm_start)
-        self._validate(start.layout.size)
+        start = Start.read(x0, sigma0, bounds, warm_start, integrality, log_scale)
+        self._validate(start.dimension)
         check_flag("share_keys", share_keys)
         check_flag("restarts", restarts)
         strategy = Restarting(self) if restarts else self
@@ -105,6 +108,8 @@ class Strategy(Hooks[S]):
 
 def _fitting(strategy: Strategy, state: State) -> Strategy:
     """A state with restarts, or of an earlier release, knows which strategy steps it."""
+    if state.limits is not None:
+        raise TypeError("This state has constraints. Go on with minimize, sweep or Optimizer.")
     own = getattr(state.search, "own_strategy", None)
     return strategy if own is None else own(strategy)
 

@@ -34,6 +34,9 @@ def minimize(
     max_evals: int | float,
     target: float | None = None,
     bounds: tuple[PyTree, PyTree] | None = None,
+    integrality: PyTree = False,
+    log_scale: PyTree = False,
+    constraints: Callable | None = None,
     maximize: bool = False,
     args: tuple = (),
     key: int | Array = 0,
@@ -63,7 +66,12 @@ def minimize(
         sigma0: The initial step size: a scalar, or a pytree like `x0`.
         max_evals: An exact upper bound on the counted evaluations, up to 2³² − 1.
         target: Stop once an evaluation is this good.
-        bounds: `(lower, upper)`, each a scalar or a pytree like `x0`.
+        bounds: `(lower, upper)`, each a scalar or a pytree like `x0`. Equal bounds fix a
+            coordinate.
+        integrality: Which coordinates are whole numbers: a boolean, or a pytree like `x0`.
+        log_scale: Likewise, which are searched as ln x. There a `sigma0` of 1 is a factor of e.
+        constraints: A cheap function of x without noise. x is feasible where all that it returns
+            is ≤ 0. `fn` is also called elsewhere, and may return NaN there.
         maximize: Values, the target and the history keep their sign.
         args: Further arguments of `fn`.
         key: An int, or any JAX key.
@@ -100,6 +108,8 @@ def minimize(
         sigma0=sigma0,
         bounds=bounds,
         warm_start=warm_start,
+        integrality=integrality,
+        log_scale=log_scale,
         maximize=maximize,
         key=key,
         share_keys=share_keys,
@@ -112,6 +122,7 @@ def minimize(
         max_evals=max_evals,
         target=target,
         metrics=metrics,
+        constraints=constraints,
         resume=resume,
         args=args,
         batched=batched,
@@ -138,6 +149,9 @@ def sweep(
     max_evals: int | float,
     target: float | None = None,
     bounds: tuple[PyTree, PyTree] | None = None,
+    integrality: PyTree = False,
+    log_scale: PyTree = False,
+    constraints: Callable | None = None,
     maximize: bool = False,
     args: tuple = (),
     key: int | Array = 0,
@@ -183,6 +197,8 @@ def sweep(
         sigma0=sigma0,
         bounds=bounds,
         warm_start=warm_start,
+        integrality=integrality,
+        log_scale=log_scale,
         maximize=maximize,
         key=key,
         share_keys=share_keys,
@@ -196,6 +212,7 @@ def sweep(
         max_evals=max_evals,
         target=target,
         metrics=metrics,
+        constraints=constraints,
         resume=resume,
         args=args,
         batched=batched,
@@ -219,7 +236,7 @@ def _is_traced(plan: Plan) -> bool:
 
 
 def _run_fused(plan: Plan) -> Result:
-    job, origin, n = plan.job, plan.origin, plan.origin.start.layout.size
+    job, origin, n = plan.job, plan.origin, plan.origin.start.dimension
     tuning = rungs.tuning_for(jax.default_backend())
     most = min(hooks.sizes(job.strategy, n, plan.budget).most, _FUSED_MAX_SIZE)
     ladder = rungs.within(rungs.ladder(hooks.sizes(job.strategy, n), n, tuning), most)

@@ -50,9 +50,11 @@ class Identity:
         return Identity(inputs, method, lambda: {"the objective or its data": digest})
 
     @staticmethod
-    def of_python(inputs: str, function: Function) -> "Identity":
+    def of_python(inputs: str, function: Function, constraints: Function | None) -> "Identity":
         def parts() -> dict[str, str]:
             found = {f"args[{i}]": arg for i, arg in enumerate(function.args)}
+            if constraints is not None:
+                found |= {f"{k} of the constraints": v for k, v in _reads(constraints.fn).items()}
             return {k: _digest(v) for k, v in (found | _reads(function.fn)).items()}
 
         return Identity(inputs, "called as Python", parts)

@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 
 from jaxes.core import hooks, rounds
 from jaxes.core.checks import check_count, check_range, check_static
+from jaxes.core.endings import first_status
 from jaxes.core.pytree import Scalar, frozen, is_traced
 from jaxes.core.state import MAX_EVALS, State
 from jaxes.core.status import Status
@@ -47,7 +48,7 @@ class Goal:
         always_blind = (state.num_blind_rounds > 1) & (
             state.num_blind_rounds >= state.num_generations
         )
-        status = rounds.first_status(
+        status = first_status(
             (state.best_loss <= state.sign * self.target, Status.TARGET_REACHED),
             (~state.running | ~unpaid, state.status),
             (
@@ -57,6 +58,10 @@ class Goal:
             (always_blind, Status.FLAT),
             default=hooks.status_at_budget(strategy, state),
         )
+        if state.limits is not None:
+            searched = (status != Status.RUNNING.value) & (status != Status.INVALID_INPUT.value)
+            in_vain = searched & (state.num_evals > 0) & (state.limits.repair.violation > 0)
+            status = jnp.where(in_vain, Status.INFEASIBLE.value, status)
         return replace(state, status=status)
 
 
@@ -68,6 +73,7 @@ class Job:
     objective: Any
     metrics: dict[str, Any]
     goal: Goal
+    constraints: Any = None
 
     def for_run(self, variant: Variant) -> "Job":
         strategy = hooks.cast(variant.strategy(self.strategy), self.goal.target.dtype)

@@ -38,6 +38,8 @@ class Origin:
         sigma0: PyTree,
         bounds: Any,
         warm_start: Any,
+        integrality: PyTree,
+        log_scale: PyTree,
         maximize: Any,
         key: int | Array,
         share_keys: bool,
@@ -57,7 +59,7 @@ class Origin:
         first = x0(keys[0]) if drawn else x0
         place = place.suiting(first)
         with place.entered():
-            start = Start.read(first, sigma0, bounds, warm_start)
+            start = Start.read(first, sigma0, bounds, warm_start, integrality, log_scale)
 
         def draw(keys: Array) -> Any:
             def flat(key: Array) -> Array:
@@ -68,7 +70,8 @@ class Origin:
                 return x
             x = np.asarray(x)
             for extreme in (x.min(axis=0), x.max(axis=0)):
-                Start.read(start.layout.unflatten(extreme), sigma0, bounds)
+                point = start.layout.as_given(extreme)
+                Start.read(point, sigma0, bounds, None, integrality, log_scale)
             return x
 
         single, own = num_runs is None, draw if drawn else None

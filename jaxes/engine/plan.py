@@ -20,6 +20,7 @@ from jaxes.core.strategy import Strategy
 from jaxes.engine.checkpoints import first_part, load
 from jaxes.engine.compiled import loop
 from jaxes.engine.compiled.tracing import trace
+from jaxes.engine.constraints import read_constraints
 from jaxes.engine.host import stepper
 from jaxes.engine.job import Goal, Job, read_metrics
 from jaxes.engine.objective import Function, needs_args
@@ -50,6 +51,7 @@ class Plan:
         max_evals: Any,
         target: Any,
         metrics: Mapping[str, Callable] | None,
+        constraints: Callable | None,
         resume: Result | str | os.PathLike | None,
         args: tuple = (),
         batched: bool = False,
@@ -65,7 +67,7 @@ class Plan:
         layout = origin.start.layout
         earlier = resume or first_part(checkpoint)
         strategy = _chosen(strategy, origin, earlier.recipe if earlier else None, grid)
-        variants = Variants(strategy, layout.size, len(origin.keys), grid, per_run_args)
+        variants = Variants(strategy, origin.start.dimension, len(origin.keys), grid, per_run_args)
         if resume and len(resume.status) != variants.num_runs:
             raise ValueError(
                 f"The result to resume has {len(resume.status)} runs, but "
@@ -77,13 +79,18 @@ class Plan:
             name: Function.of(metric, args, len(own)) if needs_args(metric) else Function.of(metric)
             for name, metric in read_metrics(fn, metrics).items()
         }
+        key = origin.keys[0]
         if origin.place.compiled:
-            key = origin.keys[0]
             if earlier and earlier.state:  # which keeps its own kind of key
                 key = jax.eval_shape(history.metric_key, with_run_axis(earlier)[0].state)
             objective = trace(objective, layout, key, own)
             measures = {name: trace(f, layout, key, own, name) for name, f in measures.items()}
-        job = Job(hooks.cast(strategy, layout.dtype), objective, measures, goal)
+        limits = None
+        if constraints is not None:
+            limits, count = read_constraints(constraints, origin, args, own, key)
+            start = dataclasses.replace(origin.start, num_constraints=count)
+            origin = dataclasses.replace(origin, start=start)
+        job = Job(hooks.cast(strategy, layout.dtype), objective, measures, goal, limits)
         return Plan(origin, job, variants, to_recipe(strategy), resume)
 
     @property
@@ -151,7 +158,7 @@ class Plan:
 
 def _chosen(strategy: Any, origin: Origin, recipe: str | None, grid: Any) -> Any:
     """With restarts, if they are asked for or the run to go on has them."""
-    stored, n = recipe and from_recipe(recipe), origin.start.layout.size
+    stored, n = recipe and from_recipe(recipe), origin.start.dimension
     if isinstance(stored, Restarting):
         inner = _without_restarts(strategy, n, recipe and inner_recipe(recipe), grid)
         return dataclasses.replace(stored, strategy=inner)

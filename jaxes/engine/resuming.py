@@ -7,7 +7,7 @@ import chex
 import jax
 import numpy as np
 
-from jaxes.core import rounds
+from jaxes.core.endings import ended_by_budget_alone
 from jaxes.core.space.foreign import native
 from jaxes.core.state import State
 from jaxes.core.status import Status
@@ -51,6 +51,7 @@ def adopt(
         ("shapes of x0", state.space.layout.shapes, layout.shapes),
         ("dtypes of x0", state.space.layout.dtypes, layout.dtypes),
         ("maximize", bool(state.sign[0] < 0), bool(fresh.sign[0] < 0)),
+        ("number of constraints", *(s.limits.count if s.limits else 0 for s in (state, fresh))),
     ):
         if old != new:
             raise ValueError(f"{what} has the {name} {old}, but this call has {new}.{mend}")
@@ -60,12 +61,19 @@ def adopt(
 
     def faces(state: State) -> tuple | None:
         box = state.space.box
-        return None if box is None else (box.lower, box.upper)
+        sides = state.space.scales or box
+        return None if box is None or sides is None else (sides.lower, sides.upper)
 
     def grid(labels: dict) -> dict:
         return {name: column for name, column in labels.items() if name != "seed"}
 
-    pairs: dict[str, tuple] = {"grid or per_run_args": (grid(earlier.labels), grid(labels))}
+    pairs: dict[str, Any] = {"grid or per_run_args": (grid(earlier.labels), grid(labels))}
+    if (old_scales := state.space.scales) and (new_scales := fresh.space.scales):
+        pairs["integrality, log_scale or fixed coordinates"] = (
+            (scales.free, scales.integer, scales.log) for scales in (old_scales, new_scales)
+        )
+    elif fresh.space.scales or (same_call and old_scales):
+        pairs["integrality, log_scale or fixed coordinates"] = 0, 1
     if fresh.space.box is not None:
         pairs["bounds"] = faces(state), faces(fresh)
     for name, (old, new) in pairs.items():
@@ -75,7 +83,7 @@ def adopt(
         raise ValueError(
             f"{what} has spent {spent:,} evaluations. max_evals counts them too, so raise it."
         )
-    state = dataclasses.replace(state, status=state.status * ~rounds.ended_by_budget_alone(state))
+    state = dataclasses.replace(state, status=state.status * ~ended_by_budget_alone(state))
     if not same_call:
         failed = state.status == Status.EVALUATIONS_FAILED
         state = dataclasses.replace(

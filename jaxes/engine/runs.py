@@ -25,6 +25,7 @@ _PAUSED = (
     Status.TARGET_REACHED,
     Status.BUDGET_SPENT,
     Status.POPULATION_CAPPED,
+    Status.INFEASIBLE,
     Status.CAPACITY_EXCEEDED,
     Status.STOPPED,
     Status.TIME_LIMIT,

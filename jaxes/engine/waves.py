@@ -41,12 +41,13 @@ def _driver(plan: Plan, workers: Workers, wave: int, each_round: bool) -> Iterat
 
 
 def _identify(plan: Plan, given: tuple[Callable, tuple]) -> Identity:
-    origin, resume = plan.origin, plan.resume
+    origin, resume, limits = plan.origin, plan.resume, plan.job.constraints
     earlier = resume and resume.state and (resume.state.seed, resume.num_evals)
     inputs = digest_inputs((origin.keys, origin.start, given, plan.variants.args, earlier))
     if origin.place.compiled:
-        return Identity.of_computation(inputs, plan.job.objective.digest())
-    return Identity.of_python(inputs, plan.job.objective)
+        digest = plan.job.objective.digest() + (limits.digest() if limits else "")
+        return Identity.of_computation(inputs, digest)
+    return Identity.of_python(inputs, plan.job.objective, limits)
 
 
 def _run_wave(

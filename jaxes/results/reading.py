@@ -16,6 +16,7 @@ from jaxes.core import rounds
 from jaxes.core.precision import enable_x64
 from jaxes.core.pytree import PyTree
 from jaxes.core.space.layout import Layout
+from jaxes.core.space.scales import Scales
 from jaxes.core.space.space import Start
 from jaxes.core.state import State
 from jaxes.results.recipe import from_recipe, of_version_1
@@ -52,9 +53,13 @@ def _state(header: dict, recipe: str, layout: Layout, arrays: dict[str, np.ndarr
 
     def begin() -> State:
         x = jnp.zeros(layout.size, layout.dtype)
-        start = Start(x, x, (x, x) if header["state"]["bounded"] else None, layout)
+        form, scales = header["state"], None
+        if "dimension" in form:
+            scales = Scales.blank(form["dimension"], layout.size, layout.dtype, form["integers"])
+        box, count = (x, x) if form["bounded"] else None, form.get("num_constraints", 0)
+        start = Start(x, x, box, layout, None, scales, count)
         key = jax.random.PRNGKey(0) if kind is None else jax.random.key(0, impl=kind)
-        return rounds.begin(strategy, key, start, False, header["state"].get("share_keys", False))
+        return rounds.begin(strategy, key, start, False, form.get("share_keys", False))
 
     def fill(path: tuple, like: Any) -> np.ndarray:
         name = f"state/{entry_name(path)}"

@@ -86,6 +86,10 @@ def save(result: Any, path: str | os.PathLike, call: dict | None = None) -> None
             "bounded": result.state.space.box is not None,
             "share_keys": result.state.share_keys,
         }
+        if (scales := result.state.space.scales) is not None:
+            header["state"] |= {"dimension": scales.free.shape[-1], "integers": scales.has_integers}
+        if result.state.limits is not None:
+            header["state"]["num_constraints"] = result.state.limits.count
         arrays |= {f"state/{name}": np.asarray(leaf) for name, leaf in _parameters(result.state)}
     path = real_path(path)
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -108,6 +108,9 @@ class Averaged(Strategy[Any]):
     def _widen(self, search: Any) -> Any:
         return self.strategy._widen(search)
 
+    def _stretched(self, search: Any, factors: Array) -> Any:
+        return self.strategy._stretched(search, factors)
+
     def _spread(self, search: Any) -> Array | float:
         return self.strategy._spread(search)
 

@@ -107,6 +107,9 @@ class DiagonalES(Strategy[DiagonalESState]):
     def _widen(self, search: DiagonalESState) -> DiagonalESState:
         return replace(search, sigma=WIDENING * search.sigma)
 
+    def _stretched(self, search: DiagonalESState, factors: Array) -> DiagonalESState:
+        return replace(search, scales=factors * search.scales)
+
     def _spread(self, search: DiagonalESState) -> Array:
         return search.scales
 

@@ -90,7 +90,7 @@ class Restarting(Hooks[RestartState]):
 
     def _attempt(self, launch: Launch) -> Attempt:
         inner = self.strategy._grown(launch.growth)
-        search = inner._with_sigma(inner._start(launch.mean, launch.scale), launch.sigma)
+        search = inner._with(inner._start(launch.mean, launch.scale), sigma=launch.sigma)
         return Attempt(search, launch.growth, Progress.none(launch.mean.dtype), jnp.array(False))
 
     def _start(self, mean: Array, sigma: Array) -> RestartState:
@@ -226,8 +226,18 @@ class Restarting(Hooks[RestartState]):
     def _spread(self, state: RestartState) -> Array | float:
         return self.strategy._spread(state.current.search)
 
-    def _with_sigma(self, state: RestartState, sigma: Array) -> RestartState:
-        return state.with_search(self.strategy._with_sigma(state.current.search, sigma))
+    def _with(self, state: RestartState, **fields: Array) -> RestartState:
+        return state.with_search(self.strategy._with(state.current.search, **fields))
+
+    def _revalued(self, state: RestartState) -> RestartState:
+        return state.with_search(self.strategy._revalued(state.current.search))
+
+    def _stretched(self, state: RestartState, factors: Array) -> RestartState | None:
+        search = self.strategy._stretched(state.current.search, factors)
+        return search and state.with_search(search)
+
+    def _is_searching(self, state: RestartState) -> Array:
+        return ~state.race.is_on
 
     def _widen(self, state: RestartState) -> RestartState:
         search = state.current.search

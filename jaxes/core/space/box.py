@@ -94,13 +94,17 @@ def read_bounds(bounds: Any, layout: Layout, x0: Any) -> tuple[Any, Any]:
     try:
         lower = _round_inward(layout, low, "The lower bound", np.inf)
         upper = _round_inward(layout, high, "The upper bound", -np.inf)
+        if not is_traced((lower, upper)):  # rounding inward would cross equal bounds
+            exact = [np.concatenate([*map(np.ravel, layout.leaves(b, ""))]) for b in (low, high)]
+            fixed = (exact[0] == exact[1]) & np.isfinite(exact[0])
+            lower, upper = (np.where(fixed, exact[0], b).astype(b.dtype) for b in (lower, upper))
     except ValueError as error:
         raise ValueError(f"{error} {_LAYOUT}") from None
     if not is_traced((lower, upper)):
-        for i in np.flatnonzero(~(lower < upper))[:1]:
+        for i in np.flatnonzero(~(lower <= upper))[:1]:
             raise ValueError(
                 f"The lower bound of {layout.coordinate_name(i)}, {lower[i]:g}, is not below its "
-                f"upper bound, {upper[i]:g}. Leave a fixed parameter out of x0. {_LAYOUT}"
+                f"upper bound, {upper[i]:g}, or equal to it. {_LAYOUT}"
             )
         if not is_traced(x0):
             for i in np.flatnonzero(~within(layout, x0, lower, upper))[:1]:

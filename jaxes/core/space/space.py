@@ -7,10 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core.pytree import PyTree, frozen, is_traced, static
+from jaxes.core.pytree import PyTree, frozen, is_traced, optional, static
 from jaxes.core.space.box import Box, read_bounds, within
 from jaxes.core.space.layout import Layout
+from jaxes.core.space.scales import Scales, read_scales
 from jaxes.core.values import unmasked
+
+_INTEGER_MARGIN = 0.01
 
 
 @frozen
@@ -22,30 +25,54 @@ class Start:
     bounds: tuple[Any, Any] | None
     layout: Layout = static()
     warm: tuple[Any, Any] | None = None  # evaluated points, and their values
+    scales: Scales | None = optional()
+    num_constraints: int = static(0)
 
     @staticmethod
-    def read(x0: PyTree, sigma0: PyTree, bounds: Any, warm_start: Any = None) -> "Start":
+    def read(
+        x0: PyTree,
+        sigma0: PyTree,
+        bounds: Any,
+        warm_start: Any = None,
+        integrality: PyTree = False,
+        log_scale: PyTree = False,
+    ) -> "Start":
         layout = Layout.of(x0)
         x, sigma = layout.flatten(x0, "x0"), layout.flatten(sigma0, "sigma0")
-        for name, vector, least, wanted in (
-            ("x0", x, -np.inf, "finite"),
-            ("sigma0", sigma, 0, "positive and finite"),
-        ):
-            if not is_traced(vector):
-                for i in np.flatnonzero(~((least < vector) & (vector < np.inf)))[:1]:
-                    raise ValueError(
-                        f"{name} must be {wanted} in {layout.dtype}, but is {vector[i]} at "
-                        f"{layout.coordinate_name(i)}."
-                    )
-        box = None if bounds is None else read_bounds(bounds, layout, x)
-        warm = None if warm_start is None else _read_warm_start(warm_start, layout, box)
-        return Start(x, sigma, box, layout, warm)
+        _require(layout, "x0", x, -np.inf, "finite")
+        given = None if bounds is None else read_bounds(bounds, layout, x)
+        scales, box = read_scales(layout, x, given, integrality, log_scale)
+        if scales is not None and not is_traced(sigma):  # a fixed coordinate needs no step
+            sigma = np.where(np.isin(range(layout.size), scales.free), sigma, 1)
+        _require(layout, "sigma0", sigma, 0, "positive and finite")
+        warm = None if warm_start is None else _read_warm_start(warm_start, layout, given)
+        return Start(x, sigma, box, layout, warm, scales)
+
+    @property
+    def dimension(self) -> int:
+        """The number of coordinates that are searched."""
+        return self.layout.size if self.scales is None else len(self.scales.free)
 
     def is_valid(self) -> Array:
         valid = jnp.isfinite(self.x) & jnp.isfinite(self.sigma) & (self.sigma > 0)
+        if self.scales is not None:
+            lower, upper = map(self.scales.inward, (self.scales.lower, self.scales.upper))
+            x, slack = self.scales.inward(self.x), self.scales.integer.astype(self.x.dtype)
+            slack += 4 * jnp.finfo(x.dtype).eps * (1 + abs(x))
+            inside = (lower < upper) & (lower - slack <= x) & (x <= upper + slack)
+            return jnp.all(valid) & jnp.all(inside & jnp.isfinite(x))
         if self.bounds is not None:
             valid &= (self.bounds[0] < self.bounds[1]) & within(self.layout, self.x, *self.bounds)
         return jnp.all(valid)
+
+
+def _require(layout: Layout, name: str, vector: Any, least: float, wanted: str) -> None:
+    if not is_traced(vector):
+        for i in np.flatnonzero(~((least < vector) & (vector < np.inf)))[:1]:
+            raise ValueError(
+                f"{name} must be {wanted} in {layout.dtype}, but is {vector[i]} at "
+                f"{layout.coordinate_name(i)}."
+            )
 
 
 def _read_warm_start(warm_start: Any, layout: Layout, box: tuple | None) -> tuple[Any, Any]:
@@ -80,29 +107,46 @@ def _read_warm_start(warm_start: Any, layout: Layout, box: tuple | None) -> tupl
 
 @frozen
 class Space:
-    """x = unflatten(fold(scale·y)), for a strategy's vector y."""
+    """x = unflatten(scales.outward(box.fold(scale·y))), for a strategy's vector y."""
 
     sigma0: Array  # the largest initial step
     scale: Array  # each coordinate's initial step, as a share of the largest
     box: Box | None
     layout: Layout = static()
+    scales: Scales | None = optional()
 
     @staticmethod
     def around(start: Start) -> "Space":
-        sigma, box = start.sigma, None
+        scales, box = start.scales, None
+        sigma = start.sigma if scales is None else scales.pick(start.sigma)
         if start.bounds is not None:
-            lower, upper = start.bounds
+            lower, upper = start.bounds if scales is None else map(scales.inward, start.bounds)
             # Wider steps would wrap around the box, and say nothing about direction.
             sigma = jnp.minimum(sigma, (upper - lower) / 3)
-            box = Box(lower, upper, jnp.minimum((upper - lower) / 20, sigma / 2))
-        return Space(jnp.max(sigma), sigma / jnp.max(sigma), box, start.layout)
+            margin = jnp.minimum((upper - lower) / 20, sigma / 2)
+            if scales is not None:  # a mirror at the last integer makes it like any other
+                margin = jnp.where(scales.integer, _INTEGER_MARGIN * margin, margin)
+            box = Box(lower, upper, margin)
+        return Space(jnp.max(sigma), sigma / jnp.max(sigma), box, start.layout, scales)
 
-    def decode(self, y: Array) -> Array:
-        """The flat point in the user's coordinates. Leading axes are kept."""
+    @property
+    def dimension(self) -> int:
+        return self.scale.shape[-1]
+
+    @property
+    def has_integers(self) -> bool:
+        return self.scales is not None and self.scales.has_integers
+
+    def folded(self, y: Array) -> Array:
         x = y * jnp.broadcast_to(self.scale, y.shape)
         return x if self.box is None else self.box.fold(x)
 
+    def decode(self, y: Array) -> Array:
+        """The flat point in the user's coordinates. Leading axes are kept."""
+        return self.folded(y) if self.scales is None else self.scales.outward(self.folded(y))
+
     def encode(self, x: Array) -> Array:
+        x = x if self.scales is None else self.scales.inward(x)
         return (x if self.box is None else self.box.unfold(x)) / self.scale
 
     def limit(self, sigma: Array, spread: Array | float) -> Array:

@@ -77,6 +77,8 @@ def advance(
         return sum_over_runs(blocks) / jnp.maximum(max_over_runs(blocks), 1)
 
     evaluate, state = _evaluator(job, own, mesh), job.goal.settle(job.strategy, state)
+    key = history.metric_key(state)  # which the constraints do not read
+    constraints = job.constraints and jax.vmap(lambda x: job.constraints(x, key, own))
     size = size_if_due(state)
     quorum = 0 if work is None else load(size) * rung.quorum
 
@@ -85,7 +87,8 @@ def advance(
 
     def step(carry: tuple) -> tuple:
         state, size, done = carry
-        state = rounds.step(job.strategy, state, evaluate, size > 0, rung.capacity, rung.block)
+        shape = rung.capacity, rung.block
+        state = rounds.step(job.strategy, state, evaluate, size > 0, *shape, constraints)
         state = job.goal.settle(job.strategy, state)
         return state, size_if_due(state), done + max_over_runs(size)
 

@@ -58,7 +58,7 @@ class Scheduler:
 
     def _plan(self, runs: Runs) -> None:
         like, first = jax.tree.map(lambda leaf: leaf[0], runs.states), self.devices[0]
-        n, sizes = like.space.layout.size, hooks.sizes(self.job.strategy, like.space.layout.size)
+        n, sizes = like.space.layout.size, hooks.sizes(self.job.strategy, like.space.dimension)
         self.mesh, self.workers = self._workers(has_rows=sizes.most > 1)
         tuning = rungs.tuning_for(first.platform, (first.memory_stats() or {}).get("bytes_limit"))
         row, share = (
@@ -87,7 +87,8 @@ class Scheduler:
         if self.on_cpu:
             # A batched LAPACK call waits for jaxlib's thread pool, and a pool full of such calls
             # waits for ever.
-            functions = self.job.objective, *self.job.metrics.values()
+            functions = [self.job.objective, *self.job.metrics.values()]
+            functions += [self.job.constraints] if self.job.constraints else []
             count = 1 if any(f.program.calls_lapack for f in functions) else max(num_cores(), count)
         return None, [devices[i % len(devices)] for i in range(count)]
 

@@ -50,6 +50,9 @@ class Optimizer:
         max_evals: int | float | None = None,
         target: float | None = None,
         bounds: tuple[PyTree, PyTree] | None = None,
+        integrality: PyTree = False,
+        log_scale: PyTree = False,
+        constraints: Callable | None = None,
         maximize: bool = False,
         key: int | Array = 0,
         share_keys: bool = False,
@@ -65,6 +68,8 @@ class Optimizer:
             sigma0=sigma0,
             bounds=bounds,
             warm_start=warm_start,
+            integrality=integrality,
+            log_scale=log_scale,
             maximize=maximize,
             key=key,
             share_keys=share_keys,
@@ -77,6 +82,7 @@ class Optimizer:
             max_evals=MAX_EVALS if max_evals is None else max_evals,
             target=target,
             metrics=metrics,
+            constraints=constraints,
             resume=resume,
         )
         self._stepper = Stepper(plan.job, origin.place, plan.begin(range(1)), 0)
@@ -150,6 +156,7 @@ class Optimizer:
         origin, job, result = self._plan.origin, self._plan.job, self.result
         options = _options(origin.start, origin.maximize, job.goal, self._budgeted)
         options["metrics"] = {name: metric.fn for name, metric in job.metrics.items()}
+        options["constraints"] = job.constraints and job.constraints.fn
         options |= {"resume": result, "share_keys": result.state and result.state.share_keys}
         return _without(vars(self), "_plan") | {"_options": options}
 

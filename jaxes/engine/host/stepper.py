@@ -1,5 +1,6 @@
 """One run stepped from the host, with one compiled call a round."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -7,9 +8,11 @@ import numpy as np
 from jax import Array
 
 from jaxes.core import hooks
+from jaxes.core.constraints.limits import NUM_PROBES
 from jaxes.core.pytree import PyTree
 from jaxes.core.state import State
 from jaxes.core.strategy import Strategy
+from jaxes.engine.constraints import as_limits
 from jaxes.engine.host.calls import key_from
 from jaxes.engine.host.packing import Packing
 from jaxes.engine.host.turns import Turn, shape_for, turn_for
@@ -53,7 +56,8 @@ class Stepper:
         self.place, self.runs, self.index = place, runs, index
         state = jax.tree.map(lambda leaf: leaf[index], runs.states)
         self.layout, self.key_kind = state.space.layout, state.key_kind
-        self._sizes, self._mark = hooks.sizes(self.job.strategy, self.layout.size), 0
+        self._sizes, self._mark = hooks.sizes(self.job.strategy, state.space.dimension), 0
+        self._num_constraints = state.limits.count if state.limits else 0
         whole = self.job.strategy, self.job.goal, state
         self._packing = Packing.of(whole)
         self._open(self._packing.pack(whole, np), int(runs.sizes[index]))
@@ -123,8 +127,9 @@ class Stepper:
         if values is not None:
             with np.errstate(over="ignore"):
                 message[0], message[1 : len(values) + 1] = 1, values
+        g = self._constraints(turn, values) if self._num_constraints else None
         with self.place.entered():
-            packed, held, points, words = turn.take(packed, held, message)
+            packed, held, points, words = turn.take(packed, held, message, g)
         words = np.asarray(words)
         size, num_evals = words[:2].tolist()
         if size and shape_for(self._sizes, self.layout.size, size)[0] != turn.capacity:
@@ -133,6 +138,18 @@ class Stepper:
             keys = words[2:].reshape(turn.capacity, -1)[:size]
             latest = {} if points is None else {0: np.asarray(points)}
             self.round = Round(turn, packed, held, latest, keys, np.full(size, np.nan), num_evals)
+
+    def _constraints(self, turn: Turn, values: np.ndarray | None) -> np.ndarray:
+        """At the rows of the round that has these `values`, and at its probes."""
+        g = np.zeros((turn.capacity + NUM_PROBES, self._num_constraints), self.layout.dtype)
+        if values is not None:
+            with self.place.entered():
+                probes = np.asarray(turn.probes(self.round.packed))
+            rows = ((row, self.x(row)) for row in range(len(values)))
+            others = enumerate((self.layout.as_given(x.copy()) for x in probes), turn.capacity)
+            for row, x in itertools.chain(rows, others):
+                g[row] = as_limits(self.job.constraints(x, None, self.own_args), g.shape[1])
+        return g
 
     def _record(self) -> State:
         state = self._packing.unpack({k: np.asarray(v) for k, v in self.round.packed.items()})[2]

@@ -45,7 +45,7 @@ class Turn:
         small = on_cpu and like[0].size <= _SMALL_BLOCK
         options = cpu_options(Effort.QUICK) if small else None
         self.take = jax.jit(self._take, compiler_options=options)
-        self.points = jax.jit(self._points)
+        self.points, self.probes = jax.jit(self._points), jax.jit(self._probes)
 
     def _sample(self, packed: dict[str, Array], first: Array) -> tuple:
         strategy, _, state = self.packing.unpack(packed)
@@ -54,8 +54,14 @@ class Turn:
     def _points(self, packed: dict[str, Array], first: Array) -> Array:
         return self.packing.unpack(packed)[2].space.decode(self.sample(packed, first)[0])
 
-    def _take(self, packed: dict[str, Array], held: dict | None, message: Array) -> tuple:
-        """Tell `message[1:]` if `message[0]` says so, and ask.
+    def _probes(self, packed: dict[str, Array]) -> Array:
+        strategy, _, state = self.packing.unpack(packed)
+        return state.space.decode(rounds.probes(strategy, state))
+
+    def _take(
+        self, packed: dict[str, Array], held: dict | None, message: Array, g: Array | None
+    ) -> tuple:
+        """Tell `message[1:]` if `message[0]` says so, and ask. `g` holds the constraints' values.
 
         Gives the new `packed` and `held`, the points if they are held, and words: the round's size,
         the count of evaluations, and the keys.
@@ -63,9 +69,9 @@ class Turn:
         (strategy, goal, state), values, told = self.packing.unpack(packed), message[1:], message[0]
         if self._held and held:
             points, draws = self._held.unpack(held)
-            state = rounds.take(strategy, state, points, draws, values, told > 0)
+            state = rounds.take(strategy, state, points, draws, values, told > 0, g)
         else:
-            state = rounds.step(strategy, state, values, told > 0, self.capacity, self.block)
+            state = rounds.step(strategy, state, values, told > 0, self.capacity, self.block, g)
         state = goal.settle(strategy, state)
         size = jnp.where(state.running, rounds.round_size(strategy, state), 0)
         keys = rounds.keys_of(strategy, state, jnp.arange(self.capacity, dtype=jnp.int32))

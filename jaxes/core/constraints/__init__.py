@@ -1,0 +1,1 @@
+"""`constraints=`: what a strategy is told in place of f, and a feasible answer."""
