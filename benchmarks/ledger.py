@@ -2,12 +2,15 @@
 
 import json
 import multiprocessing
+import os
+import tempfile
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
 from typing import Any
 
 FOLDER = Path(__file__).with_name("peer_results")
+_COMPILED = tempfile.TemporaryDirectory()  # so that the workers compile each program once
 
 
 def measure_all(
@@ -24,6 +27,8 @@ def measure_all(
     known = {tuple(case): value for case, value in map(json.loads, lines)}
     missing = [case for case in cases if case not in known]
     if workers and missing:
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", _COMPILED.name)
+        os.environ.setdefault("OMP_NUM_THREADS", "1")
         with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
             futures = {pool.submit(measure, *case): case for case in missing}
             for future in as_completed(futures):

@@ -1,4 +1,4 @@
-"""COCO's suites, their optima and their targets. Instances from 11 on had no part in any design."""
+"""COCO's suites, their optima and their targets. The designs were fitted on instances 1 to 3."""
 
 import contextlib
 import dataclasses
@@ -14,7 +14,6 @@ import numpy as np
 
 TARGETS = np.logspace(2, -8, 51)
 FLOOR = TARGETS[-1]
-HELD_OUT = 11
 SIGMA0, START_BOX = 2.0, 4.0
 
 

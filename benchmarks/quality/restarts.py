@@ -123,16 +123,19 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--suites", nargs="+", choices=suites, default=list(suites))
     parser.add_argument("--dims", type=int, nargs="+", default=[5, 10])
-    parser.add_argument("--instances", type=int, nargs="+", default=[11, 12, 13])
+    parser.add_argument(
+        "--instances", type=int, nargs="+", help="default: 14 to 16, and under noise 11 to 13"
+    )
     parser.add_argument("--no-peers", action="store_true")
     parser.add_argument("--workers", type=int, default=2)
     options = parser.parse_args()
 
     def results(method: str, numbers: range, d: int) -> np.ndarray:
-        cases = [(method, number, d, i) for number in numbers for i in options.instances]
+        instances = options.instances or (range(11, 14) if numbers[0] > 100 else range(14, 17))
+        cases = [(method, number, d, i) for number in numbers for i in instances]
         known = measure_all("restarts", measure, cases, options.workers, lambda c: OURS in c[0])
         found = np.array([known[case] for case in cases])
-        return found.reshape(len(numbers), len(options.instances), *found.shape[1:])
+        return found.reshape(len(numbers), len(instances), *found.shape[1:])
 
     for suite in options.suites:
         for d in options.dims:

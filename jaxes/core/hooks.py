@@ -120,7 +120,7 @@ class Hooks(abc.ABC, Generic[S]):
         return dataclasses.replace(search, **fields)
 
     def _stretched(self, search: Any, factors: Array) -> S | None:
-        """With each coordinate's steps times its factor; None if they have no scale of their own."""
+        """With each coordinate's steps times its factor; None if all share one scale."""
         if (covariance := getattr(search, "covariance", None)) is None:
             return None
         return dataclasses.replace(search, covariance=covariance.stretched(factors))

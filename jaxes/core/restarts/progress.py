@@ -12,12 +12,14 @@ _SAMPLE = 64  # values that stand for a level; also the fewest between two revie
 _PER_ROUND = 8  # values taken from a round, so that a large population gets as many generations
 _REVIEWS = 5  # between two reviews lies at least one part in this many of the age
 _DEVIATIONS = 2.5  # of the lead under chance, for a gain
-# A start has settled at this many times its age at the last gain, and this many times N values on.
-_PATIENCE, _LEAST_IDLE = 3, 48
-_POLISHING = 1e-7  # a gain below this share of the whole fall buys no more time
+_LEAST_IDLE = 48  # times N: the fewest values without a gain, after which a start has settled
+_POLISHING = 1e-6  # a gain below this share of the whole fall buys no more time
+_CONVERGING = 0.5  # the `narrowing` at which a champion may polish to the end
 _ULPS = 64
-_HOPELESS = 100  # a start this many of its own ranges above the best will not get there
+_HOPELESS = 50  # a start this many of its own ranges above the best will not get there
 _GLANCE = 16  # values, by which two starts are compared
+# The places among those that give a level. Outliers lie beyond, as do tries of other integers.
+_PLACES = (3, 9)
 _PROMISING = 0.5  # the lead among those that earns a race
 
 
@@ -28,9 +30,10 @@ class Progress:
     leads: Array  # over the reference, summed over the values since the last review
     count: Array  # of those values
     idle: Array  # the values since the last gain
-    low: Array  # the quartiles of `recent`, at the last review
+    low: Array  # the level of `recent`, at the last review
     high: Array
-    span: Array  # the range of those and of the quartiles of `reference`
+    span: Array  # the range of those and of the level of `reference`
+    narrowing: Array  # `span` over that of the review before
     first: Array  # `low` at the first review
     age: Array  # this and the next two count evaluations
     reviewed_at: Array
@@ -40,7 +43,7 @@ class Progress:
     def none(dtype: jnp.dtype) -> "Progress":
         unknown, zero = jnp.full(_SAMPLE, jnp.nan, dtype), jnp.uint32(0)
         return Progress(
-            unknown, unknown, jnp.zeros((), dtype), zero, zero, *unknown[:4], zero, zero, zero
+            unknown, unknown, jnp.zeros((), dtype), zero, zero, *unknown[:5], zero, zero, zero
         )
 
     def add(self, values: Array, size: Scalar) -> "Progress":
@@ -64,7 +67,7 @@ class Progress:
         """After Mann and Whitney's test of the values since the last review."""
         count = self.count.astype(self.leads.dtype)
         chance = jnp.sqrt((1 / _SAMPLE + 1 / count) / 3)
-        (low, high), (old_low, old_high) = _quartiles(self.recent), _quartiles(self.reference)
+        (low, high), (old_low, old_high) = _level(self.recent), _level(self.reference)
         span = jnp.maximum(high, old_high) - jnp.minimum(low, old_low)
         first = jnp.where(self.first < jnp.inf, self.first, low)
         gains = (self.leads / count > _DEVIATIONS * chance) | (self.reviewed_at == 0)
@@ -76,12 +79,21 @@ class Progress:
             low=low,
             high=high,
             span=span,
+            narrowing=span / self.span,
             first=first,
             reviewed_at=self.age,
         )
         new = replace(new, reference=select(gains, self.recent, self.reference))
-        counts = gains & ~(span < _POLISHING * (first - low))
+        counts = gains & ~new._polishes
         return select(counts, replace(new, idle=jnp.uint32(0), gained_at=self.age), new)
+
+    @property
+    def converges(self) -> Array:
+        return self._polishes & (self.narrowing < _CONVERGING)
+
+    @property
+    def _polishes(self) -> Array:
+        return self.span < _POLISHING * (self.first - self.low)
 
     @property
     def is_exhausted(self) -> Array:
@@ -90,7 +102,12 @@ class Progress:
         return (self.span > 0) & (self.span < rounding) & (self.low + rounding < self.first)
 
     def has_settled(self, n: int) -> Array:
-        return (self.idle >= _LEAST_IDLE * n) & (self.reviewed_at // _PATIENCE >= self.gained_at)
+        """At three times its age at the last gain, or at one and a half if it only polishes."""
+        since = self.reviewed_at - self.gained_at
+        waited = jnp.where(
+            self._polishes, since >= self.gained_at // 2, since // 2 >= self.gained_at
+        )
+        return (self.idle >= _LEAST_IDLE * n) & waited
 
     def rests_beside(self, other: "Progress") -> Array:
         """Whether its last review found no gain, among values like the other's."""
@@ -105,9 +122,9 @@ class Progress:
         return lead(self.recent[-_GLANCE:], beside.recent[-_GLANCE:]) > _PROMISING
 
 
-def _quartiles(values: Array) -> tuple[Array, Array]:
-    """Of the latest few, so that no outlier counts. Unknown values are taken for failures."""
+def _level(values: Array) -> tuple[Array, Array]:
+    """A low and a high one of the latest few. Unknown values are taken for failures."""
     values = jnp.where(jnp.isnan(values[-_GLANCE:]), jnp.inf, values[-_GLANCE:])
     order = ranks(values)
-    low, high = (jnp.sum(jnp.where(order == k * _GLANCE // 4, values, 0)) for k in (1, 3))
+    low, high = (jnp.sum(jnp.where(order == k, values, 0)) for k in _PLACES)
     return low, high

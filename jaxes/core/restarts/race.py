@@ -1,5 +1,7 @@
 """A comparison of two answers on fresh evaluations, which ends as soon as it is clear."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -20,15 +22,16 @@ class Race:
     left: Array  # evaluations; 0 if there is no race
     sums: Array
     squares: Array
+    extremes: Array  # the champion's lowest value, and minus its highest
 
     @staticmethod
     def none(dtype: jnp.dtype) -> "Race":
-        return Race(jnp.uint32(0), jnp.zeros(2, dtype), jnp.zeros(2, dtype))
+        zeros = jnp.zeros(2, dtype)
+        return Race(jnp.uint32(0), zeros, zeros, zeros + jnp.inf)
 
     @staticmethod
     def after(num_evals: Array, dtype: jnp.dtype) -> "Race":
-        length = jnp.maximum(num_evals // _SHARE, _LEAST_LENGTH)
-        return Race(length, jnp.zeros(2, dtype), jnp.zeros(2, dtype))
+        return replace(Race.none(dtype), left=jnp.maximum(num_evals // _SHARE, _LEAST_LENGTH))
 
     @property
     def is_on(self) -> Array:
@@ -41,12 +44,18 @@ class Race:
         signs = (mine < theirs).astype(values.dtype) - (mine > theirs).astype(values.dtype)
         gains = jnp.stack([jnp.where(jnp.isfinite(theirs - mine), theirs - mine, 0), signs])
         gains = jnp.where(whole[None], gains, 0)
+        found = jnp.where((whole & (theirs < jnp.inf))[None], jnp.stack([theirs, -theirs]), jnp.inf)
         new = Race(
             self.left - jnp.minimum(self.left, jnp.uint32(size)),
             self.sums + jnp.sum(gains, axis=1),
             self.squares + jnp.sum(gains**2, axis=1),
+            jnp.minimum(self.extremes, jnp.min(found, axis=1)),
         )
-        return Race(jnp.where(new.is_won | new.is_lost, 0, new.left), new.sums, new.squares)
+        return replace(new, left=jnp.where(new.is_won | new.is_lost, 0, new.left))
+
+    @property
+    def shows_noise(self) -> Array:
+        return self.extremes[0] < -self.extremes[1]
 
     @property
     def is_won(self) -> Array:

@@ -25,7 +25,7 @@ from jaxes.core.trial import Trial
 _WIDEST_ROUND = 1024  # to which populations grow
 _LEAST_GROWTH = 4  # that one which is large already, or grows by itself, may still have
 _RACE_ROUND = 16
-# The champion's share of the evaluations: while all starts end alike, and once all end apart.
+# The champion's share of the evaluations: if under noise all starts end alike, and otherwise.
 _SHARE_IF_ALIKE, _SHARE_IF_APART = 0.75, 0.15
 _LEAST_OF_SHARE = 0.6  # a challenger that leaves it less is judged as it stands
 _SCHEDULE_STREAM = 254  # a fork of the round's stream that no strategy takes
@@ -51,6 +51,7 @@ class RestartState:
     schedule: Schedule
     num_apart: Array  # the starts that ended clearly above or below the champion
     total: Array  # evaluations
+    is_noisy: Array  # unless the latest race showed otherwise
 
     @property
     def mean(self) -> Array:
@@ -99,8 +100,8 @@ class Restarting(Hooks[RestartState]):
     def _begin(self, mean: Array, space: Space) -> RestartState:
         first = self._attempt(Launch(mean, space.sigma0, space.sigma0, jnp.int32(1)))
         race, schedule = Race.none(mean.dtype), Schedule.of(mean, space, self.num_starts)
-        zero = jnp.uint32(0)
-        return RestartState(first, first, jnp.array(True), mean, race, schedule, zero, zero)
+        zero, yes = jnp.uint32(0), jnp.array(True)
+        return RestartState(first, first, yes, mean, race, schedule, zero, zero, yes)
 
     # A round belongs to the current start, or to a race.
 
@@ -172,6 +173,7 @@ class Restarting(Hooks[RestartState]):
     def _decide(self, state: RestartState, raced: Array, stream: Stream) -> RestartState:
         """After a race, a review or the end of a start: who is champion, and who runs next."""
         current, race, n = state.current, state.race, len(state.mean)
+        state = replace(state, is_noisy=jnp.where(raced, race.shows_noise, state.is_noisy))
         progress = select(
             current.progress.is_due | (current.ended & ~raced),
             current.progress.reviewed(),
@@ -194,7 +196,8 @@ class Restarting(Hooks[RestartState]):
         )
 
         # The champion runs while it gains, or has had less than its share.
-        refines = (~finished & leads) | _is_owed(state, champion, num_apart)
+        gains = ~finished | (progress.converges & ~current.ended)
+        refines = (gains & leads) | _is_owed(state, champion, num_apart)
         restarts = (leads | dropped) & ~refines
         schedule, launch = state.schedule.next(stream.fork(_SCHEDULE_STREAM), self._most_growth(n))
         current = select(restarts, self._attempt(launch), select(dropped, champion, current))
@@ -208,6 +211,7 @@ class Restarting(Hooks[RestartState]):
             schedule=select(restarts, schedule, state.schedule),
             num_apart=num_apart,
             total=state.total,
+            is_noisy=state.is_noisy,
         )
 
     def _recommend(self, state: RestartState) -> Array:
@@ -252,7 +256,9 @@ def _is_owed(state: RestartState, champion: Attempt, num_apart: Array, part: flo
     """Whether averaging is due. The more the starts differ, the more a new one may gain instead."""
     dtype, schedule = state.answer.dtype, state.schedule
     apart = num_apart.astype(dtype) / (schedule.num_restarts + 1).astype(dtype)
-    share = _SHARE_IF_ALIKE + jnp.minimum(apart, 1) * (_SHARE_IF_APART - _SHARE_IF_ALIKE)
+    share = _SHARE_IF_ALIKE + jnp.where(state.is_noisy, jnp.minimum(apart, 1), 1) * (
+        _SHARE_IF_APART - _SHARE_IF_ALIKE
+    )
     due = part * share * state.total.astype(dtype)
     return ~champion.ended & (champion.progress.age.astype(dtype) < due)
 

@@ -97,9 +97,9 @@ def _trace_once(
         closed = jax.make_jaxpr(call)(data, x, _like(key, *leading), jax.tree.map(_like, own))
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
-            "JAX cannot trace the objective, the constraints or a metric: it applies a Python `if`, `float` or "
-            "NumPy to x or to one of args. Use jnp.where for branches. Write it with jax.numpy, or "
-            "pass jit=False to call it as plain Python."
+            "JAX cannot trace the objective, the constraints or a metric: it applies a Python "
+            "`if`, `float` or NumPy to x or to one of args. Use jnp.where for branches. Write it "
+            "with jax.numpy, or pass jit=False to call it as plain Python."
         ) from error
     lifted = lift(closed)
     return Computation(lifted.constants + data, lifted.program, function.batched)
@@ -121,9 +121,10 @@ def trace(
         map(_same, first.constants, second.constants)
     ):
         raise ValueError(
-            "The objective, a constraint or a metric changes from call to call, as it does with NumPy's or "
-            "Python's random numbers, and tracing would freeze that noise at one draw. Give it a "
-            "parameter named `key` and draw with jax.random, or pass jit=False."
+            "The objective, a constraint or a metric changes from call to call, as it does with "
+            "NumPy's or Python's random numbers, and tracing would freeze that noise at one draw. "
+            "Give the objective a parameter named `key` and draw with jax.random, or pass "
+            "jit=False."
         )
     if function.batched:
         return dataclasses.replace(first, retrace=functools.cache(afresh))
