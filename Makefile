@@ -43,6 +43,7 @@ networks: $(VENV)/.has-bench
 
 simopt: $(VENV)-simopt/.has-simopt
 	$(VENV)-simopt/bin/python -m benchmarks.quality.simulators $(ARGS)
+	$(VENV)-simopt/bin/python -m benchmarks.quality.simulator_spaces
 
 surrogate-quality: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.surrogate_quality $(ARGS)

@@ -102,6 +102,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--sigma0", type=_numbers, default=[1.0], help="initial step size, like --x0 (default 1)")
     add("--lower", type=_numbers, help="lower bounds, like --x0")
     add("--upper", type=_numbers, help="upper bounds, like --x0")
+    add("--integrality", type=_numbers, help="1 for each whole number, else 0; like --x0")
+    add("--log-scale", type=_numbers, help="1 for each coordinate on a log scale; like --x0")
+    add("--constraints", metavar="FILE.py:G", help="your function; feasible where all of it is ≤ 0")
     add("--target", type=float, help="stop a run at this value")
     add("--maximize", action="store_true")
     add("--share-keys", action="store_true", help="give compared points the same key")
@@ -232,7 +235,9 @@ def _sweep(options: argparse.Namespace) -> jaxes.Result:
     def vector(name: str) -> np.ndarray | None:
         values = getattr(options, name)
         if values is not None and len(values) not in (1, n):
-            raise UsageError(f"--{name} has {len(values)} numbers, but the dimension is {n}.")
+            raise UsageError(
+                f"--{name.replace('_', '-')} has {len(values)} numbers, but the dimension is {n}."
+            )
         return None if values is None else np.resize(values, n)
 
     strategy, objective = _strategy(options, n), _objective(options, n)
@@ -249,6 +254,9 @@ def _sweep(options: argparse.Namespace) -> jaxes.Result:
         max_evals=options.budget,
         target=options.target,
         bounds=(vector("lower"), vector("upper")) if options.lower or options.upper else None,
+        integrality=vector("integrality"),
+        log_scale=vector("log_scale"),
+        constraints=options.constraints and _import_function(options.constraints),
         maximize=options.maximize,
         key=options.seed,
         share_keys=options.share_keys,
@@ -289,7 +297,9 @@ def _sweep(options: argparse.Namespace) -> jaxes.Result:
         ax.set_title(title)
         ax.figure.savefig(options.figure, dpi=130)
         print(f"wrote {options.figure}")
-    if jaxes.Status.INTERRUPTED not in result.status:
+    if jaxes.Status.INTERRUPTED not in result.status and np.any(
+        result.status != jaxes.Status.INFEASIBLE
+    ):
         _report_best(options, objective, result, vector("x0"))
     return result
 

@@ -30,7 +30,16 @@ def test_own_function_from_the_working_folder(tmp_path, capsys):
         "sweep my_model:gain --x0=-1,2 --maximize --target 4.99 --strategy OnePlusOne --runs 2"
     )
     assert main(command.split()) == 0
-    assert "2 TARGET_REACHED" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "2 TARGET_REACHED" in printed and "1,000 extra evaluations" in printed
+    assert "its expected value: 4.99" in printed and "gain over x0 16.99" in printed
+
+
+def test_integers_and_constraints(tmp_path, capsys):
+    (tmp_path / "my_limits.py").write_text("def g(x):\n    return 2.5 - x[0]\n")
+    command = "sweep sphere --x0 9,9 --integrality 1 --constraints my_limits.py:g --assess 20"
+    assert main([*command.split(), "--strategy", "CMSA", "--runs", "2", "--budget", "900"]) == 0
+    assert "x = [3. 0.]" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(

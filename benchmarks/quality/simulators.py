@@ -27,7 +27,7 @@ _SEARCH_STREAM, _SCORE_STREAM = 1000, 0  # SimOpt's solvers take the streams fro
 
 
 @functools.cache
-def _problem(name: str) -> Any:
+def model(name: str) -> Any:
     from simopt.directory import problem_directory
 
     return problem_directory[name]()
@@ -37,15 +37,19 @@ def _cost(name: str, x: Any, stream: int, first: int, count: int) -> float:
     from mrg32k3a.mrg32k3a import MRG32k3a
     from simopt.base import Solution
 
-    problem = _problem(name)
-    solution = Solution(tuple(map(float, x)), problem)
+    problem = model(name)
+    solution = Solution(tuple(v if type(v) is int else float(v) for v in x), problem)
     rngs = [MRG32k3a(s_ss_sss_index=[stream, i, first]) for i in range(problem.model.n_rngs)]
     solution.attach_rngs(rngs, copy=False)
     problem.simulate(solution, count)
     return float(-problem.minmax[0] * solution.objectives_mean[0])
 
 
-def _objective(name: str) -> Callable:
+def fresh_cost(name: str, x: Any) -> float:
+    return _cost(name, x, _SCORE_STREAM, 0, _FRESH)
+
+
+def objective(name: str) -> Callable:
     def cost(x: np.ndarray, key: jax.Array) -> float:
         try:
             return _cost(name, x, _SEARCH_STREAM, int(np.asarray(key)[0]), 1)
@@ -62,20 +66,20 @@ def sigma0(x0: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
 
 
 def score(method: str, name: str, seed: int) -> float:
-    problem = _problem(name)
+    problem = model(name)
     x = x0 = np.array(problem.factors["initial_solution"], float)
     if method in OURS:
         box = np.array(problem.lower_bounds, float), np.array(problem.upper_bounds, float)
         options = {"max_evals": problem.factors["budget"], "share_keys": method == OURS[0]}
         options |= {"sigma0": sigma0(x0, *box), "bounds": box, "key": jax.random.PRNGKey(seed)}
-        x = jaxes.minimize(_objective(name), x0, jit=False, progress=False, **options).x
+        x = jaxes.minimize(objective(name), x0, jit=False, progress=False, **options).x
     elif method in PEERS:
         from simopt.directory import problem_directory, solver_directory
         from simopt.experiment.run_solver import _run_mrep
 
         table, _ = _run_mrep(solver_directory[method](), problem_directory[name](), seed)
         x = table["solution"].iloc[-1]
-    return _cost(name, x, _SCORE_STREAM, 0, _FRESH)
+    return fresh_cost(name, x)
 
 
 def main() -> None:

@@ -12,6 +12,7 @@ from jaxes.analysis.answers import ASSESSING, CONFIRMING, MOST_VALUES, RACING, A
 from jaxes.analysis.estimate import Estimate
 from jaxes.core.checks import check_count
 from jaxes.core.pytree import PyTree
+from jaxes.core.status import Status
 from jaxes.engine.evaluator import Evaluate
 from jaxes.engine.host.workers import Workers
 from jaxes.results.result import Result
@@ -80,7 +81,8 @@ def best_of(
     """Race the answers of a sweep, or of a list of runs. Gives `(index, estimate)` of the winner.
 
     The answers meet under shared keys, and the worse half drops out in each stage. A fifth of the
-    budget is kept to assess the winner afresh. The other options are those of `assess`.
+    budget is kept to assess the winner afresh. Infeasible answers take no part. The other
+    options are those of `assess`.
 
     Args:
         max_evals: For all of it together: at least about 3 for each answer.
@@ -88,19 +90,30 @@ def best_of(
     answers = Answers.read(runs, maximize, key, jit)
     if not answers.many:
         raise TypeError("best_of needs a sweep, or a list of results. For one run, use assess.")
-    stages, each = _stages(len(answers.points)), 1 if x0 is None else 2
+    field = _feasible(runs)
+    stages, each = _stages(len(field)), 1 if x0 is None else 2
     check_count("max_evals", max_evals, 1, MOST_VALUES)
     if max_evals < (least := sum(stages) + 2 * each):
         raise ValueError(
-            f"A race of {len(answers.points):,} answers needs a max_evals of at least {least:,}. "
+            f"A race of {len(field):,} answers needs a max_evals of at least {least:,}. "
             "Raise it, or race fewer."
         )
     budget = max(sum(stages), min(int(_RACE_SHARE * max_evals), int(max_evals) - 2 * each))
     with answers.evaluating(fn, args, batched, Workers.read(jit, workers, eval_timeout)) as values:
-        index, spent = _race(answers, values, stages, budget)
+        index, spent = _race(answers, values, field, budget)
         winner = dataclasses.replace(answers, points=[answers.points[index]], many=False)
         words = answers.words(CONFIRMING, 0, (int(max_evals) - spent) // each)
         return Winner(index, winner.estimate(values, words, x0))
+
+
+def _feasible(runs: Any) -> np.ndarray:
+    """The numbers of the runs that may win."""
+    parts = runs if isinstance(runs, list) else [runs]
+    last = (run.history.get("violation", 0 * run.history["num_evals"])[..., -1] for run in parts)
+    field = np.flatnonzero(np.hstack(list(last)) == 0)
+    if not len(field):
+        raise ValueError(f"No run has a feasible answer. {Status.INFEASIBLE.message}")
+    return field
 
 
 def _stages(count: int) -> list[int]:
@@ -108,9 +121,9 @@ def _stages(count: int) -> list[int]:
     return [math.ceil(count / 2**k) for k in range(math.ceil(math.log2(count)))]
 
 
-def _race(answers: Answers, evaluate: Evaluate, stages: list[int], budget: int) -> tuple[int, int]:
+def _race(answers: Answers, evaluate: Evaluate, alive: np.ndarray, budget: int) -> tuple[int, int]:
     """Successive halving, with about the same cost for each stage. The winner, and the cost."""
-    alive, seen, spent = np.arange(len(answers.points)), np.empty((len(answers.points), 0)), 0
+    stages, seen, spent = _stages(len(alive)), np.empty((len(alive), 0)), 0
     for i, count in enumerate(stages):
         spare = budget - spent - sum(stages[i:])
         words = answers.words(RACING, seen.shape[1], 1 + spare // (len(stages) - i) // count)

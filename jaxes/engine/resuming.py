@@ -72,7 +72,7 @@ def adopt(
         pairs["integrality, log_scale or fixed coordinates"] = (
             (scales.free, scales.integer, scales.log) for scales in (old_scales, new_scales)
         )
-    elif fresh.space.scales or (same_call and old_scales):
+    elif fresh.space.scales:
         pairs["integrality, log_scale or fixed coordinates"] = 0, 1
     if fresh.space.box is not None:
         pairs["bounds"] = faces(state), faces(fresh)

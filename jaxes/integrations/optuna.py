@@ -20,7 +20,7 @@ except ModuleNotFoundError as error:
 
 from jaxes.core.strategy import Strategy
 from jaxes.engine.host.optimizer import Optimizer
-from jaxes.integrations.optuna_search import Search, loss_of
+from jaxes.integrations.optuna_search import Search, loss_of, space_options
 
 __all__ = ["Sampler"]
 
@@ -120,17 +120,17 @@ class Sampler(BaseSampler):
             return search
         seed = zlib.crc32(study.study_name.encode()) if self._seed is None else self._seed
         for anchor in records:
-            start = functools.partial(self._start, [seed, anchor.number])
+            start = functools.partial(self._start, space, [seed, anchor.number])
             search = self._searches[name] = Search(start, space, anchor, sign)
             search.catch_up(finished)
             if search.has_begun(running):
                 break
         return search
 
-    def _start(self, seeds: list[int], x0: list[float], run: int) -> Optimizer:
+    def _start(self, space: dict, seeds: list[int], x0: list[float], run: int) -> Optimizer:
         key = int(np.random.default_rng([*seeds, run]).integers(2**31))
-        options: dict[str, Any] = {"sigma0": self._sigma0, "devices": self._devices}
-        return Optimizer(x0, self._strategy, bounds=(0.0, 1.0), key=key, **options)
+        options = space_options(space, self._sigma0)
+        return Optimizer(x0, self._strategy, key=key, devices=self._devices, **options)
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in vars(self).items() if k not in ("_lock", "_searches", "_devices")}

@@ -10,7 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxes.core import hooks
 from jaxes.engine.host.optimizer import Optimizer
+from jaxes.results.recipe import from_recipe
 
 _SAME = 1e-10  # of a range; another machine may round a point differently
 
@@ -37,13 +39,43 @@ def from_unit(distribution: Any, unit: float) -> float:
     return min(max(value, distribution.low), distribution.high)
 
 
+def space_options(space: dict, share: float) -> dict[str, Any]:
+    """For `Optimizer`, in the coordinates of `_searched`, with steps of `share` of each range."""
+    kinds = list(space.values())
+    lower, upper = ([_searched(d, end) for d in kinds] for end in (0, 1))
+    whole, log = [bool(d.step) for d in kinds], [bool(d.step and d.log) for d in kinds]
+    widths = [np.ptp(_ends(d)) / (1 if d.log else d.step) if d.step else 1 for d in kinds]
+    bounds = np.array(lower, float), np.array(upper, float)
+    return {
+        "sigma0": share * np.array(widths),
+        "bounds": bounds,
+        "integrality": whole,
+        "log_scale": log,
+    }
+
+
+def _searched(distribution: Any, unit: float) -> float:
+    """A share of the range; or the number of the step, which on a log scale is the value."""
+    if not distribution.step:
+        return unit
+    value = from_unit(distribution, unit)
+    return value if distribution.log else round((value - distribution.low) / distribution.step)
+
+
+def _unit_of(distribution: Any, searched: float) -> float:
+    if not distribution.step:
+        return searched
+    stepped = distribution.low + searched * distribution.step
+    return to_unit(distribution, searched if distribution.log else stepped)
+
+
 def loss_of(trial: Any, sign: float) -> float:
     """A trial that failed or was pruned has none."""
     return sign * trial.value if trial.state.name == "COMPLETE" else math.nan
 
 
 class Search:
-    """Runs in the unit cube, one after another, of which the first starts from `anchor`."""
+    """Runs, one after another, of which the first starts from `anchor`."""
 
     def __init__(
         self, start: Callable[[list, int], Optimizer], space: dict, anchor: Any, sign: float
@@ -97,15 +129,25 @@ class Search:
     def _spare(self, number: int) -> np.ndarray:
         """A new draw from about the round's distribution. The strategy is not told its value."""
         rng, result = np.random.default_rng(number), self.optimizer.result
-        return np.clip(result.x + result.sigma * rng.normal(size=len(self.space)), 0, 1)
+        centre = self._units(result.x)
+        state = result.state
+        assert state is not None
+        steps = (
+            hooks.steps(from_recipe(result.recipe), state) / space_options(self.space, 1)["sigma0"]
+        )
+        return np.clip(centre + np.asarray(steps) * rng.normal(size=len(centre)), 0, 1)
+
+    def _units(self, x: np.ndarray) -> np.ndarray:
+        return np.array(list(map(_unit_of, self.space.values(), x)))
 
     def _restart(self) -> None:
-        x0 = np.nan_to_num(self._place(self.best), nan=0.5).tolist()
+        place = np.nan_to_num(self._place(self.best), nan=0.5).tolist()
+        x0 = list(map(_searched, self.space.values(), place))
         self.optimizer, self.num_runs = self.start(x0, self.num_runs), self.num_runs + 1
         self._ask()
 
     def _ask(self) -> None:
-        points, rows = self.optimizer.ask(), self.optimizer.rows
+        points, rows = list(map(self._units, self.optimizer.ask())), self.optimizer.rows
         self.round_size = int(rows[-1]) + 1
         rounded = [
             [to_unit(d, from_unit(d, u)) for d, u in zip(self.space.values(), x, strict=True)]

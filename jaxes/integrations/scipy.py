@@ -16,6 +16,7 @@ from jaxes.core.status import Status
 from jaxes.core.strategy import Strategy
 from jaxes.core.values import unmasked
 from jaxes.engine.api import minimize
+from jaxes.integrations.scipy_constraints import as_one_function
 from jaxes.results.result import Result
 from jaxes.strategies.default import default_strategy
 
@@ -33,7 +34,7 @@ def as_scipy_method(
 
     Its `options` are `maxfev` (default 5,000·n), `maxiter`, `tol` (stop when every coordinate's
     step is below it; default 1e-8·sigma0), `target`, `workers`, `eval_timeout`, `disp`, `sigma0`
-    and `key`.
+    and `key`. It takes inequality `constraints` in any of SciPy's forms.
 
     `x` is the strategy's recommendation, and `fun` one further evaluation there, which `nfev` and
     `maxfev` include. `success` means that the target or `tol` was reached.
@@ -63,7 +64,7 @@ def as_scipy_method(
         key: int | Array = key,
         **others: Any,
     ) -> OptimizeResult:
-        _refuse_or_warn(constraints, others)
+        _warn_of(others)
         start = np.array(x0, np.float64).ravel()
         lower, upper = _read_bounds(bounds, len(start))
         free = lower != upper
@@ -75,10 +76,18 @@ def as_scipy_method(
         check_range("tol", tol, 0)
         sigma0 = np.broadcast_to(sigma0, start.shape)[free]
         embedded = _Embedded(fun, args, start, free)
+        g = as_one_function(constraints, start)
         if not free.any():
+            feasible = g is None or bool(np.all(g(start) <= 0))
             value, message = _number(fun(start.copy(), *args)), "The bounds fix every variable."
             return OptimizeResult(
-                x=start, fun=value, nfev=1, nit=0, success=True, status=0, message=message
+                x=start,
+                fun=value,
+                nfev=1,
+                nit=0,
+                success=feasible,
+                status=0 if feasible else 3,
+                message=message,
             )
 
         chosen = default_strategy(int(free.sum())) if strategy is None else strategy
@@ -97,6 +106,7 @@ def as_scipy_method(
             max_evals=maxfev - 1,
             target=target,
             bounds=None if bounds is None else (lower[free], upper[free]),
+            constraints=g and _Embedded(g, (), start, free),
             key=key,
             jit=False,
             workers=workers,
@@ -141,12 +151,7 @@ def _verdict(status: Status) -> tuple[int, str]:
     return code, status.message.replace("max_evals", "maxfev")
 
 
-def _refuse_or_warn(constraints: Any, others: dict[str, Any]) -> None:
-    if constraints is not None and not (isinstance(constraints, list | tuple) and not constraints):
-        raise ValueError(
-            "jaxes honours bounds, but not constraints. Add a penalty to the objective, or return "
-            "NaN where they are violated."
-        )
+def _warn_of(others: dict[str, Any]) -> None:
     for name in ("jac", "hess", "hessp"):
         if others.pop(name, None) is not None:
             warnings.warn(f"jaxes does not use {name}.", RuntimeWarning, stacklevel=4)
@@ -229,7 +234,8 @@ class _Monitor:
             return True
         steps = np.asarray(hooks.steps(self.strategy, state))
         if result.status is Status.RUNNING:
-            if np.all(steps < self.tol):
+            feasible = state.limits is None or state.limits.repair.violation == 0
+            if feasible and np.all(steps < self.tol):
                 self.verdict = 0, "The steps have shrunk below tol."
             elif self.maxiter is not None and self.generation >= self.maxiter:
                 self.verdict = 2, "maxiter generations have passed. Raise it to go further."

@@ -52,10 +52,24 @@ def test_both_callback_styles():
 
 
 @pytest.mark.parametrize(
-    "constraints", [{"type": "ineq", "fun": sum}, optimize.LinearConstraint(np.ones(5), 0, 1)]
+    "constraints",
+    [
+        {"type": "ineq", "fun": lambda x, least: sum(x) - least, "args": (5,)},
+        [optimize.NonlinearConstraint(sum, 5, np.inf)],
+        optimize.LinearConstraint(-np.ones(5), -np.inf, -5),
+    ],
 )
-def test_constraints_are_refused(constraints):
-    with pytest.raises(ValueError, match="not constraints"):
+def test_inequalities_in_each_of_scipys_forms(constraints):
+    result = minimize(Counted(), constraints=constraints)
+    assert result.success and sum(result.x) >= 5 - 1e-14
+    assert result.fun == pytest.approx(5, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    "constraints", [{"type": "eq", "fun": sum}, optimize.LinearConstraint(np.ones(5), 1, 1)]
+)
+def test_equalities_are_refused(constraints):
+    with pytest.raises(ValueError, match="constraint 0 is an equality"):
         minimize(Counted(), constraints=constraints)
 
 
