@@ -69,7 +69,23 @@ def _state(header: dict, recipe: str, layout: Layout, arrays: dict[str, np.ndarr
         return array
 
     with enable_x64(layout.dtype == np.float64):
-        return jax.tree.map_with_path(fill, jax.eval_shape(begin))
+        like = jax.eval_shape(begin)
+    return jax.tree.map_with_path(fill, dataclasses.replace(like, search=_as_stored(like, arrays)))
+
+
+def _as_stored(like: State, arrays: dict[str, np.ndarray]) -> Any:
+    """Without the optional parts that the strategy has gained since the run began."""
+    absent = (
+        {
+            field.name: None
+            for field in dataclasses.fields(like.search)
+            if field.metadata.get("optional")
+            and not any(name.startswith(f"state/search/{field.name}/") for name in arrays)
+        }
+        if dataclasses.is_dataclass(like.search)
+        else {}
+    )
+    return dataclasses.replace(like.search, **absent) if absent else like.search
 
 
 def read(path: str | os.PathLike, like: PyTree = None) -> tuple[Result, dict]:

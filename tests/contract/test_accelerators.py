@@ -21,8 +21,18 @@ def step_of(es, level):
     problem = problems.ellipsoid(5, rotation=0, noise=problems.AdditiveNoise())
     x0, place = np.ones(5, np.float32), Place.read(True, None)
     options = {"sigma0": 1.0, "warm_start": None, "maximize": False, "share_keys": False}
+    options |= {"restarts": False, "integrality": False, "log_scale": False}
     origin = Origin.read(x0, place, bounds=(-9, 9), key=0, num_runs=2, **options)
-    plan = Plan.read(problem, origin, es, max_evals=1000, target=None, metrics=None, resume=None)
+    plan = Plan.read(
+        problem,
+        origin,
+        es,
+        max_evals=1000,
+        target=None,
+        metrics=None,
+        resume=None,
+        constraints=None,
+    )
     job, variants = jax.device_put(plan.job), plan.variants.of(range(2))
     states = jax.eval_shape(jax.vmap(lambda key: es.init(key, x0, bounds=(-9, 9))), origin.keys)
     rung = rungs.ladder(hooks.sizes(es, 5), 5, rungs.ACCELERATOR)[: level + 1][-1]
