@@ -1,6 +1,6 @@
 """True evaluations that SurrogateCMA needs on noise-free problems, beside peers, in float64.
 
-It needs the extra `bench`. The peers' results are kept in out/. The options choose a part.
+It needs the extra `bench`. The peers' results are kept in the ledger. The options choose a part.
 """
 
 import argparse
@@ -23,8 +23,9 @@ from jaxes.core.precision import enable_x64
 from jaxes.core.pytree import frozen
 from jaxes.models import taylor, warp
 from jaxes.strategies import surrogate_cma, turns
+from jaxes.strategies.surrogate import steps
 
-OURS, LQ = "SurrogateCMA", "lq-CMA-ES"
+OURS, BATCHED, LQ = "SurrogateCMA", "batches of 8", "lq-CMA-ES"
 TARGET, EVALS_PER_DIMENSION = 1e-8, 1000
 BBOB_TARGETS = np.logspace(2, -8, 51)
 FIRST_INSTANCE = 16  # the results on the earlier ones shaped the stopping rule
@@ -34,7 +35,7 @@ ABLATIONS = {
     "fixed hyperparameters": (taylor, "_MUTATION", 0.0),
     "no exact quadratic": (taylor, "_QUADRATIC_EVIDENCE", np.inf),
     "no bowl term": (taylor, "_BOWL", 1e-9),
-    "C fixed": (surrogate_cma, "_ROUNDING_RATE", 0.0),
+    "C fixed": (steps, "_ROUNDING_RATE", 0.0),
     "no scatter": (surrogate_cma, "_SCATTER", 0.0),
     "no fallback": (turns, "_LAST_BAR", 0),
 }
@@ -48,7 +49,7 @@ class Finished(Exception):
 def _strategy(method: str) -> jaxes.Strategy:
     if method in ABLATIONS:  # a class of its own, so that it is compiled afresh
         return frozen(type("Ablated", (jaxes.SurrogateCMA,), {}))()
-    return getattr(jaxes, method)()
+    return jaxes.SurrogateCMA(batch_size=8) if method == BATCHED else getattr(jaxes, method)()
 
 
 @contextlib.contextmanager
@@ -177,7 +178,7 @@ def own_time() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parts = ("smooth", "rough", "bbob", "ablation", "time")
+    parts = ("smooth", "batches", "rough", "bbob", "ablation", "time")
     parser.add_argument("--suite", choices=parts, default="smooth")
     parser.add_argument("--dims", type=int, nargs="+")
     parser.add_argument("--seeds", type=int, default=15)
@@ -188,6 +189,8 @@ def main() -> None:
     )
     if options.suite == "smooth":
         compare([OURS, LQ, "SurrogateOnePlusOne", "CMA"], list(SMOOTH), options)
+    elif options.suite == "batches":
+        compare([OURS, BATCHED], list(SMOOTH), options)
     elif options.suite == "rough":
         compare([OURS, "CMA"], list(ROUGH), options)
     elif options.suite == "ablation":

@@ -55,9 +55,8 @@ def centred(space: Space, before: Array, mean: Array, reach: Array) -> Array:
 
     Within a plateau nothing steers the mean, and near its edge half of all samples are wasted.
     """
-    assert space.scales is not None
     folded, slope = jax.jvp(space.folded, (mean,), (jnp.ones_like(mean),))
-    offset = (space.scales.inward(space.scales.outward(folded)) - folded) / space.scale
+    offset = space.true_place(mean) - folded / space.scale
     most = _LEAN * abs(mean - before)
     leans = are_narrow(space, mean, reach, jnp.array(False))
     return mean + jnp.where(leans, jnp.sign(slope) * jnp.clip(offset, -most, most), 0)

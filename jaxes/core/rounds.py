@@ -219,7 +219,7 @@ def _conclude(
 ) -> State:
     """Update the search from a trial, and keep the books."""
     strategy, space, old = strategy._cast(state.sign.dtype), state.space, state.search
-    search, outcome = strategy._update(old, replace(trial, shared=state.share_keys))
+    search, outcome = strategy._update(old, replace(trial, shared=state.share_keys, space=space))
     if (factors := integers.outer_stretch(strategy, space, old)) is not None:
         search = strategy._with(search, mean=_stretched(search.mean, old.mean, factors))
     spread = strategy._spread(search)

@@ -66,6 +66,7 @@ class Trial:
     stored: PyTree = None
     block: int | None = None  # set if the trial is streamed
     shared: bool = False  # whether the rows of a group were evaluated with one key
+    space: Any = None  # the run's `Space`, for a model of where the points truly lay
 
     def first_draws(self, count: int) -> PyTree:
         if self.block is None:

@@ -8,6 +8,7 @@ from jax import Array
 from jaxes.core.linalg import dot
 from jaxes.core.pytree import frozen
 from jaxes.core.selection import ranks
+from jaxes.models.regression import Fit
 
 _RECENT = 24  # values, which give the present level and spread
 _WILD = 30.0  # a value this many spreads from that level, and more further out, is no sample of f
@@ -52,17 +53,22 @@ class Evidence:
         wild = (self.counts > 0) & (abs(excess) > _WILD * spread * (1 + radius**4))
         return jnp.where(wild, jnp.inf, excess), spread
 
-    def with_room(self, count: int, offsets: Array, residuals: Array, weights: Array) -> "Evidence":
+    def with_room(self, count: int, offsets: Array, fit: Fit) -> "Evidence":
         """Empty the `count` rows that are overwritten next, each into the nearest other row."""
-        slots = self._slots(0, count)
-        stays = (weights > 0).at[slots].set(False)
+        slots, residuals = self._slots(0, count), fit.residuals
+        stays = (fit.trust > 0).at[slots].set(False)
         distances = jnp.sum(offsets**2, axis=1)[None] - 2 * dot(offsets[slots], offsets.T)
         nearest = jnp.argmin(jnp.where(stays[None], distances, jnp.inf), axis=1).astype(jnp.int32)
         # What was measured far out holds misfit too, which must not come nearer.
         radius = jnp.linalg.norm(offsets, axis=1)
         moved = jnp.where(radius[slots] < 2 * radius[nearest] + 1 / 2, self.counts[slots], 0)
-        moved *= weights[slots] * jnp.any(stays).astype(moved.dtype)
+        moved *= fit.trust[slots] * jnp.any(stays).astype(moved.dtype)
         counts = self.counts.at[nearest].add(moved)
         gains = jnp.where(moved > 0, moved * (residuals[slots] - residuals[nearest]), 0)
         change = jnp.zeros_like(counts).at[nearest].add(gains) / jnp.maximum(counts, 1)
-        return replace(self, values=self.values + change, counts=counts.at[slots].set(0))
+        counts = counts.at[slots].set(0)
+        # A residual says less in its new place, so all values shift to keep the fit as it was.
+        after = counts / jnp.maximum(self.counts, 1) * (residuals + change)
+        lost = jnp.where(fit.trust > 0, fit.precisions * (residuals - after), 0)
+        change += jnp.nan_to_num(dot(fit.basis, dot(lost, fit.basis)))
+        return replace(self, values=self.values + change, counts=counts)

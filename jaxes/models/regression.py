@@ -43,7 +43,9 @@ class Fit(NamedTuple):
     misfit: Array  # how far the function is from the quadratic, at distance 1
     deviations: Deviations
     residuals: Array
-    weights: Array  # of each point: below 1 for an outlier
+    trust: Array  # in each point: below 1 for an outlier
+    precisions: Array  # the weight of each
+    basis: Array  # B, such that weighted residuals r would move the fitted values by B·Bᵀ·r
 
 
 def _terms(n: int) -> tuple[np.ndarray, np.ndarray]:
@@ -85,11 +87,13 @@ def fit(
         weights = known.astype(dtype) * trust / variance
         centred, leverage = _without_levels(table, weights, group)
         prior = jnp.append(jnp.full(1, _VAGUE, dtype), priors)[kinds]
-        beta, uncertainty, explained = _solve(centred, weights, prior)
+        beta, uncertainty, basis = _solve(centred, weights, prior)
 
         # Each point is judged by what the others predict for it.
         residuals = centred[:, -1] - dot(centred[:, :-1], beta)
-        free = jnp.clip(1 - leverage - explained, 0.01, 1) * known.astype(dtype)
+        free = jnp.clip(1 - leverage - weights * jnp.sum(basis**2, axis=1), 0.01, 1) * known.astype(
+            dtype
+        )
         surprise = residuals**2 / variance
         trust = (_FREEDOM + 1) / (_FREEDOM + surprise / jnp.where(known, free, 1) ** 2 * free)
         shares = parts * errors[None] ** 2 / variance[:, None]
@@ -108,11 +112,14 @@ def fit(
             beta,
             uncertainty,
             residuals,
+            weights,
+            basis,
         )
 
     blank, ones = jnp.zeros(len(kinds), dtype), jnp.ones_like(values)
-    first = old.errors / unit, old.priors / unit, ones, blank, blank, ones
-    errors, priors, trust, beta, uncertainty, residuals = lax.fori_loop(0, _PASSES, one_pass, first)
+    first = old.errors / unit, old.priors / unit, ones, blank, blank, ones, ones, features
+    last = lax.fori_loop(0, _PASSES, one_pass, first)
+    errors, priors, trust, beta, uncertainty, residuals, weights, basis = last
 
     i, j = _terms(n)
     entries = beta[n + 2 : -n - 1] * np.where(i == j, 1, math.sqrt(2)).astype(dtype)
@@ -125,7 +132,9 @@ def fit(
         misfit=unit * jnp.sqrt(jnp.sum(errors[1:] ** 2) + jnp.mean(beta[-n - 1 : -1] ** 2)),
         deviations=Deviations(unit * errors, unit * priors),
         residuals=unit * residuals,
-        weights=jnp.minimum(trust, 1) * known.astype(dtype),
+        trust=jnp.minimum(trust, 1) * known.astype(dtype),
+        precisions=weights,
+        basis=basis,
     )
 
 
@@ -141,7 +150,7 @@ def _without_levels(table: Array, weights: Array, group: int) -> tuple[Array, Ar
 
 
 def _solve(table: Array, weights: Array, prior: Array) -> tuple[Array, Array, Array]:
-    """The coefficients, their variances, and each row's leverage. The values are the last column."""
+    """The coefficients, their variances, and `Fit.basis`. The values are the last column."""
     scaled = table * jnp.sqrt(weights)[:, None]
     features, values = scaled[:, :-1], scaled[:, -1]
     lengths = jnp.sqrt(jnp.sum(features**2, axis=0) + prior**-2)
@@ -150,5 +159,5 @@ def _solve(table: Array, weights: Array, prior: Array) -> tuple[Array, Array, Ar
     factor = factorise(matrix, 8 * jnp.finfo(prior.dtype).eps)[0]
     inverse = solve_lower(factor, eye)
     beta = solve_upper(factor, solve_lower(factor, dot(values, features)))
-    leverage = jnp.sum(dot(features, inverse.T) ** 2, axis=1)
-    return beta / lengths, jnp.sum(inverse**2, axis=0) / lengths**2, leverage
+    basis = dot(table[:, :-1] / lengths[None], inverse.T)
+    return beta / lengths, jnp.sum(inverse**2, axis=0) / lengths**2, basis

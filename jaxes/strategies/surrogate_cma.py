@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -22,7 +23,9 @@ from jaxes.strategies.turns import Plain, Turns
 
 # Round the model's step, as a share of its length. It gives the distinct points that show a rest.
 _SCATTER = 0.15
-_BATCH_SCATTER = 0.5  # the same for the further points of a batch, which are there to inform
+# A batch tries the step at these lengths and scatters, in turn. The next fit then has points on
+# whichever scale it needs.
+_BATCH = ((1, 0.001), (1, 0.15), (2.5, 0.15), (1, 0.03), (0.4, 0.1), (1, 0.3), (1.6, 0.3), (1, 0.5))
 _LARGEST_BATCH = 256
 _RESTS = 3  # at one level end the run; fewer also happen on the floor of a narrow valley
 
@@ -141,8 +144,10 @@ class SurrogateCMA(Strategy[SurrogateCMAState]):
     ) -> tuple[Array, tuple[Array, Array]]:
         n, length = len(search.mean), jnp.linalg.norm(search.step)
         normal, first = stream.normal(rows, n, search.mean.dtype), (rows == 0)[:, None]
-        scatter = jnp.where(first, _SCATTER * normal, _BATCH_SCATTER * normal)
-        guided = math.sqrt(n) * search.step[None] + jnp.where(length > 0, length, 1) * scatter
+        kinds = jnp.array(_BATCH if self.batch_size > 1 else [(1, _SCATTER)], normal.dtype)
+        reach, scatter = jnp.split(kinds[rows % len(kinds)], 2, axis=1)
+        scatter *= jnp.where(length > 0, length, 1)
+        guided = reach * math.sqrt(n) * search.step[None] + scatter * normal
         z = jnp.where(search.guided, guided, jnp.where(search.started | ~first, normal, 0))
         if search.noise is not None:
             z = jnp.where(search.noise.seen, search.noise.draws(normal, rows), z)
@@ -161,9 +166,14 @@ class SurrogateCMA(Strategy[SurrogateCMAState]):
         if (found := search.noise) is not None:
             found = replace(found, probe_due=found.probe_due | _has_failed(search, new))
             found = select(probes, found.probed(search.best_value, values[0]), found)
-            new = replace(new, noise=replace(found, evidence=found.evidence.add(points, values)))
+            evidence = found.evidence.add(jax.vmap(trial.space.true_place)(points), values)
+            new = replace(new, noise=replace(found, evidence=evidence))
             due = noise.is_due(new.noise, len(new.mean), self.batch_size)
-            new = when(due, lambda new: noise.refitted(new, self.batch_size, trial.shared), new)
+            new = when(
+                due,
+                lambda new: noise.refitted(new, self.batch_size, trial.shared, trial.space),
+                new,
+            )
 
         # A generation does not begin with offspring that say nothing.
         begins = quiet & ~probes & search.started & ~search.guided & (search.plain.count == 0)
@@ -198,8 +208,13 @@ def _without_noise(
         best=jnp.where(value < search.best_value, points[jnp.argmin(values)], search.best),
         best_value=jnp.minimum(value, search.best_value),
     )
+    taken = search.step if len(values) == 1 else z[jnp.argmin(values)] / math.sqrt(z.shape[1])
     resting = search.guided & rests.rests(search)
     new = select(resting, rests.at_rest(new, rests.rested_here(search)), new)
-    new = select(search.guided, steps.after_step(new, value < lowest, resting, len(values)), new)
+    new = select(
+        search.guided,
+        steps.after_step(replace(new, step=taken), value < lowest, resting, len(values)),
+        new,
+    )
     mutation = luck.normal(jnp.zeros(1, jnp.int32), 3, z.dtype)[0]
     return when(new.guided, lambda new: steps.plan(new, mutation), new)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import optimize
 
 import jaxes
 from jaxes import Status
@@ -17,10 +18,10 @@ ROTATION = np.float32(np.linalg.qr(np.random.default_rng(0).normal(size=(N, N)))
 COEFFICIENTS = (N + 1) * (N + 2) // 2
 
 
-def ellipsoid(x, key, condition, power, scale, blur, offset, ripple):
+def ellipsoid(x, condition, power, scale, blur, offset, ripple):
     bowl = jnp.sum(condition ** jnp.linspace(0, 1, N) * (ROTATION @ x) ** 2)
     bowl += ripple * jnp.sum(jnp.sin(3 * x) ** 2)
-    return offset + scale * bowl**power * jnp.exp(blur * jax.random.normal(key))
+    return offset + scale * bowl**power * jnp.exp(blur * jnp.sin(1e3 * jnp.log(bowl + 1e-30)))
 
 
 def sweep(es, condition=100, power=1, scale=1, blur=0, offset=0, ripple=0, start=1, max_evals=3000):
@@ -115,3 +116,59 @@ def test_in_float64_a_quadratic_costs_few_more_points_than_it_has_coefficients()
 def test_an_archive_too_small_for_a_slope_is_refused():
     with pytest.raises(ValueError, match=r"archive_size must lie in \[7,"):
         jaxes.SurrogateCMA(archive_size=6).init(0, np.ones(N))
+
+
+def test_batches_of_eight_need_a_quarter_of_the_rounds():
+    assert cost(jaxes.SurrogateCMA(batch_size=8)) / 8 <= cost(ES) / 4
+
+
+def noisy_bowl(x, key, noise, outliers, failures, common):
+    """Its minimum is at 1. A part of the noise is `common` to all points under one key."""
+    luck = jax.random.uniform(key, (2,))
+    own = jax.random.fold_in(key, jax.lax.bitcast_convert_type(x[0], jnp.int32))
+    value = jnp.sum(jnp.linspace(1, 30, N) * (ROTATION @ (x - 1)) ** 2) + common * luck[1]
+    chance = jax.random.uniform(jax.random.fold_in(own, 1))
+    value += noise * jax.random.normal(jax.random.fold_in(own, 2))
+    return jnp.where(chance < outliers, 1e6, jnp.where(chance > 1 - failures, jnp.nan, value))
+
+
+def under_noise(es=ES, outliers=0, failures=0, common=0, max_evals=500, upper=9, **options):
+    options |= {"args": tuple(np.float32([1, outliers, failures, common])), "bounds": (-9, upper)}
+    return jaxes.sweep(noisy_bowl, -np.ones(N), es, num_runs=8, max_evals=max_evals, **options)
+
+
+def error(runs):
+    return np.median(np.sum((runs.x - 1) ** 2, axis=1))
+
+
+def test_it_finds_the_noise_and_recommends_the_models_minimum():
+    runs = under_noise()
+    np.testing.assert_allclose(np.median(runs.history["noise"][:, -1]), 1, rtol=0.3)
+    assert 10 * error(runs) < np.median(np.sum((runs.best_x - 1) ** 2, axis=1))
+    assert np.all(runs.sigma > 0.2) and np.all(sweep(ES).history["noise"] == 0)
+
+
+@pytest.mark.parametrize("trouble", ["outliers", "failures"])
+def test_outliers_and_failures_cost_little(trouble):
+    assert error(under_noise(**{trouble: 0.1})) < 3 * error(under_noise())
+
+
+def test_evidence_outlasts_the_archive():
+    runs = under_noise(max_evals=3000)
+    evidence = runs.state.search.noise.evidence
+    assert np.all(evidence.counts.sum(axis=1) > 5 * evidence.counts.shape[1])
+    assert 3 * error(runs) < error(under_noise(max_evals=250))
+
+
+def test_under_noise_a_minimum_on_faces_of_the_box_is_found():
+    hessian = ROTATION.T * np.linspace(1, 30, N) @ ROTATION
+    wanted = optimize.lsq_linear(
+        np.linalg.cholesky(hessian).T, np.linalg.cholesky(hessian).T.sum(1), (-9, 0.8)
+    )
+    gaps = under_noise(upper=0.8).x - 1
+    assert np.median(np.sum(gaps @ hessian * gaps, axis=1)) < 2 * wanted.cost + 0.2
+
+
+def test_in_a_batch_shared_keys_cancel_common_noise():
+    es = jaxes.SurrogateCMA(batch_size=8)
+    assert error(under_noise(es, common=1e3, share_keys=True)) < 5 * error(under_noise())

@@ -145,6 +145,13 @@ class Space:
         """The flat point in the user's coordinates. Leading axes are kept."""
         return self.folded(y) if self.scales is None else self.scales.outward(self.folded(y))
 
+    def true_place(self, y: Array) -> Array:
+        """Where `y` is evaluated, once folded and rounded, on the strategy's scale."""
+        x = self.folded(y)
+        return (
+            x if self.scales is None else self.scales.inward(self.scales.outward(x))
+        ) / self.scale
+
     def encode(self, x: Array) -> Array:
         x = x if self.scales is None else self.scales.inward(x)
         return (x if self.box is None else self.box.unfold(x)) / self.scale
