@@ -19,6 +19,9 @@ from jaxes.models.warp import likeliest_warp, warp
 
 # Prior deviations at distance 1, where that of a general quadratic term is 1.
 _SLOPE, _BOWL = 300.0, 100.0
+# In float32 neither exceeds this. The kernel holds their squares, whose rounding would drown the
+# general quadratic terms.
+_MOST_IN_SINGLE = 10.0
 _MEMORY = 1.5  # the likelihood forgets over this many times N + 2 points
 _MUTATION = 1.5  # the deviation of a step in the log of a hyperparameter
 _WARP_EVIDENCE, _QUADRATIC_EVIDENCE = 5.0, 2.0  # the gain in log likelihood that each must bring
@@ -57,6 +60,11 @@ class Quadratic(NamedTuple):
     hessian: Array
 
 
+def _leading_priors(dtype: jnp.dtype) -> tuple[float, float]:
+    most = _MOST_IN_SINGLE if dtype == jnp.float32 else math.inf
+    return min(_SLOPE, most), min(_BOWL, most)
+
+
 class _Kernel(NamedTuple):
     factor: Array  # of the correlation matrix
     log_deviation: Array  # each point's, under the prior
@@ -65,7 +73,8 @@ class _Kernel(NamedTuple):
     @staticmethod
     def of(prior: Prior, log_distance: Array, cosines: Array, mask: Array) -> "_Kernel":
         r, beyond = log_distance, log_distance - prior.log_length
-        terms = [math.log(_BOWL) + 2 * r, math.log(_SLOPE) + r]
+        slope, bowl = _leading_priors(r.dtype)
+        terms = [math.log(bowl) + 2 * r, math.log(slope) + r]
         terms += [2 * r, 2 * r + beyond, 2 * r + 2 * beyond]
         errors = [2 * r + prior.log_roughness, 2 * r + 3 * beyond]
         logs = jnp.stack(terms + errors)
@@ -133,7 +142,8 @@ def fit(offsets: Array, excess: Array, prior: Prior, z: Array) -> tuple[Quadrati
     )
     weights = solve_upper(kernel.factor, whitened(kernel, best[None])[0][:, 0])
     weights = jnp.nan_to_num(weights / jnp.max(abs(weights)))
-    bowl, slopes, bends = kernel.shares[:3] * weights[None]
+    slope, bowl = _leading_priors(dtype)
+    bowls, slopes, bends = kernel.shares[:3] * weights[None]
     hessian = dot(directions.T * bends[None], directions)
-    hessian += _BOWL * jnp.sum(bowl) * jnp.eye(n, dtype=dtype)
-    return Quadratic(_SLOPE * dot(slopes, directions), 2 * hessian), prior._replace(warp=best)
+    hessian += bowl * jnp.sum(bowls) * jnp.eye(n, dtype=dtype)
+    return Quadratic(slope * dot(slopes, directions), 2 * hessian), prior._replace(warp=best)
