@@ -17,7 +17,7 @@ from scipy.stats import gmean
 import jaxes
 from benchmarks.ledger import measure_all
 from benchmarks.quality import coco
-from benchmarks.timing import print_table
+from benchmarks.timing import print_table, side_by_side
 
 OURS, PLAIN = "jaxes", "jaxes, one start"
 NOISY_PEERS = ("pycma BIPOP", "pycma IPOP UH", "LRA-CMA-ES")
@@ -118,8 +118,24 @@ def bbob_noisy(results: Callable, d: int, peers: bool) -> None:
     print(f"unimodal, with restarts over without: {gmean(cost):.2g}, at most {max(cost):.2g}\n")
 
 
+def speed(_: Callable, d: int, peers: bool) -> None:
+    """Of a compiled sweep on Rastrigin's function. Nothing else may run beside it."""
+
+    def runner(noise: float, restarts: bool) -> Callable[[], int]:
+        problem = jaxes.problems.rastrigin(d, noise=jaxes.problems.AdditiveNoise(noise))
+        options = {"num_runs": 256, "max_evals": 20_000, "bounds": (-5, 5), "restarts": restarts}
+        return lambda: int(jaxes.sweep(problem, np.full(d, 3.0), **options).num_evals.sum())
+
+    for noise in (0.0, 1.0):
+        timed = side_by_side({"with": runner(noise, True), "without": runner(noise, False)}, 2)
+        ratio = timed["without"].rate / timed["with"].rate
+        print(
+            f"d = {d}, noise {noise}: an evaluation costs {ratio:.2f} times as much with restarts"
+        )
+
+
 def main() -> None:
-    suites = {"bbob": bbob, "bbob-noisy": bbob_noisy}
+    suites = {"bbob": bbob, "bbob-noisy": bbob_noisy, "speed": speed}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--suites", nargs="+", choices=suites, default=list(suites))
     parser.add_argument("--dims", type=int, nargs="+", default=[5, 10])

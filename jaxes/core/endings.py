@@ -51,7 +51,7 @@ def judge(
     finite &= tally.lowest > -finfo.max / 2  # or it would seem to converge where values overflow
     tiny = reach < finfo.eps / 4 * abs(search.mean) + finfo.tiny / finfo.eps
     narrow = reach < _NARROW * space.sigma0
-    num_blind, patience = jnp.where(blind, before.num_blind_rounds + 1, 0), _BLIND_EVALS
+    num_blind, patience = jnp.where(blind, before.num_blind_rounds + 1, 0), jnp.uint32(_BLIND_EVALS)
 
     if space.scales is not None and space.has_integers:
         # Their steps never vanish, and their neighbours break every tie. So rounds count as blind

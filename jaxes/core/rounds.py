@@ -282,7 +282,12 @@ def _restarted(strategy: Hooks, state: State, trial: Trial) -> State:
 
 
 def _constrained(
-    strategy: Hooks, state: State, trial: Trial, found: Findings, probed: tuple, outcome: Outcome
+    strategy: Hooks,
+    state: State,
+    trial: Trial,
+    found: Findings,
+    probed: tuple[Array, Array],
+    outcome: Outcome,
 ) -> State:
     assert state.limits is not None
     search, n = state.search, len(state.recommendation)

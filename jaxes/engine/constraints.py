@@ -52,7 +52,8 @@ def read_constraints(
     function = Function.of(given, args, len(own)) if needs_args(given) else Function.of(given)
     if function.position is not None:
         raise TypeError("constraints must be free of noise, so they cannot take a key.")
-    layout, limits = origin.start.layout, function
+    layout = origin.start.layout
+    limits: Any = function
     with origin.place.entered():
         points = _near(origin.start)
     if origin.place.compiled:

@@ -65,7 +65,7 @@ class Origin:
             def flat(key: Array) -> Array:
                 return start.layout.flatten(x0(key), "x0")
 
-            x = jax.vmap(flat)(keys) if place.compiled else [flat(key) for key in keys]
+            x: Any = jax.vmap(flat)(keys) if place.compiled else [flat(key) for key in keys]
             if is_traced(x):
                 return x
             x = np.asarray(x)

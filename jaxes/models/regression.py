@@ -79,7 +79,7 @@ def fit(
     table = jnp.column_stack([features, jnp.where(known, values / unit, 0)])
     radius, counts = jnp.where(known, radius, 0), jnp.where(known, counts, 1)
     parts = jnp.stack([1 / counts, radius**4, radius**6], axis=1)
-    members = np.stack([kinds == 1, kinds == 2]).astype(dtype)
+    members = jnp.stack([kinds == 1, kinds == 2]).astype(dtype)
 
     def one_pass(_: Array, carry: tuple) -> tuple:
         errors, priors, trust = carry[:3]

@@ -167,8 +167,9 @@ class SurrogateCMA(Strategy[SurrogateCMAState]):
             found = replace(found, probe_due=found.probe_due | _has_failed(search, new))
             found = select(probes, found.probed(search.best_value, values[0]), found)
             evidence = found.evidence.add(jax.vmap(trial.space.true_place)(points), values)
-            new = replace(new, noise=replace(found, evidence=evidence))
-            due = noise.is_due(new.noise, len(new.mean), self.batch_size)
+            found = replace(found, evidence=evidence)
+            new = replace(new, noise=found)
+            due = noise.is_due(found, len(new.mean), self.batch_size)
             new = when(
                 due,
                 lambda new: noise.refitted(new, self.batch_size, trial.shared, trial.space),

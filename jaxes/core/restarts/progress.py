@@ -41,10 +41,10 @@ class Progress:
 
     @staticmethod
     def none(dtype: jnp.dtype) -> "Progress":
-        unknown, zero = jnp.full(_SAMPLE, jnp.nan, dtype), jnp.uint32(0)
-        return Progress(
-            unknown, unknown, jnp.zeros((), dtype), zero, zero, *unknown[:5], zero, zero, zero
-        )
+        unknown, nan = jnp.full(_SAMPLE, jnp.nan, dtype), jnp.full((), jnp.nan, dtype)
+        levels = dict.fromkeys(("low", "high", "span", "narrowing", "first"), nan)
+        counts = dict.fromkeys(("count", "idle", "age", "reviewed_at", "gained_at"), jnp.uint32(0))
+        return Progress(unknown, unknown, jnp.zeros((), dtype), **levels, **counts)
 
     def add(self, values: Array, size: Scalar) -> "Progress":
         values = values[:_PER_ROUND]

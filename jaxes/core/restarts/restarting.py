@@ -230,8 +230,8 @@ class Restarting(Hooks[RestartState]):
     def _spread(self, state: RestartState) -> Array | float:
         return self.strategy._spread(state.current.search)
 
-    def _with(self, state: RestartState, **fields: Array) -> RestartState:
-        return state.with_search(self.strategy._with(state.current.search, **fields))
+    def _with(self, search: RestartState, **fields: Array) -> RestartState:
+        return search.with_search(self.strategy._with(search.current.search, **fields))
 
     def _revalued(self, state: RestartState) -> RestartState:
         return state.with_search(self.strategy._revalued(state.current.search))

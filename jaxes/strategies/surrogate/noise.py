@@ -1,4 +1,4 @@
-"""SurrogateCMA under noise: samples round the minimum of a regression, as wide as that still fits."""
+"""SurrogateCMA under noise: samples round a regression's minimum, as wide as that still fits."""
 
 import math
 from dataclasses import replace
