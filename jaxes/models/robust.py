@@ -33,9 +33,9 @@ def without_penalties(values: Array) -> Array:
 
     Noise that spans many powers of ten has values as large, but leaves no such gap.
     """
-    mine, others = values[:, None], values[None]
-    next_up = jnp.min(jnp.where(others > mine, others, jnp.inf), axis=1)
-    enough = 3 * jnp.sum(others <= mine, axis=1) > jnp.sum(values < jnp.inf)
+    mine, others = values[None], values[:, None]
+    next_up = jnp.min(jnp.where(others > mine, others, jnp.inf), axis=0)
+    enough = 3 * jnp.sum(others <= mine, axis=0, dtype=jnp.int32) > jnp.sum(values < jnp.inf)
     spread = values - jnp.min(values)
     gap_above = enough & (spread > 0) & (next_up - values > _PENALTY * spread)
     return jnp.where(values > jnp.min(jnp.where(gap_above, values, jnp.inf)), jnp.inf, values)

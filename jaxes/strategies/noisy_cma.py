@@ -9,7 +9,7 @@ from jax import Array
 from jaxes.core.checks import check_covariance_fits, check_positive, check_size
 from jaxes.core.lanes import when
 from jaxes.core.linalg import Covariance, dot, solve_lower
-from jaxes.core.pytree import frozen, select, static
+from jaxes.core.pytree import Scalar, frozen, select, static
 from jaxes.core.random import Stream
 from jaxes.core.selection import lead
 from jaxes.core.state import Outcome
@@ -38,6 +38,7 @@ _MOST_GROWTH = 0.5  # of log σ in a generation
 _C_RATE = 3.0  # the learning rate of C at a pace of 1, in pairs over N²
 _C_PACE = 0.6  # the power of the pace in that rate: at the floor, sums hold more signal than slopes
 _LONGEST_STEP = 0.6  # of the mean, beside that of CMA-ES on a slope
+_LAG = 0.2  # of the samples' C behind the one learnt, at most, in its time constants
 _JITTER = 1.0  # the squared distance in z, over pace·N, within which chance keeps the mean
 
 
@@ -107,8 +108,15 @@ class NoisyCMA(Strategy[PairedState]):
 
     def _population_size(self, search: PairedState) -> Array:
         """CMA's λ, and under noise as many pairs."""
-        factor = jnp.where(search.blur.seen, 2, jnp.int32(self._growth))
-        return default_population_size(len(search.mean)) * factor
+        pairs = default_population_size(len(search.mean))
+        return jnp.where(search.blur.seen, 2 * pairs, jnp.int32(self._quiet_size(search)))
+
+    def _quiet_size(self, search: PairedState) -> Scalar:
+        """A restart's larger population waits a generation, since noise would end it at once."""
+        size = default_population_size(len(search.mean))
+        if isinstance(self._growth, int):
+            return size
+        return size * jnp.where(search.generation > 0, self._growth, 1)
 
     def _can_grow(self) -> bool:
         """Under noise a slower pace stands for the larger population."""
@@ -161,7 +169,7 @@ class NoisyCMA(Strategy[PairedState]):
 
     def _update(self, search: PairedState, trial: Trial) -> tuple[PairedState, Outcome]:
         pairs, size = default_population_size(len(search.mean)), self._population_size(search)
-        quiet_size, noisy = pairs * self._growth, search.blur.seen
+        quiet_size, noisy = self._quiet_size(search), search.blur.seen
         width = pairs if isinstance(quiet_size, int) else len(trial.values)
         z, offspring, raw_probes = _read(trial, size, max(width, 2 * pairs))
         raw = offspring[: 2 * pairs]
@@ -302,7 +310,8 @@ def _reshaped(old: PairedState, z: Array, sums: Array, descent: Array) -> tuple[
     path = (1 - c_c) * old.covariance.path + jnp.sqrt(c_c * (2 - c_c)) * descent
     weights = sums / math.sqrt(pairs) * n / jnp.sum(z**2, axis=1)
     moment = c_1 * path[:, None] * path[None] + c_mu * dot(z.T * weights[None], z)
-    every = jnp.maximum(1, 0.1 / (c_1 + c_mu)).astype(jnp.int32)
+    # A power of two, so that the runs of a sweep factorise in the same generations.
+    every = 1 << jnp.log2(jnp.maximum(1, _LAG / (c_1 + c_mu))).astype(jnp.int32)
     new = replace(old.covariance.blend(1 - c_1, moment), path=path)
     new = new.refactorise(old.generation % every == 0)
     scale = jnp.exp(jnp.mean(jnp.log(jnp.diag(new.factor))))
