@@ -5,7 +5,6 @@ of an integer coordinate are stretched until a few samples still reach its neigh
 of the other coordinates stay as they are.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
@@ -16,7 +15,6 @@ from jaxes.core.space.space import Space
 _TRYING = 0.3  # the share of samples that try a neighbour, over all integer coordinates
 _WIDEST = 1 / 3  # of the box, and so of a binary variable's one step; more would wrap around
 _AT_FLOOR = 1.5  # within this factor of their floor, the steps count as narrow
-_LEAN = 0.8  # below 1, so that steady small steps still reach the next integer
 _TRIES = 5  # of each neighbour, on average, before a run that no longer improves ends
 
 
@@ -48,18 +46,6 @@ def kept_moving(strategy: Hooks, space: Space, search: S) -> S:
     common = jnp.maximum(jnp.min(factors), 1)  # or with integers alone, σ would fall without end
     search = strategy._with(search, sigma=common * search.sigma)  # type: ignore[attr-defined]
     return strategy._stretched(search, factors / common) or search
-
-
-def centred(space: Space, before: Array, mean: Array, reach: Array) -> Array:
-    """Narrow coordinates lean towards their integer, by a share of the mean's last step.
-
-    Within a plateau nothing steers the mean, and near its edge half of all samples are wasted.
-    """
-    folded, slope = jax.jvp(space.folded, (mean,), (jnp.ones_like(mean),))
-    offset = space.true_place(mean) - folded / space.scale
-    most = _LEAN * abs(mean - before)
-    leans = are_narrow(space, mean, reach, jnp.array(False))
-    return mean + jnp.where(leans, jnp.sign(slope) * jnp.clip(offset, -most, most), 0)
 
 
 def outer_stretch(strategy: Hooks, space: Space, search: S) -> Array | None:

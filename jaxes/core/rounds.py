@@ -223,9 +223,6 @@ def _conclude(
     if (factors := integers.outer_stretch(strategy, space, old)) is not None:
         search = strategy._with(search, mean=_stretched(search.mean, old.mean, factors))
     spread = strategy._spread(search)
-    if factors is None and space.has_integers:
-        mean = integers.centred(space, old.mean, search.mean, search.sigma * spread)
-        search = strategy._with(search, mean=mean)
     search = strategy._with(search, sigma=space.limit(search.sigma, spread))
     widened = strategy._widen(old)
     if widened is not old:
