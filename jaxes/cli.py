@@ -6,6 +6,7 @@ import csv
 import dataclasses
 import functools
 import importlib
+import math
 import os
 import sys
 import time
@@ -17,6 +18,7 @@ import numpy as np
 
 import jaxes
 from jaxes import problems
+from jaxes.analysis.assess import least_evals
 from jaxes.analysis.slope import fit_slope
 from jaxes.engine.checkpoints import first_part
 from jaxes.results.recipe import from_recipe, inner_recipe
@@ -52,7 +54,8 @@ STRATEGIES = {
     and isinstance(kind, type)
     and issubclass(kind, jaxes.Strategy)
 }
-_ASSESS, _ASSESS_EACH = 1000, 16
+# Evaluations that assess the best answer: in all, or for each run; at most one in so many.
+_ASSESS, _ASSESS_EACH, _ASSESS_SHARE = 1000, 16, 10
 
 
 class UsageError(Exception):
@@ -114,7 +117,8 @@ def _parser() -> argparse.ArgumentParser:
         type=lambda text: 0 if text == "0" else _count(text),
         metavar="EVALS",
         help="extra evaluations that pick the best answer and estimate its value (default: for "
-        f"your own function {_ASSESS:,}, or {_ASSESS_EACH} for each run if that is more; else 0)",
+        f"your own function {_ASSESS:,}, or {_ASSESS_EACH} a run, but at most a tenth of the search; "
+        "else 0)",
     )
     add("--batched", action="store_true", help="your function takes many points at a time")
     add("--noise", type=float, help="add noise of this strength (default none)")
@@ -242,6 +246,7 @@ def _sweep(options: argparse.Namespace) -> jaxes.Result:
 
     strategy, objective = _strategy(options, n), _objective(options, n)
     _check_outputs(options)
+    extra = _extra_evals(options)
     title = f"{type(strategy).__name__} on {options.problem}, N = {n}"
     print(f"{title}: {options.runs:,} runs of {options.budget:,} evaluations", flush=True)
     began = time.perf_counter()
@@ -297,21 +302,33 @@ def _sweep(options: argparse.Namespace) -> jaxes.Result:
         ax.set_title(title)
         ax.figure.savefig(options.figure, dpi=130)
         print(f"wrote {options.figure}")
-    if jaxes.Status.INTERRUPTED not in result.status and np.any(
-        result.status != jaxes.Status.INFEASIBLE
-    ):
-        _report_best(options, objective, result, vector("x0"))
+    answered = np.any(result.status != jaxes.Status.INFEASIBLE)
+    if extra and answered and jaxes.Status.INTERRUPTED not in result.status:
+        _report_best(options, objective, result, vector("x0"), extra)
     return result
 
 
-def _report_best(options: argparse.Namespace, fn: Callable, runs: jaxes.Result, x0: Any) -> None:
-    usual = 0 if options.problem in PROBLEMS else max(_ASSESS, _ASSESS_EACH * len(runs.status))
-    if extra := usual if options.assess is None else options.assess:
-        known = {"maximize": options.maximize, "batched": options.batched, "key": options.seed}
-        index, estimate = jaxes.best_of(fn, runs, max_evals=extra, x0=x0, **known)
-        print(f"best answer: run {index}, x = {runs.x[index]}")
-        print(f"its expected value: {estimate}")
-        print(f"Choosing and assessing it took up to {extra:,} extra evaluations, beyond --budget.")
+def _extra_evals(options: argparse.Namespace) -> int:
+    """For choosing and assessing the best answer."""
+    runs = options.runs * math.prod(map(len, _grid(options.grid).values()))
+    least = least_evals(runs, 2)
+    if options.assess is None:
+        usual = min(max(_ASSESS, _ASSESS_EACH * runs), runs * options.budget // _ASSESS_SHARE)
+        return 0 if options.problem in PROBLEMS else max(usual, least)
+    if 0 < options.assess < least:
+        raise UsageError(f"--assess needs at least {least:,} evaluations for {runs:,} runs, or 0.")
+    return options.assess
+
+
+def _report_best(
+    options: argparse.Namespace, fn: Callable, runs: jaxes.Result, x0: Any, extra: int
+) -> None:
+    x0 = np.where(np.resize(options.integrality or 0, len(x0)), np.round(x0), x0)
+    known = {"maximize": options.maximize, "batched": options.batched, "key": options.seed}
+    index, estimate = jaxes.best_of(fn, runs, max_evals=extra, x0=x0, **known)
+    print(f"best answer: run {index}, x = {runs.x[index]}")
+    print(f"its expected value: {estimate}")
+    print(f"Choosing and assessing it took up to {extra:,} extra evaluations, beyond --budget.")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -51,6 +51,7 @@ def test_integers_and_constraints(tmp_path, capsys):
         ("sphere --strategy CMSA --set windows=3", "has population_size"),
         ("sphere --dim 3 --x0 1,2", "has 2 numbers"),
         ("sphere --figure a.docx", "must end in"),
+        ("sphere --runs 100 --assess 10", "--assess needs at least"),
         ("sphere --csv .", "cannot write"),
         ("sphere --budget 1e12", "at most"),
     ],

@@ -57,7 +57,8 @@ class Answers:
         with place.entered():
             layout, seed = Layout.of(like), as_key(key)
             stream = Stream.from_key(seed)
-        seeds = given.labels.get("seed", range(len(points))) if swept else range(len(points))
+        seeds = [run.labels.get("seed", i) for i, run in enumerate(results)] or [0]
+        seeds = given.labels.get("seed", range(len(points))) if swept else seeds
         own = [_own(per_run_args, int(seed)) for seed in seeds]
         flat = [(layout.flatten(x), args) for x, args in zip(points, own, strict=True)]
         state = results[0].state if results else None

@@ -93,7 +93,7 @@ def best_of(
     field = _feasible(runs)
     stages, each = _stages(len(field)), 1 if x0 is None else 2
     check_count("max_evals", max_evals, 1, MOST_VALUES)
-    if max_evals < (least := sum(stages) + 2 * each):
+    if max_evals < (least := least_evals(len(field), each)):
         raise ValueError(
             f"A race of {len(field):,} answers needs a max_evals of at least {least:,}. "
             "Raise it, or race fewer."
@@ -108,12 +108,22 @@ def best_of(
 
 def _feasible(runs: Any) -> np.ndarray:
     """The numbers of the runs that may win."""
-    parts = runs if isinstance(runs, list) else [runs]
-    last = (run.history.get("violation", 0 * run.history["num_evals"])[..., -1] for run in parts)
-    field = np.flatnonzero(np.hstack(list(last)) == 0)
+
+    def may_win(part: Result) -> np.ndarray:
+        limits = part.state and part.state.limits
+        return np.ravel(
+            limits.repair.violation == 0 if limits else part.status != Status.INFEASIBLE
+        )
+
+    field = np.flatnonzero(np.hstack([*map(may_win, runs if isinstance(runs, list) else [runs])]))
     if not len(field):
         raise ValueError(f"No run has a feasible answer. {Status.INFEASIBLE.message}")
     return field
+
+
+def least_evals(count: int, assessed: int) -> int:
+    """To race `count` answers, and then assess so many points."""
+    return sum(_stages(count)) + 2 * assessed
 
 
 def _stages(count: int) -> list[int]:

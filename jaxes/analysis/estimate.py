@@ -75,7 +75,7 @@ def _summary(sample: np.ndarray) -> tuple[float, float, float, float]:
     ends = np.unique(sample)
     if len(ends) == 1 and ends[0] in (-1, 0, 1):  # every game was won, or every game lost
         ends = np.array([-1.0, 0.0] if ends[0] < 0 else [0.0, 1.0])
-    if len(ends) == 2:
+    if len(ends) == 2 and (n > 2 or stderr == 0):
         shares = _wilson(np.mean(sample == ends[1]), n, ndtri(tail))
         low, high = ends[0] + (ends[1] - ends[0]) * shares
     elif stderr == 0:

@@ -13,6 +13,7 @@ from jaxes.core.pytree import is_traced
 from jaxes.core.random import Stream
 from jaxes.core.space.foreign import native
 from jaxes.core.space.space import Space, Start
+from jaxes.core.state import State
 from jaxes.core.values import unmasked
 from jaxes.engine.compiled.tracing import trace
 from jaxes.engine.objective import Function, needs_args
@@ -41,9 +42,12 @@ def as_limits(value: Any, count: int | None = None) -> Any:
 
 
 def read_constraints(
-    given: Any, origin: Origin, args: tuple, own: tuple, key: Array
+    given: Any, origin: Origin, args: tuple, own: tuple, key: Array, resumed: State | None
 ) -> tuple[Any, int]:
-    """A `Computation` or a `Function`, and how many values it gives."""
+    """A `Computation` or a `Function`, and how many values it gives.
+
+    It is tried out within the space of the `resumed` run, if there is one.
+    """
     if not callable(given):
         raise TypeError(
             "constraints must be one function of x that returns an array, feasible where all of it "
@@ -55,13 +59,13 @@ def read_constraints(
     layout = origin.start.layout
     limits: Any = function
     with origin.place.entered():
-        points = _near(origin.start)
+        points = _near(resumed.space, resumed.recommendation) if resumed else _near_x0(origin.start)
     if origin.place.compiled:
         flat = jax.tree_util.Partial(_flat, _as_pytree(given))
         limits = trace(dataclasses.replace(function, fn=flat), layout, key, own, "constraints")
         g = _on_rows(limits, points, key, own)
     else:
-        first = as_limits(function(layout.as_given(origin.start.x.copy()), None, own))
+        first = as_limits(function(layout.as_given(np.array(points[0])), None, own))
         found = (function(layout.as_given(x), None, own) for x in np.array(points))
         g = np.array([as_limits(value, len(first)) for value in found], float)
     if not 0 < g.shape[1] <= MAX_CONSTRAINTS:
@@ -86,11 +90,17 @@ def _flat(fn: Callable, *args: Any) -> Any:
 
 
 @jax.jit
-def _near(start: Start) -> Array:
-    space, dtype = Space.around(start), start.layout.dtype
+def _near_x0(start: Start) -> Array:
+    space = Space.around(start)
+    return _near(space, space.encode(start.x))
+
+
+@jax.jit
+def _near(space: Space, centre: Array) -> Array:
+    dtype = centre.dtype
     z = Stream(jnp.zeros(2, jnp.uint32)).normal(jnp.arange(_TRIALS + 1), space.dimension, dtype)
     reach = jnp.linspace(0, _WIDEST_TRIAL, len(z), dtype=dtype)[:, None]
-    return space.decode(space.encode(start.x)[None] + space.sigma0 * reach * z)
+    return space.decode(centre[None] + space.sigma0 * reach * z)
 
 
 @jax.jit

@@ -89,7 +89,13 @@ class Origin:
             return None
         with self.place.entered():
             keys = jax.vmap(lambda key: _run_keys(key, count))(keys)
-        return self.draw(keys.reshape(-1, *keys.shape[2:])).reshape(len(keys), count, -1)
+        starts = self.draw(keys.reshape(-1, *keys.shape[2:])).reshape(len(keys), count, -1)
+        if not is_traced(starts) and np.all(starts == starts[0, 0]):
+            raise ValueError(
+                "x0 gives the same point for every key, so all restarts would begin there. Draw "
+                "from the key with jax.random, or pass a point and bounds."
+            )
+        return starts
 
     def of(self, runs: range) -> tuple[Array, np.ndarray]:
         """The key and the flat x0 of each run."""

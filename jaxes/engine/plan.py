@@ -66,8 +66,10 @@ class Plan:
         resume = None if resume is None else with_run_axis(resume)
         layout = origin.start.layout
         earlier = resume or first_part(checkpoint)
-        strategy = _chosen(strategy, origin, earlier.recipe if earlier else None, grid)
-        variants = Variants(strategy, origin.start.dimension, len(origin.keys), grid, per_run_args)
+        resumed = resume and jax.tree.map(lambda leaf: leaf[0], resume.state)
+        n = resumed.space.dimension if resumed else origin.start.dimension
+        strategy = _chosen(strategy, origin, n, earlier.recipe if earlier else None, grid)
+        variants = Variants(strategy, n, len(origin.keys), grid, per_run_args)
         if resume and len(resume.status) != variants.num_runs:
             raise ValueError(
                 f"The result to resume has {len(resume.status)} runs, but "
@@ -87,7 +89,7 @@ class Plan:
             measures = {name: trace(f, layout, key, own, name) for name, f in measures.items()}
         limits = None
         if constraints is not None:
-            limits, count = read_constraints(constraints, origin, args, own, key)
+            limits, count = read_constraints(constraints, origin, args, own, key, resumed)
             start = dataclasses.replace(origin.start, num_constraints=count)
             origin = dataclasses.replace(origin, start=start)
         job = Job(hooks.cast(strategy, layout.dtype), objective, measures, goal, limits)
@@ -156,9 +158,9 @@ class Plan:
         }
 
 
-def _chosen(strategy: Any, origin: Origin, recipe: str | None, grid: Any) -> Any:
+def _chosen(strategy: Any, origin: Origin, n: int, recipe: str | None, grid: Any) -> Any:
     """With restarts, if they are asked for or the run to go on has them."""
-    stored, n = recipe and from_recipe(recipe), origin.start.dimension
+    stored = recipe and from_recipe(recipe)
     if isinstance(stored, Restarting):
         inner = _without_restarts(strategy, n, recipe and inner_recipe(recipe), grid)
         return dataclasses.replace(stored, strategy=inner)

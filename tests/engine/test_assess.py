@@ -39,6 +39,10 @@ def test_the_interval_covers_the_mean(noise, size):
     assert 0.92 <= np.mean((found.low <= law.mean()) & (law.mean() <= found.high)) <= 0.98
 
 
+def test_two_values_are_not_taken_for_games():
+    assert Estimate.of(np.array([1.0, 3.0])).high == pytest.approx(2 + stats.t(1).ppf(0.975))
+
+
 def test_intervals_agree_with_scipy_where_it_has_them():
     half = np.random.default_rng(0).normal(size=20)
     symmetric, games = np.append(half, -half) + 5, np.arange(50.0) < 7
@@ -89,6 +93,7 @@ def test_each_run_is_assessed_with_its_own_arguments(runs):
     own = (np.arange(64.0),)
     found = jaxes.assess(lambda x, a: a + 2.0, runs[[5, 9]], num_evals=2, per_run_args=own)
     np.testing.assert_array_equal(found.mean, [7, 11])
+    assert jaxes.assess(lambda x, a: a + 2.0, runs[9], num_evals=2, per_run_args=own).mean == 11
 
 
 def test_a_race_beats_an_even_split_and_its_winner_is_assessed_without_bias(runs):

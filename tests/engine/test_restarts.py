@@ -87,6 +87,11 @@ def test_the_host_counts_every_call_and_a_pickle_goes_on():
     assert_same(optimizer.result.history, result.history)
 
 
+def test_an_x0_that_ignores_its_key_is_refused():
+    with pytest.raises(ValueError, match="same point for every key"):
+        jaxes.minimize(jnp.sum, lambda key: np.random.rand(2), max_evals=99, restarts=True)
+
+
 def test_init_takes_restarts():
     es = jaxes.OnePlusOne()
     state = drive(es, es.init(0, X0, 0.1, (-5, 5), restarts=True), lambda x: squares(x - 1), 900, 2)

@@ -158,6 +158,7 @@ def test_constraints_are_saved_and_must_be_passed_again(tmp_path):
 
 
 def budget(x):
+    assert np.all(x >= 0) and np.all(x[:2] % 1 == 0)
     return np.array([[3, 2, 1], [1, 3, 2]]) @ x - np.array([20.5, 17.5])
 
 

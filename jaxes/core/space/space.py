@@ -44,8 +44,13 @@ class Start:
         scales, box = read_scales(layout, x, given, integrality, log_scale)
         if scales is not None and not is_traced(sigma):  # a fixed coordinate needs no step
             sigma = np.where(np.isin(range(layout.size), scales.free), sigma, 1)
+        if scales is not None and not is_traced((x, scales)):  # bounds may have moved in past it
+            x = np.clip(x, scales.lower, scales.upper)
         _require(layout, "sigma0", sigma, 0, "positive and finite")
         warm = None if warm_start is None else _read_warm_start(warm_start, layout, given)
+        if warm and scales and not is_traced(warm):
+            for i in np.flatnonzero((warm[0][:, scales.free[scales.log]] <= 0).any(axis=1))[:1]:
+                raise ValueError(f"Point {i} of warm_start is not positive on its log scale.")
         return Start(x, sigma, box, layout, warm, scales)
 
     @property
