@@ -117,7 +117,7 @@ def _parser() -> argparse.ArgumentParser:
         type=lambda text: 0 if text == "0" else _count(text),
         metavar="EVALS",
         help="extra evaluations that pick the best answer and estimate its value (default: for "
-        f"your own function {_ASSESS:,}, or {_ASSESS_EACH} a run, but at most a tenth of the search; "
+        f"your own function {_ASSESS:,}, or {_ASSESS_EACH} a run, up to a tenth of the search; "
         "else 0)",
     )
     add("--batched", action="store_true", help="your function takes many points at a time")

@@ -11,6 +11,7 @@ from jaxes.core.selection import ranks
 from jaxes.models.regression import Fit
 
 _RECENT = 24  # values, which give the present level and spread
+_OUTLYING = 0.25  # a row with less trust hands on only a part of its weight
 _WILD = 30.0  # a value this many spreads from that level, and more further out, is no sample of f
 
 
@@ -62,7 +63,7 @@ class Evidence:
         # What was measured far out holds misfit too, which must not come nearer.
         radius = jnp.linalg.norm(offsets, axis=1)
         moved = jnp.where(radius[slots] < 2 * radius[nearest] + 1 / 2, self.counts[slots], 0)
-        moved *= fit.trust[slots] * jnp.any(stays).astype(moved.dtype)
+        moved *= jnp.minimum(fit.trust[slots] / _OUTLYING, 1) * jnp.any(stays).astype(moved.dtype)
         counts = self.counts.at[nearest].add(moved)
         gains = jnp.where(moved > 0, moved * (residuals[slots] - residuals[nearest]), 0)
         change = jnp.zeros_like(counts).at[nearest].add(gains) / jnp.maximum(counts, 1)
