@@ -9,7 +9,7 @@ NEWEST_PYTHON ?= $(shell .ci/newest-python)
 PORTABLE = tests/core tests/engine/test_current_problem.py tests/engine/test_devices.py \
 	tests/engine/test_storage.py tests/engine/test_sweep.py tests/integrations/test_optax.py \
 	tests/integrations/test_scipy.py tests/contract tests/test_documents.py \
-	-k "not (contract or test_documents or fused) or NoisyCMA or DiagonalES or quick_start"
+	-k "not (contract or test_documents or fused) or NoisyCMA or quick_start"
 
 .PHONY: demo test test-colab test-newest lint speed quality networks simopt surrogate-quality papers
 

@@ -18,6 +18,8 @@ _PLATEAU_ROUNDS = 3  # of ties in a row, from which they are taken for a plateau
 _ROUNDING_ULPS = 64
 _RESOLVED_ULPS = 1024  # by which the values must have varied, for an ending to be convergence
 _NARROW = 1 / 16  # of sigma0: ties at shorter steps are no plateau
+# With integers, of the rounds that miss the best value one in so many counts towards the end.
+_ABOVE_BEST = 16
 _DEVIATIONS = 16  # that a sample may lie from the mean without overflow
 
 
@@ -55,13 +57,14 @@ def judge(
 
     if space.scales is not None and space.has_integers:
         # Their steps never vanish, and their neighbours break every tie. So rounds count as blind
-        # that only find the best value again.
+        # that only find the best value again. While it is missed, the mean may be on its way.
         narrow = integers.are_narrow(space, search.mean, reach, narrow)
         tiny = (tiny | space.scales.integer) & ~jnp.all(space.scales.integer)
         gap, slack = tally.lowest - before.best_loss, _ROUNDING_ULPS * finfo.eps * abs(tally.lowest)
-        idle = jnp.where(gap < -slack, 0, before.num_blind_rounds + jnp.uint32(gap <= slack))
+        counts = (gap <= slack) | (before.num_rounds % _ABOVE_BEST == 0)
+        idle = jnp.where(gap < -slack, 0, before.num_blind_rounds + jnp.uint32(counts))
         at_rest = jnp.all(narrow) & (tally.num_finite > 0)
-        num_blind = jnp.where(at_rest & ~blind, idle, num_blind)
+        num_blind = jnp.where(at_rest, idle, num_blind)
         patience += jnp.where(at_rest, integers.patience(space), 0)
 
     tiny, narrow = jnp.all(tiny), jnp.all(narrow)

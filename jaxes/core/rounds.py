@@ -237,6 +237,10 @@ def _conclude(
         num_blind_rounds=verdict.num_blind_rounds,
         status=verdict.status,
     )
+    if space.has_integers:  # the mean drifts on its plateau, and may just have crossed the edge
+        found_best = (new.status == Status.CONVERGED.value) & (trial.tally.lowest <= new.best_loss)
+        answer = select(found_best, trial.tally.best_point, new.recommendation)
+        new = replace(new, recommendation=answer)
     new = _restarted(strategy, new, trial)
     new = replace(new, search=integers.kept_moving(strategy, space, new.search))
     if found is None:

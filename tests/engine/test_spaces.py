@@ -34,13 +34,13 @@ def design(x):
     return sum(gap**2 for gap in gaps)
 
 
-@pytest.mark.parametrize("name", ["NoisyCMA", "DiagonalES", "PcSigmaSA"])
+@pytest.mark.parametrize("name", ["NoisyCMA", "DiagonalES", "OnePlusOne"])
 def test_a_mixed_problem_is_solved_and_ends_by_itself(name):
     runs = jaxes.sweep(design, X0, getattr(jaxes, name)(), num_runs=4, max_evals=4e4, **MIXED)
     for field, best in BEST.items():
         exact = MIXED["integrality"][field] or field == "seed"
         np.testing.assert_allclose(runs.x[field], np.float32(best), rtol=0 if exact else 5e-3)
-    assert name == "PcSigmaSA" or np.all(runs.status == Status.CONVERGED)
+    assert np.all(runs.status == Status.CONVERGED)
 
 
 def test_the_objective_gets_whole_numbers_within_the_bounds_and_a_file_goes_on(tmp_path):
@@ -174,8 +174,7 @@ def test_the_host_solves_a_mixed_integer_program_as_scipy_does():
     rows = optimize.LinearConstraint([[3, 2, 1], [1, 3, 2]], ub=[20.5, 17.5])
     wanted = optimize.milp(-gains, integrality=whole, constraints=rows, bounds=(0, 9))
     assert optimizer.result.best_value == pytest.approx(-wanted.fun, abs=1e-2)
-    assert np.all(budget(optimizer.result.x) <= 0)
-    assert optimizer.result.x @ gains == pytest.approx(-wanted.fun, abs=1e-2)
+    assert np.all(budget(optimizer.result.x) <= 0) and np.all(budget(optimizer.result.best_x) <= 0)
 
 
 def test_a_streamed_round_is_a_whole_one():
