@@ -66,7 +66,7 @@ class Plan:
         resume = None if resume is None else with_run_axis(resume)
         layout = origin.start.layout
         earlier = resume or first_part(checkpoint)
-        resumed = resume and jax.tree.map(lambda leaf: leaf[0], resume.state)
+        resumed = jax.tree.map(lambda leaf: leaf[0], resume.state) if resume else None
         n = resumed.space.dimension if resumed else origin.start.dimension
         strategy = _chosen(strategy, origin, n, earlier.recipe if earlier else None, grid)
         variants = Variants(strategy, n, len(origin.keys), grid, per_run_args)
