@@ -25,6 +25,13 @@ def most_parents(max_population_size: int | None, truncation: Scalar, least: Sca
     return jnp.maximum(least, scale_count(cap, truncation))
 
 
+def grown_parents(
+    max_population_size: int | None, truncation: Scalar, first: Scalar, factor: Array
+) -> Scalar:
+    """The μ with which a restart begins: `factor` times the `first` start's, within the cap."""
+    return jnp.minimum(factor * first, most_parents(max_population_size, truncation, first))
+
+
 def largest_round(
     budget: int, first: Scalar, growth: Scalar, period: Scalar, cap: int | None
 ) -> int:

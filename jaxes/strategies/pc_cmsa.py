@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core.checks import check_choice, check_count, check_range, check_size
-from jaxes.core.counts import largest_round, most_parents, scale_count
+from jaxes.core.counts import grown_parents, largest_round, most_parents, scale_count
 from jaxes.core.pytree import Scalar, frozen, is_traced, select, static
 from jaxes.core.random import Stream
 from jaxes.core.state import Outcome
@@ -32,7 +32,8 @@ class PcCMSA(Strategy[PcCMSAState]):
     """The population-controlled CMSA-ES, for strong noise: regret falls as 1/evaluations.
 
     The window must span real progress: about Σa/min(a) generations on a quadratic with
-    eigenvalues a. With the default, C freezes early on ill-conditioned problems and they stall.
+    eigenvalues a. The default suits a sphere. A longer one also needs `freeze_after`: C adapts
+    until a trend test fails, and in a long window it gathers so much noise that the run stalls.
 
     Attributes:
         window: L. The trend is tested every L + 1 generations. Defaults to 5N.
@@ -45,6 +46,8 @@ class PcCMSA(Strategy[PcCMSAState]):
         thaw: Whether a trend restarts the adaptation of C.
         max_population_size: A cap on λ. A run that meets it goes on, and says so in its status.
         tau, adapt_covariance, refactor_every: As in `CMSA`.
+        freeze_after: The generations after which C freezes at the latest, even with `thaw`. Under
+            strong noise take about N²/2, which is three time constants of C at μ = 3.
 
     >>> import jax.numpy as jnp, jaxes
     >>> problem = jaxes.problems.sphere(5, noise=jaxes.problems.AdditiveNoise(1.0))
@@ -53,7 +56,8 @@ class PcCMSA(Strategy[PcCMSAState]):
     True
 
     Hellwig and Beyer (2016), Algorithm 1. Deviation: a centroid is evaluated in one batch with its
-    own offspring, so the window ends one generation earlier than the paper's.
+    own offspring, so the window ends one generation earlier than the paper's. `freeze_after` is no
+    part of that algorithm: Hellwig and Beyer (2020) use it for plain CMSA-ES, in their Fig. 1.
     """
 
     window: int | None = static(None, when=lambda self: self.trend_test == "mann-kendall")
@@ -68,10 +72,12 @@ class PcCMSA(Strategy[PcCMSAState]):
     tau: float | None = None
     adapt_covariance: bool = static(True)
     refactor_every: int | None = None
+    freeze_after: int | None = None
 
     def _check(self, n: int) -> None:
         check_count("window", self.window, 2)
         check_count("num_parents", self.num_parents)
+        check_count("freeze_after", self.freeze_after, 0)
         check_range("truncation", self.truncation, 0, 1, ends="()")
         check_range("growth", self.growth, 1, ends="()")
         check_range("reduction", self.reduction, 1, ends="[)")
@@ -93,8 +99,7 @@ class PcCMSA(Strategy[PcCMSAState]):
         return True
 
     def _grown(self, factor: Array) -> Self:
-        most = most_parents(self.max_population_size, self.truncation, self.num_parents)
-        parents: Scalar = jnp.minimum(factor * self.num_parents, most)
+        parents = grown_parents(self.max_population_size, self.truncation, self.num_parents, factor)
         return replace(self, num_parents=parents)
 
     def _start(self, mean: Array, sigma: Array) -> PcCMSAState:
@@ -139,6 +144,9 @@ class PcCMSA(Strategy[PcCMSAState]):
         time = search.generation % (window + 1)
         control = replace(search, trend=search.trend.add(time, centroid_value), covariance=None)
         control = select(time == window, self._control_population(control), control)
+        if self.freeze_after is not None:
+            in_time = search.generation < self.freeze_after
+            control = replace(control, adapting=control.adapting & in_time)
         moved, _ = recombine(
             search, trial, search.num_parents, self.refactor_every, control.adapting, skip=1
         )

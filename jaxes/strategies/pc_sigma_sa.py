@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core.checks import check_count, check_range, check_size
-from jaxes.core.counts import largest_round, most_parents, scale_count
+from jaxes.core.counts import grown_parents, largest_round, most_parents, scale_count
 from jaxes.core.pytree import Scalar, frozen, is_traced, select, static
 from jaxes.core.random import Stream
 from jaxes.core.state import Outcome
@@ -77,8 +77,7 @@ class PcSigmaSA(Strategy[PcSigmaSAState]):
         return True
 
     def _grown(self, factor: Array) -> Self:
-        most = most_parents(self.max_population_size, self.truncation, self.num_parents)
-        parents: Scalar = jnp.minimum(factor * self.num_parents, most)
+        parents = grown_parents(self.max_population_size, self.truncation, self.num_parents, factor)
         return replace(self, num_parents=parents)
 
     def _start(self, mean: Array, sigma: Array) -> PcSigmaSAState:

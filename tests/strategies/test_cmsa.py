@@ -64,10 +64,14 @@ def test_a_stale_factor_still_accumulates_the_papers_covariance(x64):
     np.testing.assert_allclose(state.search.covariance.factor, np.linalg.cholesky(c), atol=1e-10)
 
 
-@pytest.mark.parametrize(("thaw", "reduction"), [(False, 2**0.5), (False, 1.0), (True, 2**0.5)])
-def test_pc_cmsa_equals_the_reference(x64, thaw, reduction):
+@pytest.mark.parametrize(
+    ("thaw", "reduction", "freeze_after"),
+    [(False, 2**0.5, None), (False, 1.0, None), (True, 2**0.5, 5), (True, 2**0.5, 36)],
+)
+def test_pc_cmsa_equals_the_reference(x64, thaw, reduction, freeze_after):
     window, rng = 7, np.random.default_rng(0)
-    es = jaxes.PcCMSA(window=window, thaw=thaw, reduction=reduction, refactor_every=1)
+    options = {"thaw": thaw, "reduction": reduction, "freeze_after": freeze_after}
+    es = jaxes.PcCMSA(window=window, refactor_every=1, **options)
     state, reference = es.init(0, np.ones(N)), Reference()
     mu, adapt, centroids, decisions = 3, True, [], []
     for generation in range(1, 49):
@@ -87,7 +91,7 @@ def test_pc_cmsa_equals_the_reference(x64, thaw, reduction):
             next_mu = max(3, int(mu / reduction)) if trend else 2 * mu
             adapt = trend and (adapt or thaw)
             decisions.append(trend)
-        reference.update(values[1:], mu, adapt)
+        reference.update(values[1:], mu, adapt and generation <= (freeze_after or np.inf))
         mu = next_mu
     assert decisions[2:] == [False, True, True, True]
 
@@ -139,6 +143,16 @@ def test_regret_falls_as_one_over_n_under_strong_noise(optimised):
     assert np.median(runs.sigma) == pytest.approx((4 * 1.0905 * 30) ** -0.5, rel=0.15)  # Eq. 43
 
 
+def test_freezing_in_time_keeps_that_rate_on_an_ill_conditioned_problem(optimised):
+    a = np.arange(1.0, 11) ** 2
+    problem = problems.ellipsoid(10, a, noise=problems.AdditiveNoise(1.0))
+    es, grid = jaxes.PcCMSA(window=int(a.sum())), {"freeze_after": [50, 10**6]}
+    runs = jaxes.sweep(problem, np.ones(10), es, num_runs=8, max_evals=3e6, grid=grid)
+    in_time, late = (runs[runs.labels["freeze_after"] == limit] for limit in grid["freeze_after"])
+    assert -1.2 < fit_slope(in_time, span=(1e5, 3e6)).value < -0.85
+    assert fit_slope(late, span=(1e5, 3e6)).value > -0.6
+
+
 def test_population_levels_off_under_distance_dependent_noise(optimised):
     problem = problems.sphere(30, noise=problems.DistanceNoise(10.0))
     runs = jaxes.sweep(problem, np.ones(30), jaxes.PcCMSA(), num_runs=8, max_evals=10**5)
@@ -170,6 +184,7 @@ def test_rotation_does_not_slow_cmsa():
         jaxes.CMSA(population_size=1),
         jaxes.CMSA(population_size=4, num_parents=4),
         jaxes.PcCMSA(window=1),
+        jaxes.PcCMSA(freeze_after=-1),
         jaxes.PcCMSA(truncation=1.5),
         jaxes.PcCMSA(trend_test="eye"),
         jaxes.PcCMSA(max_population_size=5),
