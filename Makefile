@@ -36,7 +36,7 @@ speed: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
 quality: $(VENV)/.has-bench
-	$(BIN)/python -m benchmarks.noise_quality $(ARGS)
+	$(BIN)/python -m benchmarks.quality.noise $(ARGS)
 
 networks: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.quality.networks $(ARGS)
@@ -46,7 +46,7 @@ simopt: $(VENV)-simopt/.has-simopt
 	$(VENV)-simopt/bin/python -m benchmarks.quality.simulator_spaces
 
 surrogate-quality: $(VENV)/.has-bench
-	$(BIN)/python -m benchmarks.surrogate_quality $(ARGS)
+	$(BIN)/python -m benchmarks.quality.surrogate $(ARGS)
 
 papers: $(VENV)/.has-base
 	$(BIN)/python -m benchmarks.papers $(ARGS)

@@ -1,5 +1,6 @@
 """Keeps peers' results in benchmarks/peer_results/, so that each is measured once."""
 
+import functools
 import json
 import multiprocessing
 import os
@@ -10,7 +11,12 @@ from pathlib import Path
 from typing import Any
 
 FOLDER = Path(__file__).with_name("peer_results")
-_COMPILED = tempfile.TemporaryDirectory()  # so that the workers compile each program once
+
+
+@functools.cache
+def _compiled() -> tempfile.TemporaryDirectory:
+    """A cache in which the workers compile each program once."""
+    return tempfile.TemporaryDirectory()
 
 
 def measure_all(
@@ -27,7 +33,7 @@ def measure_all(
     known = {tuple(case): value for case, value in map(json.loads, lines)}
     missing = [case for case in cases if case not in known]
     if workers and missing:
-        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", _COMPILED.name)
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", _compiled().name)
         os.environ.setdefault("OMP_NUM_THREADS", "1")
         with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
             futures = {pool.submit(measure, *case): case for case in missing}

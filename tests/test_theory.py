@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import jaxes
-from benchmarks import experiments
-from benchmarks.experiments import one_generation, sigma_sa
+from benchmarks.papers import experiments
+from benchmarks.papers.experiments import one_generation, sigma_sa
 from jaxes import problems, theory
 
 A = np.arange(1.0, 31)

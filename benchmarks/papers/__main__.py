@@ -7,7 +7,7 @@ from pathlib import Path
 
 from benchmarks.papers.report import Report
 
-PAPERS = ("ppsn16", "tcs20", "foga15", "fnim", "thesis")
+PAPERS = ("ppsn16", "tcs20", "ill_conditioned", "foga15", "fnim", "thesis")
 
 
 def main() -> int:

@@ -1,5 +1,6 @@
 """The pcCMSA-ES runs that both papers of Hellwig and Beyer draw on."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -10,14 +11,22 @@ from jax.tree_util import Partial
 
 import jaxes
 from jaxes import problems, theory
+from jaxes.core.precision import enable_x64
 
 N = 30
+PRINTED, IN_TIME = "a_i = i²", "a_i = i², C frozen in time"
 SPECTRA = {
     "sphere": np.ones(N),
     "a_i = i": np.arange(1.0, N + 1),
-    "a_i = i²": np.arange(1.0, N + 1) ** 2,
+    PRINTED: np.arange(1.0, N + 1) ** 2,
+    IN_TIME: np.arange(1.0, N + 1) ** 2,
 }
-WINDOWS = {"sphere": 5 * N, "a_i = i": 465, "a_i = i²": 9455}
+STRATEGIES = {
+    "sphere": jaxes.PcCMSA(window=5 * N),
+    "a_i = i": jaxes.PcCMSA(window=465),
+    PRINTED: jaxes.PcCMSA(window=9455),
+    IN_TIME: jaxes.PcCMSA(window=9455, freeze_after=N**2 // 2),
+}
 
 
 def distance(a: Array, x: Array) -> Array:
@@ -26,21 +35,34 @@ def distance(a: Array, x: Array) -> Array:
 
 @functools.cache
 def pc_runs(
-    name: str, budget: float, runs: int = 8, normalised_noise: float | None = None
+    name: str,
+    budget: float,
+    runs: int = 8,
+    normalised_noise: float | None = None,
+    x64: bool = False,
+    **changes: Any,
 ) -> jaxes.Result:
+    """`changes` are options of the strategy."""
     noise = (
         problems.AdditiveNoise(1.0)
         if normalised_noise is None
         else problems.DistanceNoise(normalised_noise)
     )
-    a, es = SPECTRA[name], jaxes.PcCMSA(window=WINDOWS[name])
+    a, es = SPECTRA[name], dataclasses.replace(STRATEGIES[name], **changes)
     options = {"num_runs": runs, "max_evals": budget, "metrics": {"distance": Partial(distance, a)}}
-    return jaxes.sweep(problems.ellipsoid(N, a, noise=noise), np.ones(N), es, **options)
+    with enable_x64(x64):
+        return jaxes.sweep(problems.ellipsoid(N, a, noise=noise), np.ones(N), es, **options)
 
 
-def strong_noise(name: str, full: bool) -> jaxes.Result:
-    default = {"sphere": 3e6, "a_i = i": 4e6, "a_i = i²": 1e7}
-    return pc_runs(name, (1e9 if name == "a_i = i²" else 1e8) if full else default[name])
+def strong_noise(name: str, full: bool, **options: Any) -> jaxes.Result:
+    budgets = {"sphere": (3e6, 1e8), "a_i = i": (4e6, 1e8)}.get(name, (1e8, 1e9))
+    return pc_runs(name, budgets[full], **options)
+
+
+def needed_window(a: np.ndarray, roots: np.ndarray) -> np.ndarray:
+    """Eq. 95 of the 2020 paper, for each run's √C."""
+    spectra = np.linalg.eigvalsh(roots.swapaxes(1, 2) @ (a[:, None] * roots))
+    return np.array([theory.window_for_full_rate(spectrum) for spectrum in spectra])
 
 
 def steady(name: str, history: dict[str, Any]) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 import jaxes
-from benchmarks.experiments import fnim_steady_state, one_generation, sigma_sa
+from benchmarks.papers.experiments import fnim_steady_state, one_generation, sigma_sa
 from benchmarks.papers.report import Report, bootstrap, near
 from jaxes import problems, theory
 

@@ -30,6 +30,63 @@ def draw(ax: Axes, runs: jaxes.Result, d: int) -> Estimate:
     return bootstrap(regret[:, -1], lambda last: theory.regret_exponent(n[-1], last.mean(), d))
 
 
+def best_offspring(runs: jaxes.Result, noise: float) -> np.ndarray:
+    """Each run's regret if it recommends x₁, the best-looking offspring, as Algorithm 3 does."""
+    search, rng = runs.state.search, np.random.default_rng(0)
+    count, d = search.mean.shape
+    z = rng.normal(size=(count, int(runs.history["population_size"][0, -1]), d))
+    steps = search.sigma[:, None, None] * z @ search.covariance.factor.swapaxes(1, 2)
+    regrets = np.sum((runs.x[:, None] + steps - 0.5) ** 2, axis=2)
+    errors = noise / np.sqrt(search.repeats.wanted[:, None]) * rng.normal(size=regrets.shape)
+    return regrets[np.arange(count), np.argmin(regrets + errors, axis=1)]
+
+
+def long_polynomial(d: int, runs: int, budget: float) -> tuple[np.ndarray, np.ndarray]:
+    """The evaluations and regrets of Algorithm 5 with n² repeats. Each mean is one normal draw."""
+    rng, repeats = np.random.default_rng(d), np.arange(1.0, (1.5 * budget) ** (1 / 3)) ** 2
+    x, sigma, (y, k), regrets = np.full((runs, d), -0.5), np.ones(runs), np.zeros((2, runs)), []
+    for r in repeats:
+        both = np.stack([x, x + sigma[:, None] * rng.normal(size=x.shape)])
+        parent, rival = np.sum(both**2, axis=2) + rng.normal(size=(2, runs)) / r**0.5
+        y, k = (k * y + r * parent) / (k + r), k + r
+        won = rival < y
+        x, sigma, k = np.where(won[:, None], both[1], x), np.where(won, 2, 0.84) * sigma, ~won * k
+        regrets.append(np.sum(x**2, axis=1))
+    return 2 * np.cumsum(repeats), np.transpose(regrets)
+
+
+def uncertainty_handling(report: Report, ax: Axes, d: int) -> None:
+    budget, paper, accepted = report.scale(1e6, 1e7), "−0.1 to −0.3", (-0.3, -0.1)
+    noisy = functools.partial(run, d=d, runs=21, budget=budget, noise=0.3, sigma0=0.6)
+    runs, text = noisy(jaxes.UHCMA()), f"Fig. 2, d = {d}: UH-CMA-ES, log(SR/d)/log n"
+    report.claim(text, paper, draw(ax, runs, d), accepted, reproduced=False)
+    report.claim(f"Theorem 1, d = {d}: UH-CMA-ES's slope", "≥ −0.5", slope(runs, 1e3), (-0.57, 0.3))
+    others = {
+        "recommending x₁": best_offspring(runs, 0.3),
+        "with cmaes.m's constants": noisy(jaxes.UHCMA.pycma()).history["regret"][:, -1],
+        "without resampling": noisy(jaxes.UHCMA(repeat_growth=1.0)).history["regret"][:, -1],
+        "the same with cmaes.m's constants": noisy(jaxes.UHCMA.pycma(repeat_growth=1.0)).history[
+            "regret"
+        ][:, -1],
+    }
+    for name, regrets in others.items():
+        exponent = bootstrap(regrets, lambda last: theory.regret_exponent(budget, last.mean(), d))
+        report.claim(f"{text}, {name}", paper, exponent, accepted, reproduced=False)
+
+
+def polynomial_limit(report: Report, d: int) -> None:
+    n, regrets = long_polynomial(d, 400, 1e12)
+    for first, last in ((4, 6), (6, 8), (10, 12)):
+        inside = (10**first <= n) & (n <= 10**last)
+
+        def fit(rows: np.ndarray, evals: np.ndarray = n[inside]) -> float:
+            return np.polyfit(np.log(evals), np.log(rows.mean(axis=0)), 1)[0]
+
+        text = f"Fig. 3, d = {d}: slope with n² repeats in NumPy, 1e{first} to 1e{last} evaluations"
+        found = bootstrap(regrets[:, inside], fit)
+        report.claim(text, -0.5, found, (-0.57, -0.43), reproduced=False)
+
+
 def reproduce(report: Report) -> None:
     (shamir,), (uh,) = (
         report.figure("fig1", f"Shamir | {EXPONENT}"),
@@ -45,17 +102,8 @@ def reproduce(report: Report) -> None:
         report.claim(f"Fig. 1, d = {d}: Shamir's slope", -1, slope(runs, 1e3), (-1.15, -0.85))
         kept = {"Shamir": runs}
 
-        runs = run(jaxes.UHCMA(), d, 21, report.scale(1e6, 1e7), noise=0.3, sigma0=0.6)
-        report.claim(
-            f"Fig. 2, d = {d}: UH-CMA-ES, log(SR/d)/log n",
-            "−0.1 to −0.3",
-            draw(uh, runs, d),
-            (-0.3, -0.1),
-            reproduced=False,
-        )
-        report.claim(
-            f"Theorem 1, d = {d}: UH-CMA-ES's slope", "≥ −0.5", slope(runs, 1e3), (-0.57, 0.3)
-        )
+        uncertainty_handling(report, uh, d)
+        polynomial_limit(report, d)
 
         runs = resample(jaxes.ResamplingOnePlusOne("polynomial"), d, budget=report.scale(1e6, 1e7))
         draw(polynomial, runs, d)

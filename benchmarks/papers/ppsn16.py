@@ -3,16 +3,16 @@
 import numpy as np
 
 import jaxes
-from benchmarks.papers.ellipsoids import late, pc_runs, steady, strong_noise
+from benchmarks.papers.ellipsoids import IN_TIME, PRINTED, late, pc_runs, steady, strong_noise
 from benchmarks.papers.report import Report, bootstrap
 from jaxes import theory
 
 
 def reproduce(report: Report) -> None:
-    names = "sphere", "a_i = i²"
+    names = "sphere", PRINTED, IN_TIME
     for name, ax in zip(names, report.figure("fig1", *names), strict=True):
         runs = strong_noise(name, report.full)
-        history, wanted, sphere = runs.history, steady(name, runs.history), name == "sphere"
+        history, wanted = runs.history, steady(name, runs.history)
         jaxes.plot.dynamics(runs, ax=ax).set_ylabel("regret, σ, λ, R")
         ax.plot(history["num_evals"][0], history["distance"][0], color="#CC79A7", label="R")
         ax.step(history["num_evals"][0], wanted.distance[0], "k", where="post", label="R, Eq. 8")
@@ -21,7 +21,7 @@ def reproduce(report: Report) -> None:
             -1,
             jaxes.plot.fit_slope(runs)[:3],
             (-1.25, -0.85),
-            reproduced=sphere,
+            reproduced=name != PRINTED,
         )
         ratio = late(history, history["distance"] / wanted.distance)
         report.claim(
@@ -29,13 +29,13 @@ def reproduce(report: Report) -> None:
             1,
             bootstrap(ratio, np.median),
             (0.8, 1.25),
-            reproduced=sphere,
+            reproduced=name != PRINTED,
         )
 
     for name, noise, budget, ax in zip(
         names,
-        (10.0, 4.0),
-        (1e5, report.scale(1e6, 1e7)),
+        (10.0, 4.0, 4.0),
+        (1e5, 1e7, 1e7),
         report.figure("fig2", *names),
         strict=True,
     ):
@@ -60,3 +60,9 @@ def reproduce(report: Report) -> None:
             (least, 48),
             reproduced=name == "sphere",
         )
+
+    for name in (PRINTED, IN_TIME):
+        regret = pc_runs(name, 1e7, normalised_noise=4.0, reduction=1.0).history["regret"]
+        fall = np.log10(np.maximum(regret[:, -1], 1e-38) / regret[:, 0])
+        text = f"Fig. 2, {name}: the same fall if μ is never reduced"
+        report.claim(text, "< 0", bootstrap(fall, np.median), (-99, -3), reproduced=False)

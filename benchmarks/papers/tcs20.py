@@ -4,12 +4,22 @@ import jax
 import numpy as np
 
 import jaxes
-from benchmarks.experiments import sigma_sa
-from benchmarks.papers.ellipsoids import SPECTRA, WINDOWS, N, late, steady, strong_noise
+from benchmarks.papers.ellipsoids import (
+    IN_TIME,
+    PRINTED,
+    SPECTRA,
+    STRATEGIES,
+    N,
+    late,
+    needed_window,
+    steady,
+    strong_noise,
+)
+from benchmarks.papers.experiments import sigma_sa
 from benchmarks.papers.report import Report, bootstrap, near
 from jaxes import problems, theory
 
-NAMES, NOISE = ("a_i = i", "a_i = i²"), problems.AdditiveNoise(1.0)
+NAMES, NOISE = ("a_i = i", PRINTED, IN_TIME), problems.AdditiveNoise(1.0)
 
 
 def fixed_population(report: Report) -> None:
@@ -24,20 +34,28 @@ def fixed_population(report: Report) -> None:
             state, _ = es.tell(state, batch, jax.vmap(problem)(batch.x, batch.keys))
             return state, (state.x, jax.numpy.sqrt(batch.x.var(axis=0).mean()))
 
-        return jax.lax.scan(
-            generation, jaxes.CMSA(200, 60).init(seed, np.full(N, 0.6), 0.3), np.arange(1500)
-        )[1]
+        first = jaxes.CMSA(200, 60).init(seed, np.full(N, 0.6), 0.3)
+        last, (x, sigma) = jax.lax.scan(generation, first, np.arange(20_000))
+        return x, sigma, last.search.covariance.factor
 
     wanted = theory.steady_state(a, 1.0, 60, 200)
     for stall in (50, 500):
-        x, sigma = map(np.asarray, jax.vmap(run, (0, None))(np.arange(report.scale(8, 50)), stall))
+        seeds = np.arange(report.scale(8, 50))
+        x, sigma, roots = map(np.asarray, jax.vmap(run, (0, None))(seeds, stall))
         regret, distance = x**2 @ a, np.sqrt(x**2 @ a**2)
-        text, measured = (
-            f"Fig. 1: steady F, Eq. 54, C stalled at generation {stall}",
-            bootstrap(regret[:, 1000:].mean(axis=1)),
-        )
+        text = f"Fig. 1, C stalled at generation {stall}"
+        for first, last in ((1000, 1500), (15_000, 20_000)):
+            report.claim(
+                f"{text}: F in generations {first} to {last}, Eq. 54",
+                wanted.regret,
+                bootstrap(regret[:, first:last].mean(axis=1)),
+                near(wanted.regret, 0.2),
+                reproduced=stall == 50 or last > 1500,
+            )
+        halving = bootstrap(needed_window(a, np.float64(roots)), np.median)
+        text += ": generations that halve the slowest part of F"
         report.claim(
-            text, wanted.regret, measured, near(wanted.regret, 0.2), reproduced=stall == 50
+            text, theory.window_for_full_rate(a), halving, (0, 500), reproduced=stall == 50
         )
     curves = {
         "F": (regret, wanted.regret),
@@ -51,7 +69,7 @@ def fixed_population(report: Report) -> None:
         "dashed: theory | generation | σ*, ϑ (log)",
     )
     for i, (name, (values, level)) in enumerate(curves.items()):
-        (line,) = axes[i // 2].plot(np.exp(np.log(values).mean(axis=0)), label=name)
+        (line,) = axes[i // 2].plot(np.exp(np.log(values[:, :1500]).mean(axis=0)), label=name)
         axes[i // 2].axhline(level, linestyle="--", color=line.get_color())
 
 
@@ -105,7 +123,11 @@ def population_control(report: Report) -> None:
     labels |= {8: (periods, "F"), 9: (periods, "evaluations"), 10: (periods, "F, 1/evaluations")}
     figures = {number: figure(number, *pair) for number, pair in labels.items()}
     for i, name in enumerate(NAMES):
-        runs, a, window = strong_noise(name, report.full), SPECTRA[name], WINDOWS[name] + 1
+        runs, a, window = (
+            strong_noise(name, report.full),
+            SPECTRA[name],
+            STRATEGIES[name].window + 1,
+        )
         h, wanted, ax = (
             runs.history,
             steady(name, runs.history),
@@ -128,7 +150,7 @@ def population_control(report: Report) -> None:
                 1,
                 ratio,
                 (0.67, 1.5),
-                reproduced=i == 0 and number == 4,
+                reproduced=name != PRINTED and number == 4,
             )
 
         # The long-term theory starts after the last reduction of the population.
@@ -163,7 +185,7 @@ def population_control(report: Report) -> None:
             rate,
             jaxes.plot.fit_slope(runs)[:3],
             (-1.25, -0.85),
-            reproduced=i == 0,
+            reproduced=name != PRINTED,
         )
 
 

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from scipy import stats
 
-from benchmarks.experiments import model_error, simulated_surrogate
+from benchmarks.papers.experiments import model_error, simulated_surrogate
 from benchmarks.papers.report import Report, bootstrap, near
 from jaxes import theory
 from jaxes.core.precision import enable_x64
@@ -146,10 +146,11 @@ def real_model(report: Report) -> None:
         ax.plot(lengths, [np.median(run[name][late]) for run in runs], "o-")
 
     sizes = report.scale((4, 10), (4, 8, 10, 16, 32))
-    fitted = {
-        n: error(1.2, n=n, size=4 * n, steps=100 + 8 * n, runs=4, likeliest=True, start=10**7.5)
-        for n in sizes
-    }
+
+    def by_likelihood(n: int, what: str) -> dict[str, np.ndarray]:
+        return error(1.2, n=n, size=4 * n, steps=100 + 8 * n, runs=4, likeliest=what, start=10**7.5)
+
+    fitted = {n: by_likelihood(n, "length and amplitude") for n in sizes}
     left, right = report.figure(
         "fig3.10",
         "likeliest length scale, N = 10 | iteration | length, σ, f (log)",
@@ -186,6 +187,13 @@ def real_model(report: Report) -> None:
         "Fig. 3.12: likeliest length scale/σ√N at N = 10",
         3.5,
         bootstrap(np.median(fitted[10]["length"][late], axis=1) / 10**0.5),
+        (1.75, 7),
+        reproduced=False,
+    )
+    report.claim(
+        "Fig. 3.12: the same if the amplitude is not fitted",
+        3.5,
+        bootstrap(np.median(by_likelihood(10, "length")["length"][late], axis=1) / 10**0.5),
         (1.75, 7),
         reproduced=False,
     )

@@ -73,6 +73,18 @@ def plain(report: Report) -> None:
         )
 
 
+def implied_rate(runs: jaxes.Result) -> np.ndarray:
+    """The true positive rate p at N = 10 from Eq. 4.1, if σ falls and the model rejects too.
+
+    Each evaluation adds (p − 0.3)/D to ln σ, and each rejection takes 0.001/D.
+    """
+    history = runs.history
+    first = np.searchsorted(history["num_evals"][0], 40)  # the archive is full
+    fall = np.log(history["sigma"][:, first] / runs.sigma) * 11**0.5
+    evals = runs.num_evals - history["num_evals"][:, first]
+    return 0.3 + (0.001 * (history["num_model_evals"][:, -1] - evals) - fall) / evals
+
+
 def reference_constants(report: Report) -> None:
     presets = jaxes.SurrogateOnePlusOne(), jaxes.SurrogateOnePlusOne.kayhani_arnold()
     for x64, bits in ((False, 32), (True, 64)):
@@ -96,6 +108,10 @@ def reference_constants(report: Report) -> None:
                 rate,
                 (0.25, 0.35),
                 reproduced=name not in ("linear sphere", "cubic sphere"),
+            )
+            text += ", as the fall of σ implies it"
+            report.claim(
+                text, rate[0], bootstrap(implied_rate(runs), np.median), near(rate[0], 0.1)
             )
 
 

@@ -9,13 +9,13 @@ import jax
 import numpy as np
 from scipy.stats import gmean
 
-from benchmarks import noisy_problems as family
 from benchmarks.ledger import measure_all
-from benchmarks.noise_quality import FLOOR, development_sweep
-from benchmarks.timing import print_table
+from benchmarks.problems import formulas
+from benchmarks.quality.noise import FLOOR, development_sweep
+from benchmarks.tables import publish
 from jaxes.engine.compiled import kernels
 
-NAMES = [", ".join(pair) for pair in itertools.product(family.SHAPES, family.NOISES)]
+NAMES = [", ".join(pair) for pair in itertools.product(formulas.SHAPES, formulas.NOISES)]
 _STRATEGY = "strategies.noisy_cma"
 # The module, the name in it, and the value that takes the mechanism out.
 WITHOUT = {
@@ -50,7 +50,7 @@ def main() -> None:
     rows = [
         [m, f"{gmean(r):.2g}", f"{r.max():.2g}, {NAMES[r.argmax()]}"] for m, r in ratios.items()
     ]
-    print_table(["without", "geometric mean", "at worst"], rows)
+    publish("ablation", ["without", "geometric mean", "at worst"], rows)
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 import numpy as np
 
 import jaxes
-from benchmarks.timing import print_table
+from benchmarks.tables import publish
 
 DIMENSIONS, BUDGETS, SEEDS = (25, 50, 100, 200), (10**4, 10**5, 10**6), 4
 
@@ -22,7 +22,7 @@ def main() -> None:
     for n in DIMENSIONS:
         both = zip(regrets(jaxes.NoisyCMA(), n), regrets(jaxes.DiagonalES(), n), strict=True)
         rows.append([n, *(f"{full:.2g} / {diagonal:.2g}" for full, diagonal in both)])
-    print_table(["N", *(f"{budget:,} evaluations" for budget in BUDGETS)], rows)
+    publish("dimension", ["N", *(f"{budget:,} evaluations" for budget in BUDGETS)], rows)
 
 
 if __name__ == "__main__":

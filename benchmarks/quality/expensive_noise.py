@@ -1,13 +1,8 @@
-"""SurrogateCMA under noise, with 50·N and 200·N evaluations in a box of ±5, beside peers.
-
-The first four problems have unit Gaussian noise, and served the design. The others are bbob-noisy's
-functions with moderate noise, and did not.
-"""
+"""SurrogateCMA under noise, with 50·N and 200·N evaluations in a box of ±5, beside peers."""
 
 import argparse
 import functools
 import itertools
-import logging
 import time
 import warnings
 from collections.abc import Callable
@@ -16,14 +11,12 @@ import numpy as np
 from scipy.stats import gmean
 
 import jaxes
-from benchmarks import noisy_problems as family
 from benchmarks.ledger import measure_all
-from benchmarks.quality import coco
-from benchmarks.timing import print_table
+from benchmarks.peers import optuna, pybads
+from benchmarks.problems import coco, formulas
+from benchmarks.problems.expensive_noise import BOX, DEVELOPMENT, HELD_OUT, problem
+from benchmarks.tables import publish
 
-DEVELOPMENT = ("sphere", "mild ellipsoid", "Rosenbrock", "asymmetric")
-HELD_OUT = ("f101", "f103", "f104", "f105")
-BOX = 5.0
 OURS = {
     "SurrogateCMA": jaxes.SurrogateCMA,
     "batches of 8": functools.partial(jaxes.SurrogateCMA, batch_size=8),
@@ -31,58 +24,13 @@ OURS = {
 }
 
 
-def problem(name: str, n: int, seed: int) -> tuple[Callable, Callable]:
-    """The noisy objective and the regret."""
-    if name in HELD_OUT:
-        from cma import bbobbenchmarks
-
-        np.random.seed(seed)  # pycma's version has every dimension, and draws its noise from here
-        function, least = bbobbenchmarks.instantiate(int(name[1:]), 11 + seed)
-        return function, lambda x: function._evalfull(x)[1] - least
-    (rotation, shift), rng = family.placement(n), np.random.default_rng(seed)
-
-    def regret(x: np.ndarray) -> float:
-        y = (x - shift) @ rotation
-        mild = name == "mild ellipsoid"
-        return np.geomspace(1, 100, n) @ y**2 if mild else family.SHAPES[name](np, y)
-
-    return lambda x: regret(x) + rng.normal(), regret
-
-
 def ours(kind: Callable, fn: Callable, n: int, budget: int, seed: int) -> np.ndarray:
-    options = {"sigma0": family.SIGMA0, "bounds": (-BOX, BOX), "key": seed, "progress": False}
+    options = {"sigma0": formulas.SIGMA0, "bounds": (-BOX, BOX), "key": seed, "progress": False}
     return jaxes.minimize(fn, np.zeros(n), kind(), max_evals=budget, jit=False, **options).x
 
 
-def bads(fn: Callable, n: int, budget: int, seed: int) -> np.ndarray:
-    """It is told that there is noise, and that the optimum plausibly lies in ±4."""
-    from pybads import BADS
-
-    logging.disable(logging.WARNING)
-    options = {"uncertainty_handling": True, "max_fun_evals": budget, "random_seed": seed}
-    sides = (np.full(n, side) for side in (-BOX, BOX, 1 - BOX, BOX - 1))
-    search = BADS(
-        lambda x: float(fn(np.ravel(x))), np.zeros(n), *sides, options=options | {"display": "off"}
-    )
-    return np.ravel(search.optimize()["x"])
-
-
-def tpe(fn: Callable, n: int, budget: int, seed: int) -> np.ndarray:
-    """Its answer is the mean of its ten best trials, which beats the luckiest one."""
-    import optuna
-
-    optuna.logging.set_verbosity(optuna.logging.ERROR)
-    study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=seed, multivariate=True))
-    study.optimize(
-        lambda trial: fn(np.array([trial.suggest_float(f"x{i}", -BOX, BOX) for i in range(n)])),
-        budget,
-    )
-    best = sorted(study.trials, key=lambda trial: trial.value)[:10]
-    return np.mean([list(trial.params.values()) for trial in best], axis=0)
-
-
 METHODS = {name: functools.partial(ours, kind) for name, kind in OURS.items()}
-METHODS |= {"PyBADS": bads, "TPE": tpe}
+METHODS |= {"PyBADS": pybads.solve, "TPE": optuna.tpe}
 
 
 def measure(method: str, name: str, n: int, each: int, seed: int) -> tuple[float, float]:
@@ -118,7 +66,7 @@ def main() -> None:
     rows.append(
         ["ms an evaluation", "", "", *(f"{1e3 * gmean(medians[m][:, 1]):.2g}" for m in seeds)]
     )
-    print_table(["N", "budget over N", "problem", *seeds], rows)
+    publish("expensive_noise", ["N", "budget over N", "problem", *seeds], rows)
     rivals = np.min([medians[m][:, 0] for m in ("PyBADS", "NoisyCMA") if m in seeds], axis=0)
     gains, seen = (
         rivals / medians["SurrogateCMA"][:, 0],

@@ -2,43 +2,23 @@
 
 import argparse
 import itertools
-from collections.abc import Callable
 
 import numpy as np
-from scipy.special import expit
 from scipy.stats import gmean
 
 from benchmarks.ledger import measure_all
-from benchmarks.noisy_peers import solve
-from benchmarks.timing import print_table
+from benchmarks.peers.noisy import solve
+from benchmarks.problems.games import MEANS, problem
+from benchmarks.tables import publish
 
 PEERS = ("LRA-CMA-ES", "pycma UH", "SPSA")
 DIMENSIONS, BUDGET, SIGMA0 = (2, 5, 10, 20), 10_000, 1.0
-# The chance to lose, or the mean count, at q: the squared distance, which is 1 at the start.
-MEANS: dict[str, Callable] = {
-    "win or lose": lambda q: 0.8 - 0.7 * np.exp(-q),
-    "mostly losses": lambda q: 1 - 0.5 * np.exp(-q),
-    "rating": lambda q: expit(q - 0.5),
-    "count": lambda q: 2 + 3 * q,
-}
 
 
 def regrets(method: str, kind: str, n: int, seed: int) -> tuple[float, float]:
-    """Of the answer, and of x0. The bowl is rotated, and has the condition 4."""
-    rng = np.random.default_rng([n, seed])
-    rotation, scales = np.linalg.qr(rng.normal(size=(n, n)))[0], np.geomspace(1, 4, n)
-    optimum = rng.choice([-1.0, 1.0], n) @ rotation.T
-
-    def mean(x: np.ndarray) -> np.ndarray:
-        return MEANS[kind](((x - optimum) @ rotation) ** 2 @ scales / scales.sum())
-
-    def objective(x: np.ndarray) -> np.ndarray:
-        if kind == "count":
-            return 1.0 * rng.poisson(np.minimum(mean(x), 1e15))
-        return 1.0 * (rng.random(np.shape(x)[:-1]) < mean(x))
-
-    x = solve(method, objective, np.zeros(n), SIGMA0, BUDGET, seed)
-    return float(mean(x) - mean(optimum)), float(mean(np.zeros(n)) - mean(optimum))
+    """Of the answer, and of x0."""
+    (objective, regret), x0 = problem(kind, n, seed), np.zeros(n)
+    return regret(solve(method, objective, x0, SIGMA0, BUDGET, seed)), regret(x0)
 
 
 def main() -> None:
@@ -59,7 +39,7 @@ def main() -> None:
     rows.append(["geometric mean", "", *(f"{gmean(v):.2g}" for v in medians.values())])
     worse = (np.mean(found[..., 0] > found[..., 1]) for found in runs.values())
     rows.append(["runs worse than x0", "", *(f"{share:.1%}" for share in worse)])
-    print_table(["median regret", "N", *seeds], rows)
+    publish("games", ["median regret", "N", *seeds], rows)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 import jaxes
-from benchmarks.timing import print_table
+from benchmarks.tables import publish
 
 TRIALS, FIELD, RACE_EVALS = 1000, 64, 64 * 100
 LEVELS = np.linspace(0.2, 0.9, FIELD)  # the answers' true values
@@ -50,7 +50,7 @@ def main() -> None:
         "race is right",
         "even split",
     ]
-    print_table(header, rows)
+    publish("judging", header, rows)
 
 
 if __name__ == "__main__":

@@ -7,11 +7,11 @@ import numpy as np
 
 import jaxes
 from benchmarks.ledger import measure_all
-from benchmarks.quality import network_peers as peers
-from benchmarks.quality.network_tasks import DEVELOPMENT, HELD_OUT, SIGMA0, task
-from benchmarks.timing import print_table
+from benchmarks.peers import evosax
+from benchmarks.problems.networks import DEVELOPMENT, HELD_OUT, SIGMA0, task
+from benchmarks.tables import publish
 
-SETTINGS = [(method, rate) for method, rates in peers.RATES.items() for rate in rates]
+SETTINGS = [(method, rate) for method, rates in evosax.RATES.items() for rate in rates]
 
 
 def curve(name: str, shared: bool, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -24,7 +24,7 @@ def curve(name: str, shared: bool, seed: int) -> tuple[np.ndarray, np.ndarray]:
 
 def compare(names: list[str], shared: bool, seeds: int, workers: int) -> None:
     cases = [(*s, shared, n, i) for n in names for s in SETTINGS for i in range(seeds)]
-    known = measure_all("networks", peers.score, cases, workers)
+    known = measure_all("networks", evosax.score, cases, workers)
     cases = list(itertools.product(names, [shared], range(seeds)))
     curves, rows = measure_all("networks", curve, cases, workers, lambda _: True), []
     for name in names:
@@ -34,13 +34,17 @@ def compare(names: list[str], shared: bool, seeds: int, workers: int) -> None:
         (method, rate), best = min(medians.items(), key=lambda item: item[1])
         evals, scores = np.median([curves[name, shared, i] for i in range(seeds)], axis=0)
         start, ours, reached = scores[0], scores[-1], evals[scores <= best] / evals[-1]
-        peer = f"{best:.3g}, {method}" + (f" at {rate}" if len(peers.RATES[method]) > 1 else "")
+        peer = f"{best:.3g}, {method}" + (f" at {rate}" if len(evosax.RATES[method]) > 1 else "")
         size, gain = len(task(name).x0(0)), (start - ours) / (start - best)
         needed = f"{reached[0]:.0%}" if len(reached) else "more"
         sizes = f"{size:,}", f"{evals[-1]:,.0f}"
         rows.append([name, *sizes, f"{start:.3g}", peer, f"{ours:.3g}", f"{gain:.1%}", needed])
     header = [f"share_keys={shared}", "N", "evaluations", "x0", "best peer", "jaxes"]
-    print_table([*header, "of its gain", "evaluations to its score"], rows)
+    publish(
+        f"networks_{'shared' if shared else 'own'}_keys",
+        [*header, "of its gain", "evaluations to its score"],
+        rows,
+    )
 
 
 def main() -> None:

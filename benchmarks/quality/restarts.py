@@ -16,8 +16,9 @@ from scipy.stats import gmean
 
 import jaxes
 from benchmarks.ledger import measure_all
-from benchmarks.quality import coco
-from benchmarks.timing import print_table, side_by_side
+from benchmarks.peers import cmaes, pycma
+from benchmarks.problems import coco
+from benchmarks.tables import publish
 
 OURS, PLAIN = "jaxes", "jaxes, one start"
 NOISY_PEERS = ("pycma BIPOP", "pycma IPOP UH", "LRA-CMA-ES")
@@ -28,7 +29,7 @@ UNIMODAL, MULTIMODAL = range(101, 122), range(122, 131)
 def ours(fn: Callable, d: int, budget: int, seed: int, restarts: bool = True) -> list[np.ndarray]:
     def x0(key: jax.Array) -> np.ndarray:
         rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-        return rng.uniform(-coco.START_BOX, coco.START_BOX, d)
+        return coco.random_start(rng, d)
 
     options = {"sigma0": coco.SIGMA0, "max_evals": budget, "key": seed, "restarts": restarts}
     optimizer = jaxes.Optimizer(x0, **options)
@@ -37,47 +38,12 @@ def ours(fn: Callable, d: int, budget: int, seed: int, restarts: bool = True) ->
     return [optimizer.result.x]
 
 
-def pycma(fn: Callable, d: int, budget: int, seed: int, bipop: bool) -> list[np.ndarray]:
-    """Its best point, and its last mean. IPOP runs with the handling of uncertainty."""
-    import cma
-
-    rng = np.random.default_rng(seed)
-    best, es = cma.fmin2(
-        lambda x: float(fn(x)),
-        lambda: rng.uniform(-coco.START_BOX, coco.START_BOX, d),
-        coco.SIGMA0,
-        {"seed": seed + 1, "maxfevals": budget, "verbose": -9},
-        restarts=20,
-        bipop=bipop,
-        noise_handler=None if bipop else cma.NoiseHandler(d),
-    )
-    return [best, es.result.xfavorite]
-
-
-def lra_cma(fn: Callable, d: int, budget: int, seed: int) -> list[np.ndarray]:
-    """It starts again when it stops. The answer is the mean with the lowest last generation."""
-    from cmaes import CMA
-
-    rng, ends = np.random.default_rng(seed), []
-    while budget > 0:
-        x0 = rng.uniform(-coco.START_BOX, coco.START_BOX, d)
-        es, end = CMA(x0, coco.SIGMA0, seed=rng.integers(2**30), lr_adapt=True), (np.inf, x0)
-        with contextlib.suppress(np.linalg.LinAlgError):
-            while budget > 0 and not es.should_stop():
-                x = [es.ask() for _ in range(es.population_size)]
-                values, budget = fn(np.array(x)), budget - len(x)
-                end = np.median(values), es.mean.copy()
-                es.tell(list(zip(x, values, strict=True)))
-        ends.append(end)
-    return [min(ends, key=lambda end: end[0])[1]]
-
-
 METHODS: dict[str, Callable[..., list[np.ndarray]]] = {
     OURS: ours,
     PLAIN: functools.partial(ours, restarts=False),
-    "pycma BIPOP": functools.partial(pycma, bipop=True),
-    "pycma IPOP UH": functools.partial(pycma, bipop=False),
-    "LRA-CMA-ES": lra_cma,
+    "pycma BIPOP": functools.partial(pycma.restarted, bipop=True),
+    "pycma IPOP UH": functools.partial(pycma.restarted, bipop=False),
+    "LRA-CMA-ES": cmaes.restarted_lra,
 }
 
 
@@ -104,7 +70,11 @@ def bbob(results: Callable, d: int, peers: bool) -> None:
         times = [costs[i].sum() / hits[i] / coco.best_2009(i + 1, d) for i in np.flatnonzero(hits)]
         shares = (f"{coco.share_of_targets(part):.1%}" for part in (regrets, *groups))
         rows.append([method, *shares, f"{gmean(times):.2g} on {len(times)}"])
-    print_table([f"targets, d = {d}", "all", *GROUPS, "running time over best 2009"], rows)
+    publish(
+        f"restarts_bbob_{d}",
+        [f"targets, d = {d}", "all", *GROUPS, "running time over best 2009"],
+        rows,
+    )
 
 
 def bbob_noisy(results: Callable, d: int, peers: bool) -> None:
@@ -112,30 +82,18 @@ def bbob_noisy(results: Callable, d: int, peers: bool) -> None:
     for method in (OURS, PLAIN, *(NOISY_PEERS if peers else ())):
         medians = np.median(results(method, MULTIMODAL, d), axis=1)
         rows.append([method, f"{gmean(medians):.2g}", *(f"{m:.1g}" for m in medians)])
-    print_table([f"regret, d = {d}", "geometric mean", *(f"f{i}" for i in MULTIMODAL)], rows)
+    publish(
+        f"restarts_noisy_{d}",
+        [f"regret, d = {d}", "geometric mean", *(f"f{i}" for i in MULTIMODAL)],
+        rows,
+    )
     with_, without = (np.median(results(m, UNIMODAL, d), axis=1) for m in (OURS, PLAIN))
     cost = with_ / without
     print(f"unimodal, with restarts over without: {gmean(cost):.2g}, at most {max(cost):.2g}\n")
 
 
-def speed(_: Callable, d: int, peers: bool) -> None:
-    """Of a compiled sweep on Rastrigin's function. Nothing else may run beside it."""
-
-    def runner(noise: float, restarts: bool) -> Callable[[], int]:
-        problem = jaxes.problems.rastrigin(d, noise=jaxes.problems.AdditiveNoise(noise))
-        options = {"num_runs": 256, "max_evals": 20_000, "bounds": (-5, 5), "restarts": restarts}
-        return lambda: int(jaxes.sweep(problem, np.full(d, 3.0), **options).num_evals.sum())
-
-    for noise in (0.0, 1.0):
-        timed = side_by_side({"with": runner(noise, True), "without": runner(noise, False)}, 2)
-        ratio = timed["without"].rate / timed["with"].rate
-        print(
-            f"d = {d}, noise {noise}: an evaluation costs {ratio:.2f} times as much with restarts"
-        )
-
-
 def main() -> None:
-    suites = {"bbob": bbob, "bbob-noisy": bbob_noisy, "speed": speed}
+    suites = {"bbob": bbob, "bbob-noisy": bbob_noisy}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--suites", nargs="+", choices=suites, default=list(suites))
     parser.add_argument("--dims", type=int, nargs="+", default=[5, 10])

@@ -3,41 +3,20 @@
 They run as in `simulators`, with shared keys. The objective fails where it is infeasible.
 """
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import numpy as np
 
 import jaxes
 from benchmarks.ledger import measure_all
-from benchmarks.quality.simulators import fresh_cost, model, objective, sigma0
-from benchmarks.timing import print_table
+from benchmarks.problems.simopt import WITH_SPACES, fresh_cost, model, objective, sigma0
+from benchmarks.tables import publish
 
 _SEEDS = 5
-# Which coordinates are integers, and g of the model and x.
-MODELS: dict[str, tuple[Any, Callable | None]] = {
-    "DUALSOURCING-1": (True, None),
-    "EXAMPLE-2": (True, None),
-    "HOTEL-1": (True, None),
-    "IRONORE-1": ([False, True, False, False], None),
-    "AMUSEMENTPARK-1": (True, lambda p, x: x.sum() - p.model.factors["park_capacity"]),
-    "RMITD-1": (True, lambda p, x: np.diff(x)),
-    "TABLEALLOCATION-1": (
-        True,
-        lambda p, x: x @ p.model.factors["table_cap"] - p.model.factors["capacity"],
-    ),
-    "FACSIZE-2": (
-        False,
-        lambda p, x: x @ p.factors["installation_costs"] - p.factors["installation_budget"],
-    ),
-    "NETWORK-1": (False, lambda p, x: x.sum() - 1),  # the last share is what the others leave
-}
 
 
 def score(name: str, seed: int | None) -> float:
     """Of x0, if there is no seed."""
-    problem, (integers, g) = model(name), MODELS[name]
+    problem, (integers, g) = model(name), WITH_SPACES[name]
     free = slice(-1 if name == "NETWORK-1" else None)
     sides = problem.factors["initial_solution"], problem.lower_bounds, problem.upper_bounds
     x, *box = (np.array(side, float)[free] for side in sides)
@@ -60,14 +39,14 @@ def score(name: str, seed: int | None) -> float:
 
 
 def main() -> None:
-    cases = [(name, seed) for name in MODELS for seed in (None, *range(_SEEDS))]
+    cases = [(name, seed) for name in WITH_SPACES for seed in (None, *range(_SEEDS))]
     known, rows = measure_all("simopt_spaces", score, cases, 2, lambda _: True), []
-    for name in MODELS:
+    for name in WITH_SPACES:
         found = [known[name, seed] for seed in range(_SEEDS)]
         rows.append(
             [name, *(f"{v:.5g}" for v in (known[name, None], np.median(found), max(found)))]
         )
-    print_table(["model", "x0", "median", "worst"], rows)
+    publish("simulator_spaces", ["model", "x0", "median", "worst"], rows)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxes
-from benchmarks import noise_quality
+from benchmarks.quality.noise import development_sweep
 from jaxes.core import rounds
 from jaxes.models.average import Average
 from jaxes.models.ceiling import Ceiling
@@ -148,7 +148,7 @@ def test_regret_on_the_development_problems(optimised):
         "Rosenbrock, strong": 0.5,
         "Rosenbrock, multiplicative": 0.5,
     }
-    swept = noise_quality.development_sweep(list(bounds), 5, 7)
+    swept = development_sweep(list(bounds), 5, 7)
     for name, bound in bounds.items():
         assert np.median(swept[name].history["regret"][:, -1]) <= bound, name
     for name in ("sphere, strong", "ellipsoid, strong"):

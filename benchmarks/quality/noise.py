@@ -5,62 +5,36 @@ It needs the extra `bench`. The peers take about three hours of processor time, 
 """
 
 import argparse
-import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
-import jax
 import numpy as np
 from scipy.stats import gmean
 
 import jaxes
-from benchmarks import noisy_problems as family
 from benchmarks.ledger import measure_all
-from benchmarks.noisy_peers import OURS, PEERS, check_replay, solve
-from benchmarks.quality.coco import FLOOR, bbob_noisy
-from benchmarks.timing import print_table
+from benchmarks.peers.nevergrad import check_replay
+from benchmarks.peers.noisy import OURS, PEERS, solve
+from benchmarks.problems import formulas
+from benchmarks.problems.coco import FLOOR, bbob_noisy
+from benchmarks.tables import publish
 from jaxes.core.precision import enable_x64
-
-
-@functools.cache
-def _pendulum() -> tuple[Callable, Callable]:
-    from jax.flatten_util import ravel_pytree
-
-    from benchmarks import pendulum
-
-    policy = ravel_pytree(pendulum.POLICY)[1]
-    episodes = jax.jit(
-        jax.vmap(lambda x, seed: pendulum.episode_return(policy(x), jax.random.key(seed)))
-    )
-    return episodes, lambda x: -pendulum.held_out_return(policy(np.float32(x)))
-
-
-def pendulum_cost(seed: int) -> tuple[Callable, Callable]:
-    (episodes, held_out), rng = _pendulum(), np.random.default_rng(seed)
-
-    def objective(x: np.ndarray) -> np.ndarray:
-        rows = np.float32(np.atleast_2d(x))
-        padded = np.resize(rows, (1 << (len(rows) - 1).bit_length(), rows.shape[1]))
-        costs = -np.asarray(episodes(padded, rng.integers(2**30, size=len(padded), dtype=np.int32)))
-        return costs[: len(rows)].reshape(np.shape(x)[:-1])
-
-    return objective, held_out
 
 
 def regret(method: str, suite: str, problem: str, d: int, seed: int) -> float:
     if suite == "development":
-        objective, truth = family.numpy_problem(*problem.split(", "), d, seed)
+        objective, truth = formulas.numpy_problem(*problem.split(", "), d, seed)
+    elif suite == "bbob-noisy":
+        objective, truth = bbob_noisy(int(problem[1:]), d, seed + 1)
     else:
-        objective, truth = (
-            bbob_noisy(int(problem[1:]), d, seed + 1)
-            if suite == "bbob-noisy"
-            else pendulum_cost(seed)
-        )
+        from benchmarks.problems import pendulum  # it needs gymnax
+
+        objective, truth = pendulum.numpy_problem(seed)
     x = solve(
         method,
         objective,
         np.zeros(d),
-        1.0 if suite == "pendulum" else family.SIGMA0,
+        1.0 if suite == "pendulum" else formulas.SIGMA0,
         10**4 * d,
         seed,
     )
@@ -73,16 +47,16 @@ def development_sweep(
     """NoisyCMA on all development problems, as one sweep."""
     shapes, noises = zip(*(name.split(", ") for name in names), strict=True)
     own = (
-        np.repeat([list(family.SHAPES).index(shape) for shape in shapes], seeds),
-        np.repeat(np.float32([family.NOISES[noise] for noise in noises]), seeds, axis=0),
+        np.repeat([list(formulas.SHAPES).index(shape) for shape in shapes], seeds),
+        np.repeat(np.float32([formulas.NOISES[noise] for noise in noises]), seeds, axis=0),
     )
     options = {
-        "sigma0": family.SIGMA0,
+        "sigma0": formulas.SIGMA0,
         "max_evals": 10**4 * d,
-        "metrics": {"regret": family.jax_regret},
+        "metrics": {"regret": formulas.jax_regret},
     }
     runs = jaxes.sweep(
-        family.jax_objective,
+        formulas.jax_objective,
         np.zeros(d),
         strategy,
         num_runs=len(own[0]),
@@ -94,17 +68,17 @@ def development_sweep(
 
 def without_noise(dims: Sequence[int], seeds: int) -> None:
     """NoisyCMA's median evaluations to the floor over CMA's, where there is one minimum to find."""
-    shapes = [shape for shape in family.SHAPES if shape != "Rastrigin"]
-    own = np.repeat([list(family.SHAPES).index(shape) for shape in shapes], seeds)
+    shapes = [shape for shape in formulas.SHAPES if shape != "Rastrigin"]
+    own = np.repeat([list(formulas.SHAPES).index(shape) for shape in shapes], seeds)
 
     def cost(strategy: jaxes.Strategy, d: int) -> np.ndarray:
         runs = jaxes.sweep(
-            lambda x, shape: family.jax_regret(x, shape, None),
+            lambda x, shape: formulas.jax_regret(x, shape, None),
             np.zeros(d),
             strategy,
             num_runs=len(own),
             per_run_args=(own,),
-            sigma0=family.SIGMA0,
+            sigma0=formulas.SIGMA0,
             max_evals=10**4 * d,
             target=FLOOR,
         )
@@ -113,7 +87,7 @@ def without_noise(dims: Sequence[int], seeds: int) -> None:
 
     with enable_x64(True):
         rows = [[d, *(cost(jaxes.NoisyCMA(), d) / cost(jaxes.CMA(), d)).round(2)] for d in dims]
-    print_table(["d", *shapes], rows)
+    publish("noise_free", ["d", *shapes], rows)
 
 
 def main() -> None:
@@ -136,7 +110,7 @@ def main() -> None:
     suite, rows, gains = options.suite, [], []
     names, dims = {
         "development": (
-            [", ".join(pair) for pair in itertools.product(family.SHAPES, family.NOISES)],
+            [", ".join(pair) for pair in itertools.product(formulas.SHAPES, formulas.NOISES)],
             (5, 10, 20),
         ),
         "bbob-noisy": ([f"f{number}" for number in range(101, 131)], (5, 10)),
@@ -179,8 +153,10 @@ def main() -> None:
                     f"{gains[-1]:.2g}",
                 ]
             )
-    print_table(
-        ["problem", "d", "NoisyCMA", "its slope", *options.peers, "best peer over ours"], rows
+    publish(
+        f"noise_{suite}",
+        ["problem", "d", "NoisyCMA", "its slope", *options.peers, "best peer over ours"],
+        rows,
     )
     print(f"best peer over ours: geometric mean {gmean(gains):.2f}, least {np.min(gains):.2g}")
 

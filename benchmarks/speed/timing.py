@@ -1,14 +1,23 @@
 """Timing that all speed benchmarks share."""
 
+import multiprocessing
 import os
 import platform
 import resource
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+
+Runner = Callable[[], int]  # does its work, and returns the number of evaluations
+SEQUENTIAL_EVALS = 10_000  # on which a peer that makes one run at a time is timed
+
+
+def sequential_generations(size: int) -> int:
+    return max(3, SEQUENTIAL_EVALS // size)
 
 
 class Timing(NamedTuple):
@@ -17,13 +26,10 @@ class Timing(NamedTuple):
     compile_seconds: float  # what the first call took beyond a later one
 
 
-def side_by_side(runners: dict[str, Callable[[], int]], repeats: int = 3) -> dict[str, Timing]:
-    """Warm each runner up, then time them by turns and keep each one's best.
+def side_by_side(runners: dict[str, Runner], repeats: int = 3) -> dict[str, Timing]:
+    """Warm each runner up, then time them by turns and keep each one's best."""
 
-    A runner does its work and returns the number of evaluations.
-    """
-
-    def once(run: Callable[[], int]) -> tuple[float, float, int]:
+    def once(run: Runner) -> tuple[float, float, int]:
         wall, cpu = time.perf_counter(), time.process_time()
         count = run()
         return time.perf_counter() - wall, time.process_time() - cpu, count
@@ -37,16 +43,14 @@ def side_by_side(runners: dict[str, Callable[[], int]], repeats: int = 3) -> dic
     }
 
 
+def in_new_process(fn: Callable, *args: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(fn, *args).result()
+
+
 def machine() -> str:
     device = jax.devices()[0].device_kind
     return f"{platform.machine()}, {os.cpu_count()} cores, {device}, JAX {jax.__version__}"
-
-
-def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """A Markdown table."""
-    for row in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(map(str, row)) + " |", flush=True)
-    print()
 
 
 def peak_gigabytes() -> float:

@@ -15,6 +15,8 @@ import numpy as np
 TARGETS = np.logspace(2, -8, 51)
 FLOOR = TARGETS[-1]
 SIGMA0, START_BOX = 2.0, 4.0
+SHARE_OF_BOX = 0.2  # the first step on bbob-mixint; on bbob-constrained it is 1
+SPACES_BUDGET = 2000  # on those two suites, for each dimension
 
 
 def problem(suite: str, number: int, d: int, instance: int) -> Any:
@@ -36,13 +38,22 @@ def on_rows(fn: Callable) -> Callable:
     return lambda x: fn(x) if np.ndim(x) == 1 else np.array([fn(row) for row in x])
 
 
-def bbob_noisy(number: int, d: int, instance: int) -> tuple[Callable, Callable]:
-    """COCO's function, and its noise-free regret from pycma's version of the same instance."""
+def in_any_dimension(number: int, instance: int) -> tuple[Callable, Callable]:
+    """pycma's version of a function, with noise from `np.random`, and its noise-free regret."""
     from cma import bbobbenchmarks
 
     function, least = bbobbenchmarks.instantiate(number, instance)
+    return function, lambda x: function._evalfull(x)[1] - least
+
+
+def bbob_noisy(number: int, d: int, instance: int) -> tuple[Callable, Callable]:
+    """COCO's function, for a point or rows of them, and its noise-free regret."""
     noisy = on_rows(problem("bbob-noisy", number, d, instance))
-    return noisy, lambda x: function._evalfull(x)[1] - least
+    return noisy, in_any_dimension(number, instance)[1]
+
+
+def random_start(rng: np.random.Generator, d: int) -> np.ndarray:
+    return rng.uniform(-START_BOX, START_BOX, d)
 
 
 class Finished(Exception):

@@ -7,7 +7,6 @@ import argparse
 import contextlib
 import functools
 import itertools
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from unittest import mock
@@ -16,9 +15,11 @@ import numpy as np
 from scipy.stats import gmean
 
 import jaxes
-from benchmarks.expensive_problems import ROUGH, SMOOTH
 from benchmarks.ledger import measure_all
-from benchmarks.timing import machine, print_table
+from benchmarks.peers import pycma
+from benchmarks.problems import coco
+from benchmarks.problems.expensive import ROUGH, SMOOTH
+from benchmarks.tables import publish
 from jaxes.core.precision import enable_x64
 from jaxes.core.pytree import frozen
 from jaxes.models import taylor, warp
@@ -27,7 +28,6 @@ from jaxes.strategies.surrogate import steps
 
 OURS, BATCHED, LQ = "SurrogateCMA", "batches of 8", "lq-CMA-ES"
 TARGET, EVALS_PER_DIMENSION = 1e-8, 1000
-BBOB_TARGETS = np.logspace(2, -8, 51)
 FIRST_INSTANCE = 16  # the results on the earlier ones shaped the stopping rule
 ABLATIONS = {
     "no warp": (taylor, "_WARP_EVIDENCE", np.inf),
@@ -39,10 +39,6 @@ ABLATIONS = {
     "no scatter": (surrogate_cma, "_SCATTER", 0.0),
     "no fallback": (turns, "_LAST_BAR", 0),
 }
-
-
-class Finished(Exception):
-    """The target is reached, or the budget spent."""
 
 
 @functools.cache
@@ -76,17 +72,13 @@ def regrets(
         value = float(fn(x))
         seen.append(value - least)
         if seen[-1] <= TARGET or len(seen) >= budget:
-            raise Finished
+            raise coco.Finished
         return value
 
-    with contextlib.suppress(Finished), _setting(method), warnings.catch_warnings():
+    with contextlib.suppress(coco.Finished), _setting(method), warnings.catch_warnings():
         if method == LQ:
-            import cma
-
             warnings.simplefilter("ignore")
-            cma.fmin_lq_surr2(
-                counted, start, sigma0, {"seed": seed + 1, "verbose": -9}, restarts=20
-            )
+            pycma.surrogate(counted, start, sigma0, seed)
         else:
             for key in itertools.count(1000 * seed):
                 es = jaxes.Optimizer(start(), _strategy(method), sigma0=sigma0, key=key)
@@ -112,16 +104,11 @@ def until_the_end(method: str, problem: str, n: int, seed: int) -> int:
 
 def targets(method: str, number: int, d: int, seed: int) -> int:
     """How many of COCO's 51 targets are reached in 200·d evaluations."""
-    import cocoex
-    from cma import bbobbenchmarks
-
-    instance = FIRST_INSTANCE + seed
-    suite = cocoex.Suite("bbob", f"instances:{instance}", f"dimensions:{d}")
-    problem = suite.get_problem_by_function_dimension_instance(number, d, instance)
-    least = bbobbenchmarks.instantiate(number, instance)[1]
-    start = functools.partial(np.random.default_rng(seed).uniform, -4, 4, d)
-    lowest = min(regrets(method, problem, start, 2.0, 200 * d, seed, least))
-    return int(np.sum(lowest <= BBOB_TARGETS))
+    case = "bbob", number, d, FIRST_INSTANCE + seed
+    problem, least = coco.problem(*case), coco.least_value(*case)
+    start = functools.partial(coco.random_start, np.random.default_rng(seed), d)
+    lowest = min(regrets(method, problem, start, coco.SIGMA0, 200 * d, seed, least))
+    return int(np.sum(lowest <= coco.TARGETS))
 
 
 def _measure(measure: Callable, axes: list, options: argparse.Namespace) -> np.ndarray:
@@ -132,7 +119,7 @@ def _measure(measure: Callable, axes: list, options: argparse.Namespace) -> np.n
         measure,
         cases,
         options.workers,
-        lambda case: case[0] in (OURS, *ABLATIONS),
+        lambda case: case[0] != LQ,
     )
     return np.reshape([known[case] for case in cases], [*map(len, axes), -1])
 
@@ -148,8 +135,11 @@ def compare(
     cells = [
         [" / ".join(f"{m:.0f}" for m in cell) for cell in row] for row in medians.swapaxes(0, 1)
     ]
-    print("medians at n =", " / ".join(map(str, dims)))
-    print_table(["", *methods], [[name, *row] for name, row in zip(problems, cells, strict=True)])
+    rows = [[name, *row] for name, row in zip(problems, cells, strict=True)]
+    suffix = "" if measure is evaluations else f"_{measure.__name__}"
+    publish(
+        f"surrogate_{options.suite}{suffix}", [f"N = {' / '.join(map(str, dims))}", *methods], rows
+    )
     capped = np.minimum(medians, EVALS_PER_DIMENSION * np.array(dims))
     for method, ratios in zip(methods[1:], capped[0] / capped[1:], strict=True):
         mean, most = gmean(ratios, axis=None), ratios.max()
@@ -160,25 +150,17 @@ def bbob(options: argparse.Namespace) -> None:
     numbers = range(1, 25)
     reached = _measure(targets, [[OURS, LQ], numbers, [5]], options)
     means = reached.mean(axis=(2, 3)).T.round(1)
-    print_table(["", OURS, LQ], [[f"f{k}", *row] for k, row in zip(numbers, means, strict=True)])
+    publish(
+        "surrogate_bbob",
+        ["", OURS, LQ],
+        [[f"f{k}", *row] for k, row in zip(numbers, means, strict=True)],
+    )
     print(f"targets of {51 * reached[0].size}: {OURS} {reached[0].sum()}, {LQ} {reached[1].sum()}")
-
-
-def own_time() -> None:
-    """On the host path, with the objective's few microseconds included."""
-    rows = []
-    for method in (OURS, LQ):
-        evaluations(method, "quadratic sphere", 10, 0)
-        began = time.perf_counter()
-        count = len(regrets(method, SMOOTH["Rosenbrock"], lambda: np.zeros(10), 1.0, 600, 0))
-        rows.append([method, f"{1000 * (time.perf_counter() - began) / count:.2f}"])
-    print(machine())
-    print_table(["", "ms for each evaluation at n = 10"], rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parts = ("smooth", "batches", "rough", "bbob", "ablation", "time")
+    parts = ("smooth", "batches", "rough", "bbob", "ablation")
     parser.add_argument("--suite", choices=parts, default="smooth")
     parser.add_argument("--dims", type=int, nargs="+")
     parser.add_argument("--seeds", type=int, default=15)
@@ -197,10 +179,8 @@ def main() -> None:
         compare([OURS, *ABLATIONS], list(SMOOTH | ROUGH), options)
         print("\nWithout a target, until the run ends")
         compare([OURS, "no scatter"], ["quadratic sphere", "quartic"], options, until_the_end)
-    elif options.suite == "bbob":
-        bbob(options)
     else:
-        own_time()
+        bbob(options)
 
 
 if __name__ == "__main__":

@@ -106,12 +106,13 @@ def model_error(
     steps: int = 200,
     runs: int = 10,
     probes: int = 1000,
-    likeliest: bool = False,
+    likeliest: str | None = None,
     start: float = 1.0,
 ) -> dict[str, Array]:
     """Kayhani's Algorithm 4: the Gaussian process's error on the sphere, at a fixed σ*.
 
     `length` is in units of σ√n. Arrays have the axes (run, step); errors are normalised by Eq. 3.3.
+    `likeliest` names what maximum likelihood fits: the "length", or the "length and amplitude".
     """
 
     def step(carry: tuple[Array, Archive], key: Array) -> tuple[tuple, dict[str, Array]]:
@@ -122,7 +123,12 @@ def model_error(
         def fit(length: Array) -> GaussianProcess:
             return GaussianProcess.fit(archive, x, length, value)
 
-        model = fit(likeliest_length(fit, unit / 2, 64 * unit) if likeliest else length * unit)
+        if likeliest == "length":  # the amplitude stays that of the largest target
+            lengths = unit * jnp.geomspace(0.5, 64, 22)
+            scores = jax.lax.map(lambda length: fit(length).log_likelihood(), lengths)
+            model = fit(lengths[jnp.nanargmax(scores)])
+        else:
+            model = fit(likeliest_length(fit, unit / 2, 64 * unit) if likeliest else length * unit)
         offspring = x + step_size * jax.random.normal(key, (probes, n))
         truth, predicted = jnp.sum(offspring**2, axis=1) - value, model.excess(offspring)
         errors = (predicted - truth) * n / (2 * value)

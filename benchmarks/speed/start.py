@@ -1,8 +1,6 @@
-"""The seconds to the first result of the README's first example, each in a new process."""
+"""The seconds to the first result on a noisy 5-D sphere, each in a new process."""
 
-import multiprocessing
 import time
-from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +8,9 @@ import numpy as np
 from jax import Array
 
 import jaxes
-from benchmarks.speed_peers import evosax_runs
-from benchmarks.timing import print_table
+from benchmarks.peers.evosax import cma_runs
+from benchmarks.speed.timing import in_new_process
+from benchmarks.tables import publish
 
 CASES = ("evosax", "the default", "the default, jit=False", "PcCMSA")
 _BUDGET, _REPEATS = 5000, 2
@@ -30,7 +29,7 @@ def _twice(case: str) -> list[float]:
 
         began = time.perf_counter()
         if case == "evosax":
-            evosax_runs(loss, 1, 5, 8, _BUDGET // 8)()
+            cma_runs(loss, 1, 5, 8, _BUDGET // 8)()
         elif case.endswith("jit=False"):
             noise = np.random.default_rng(0).normal
             jaxes.minimize(lambda x, n=noise: x @ x + n(), np.ones(5), max_evals=_BUDGET, jit=False)
@@ -42,11 +41,12 @@ def _twice(case: str) -> list[float]:
 
 
 def start_up() -> None:
-    def fresh(case: str) -> list[float]:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            return pool.submit(_twice, case).result()
-
-    times = {case: np.min([fresh(case) for _ in range(_REPEATS)], axis=0) for case in CASES}
+    times = {
+        case: np.min([in_new_process(_twice, case) for _ in range(_REPEATS)], axis=0)
+        for case in CASES
+    }
     unit = times["evosax"][0]
     rows = [[case, *(f"{t:.2f} s, {t / unit:.2f}" for t in own)] for case, own in times.items()]
-    print_table(["and over evosax's first", "first call", "again, with a new function"], rows)
+    publish(
+        "start_up", ["and over evosax's first", "first call", "again, with a new function"], rows
+    )

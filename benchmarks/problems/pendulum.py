@@ -1,18 +1,20 @@
-"""Policy search on gymnax's Pendulum: `python -m benchmarks.pendulum` (extra: gymnax).
+"""A policy of 30 parameters on gymnax's Pendulum.
 
 Each evaluation is one episode from a random start, so the return is very noisy.
 """
+
+from collections.abc import Callable
 
 import gymnax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-
-import jaxes
+from jax.flatten_util import ravel_pytree
 
 ENV, PARAMS = gymnax.make("Pendulum-v1")
 POLICY = {"hidden": np.zeros((4, 6), np.float32), "output": np.zeros(6, np.float32)}
+_unravel = ravel_pytree(POLICY)[1]
 
 
 def episode_return(policy: dict[str, Array], key: Array) -> Array:
@@ -34,28 +36,20 @@ def held_out_return(policy: dict[str, Array]) -> Array:
     return jax.vmap(episode_return, (None, 0))(policy, keys).mean()
 
 
-def search(num_runs: int = 8, max_evals: int = 60_000) -> np.ndarray:
-    """The held-out return of each run's policy."""
-    runs = jaxes.sweep(
-        episode_return,
-        POLICY,
-        jaxes.PcCMSA(window=10, num_parents=20),
-        num_runs=num_runs,
-        max_evals=max_evals,
-        sigma0=1.0,
-        maximize=True,
-    )
-    return np.asarray(jax.vmap(held_out_return)(runs.x))
+@jax.jit
+@jax.vmap
+def _episodes(x: Array, seed: Array) -> Array:
+    return episode_return(_unravel(x), jax.random.key(seed))
 
 
-def by_default(share_keys: bool, num_runs: int = 12, max_evals: int = 300_000) -> np.ndarray:
-    options = {"num_runs": num_runs, "max_evals": max_evals, "share_keys": share_keys}
-    runs = jaxes.sweep(episode_return, POLICY, maximize=True, **options)
-    return np.asarray(jax.vmap(held_out_return)(runs.x))
+def numpy_problem(seed: int) -> tuple[Callable, Callable]:
+    """The cost of an episode for a flat point or rows of them, and the held-out cost."""
+    rng = np.random.default_rng(seed)
 
+    def objective(x: np.ndarray) -> np.ndarray:
+        rows = np.float32(np.atleast_2d(x))
+        padded = np.resize(rows, (1 << (len(rows) - 1).bit_length(), rows.shape[1]))
+        returns = _episodes(padded, rng.integers(2**30, size=len(padded), dtype=np.int32))
+        return -np.asarray(returns)[: len(rows)].reshape(np.shape(x)[:-1])
 
-if __name__ == "__main__":
-    print(f"held-out return before: {held_out_return(POLICY):.0f}")
-    print("PcCMSA, for each run:", np.sort(search()).round())
-    for share_keys in (True, False):
-        print(f"the default, {share_keys=}:", np.sort(by_default(share_keys)).round(), flush=True)
+    return objective, lambda x: -held_out_return(_unravel(np.float32(x)))

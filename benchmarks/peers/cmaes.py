@@ -1,0 +1,84 @@
+"""The library cmaes: CMA-ES with learning-rate adaptation (LRA), and with a margin."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from benchmarks.problems import coco
+from benchmarks.problems.ellipsoid import numpy_ellipsoid
+from benchmarks.speed.timing import Runner, sequential_generations
+
+
+def noisy_lra(fn: Callable, x0: np.ndarray, sigma0: float, budget: int, seed: int) -> np.ndarray:
+    from cmaes import CMA
+
+    es = CMA(x0.copy(), sigma0, seed=seed, lr_adapt=True)
+    mean = x0
+    with contextlib.suppress(np.linalg.LinAlgError):  # if its C breaks down, its last mean counts
+        for _ in range(-(-budget // es.population_size)):
+            x = [es.ask() for _ in range(es.population_size)]
+            es.tell(list(zip(x, fn(np.array(x)), strict=True)))
+            mean = es.mean.copy() if np.isfinite(es.mean).all() else mean
+            if np.ptp(x, axis=0).max() < 1e-12:
+                break
+    return mean
+
+
+def restarted_lra(fn: Callable, d: int, budget: int, seed: int) -> list[np.ndarray]:
+    """It starts again when it stops. The answer is the mean with the lowest last generation."""
+    from cmaes import CMA
+
+    rng, ends = np.random.default_rng(seed), []
+    while budget > 0:
+        x0 = coco.random_start(rng, d)
+        es, end = CMA(x0, coco.SIGMA0, seed=rng.integers(2**30), lr_adapt=True), (np.inf, x0)
+        with contextlib.suppress(np.linalg.LinAlgError):
+            while budget > 0 and not es.should_stop():
+                x = [es.ask() for _ in range(es.population_size)]
+                values, budget = fn(np.array(x)), budget - len(x)
+                end = np.median(values), es.mean.copy()
+                es.tell(list(zip(x, values, strict=True)))
+        ends.append(end)
+    return [min(ends, key=lambda end: end[0])[1]]
+
+
+def with_margin(fn: Callable, problem: Any, seed: int, restarts: bool) -> list[np.ndarray]:
+    """Its population doubles with each restart."""
+    from cmaes import CMAwM
+
+    lower, upper, d = problem.lower_bounds, problem.upper_bounds, problem.dimension
+    steps = 1.0 * (np.arange(d) < problem.number_of_integer_variables)
+    rng, left, size, x0 = (
+        np.random.default_rng(seed),
+        coco.SPACES_BUDGET * d,
+        None,
+        problem.initial_solution,
+    )
+    best = np.inf, x0
+    while left > 0:
+        shape = {"cov": np.diag((upper - lower) ** 2), "population_size": size}
+        es = CMAwM(
+            x0, coco.SHARE_OF_BOX, np.c_[lower, upper], steps, seed=rng.integers(2**30), **shape
+        )
+        while left > 0 and not es.should_stop():
+            asked = [es.ask() for _ in range(es.population_size)]
+            found = [(fn(x), x) for x, _ in asked]
+            es.tell([(raw, value) for (_, raw), (value, _) in zip(asked, found, strict=True)])
+            best, left = min(best, *found, key=lambda pair: pair[0]), left - len(asked)
+        left, size, x0 = left * restarts, 2 * es.population_size, rng.uniform(lower, upper)
+    return [best[1], np.clip(es.mean, lower, upper)]
+
+
+def timed(n: int, size: int) -> Runner:
+    from cmaes import CMA
+
+    def run() -> int:
+        es, fn = CMA(np.ones(n), 1.0, population_size=size), numpy_ellipsoid(n)
+        for _ in range(sequential_generations(size) // 2):
+            x = [es.ask() for _ in range(size)]
+            es.tell(list(zip(x, fn(np.array(x)), strict=True)))
+        return es.generation * size
+
+    return run

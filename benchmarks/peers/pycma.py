@@ -1,0 +1,137 @@
+"""pycma: CMA-ES with uncertainty handling, restarts, integers, constraints or a surrogate."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from benchmarks.problems import coco
+from benchmarks.problems.ellipsoid import numpy_ellipsoid
+from benchmarks.speed.timing import Runner, sequential_generations
+
+_NO_EARLY_STOP = {
+    "tolstagnation": 0,
+    "tolfun": 0,
+    "tolfunhist": 0,
+    "tolflatfitness": 10**9,
+    "tolx": 1e-13,
+    "tolupsigma": np.inf,
+    "tolxstagnation": False,
+    "verbose": -9,
+}
+
+
+def noisy(fn: Callable, x0: np.ndarray, sigma0: float, budget: int, seed: int) -> np.ndarray:
+    import cma
+
+    es = cma.CMAEvolutionStrategy(
+        x0, sigma0, {**_NO_EARLY_STOP, "seed": seed + 1, "maxfevals": budget, "maxiter": np.inf}
+    )
+    while not es.stop():
+        x = es.ask()
+        es.tell(x, fn(np.array(x)).tolist())
+    return es.result.xfavorite
+
+
+def noisy_uh(fn: Callable, x0: np.ndarray, sigma0: float, budget: int, seed: int) -> np.ndarray:
+    """It resamples only when its noise handler may make more than one evaluation."""
+    import cma
+
+    options = {**_NO_EARLY_STOP, "seed": seed + 1, "maxfevals": budget, "maxiter": np.inf}
+    handler = cma.NoiseHandler(len(x0), maxevals=[1, 1, budget])
+    return cma.fmin2(lambda x: float(fn(x)), x0, sigma0, options, noise_handler=handler)[
+        1
+    ].result.xfavorite
+
+
+def restarted(fn: Callable, d: int, budget: int, seed: int, bipop: bool) -> list[np.ndarray]:
+    """Its best point, and its last mean. IPOP runs with the handling of uncertainty."""
+    import cma
+
+    rng = np.random.default_rng(seed)
+    best, es = cma.fmin2(
+        lambda x: float(fn(x)),
+        lambda: coco.random_start(rng, d),
+        coco.SIGMA0,
+        {"seed": seed + 1, "maxfevals": budget, "verbose": -9},
+        restarts=20,
+        bipop=bipop,
+        noise_handler=None if bipop else cma.NoiseHandler(d),
+    )
+    return [best, es.result.xfavorite]
+
+
+def _options(problem: Any, seed: int) -> dict[str, Any]:
+    return {"seed": seed + 1, "maxfevals": coco.SPACES_BUDGET * problem.dimension, "verbose": -9}
+
+
+def integers(fn: Callable, problem: Any, seed: int, restarts: bool) -> list[np.ndarray]:
+    import cma
+
+    lower, upper, count = (
+        problem.lower_bounds,
+        problem.upper_bounds,
+        problem.number_of_integer_variables,
+    )
+    rng, starts = np.random.default_rng(seed), [problem.initial_solution]
+    options = {"bounds": [lower, upper], "CMA_stds": upper - lower}
+    best, es = cma.fmin2(
+        fn,
+        lambda: starts.pop() if starts else rng.uniform(lower, upper),
+        coco.SHARE_OF_BOX,
+        {**_options(problem, seed), **options, "integer_variables": list(range(count))},
+        restarts=9 * restarts,
+    )
+    return [best, es.result.xfavorite]
+
+
+def lagrangian(fn: Callable, problem: Any, seed: int, restarts: bool) -> list[np.ndarray]:
+    """Each start ends with its search for a feasible point near the mean."""
+    import cma
+
+    answers, left = [], coco.SPACES_BUDGET * problem.dimension
+    while left > 0 and (restarts or not answers):
+        options = _options(problem, seed + 100 * len(answers)) | {"maxfevals": left * 0.95}
+        best, es = cma.fmin_con2(
+            fn, problem.initial_solution, 1.0, problem.constraint, False, True, options=options
+        )
+        answers += [es.result.xfavorite, problem.initial_solution if best is None else best]
+        left -= max(es.countevals, coco.SPACES_BUDGET // 10)
+    return answers
+
+
+def surrogate(fn: Callable, start: Callable, sigma0: float, seed: int) -> None:
+    """lq-CMA-ES, which restarts with twice the λ until `fn` raises."""
+    import cma
+
+    cma.fmin_lq_surr2(fn, start, sigma0, {"seed": seed + 1, "verbose": -9}, restarts=20)
+
+
+def timed(n: int, size: int) -> Runner:
+    import cma
+
+    def run() -> int:
+        es, fn = (
+            cma.CMAEvolutionStrategy(np.ones(n), 1.0, {"popsize": size, "verbose": -9}),
+            numpy_ellipsoid(n),
+        )
+        for _ in range(sequential_generations(size) // 2):
+            x = es.ask()
+            es.tell(x, fn(np.array(x)).tolist())
+        return es.countevals
+
+    return run
+
+
+def timed_by_point(fn: Callable, n: int, budget: int) -> Runner:
+    import cma
+
+    def run() -> int:
+        es = cma.CMAEvolutionStrategy(np.ones(n), 1.0, {"verbose": -9})
+        while es.countevals < budget:
+            points = es.ask()
+            es.tell(points, [fn(x) for x in points])
+            es.stop()
+        return es.countevals
+
+    return run

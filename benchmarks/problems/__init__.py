@@ -1,0 +1,1 @@
+"""What the benchmarks optimise. Every method gets a problem from here."""

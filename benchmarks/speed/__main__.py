@@ -1,0 +1,31 @@
+"""Speed and memory beside peers (extra: bench). Nothing else may run on the machine meanwhile."""
+
+import argparse
+
+from benchmarks.speed import host, networks, scale, start, surrogate, throughput
+from benchmarks.speed.timing import machine
+
+PARTS = {
+    part.__name__: part
+    for part in (
+        scale.population_control,  # first, since it reads the peak memory of this process
+        throughput.throughput,
+        throughput.default_throughput,
+        throughput.time_to_target,
+        networks.networks,
+        scale.scaling,
+        scale.restarts,
+        start.start_up,
+        host.overhead,
+        host.workers,
+        surrogate.surrogate_sweep,
+        surrogate.surrogate_time,
+    )
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    print(machine(), "\n")
+    for part in parser.parse_args().only:
+        PARTS[part]()
