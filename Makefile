@@ -11,7 +11,7 @@ PORTABLE = tests/core tests/engine/test_current_problem.py tests/engine/test_dev
 	tests/integrations/test_scipy.py tests/contract tests/test_documents.py \
 	-k "not (contract or test_documents or fused) or NoisyCMA or quick_start"
 
-.PHONY: demo test test-colab test-newest lint speed quality networks simopt surrogate-quality papers
+.PHONY: demo test test-colab test-newest lint docs figures speed quality networks simopt surrogate-quality papers
 
 demo: $(VENV)/.has-base
 	$(BIN)/jaxes sweep sphere --dim 30 --noise 1 --strategy PcCMSA --runs 32 --budget 1e6 \
@@ -31,6 +31,12 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.has-docs
+	$(BIN)/mkdocs build --strict --config-file docs/site/mkdocs.yml
+
+figures: $(VENV)/.has-base
+	$(BIN)/python -m benchmarks.figures
 
 speed: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.speed $(ARGS)

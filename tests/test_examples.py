@@ -1,6 +1,10 @@
 """The programs in examples/, at a small size."""
 
+import matplotlib.pyplot as plt
+import numpy as np
 import pytest
+
+import jaxes
 
 pytestmark = [pytest.mark.usefixtures("optimised"), pytest.mark.filterwarnings("ignore")]
 
@@ -18,3 +22,46 @@ def test_minibatch():
     from examples import minibatch
 
     assert minibatch.train(steps=300) > 0.8
+
+
+def test_simulator():
+    from examples import simulator
+
+    def book(policy):
+        return jaxes.assess(simulator.monthly_cost, policy, num_evals=100, jit=False).mean
+
+    # Law and Kelton's costs of the policies (20, 40) and (60, 100), each from one run.
+    assert book({"reorder_at": 20, "extra": 20}) == pytest.approx(126.61, rel=0.03)
+    assert book({"reorder_at": 60, "extra": 40}) == pytest.approx(143.89, rel=0.03)
+    policy, estimate = simulator.tune(max_evals=300)
+    assert estimate.high < 122 and estimate.gain.low > 20
+    assert all(value == int(value) for value in policy.values())
+
+
+def test_design():
+    from examples import design
+
+    result = design.design(max_evals=5000)
+    assert max(design.shortfalls(result.best_x)) <= 0
+    assert 6059.71 <= design.cost(result.best_x) < 1.02 * 6059.71
+
+
+def test_game():
+    from examples import game
+
+    rival = {"base": 20.0, "lead": 0.0, "endgame": 0.0}
+    assert jaxes.assess(game.wins, rival, num_evals=50_000).mean == pytest.approx(0.5, abs=0.01)
+    _, estimate = game.tune(games=20_000)
+    assert estimate.low > 0.47 and estimate.gain.low > 0.2
+
+
+def test_seed_sweep(tmp_path, monkeypatch):
+    pytest.importorskip("gymnax")
+    from examples import seed_sweep
+
+    monkeypatch.chdir(tmp_path)
+    for runs in seed_sweep.compare(num_runs=4, max_evals=5000).values():
+        first, last = np.median(runs.history["held-out cost"], axis=0)[[0, -1]]
+        assert first > 1000 and last < first - 300
+    assert plt.imread("seed_sweep.png").std() > 0
+    plt.close("all")

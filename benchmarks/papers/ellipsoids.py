@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 import jaxes
 from jaxes import problems, theory
 from jaxes.core.precision import enable_x64
+from jaxes.results.result import on_host
 
 N = 30
 PRINTED, IN_TIME = "a_i = i²", "a_i = i², C frozen in time"
@@ -51,7 +52,9 @@ def pc_runs(
     a, es = SPECTRA[name], dataclasses.replace(STRATEGIES[name], **changes)
     options = {"num_runs": runs, "max_evals": budget, "metrics": {"distance": Partial(distance, a)}}
     with enable_x64(x64):
-        return jaxes.sweep(problems.ellipsoid(N, a, noise=noise), np.ones(N), es, **options)
+        return on_host(
+            jaxes.sweep(problems.ellipsoid(N, a, noise=noise), np.ones(N), es, **options)
+        )
 
 
 def strong_noise(name: str, full: bool, **options: Any) -> jaxes.Result:

@@ -65,13 +65,10 @@ def uncertainty_handling(report: Report, ax: Axes, d: int) -> None:
         "recommending x₁": best_offspring(runs, 0.3),
         "with cmaes.m's constants": noisy(jaxes.UHCMA.pycma()).history["regret"][:, -1],
         "without resampling": noisy(jaxes.UHCMA(repeat_growth=1.0)).history["regret"][:, -1],
-        "the same with cmaes.m's constants": noisy(jaxes.UHCMA.pycma(repeat_growth=1.0)).history[
-            "regret"
-        ][:, -1],
     }
     for name, regrets in others.items():
         exponent = bootstrap(regrets, lambda last: theory.regret_exponent(budget, last.mean(), d))
-        report.claim(f"{text}, {name}", paper, exponent, accepted, reproduced=False)
+        report.claim(f"{text}, {name}", paper, exponent, accepted, reproduced="without" in name)
 
 
 def polynomial_limit(report: Report, d: int) -> None:
@@ -85,6 +82,8 @@ def polynomial_limit(report: Report, d: int) -> None:
         text = f"Fig. 3, d = {d}: slope with n² repeats in NumPy, 1e{first} to 1e{last} evaluations"
         found = bootstrap(regrets[:, inside], fit)
         report.claim(text, -0.5, found, (-0.57, -0.43), reproduced=False)
+    # Iteration n has the noise 1/n, which the regret follows, and ends after n³·2/3 evaluations.
+    report.claim(f"d = {d}: the last of these against its limit", "−1/3", found, (-0.35, -0.32))
 
 
 def reproduce(report: Report) -> None:

@@ -7,6 +7,8 @@ from benchmarks.papers.ellipsoids import IN_TIME, PRINTED, late, pc_runs, steady
 from benchmarks.papers.report import Report, bootstrap
 from jaxes import theory
 
+LONG = 3e6  # evaluations on a_i = i² under distance-dependent noise: about 20 windows
+
 
 def reproduce(report: Report) -> None:
     names = "sphere", PRINTED, IN_TIME
@@ -35,7 +37,7 @@ def reproduce(report: Report) -> None:
     for name, noise, budget, ax in zip(
         names,
         (10.0, 4.0, 4.0),
-        (1e5, 1e7, 1e7),
+        (1e5, LONG, LONG),
         report.figure("fig2", *names),
         strict=True,
     ):
@@ -62,7 +64,7 @@ def reproduce(report: Report) -> None:
         )
 
     for name in (PRINTED, IN_TIME):
-        regret = pc_runs(name, 1e7, normalised_noise=4.0, reduction=1.0).history["regret"]
+        regret = pc_runs(name, LONG, normalised_noise=4.0, reduction=1.0).history["regret"]
         fall = np.log10(np.maximum(regret[:, -1], 1e-38) / regret[:, 0])
         text = f"Fig. 2, {name}: the same fall if μ is never reduced"
         report.claim(text, "< 0", bootstrap(fall, np.median), (-99, -3), reproduced=False)

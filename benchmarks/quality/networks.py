@@ -22,23 +22,26 @@ def curve(name: str, shared: bool, seed: int) -> tuple[np.ndarray, np.ndarray]:
     return result.history["num_evals"], result.history["score"]
 
 
-def compare(names: list[str], shared: bool, seeds: int, workers: int) -> None:
-    cases = [(*s, shared, n, i) for n in names for s in SETTINGS for i in range(seeds)]
+def best_peer(name: str, shared: bool, seeds: int, workers: int) -> tuple[tuple, float]:
+    """The setting whose median score is the best, and that score."""
+    cases = [(*setting, shared, name, i) for setting in SETTINGS for i in range(seeds)]
     known = measure_all("networks", evosax.score, cases, workers)
+    medians = {s: np.median([known[*s, shared, name, i] for i in range(seeds)]) for s in SETTINGS}
+    return min(medians.items(), key=lambda item: item[1])
+
+
+def compare(names: list[str], shared: bool, seeds: int, workers: int) -> None:
     cases = list(itertools.product(names, [shared], range(seeds)))
     curves, rows = measure_all("networks", curve, cases, workers, lambda _: True), []
     for name in names:
-        medians = {
-            s: np.median([known[*s, shared, name, i] for i in range(seeds)]) for s in SETTINGS
-        }
-        (method, rate), best = min(medians.items(), key=lambda item: item[1])
+        (method, rate), best = best_peer(name, shared, seeds, workers)
         evals, scores = np.median([curves[name, shared, i] for i in range(seeds)], axis=0)
         start, ours, reached = scores[0], scores[-1], evals[scores <= best] / evals[-1]
-        peer = f"{best:.3g}, {method}" + (f" at {rate}" if len(evosax.RATES[method]) > 1 else "")
+        peer = f"{best:.4g}, {method}" + (f" at {rate}" if len(evosax.RATES[method]) > 1 else "")
         size, gain = len(task(name).x0(0)), (start - ours) / (start - best)
         needed = f"{reached[0]:.0%}" if len(reached) else "more"
         sizes = f"{size:,}", f"{evals[-1]:,.0f}"
-        rows.append([name, *sizes, f"{start:.3g}", peer, f"{ours:.3g}", f"{gain:.1%}", needed])
+        rows.append([name, *sizes, f"{start:.3g}", peer, f"{ours:.4g}", f"{gain:.1%}", needed])
     header = [f"share_keys={shared}", "N", "evaluations", "x0", "best peer", "jaxes"]
     publish(
         f"networks_{'shared' if shared else 'own'}_keys",

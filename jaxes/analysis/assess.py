@@ -52,11 +52,12 @@ def assess(
         x0: A point to compare with. `Estimate.gain` is then positive where `x` is better.
         maximize: Which way is better. Defaults to what the result did, and else to False.
 
-    >>> import jax, jaxes
-    >>> fn = lambda x, key: x**2 + jax.random.normal(key)
-    >>> estimate = jaxes.assess(fn, 1.0, num_evals=400, x0=3.0)
-    >>> estimate.low < 1 < estimate.high, round(estimate.gain.mean, 3)
-    (True, 8.0)
+    Examples:
+        >>> import jax, jaxes
+        >>> fn = lambda x, key: x**2 + jax.random.normal(key)
+        >>> estimate = jaxes.assess(fn, 1.0, num_evals=400, x0=3.0)
+        >>> estimate.low < 1 < estimate.high, round(estimate.gain.mean, 3)
+        (True, 8.0)
     """
     answers = Answers.read(x, maximize, key, jit, per_run_args)
     check_count("num_evals", num_evals, 2, MOST_VALUES // len(answers.points))

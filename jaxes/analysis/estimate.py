@@ -13,9 +13,12 @@ class Estimate:
     """The expected value at a point. For a sweep, each field is an array over the runs.
 
     Attributes:
-        mean, stderr: Of the evaluations that did not fail; NaN if all did.
-        low, high: The 95% confidence interval of the mean.
-        num_evals, num_failed: The evaluations behind it, and how many were NaN or infinite.
+        mean: Of the evaluations that did not fail; NaN if all did.
+        stderr: The standard error of that mean.
+        low: The lower end of its 95% confidence interval.
+        high: The upper end.
+        num_evals: The evaluations behind it.
+        num_failed: How many of them were NaN or infinite.
         gain: If `x0` was given, how much better the point is than x0 under the same keys.
     """
 

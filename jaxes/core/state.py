@@ -21,8 +21,11 @@ class State:
     Attributes:
         x: The recommendation, a pytree like x0.
         sigma: The step size. With a covariance matrix, the root mean square over the coordinates.
-        best_x, best_value: The best evaluation so far. Under noise it is the luckiest one.
-        num_evals, num_failed, num_generations: Counts, as uint32.
+        best_x: The point of the best evaluation so far. Under noise it is the luckiest one.
+        best_value: Its value.
+        num_evals: The evaluations so far. This and the next two counts are uint32.
+        num_failed: How many of them were NaN or infinite.
+        num_generations: The generations that have ended.
         status: A `Status`, as int32.
         search: The strategy's own variables, on flat vectors.
     """
@@ -105,8 +108,10 @@ class Info:
     Attributes:
         value: The latest observed value: the parent's where the strategy evaluates it, else the
             mean over the offspring.
-        sigma, population_size: As they stand for the next round.
-        num_evals, num_failed: The evaluations of this round, and how many were not finite.
+        sigma: The step size of the next round.
+        population_size: The population of the next round.
+        num_evals: The evaluations of this round.
+        num_failed: How many of them were NaN or infinite.
         status: A `Status`, as int32.
         diagnostics: The strategy's own figures, by name.
     """

@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
+        """What happened, and what to do about it."""
         return _MESSAGES[self]
 
     @property

@@ -24,14 +24,15 @@ DEFAULT_CAPACITY = 1024
 class Strategy(Hooks[S]):
     """An evolution strategy: three pure functions that work under jit, vmap and scan.
 
-    >>> import jax, jax.numpy as jnp, jaxes
-    >>> es = jaxes.CMSA(population_size=12, num_parents=4)
-    >>> state = es.init(0, jnp.ones(3), sigma0=1.0)
-    >>> for _ in range(80):
-    ...     batch = es.ask(state)
-    ...     state, info = es.tell(state, batch, jnp.sum(batch.x**2, axis=1))
-    >>> bool(jnp.all(abs(state.x) < 1e-3)), int(state.num_evals)
-    (True, 960)
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxes
+        >>> es = jaxes.CMSA(population_size=12, num_parents=4)
+        >>> state = es.init(0, jnp.ones(3), sigma0=1.0)
+        >>> for _ in range(80):
+        ...     batch = es.ask(state)
+        ...     state, info = es.tell(state, batch, jnp.sum(batch.x**2, axis=1))
+        >>> bool(jnp.all(abs(state.x) < 1e-3)), int(state.num_evals)
+        (True, 960)
 
     A subclass supplies the underscored methods of `Hooks`.
     """

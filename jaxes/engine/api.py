@@ -96,10 +96,11 @@ def minimize(
         devices: A `Mesh` or a list of devices. Defaults to all of this process, and with
             `jit=False` to the CPU.
 
-    >>> import jax.numpy as jnp, jaxes
-    >>> result = minimize(lambda x: (x - 4) ** 2, 0.0, jaxes.OnePlusOne(), max_evals=200)
-    >>> round(float(result.x), 3)
-    4.0
+    Examples:
+        >>> import jax.numpy as jnp, jaxes
+        >>> result = minimize(lambda x: (x - 4) ** 2, 0.0, jaxes.OnePlusOne(), max_evals=200)
+        >>> round(float(result.x), 3)
+        4.0
     """
     helpers = Workers.read(jit, workers, eval_timeout)
     origin = Origin.read(

@@ -53,20 +53,21 @@ def as_optax(
     since the minibatch has changed. If `sigma0` changes, as under a schedule, the step size
     changes by the same factor. While it is 0, the updates are 0.
 
-    >>> import jax, jax.numpy as jnp, optax, jaxes
-    >>> optimizer = as_optax(jaxes.CMSA(), sigma0=0.5)
-    >>> @jax.jit
-    ... def step(params, state):
-    ...     updates, state = optimizer.update(
-    ...         None, state, params, value_fn=lambda w: abs(w - 2).sum()
-    ...     )
-    ...     return optax.apply_updates(params, updates), state
-    >>> params = jnp.zeros(2)
-    >>> state = optimizer.init(params)
-    >>> for _ in range(60):
-    ...     params, state = step(params, state)
-    >>> bool(jnp.allclose(params, 2, atol=1e-3))
-    True
+    Examples:
+        >>> import jax, jax.numpy as jnp, optax, jaxes
+        >>> optimizer = as_optax(jaxes.CMSA(), sigma0=0.5)
+        >>> @jax.jit
+        ... def step(params, state):
+        ...     updates, state = optimizer.update(
+        ...         None, state, params, value_fn=lambda w: abs(w - 2).sum()
+        ...     )
+        ...     return optax.apply_updates(params, updates), state
+        >>> params = jnp.zeros(2)
+        >>> state = optimizer.init(params)
+        >>> for _ in range(60):
+        ...     params, state = step(params, state)
+        >>> bool(jnp.allclose(params, 2, atol=1e-3))
+        True
     """
 
     def strategy_for(layout: Layout) -> Strategy:

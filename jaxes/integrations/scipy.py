@@ -39,10 +39,11 @@ def as_scipy_method(
     `x` is the strategy's recommendation, and `fun` one further evaluation there, which `nfev` and
     `maxfev` include. `success` means that the target or `tol` was reached.
 
-    >>> import jaxes, scipy.optimize
-    >>> method = as_scipy_method(jaxes.CMSA())
-    >>> scipy.optimize.minimize(lambda x: x @ x, [3, -2], method=method).success
-    True
+    Examples:
+        >>> import jaxes, scipy.optimize
+        >>> method = as_scipy_method(jaxes.CMSA())
+        >>> scipy.optimize.minimize(lambda x: x @ x, [3, -2], method=method).success
+        True
     """
 
     def method(

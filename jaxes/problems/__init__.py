@@ -1,14 +1,16 @@
 """Test functions and noise models.
 
 A problem is called as `problem(x, key)`, and knows its true regret, which `minimize` and `sweep`
-then record in the history.
+then record in the history. Each function that makes one takes the options `noise` (a noise model),
+`rotation` (an orthogonal matrix, or the seed of a random one) and `shift` (of the optimum).
 
->>> import jax, jax.numpy as jnp
->>> problem = ellipsoid(3, "linear", noise=AdditiveNoise(0.1))
->>> float(problem.regret(jnp.ones(3)))
-6.0
->>> bool(abs(problem(jnp.ones(3), jax.random.key(0)) - 6) < 0.5)
-True
+Examples:
+    >>> import jax, jax.numpy as jnp
+    >>> problem = ellipsoid(3, "linear", noise=AdditiveNoise(0.1))
+    >>> float(problem.regret(jnp.ones(3)))
+    6.0
+    >>> bool(abs(problem(jnp.ones(3), jax.random.key(0)) - 6) < 0.5)
+    True
 """
 
 from jaxes.problems.base import Problem

@@ -30,9 +30,10 @@ class Shape(abc.ABC):
 class Options(TypedDict, total=False):
     """What every problem accepts.
 
-    noise: A noise model, or None.
-    rotation: An orthogonal matrix, or the integer seed of a random one.
-    shift: A scalar or a vector that moves the optimum.
+    Attributes:
+        noise: A noise model, or None.
+        rotation: An orthogonal matrix, or the integer seed of a random one.
+        shift: A scalar or a vector that moves the optimum.
     """
 
     noise: Noise | None
@@ -68,6 +69,7 @@ class Problem:
 
     @property
     def optimum(self) -> Array:
+        """The point whose regret is 0."""
         y = jnp.asarray(self.shape.optimum(self.dimension))
         x = y if self.rotation is None else dot(y, jnp.asarray(self.rotation, y.dtype))
         return x if self.shift is None else x + jnp.asarray(self.shift, y.dtype)

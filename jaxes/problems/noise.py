@@ -140,10 +140,11 @@ class Noisy:
 def noisy(fn: Callable, noise: Noise) -> Noisy:
     """`fn(x, *args)` under `noise`, called as `objective(x, *args, key=key)`. Nest it for several.
 
-    >>> import jax
-    >>> objective = noisy(noisy(lambda x: x**2, ActuatorNoise(0.01)), AdditiveNoise(0.01))
-    >>> round(float(objective(3.0, key=jax.random.key(0))))
-    9
+    Examples:
+        >>> import jax
+        >>> objective = noisy(noisy(lambda x: x**2, ActuatorNoise(0.01)), AdditiveNoise(0.01))
+        >>> round(float(objective(3.0, key=jax.random.key(0))))
+        9
     """
     check_noise(noise)
     return Noisy(fn, noise)

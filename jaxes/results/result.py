@@ -26,9 +26,12 @@ class Result:
     Attributes:
         x: The strategy's recommendation, a pytree like x0.
         sigma: The final step size, as the root mean square over the coordinates.
-        num_evals, num_failed, num_generations: Counts. A failed evaluation was NaN or infinite.
+        num_evals: The evaluations that were made.
+        num_failed: How many of them were NaN or infinite.
+        num_generations: The generations that were completed.
         status: Why the run ended. `Status(code)` names an entry of an array.
-        best_x, best_value: The best evaluation seen. Under noise it is biased: the luckiest one.
+        best_x: The point of the best evaluation seen.
+        best_value: Its value. Under noise it is biased, being the luckiest: use `assess`.
         history: Arrays by name, along the grid `history["num_evals"]`.
         state: The final `State`; None if a sweep's states would not fit in memory.
         labels: For a sweep, each run's "seed", its values in the grid, and its scalar arguments.

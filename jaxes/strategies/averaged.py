@@ -23,10 +23,11 @@ class Averaged(Strategy[Any]):
     Every repeat counts in the budget, and failed ones are left out of the mean. On quadratics a
     larger population is the better use of evaluations; averaging helps against skewed noise.
 
-    >>> import jaxes
-    >>> es = Averaged(jaxes.CMSA(population_size=8), repeats=3)
-    >>> es.ask(es.init(0, [1.0, 2.0])).x.shape
-    (24, 2)
+    Examples:
+        >>> import jaxes
+        >>> es = Averaged(jaxes.CMSA(population_size=8), repeats=3)
+        >>> es.ask(es.init(0, [1.0, 2.0])).x.shape
+        (24, 2)
 
     Beyer and Sendhoff, on noise-induced multi-modality, Eq. 5.
     """

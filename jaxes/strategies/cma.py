@@ -43,10 +43,11 @@ class CMA(Strategy[CMAState]):
         population_size: λ. Defaults to 4 + ⌊3·ln N⌋.
         refactor_every: Generations between Cholesky factorisations. Defaults to 0.1/(c_1 + c_μ).
 
-    >>> import jax.numpy as jnp, jaxes
-    >>> result = jaxes.minimize(lambda x: jnp.sum(x**2), jnp.ones(5), CMA(), max_evals=1200)
-    >>> bool(result.best_value < 1e-8)
-    True
+    Examples:
+        >>> import jax.numpy as jnp, jaxes
+        >>> result = jaxes.minimize(lambda x: jnp.sum(x**2), jnp.ones(5), CMA(), max_evals=1200)
+        >>> bool(result.best_value < 1e-8)
+        True
 
     Hansen's tutorial (2016) with its default constants. Deviation: the Cholesky factor of C stands
     in for its symmetric root, also in the path of σ.

@@ -50,10 +50,11 @@ class CMSA(Strategy[CMSAState]):
         adapt_covariance: False keeps C = I, which is the σSA-ES.
         refactor_every: Generations between Cholesky factorisations. Defaults to τ_c/5.
 
-    >>> import jax.numpy as jnp, jaxes
-    >>> result = jaxes.minimize(lambda x: jnp.sum(x**2), jnp.ones(5), CMSA(), max_evals=3000)
-    >>> bool(result.best_value < 1e-8)
-    True
+    Examples:
+        >>> import jax.numpy as jnp, jaxes
+        >>> result = jaxes.minimize(lambda x: jnp.sum(x**2), jnp.ones(5), CMSA(), max_evals=3000)
+        >>> bool(result.best_value < 1e-8)
+        True
 
     Hellwig and Beyer (2020), Algorithm 1. Deviation: samples come from a factor of C that is up to
     τ_c/5 generations old; `refactor_every=1` gives the paper's algorithm.

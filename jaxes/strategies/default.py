@@ -7,7 +7,7 @@ from jaxes.core.strategy import Strategy
 from jaxes.strategies.diagonal_es import DiagonalES
 from jaxes.strategies.noisy_cma import NoisyCMA
 
-# Up to here a full covariance matrix repays its learning. docs/networks.md has the measurement.
+# Up to here a full covariance matrix repays its learning. docs/benchmarks.md has the figures.
 LARGEST_FULL_DIMENSION = 100
 
 

@@ -60,10 +60,11 @@ class DiagonalES(Strategy[DiagonalESState]):
         population_size: λ, an even number of at least 6. Its last pair repeats the first, to
             measure the noise. Defaults to 2 + 8·⌈1 + ¾·ln N⌉.
 
-    >>> import jax.numpy as jnp, jaxes
-    >>> fn = lambda x: jnp.sum(jnp.geomspace(1, 1e6, 20) * x**2)
-    >>> bool(jaxes.minimize(fn, jnp.ones(20), DiagonalES(), max_evals=20_000).best_value < 1e-8)
-    True
+    Examples:
+        >>> import jax.numpy as jnp, jaxes
+        >>> fn = lambda x: jnp.sum(jnp.geomspace(1, 1e6, 20) * x**2)
+        >>> bool(jaxes.minimize(fn, jnp.ones(20), DiagonalES(), max_evals=20_000).best_value < 1e-8)
+        True
 
     The mean follows the pairs' differences as in PGPE (Sehnke et al. 2010), and the scales follow
     their sums at the rate of SNES (Schaul et al. 2011). The path is that of CMA-ES.

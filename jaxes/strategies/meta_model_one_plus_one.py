@@ -17,13 +17,17 @@ class MetaModelOnePlusOne(Screened):
 
     Attributes:
         threshold: t. A prediction must reach the t-th best value in the archive; 1 is the parent.
-        length_scale, archive_size, kernel, max_model_evals: As in `SurrogateOnePlusOne`.
+        length_scale: As in `SurrogateOnePlusOne`.
+        archive_size: As in `SurrogateOnePlusOne`.
+        kernel: As in `SurrogateOnePlusOne`.
+        max_model_evals: As in `SurrogateOnePlusOne`.
 
-    >>> import jax.numpy as jnp, jaxes
-    >>> es = MetaModelOnePlusOne()
-    >>> result = jaxes.minimize(lambda x: jnp.sum(x**2), jnp.ones(4), es, max_evals=200)
-    >>> bool(result.best_value < 1e-8)
-    True
+    Examples:
+        >>> import jax.numpy as jnp, jaxes
+        >>> es = MetaModelOnePlusOne()
+        >>> result = jaxes.minimize(lambda x: jnp.sum(x**2), jnp.ones(4), es, max_evals=200)
+        >>> bool(result.best_value < 1e-8)
+        True
 
     Kayhani (2018), Algorithm 2, with the thesis's Gaussian process. Deviations: the loop is
     bounded, and a tie changes nothing.

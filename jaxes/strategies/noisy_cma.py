@@ -76,11 +76,12 @@ class NoisyCMA(Strategy[PairedState]):
         max_population_size: At its slowest it takes as long for a step as this many pairs would.
             Raise it for rugged landscapes in many dimensions.
 
-    >>> import jax.numpy as jnp, jaxes
-    >>> problem = jaxes.problems.sphere(5, noise=jaxes.problems.AdditiveNoise(1.0))
-    >>> result = jaxes.minimize(problem, jnp.ones(5), NoisyCMA(), max_evals=3000)
-    >>> bool(problem.regret(result.x) < 0.02)
-    True
+    Examples:
+        >>> import jax.numpy as jnp, jaxes
+        >>> problem = jaxes.problems.sphere(5, noise=jaxes.problems.AdditiveNoise(1.0))
+        >>> result = jaxes.minimize(problem, jnp.ones(5), NoisyCMA(), max_evals=3000)
+        >>> bool(problem.regret(result.x) < 0.02)
+        True
     """
 
     signal_to_noise: float = 2.0

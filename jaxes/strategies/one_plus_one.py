@@ -31,10 +31,11 @@ class OnePlusOne(Strategy[OnePlusOneState]):
         success_rate: The share of successes at which σ holds still.
         damping: D. Defaults to √(N + 1).
 
-    >>> import jax.numpy as jnp, jaxes
-    >>> result = jaxes.minimize(lambda x: jnp.sum(x**2), jnp.ones(5), OnePlusOne(), max_evals=600)
-    >>> bool(result.best_value < 1e-8)
-    True
+    Examples:
+        >>> import jax.numpy as jnp, jaxes
+        >>> result = jaxes.minimize(lambda x: x @ x, jnp.ones(5), OnePlusOne(), max_evals=600)
+        >>> bool(result.best_value < 1e-8)
+        True
 
     Kayhani (2018), Algorithm 1. Deviation: a tie changes nothing, where the thesis counts it as a
     success, so that the run does not drift on a plateau.

@@ -45,15 +45,18 @@ class PcCMSA(Strategy[PcCMSAState]):
         trend_test: "regression", or "mann-kendall", which is robust to outliers.
         thaw: Whether a trend restarts the adaptation of C.
         max_population_size: A cap on λ. A run that meets it goes on, and says so in its status.
-        tau, adapt_covariance, refactor_every: As in `CMSA`.
+        tau: As in `CMSA`.
+        adapt_covariance: As in `CMSA`.
+        refactor_every: As in `CMSA`.
         freeze_after: The generations after which C freezes at the latest, even with `thaw`. Under
             strong noise take about N²/2, which is three time constants of C at μ = 3.
 
-    >>> import jax.numpy as jnp, jaxes
-    >>> problem = jaxes.problems.sphere(5, noise=jaxes.problems.AdditiveNoise(1.0))
-    >>> result = jaxes.minimize(problem, jnp.ones(5), PcCMSA(), max_evals=200_000)
-    >>> bool(problem.regret(result.x) < 0.02)
-    True
+    Examples:
+        >>> import jax.numpy as jnp, jaxes
+        >>> problem = jaxes.problems.sphere(5, noise=jaxes.problems.AdditiveNoise(1.0))
+        >>> result = jaxes.minimize(problem, jnp.ones(5), PcCMSA(), max_evals=200_000)
+        >>> bool(problem.regret(result.x) < 0.02)
+        True
 
     Hellwig and Beyer (2016), Algorithm 1. Deviation: a centroid is evaluated in one batch with its
     own offspring, so the window ends one generation earlier than the paper's. `freeze_after` is no

@@ -42,10 +42,11 @@ class PcSigmaSA(Strategy[PcSigmaSAState]):
         tau: τ. Defaults to 1/√N.
         max_population_size: A cap on λ. A run that meets it goes on, and says so in its status.
 
-    >>> import jax.numpy as jnp, jaxes
-    >>> result = jaxes.minimize(lambda x: jnp.sum(x**2), jnp.ones(20), PcSigmaSA(), max_evals=5000)
-    >>> bool(result.best_value < 1e-3)
-    True
+    Examples:
+        >>> import jax.numpy as jnp, jaxes
+        >>> result = jaxes.minimize(lambda x: x @ x, jnp.ones(20), PcSigmaSA(), max_evals=5000)
+        >>> bool(result.best_value < 1e-3)
+        True
 
     Beyer and Sendhoff, "Towards a Steady-State Analysis of an Evolution Strategy on a Robust
     Optimization Problem with Noise-Induced Multi-Modality", Fig. 1, whose line 13 recombines y.

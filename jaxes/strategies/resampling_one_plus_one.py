@@ -36,10 +36,11 @@ class ResamplingOnePlusOne(Strategy[ResamplingState]):
         rate: p. Defaults to 1.01 and to 2.
         pool: Whether a surviving parent's estimates are pooled (Algorithm 5) or not (Algorithm 4).
 
-    >>> import jaxes
-    >>> es = ResamplingOnePlusOne(schedule="polynomial")
-    >>> jaxes.minimize(lambda x: x**2, 1.0, es, max_evals=30).num_evals  # 2·(1 + 4 + 9)
-    28
+    Examples:
+        >>> import jaxes
+        >>> es = ResamplingOnePlusOne(schedule="polynomial")
+        >>> jaxes.minimize(lambda x: x**2, 1.0, es, max_evals=30).num_evals  # 2·(1 + 4 + 9)
+        28
 
     Astete-Morales, Cauwet and Teytaud (2015). Deviation: an exact tie changes nothing.
     """

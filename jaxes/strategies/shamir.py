@@ -40,11 +40,12 @@ class Shamir(Strategy[ShamirState]):
     Where sigma0 differs between coordinates, both options refer to the space in which each
     coordinate is stretched to the largest sigma0.
 
-    >>> import jax.numpy as jnp, jaxes
-    >>> problem = jaxes.problems.sphere(2, shift=0.5)
-    >>> result = jaxes.minimize(problem, jnp.zeros(2), Shamir(), max_evals=2000)
-    >>> bool(jnp.allclose(result.x, 0.5, atol=0.1))
-    True
+    Examples:
+        >>> import jax.numpy as jnp, jaxes
+        >>> problem = jaxes.problems.sphere(2, shift=0.5)
+        >>> result = jaxes.minimize(problem, jnp.zeros(2), Shamir(), max_evals=2000)
+        >>> bool(jnp.allclose(result.x, 0.5, atol=0.1))
+        True
 
     Shamir (2013), Algorithm 1. Deviations: the ball is centred on x0, the mean of the last half is
     kept in blocks, a value that repeats the last one exactly is skipped, and a failed evaluation

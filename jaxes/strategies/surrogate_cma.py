@@ -45,11 +45,12 @@ class SurrogateCMA(Strategy[SurrogateCMAState]):
             320 and 2N + 2.
         batch_size: The points of a round, for `workers` or a lab to share. At most 256.
 
-    >>> import jax.numpy as jnp, jaxes
-    >>> fn = lambda x: jnp.sum(jnp.cumsum(x) ** 2)
-    >>> result = jaxes.minimize(fn, jnp.ones(4), SurrogateCMA(), max_evals=60)
-    >>> bool(result.best_value < 1e-8)
-    True
+    Examples:
+        >>> import jax.numpy as jnp, jaxes
+        >>> fn = lambda x: jnp.sum(jnp.cumsum(x) ** 2)
+        >>> result = jaxes.minimize(fn, jnp.ones(4), SurrogateCMA(), max_evals=60)
+        >>> bool(result.best_value < 1e-8)
+        True
     """
 
     archive_size: int | None = static(None)

@@ -14,18 +14,20 @@ class SurrogateOnePlusOne(Screened):
     It is isotropic, and its model interpolates, so ill-conditioning and noise both defeat it.
 
     Attributes:
-        c1, c2, c3: ln σ falls by c1/D when the model rejects a candidate, falls by c2/D on a false
-            positive, and rises by c3/D on a success. D = √(N + 1).
+        c1: ln σ falls by c1/D when the model rejects a candidate. D = √(N + 1).
+        c2: It falls by c2/D when the model passes one that then fails.
+        c3: It rises by c3/D on a success.
         length_scale: The kernel's, in units of σ√N. None fits it by maximum likelihood.
         archive_size: How many recent evaluations the model sees. Defaults to 4N.
         kernel: "squared-exponential", "matern-3/2" or "matern-5/2".
         max_model_evals: The candidate with this number is evaluated whatever the model says.
 
-    >>> import jax.numpy as jnp, jaxes
-    >>> es = SurrogateOnePlusOne()
-    >>> result = jaxes.minimize(lambda x: jnp.sum(x**2), jnp.ones(4), es, max_evals=120)
-    >>> bool(result.best_value < 1e-8)
-    True
+    Examples:
+        >>> import jax.numpy as jnp, jaxes
+        >>> es = SurrogateOnePlusOne()
+        >>> result = jaxes.minimize(lambda x: jnp.sum(x**2), jnp.ones(4), es, max_evals=120)
+        >>> bool(result.best_value < 1e-8)
+        True
 
     Kayhani (2018), Algorithm 5. Deviations: the loop is bounded, and a tie changes nothing.
     """

@@ -40,8 +40,9 @@ class UHCMA(Strategy[UHCMAState]):
         repeat_growth: α_r, the factor on the repeats under noise. None takes α_σ.
         sigma_growth: α_σ, the factor on σ under noise. Defaults to 1 + 2/(N + 10).
 
-    >>> UHCMA().theta, UHCMA.pycma().theta
-    (0.2, 0.5)
+    Examples:
+        >>> UHCMA().theta, UHCMA.pycma().theta
+        (0.2, 0.5)
 
     Hansen et al. (2009), as Astete-Morales, Cauwet and Teytaud (2015) give it in Algorithm 3, with
     its misprints mended: the mean is the weighted one, and re-evaluation precedes sorting.

@@ -56,9 +56,10 @@ class SteadyState(NamedTuple):
 def steady_state(a: ArrayLike, noise: ArrayLike, mu: ArrayLike, lam: ArrayLike) -> SteadyState:
     """The steady states of Eqs. 31, 32, 43, 53, 54, 55, 57 and 58.
 
-    >>> state = steady_state(np.arange(1, 31), 1.0, 333, 1000)
-    >>> print(state.sigma.round(4), state.sigma_simplified.round(4))
-    0.0223 0.0222
+    Examples:
+        >>> state = steady_state(np.arange(1, 31), 1.0, 333, 1000)
+        >>> print(state.sigma.round(4), state.sigma_simplified.round(4))
+        0.0223 0.0222
     """
     a, noise, mu = floats(a, noise, mu)
     trace, squares = a.sum(axis=-1), np.sum(a**2, axis=-1)

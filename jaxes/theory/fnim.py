@@ -111,8 +111,9 @@ def fnim_best_truncation(
 ) -> np.ndarray:
     """The ϑ that settles on the robust optimum: Eq. 60 with its root, and Eq. 61 by default.
 
-    >>> print(fnim_best_truncation().round(4))
-    0.6827
+    Examples:
+        >>> print(fnim_best_truncation().round(4))
+        0.6827
     """
     sigma, n, epsilon, u = floats(sigma, n, epsilon, u)
     return 2 * ndtr(np.sqrt(np.maximum(1 - (u**2 + n * sigma**2) / epsilon**2, 0))) - 1

@@ -16,8 +16,9 @@ def progress_coefficient(mu: ArrayLike, lam: ArrayLike, a: int = 1, b: int = 0) 
 
     The default is c_{μ/μ,λ}: the expected mean of the μ largest of λ standard normals.
 
-    >>> progress_coefficient([1, 3], [10, 9]).round(4)
-    array([1.5388, 0.9964])
+    Examples:
+        >>> progress_coefficient([1, 3], [10, 9]).round(4)
+        array([1.5388, 0.9964])
     """
     mu, lam = (value[..., None] for value in np.broadcast_arrays(*floats(mu, lam)))
     if not np.all((mu >= 1) & (mu < lam)):

@@ -19,8 +19,9 @@ def success_rate(sigma: ArrayLike) -> np.ndarray:
 def one_plus_one_gain(sigma: ArrayLike) -> np.ndarray:
     """The normalised fitness gain for each evaluation (Eq. 2.12).
 
-    >>> print(one_plus_one_gain(1.224).round(3), success_rate(1.224).round(2))
-    0.202 0.27
+    Examples:
+        >>> print(one_plus_one_gain(1.224).round(3), success_rate(1.224).round(2))
+        0.202 0.27
     """
     (sigma,) = floats(sigma)
     return sigma * stats.norm.pdf(sigma / 2) - sigma**2 / 2 * success_rate(sigma)

@@ -32,13 +32,14 @@ class Optimizer:
 
     The options are those of `minimize`. Without `max_evals` the run goes on until it converges.
 
-    >>> import numpy as np, jaxes
-    >>> optimizer = jaxes.Optimizer([3.0, -2.0], jaxes.CMSA(), max_evals=600)
-    >>> while not optimizer.done:
-    ...     points = optimizer.ask()
-    ...     optimizer.tell([np.sum((x - 1) ** 2) for x in points])
-    >>> optimizer.result.x.round(3)
-    array([1., 1.])
+    Examples:
+        >>> import numpy as np, jaxes
+        >>> optimizer = jaxes.Optimizer([3.0, -2.0], jaxes.CMSA(), max_evals=600)
+        >>> while not optimizer.done:
+        ...     points = optimizer.ask()
+        ...     optimizer.tell([np.sum((x - 1) ** 2) for x in points])
+        >>> optimizer.result.x.round(3)
+        array([1., 1.])
     """
 
     def __init__(
