@@ -18,7 +18,11 @@ STRATEGIES = {"DiagonalES": jaxes.DiagonalES(), "CMA": jaxes.CMA()}
 
 
 def first_policy(key: Array) -> dict[str, Array]:
-    return {"hidden": jax.random.normal(key, (3, 8)) / 2, "output": jnp.zeros(8)}
+    return {
+        "hidden": jax.random.normal(key, (3, 8)) / 2,
+        "bias": jnp.zeros(8),
+        "output": jnp.zeros(8),
+    }
 
 
 def cost(policy: dict[str, Array], key: Array) -> Array:
@@ -26,7 +30,8 @@ def cost(policy: dict[str, Array], key: Array) -> Array:
 
     def step(carry: tuple, _: None) -> tuple[tuple, Array]:
         observation, state = carry
-        torque = 2 * jnp.tanh(jnp.tanh(observation @ policy["hidden"]) @ policy["output"])
+        hidden = jnp.tanh(observation @ policy["hidden"] + policy["bias"])
+        torque = SETTINGS.max_torque * jnp.tanh(hidden @ policy["output"])
         observation, state, reward, *_ = ENV.step_env(key, state, torque, SETTINGS)
         return (observation, state), -reward
 

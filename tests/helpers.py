@@ -73,11 +73,7 @@ class Counted:
 
 def python(code, *arguments, **environment):
     """A new process that runs `code`, and compiles as the tests do."""
-    environment |= {
-        "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
-        "JAX_COMPILATION_CACHE_DIR": jax.config.jax_compilation_cache_dir,
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-    }
+    environment |= {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
     command = [sys.executable, "-c", code, *map(str, arguments)]
     return subprocess.Popen(command, cwd=Path(__file__).parents[1], env=os.environ | environment)
 

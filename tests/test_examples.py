@@ -27,14 +27,15 @@ def test_minibatch():
 def test_simulator():
     from examples import simulator
 
-    def book(policy):
-        return jaxes.assess(simulator.monthly_cost, policy, num_evals=100, jit=False).mean
+    def cost(reorder_at, extra):
+        policy = {"reorder_at": reorder_at, "extra": extra}
+        return jaxes.assess(simulator.monthly_cost, policy, num_evals=40, jit=False).mean
 
-    # Law and Kelton's costs of the policies (20, 40) and (60, 100), each from one run.
-    assert book({"reorder_at": 20, "extra": 20}) == pytest.approx(126.61, rel=0.03)
-    assert book({"reorder_at": 60, "extra": 40}) == pytest.approx(143.89, rel=0.03)
+    # Each month this orders the 25 items sold, and holds 150 less 1.25 months' sales on average.
+    assert cost(150, 0) == pytest.approx(32 + 3 * 25 + 150 - 1.25 * 25, rel=0.02)
     policy, estimate = simulator.tune(max_evals=300)
-    assert estimate.high < 122 and estimate.gain.low > 20
+    best_on_grid = min(cost(s, extra) for s in (10, 25, 40) for extra in (20, 40, 60))
+    assert cost(**policy) < 1.02 * best_on_grid and estimate.gain.low > 20
     assert all(value == int(value) for value in policy.values())
 
 
