@@ -1,4 +1,4 @@
-"""The README's figure: pcCMSA-ES on the noisy sphere, at the full 10⁸ evaluations."""
+"""pcCMSA-ES on the noisy sphere, at the full 10⁸ evaluations."""
 
 import jaxes
 from benchmarks.papers.ellipsoids import pc_runs, steady

@@ -51,7 +51,7 @@ def reproduce(report: Report) -> None:
             "< 0",
             bootstrap(fall, np.median),
             (-99, -3),
-            reproduced=name == "sphere",
+            reproduced=name != PRINTED,
         )
         sizes = np.arange(1, 50)
         least = sizes[theory.evolution_condition(0, noise, sizes, 3 * sizes)][0]
@@ -60,11 +60,11 @@ def reproduce(report: Report) -> None:
             f"{least} to 24",
             bootstrap(mu, np.median),
             (least, 48),
-            reproduced=name == "sphere",
+            reproduced=name != PRINTED,
         )
 
     for name in (PRINTED, IN_TIME):
         regret = pc_runs(name, LONG, normalised_noise=4.0, reduction=1.0).history["regret"]
         fall = np.log10(np.maximum(regret[:, -1], 1e-38) / regret[:, 0])
         text = f"Fig. 2, {name}: the same fall if μ is never reduced"
-        report.claim(text, "< 0", bootstrap(fall, np.median), (-99, -3), reproduced=False)
+        report.claim(text, "< 0", bootstrap(fall, np.median), (-99, -3), reproduced=name != PRINTED)

@@ -150,7 +150,7 @@ def population_control(report: Report) -> None:
                 1,
                 ratio,
                 (0.67, 1.5),
-                reproduced=name != PRINTED and number == 4,
+                reproduced=name != PRINTED,
             )
 
         # The long-term theory starts after the last reduction of the population.

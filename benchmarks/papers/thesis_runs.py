@@ -184,5 +184,4 @@ def assisted(report: Report) -> None:
         "2 to 3",
         bootstrap(lead, np.median),
         (2, 3),
-        reproduced=False,
     )
