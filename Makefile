@@ -11,11 +11,14 @@ PORTABLE = tests/core tests/engine/test_current_problem.py tests/engine/test_dev
 	tests/integrations/test_scipy.py tests/contract tests/test_documents.py \
 	-k "not (contract or test_documents or fused) or NoisyCMA or quick_start"
 
-.PHONY: demo test test-colab test-newest lint docs figures speed quality networks simopt surrogate-quality papers
+.PHONY: demo environments test test-colab test-newest lint docs figures
+.PHONY: speed quality networks simopt surrogate-quality papers
 
 demo: $(VENV)/.has-base
 	$(BIN)/jaxes sweep sphere --dim 30 --noise 1 --strategy PcCMSA --runs 32 --budget 1e6 \
 		--figure out/demo.png
+
+environments: $(VENV)/.has-ci $(VENV)-colab/.has-portable $(VENV)-newest/.has-portable
 
 test: $(VENV)/.has-test
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup $(TESTS)
@@ -74,6 +77,11 @@ $(VENV)-simopt/.has-simopt: pyproject.toml
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m pip install --quiet --no-compile --editable . simoptlib
 	@touch $@
+
+# One installation in place of three.
+$(VENV)/.has-ci: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[test,lint,docs]'
+	@touch $@ $(VENV)/.has-test $(VENV)/.has-lint $(VENV)/.has-docs
 
 $(VENV)/.has-base: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable .

@@ -73,8 +73,7 @@ class Counted:
 
 def python(code, *arguments, **environment):
     """A new process that runs `code`, and compiles as the tests do."""
-    environment |= {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
-    command = [sys.executable, "-c", code, *map(str, arguments)]
+    command = [sys.executable, "-c", f"import tests.compiling\n{code}", *map(str, arguments)]
     return subprocess.Popen(command, cwd=Path(__file__).parents[1], env=os.environ | environment)
 
 

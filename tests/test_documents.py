@@ -1,5 +1,6 @@
 """The notebooks, and every code block of the README and the docs."""
 
+import os
 import re
 import shlex
 import subprocess
@@ -47,8 +48,9 @@ def test_code_runs_and_links_resolve(page, tmp_path, monkeypatch):
 def test_notebook_runs(path, tmp_path, monkeypatch):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
     monkeypatch.setenv("JAXES_NOTEBOOK_SIZE", "small")
-    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+    monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
     notebook = nbformat.read(path, as_version=4)
+    notebook.cells.insert(0, nbformat.v4.new_code_cell("import tests.compiling"))
     nbclient.execute(notebook, cwd=tmp_path, timeout=300)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     assert any("image/png" in output.get("data", ()) for output in outputs)

@@ -6,10 +6,10 @@ import pytest
 
 import jaxes
 
-pytestmark = [pytest.mark.usefixtures("optimised"), pytest.mark.filterwarnings("ignore")]
+pytestmark = pytest.mark.filterwarnings("ignore")
 
 
-def test_policy():
+def test_policy(optimised):
     pytest.importorskip("gymnax")
     from examples import policy
 
@@ -17,7 +17,7 @@ def test_policy():
     assert after > before + 300
 
 
-def test_minibatch():
+def test_minibatch(optimised):
     pytest.importorskip("flax")
     from examples import minibatch
 
@@ -56,7 +56,7 @@ def test_game():
     assert estimate.low > 0.47 and estimate.gain.low > 0.2
 
 
-def test_seed_sweep(tmp_path, monkeypatch):
+def test_seed_sweep(optimised, tmp_path, monkeypatch):
     pytest.importorskip("gymnax")
     from examples import seed_sweep
 

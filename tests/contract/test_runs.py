@@ -11,6 +11,13 @@ from tests.helpers import Bowl, assert_same
 X0 = np.full(5, 2.0, np.float32)
 
 
+@pytest.fixture(autouse=True)
+def optimised_where_it_pays(es, request):
+    """A surrogate spends more time on fitting its models than on compiling."""
+    if isinstance(es, jaxes.SurrogateCMA):
+        request.getfixturevalue("optimised")
+
+
 def sweep(es, bowl, max_evals=4000, **options):
     return jaxes.sweep(bowl, X0, es, num_runs=4, max_evals=max_evals, **options)
 

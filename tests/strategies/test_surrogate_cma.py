@@ -1,5 +1,7 @@
 """SurrogateCMA where its model fits, and where it is useless."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -139,6 +141,7 @@ def noisy_bowl(x, key, noise, outliers, failures, common):
     return jnp.where(chance < outliers, 1e6, jnp.where(chance > 1 - failures, jnp.nan, value))
 
 
+@functools.cache
 def under_noise(es=ES, outliers=0, failures=0, common=0, max_evals=500, upper=9, **options):
     options |= {"args": tuple(np.float32([1, outliers, failures, common])), "bounds": (-9, upper)}
     return jaxes.sweep(noisy_bowl, -np.ones(N), es, num_runs=24, max_evals=max_evals, **options)
