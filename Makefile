@@ -36,7 +36,7 @@ lint: $(VENV)/.has-lint
 	$(BIN)/mypy
 
 docs: $(VENV)/.has-docs
-	$(BIN)/mkdocs build --strict --config-file docs/site/mkdocs.yml
+	$(BIN)/sphinx-build --quiet --fresh-env -W --keep-going -d out/doctrees docs out/site
 
 figures: $(VENV)/.has-base
 	$(BIN)/python -m benchmarks.figures

@@ -60,7 +60,7 @@ def compare(num_runs: int = 16, max_evals: int = 30_000) -> dict[str, jaxes.Resu
     jaxes.plot.compare(results, "held-out cost", ax=left)
     left.set(title="median and quartiles", yscale="linear", xlim=(100, None))
     jaxes.plot.ecdf(results, [300], "held-out cost", ax=right)
-    right.set(title="runs that have swung up", ylabel="share below a cost of 300", xlim=(100, None))
+    right.set(title="runs that have reached a cost of 300", ylabel="share", xlim=(100, None))
     plt.savefig("seed_sweep.png")
     return results
 

@@ -9,6 +9,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
+import jaxes
 from jaxes import cli
 
 ROOT = Path(__file__).parents[1]
@@ -54,3 +55,8 @@ def test_notebook_runs(path, tmp_path, monkeypatch):
     nbclient.execute(notebook, cwd=tmp_path, timeout=300)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     assert any("image/png" in output.get("data", ()) for output in outputs)
+
+
+def test_the_reference_has_every_public_name():
+    pages = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/reference/*.rst"))
+    assert set(jaxes.__all__) <= set(re.findall(r"^\.\. auto\w+:: jaxes\.(\w+)$", pages, re.M))

@@ -72,9 +72,9 @@ def minimize(
         log_scale: Likewise, which are searched as ln x. There a `sigma0` of 1 is a factor of e.
         constraints: A cheap function of x without noise. x is feasible where all that it returns
             is ≤ 0. `fn` is also called elsewhere, and may return NaN there.
-        maximize: Values, the target and the history keep their sign.
+        maximize: Seek the highest value. Values, the target and the history keep their sign.
         args: Further arguments of `fn`.
-        key: An int, or any JAX key.
+        key: The seed: an int, or any JAX key.
         share_keys: Common random numbers: points that the strategy compares get the same `key`.
         restarts: Spend the whole budget, over as many starts as it takes. New starts come from an
             `x0` that is a function, or else from the box.
@@ -98,7 +98,7 @@ def minimize(
 
     Examples:
         >>> import jax.numpy as jnp, jaxes
-        >>> result = minimize(lambda x: (x - 4) ** 2, 0.0, jaxes.OnePlusOne(), max_evals=200)
+        >>> result = jaxes.minimize(lambda x: (x - 4) ** 2, 0.0, jaxes.OnePlusOne(), max_evals=200)
         >>> round(float(result.x), 3)
         4.0
     """

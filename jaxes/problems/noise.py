@@ -89,7 +89,7 @@ class ActuatorNoise(Noise):
 class DistanceNoise(Noise):
     """Gaussian noise of constant normalised strength σ_ε*, which vanishes at the optimum.
 
-    On an ellipsoid its deviation is strength·2·Σa²y²/Σa, and on other functions strength·2·|f|/N.
+    On an ellipsoid its deviation is strength·2·Σa²y²/Σa, and on other functions strength·2·∣f∣/N.
     """
 
     strength: float = 1.0

@@ -25,7 +25,7 @@ class Averaged(Strategy[Any]):
 
     Examples:
         >>> import jaxes
-        >>> es = Averaged(jaxes.CMSA(population_size=8), repeats=3)
+        >>> es = jaxes.Averaged(jaxes.CMSA(population_size=8), repeats=3)
         >>> es.ask(es.init(0, [1.0, 2.0])).x.shape
         (24, 2)
 

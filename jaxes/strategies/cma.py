@@ -45,7 +45,7 @@ class CMA(Strategy[CMAState]):
 
     Examples:
         >>> import jax.numpy as jnp, jaxes
-        >>> result = jaxes.minimize(lambda x: jnp.sum(x**2), jnp.ones(5), CMA(), max_evals=1200)
+        >>> result = jaxes.minimize(lambda x: x @ x, jnp.ones(5), jaxes.CMA(), max_evals=1200)
         >>> bool(result.best_value < 1e-8)
         True
 

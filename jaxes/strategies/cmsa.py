@@ -52,7 +52,7 @@ class CMSA(Strategy[CMSAState]):
 
     Examples:
         >>> import jax.numpy as jnp, jaxes
-        >>> result = jaxes.minimize(lambda x: jnp.sum(x**2), jnp.ones(5), CMSA(), max_evals=3000)
+        >>> result = jaxes.minimize(lambda x: x @ x, jnp.ones(5), jaxes.CMSA(), max_evals=3000)
         >>> bool(result.best_value < 1e-8)
         True
 

@@ -63,7 +63,8 @@ class DiagonalES(Strategy[DiagonalESState]):
     Examples:
         >>> import jax.numpy as jnp, jaxes
         >>> fn = lambda x: jnp.sum(jnp.geomspace(1, 1e6, 20) * x**2)
-        >>> bool(jaxes.minimize(fn, jnp.ones(20), DiagonalES(), max_evals=20_000).best_value < 1e-8)
+        >>> result = jaxes.minimize(fn, jnp.ones(20), jaxes.DiagonalES(), max_evals=20_000)
+        >>> bool(result.best_value < 1e-8)
         True
 
     The mean follows the pairs' differences as in PGPE (Sehnke et al. 2010), and the scales follow

@@ -24,8 +24,8 @@ class MetaModelOnePlusOne(Screened):
 
     Examples:
         >>> import jax.numpy as jnp, jaxes
-        >>> es = MetaModelOnePlusOne()
-        >>> result = jaxes.minimize(lambda x: jnp.sum(x**2), jnp.ones(4), es, max_evals=200)
+        >>> es = jaxes.MetaModelOnePlusOne()
+        >>> result = jaxes.minimize(lambda x: x @ x, jnp.ones(4), es, max_evals=200)
         >>> bool(result.best_value < 1e-8)
         True
 

@@ -79,7 +79,7 @@ class NoisyCMA(Strategy[PairedState]):
     Examples:
         >>> import jax.numpy as jnp, jaxes
         >>> problem = jaxes.problems.sphere(5, noise=jaxes.problems.AdditiveNoise(1.0))
-        >>> result = jaxes.minimize(problem, jnp.ones(5), NoisyCMA(), max_evals=3000)
+        >>> result = jaxes.minimize(problem, jnp.ones(5), jaxes.NoisyCMA(), max_evals=3000)
         >>> bool(problem.regret(result.x) < 0.02)
         True
     """

@@ -33,7 +33,7 @@ class OnePlusOne(Strategy[OnePlusOneState]):
 
     Examples:
         >>> import jax.numpy as jnp, jaxes
-        >>> result = jaxes.minimize(lambda x: x @ x, jnp.ones(5), OnePlusOne(), max_evals=600)
+        >>> result = jaxes.minimize(lambda x: x @ x, jnp.ones(5), jaxes.OnePlusOne(), max_evals=600)
         >>> bool(result.best_value < 1e-8)
         True
 

@@ -54,7 +54,7 @@ class PcCMSA(Strategy[PcCMSAState]):
     Examples:
         >>> import jax.numpy as jnp, jaxes
         >>> problem = jaxes.problems.sphere(5, noise=jaxes.problems.AdditiveNoise(1.0))
-        >>> result = jaxes.minimize(problem, jnp.ones(5), PcCMSA(), max_evals=200_000)
+        >>> result = jaxes.minimize(problem, jnp.ones(5), jaxes.PcCMSA(), max_evals=200_000)
         >>> bool(problem.regret(result.x) < 0.02)
         True
 

@@ -44,7 +44,8 @@ class PcSigmaSA(Strategy[PcSigmaSAState]):
 
     Examples:
         >>> import jax.numpy as jnp, jaxes
-        >>> result = jaxes.minimize(lambda x: x @ x, jnp.ones(20), PcSigmaSA(), max_evals=5000)
+        >>> es = jaxes.PcSigmaSA()
+        >>> result = jaxes.minimize(lambda x: x @ x, jnp.ones(20), es, max_evals=5000)
         >>> bool(result.best_value < 1e-3)
         True
 

@@ -38,7 +38,7 @@ class ResamplingOnePlusOne(Strategy[ResamplingState]):
 
     Examples:
         >>> import jaxes
-        >>> es = ResamplingOnePlusOne(schedule="polynomial")
+        >>> es = jaxes.ResamplingOnePlusOne(schedule="polynomial")
         >>> jaxes.minimize(lambda x: x**2, 1.0, es, max_evals=30).num_evals  # 2·(1 + 4 + 9)
         28
 

@@ -43,7 +43,7 @@ class Shamir(Strategy[ShamirState]):
     Examples:
         >>> import jax.numpy as jnp, jaxes
         >>> problem = jaxes.problems.sphere(2, shift=0.5)
-        >>> result = jaxes.minimize(problem, jnp.zeros(2), Shamir(), max_evals=2000)
+        >>> result = jaxes.minimize(problem, jnp.zeros(2), jaxes.Shamir(), max_evals=2000)
         >>> bool(jnp.allclose(result.x, 0.5, atol=0.1))
         True
 

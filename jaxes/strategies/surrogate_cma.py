@@ -48,7 +48,7 @@ class SurrogateCMA(Strategy[SurrogateCMAState]):
     Examples:
         >>> import jax.numpy as jnp, jaxes
         >>> fn = lambda x: jnp.sum(jnp.cumsum(x) ** 2)
-        >>> result = jaxes.minimize(fn, jnp.ones(4), SurrogateCMA(), max_evals=60)
+        >>> result = jaxes.minimize(fn, jnp.ones(4), jaxes.SurrogateCMA(), max_evals=60)
         >>> bool(result.best_value < 1e-8)
         True
     """

@@ -24,8 +24,8 @@ class SurrogateOnePlusOne(Screened):
 
     Examples:
         >>> import jax.numpy as jnp, jaxes
-        >>> es = SurrogateOnePlusOne()
-        >>> result = jaxes.minimize(lambda x: jnp.sum(x**2), jnp.ones(4), es, max_evals=120)
+        >>> es = jaxes.SurrogateOnePlusOne()
+        >>> result = jaxes.minimize(lambda x: x @ x, jnp.ones(4), es, max_evals=120)
         >>> bool(result.best_value < 1e-8)
         True
 

@@ -41,7 +41,8 @@ class UHCMA(Strategy[UHCMAState]):
         sigma_growth: α_σ, the factor on σ under noise. Defaults to 1 + 2/(N + 10).
 
     Examples:
-        >>> UHCMA().theta, UHCMA.pycma().theta
+        >>> import jaxes
+        >>> jaxes.UHCMA().theta, jaxes.UHCMA.pycma().theta
         (0.2, 0.5)
 
     Hansen et al. (2009), as Astete-Morales, Cauwet and Teytaud (2015) give it in Algorithm 3, with

@@ -100,7 +100,7 @@ def fnim_steady_state(
     u: ArrayLike = 0.0,
     repeats: ArrayLike | None = None,
 ) -> np.ndarray:
-    """The |y_N| at which the run settles: Eq. 59, or Eq. 70 with `repeats`."""
+    """The ∣y_N∣ at which the run settles: Eq. 59, or Eq. 70 with `repeats`."""
     sigma, n, epsilon, b, u = floats(sigma, n, epsilon, b, u)
     reach = np.sqrt((epsilon * _quantile(truncation, repeats)) ** 2 + u**2 + n * sigma**2)
     return np.sqrt(np.maximum(reach - b, 0))
@@ -122,6 +122,6 @@ def fnim_best_truncation(
 def fnim_relative_error(
     truncation: ArrayLike, repeats: ArrayLike, *, epsilon: ArrayLike, b: ArrayLike = 1.0
 ) -> np.ndarray:
-    """(|y_N| − ŷ_N)/ŷ_N for large κ, as σ and u vanish (Eq. 75)."""
+    """(∣y_N∣ − ŷ_N)/ŷ_N for large κ, as σ and u vanish (Eq. 75)."""
     repeats, epsilon, b = floats(repeats, epsilon, b)
     return epsilon / (epsilon - b) * ndtri(truncation) / np.sqrt(8 * repeats)
