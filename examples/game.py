@@ -39,8 +39,15 @@ def wins(player: dict[str, Array], key: Array) -> Array:
 
 def tune(games: int = 300_000, key: int = 0) -> tuple[dict[str, Array], jaxes.Estimate]:
     timid = {"base": 8.0, "lead": 0.0, "endgame": 0.0}
-    # Take a sigma0 that changes the chance to win by a good deal: small steps drown in the noise.
-    result = jaxes.minimize(wins, timid, sigma0=8, max_evals=games, maximize=True, key=key)
+    result = jaxes.minimize(
+        wins,
+        timid,
+        sigma0=8,  # enough to change the chance to win by a good deal: small steps drown in noise
+        bounds=(-50, 50),  # or a parameter that matters little can wander far off
+        max_evals=games,
+        maximize=True,
+        key=key,
+    )
     return result.x, jaxes.assess(wins, result, x0=timid, num_evals=50_000)
 
 

@@ -1,6 +1,6 @@
 """Tune a plain Python simulator on several processes: `python examples/simulator.py`.
 
-A shop reviews its stock each month. Below `reorder_at` items it orders up to `reorder_at + extra`.
+A shop reviews its stock each month. Below `reorder_at` items it refills to `reorder_at + extra`.
 The model is the inventory system of Law and Kelton's Simulation Modeling and Analysis.
 """
 
@@ -58,5 +58,5 @@ def tune(max_evals: int = 2000) -> tuple[dict[str, float], jaxes.Estimate]:
 
 if __name__ == "__main__":
     policy, estimate = tune()
-    print("reorder below {reorder_at:.0f} items, up to {extra:.0f} more".format(**policy))
+    print(f"below {policy['reorder_at']:.0f} items, refill to {sum(policy.values()):.0f}")
     print("monthly cost:", estimate)

@@ -2,10 +2,12 @@
 
 import concurrent.futures
 import os
+import random
 import signal
 import threading
 import time
 import types
+from concurrent.futures import ThreadPoolExecutor
 
 import jax.numpy as jnp
 import numpy as np
@@ -115,3 +117,15 @@ def test_workers_compute_in_the_callers_precision(x64, count, threads):
 def test_eval_timeout_is_refused_where_it_cannot_work(options):
     with pytest.raises(ValueError, match=r"pass a count|jit=False"):
         jaxes.minimize(squares, X0, max_evals=50, eval_timeout=1, **{"jit": False} | options)
+
+
+@pytest.mark.parametrize("generator", [np.random.default_rng(0), random.Random(0)])
+def test_a_generator_that_workers_would_copy_gets_a_warning(generator):
+    def draw():
+        return generator.random()
+
+    with pytest.raises(UserWarning, match=r"same numbers.*`key`"):
+        jaxes.assess(lambda x: x + draw(), 0.0, num_evals=4, jit=False, workers=2)
+    with ThreadPoolExecutor(2) as threads:
+        shared = jaxes.assess(lambda x: x + draw(), 0.0, num_evals=4, jit=False, workers=threads)
+    assert shared.stderr > 0

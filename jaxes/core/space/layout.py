@@ -111,7 +111,8 @@ class Layout:
                 parts = self.treedef.flatten_up_to(tree)
             except ValueError as error:
                 raise ValueError(
-                    f"{name} must be a scalar or have the structure of x0, {self.treedef}."
+                    f"{name} must be a scalar or have the structure of x0, {self.treedef}. "
+                    "A dict must name every key."
                 ) from error
             skipped = dict(self.constants)
             parts = [part for i, part in enumerate(parts) if i not in skipped]

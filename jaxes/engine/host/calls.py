@@ -1,8 +1,12 @@
 """One call of a Python objective, in this process or in a worker."""
 
 import contextlib
+import os
+import random
+import warnings
 from typing import Any, NamedTuple
 
+import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -51,6 +55,28 @@ class Call:
             return self(task)
         except Exception as error:
             return error
+
+
+def warn_of_copied_generator(call: Call) -> None:
+    """For other processes, which get a new copy of the objective with each call."""
+    found = []
+
+    class Finder(cloudpickle.Pickler):
+        def reducer_override(self, part: Any) -> Any:
+            if isinstance(part, np.random.Generator | np.random.RandomState | random.Random):
+                found.append(part)
+            return super().reducer_override(part)
+
+    # The pool reports what cannot be pickled.
+    with open(os.devnull, "wb") as nowhere, contextlib.suppress(Exception):
+        Finder(nowhere).dump(call)
+    if found and call.function.position is None:
+        warnings.warn(
+            "The objective holds a generator of random numbers. Each call in a worker gets a copy, "
+            "and so draws the same numbers. Give the objective a parameter `key`, and use "
+            "np.random.default_rng(jax.random.key_data(key).tolist()).",
+            stacklevel=2,
+        )
 
 
 def _on_cpu(task: Task) -> Array:

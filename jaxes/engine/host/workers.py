@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from jaxes.core.checks import check_count, check_positive
-from jaxes.engine.host.calls import Call, Task
+from jaxes.engine.host.calls import Call, Task, warn_of_copied_generator
 from jaxes.engine.xla import num_cores
 
 _PATIENCE = 10  # times eval_timeout, for an executor whose workers all hang
@@ -159,6 +159,7 @@ class OwnPool(Pool):
 
     def __init__(self, call: Call, timeout: float, count: int) -> None:
         super().__init__(call, timeout, None)
+        warn_of_copied_generator(call)
         self.capacity, self.executors = count, list[Any]()
         for _ in range(count):
             self._start()
