@@ -104,6 +104,18 @@ def simulators() -> None:
     _shares_of_gain([row[0] for row in rows], dict(zip(header[3:5], shares, strict=True)))
 
 
+def noisy_formulas() -> None:
+    header, *rows = read("noise_development")
+    methods, least = ("NoisyCMA", "LRA-CMA-ES", "pycma UH", "TBPSA"), "regret, down to 1e-8"
+    rows = [row for row in rows if row[1] == rows[0][1]]
+    series = {name: [number(row[header.index(name)]) for row in rows] for name in methods}
+    (ax,) = panels(1, 6.5)
+    dots(
+        ax, [row[0] for row in rows], series, xscale="log", xlabel=least, title=f"d = {rows[0][1]}"
+    )
+    legend_above(ax)
+
+
 def expensive_noise() -> None:
     header, *rows = read("expensive_noise")
     problems = list(dict.fromkeys(row[2] for row in rows if row[2]))
@@ -135,6 +147,7 @@ if __name__ == "__main__":
         throughput,
         networks,
         simulators,
+        noisy_formulas,
         expensive_noise,
         surrogate_smooth,
     ):
