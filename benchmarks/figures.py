@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter, PercentFormatter
 from numpy.typing import ArrayLike
+from scipy.stats import gmean
 
 from benchmarks.tables import read
 
@@ -124,7 +125,7 @@ def expensive_noise() -> None:
         series = {}
         for method in ("SurrogateCMA", "PyBADS", "NoisyCMA"):
             regrets = [number(row[header.index(method)]) for row in rows if row[0] == n]
-            series[method] = np.exp(np.log(regrets).reshape(-1, len(problems)).mean(axis=0))
+            series[method] = gmean(np.reshape(regrets, (-1, len(problems))))
         dots(ax, problems, series, xscale="log", xlabel="regret", title=f"N = {n}")
     legend_above(axes[0])
 

@@ -15,6 +15,7 @@ from jaxes.core.precision import enable_x64
 from jaxes.results.result import on_host
 
 N = 30
+FULL_RATE = (-1.25, -0.85)  # the slopes that count as −1
 PRINTED, IN_TIME = "a_i = i²", "a_i = i², C frozen in time"
 SPECTRA = {
     "sphere": np.ones(N),

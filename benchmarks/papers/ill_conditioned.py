@@ -7,6 +7,7 @@ from scipy import stats
 
 import jaxes
 from benchmarks.papers.ellipsoids import (
+    FULL_RATE,
     IN_TIME,
     PRINTED,
     SPECTRA,
@@ -20,7 +21,6 @@ from benchmarks.papers.ellipsoids import (
 from benchmarks.papers.report import Report, bootstrap
 
 A, WINDOW = SPECTRA[PRINTED], STRATEGIES[PRINTED].window
-FULL_RATE = (-1.25, -0.85)  # the slopes that count as −1, as for the other ellipsoids
 
 
 def root_when_frozen(rng: np.random.Generator) -> np.ndarray:

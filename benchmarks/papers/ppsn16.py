@@ -3,11 +3,23 @@
 import numpy as np
 
 import jaxes
-from benchmarks.papers.ellipsoids import IN_TIME, PRINTED, late, pc_runs, steady, strong_noise
-from benchmarks.papers.report import Report, bootstrap
+from benchmarks.papers.ellipsoids import (
+    FULL_RATE,
+    IN_TIME,
+    PRINTED,
+    late,
+    pc_runs,
+    steady,
+    strong_noise,
+)
+from benchmarks.papers.report import Estimate, Report, bootstrap
 from jaxes import theory
 
-LONG = 3e6  # evaluations on a_i = i² under distance-dependent noise: about 20 windows
+
+def fall(runs: jaxes.Result) -> Estimate:
+    """log₁₀ of the last regret over the first."""
+    regret = runs.history["regret"]
+    return bootstrap(np.log10(np.maximum(regret[:, -1], 1e-38) / regret[:, 0]), np.median)
 
 
 def reproduce(report: Report) -> None:
@@ -22,7 +34,7 @@ def reproduce(report: Report) -> None:
             f"Fig. 1, {name}: slope of the last decade",
             -1,
             jaxes.plot.fit_slope(runs)[:3],
-            (-1.25, -0.85),
+            FULL_RATE,
             reproduced=name != PRINTED,
         )
         ratio = late(history, history["distance"] / wanted.distance)
@@ -34,22 +46,22 @@ def reproduce(report: Report) -> None:
             reproduced=name != PRINTED,
         )
 
+    long = report.scale(3e6, 1e7)
     for name, noise, budget, ax in zip(
         names,
         (10.0, 4.0, 4.0),
-        (1e5, LONG, LONG),
+        (1e5, long, long),
         report.figure("fig2", *names),
         strict=True,
     ):
         runs = pc_runs(name, budget, normalised_noise=noise)
         jaxes.plot.dynamics(runs, ax=ax).set(xscale="linear", ylabel="regret, σ, λ")
         ax.set_title(f"{name}, σ_ε* = {noise:g}")
-        regret, mu = runs.history["regret"], runs.history["num_parents"].max(axis=1)
-        fall = np.log10(np.maximum(regret[:, -1], 1e-38) / regret[:, 0])
+        mu = runs.history["num_parents"].max(axis=1)
         report.claim(
             f"Fig. 2, {name}: log₁₀ of the regret's fall",
             "< 0",
-            bootstrap(fall, np.median),
+            fall(runs),
             (-99, -3),
             reproduced=name != PRINTED,
         )
@@ -64,7 +76,6 @@ def reproduce(report: Report) -> None:
         )
 
     for name in (PRINTED, IN_TIME):
-        regret = pc_runs(name, LONG, normalised_noise=4.0, reduction=1.0).history["regret"]
-        fall = np.log10(np.maximum(regret[:, -1], 1e-38) / regret[:, 0])
+        runs = pc_runs(name, long, normalised_noise=4.0, reduction=1.0)
         text = f"Fig. 2, {name}: the same fall if μ is never reduced"
-        report.claim(text, "< 0", bootstrap(fall, np.median), (-99, -3), reproduced=name != PRINTED)
+        report.claim(text, "< 0", fall(runs), (-99, -3), reproduced=name != PRINTED)

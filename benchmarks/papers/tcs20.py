@@ -5,6 +5,7 @@ import numpy as np
 
 import jaxes
 from benchmarks.papers.ellipsoids import (
+    FULL_RATE,
     IN_TIME,
     PRINTED,
     SPECTRA,
@@ -184,7 +185,7 @@ def population_control(report: Report) -> None:
             f"Fig. 10, {name}: convergence rate",
             rate,
             jaxes.plot.fit_slope(runs)[:3],
-            (-1.25, -0.85),
+            FULL_RATE,
             reproduced=name != PRINTED,
         )
 

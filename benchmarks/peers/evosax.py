@@ -36,7 +36,7 @@ def _build(method: str, rate: Array, x0: Array) -> tuple[Any, Any]:
 
 
 @functools.cache
-def _trainer(method: str, name: str, stops: int = 1) -> Callable:
+def _trainer(method: str, name: str, stops: int) -> Callable:
     """Gives the mean after each of `stops` equal parts of the budget."""
     cost, generations = task(name).cost, task(name).budget // POPULATION
 

@@ -15,7 +15,7 @@ from jaxes.core.space.space import Space
 _TRYING = 0.3  # the share of samples that try a neighbour, over all integer coordinates
 _WIDEST = 1 / 3  # of the box, and so of a binary variable's one step; more would wrap around
 _AT_FLOOR = 1.5  # within this factor of their floor, the steps count as narrow
-_TRIES = 5  # of each neighbour, on average, before a run that no longer improves ends
+_TRIES = 5  # of each neighbour, on average, without a gain, after which a run ends
 
 
 def _floor(space: Space, mean: Array) -> Array:

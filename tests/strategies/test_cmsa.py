@@ -66,7 +66,13 @@ def test_a_stale_factor_still_accumulates_the_papers_covariance(x64):
 
 @pytest.mark.parametrize(
     ("thaw", "reduction", "freeze_after"),
-    [(False, 2**0.5, None), (False, 1.0, None), (True, 2**0.5, 5), (True, 2**0.5, 36)],
+    [
+        (False, 2**0.5, None),
+        (False, 1.0, None),
+        (True, 2**0.5, None),
+        (True, 2**0.5, 5),
+        (True, 2**0.5, 36),
+    ],
 )
 def test_pc_cmsa_equals_the_reference(x64, thaw, reduction, freeze_after):
     window, rng = 7, np.random.default_rng(0)

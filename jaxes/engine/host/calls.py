@@ -59,6 +59,8 @@ class Call:
 
 def warn_of_copied_generator(call: Call) -> None:
     """For other processes, which get a new copy of the objective with each call."""
+    if call.function.position is not None:  # it has a key to draw from
+        return
     found = []
 
     class Finder(cloudpickle.Pickler):
@@ -70,7 +72,7 @@ def warn_of_copied_generator(call: Call) -> None:
     # The pool reports what cannot be pickled.
     with open(os.devnull, "wb") as nowhere, contextlib.suppress(Exception):
         Finder(nowhere).dump(call)
-    if found and call.function.position is None:
+    if found:
         warnings.warn(
             "The objective holds a generator of random numbers. Each call in a worker gets a copy, "
             "and so draws the same numbers. Give the objective a parameter `key`, and use "
