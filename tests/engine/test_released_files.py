@@ -12,10 +12,23 @@ import pytest
 import jaxes
 from jaxes import Status
 from tests.fixtures import write_pickles_1
-from tests.fixtures import write_version_1 as released
+from tests.fixtures import write_version_1 as first
+from tests.fixtures import write_version_2 as second
 
-FOLDER = Path(released.__file__).with_name("version-1")
-STRATEGIES = sorted(path.stem for path in FOLDER.glob("[A-Z]*.npz"))
+# Other versions of JAX trace an objective to other equations, and a checkpoint says so.
+pytestmark = pytest.mark.filterwarnings("ignore:.* goes on unchecked")
+FOLDER = Path(first.__file__).parent
+needs_jax_of_pickles = pytest.mark.skipif(
+    jax.__version_info__ < (0, 10), reason="they name classes of JAX 0.10"
+)
+
+
+def stored_as(pattern):
+    """A strategy's files share a process with its other tests, which compile the same."""
+    paths = {str(path.relative_to(FOLDER)): path for path in sorted(FOLDER.glob(pattern))}
+    return [
+        pytest.param(p, id=id, marks=pytest.mark.xdist_group(p.stem)) for id, p in paths.items()
+    ]
 
 
 @pytest.fixture
@@ -24,12 +37,14 @@ def copy(tmp_path):
 
 
 def assert_history_is_kept(result, stored):
+    passed = np.sum(np.atleast_2d(stored.history["num_evals"])[0] <= np.min(stored.num_evals))
     for name, column in stored.history.items():
-        kept = column[..., :-2]  # the last entries describe the end of the smaller budget
+        # The last entries describe the end of the smaller budget.
+        kept = column[..., : min(passed, column.shape[-1] - 2)]
         np.testing.assert_array_equal(result.history[name][..., : kept.shape[-1]], kept, name)
 
 
-@pytest.mark.parametrize("path", sorted(FOLDER.rglob("*.npz")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", stored_as("version-*/**/*.npz"))
 def test_it_opens_whole(path):
     stored = jaxes.load(path)
     state = {
@@ -40,57 +55,114 @@ def test_it_opens_whole(path):
         for name in set(raw) - {"header"}:
             folder, _, rest = name.partition("/")
             found = state if folder == "state" else getattr(stored, folder)
+            if name in ("x", "best_x") and isinstance(found, dict):
+                found = jax.tree.leaves(found)
             np.testing.assert_array_equal(found[rest] if rest else found, raw[name], name)
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in STRATEGIES]
-)
-def test_a_result_of_each_strategy_goes_on(name):
-    path = FOLDER / f"{name}.npz"
+@pytest.mark.parametrize("path", stored_as("version-*/[A-Z]*.npz"))
+def test_a_result_of_each_strategy_goes_on(path):
     stored = jaxes.load(path)
-    result = jaxes.minimize(**released.call_of(name), max_evals=400, resume=path)
-    assert result.num_evals > 300 and f'"{name}' in result.recipe
+    result = jaxes.minimize(**first.call_of(path.stem), max_evals=400, resume=path)
+    assert result.num_evals > 300 and f'"{path.stem}' in result.recipe
     assert result.best_value <= stored.best_value and np.sum(result.x**2) < 1
     assert_history_is_kept(result, stored)
 
 
-def test_a_sweeps_folder_goes_on(copy):
-    stored, x0 = jaxes.load(copy / "sweep"), released.X0.astype(np.float32)
-    runs = jaxes.sweep(
-        released.traced_bowl, x0, max_evals=900, checkpoint=copy / "sweep", **released.SWEEP
-    )
-    assert len(list((copy / "sweep").iterdir())) == 2 and np.all(runs.num_evals > 800)
+def test_a_default_that_has_seen_no_noise_goes_on():
+    path, call = FOLDER / "version-2/noise-free.npz", {"args": (0.0,), "jit": False}
+    result = jaxes.minimize(first.python_bowl, first.X0, max_evals=800, resume=path, **call)
+    assert np.sum(result.x**2) < 1e-6
+    assert_history_is_kept(result, jaxes.load(path))
+
+
+@pytest.mark.parametrize(
+    ("name", "call"),
+    [
+        ("version-1/sweep", {"x0": first.X0.astype(np.float32), **first.SWEEP}),
+        ("version-2/sweep", second.SWEEP),
+    ],
+)
+def test_a_sweeps_folder_goes_on(copy, name, call):
+    stored = jaxes.load(copy / name)
+    runs = jaxes.sweep(first.traced_bowl, max_evals=900, checkpoint=copy / name, **call)
+    assert len(list((copy / name).iterdir())) == 2 and np.all(runs.num_evals > 800)
     np.testing.assert_allclose(runs.x, 0.5, atol=0.05)
     assert_history_is_kept(runs, stored)
-    np.testing.assert_array_equal(jaxes.load(copy / "sweep").x, runs.x)
+    np.testing.assert_equal(runs.labels, stored.labels)
+    np.testing.assert_array_equal(jaxes.load(copy / name).x, runs.x)
 
 
-def test_a_checkpoint_of_the_default_goes_on_with_its_own_strategy(copy):
-    stored = jaxes.load(copy / "wide.npz")
-    options = {"max_evals": 600, "checkpoint": copy / "wide.npz", **released.WIDE}
-    result = jaxes.minimize(released.traced_bowl, released.WIDE_X0, **options)
+def gone_on(copy, name):
+    """The checkpoint of one of version 2's calls, after four times its budget."""
+    (call, budget), path = second.CALLS[name], copy / f"version-2/{name}.npz"
+    stored, result = jaxes.load(path), jaxes.minimize(**call, max_evals=4 * budget, checkpoint=path)
+    assert result.num_evals > stored.num_evals and result.best_value <= stored.best_value
+    assert_history_is_kept(result, stored)
+    return stored, result
+
+
+@pytest.mark.parametrize("name", ["restarts", "noisy-restarts"])
+def test_restarts_go_on(copy, name):
+    stored, result = gone_on(copy, name)
+    assert result.num_restarts > stored.num_restarts > 0
+    np.testing.assert_allclose(result.x, 2, atol=0.1)
+
+
+def test_integers_log_scales_and_constraints_go_on(copy):
+    x = gone_on(copy, "space")[1].best_x
+    assert x["heads"] == 4 and x["layers"] % 1 == x["width"] % 1 == 0 >= second.size_limit(x)
+    assert second.design(x) < 1.05  # the least is 1, at 10 layers of width 10
+
+
+def test_a_checkpoint_of_the_default_in_many_dimensions_goes_on(copy):
+    stored, result = gone_on(copy, "wide")
+    assert np.sum(result.x**2) < np.sum(stored.x**2)
+
+
+def test_a_checkpoint_of_the_earlier_default_goes_on_with_its_own_strategy(copy):
+    stored = jaxes.load(copy / "version-1/wide.npz")
+    options = {"max_evals": 600, "checkpoint": copy / "version-1/wide.npz", **first.WIDE}
+    result = jaxes.minimize(first.traced_bowl, first.WIDE_X0, **options)
     assert '"NoisyCMA1"' in result.recipe and result.best_value < stored.best_value
     assert_history_is_kept(result, stored)
 
 
-def test_an_interrupted_round_pays_for_no_value_again(copy):
+@pytest.mark.parametrize(("version", "paid"), [(1, 104), (2, 109)])
+def test_an_interrupted_round_pays_for_no_value_again(copy, version, paid):
     def counted(x, key):
         calls.append(x)
-        return released.python_bowl(x, key=key)
+        return first.python_bowl(x, key=key)
 
-    calls, options = [], {"max_evals": 300, "jit": False, "checkpoint": copy / "interrupted.npz"}
-    result = jaxes.minimize(counted, released.X0, **options)
-    assert result.status is Status.BUDGET_SPENT and result.num_evals == 104 + len(calls)
+    calls, path = [], copy / f"version-{version}/interrupted.npz"
+    result = jaxes.minimize(counted, first.X0, max_evals=300, jit=False, checkpoint=path)
+    assert result.status is Status.BUDGET_SPENT and result.num_evals == paid + len(calls)
 
 
-@pytest.mark.skipif(jax.__version_info__ < (0, 10), reason="they name classes of JAX 0.10")
+def pickles(version):
+    folder = FOLDER / f"version-{version}"
+    return [pickle.loads((folder / f"{n}.pickle").read_bytes()) for n in ("result", "optimizer")]
+
+
+@needs_jax_of_pickles
+def test_pickles_with_half_a_round_told_ask_for_the_rest():
+    (result, optimizer), points = pickles(2), np.load(FOLDER / "version-2/open-round.npy")
+    resumed = jaxes.Optimizer(first.X0, max_evals=600, metrics={"sum": np.sum}, resume=result)
+    for run in (optimizer, resumed):
+        np.testing.assert_allclose(run.ask(), points[second.TOLD :])
+        run.tell(np.sum(run.ask() ** 2, axis=1))
+        assert run.result.num_evals == result.num_evals + len(points) - second.TOLD
+        while not run.done:
+            run.tell(np.sum(run.ask() ** 2, axis=1))
+        assert np.sum(run.result.x**2) < np.sum(result.x**2) and run.result.num_evals > 550
+        assert_history_is_kept(run.result, result)
+
+
+@needs_jax_of_pickles
 def test_pickles_open_and_go_on():
-    result, optimizer = (
-        pickle.loads((FOLDER / f"{name}.pickle").read_bytes()) for name in ("result", "optimizer")
-    )
+    result, optimizer = pickles(1)
     fresh = write_pickles_1.optimizer()
-    resumed = jaxes.Optimizer(released.X0, max_evals=240, metrics={"sum": np.sum}, resume=result)
+    resumed = jaxes.Optimizer(first.X0, max_evals=240, metrics={"sum": np.sum}, resume=result)
     values = np.sum(fresh.ask() ** 2, axis=1)
     for run in (fresh, optimizer, resumed):
         run.tell(values)
@@ -99,7 +171,7 @@ def test_pickles_open_and_go_on():
 
 
 def test_a_state_of_the_earlier_noisy_cma_is_stepped_by_its_own_algorithm():
-    state, es = jaxes.load(FOLDER / "wide.npz").state, jaxes.NoisyCMA()
+    state, es = jaxes.load(FOLDER / "version-1/wide.npz").state, jaxes.NoisyCMA()
     state = dataclasses.replace(state, status=np.int32(Status.RUNNING))
     batch = es.ask(state)
     told, _ = es.tell(state, batch, np.sum(batch.x**2, axis=1))
