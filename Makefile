@@ -2,6 +2,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# With this set, each process would spend seconds compiling JAX's source.
+unexport PYTHONDONTWRITEBYTECODE
+PYTEST = pytest -n auto --maxprocesses 4 --dist loadgroup
 
 # Colab's pins, and the part of the tests that runs on them and on the newest JAX.
 COLAB = jax==0.7.2 jaxlib==0.7.2 numpy==2.1.3
@@ -10,9 +13,13 @@ PORTABLE = tests/core tests/engine/test_current_problem.py tests/engine/test_dev
 	tests/engine/test_storage.py tests/engine/test_sweep.py tests/integrations/test_optax.py \
 	tests/integrations/test_scipy.py tests/contract tests/test_documents.py \
 	-k "not (contract or test_documents or fused) or NoisyCMA or quick_start"
+QUICK = tests/core
+# CI's part of the scoreboard. Other rounding acts as other seeds, which 5 standard errors allow for.
+GUARDED = --errors 5 --only "sphere, additive" "ellipsoid, Cauchy" "ellipsoid, 1%" count \
+	"reorder point" "breast cancer" "mixed bowl" spring
 
-.PHONY: demo environments test test-colab test-newest lint docs figures
-.PHONY: speed quality networks simopt surrogate-quality papers
+.PHONY: demo environments test test-quick test-colab test-newest lint docs figures
+.PHONY: score score-quick speed quality simopt surrogate-quality papers
 
 demo: $(VENV)/.has-base
 	$(BIN)/jaxes sweep sphere --dim 30 --noise 1 --strategy PcCMSA --runs 32 --budget 1e6 \
@@ -21,14 +28,17 @@ demo: $(VENV)/.has-base
 environments: $(VENV)/.has-ci $(VENV)-colab/.has-portable $(VENV)-newest/.has-portable
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup $(TESTS)
+	$(BIN)/$(PYTEST) $(TESTS)
+
+test-quick: $(VENV)/.has-test
+	$(BIN)/$(PYTEST) $(QUICK)
 
 test-colab: $(VENV)-colab/.has-portable
 	$(VENV)-colab/bin/python -m pip freeze | grep -xcF $(COLAB:%=-e %) | grep -qx 3
-	$(VENV)-colab/bin/pytest -n auto --maxprocesses 4 --dist loadgroup $(PORTABLE)
+	$(VENV)-colab/bin/$(PYTEST) $(PORTABLE)
 
 test-newest: $(VENV)-newest/.has-portable
-	$(VENV)-newest/bin/pytest -n auto --maxprocesses 4 --dist loadgroup $(PORTABLE)
+	$(VENV)-newest/bin/$(PYTEST) $(PORTABLE)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -41,14 +51,17 @@ docs: $(VENV)/.has-docs
 figures: $(VENV)/.has-base
 	$(BIN)/python -m benchmarks.figures
 
+score: $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks.scoreboard $(ARGS)
+
+score-quick: $(VENV)/.has-test
+	$(BIN)/python -m benchmarks.scoreboard $(GUARDED)
+
 speed: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
 quality: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.quality.noise $(ARGS)
-
-networks: $(VENV)/.has-bench
-	$(BIN)/python -m benchmarks.quality.networks $(ARGS)
 
 simopt: $(VENV)-simopt/.has-simopt
 	$(VENV)-simopt/bin/python -m benchmarks.quality.simulators $(ARGS)

@@ -24,11 +24,9 @@ def number(cell: str) -> float:
     return float(found[0].replace(",", "")) if found else np.nan
 
 
-def panels(count: int, height: float, **options: bool) -> Sequence[Axes]:
-    size = 9 if count > 1 else 7.5, height
-    return plt.subplots(1, count, figsize=size, layout="constrained", squeeze=False, **options)[1][
-        0
-    ]
+def panels(count: int, height: float, **options: object) -> Sequence[Axes]:
+    options |= {"figsize": (9 if count > 1 else 7.5, height), "layout": "constrained"}
+    return plt.subplots(1, count, squeeze=False, **options)[1][0]
 
 
 def dots(
@@ -46,31 +44,33 @@ def dots(
     ax.grid(alpha=0.25)
 
 
-def legend_above(ax: Axes, title: str | None = None) -> None:
+def legend_above(ax: Axes, title: str | None = None, **options: object) -> None:
     handles, names = ax.get_legend_handles_labels()
-    options = {"loc": "outside upper center", "ncols": len(names), "frameon": False}
+    options |= {"loc": "outside upper center", "ncols": len(names), "frameon": False}
     ax.figure.legend(handles, names, title=title, **options)
 
 
-def learning_curves() -> None:
-    _, *rows = read("learning_curves")
-    tasks = {
-        "Pendulum": ("A win: swinging a pendulum up", "episodes", "cost on fresh episodes"),
-        "digits, small": ("A loss: classifying digits", "minibatches", "loss on all the data"),
-    }
-    for ax, (task, (title, unit, score)) in zip(panels(2, 2.9), tasks.items(), strict=True):
-        methods = dict.fromkeys(row[1] for row in rows if row[0] == task)
-        for method, (colour, _) in zip(methods, STYLES, strict=False):
-            spent, low, median, high = np.float64(
-                [r[2:] for r in rows if r[:2] == [task, method]]
-            ).T
-            label = "jaxes, the default" if method == "jaxes" else f"evosax, its best: {method}"
-            ax.plot(spent, median, color=colour, label=label)
-            ax.fill_between(spent, low, high, color=colour, alpha=0.2, linewidth=0)
-        ax.set(title=title, xlabel=unit, ylabel=score, ylim=(0, None), xlim=(0, spent[-1]))
-        ax.locator_params(axis="x", nbins=4)
-        ax.xaxis.set_major_formatter("{x:,.0f}")
-        ax.legend(frameon=False)
+def scoreboard() -> None:
+    header, *rows = read("scoreboard_development_problems")
+    rows += read("scoreboard_held-out_problems")[1:]
+    first, groups = header.index("jaxes"), {}
+    for row in rows:
+        groups.setdefault(row[1], []).append(np.float64(row[first:]))
+    ratios = {family: gmean(own) for family, own in groups.items()}
+    families = sorted(ratios, key=lambda family: ratios[family][0])
+    ours, *peers = np.transpose([ratios[family] for family in families])
+    (ax,), places = panels(1, 5.4), np.arange(len(families))
+    for name, own, marker in zip(header[first + 1 :], peers, "s^vDP*", strict=True):
+        ax.plot(np.minimum(own, 100), places, marker, color="0.2", mfc="none", label=name)
+    colours = np.where(ours < 1, STYLES[0][0], STYLES[1][0])
+    ax.barh(places, ours - 1, 0.6, 1, color=colours, alpha=0.55)
+    label = "distance from the best known score, over that of each problem's best peer"
+    dots(ax, families, {}, xscale="log", xlabel=label, xlim=(0.25, 150))
+    ax.set_xticks([0.3, 1, 3, 10, 30, 100], ["0.3", "1", "3", "10", "30", "≥ 100"])
+    ax.set_title("◀ jaxes is better", loc="left", color=STYLES[0][0], weight="bold")
+    ax.set_title("jaxes is worse ▶", loc="right", color=STYLES[1][0], weight="bold")
+    ax.axvline(1, color="black", linewidth=0.8)
+    legend_above(ax, "Bars: jaxes's default. Marks: its peers", handletextpad=0, columnspacing=0.5)
 
 
 def throughput() -> None:
@@ -84,36 +84,14 @@ def throughput() -> None:
     legend_above(ax, "(runs, N, λ)")
 
 
-def _shares_of_gain(labels: Sequence[str], series: Mapping[str, ArrayLike]) -> None:
-    (ax,) = panels(1, 1.2 + 0.27 * len(labels))
-    dots(ax, labels, series, xlabel="gain over x0, as a share of the best peer's")
-    ax.xaxis.set_major_formatter(PercentFormatter())
-    ax.axvline(100, color="black", linewidth=0.8)
-    legend_above(ax)
-
-
-def networks() -> None:
-    tables = {f"{kind} keys": read(f"networks_{kind}_keys")[1:] for kind in ("shared", "own")}
-    series = {name: [number(row[6]) for row in rows] for name, rows in tables.items()}
-    _shares_of_gain([f"{row[0]} (N = {row[1]})" for row in tables["own keys"]], series)
-
-
 def simulators() -> None:
     header, *rows = read("simulators")
     start, peer, *ours = np.transpose([[number(cell) for cell in row[1:5]] for row in rows])
-    shares = 100 * (start - ours) / (start - peer)
-    _shares_of_gain([row[0] for row in rows], dict(zip(header[3:5], shares, strict=True)))
-
-
-def noisy_formulas() -> None:
-    header, *rows = read("noise_development")
-    methods, least = ("NoisyCMA", "LRA-CMA-ES", "pycma UH", "TBPSA"), "regret, down to 1e-8"
-    rows = [row for row in rows if row[1] == rows[0][1]]
-    series = {name: [number(row[header.index(name)]) for row in rows] for name in methods}
-    (ax,) = panels(1, 6.5)
-    dots(
-        ax, [row[0] for row in rows], series, xscale="log", xlabel=least, title=f"d = {rows[0][1]}"
-    )
+    shares = dict(zip(header[3:5], 100 * (start - ours) / (start - peer), strict=True))
+    (ax,) = panels(1, 1.2 + 0.27 * len(rows))
+    dots(ax, [row[0] for row in rows], shares, xlabel="gain over x0, as a share of the best peer's")
+    ax.xaxis.set_major_formatter(PercentFormatter())
+    ax.axvline(100, color="black", linewidth=0.8)
     legend_above(ax)
 
 
@@ -143,15 +121,7 @@ def surrogate_smooth() -> None:
 
 if __name__ == "__main__":
     plt.switch_backend("Agg")
-    for draw in (
-        learning_curves,
-        throughput,
-        networks,
-        simulators,
-        noisy_formulas,
-        expensive_noise,
-        surrogate_smooth,
-    ):
+    for draw in (scoreboard, throughput, simulators, expensive_noise, surrogate_smooth):
         draw()
         plt.savefig(FOLDER / f"{draw.__name__}.png", dpi=110)
         print(FOLDER / f"{draw.__name__}.png")

@@ -8,14 +8,20 @@ from typing import Any
 FOLDER = Path(__file__).with_name("results")
 
 
-def publish(name: str, header: Sequence[Any], rows: Iterable[Sequence[Any]]) -> None:
-    rows = list(rows)
+def show(header: Sequence[Any], rows: Iterable[Sequence[Any]]) -> None:
     for row in (header, ["---"] * len(header), *rows):
         print("| " + " | ".join(map(str, row)) + " |")
     print(flush=True)
-    FOLDER.mkdir(exist_ok=True)
+
+
+def publish(name: str, header: Sequence[Any], rows: Sequence[Sequence[Any]]) -> None:
+    show(header, rows)
+    save(name, [header, *rows])
+
+
+def save(name: str, table: Iterable[Sequence[Any]]) -> None:
     with (FOLDER / f"{name}.csv").open("w", encoding="utf-8", newline="") as file:
-        csv.writer(file, lineterminator="\n").writerows([header, *rows])
+        csv.writer(file, lineterminator="\n").writerows(table)
 
 
 def read(name: str) -> list[list[str]]:

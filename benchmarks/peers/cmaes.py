@@ -11,19 +11,25 @@ from benchmarks.problems.ellipsoid import numpy_ellipsoid
 from benchmarks.speed.timing import Runner, sequential_generations
 
 
-def noisy_lra(fn: Callable, x0: np.ndarray, sigma0: float, budget: int, seed: int) -> np.ndarray:
+def lra(fn: Callable, x0: np.ndarray, sigma0: Any, stops: list[int], seed: int) -> list:
+    """Its mean at each stop. It searches in units of sigma0, which may differ by coordinate."""
     from cmaes import CMA
 
-    es = CMA(x0.copy(), sigma0, seed=seed, lr_adapt=True)
-    mean = x0
-    with contextlib.suppress(np.linalg.LinAlgError):  # if its C breaks down, its last mean counts
-        for _ in range(-(-budget // es.population_size)):
-            x = [es.ask() for _ in range(es.population_size)]
-            es.tell(list(zip(x, fn(np.array(x)), strict=True)))
-            mean = es.mean.copy() if np.isfinite(es.mean).all() else mean
-            if np.ptp(x, axis=0).max() < 1e-12:
-                break
-    return mean
+    es, means, x = CMA(np.zeros(len(x0)), 1.0, seed=seed, lr_adapt=True), [], x0
+    for stop in stops:
+        with contextlib.suppress(np.linalg.LinAlgError, AssertionError):  # its last mean counts
+            while es.generation * es.population_size < stop:
+                steps = np.array([es.ask() for _ in range(es.population_size)])
+                if not np.ptp(steps, axis=0).max() >= 1e-12:
+                    break
+                es.tell(list(zip(steps, fn(x0 + sigma0 * steps), strict=True)))
+                x = x0 + sigma0 * es.mean if np.isfinite(es.mean).all() else x
+        means.append([x])
+    return means
+
+
+def noisy_lra(fn: Callable, x0: np.ndarray, sigma0: float, budget: int, seed: int) -> np.ndarray:
+    return lra(fn, x0, sigma0, [budget], seed)[0][0]
 
 
 def restarted_lra(fn: Callable, d: int, budget: int, seed: int) -> list[np.ndarray]:
@@ -50,12 +56,10 @@ def with_margin(fn: Callable, problem: Any, seed: int, restarts: bool) -> list[n
 
     lower, upper, d = problem.lower_bounds, problem.upper_bounds, problem.dimension
     steps = 1.0 * (np.arange(d) < problem.number_of_integer_variables)
-    rng, left, size, x0 = (
-        np.random.default_rng(seed),
-        coco.SPACES_BUDGET * d,
-        None,
-        problem.initial_solution,
-    )
+    rng = np.random.default_rng(seed)
+    left = coco.SPACES_BUDGET * d
+    size = None
+    x0 = problem.initial_solution
     best = np.inf, x0
     while left > 0:
         shape = {"cov": np.diag((upper - lower) ** 2), "population_size": size}

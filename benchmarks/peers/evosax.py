@@ -1,4 +1,4 @@
-"""evosax, under jit, vmap and scan. On networks it has λ = 64, and the step size of jaxes."""
+"""evosax, under jit, vmap and scan."""
 
 import functools
 from collections.abc import Callable
@@ -6,69 +6,52 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
 from benchmarks.problems.ellipsoid import noisy_ellipsoid
-from benchmarks.problems.networks import SIGMA0, task
+from benchmarks.problems.networks import SIGMA0
+from benchmarks.problems.task import Task
 from benchmarks.speed.timing import Runner
 
-POPULATION = 64
-# Adam's learning rates for Open_ES. For PGPE, factors on the ClipUp step that its authors advise.
-RATES = {"Open_ES": (0.003, 0.01, 0.03), "PGPE": (0.15, 0.5, 1.5), "SNES": (1,), "Sep_CMA_ES": (1,)}
-_CLIPUP_SPEED = 1 / 15  # the advised speed limit, as a share of the length of a perturbation
-
-
-def _build(method: str, rate: Array, x0: Array) -> tuple[Any, Any]:
-    from evosax import algorithms
-    from evosax.core.optimizer import clipup
-
-    options: dict[str, Any] = {}
-    if method == "Open_ES":
-        options = {"optimizer": optax.adam(rate), "std_schedule": optax.constant_schedule(SIGMA0)}
-    elif method == "PGPE":
-        speed = rate * _CLIPUP_SPEED * SIGMA0 * len(x0) ** 0.5
-        options = {"optimizer": clipup(speed / 2, speed)}
-    es = getattr(algorithms, method)(population_size=POPULATION, solution=x0, **options)
-    with jax.ensure_compile_time_eval():
-        params = es.default_params
-    return es, params if method == "Open_ES" else params.replace(std_init=jnp.float32(SIGMA0))
+UNTUNED = ("CMA_ES", "SNES", "Open_ES", "CMAAnchoredLES")
+_POPULATION = 32
+_ADAM_RATE = 0.2  # of Open_ES, in units of sigma0: its own default hardly moves
 
 
 @functools.cache
-def _trainer(method: str, name: str, stops: int) -> Callable:
-    """Gives the mean after each of `stops` equal parts of the budget."""
-    cost, generations = task(name).cost, task(name).budget // POPULATION
+def _search(method: str, cost: Callable, n: int, stops: tuple[int, ...]) -> Callable:
+    """It searches in units of sigma0 from x0, so that its own step size of 1 suits."""
+    from evosax import algorithms
 
-    def train(rate: Array, shared: Array, x0: Array, key: Array) -> Array:
-        es, params = _build(method, rate, x0)
+    options = {"optimizer": optax.adam(_ADAM_RATE)} if method == "Open_ES" else {}
+    es = getattr(algorithms, method)(_POPULATION, jnp.zeros(n), **options)
+    params = es.default_params if options else es.default_params.replace(std_init=jnp.float32(1))
+    lasts = (np.array(stops) - 1) // _POPULATION
 
-        def generation(state: Any, key: Array) -> tuple[Any, None]:
-            ask_key, noise_key, tell_key = jax.random.split(key, 3)
-            x, state = es.ask(ask_key, state, params)
-            # As evosax's own problems share keys: one for the whole generation.
-            keys = jax.random.split(noise_key, POPULATION)[jnp.arange(POPULATION) * ~shared]
-            return es.tell(tell_key, x, jax.vmap(cost)(x, keys), state, params)[0], None
+    def run(key: Array, x0: Array, sigma0: Array, shared: Array) -> Array:
+        def generation(state: Any, key: Array) -> tuple:
+            ask_key, tell_key, key = jax.random.split(key, 3)
+            steps, new = es.ask(ask_key, state, params)
+            keys = jax.random.split(key, _POPULATION)[jnp.arange(_POPULATION) * ~shared]
+            values = jax.vmap(cost)(x0 + sigma0 * steps, keys)
+            new, _ = es.tell(tell_key, steps, jnp.nan_to_num(values, nan=jnp.inf), new, params)
+            sound = jnp.isfinite(new.mean).all()  # if it breaks down, its last mean counts
+            state = jax.tree.map(functools.partial(jnp.where, sound), new, state)
+            return state, x0 + sigma0 * state.mean
 
-        def part(state: Any, keys: Array) -> tuple[Any, Array]:
-            state = jax.lax.scan(generation, state, keys)[0]
-            return state, es.get_mean(state)
+        keys = jax.random.split(key, lasts[-1] + 2)
+        return jax.lax.scan(generation, es.init(keys[0], 0 * x0, params), keys[1:])[1][lasts, None]
 
-        keys = jax.random.split(key, generations + 1)
-        parts = keys[1 : 1 + generations // stops * stops].reshape(stops, -1)
-        return jax.lax.scan(part, es.init(keys[0], x0, params), parts)[1]
-
-    return jax.jit(train)
-
-
-def scores(method: str, rate: float, shared: bool, name: str, seed: int, stops: int) -> list[float]:
-    train, own = _trainer(method, name, stops), task(name)
-    means = train(float(rate), shared, own.x0(seed), jax.random.key(seed))
-    return [float(own.score(x)) for x in means]
+    return jax.jit(jax.vmap(run, (0, None, None, None)))
 
 
-def score(method: str, rate: float, shared: bool, name: str, seed: int) -> float:
-    return scores(method, rate, shared, name, seed, 1)[0]
+def answers(
+    method: str, task: Task, sigma0: Any, shared: bool, stops: list[int], seed: int, runs: int
+) -> Array:
+    keys, x0 = jax.random.split(jax.random.key(seed), runs), jnp.float32(task.x0)
+    return _search(method, task.cost, len(x0), tuple(stops))(keys, x0, sigma0, shared)
 
 
 def _in_parallel(

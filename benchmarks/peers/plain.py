@@ -1,7 +1,5 @@
 """Algorithms in plain NumPy, as a user might write them."""
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy import stats
 from scipy.linalg import cho_factor, cho_solve
@@ -10,24 +8,7 @@ from scipy.spatial.distance import cdist
 from benchmarks.problems.ellipsoid import numpy_ellipsoid
 from benchmarks.speed.timing import SEQUENTIAL_EVALS, Runner
 
-_CALIBRATION = 25  # SPSA's pairs of evaluations that set its gain
 _BLOCK = 64  # candidates that are screened at a time
-
-
-def noisy_spsa(fn: Callable, x0: np.ndarray, sigma0: float, budget: int, seed: int) -> np.ndarray:
-    """With Spall's exponents. It perturbs by sigma0, and scales its first steps to sigma0/10."""
-    rng, x, steps = np.random.default_rng(seed), x0.copy(), budget // 2 - _CALIBRATION
-
-    def slope(width: float) -> np.ndarray:
-        signs = rng.choice([-1.0, 1.0], len(x))
-        plus, minus = fn(np.array([x + width * signs, x - width * signs]))
-        return (plus - minus) / (2 * width) * signs
-
-    usual = np.mean([abs(slope(sigma0)[0]) for _ in range(_CALIBRATION)]) or 1 / sigma0
-    for k in range(1, steps + 1):
-        gain = sigma0 / 10 / usual * ((1 + steps / 10) / (k + steps / 10)) ** 0.602
-        x = x - gain * slope(sigma0 / k**0.101)
-    return x
 
 
 def timed_pc_cmsa(n: int, size: int) -> Runner:
@@ -42,26 +23,16 @@ def timed_pc_cmsa(n: int, size: int) -> Runner:
             sigmas = sigma * np.exp(rng.standard_normal(3 * mu) / np.sqrt(2 * n))
             s = rng.standard_normal((3 * mu, n)) @ root.T
             best = np.argpartition(fn(y + sigmas[:, None] * s), mu)[:mu]
-            y, sigma, count = (
-                y + sigmas[best] @ s[best] / mu,
-                sigmas[best].mean(),
-                count + 3 * mu + 1,
-            )
+            y, sigma = y + sigmas[best] @ s[best] / mu, sigmas[best].mean()
+            count += 3 * mu + 1
             if adapt:
                 c += (s[best].T @ s[best] / mu - c) / (1 + n * (n + 1) / (2 * mu))
             centroids.append(fn(y))
             if len(centroids) > 5 * n:
-                trend = (
-                    stats.linregress(
-                        np.arange(len(centroids)), centroids, alternative="less"
-                    ).pvalue
-                    < 0.05
-                )
-                mu, adapt, centroids = (
-                    max(size // 3, int(mu / 2**0.5)) if trend else 2 * mu,
-                    adapt and trend,
-                    [],
-                )
+                fit = stats.linregress(np.arange(len(centroids)), centroids, alternative="less")
+                trend = fit.pvalue < 0.05
+                mu = max(size // 3, int(mu / 2**0.5)) if trend else 2 * mu
+                adapt, centroids = adapt and trend, []
         return count
 
     return run
@@ -93,9 +64,6 @@ def surrogate_run(n: int, target: float, rng: np.random.Generator) -> int:
                     break
         new = y @ y
         points[count % (4 * n)], values[count % (4 * n)], count = y, new, count + 1
-        x, value, sigma = (
-            (y, new, sigma * np.exp(up / damping))
-            if new < value
-            else (x, value, sigma * np.exp(-down / damping))
-        )
+        sigma *= np.exp((up if new < value else -down) / damping)
+        x, value = (y, new) if new < value else (x, value)
     return count

@@ -33,6 +33,39 @@ def noisy(fn: Callable, x0: np.ndarray, sigma0: float, budget: int, seed: int) -
     return es.result.xfavorite
 
 
+def in_space(
+    fn: Callable, x0: np.ndarray, sigma0: Any, stops: list[int], seed: int, **space: Any
+) -> list:
+    """Its mean and its best feasible point at each stop. `space` holds options of jaxes."""
+    import cma
+
+    options = {"verbose": -9} if space.get("restarts") else _NO_EARLY_STOP | {"maxiter": np.inf}
+    options["CMA_stds"] = sigma0 * np.ones(len(x0))
+    options["bounds"] = list(space.get("bounds", (None, None)))
+    whole = np.broadcast_to(space.get("integrality", False), len(x0))
+    options["integer_variables"] = np.flatnonzero(whole).tolist()
+    es = cma.CMAEvolutionStrategy(x0, 1.0, options | {"seed": seed + 1})
+    g, spent, best, answers = space.get("constraints", lambda x: 0), 0, (np.inf, x0), []
+    penalised = cma.ConstrainedFitnessAL(
+        lambda x: values.pop(0), lambda x: np.ravel(g(x)).tolist(), logging=0, archives=False
+    )
+    for stop in stops:
+        while spent < stop and (space.get("restarts") or not es.stop()):
+            if es.stop():  # IPOP
+                es = cma.CMAEvolutionStrategy(x0, 1.0, options | {"popsize": 2 * es.popsize})
+            points = es.ask()
+            values, spent = fn(np.array(points)).tolist(), spent + len(points)
+            feasible = [(v, x) for v, x in zip(values, points, strict=True) if np.max(g(x)) <= 0]
+            best = min([best, *feasible], key=lambda pair: pair[0])
+            if "constraints" in space:
+                es.tell(points, [penalised(x) for x in points])
+                penalised.update(es)
+            else:
+                es.tell(points, values)
+        answers.append([np.where(whole, np.round(x), x) for x in (es.result.xfavorite, best[1])])
+    return answers
+
+
 def noisy_uh(fn: Callable, x0: np.ndarray, sigma0: float, budget: int, seed: int) -> np.ndarray:
     """It resamples only when its noise handler may make more than one evaluation."""
     import cma
@@ -68,11 +101,9 @@ def _options(problem: Any, seed: int) -> dict[str, Any]:
 def integers(fn: Callable, problem: Any, seed: int, restarts: bool) -> list[np.ndarray]:
     import cma
 
-    lower, upper, count = (
-        problem.lower_bounds,
-        problem.upper_bounds,
-        problem.number_of_integer_variables,
-    )
+    lower = problem.lower_bounds
+    upper = problem.upper_bounds
+    count = problem.number_of_integer_variables
     rng, starts = np.random.default_rng(seed), [problem.initial_solution]
     options = {"bounds": [lower, upper], "CMA_stds": upper - lower}
     best, es = cma.fmin2(
@@ -111,10 +142,8 @@ def timed(n: int, size: int) -> Runner:
     import cma
 
     def run() -> int:
-        es, fn = (
-            cma.CMAEvolutionStrategy(np.ones(n), 1.0, {"popsize": size, "verbose": -9}),
-            numpy_ellipsoid(n),
-        )
+        es = cma.CMAEvolutionStrategy(np.ones(n), 1.0, {"popsize": size, "verbose": -9})
+        fn = numpy_ellipsoid(n)
         for _ in range(sequential_generations(size) // 2):
             x = es.ask()
             es.tell(x, fn(np.array(x)).tolist())

@@ -23,8 +23,6 @@ def problem(name: str, n: int, seed: int) -> tuple[Callable, Callable]:
     (rotation, shift), rng = formulas.placement(n), np.random.default_rng(seed)
 
     def regret(x: np.ndarray) -> float:
-        y = (x - shift) @ rotation
-        mild = name == "mild ellipsoid"
-        return np.geomspace(1, 100, n) @ y**2 if mild else formulas.SHAPES[name](np, y)
+        return formulas.SHAPES[name](np, (x - shift) @ rotation)
 
     return lambda x: regret(x) + rng.normal(), regret

@@ -1,8 +1,7 @@
 """Networks to train without gradients: policies on gymnax, and classifiers on minibatches."""
 
-import functools
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,112 +10,73 @@ import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from benchmarks.problems.task import Task
+
 SIGMA0 = 0.1
 _MINIBATCH = 32
-_FRESH_EPISODES = 256
 
 
-class Task(NamedTuple):
-    """All of them take a flat vector, and lower is better."""
+def _network(inputs: int, hidden: int, outputs: int) -> tuple[Array, Callable]:
+    """Flat weights by LeCun's initialisation, which is Flax's default, and their function."""
+    rng, shapes = np.random.default_rng(0), ((inputs, hidden), (hidden, outputs))
+    x0, unravel = ravel_pytree([(rng.normal(0, a**-0.5, (a, b)), np.zeros(b)) for a, b in shapes])
 
-    x0: Callable[[int], Array]  # by seed
-    cost: Callable[[Array, Array], Array]  # of one episode or minibatch, which the key draws
-    score: Callable[[Array], Array]  # over fresh episodes, or over the whole data set
-    budget: int
+    def apply(x: Array, features: Array) -> Array:
+        (w, b), (v, c) = unravel(x)
+        return jnp.tanh(features @ w + b) @ v + c
 
-
-def _layers(key: Array, shapes: list[tuple[int, int]]) -> list:
-    """LeCun's initialisation, which is Flax's default."""
-    return [
-        (jax.random.normal(k, shape) / shape[0] ** 0.5, jnp.zeros(shape[1]))
-        for k, shape in zip(jax.random.split(key, len(shapes)), shapes, strict=True)
-    ]
+    return x0, apply
 
 
-def _flat(shapes: list[tuple[int, int]]) -> tuple[Callable, Callable]:
-    def x0(seed: int) -> Array:
-        return ravel_pytree(_layers(jax.random.key(seed), shapes))[0]
-
-    return x0, ravel_pytree(_layers(jax.random.key(0), shapes))[1]
-
-
-def _mlp(layers: list, x: Array) -> Array:
-    (w, b), (v, c) = layers
-    return jnp.tanh(x @ w + b) @ v + c
-
-
-def _recurrent(layers: list, images: Array) -> Array:
-    """An Elman network that reads an image row by row."""
-    (w, b), (v, c) = layers
-
-    def read(hidden: Array, row: Array) -> tuple[Array, None]:
-        return jnp.tanh(jnp.concatenate([row, hidden], axis=1) @ w + b), None
-
-    rows = images.reshape(-1, 8, 8).swapaxes(0, 1)
-    return jax.lax.scan(read, jnp.zeros((len(images), len(b))), rows)[0] @ v + c
-
-
-def _control(name: str, hidden: int, steps: int, budget: int) -> Task:
+def policy(name: str, hidden: int, steps: int, sigma0: float, budget: int) -> Task:
+    """An evaluation is one episode from a random start."""
     import gymnax
 
     env, params = gymnax.make(name)
-    space = env.action_space(params)
-    discrete = hasattr(space, "n")
-    inputs = int(np.prod(env.observation_space(params).shape))
-    x0, unravel = _flat([(inputs, hidden), (hidden, space.n if discrete else space.shape[0])])
+    space, inputs = env.action_space(params), int(np.prod(env.observation_space(params).shape))
+    x0, network = _network(inputs, hidden, space.shape[0] if space.shape else space.n)
 
     def cost(x: Array, key: Array) -> Array:
-        layers, (start, chance) = unravel(x), jax.random.split(key)
+        start, chance = jax.random.split(key)
 
         def step(carry: tuple, _: None) -> tuple[tuple, Array]:
             observation, state, over = carry
-            out = _mlp(layers, observation.ravel())
-            action = jnp.argmax(out) if discrete else space.high * jnp.tanh(out)
+            out = network(x, observation.ravel())
+            action = space.high * jnp.tanh(out) if space.shape else jnp.argmax(out)
             observation, state, reward, done, *_ = env.step_env(chance, state, action, params)
             return (observation, state, over | done), jnp.where(over, 0, reward)
 
         first = *env.reset(start, params), jnp.array(False)
         return -jax.lax.scan(step, first, length=steps)[1].sum()
 
-    keys = jax.random.split(jax.random.key(2**31 - 1), _FRESH_EPISODES)
-    return Task(x0, cost, jax.jit(lambda x: jax.vmap(cost, (None, 0))(x, keys).mean()), budget)
+    return Task(cost, x0, sigma0, budget, scenarios=256)
 
 
-def classifier(data: str, shapes: list, budget: int, network: Callable = _mlp) -> Task:
+def blank_pendulum() -> Task:
+    """30 weights that all start at 0: the output has no bias."""
+    task = policy("Pendulum-v1", 6, 200, 1.0, 20_000)
+    return dataclasses.replace(
+        task, cost=lambda x, key: task.cost(jnp.append(x, 0), key), x0=np.zeros(30)
+    )
+
+
+def classifier(data: str, hidden: int, budget: int, errors: bool = False) -> Task:
+    """On a data set of scikit-learn. The cost is the cross-entropy, or the share of `errors`."""
     from sklearn import datasets
 
     features, labels = getattr(datasets, f"load_{data}")(return_X_y=True)
     scale = features / 16 if data == "digits" else (features - features.mean(0)) / features.std(0)
-    features, labels, (x0, unravel) = jnp.float32(scale), jnp.int32(labels), _flat(shapes)
+    x0, network = _network(features.shape[1], hidden, labels.max() + 1)
+    features, labels = jnp.float32(scale), jnp.int32(labels)
 
-    def loss(x: Array, rows: Array | slice) -> Array:
-        logits = network(unravel(x), features[rows])
+    def loss(x: Array, rows: Array | slice = slice(None)) -> Array:
+        logits = network(x, features[rows])
+        if errors:
+            return jnp.mean(jnp.argmax(logits, axis=1) != labels[rows])
         return optax.softmax_cross_entropy_with_integer_labels(logits, labels[rows]).mean()
 
     def cost(x: Array, key: Array) -> Array:
         return loss(x, jax.random.randint(key, (_MINIBATCH,), 0, len(labels)))
 
-    return Task(x0, cost, jax.jit(lambda x: loss(x, slice(None))), budget)
-
-
-DEVELOPMENT = {
-    "Pendulum": lambda: _control("Pendulum-v1", 32, 200, 40_000),
-    "Catch": lambda: _control("Catch-bsuite", 16, 9, 40_000),
-    "digits": lambda: classifier("digits", [(64, 32), (32, 10)], 40_000),
-    "digits, recurrent": lambda: classifier("digits", [(24, 16), (16, 10)], 40_000, _recurrent),
-    "Acrobot": lambda: _control("Acrobot-v1", 10, 200, 10_000),
-    "Reacher": lambda: _control("Reacher-misc", 32, 100, 40_000),
-}
-HELD_OUT = {
-    "Swimmer": lambda: _control("Swimmer-misc", 24, 100, 20_000),
-    "PointRobot": lambda: _control("PointRobot-misc", 16, 50, 20_000),
-    "wine": lambda: classifier("wine", [(13, 16), (16, 3)], 5000),
-    "digits, small": lambda: classifier("digits", [(64, 8), (8, 10)], 20_000),
-    "breast cancer": lambda: classifier("breast_cancer", [(30, 32), (32, 2)], 20_000),
-    "digits, wide": lambda: classifier("digits", [(64, 266), (266, 10)], 10_000),
-}
-
-
-@functools.cache
-def task(name: str) -> Task:
-    return (DEVELOPMENT | HELD_OUT)[name]()
+    floor = 1 / len(labels) if errors else None
+    return Task(cost, x0, SIGMA0, budget, loss, least=0.0, floor=floor)

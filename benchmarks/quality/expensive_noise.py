@@ -13,7 +13,7 @@ from scipy.stats import gmean
 import jaxes
 from benchmarks.ledger import measure_all
 from benchmarks.peers import optuna, pybads
-from benchmarks.problems import coco, formulas
+from benchmarks.problems import coco
 from benchmarks.problems.expensive_noise import BOX, DEVELOPMENT, HELD_OUT, problem
 from benchmarks.tables import publish
 
@@ -25,7 +25,7 @@ OURS = {
 
 
 def ours(kind: Callable, fn: Callable, n: int, budget: int, seed: int) -> np.ndarray:
-    options = {"sigma0": formulas.SIGMA0, "bounds": (-BOX, BOX), "key": seed, "progress": False}
+    options = {"sigma0": coco.SIGMA0, "bounds": (-BOX, BOX), "key": seed, "progress": False}
     return jaxes.minimize(fn, np.zeros(n), kind(), max_evals=budget, jit=False, **options).x
 
 
@@ -55,23 +55,18 @@ def main() -> None:
     cells = list(itertools.product(options.dims, options.budgets, DEVELOPMENT + HELD_OUT))
     cases = [(m, p, n, b, s) for n, b, p in cells for m in seeds for s in range(seeds[m])]
     known = measure_all("expensive_noise", measure, cases, 2, lambda case: case[0] in OURS)
-    medians = {
-        m: np.array(
-            [np.median([known[m, p, n, b, s] for s in range(count)], 0) for n, b, p in cells]
-        )
-        for m, count in seeds.items()
+    found = {
+        m: [[known[m, p, n, b, s] for s in range(seeds[m])] for n, b, p in cells] for m in seeds
     }
+    medians = {m: np.median(found[m], axis=1) for m in seeds}
     rows = [[*cell, *(f"{medians[m][i, 0]:.2g}" for m in seeds)] for i, cell in enumerate(cells)]
     rows.append(["geometric mean", "", "", *(f"{gmean(medians[m][:, 0]):.2g}" for m in seeds)])
-    rows.append(
-        ["ms an evaluation", "", "", *(f"{1e3 * gmean(medians[m][:, 1]):.2g}" for m in seeds)]
-    )
+    row = ["ms an evaluation", "", "", *(f"{1e3 * gmean(medians[m][:, 1]):.2g}" for m in seeds)]
+    rows.append(row)
     publish("expensive_noise", ["N", "budget over N", "problem", *seeds], rows)
     rivals = np.min([medians[m][:, 0] for m in ("PyBADS", "NoisyCMA") if m in seeds], axis=0)
-    gains, seen = (
-        rivals / medians["SurrogateCMA"][:, 0],
-        np.isin([c[2] for c in cells], DEVELOPMENT),
-    )
+    gains = rivals / medians["SurrogateCMA"][:, 0]
+    seen = np.isin([c[2] for c in cells], DEVELOPMENT)
     print(f"best rival over SurrogateCMA: {gmean(gains):.2g}, with {np.sum(gains < 1)} losses")
     print(f"development {gmean(gains[seen]):.2g}, held out {gmean(gains[~seen]):.2g}")
 

@@ -7,7 +7,7 @@ from jaxes.core.strategy import Strategy
 from jaxes.strategies.diagonal_es import DiagonalES
 from jaxes.strategies.noisy_cma import NoisyCMA
 
-# Up to here a full covariance matrix repays its learning. docs/benchmarks.md has the figures.
+# Beyond this a full covariance matrix, which costs N², leads only in a middle range of budgets.
 LARGEST_FULL_DIMENSION = 100
 
 

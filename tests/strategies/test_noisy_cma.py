@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxes
-from benchmarks.quality.noise import development_sweep
+from benchmarks.problems.formulas import SHAPES, placement
 from jaxes.core import rounds
 from jaxes.models.average import Average
 from jaxes.models.ceiling import Ceiling
@@ -138,18 +138,41 @@ def test_streaming_in_blocks_equals_ask_and_tell(x64):
     np.testing.assert_allclose(streamed.x, told.x, rtol=1e-12)
 
 
-def test_regret_on_the_development_problems(optimised):
+FORMS = ("sphere", "ellipsoid", "Rosenbrock")
+# The strengths of additive Gaussian, multiplicative Gaussian and additive Cauchy noise.
+NOISES = {"strong": (1, 0, 0), "multiplicative": (0, 0.7, 0), "Cauchy": (0, 0, 0.3)}
+
+
+def regret_of(x, form, strengths):
+    rotation, shift = placement(len(x))
+    y = jnp.matmul(x - shift, rotation, precision="highest")
+    return jnp.stack([SHAPES[name](jnp, y) for name in FORMS])[form]
+
+
+def noisy_formula(x, form, strengths, key):
+    value, normal = regret_of(x, form, strengths), jax.random.normal(key)
+    cauchy = jnp.tan(np.pi / 2 * jax.lax.erf(normal / 2**0.5))
+    return value + (strengths[0] + strengths[1] * value) * normal + strengths[2] * cauchy
+
+
+def test_regret_on_rotated_formulas(optimised):
     """The bounds lie below what LRA-CMA-ES reaches."""
     bounds = {
-        "sphere, strong": 1e-3,
-        "ellipsoid, strong": 1e-3,
-        "ellipsoid, Cauchy": 1e-3,
-        "sphere, multiplicative": 1e-8,
-        "Rosenbrock, strong": 0.5,
-        "Rosenbrock, multiplicative": 0.5,
+        ("sphere", "strong"): 1e-3,
+        ("ellipsoid", "strong"): 1e-3,
+        ("ellipsoid", "Cauchy"): 1e-3,
+        ("sphere", "multiplicative"): 1e-8,
+        ("Rosenbrock", "strong"): 0.5,
+        ("Rosenbrock", "multiplicative"): 0.5,
     }
-    swept = development_sweep(list(bounds), 5, 7)
-    for name, bound in bounds.items():
-        assert np.median(swept[name].history["regret"][:, -1]) <= bound, name
-    for name in ("sphere, strong", "ellipsoid, strong"):
-        assert jaxes.plot.fit_slope(swept[name], span=(1e3, 5e4)).value < -0.9
+    forms = np.repeat([FORMS.index(form) for form, _ in bounds], 7)
+    strengths = np.repeat(np.float32([NOISES[noise] for _, noise in bounds]), 7, axis=0)
+    options = {"sigma0": 2.0, "max_evals": 50_000, "metrics": {"regret": regret_of}}
+    runs = jaxes.sweep(
+        noisy_formula, np.zeros(5), num_runs=len(forms), per_run_args=(forms, strengths), **options
+    )
+    for i, (name, bound) in enumerate(bounds.items()):
+        own = runs[7 * i : 7 * (i + 1)]
+        assert np.median(own.history["regret"][:, -1]) <= bound, name
+        if name in (("sphere", "strong"), ("ellipsoid", "strong")):
+            assert jaxes.plot.fit_slope(own, span=(1e3, 5e4)).value < -0.9

@@ -1,0 +1,1 @@
+"""One score for the quality of answers, and a verdict on a change: see docs/scoreboard.md."""

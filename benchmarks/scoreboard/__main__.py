@@ -1,0 +1,62 @@
+"""Scores a strategy beside the peers, and fails if a family is worse than its stored runs."""
+
+import argparse
+import sys
+
+from benchmarks import ledger, tables
+from benchmarks.scoreboard import runs
+from benchmarks.scoreboard.board import Board, Records
+from benchmarks.scoreboard.families import DEVELOPMENT, FAMILY_OF, HELD_OUT, task
+from benchmarks.scoreboard.statistics import CLEARLY, by_family
+
+STORE = "scoreboard_stored"
+SETS = {"development": DEVELOPMENT, "held-out": HELD_OUT}
+CHOICES = SETS | by_family(DEVELOPMENT) | {name: [name] for name in FAMILY_OF}
+
+
+def main() -> bool:
+    """Whether the verdict fails."""
+    parser = argparse.ArgumentParser("make score", description=__doc__)
+    add = parser.add_argument
+    add("--only", nargs="+", choices=CHOICES, default=["development"], metavar="NAME")
+    add("--strategy", default="default", help="such as CMA, 'CMA(32)' or 'default; a.b.C=0'")
+    add("--runs", type=int, default=16, choices=range(2, 1025), metavar="RUNS", help="each sigma0")
+    add("--seed", type=int, default=0)
+    add("--errors", type=float, default=CLEARLY, help="standard errors that make a change clear")
+    add("--store", action="store_true", help="keep these runs as the ones to compare with")
+    add("--workers", type=int, default=2)
+    options = parser.parse_args()
+    try:
+        runs.read_strategy(options.strategy)
+    except (NameError, SyntaxError, ValueError, AttributeError, ImportError) as error:
+        parser.error(f"--strategy: {error}. docs/scoreboard.md shows its forms.")
+    names = [name for name in FAMILY_OF if any(name in CHOICES[own] for own in options.only)]
+    cases = [(name, shared) for name in names for shared in sorted({False, task(name).can_share})]
+    calls = {case: (options.strategy, *case, options.seed, options.runs) for case in cases}
+    found = ledger.measure_all(STORE, runs.measure, calls.values(), options.workers, lambda _: True)
+    ours, kept = {case: found[calls[case]] for case in cases}, ledger.read(STORE)
+    stored = _of(kept, options.strategy.split(";")[0], names)
+    board = Board(ours, stored, options.workers)
+    verdicts = list(board.verdicts(options.errors))
+    for header, *rows in (board.problems(), board.families(), verdicts):
+        tables.show(header, rows)
+    same = sum(stored[case] == ours[case] for case in stored)
+    print(f"Of {len(ours)} cases, {len(stored)} have stored runs, and {same} repeat them exactly.")
+    if options.store:
+        kept |= {(options.strategy, *case): record for case, record in ours.items()}
+        ledger.write(STORE, kept)
+        for title, members in SETS.items():
+            board = Board(_of(kept, "default", members), {}, options.workers)
+            tables.save(f"scoreboard_{title}_problems", board.problems())
+            tables.save(f"scoreboard_{title}_families", board.families())
+    return not options.store and any(row[-1] == "FAILS" for row in verdicts)
+
+
+def _of(kept: dict[tuple, dict], strategy: str, names: list[str]) -> Records:
+    return {
+        key[1:]: record for key, record in kept.items() if key[0] == strategy and key[1] in names
+    }
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,96 @@
+"""A strategy's runs beside the peers' and its own stored ones, as tables."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from benchmarks.ledger import measure_all
+from benchmarks.scoreboard import runs
+from benchmarks.scoreboard.families import FAMILY_OF, task
+from benchmarks.scoreboard.statistics import Gaps, Scale, by_family, mean_gap, verdict
+
+Records = dict[tuple[str, bool], dict]  # what `runs.measure` gives for each case
+_LARGEST_FULL = 100  # the dimension up to which peers learn a full covariance, as the default does
+
+
+def peers_for(name: str) -> list[str]:
+    """Only pycma has integers, constraints and restarts."""
+    options, n = task(name).options, len(task(name).x0)
+    if options.keys() - {"restarts"}:
+        return ["pycma"]
+    full = ["CMA_ES", "LRA-CMA-ES"] * (n <= _LARGEST_FULL)
+    return ["SNES", "Open_ES", "CMAAnchoredLES", *full] + ["pycma"] * bool(options)
+
+
+class Board:
+    def __init__(self, ours: Records, stored: Records, workers: int) -> None:
+        """Runs the peers and the long searches that the ledger lacks."""
+        self.ours, self.stored, self.names = ours, stored, list(dict(ours.keys()))
+        wanted = [(p, *case, 0, runs.PEERS[p]) for case in ours for p in peers_for(case[0])]
+        ledger = measure_all("scoreboard", runs.measure, wanted, workers)
+        self.peers = {p: {c[1:3]: ledger[c] for c in wanted if c[0] == p} for p in runs.PEERS}
+        unknown = [(name,) for name in self.names if task(name).least == np.inf]
+        searched = measure_all("scoreboard_best", runs.long_search, unknown, workers)
+        tables = [ours, stored, searched, *self.peers.values()]
+        self.scales = {
+            name: _scale(name, [table[c] for table in tables for c in table if c[0] == name])
+            for name in self.names
+        }
+        peers = {peer: self.gaps(records) for peer, records in self.peers.items()}
+        self.peer_logs = {
+            name: {peer: mean_gap(peers[peer], [name]).log for peer in peers_for(name)}
+            for name in self.names
+        }
+        self.winners = {name: min(logs, key=logs.get) for name, logs in self.peer_logs.items()}
+        self.best = {case: self.peers[self.winners[case[0]]][case] for case in ours}
+
+    def gaps(self, records: Records) -> Gaps:
+        return {c: self.scales[c[0]].gaps(records[c]["scores"]) for c in self.ours if c in records}
+
+    def problems(self) -> Iterator[list]:
+        yield ["problem", "family", "N", "x0", "best", "best peer's gap", "jaxes", *runs.PEERS]
+        for name, logs in self.peer_logs.items():
+            unit, ours = min(logs.values()), mean_gap(self.gaps(self.ours), [name]).log
+            logs = [ours, *(logs.get(peer, np.nan) for peer in runs.PEERS)]
+            sizes = [len(task(name).x0), *(f"{v:.6g}" for v in self.scales[name][:2])]
+            sizes.append(f"{np.exp(unit):.3g}")
+            yield [name, FAMILY_OF[name], *sizes, *(f"{np.exp(log - unit):.3g}" for log in logs)]
+
+    def families(self) -> Iterator[list]:
+        ours, best = self.gaps(self.ours), self.gaps(self.best)
+        own, shared = ({c: v for c, v in ours.items() if c[1] == kind} for kind in (False, True))
+        ratios = "gap over the best peer's", "at a tenth", "at the end", "shared keys over own"
+        yield ["family", *ratios, "worse than x0", "the best peer's", "false convergence"]
+        for family, names in _groups(self.names):
+            both = [name for name in names if (name, True) in shared]
+            stops = [mean_gap(ours, names, [s]).over(mean_gap(best, names, [s])) for s in (0, 1)]
+            stops += [mean_gap(shared, both).over(mean_gap(own, both))] if both else []
+            parts = [*(f"{np.exp(ratio.log):.3g}" for ratio in stops), ""][:3]
+            (worse, false), (peer, _) = (self._faults(r, names) for r in (self.ours, self.best))
+            ratio = mean_gap(ours, names).over(mean_gap(best, names))
+            yield [family, ratio, *parts, *(f"{share:.1%}" for share in (worse, peer, false))]
+
+    def _faults(self, records: Records, names: list[str]) -> np.ndarray:
+        return np.mean([self.scales[n].faults(r) for (n, _), r in records.items() if n in names], 0)
+
+    def verdicts(self, errors: float) -> Iterator[list]:
+        yield ["family", "gap over the stored runs'", "verdict"]
+        lacking = {name for name, _ in self.ours.keys() - self.stored.keys()}
+        for family, names in _groups([name for name in self.names if name not in lacking]):
+            new, old = (mean_gap(self.gaps(records), names) for records in (self.ours, self.stored))
+            yield [family, new.over(old), verdict(new.over(old), errors)]
+
+
+def _groups(names: list[str]) -> list[tuple[str, list[str]]]:
+    return [*by_family(names).items(), ("overall", names)] if names else []
+
+
+def _scale(name: str, records: list[dict]) -> Scale:
+    setups = np.array([record["setup"] for record in records])
+    if not np.allclose(setups, setups[0], rtol=0.01):
+        raise SystemExit(
+            f"{name!r} has changed since its runs were kept. Delete its lines from "
+            "benchmarks/peer_results/scoreboard*.jsonl, and they are made again."
+        )
+    best = min(task(name).least, *(float(np.min(record["scores"])) for record in records))
+    return Scale.of(float(setups[0, 0]), best, task(name).floor)

@@ -1,0 +1,113 @@
+"""Runs one method on one problem, and scores its answers."""
+
+import functools
+import importlib
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import jaxes
+from benchmarks.peers import cmaes, evosax, pycma
+from benchmarks.problems.task import Task
+from benchmarks.scoreboard.families import task
+
+FACTORS = np.geomspace(1 / 3, 3, 5)  # on a problem's sigma0
+PEERS = dict.fromkeys(evosax.UNTUNED, 8) | {"LRA-CMA-ES": 4, "pycma": 4}  # runs for each factor
+_LONG_BUDGETS, _POLISH_EVALS = 20, 3000
+
+
+@functools.cache
+def _on_rows(cost: Callable, shared: bool) -> Callable:
+    def values(x: Array, seed: Array) -> Array:
+        keys = jax.random.split(jax.random.key(seed), len(x))[np.arange(len(x)) * (not shared)]
+        return jnp.nan_to_num(jax.vmap(cost)(x, keys), nan=jnp.inf)
+
+    return jax.jit(values)
+
+
+def _peer(
+    name: str, problem: Task, sigma0: Any, shared: bool, stops: list[int], seed: int, runs: int
+) -> Any:
+    """By run and stop, one or more answers, of which the best counts."""
+    if name in evosax.UNTUNED:
+        return evosax.answers(name, problem, sigma0, shared, stops, seed, runs)
+    rng, values = np.random.default_rng(seed), _on_rows(problem.cost, shared)
+
+    def fn(x: np.ndarray) -> np.ndarray:
+        return np.float64(values(np.float32(x), np.int32(rng.integers(2**31))))
+
+    search = functools.partial(pycma.in_space, **problem.options) if name == "pycma" else cmaes.lra
+    return [search(fn, np.float64(problem.x0), sigma0, stops, seed + run) for run in range(runs)]
+
+
+def read_strategy(text: str) -> jaxes.Strategy | None:
+    """A name or a call, then any new values for the package's constants, all joined by `;`."""
+    call, *changes = text.split(";")
+    for path, value in (change.split("=") for change in changes):
+        module, _, name = f"jaxes.{path.strip()}".rpartition(".")
+        module = importlib.import_module(module)
+        setattr(module, name, type(getattr(module, name))(value))
+    found = eval(call, {**vars(jaxes), "default": None})
+    return found() if isinstance(found, type) else found
+
+
+def _ours(
+    text: str, problem: Task, sigma0: Any, shared: bool, stops: list[int], seed: int, runs: int
+) -> list[jaxes.Result]:
+    call, results = (problem.cost, np.float32(problem.x0), read_strategy(text)), [None]
+    options = {"num_runs": runs, "sigma0": sigma0, "key": seed, "share_keys": shared}
+    for stop in stops:
+        options |= {"max_evals": stop, "resume": results[-1], "progress": False}
+        results.append(jaxes.sweep(*call, **options, **problem.options))
+    return results[1:]
+
+
+@functools.cache
+def _scorer(name: str) -> Callable:
+    return jax.jit(functools.partial(jax.lax.map, task(name).score, batch_size=8))
+
+
+def _scores(name: str, x: Any) -> np.ndarray:
+    """To the six digits that are stored."""
+    scores = _scorer(name)(np.float32(x).reshape(-1, np.shape(x)[-1]))
+    return np.char.mod("%.6g", scores).astype(float).reshape(np.shape(x)[:-1])
+
+
+def setup(name: str) -> list[float]:
+    """x0's score, the budget and sigma0. Runs are comparable only if these agree."""
+    problem = task(name)
+    return [float(_scores(name, problem.x0)), problem.budget, float(np.max(problem.sigma0))]
+
+
+def measure(method: str, name: str, shared: bool, seed: int, runs: int) -> dict[str, Any]:
+    """Scores by factor, run and stop, and the runs that claim convergence, counted through."""
+    warnings.simplefilter("ignore")
+    problem, answers, claims = task(name), [], []
+    for i, factor in enumerate(FACTORS):
+        own = int(np.random.default_rng([seed, i, shared, *name.encode()]).integers(2**30))
+        stops = [problem.budget // 10, problem.budget]
+        call = method, problem, factor * problem.sigma0, shared, stops, own, runs
+        if method in PEERS:
+            answers.append(_peer(*call))
+        else:
+            results = _ours(*call)
+            answers.append(np.stack([result.x for result in results], 1)[:, :, None])
+            claims.append(results[-1].status == jaxes.Status.CONVERGED)
+    scores = _scores(name, answers).min(axis=-1).tolist()
+    return {"setup": setup(name), "scores": scores, "converged": np.flatnonzero(claims).tolist()}
+
+
+def long_search(name: str) -> dict[str, Any]:
+    """For the best known score: long runs, and from the best of them one on the score itself."""
+    problem, es = task(name), "CMA(population_size=128)"
+    call = problem.sigma0, problem.can_share, [_LONG_BUDGETS * problem.budget], 0, 4
+    ends = np.float32([problem.x0, *_ours(es, problem, *call)[0].x])
+    options = problem.options | {"sigma0": problem.sigma0 / 10, "restarts": False}
+    best = ends[np.argmin(_scores(name, ends))]
+    end = jaxes.minimize(problem.score, best, jaxes.CMA(), max_evals=_POLISH_EVALS, **options)
+    return {"setup": setup(name), "scores": _scores(name, [best, end.best_x]).tolist()}
