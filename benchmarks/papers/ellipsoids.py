@@ -45,11 +45,9 @@ def pc_runs(
     **changes: Any,
 ) -> jaxes.Result:
     """`changes` are options of the strategy."""
-    noise = (
-        problems.AdditiveNoise(1.0)
-        if normalised_noise is None
-        else problems.DistanceNoise(normalised_noise)
-    )
+    noise: Any = problems.AdditiveNoise(1.0)
+    if normalised_noise is not None:
+        noise = problems.DistanceNoise(normalised_noise)
     a, es = SPECTRA[name], dataclasses.replace(STRATEGIES[name], **changes)
     options = {"num_runs": runs, "max_evals": budget, "metrics": {"distance": Partial(distance, a)}}
     with enable_x64(x64):

@@ -26,9 +26,8 @@ def one_generation(
         state, _ = es.tell(state, batch, jax.vmap(problem)(batch.x, batch.keys))
         return state.x, state.sigma
 
-    return jax.lax.map(
-        trial, jax.random.split(jax.random.key(0), trials), batch_size=min(trials, 50)
-    )
+    keys = jax.random.split(jax.random.key(0), trials)
+    return jax.lax.map(trial, keys, batch_size=min(trials, 50))
 
 
 def sigma_sa(
@@ -53,16 +52,8 @@ def fnim_steady_state(
     es = sigma_sa(int(truncation * lam), lam, n**-0.5, repeats)
     budget = generations * lam * (repeats or 1)
     problem = jaxes.problems.fnim(n, 1.0, epsilon)
-    history = jaxes.sweep(
-        problem,
-        np.ones(n),
-        es,
-        num_runs=runs,
-        max_evals=budget,
-        maximize=True,
-        metrics=_FNIM_METRICS,
-        progress=False,
-    ).history
+    options = {"num_runs": runs, "max_evals": budget, "maximize": True, "metrics": _FNIM_METRICS}
+    history = jaxes.sweep(problem, np.ones(n), es, progress=False, **options).history
     late = history["num_evals"][0] >= budget / 2
     return {name: history[name][:, late].mean(axis=1) for name in ("y", "u", "sigma")}
 

@@ -87,13 +87,10 @@ def polynomial_limit(report: Report, d: int) -> None:
 
 
 def reproduce(report: Report) -> None:
-    (shamir,), (uh,) = (
-        report.figure("fig1", f"Shamir | {EXPONENT}"),
-        report.figure("fig2", f"UH-CMA-ES | {EXPONENT}"),
-    )
-    polynomial, exponential = report.figure(
-        "fig3", f"(1+1)-ES, n² repeats | {EXPONENT}", f"(1+1)-ES, 1.01ⁿ repeats | {EXPONENT}"
-    )
+    (shamir,) = report.figure("fig1", f"Shamir | {EXPONENT}")
+    (uh,) = report.figure("fig2", f"UH-CMA-ES | {EXPONENT}")
+    panels = f"(1+1)-ES, n² repeats | {EXPONENT}", f"(1+1)-ES, 1.01ⁿ repeats | {EXPONENT}"
+    polynomial, exponential = report.figure("fig3", *panels)
     resample = functools.partial(run, runs=report.scale(48, 400))
     for d in report.scale((2, 4), (2, 4, 8, 16)):
         runs = run(jaxes.Shamir(radius=d**0.5), d, report.scale(100, 400), report.scale(1e5, 1e6))
@@ -106,37 +103,21 @@ def reproduce(report: Report) -> None:
 
         runs = resample(jaxes.ResamplingOnePlusOne("polynomial"), d, budget=report.scale(1e6, 1e7))
         draw(polynomial, runs, d)
-        report.claim(
-            f"Fig. 3, d = {d}: slope with n² repeats",
-            -0.5,
-            slope(runs, 1e4),
-            (-0.57, -0.43),
-            reproduced=False,
-        )
+        text = f"Fig. 3, d = {d}: slope with n² repeats"
+        report.claim(text, -0.5, slope(runs, 1e4), (-0.57, -0.43), reproduced=False)
         kept["resampling (1+1)-ES"] = runs = resample(jaxes.ResamplingOnePlusOne(), d, budget=1e7)
         draw(exponential, runs, d)
-        report.claim(
-            f"Fig. 3, d = {d}: slope with 1.01ⁿ repeats", -0.5, slope(runs, 1e4), (-0.57, -0.43)
-        )
-        report.claim(
-            f"Eq. 10, d = {d}: growth of σ²/distance² there",
-            0,
-            theory.simple_es_condition(runs.history).growth,
-            (-0.5, 0.5),
-        )
+        text = f"Fig. 3, d = {d}: slope with 1.01ⁿ repeats"
+        report.claim(text, -0.5, slope(runs, 1e4), (-0.57, -0.43))
+        text = f"Eq. 10, d = {d}: growth of σ²/distance² there"
+        report.claim(text, 0, theory.simple_es_condition(runs.history).growth, (-0.5, 0.5))
 
-    kept |= {
-        "UH-CMA-ES": run(jaxes.UHCMA(), d, 21, 1e6),
-        "pcCMSA-ES": run(jaxes.PcCMSA(), d, 21, 1e6),
-    }
+    kept["UH-CMA-ES"] = run(jaxes.UHCMA(), d, 21, 1e6)
+    kept["pcCMSA-ES"] = run(jaxes.PcCMSA(), d, 21, 1e6)
     (ax,) = report.figure("slopes", f"sphere + N(0, 1), d = {d}")
     jaxes.plot.compare(kept, ax=ax)
     n = np.array([1e3, 1e7])
     ax.plot(n, (n / 1e2) ** -0.5, "k:", label="slope −1/2")
     ax.plot(n, 30 / n, "k--", label="slope −1")
-    report.claim(
-        f"d = {d}: pcCMSA-ES is no simple ES",
-        1,
-        theory.simple_es_condition(kept["pcCMSA-ES"].history).growth,
-        (0.5, 1.5),
-    )
+    text = f"d = {d}: pcCMSA-ES is no simple ES"
+    report.claim(text, 1, theory.simple_es_condition(kept["pcCMSA-ES"].history).growth, (0.5, 1.5))

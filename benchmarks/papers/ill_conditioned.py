@@ -6,21 +6,11 @@ import numpy as np
 from scipy import stats
 
 import jaxes
-from benchmarks.papers.ellipsoids import (
-    FULL_RATE,
-    IN_TIME,
-    PRINTED,
-    SPECTRA,
-    STRATEGIES,
-    N,
-    late,
-    needed_window,
-    steady,
-    strong_noise,
-)
+from benchmarks.papers import ellipsoids
+from benchmarks.papers.ellipsoids import FULL_RATE, IN_TIME, PRINTED, N, late, steady, strong_noise
 from benchmarks.papers.report import Report, bootstrap
 
-A, WINDOW = SPECTRA[PRINTED], STRATEGIES[PRINTED].window
+A, WINDOW = ellipsoids.SPECTRA[PRINTED], ellipsoids.STRATEGIES[PRINTED].window
 
 
 def root_when_frozen(rng: np.random.Generator) -> np.ndarray:
@@ -73,18 +63,14 @@ def reproduce(report: Report) -> None:
         excess = bootstrap(late(history, regret / wanted), np.median)
         claim(f"{name}: regret over Eq. 54", 1, excess, (0.67, 1.5))
         if name != "C = I":
-            needed = needed_window(A, np.float64(runs.state.search.covariance.factor))
-            claim(
-                f"{name}: the window that C needs",
-                WINDOW,
-                bootstrap(needed, np.median),
-                (0, WINDOW),
-            )
+            needed = ellipsoids.needed_window(A, np.float64(runs.state.search.covariance.factor))
+            label = f"{name}: the window that C needs"
+            claim(label, WINDOW, bootstrap(needed, np.median), (0, WINDOW))
         if ax := {"as printed": left, "freeze_after=450": right}.get(name):
             ax.plot(grid, regret.T, color="C0", alpha=0.6, linewidth=1)[0].set_label("8 runs")
             ax.plot(grid, np.median(wanted, axis=0), "k--", label="steady state of their μ, Eq. 54")
 
     roots = np.array([root_when_frozen(np.random.default_rng(seed)) for seed in range(8)])
-    needed = bootstrap(needed_window(A, roots), np.median)
+    needed = bootstrap(ellipsoids.needed_window(A, roots), np.median)
     text = "as printed, in NumPy: the window that C needs"
     report.claim(text, WINDOW, needed, (0, WINDOW), reproduced=False)

@@ -76,11 +76,8 @@ class Report:
                     ax.legend(frameon=False, fontsize=8)
             figure.savefig(self.folder / f"{self.paper}-{name}.png", dpi=100)
             plt.close(figure)
-        rows = [
-            ("claim", "paper", "ours [95% interval]", "accepted", "verdict"),
-            ("---",) * 5,
-            *self.rows,
-        ]
+        header = "claim", "paper", "ours [95% interval]", "accepted", "verdict"
+        rows = [header, ("---",) * 5, *self.rows]
         table = "".join(f"| {' | '.join(row)} |\n" for row in rows)
         (self.folder / f"{self.paper}.md").write_text(table, encoding="utf-8")
         return table

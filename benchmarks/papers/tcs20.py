@@ -4,18 +4,8 @@ import jax
 import numpy as np
 
 import jaxes
-from benchmarks.papers.ellipsoids import (
-    FULL_RATE,
-    IN_TIME,
-    PRINTED,
-    SPECTRA,
-    STRATEGIES,
-    N,
-    late,
-    needed_window,
-    steady,
-    strong_noise,
-)
+from benchmarks.papers import ellipsoids
+from benchmarks.papers.ellipsoids import FULL_RATE, IN_TIME, PRINTED, SPECTRA, N, late, steady
 from benchmarks.papers.experiments import sigma_sa
 from benchmarks.papers.report import Report, bootstrap, near
 from jaxes import problems, theory
@@ -46,29 +36,22 @@ def fixed_population(report: Report) -> None:
         regret, distance = x**2 @ a, np.sqrt(x**2 @ a**2)
         text = f"Fig. 1, C stalled at generation {stall}"
         for first, last in ((1000, 1500), (15_000, 20_000)):
-            report.claim(
-                f"{text}: F in generations {first} to {last}, Eq. 54",
-                wanted.regret,
-                bootstrap(regret[:, first:last].mean(axis=1)),
-                near(wanted.regret, 0.2),
-                reproduced=stall == 50 or last > 1500,
-            )
-        halving = bootstrap(needed_window(a, np.float64(roots)), np.median)
+            label = f"{text}: F in generations {first} to {last}, Eq. 54"
+            found = bootstrap(regret[:, first:last].mean(axis=1))
+            accept = near(wanted.regret, 0.2)
+            report.claim(label, wanted.regret, found, accept, reproduced=stall == 50 or last > 1500)
+        halving = bootstrap(ellipsoids.needed_window(a, np.float64(roots)), np.median)
         text += ": generations that halve the slowest part of F"
-        report.claim(
-            text, theory.window_for_full_rate(a), halving, (0, 500), reproduced=stall == 50
-        )
+        paper = theory.window_for_full_rate(a)
+        report.claim(text, paper, halving, (0, 500), reproduced=stall == 50)
     curves = {
         "F": (regret, wanted.regret),
         "σ": (sigma, wanted.sigma_simplified),
         "σ*": (sigma * a.sum() / distance, wanted.normalised_sigma),
         "ϑ": (1 / (2 * sigma * distance), wanted.noise_to_signal),
     }
-    axes = report.figure(
-        "fig1",
-        "(60/60, 200)-CMSA-ES | generation | F, σ (log)",
-        "dashed: theory | generation | σ*, ϑ (log)",
-    )
+    left = "(60/60, 200)-CMSA-ES | generation | F, σ (log)"
+    axes = report.figure("fig1", left, "dashed: theory | generation | σ*, ϑ (log)")
     for i, (name, (values, level)) in enumerate(curves.items()):
         (line,) = axes[i // 2].plot(np.exp(np.log(values[:, :1500]).mean(axis=0)), label=name)
         axes[i // 2].axhline(level, linestyle="--", color=line.get_color())
@@ -86,27 +69,15 @@ def steady_sigma(report: Report) -> None:
         ax.plot(range(5, sizes[-1] + 1), [w.sigma for w in wanted], "--", label="Eq. 32")
         ax.plot(range(5, sizes[-1] + 1), [w.sigma_simplified for w in wanted], label="Eq. 43")
         for n in sizes:
-            problem, budget = (
-                problems.ellipsoid(n, spectrum(n), noise=NOISE),
-                report.scale(1e6, 1e7),
-            )
-            history = jaxes.sweep(
-                problem,
-                np.full(n, 0.03),
-                sigma_sa(333, 1000),
-                num_runs=4,
-                sigma0=0.1,
-                max_evals=budget,
-            ).history
+            problem = problems.ellipsoid(n, spectrum(n), noise=NOISE)
+            budget = report.scale(1e6, 1e7)
+            options = {"num_runs": 4, "sigma0": 0.1, "max_evals": budget}
+            history = jaxes.sweep(problem, np.full(n, 0.03), sigma_sa(333, 1000), **options).history
             sigma = late(history, history["sigma"])
             ax.errorbar(n, sigma.mean(), sigma.std(), fmt="ko", markersize=4)
             if n == 30:
-                report.claim(
-                    f"Fig. 3, {name}: σ at N = 30, Eq. 32",
-                    wanted[25].sigma,
-                    bootstrap(sigma),
-                    near(wanted[25].sigma, 0.05),
-                )
+                text = f"Fig. 3, {name}: σ at N = 30, Eq. 32"
+                report.claim(text, wanted[25].sigma, bootstrap(sigma), near(wanted[25].sigma, 0.05))
 
 
 def population_control(report: Report) -> None:
@@ -114,26 +85,17 @@ def population_control(report: Report) -> None:
         return report.figure(f"fig{number}", *(f"{name} | {x} | {y} (log)" for name in NAMES))
 
     evals, periods = "evaluations (log)", "isolation periods"
-    labels = {
-        2: (evals, ""),
-        4: (evals, "F"),
-        5: (evals, "σ*"),
-        6: (evals, "ϑ"),
-        7: ("generations", "F"),
-    }
+    labels = {2: (evals, ""), 4: (evals, "F"), 5: (evals, "σ*"), 6: (evals, "ϑ")}
+    labels[7] = "generations", "F"
     labels |= {8: (periods, "F"), 9: (periods, "evaluations"), 10: (periods, "F, 1/evaluations")}
     figures = {number: figure(number, *pair) for number, pair in labels.items()}
     for i, name in enumerate(NAMES):
-        runs, a, window = (
-            strong_noise(name, report.full),
-            SPECTRA[name],
-            STRATEGIES[name].window + 1,
-        )
-        h, wanted, ax = (
-            runs.history,
-            steady(name, runs.history),
-            {k: v[i] for k, v in figures.items()},
-        )
+        runs = ellipsoids.strong_noise(name, report.full)
+        a = SPECTRA[name]
+        window = ellipsoids.STRATEGIES[name].window + 1
+        h = runs.history
+        wanted = steady(name, runs.history)
+        ax = {k: v[i] for k, v in figures.items()}
         n, g, f, mu = (
             h[key][0] for key in ("num_evals", "num_generations", "regret", "num_parents")
         )
@@ -146,13 +108,8 @@ def population_control(report: Report) -> None:
             ax[number].plot(n, values[0], label="experiment")
             ax[number].step(n, level[0], where="post", label=f"Eq. {equation}")
             ratio = bootstrap(late(h, values / level), np.median)
-            report.claim(
-                f"Fig. {number}, {name}: measured over Eq. {equation}",
-                1,
-                ratio,
-                (0.67, 1.5),
-                reproduced=name != PRINTED,
-            )
+            text = f"Fig. {number}, {name}: measured over Eq. {equation}"
+            report.claim(text, 1, ratio, (0.67, 1.5), reproduced=name != PRINTED)
 
         # The long-term theory starts after the last reduction of the population.
         start = np.flatnonzero((mu == mu.min()) | (np.diff(mu, prepend=0) < 0))[-1]
@@ -166,28 +123,18 @@ def population_control(report: Report) -> None:
         ax[7].step(g, wanted.regret[0], where="post", label="Eq. 54")
         ax[7].plot(g[start:], bound, "k--", label="Eq. 68")
         ax[8].plot(t, f, label="experiment")
-        ax[8].plot(
-            t[start:],
-            theory.long_term_bound(a, f[start], since, window, 1.0, mu[start], 3 * mu[start]),
-            label="Eq. 83",
-        )
+        bound = theory.long_term_bound(a, f[start], since, window, 1.0, mu[start], 3 * mu[start])
+        ax[8].plot(t[start:], bound, label="Eq. 83")
         ax[9].plot(t, n, label="experiment")
-        ax[9].plot(
-            t[start:],
-            n[start] + theory.evaluations_after(since, window, 3 * mu[start]),
-            label="Eq. 90",
-        )
+        spent = n[start] + theory.evaluations_after(since, window, 3 * mu[start])
+        ax[9].plot(t[start:], spent, label="Eq. 90")
         ax[10].plot(t, f, label="F")
         ax[10].plot(t, f[-1] * n[-1] / n, "k--", label="∝ 1/evaluations")
         ax[10].set_ylim(f.min() / 3, f.max() * 3)
         rate = theory.convergence_rate(a, window)
-        report.claim(
-            f"Fig. 10, {name}: convergence rate",
-            rate,
-            jaxes.plot.fit_slope(runs)[:3],
-            FULL_RATE,
-            reproduced=name != PRINTED,
-        )
+        text = f"Fig. 10, {name}: convergence rate"
+        found = jaxes.plot.fit_slope(runs)[:3]
+        report.claim(text, rate, found, FULL_RATE, reproduced=name != PRINTED)
 
 
 def reproduce(report: Report) -> None:

@@ -32,19 +32,13 @@ def simulated_model(report: Report) -> None:
                 ax.plot(x, run[name], marker, color=colour, fillstyle="none", markersize=4)
 
     fine, sigma = np.linspace(0.01, 6, 200), np.linspace(0.5, 6, 12)
-    (gain,), (rate,) = (
-        report.figure("fig2.2", *panels("σ*", "gain")),
-        report.figure("fig2.3", *panels("σ*", "success_rate")),
-    )
+    (gain,) = report.figure("fig2.2", *panels("σ*", "gain"))
+    (rate,) = report.figure("fig2.3", *panels("σ*", "success_rate"))
     gain.plot(fine, theory.one_plus_one_gain(fine))
     rate.plot(fine, theory.success_rate(fine))
     points({"gain_per_offspring": gain, "evaluation_rate": rate}, sigma, sigma, 0 * sigma, "C1")
-    report.claim(
-        "Fig. 2.2: the best gain, simulated at N = 1,000",
-        0.202,
-        simulated_surrogate(1.224, 0.0, 1e3)["gain_per_offspring"],
-        near(0.202, 0.02),
-    )
+    found = simulated_surrogate(1.224, 0.0, 1e3)["gain_per_offspring"]
+    report.claim("Fig. 2.2: the best gain, simulated at N = 1,000", 0.202, found, near(0.202, 0.02))
 
     axes = report.figure("fig3.1", *panels("σ*", "gain")) + report.figure(
         "fig3.2", *panels("σ*", *list(FORMULAS)[1:])
@@ -65,36 +59,22 @@ def simulated_model(report: Report) -> None:
     for name, ax in axes.items():
         ax.plot(kappa, FORMULAS[name](best, kappa * best))
     points(axes, kappa, best, kappa * best, "C1")
-    report.claim(
-        "Fig. 3.3: the best σ* for a useless model",
-        1.224,
-        theory.best_surrogate_sigma(1e3),
-        near(1.224, 0.01),
-    )
+    text = "Fig. 3.3: the best σ* for a useless model"
+    report.claim(text, 1.224, theory.best_surrogate_sigma(1e3), near(1.224, 0.01))
 
     gain, step = report.figure("fig3.5", f"N → ∞ | {label} | gain", f"N → ∞ | {label} | σ*")
-    (share,), grid = (
-        report.figure("fig3.6", f"N → ∞ | {label} | gain over the best gain"),
-        np.linspace(0.01, 15, 1500)[:, None],
-    )
-    rates, most = (
-        theory.true_positive_rate(grid, kappa * grid),
-        theory.surrogate_gain(best, kappa * best),
-    )
+    (share,) = report.figure("fig3.6", f"N → ∞ | {label} | gain over the best gain")
+    grid = np.linspace(0.01, 15, 1500)[:, None]
+    rates = theory.true_positive_rate(grid, kappa * grid)
+    most = theory.surrogate_gain(best, kappa * best)
     for target in (None, 0.5, 0.1, 0.3):
         sigma = best if target is None else grid[np.argmin(abs(rates - target), axis=0), 0]
-        gains, name = (
-            theory.surrogate_gain(sigma, kappa * sigma),
-            f"true positive rate {target:.0%}" if target else "best",
-        )
+        gains = theory.surrogate_gain(sigma, kappa * sigma)
+        name = f"true positive rate {target:.0%}" if target else "best"
         for ax, values in ((gain, gains), (step, sigma), (share, gains / most)):
             ax.plot(kappa, values, label=name)
-    report.claim(
-        "Fig. 3.6: least share of the best gain at 30%, κ > 2",
-        "≈ 1",
-        np.min((gains / most)[kappa > 2]),
-        (0.95, 1),
-    )
+    text = "Fig. 3.6: least share of the best gain at 30%, κ > 2"
+    report.claim(text, "≈ 1", np.min((gains / most)[kappa > 2]), (0.95, 1))
 
 
 def real_model(report: Report) -> None:
@@ -103,13 +83,8 @@ def real_model(report: Report) -> None:
             return jax.tree.map(np.asarray, model_error(*args, **options))
 
     late = np.s_[:, -100:]
-    *by_step, by_sigma = report.figure(
-        "fig3.7",
-        "N = 10 | iteration | σ_ε* (log)",
-        "N = 10 | iteration | σ_ε (log)",
-        "N = 10 | iteration | f (log)",
-        "N = 10 | σ* | σ_ε* (log)",
-    )
+    titles = [f"N = 10 | iteration | {name} (log)" for name in ("σ_ε*", "σ_ε", "f")]
+    *by_step, by_sigma = report.figure("fig3.7", *titles, "N = 10 | σ* | σ_ε* (log)")
     for sigma in (0.8, 1.2, 1.6):
         run = error(sigma, 3.5)
         for ax, values in zip(
@@ -121,13 +96,8 @@ def real_model(report: Report) -> None:
         [np.median(error(float(sigma), 3.5)["noise"][late], axis=1) for sigma in sigmas]
     )
     by_sigma.plot(sigmas, noise.mean(axis=1), "o-", sigmas, sigmas, "k:")
-    report.claim(
-        "Fig. 3.7: noise-to-signal ratio at σ* = 1.5",
-        "> 1",
-        bootstrap(noise[1] / 1.5),
-        (1, 99),
-        reproduced=False,
-    )
+    text = "Fig. 3.7: noise-to-signal ratio at σ* = 1.5"
+    report.claim(text, "> 1", bootstrap(noise[1] / 1.5), (1, 99), reproduced=False)
 
     errors = run["error"][late].ravel()
     (ax,) = report.figure("fig3.8", "N = 10, σ* = 1.6 | normalised error | density")
@@ -136,13 +106,8 @@ def real_model(report: Report) -> None:
 
     lengths = np.array([3, 5, 10, 20, 40, 70, 100.0])
     runs = [error(1.2, float(length / 10**0.5)) for length in lengths]
-    for ax, name in zip(
-        report.figure(
-            "fig3.9", "N = 10 | length scale/σ | σ_ε*", "N = 10 | length scale/σ | mean error"
-        ),
-        ("noise", "bias"),
-        strict=True,
-    ):
+    titles = [f"N = 10 | length scale/σ | {name}" for name in ("σ_ε*", "mean error")]
+    for ax, name in zip(report.figure("fig3.9", *titles), ("noise", "bias"), strict=True):
         ax.plot(lengths, [np.median(run[name][late]) for run in runs], "o-")
 
     sizes = report.scale((4, 10), (4, 8, 10, 16, 32))
@@ -151,62 +116,31 @@ def real_model(report: Report) -> None:
         return error(1.2, n=n, size=4 * n, steps=100 + 8 * n, runs=4, likeliest=what, start=10**7.5)
 
     fitted = {n: by_likelihood(n, "length and amplitude") for n in sizes}
-    left, right = report.figure(
-        "fig3.10",
-        "likeliest length scale, N = 10 | iteration | length, σ, f (log)",
-        "N = 10 | iteration | length scale/σ (log)",
-    )
-    for name, values in (
-        ("length scale", fitted[10]["length"] * fitted[10]["sigma"]),
-        ("σ", fitted[10]["sigma"]),
-        ("f", fitted[10]["value"]),
-    ):
-        left.plot(values[0], label=name)
+    title = "likeliest length scale, N = 10 | iteration | length, σ, f (log)"
+    left, right = report.figure("fig3.10", title, "N = 10 | iteration | length scale/σ (log)")
+    length, sigma, value = (fitted[10][name][0] for name in ("length", "sigma", "value"))
+    for name, values in (("length scale", length * sigma), ("σ", sigma), ("f", value)):
+        left.plot(values, label=name)
     right.plot(fitted[10]["length"][0])
-    (rates,), (scales,) = (
-        report.figure("fig3.11", "σ* = 1.2 | N | true positive rate"),
-        report.figure("fig3.12", "σ* = 1.2 | N | length scale/σ"),
-    )
+    (rates,) = report.figure("fig3.11", "σ* = 1.2 | N | true positive rate")
+    (scales,) = report.figure("fig3.12", "σ* = 1.2 | N | length scale/σ")
     for name, label in (("success_rate", "no model"), ("true_positive_rate", "Gaussian process")):
         rates.plot(sizes, [np.nanmean(fitted[n][name][late]) for n in sizes], "o-", label=label)
-    scales.plot(
-        sizes,
-        [np.median(fitted[n]["length"][late]) for n in sizes],
-        "o-",
-        label="maximum likelihood",
-    )
+    medians = [np.median(fitted[n]["length"][late]) for n in sizes]
+    scales.plot(sizes, medians, "o-", label="maximum likelihood")
     scales.plot(sizes, 3.5 * np.sqrt(sizes), "*", label="3.5·√N")
-    report.claim(
-        "Fig. 3.11: true positive rate at N = 4",
-        0.8,
-        bootstrap(np.nanmean(fitted[4]["true_positive_rate"][late], axis=1)),
-        (0.7, 0.9),
-        reproduced=False,
-    )
-    report.claim(
-        "Fig. 3.12: likeliest length scale/σ√N at N = 10",
-        3.5,
-        bootstrap(np.median(fitted[10]["length"][late], axis=1) / 10**0.5),
-        (1.75, 7),
-        reproduced=False,
-    )
-    report.claim(
-        "Fig. 3.12: the same if the amplitude is not fitted",
-        3.5,
-        bootstrap(np.median(by_likelihood(10, "length")["length"][late], axis=1) / 10**0.5),
-        (1.75, 7),
-        reproduced=False,
-    )
+    found = bootstrap(np.nanmean(fitted[4]["true_positive_rate"][late], axis=1))
+    report.claim("Fig. 3.11: true positive rate at N = 4", 0.8, found, (0.7, 0.9), reproduced=False)
+    text = "Fig. 3.12: likeliest length scale/σ√N at N = 10"
+    found = bootstrap(np.median(fitted[10]["length"][late], axis=1) / 10**0.5)
+    report.claim(text, 3.5, found, (1.75, 7), reproduced=False)
+    text = "Fig. 3.12: the same if the amplitude is not fitted"
+    found = bootstrap(np.median(by_likelihood(10, "length")["length"][late], axis=1) / 10**0.5)
+    report.claim(text, 3.5, found, (1.75, 7), reproduced=False)
 
-    (ax,), multiples = (
-        report.figure("fig3.13", "σ* = 1.2 | training points/N | true positive rate"),
-        np.array(report.scale((1, 2, 4, 6), range(1, 9))),
-    )
+    (ax,) = report.figure("fig3.13", "σ* = 1.2 | training points/N | true positive rate")
+    multiples = np.array(report.scale((1, 2, 4, 6), range(1, 9)))
     for n in report.scale((8,), (4, 8, 16, 32)):
         runs = [error(1.2, n=n, size=int(k * n), steps=100 + 8 * n) for k in multiples]
-        ax.plot(
-            multiples,
-            [np.nanmean(run["true_positive_rate"][late]) for run in runs],
-            "o-",
-            label=f"N = {n}",
-        )
+        ys = [np.nanmean(run["true_positive_rate"][late]) for run in runs]
+        ax.plot(multiples, ys, "o-", label=f"N = {n}")

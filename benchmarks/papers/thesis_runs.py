@@ -37,15 +37,12 @@ def objective(x: Array, which: Array) -> Array:
 
 @functools.cache
 def solve(es: jaxes.Strategy, n: int, runs: int, x64: bool = False) -> list[jaxes.Result]:
+    def x0(key: Array) -> Array:
+        return jax.random.normal(key, (n,))
+
     def one(which: int) -> jaxes.Result:
         options = {"num_runs": runs, "max_evals": 4 * TABLE_4_2[n][which], "target": 1e-8}
-        return jaxes.sweep(
-            objective,
-            lambda key: jax.random.normal(key, (n,)),
-            es,
-            args=(np.int32(which),),
-            **options,
-        )
+        return jaxes.sweep(objective, x0, es, args=(np.int32(which),), **options)
 
     with enable_x64(x64):
         return [one(which) for which in range(5)]
@@ -62,15 +59,13 @@ def plain(report: Report) -> None:
     for i, name in enumerate(FUNCTIONS):
         costs = np.array([cost(solve(jaxes.OnePlusOne(), n, 101)[i]) for n in TABLE_4_2])
         table = np.array([row[i] for row in TABLE_4_2.values()])
-        ax.plot(
-            list(TABLE_4_2), np.median(costs, axis=1), "o-", color=f"C{i}", label=name, markersize=4
-        )
+        medians = np.median(costs, axis=1)
+        ax.plot(list(TABLE_4_2), medians, "o-", color=f"C{i}", label=name, markersize=4)
         ax.plot(list(TABLE_4_2), table, "k_", markersize=12)
-        worst = np.argmax(abs(np.log(np.median(costs, axis=1) / table)))
+        worst = np.argmax(abs(np.log(medians / table)))
         text = f"Table 4.2, {name}, at its worst N, {list(TABLE_4_2)[worst]}"
-        report.claim(
-            text, table[worst], bootstrap(costs[worst], np.median), near(table[worst], 0.1)
-        )
+        paper = table[worst]
+        report.claim(text, paper, bootstrap(costs[worst], np.median), near(paper, 0.1))
 
 
 def implied_rate(runs: jaxes.Result) -> np.ndarray:
@@ -89,30 +84,20 @@ def reference_constants(report: Report) -> None:
     presets = jaxes.SurrogateOnePlusOne(), jaxes.SurrogateOnePlusOne.kayhani_arnold()
     for x64, bits in ((False, 32), (True, 64)):
         for es, (name, medians) in zip(presets, REFERENCE.items(), strict=True):
-            ratios = (
-                np.array([cost(runs) for runs in solve(es, 10, 101, x64)])
-                / np.array(medians)[:, None]
-            )
+            costs = np.array([cost(runs) for runs in solve(es, 10, 101, x64)])
+            ratios = costs / np.array(medians)[:, None]
             worst = np.argmax(abs(np.log(np.median(ratios, axis=1))))
-            text = (
-                f"Algorithm 5, {name}'s constants, float{bits}: cost over "
-                f"NumPy's, at worst ({list(FUNCTIONS)[worst]})"
-            )
+            text = f"Algorithm 5, {name}'s constants, float{bits}: cost over "
+            text += f"NumPy's, at worst ({list(FUNCTIONS)[worst]})"
             report.claim(text, 1, bootstrap(ratios[worst], np.median), (0.85, 1.15))
         for name, runs in zip(FUNCTIONS, solve(presets[0], 10, 101, x64), strict=True):
             rate = bootstrap(runs.history["true_positive_rate"][:, -1], np.median)
             text = f"Fig. 4.4, float{bits}, {name}: true positive rate"
-            report.claim(
-                text,
-                0.3,
-                rate,
-                (0.25, 0.35),
-                reproduced=name not in ("linear sphere", "cubic sphere"),
-            )
+            holds = name not in ("linear sphere", "cubic sphere")
+            report.claim(text, 0.3, rate, (0.25, 0.35), reproduced=holds)
             text += ", as the fall of σ implies it"
-            report.claim(
-                text, rate[0], bootstrap(implied_rate(runs), np.median), near(rate[0], 0.1)
-            )
+            implied = bootstrap(implied_rate(runs), np.median)
+            report.claim(text, rate[0], implied, near(rate[0], 0.1))
 
 
 def assisted(report: Report) -> None:
@@ -124,20 +109,16 @@ def assisted(report: Report) -> None:
             [median / cost(runs) for median, runs in zip(TABLE_4_2[n], results(es, n), strict=True)]
         )
 
-    (ax,), rates = (
-        report.figure("fig4.2", "N = 10 | true positive rate aimed at | speed-up"),
-        (0.1, 0.2, 0.3, 0.4, 0.5),
-    )
+    (ax,) = report.figure("fig4.2", "N = 10 | true positive rate aimed at | speed-up")
+    rates = (0.1, 0.2, 0.3, 0.4, 0.5)
     medians = [
         np.median(speedups(jaxes.SurrogateOnePlusOne(c2=h, c3=1 - h), 10), axis=1) for h in rates
     ]
     ax.plot(rates, medians, "o-", label=list(FUNCTIONS))
 
-    thesis, kramer, fitted = (
-        jaxes.SurrogateOnePlusOne(),
-        jaxes.MetaModelOnePlusOne(),
-        jaxes.SurrogateOnePlusOne(length_scale=None),
-    )
+    thesis = jaxes.SurrogateOnePlusOne()
+    kramer = jaxes.MetaModelOnePlusOne()
+    fitted = jaxes.SurrogateOnePlusOne(length_scale=None)
     few = report.scale((4, 10), tuple(TABLE_4_2))
     axes = report.figure("fig4.3", *(f"{name} | N | speed-up" for name in FUNCTIONS))
     for label, es, sizes, figure in (
@@ -150,38 +131,21 @@ def assisted(report: Report) -> None:
         ):
             ax.plot(sizes, values, "o-", label=label)
         if figure:
-            curves, *by_size = report.figure(
-                figure,
-                f"{label}, N = 10",
-                f"{label} | N | true positive rate",
-                f"{label} | N | evaluation rate (log)",
-            )
+            titles = f"{label} | N | true positive rate", f"{label} | N | evaluation rate (log)"
+            curves, *by_size = report.figure(figure, f"{label}, N = 10", *titles)
             jaxes.plot.compare(
                 dict(zip(FUNCTIONS, results(es, 10), strict=True)), "best_value", ax=curves
             ).set(xscale="linear", xlim=(0, 2000))
             for ax, key in zip(by_size, ("true_positive_rate", "evaluation_rate"), strict=True):
-                ax.plot(
-                    sizes,
-                    [[np.median(r.history[key][:, -1]) for r in results(es, n)] for n in sizes],
-                    "o-",
-                    label=list(FUNCTIONS),
-                )
+                ys = [[np.median(r.history[key][:, -1]) for r in results(es, n)] for n in sizes]
+                ax.plot(sizes, ys, "o-", label=list(FUNCTIONS))
 
     reached = np.concatenate([speedups(thesis, n).ravel() > 0.01 for n in TABLE_4_2])
-    report.claim(
-        "Fig. 4.3: share of runs that reach 1e-8, N = 4 to 32", 1, reached.mean(), (0.97, 1)
-    )
+    text = "Fig. 4.3: share of runs that reach 1e-8, N = 4 to 32"
+    report.claim(text, 1, reached.mean(), (0.97, 1))
     for i, n, paper in ((1, 4, 5.5), (4, 4, 8.5), (1, 32, 2), (3, 4, 3.5)):
-        report.claim(
-            f"Fig. 4.3: speed-up, {list(FUNCTIONS)[i]}, N = {n}",
-            paper,
-            bootstrap(speedups(thesis, n)[i], np.median),
-            near(paper, 0.3),
-        )
+        text = f"Fig. 4.3: speed-up, {list(FUNCTIONS)[i]}, N = {n}"
+        report.claim(text, paper, bootstrap(speedups(thesis, n)[i], np.median), near(paper, 0.3))
     lead = speedups(thesis, 10)[4] / np.median(speedups(kramer, 10)[4])
-    report.claim(
-        "Fig. 4.3: lead over Kramer, quartic, N = 10",
-        "2 to 3",
-        bootstrap(lead, np.median),
-        (2, 3),
-    )
+    text = "Fig. 4.3: lead over Kramer, quartic, N = 10"
+    report.claim(text, "2 to 3", bootstrap(lead, np.median), (2, 3))

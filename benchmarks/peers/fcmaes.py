@@ -10,10 +10,8 @@ def timed(n: int, size: int) -> Runner:
     from fcmaes.cmaescpp import ACMA_C
 
     def run() -> int:
-        es, fn = (
-            ACMA_C(n, x0=np.ones(n), input_sigma=1.0, popsize=size, max_evaluations=10**9),
-            numpy_ellipsoid(n),
-        )
+        es = ACMA_C(n, x0=np.ones(n), input_sigma=1.0, popsize=size, max_evaluations=10**9)
+        fn = numpy_ellipsoid(n)
         for _ in range(sequential_generations(size)):
             es.tell(fn(es.ask()))
         return sequential_generations(size) * size

@@ -43,13 +43,8 @@ def main() -> None:
             covered = plain.low <= LEVELS[0] <= plain.high, raced.low <= LEVELS[index] <= raced.high
             hits.append([*covered, index == 0, np.argmin(even + 1e-9 * rng.random(FIELD)) == 0])
         rows.append([name, *(f"{share:.1%}" for share in np.mean(hits, axis=0))])
-    header = [
-        "noise",
-        "covers, 100 evaluations",
-        "covers the winner",
-        "race is right",
-        "even split",
-    ]
+    covers = "covers, 100 evaluations", "covers the winner"
+    header = ["noise", *covers, "race is right", "even split"]
     publish("judging", header, rows)
 
 

@@ -70,11 +70,8 @@ def bbob(results: Callable, d: int, peers: bool) -> None:
         times = [costs[i].sum() / hits[i] / coco.best_2009(i + 1, d) for i in np.flatnonzero(hits)]
         shares = (f"{coco.share_of_targets(part):.1%}" for part in (regrets, *groups))
         rows.append([method, *shares, f"{gmean(times):.2g} on {len(times)}"])
-    publish(
-        f"restarts_bbob_{d}",
-        [f"targets, d = {d}", "all", *GROUPS, "running time over best 2009"],
-        rows,
-    )
+    header = [f"targets, d = {d}", "all", *GROUPS, "running time over best 2009"]
+    publish(f"restarts_bbob_{d}", header, rows)
 
 
 def bbob_noisy(results: Callable, d: int, peers: bool) -> None:
@@ -82,11 +79,8 @@ def bbob_noisy(results: Callable, d: int, peers: bool) -> None:
     for method in (OURS, PLAIN, *(NOISY_PEERS if peers else ())):
         medians = np.median(results(method, MULTIMODAL, d), axis=1)
         rows.append([method, f"{gmean(medians):.2g}", *(f"{m:.1g}" for m in medians)])
-    publish(
-        f"restarts_noisy_{d}",
-        [f"regret, d = {d}", "geometric mean", *(f"f{i}" for i in MULTIMODAL)],
-        rows,
-    )
+    header = [f"regret, d = {d}", "geometric mean", *(f"f{i}" for i in MULTIMODAL)]
+    publish(f"restarts_noisy_{d}", header, rows)
     with_, without = (np.median(results(m, UNIMODAL, d), axis=1) for m in (OURS, PLAIN))
     cost = with_ / without
     print(f"unimodal, with restarts over without: {gmean(cost):.2g}, at most {max(cost):.2g}\n")

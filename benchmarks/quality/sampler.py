@@ -18,10 +18,8 @@ SAMPLERS = {
 def regrets(sampler: str, seed: int) -> tuple[float, float]:
     """Of the study's best trial, and of the mean of its last 20, on a 5-D bowl in unit noise."""
     optuna.logging.set_verbosity(optuna.logging.ERROR)
-    rng, study = (
-        np.random.default_rng(seed),
-        optuna.create_study(sampler=SAMPLERS[sampler](seed=seed)),
-    )
+    rng = np.random.default_rng(seed)
+    study = optuna.create_study(sampler=SAMPLERS[sampler](seed=seed))
 
     def objective(trial: optuna.Trial) -> float:
         return sum((trial.suggest_float(f"x{i}", -5, 5) - 1) ** 2 for i in range(5)) + rng.normal()
@@ -35,10 +33,8 @@ def regrets(sampler: str, seed: int) -> tuple[float, float]:
 def main() -> None:
     cases = [(name, seed) for name in SAMPLERS for seed in range(SEEDS)]
     known = measure_all("optuna", regrets, cases, 2, lambda case: case[0] == "jaxes")
-    rows = [
-        [name, *np.median([known[name, seed] for seed in range(SEEDS)], axis=0).round(2)]
-        for name in SAMPLERS
-    ]
+    medians = {m: np.median([known[m, seed] for seed in range(SEEDS)], axis=0) for m in SAMPLERS}
+    rows = [[name, *own.round(2)] for name, own in medians.items()]
     publish("sampler", ["median regret", "of the best trial", "of the mean of the last 20"], rows)
 
 

@@ -43,9 +43,8 @@ def main() -> None:
     known, rows = measure_all("simopt_spaces", score, cases, 2, lambda _: True), []
     for name in WITH_SPACES:
         found = [known[name, seed] for seed in range(_SEEDS)]
-        rows.append(
-            [name, *(f"{v:.5g}" for v in (known[name, None], np.median(found), max(found)))]
-        )
+        row = [name, *(f"{v:.5g}" for v in (known[name, None], np.median(found), max(found)))]
+        rows.append(row)
     publish("simulator_spaces", ["model", "x0", "median", "worst"], rows)
 
 

@@ -47,9 +47,8 @@ def main() -> None:
         start, best = known["x0", name, 0], min(PEERS, key=median.__getitem__)
         shares.append((start - median[OURS[0]]) / (start - median[best]))
         ours = [f"{median[m]:.4g}" for m in OURS]
-        rows.append(
-            [name, f"{start:.4g}", f"{median[best]:.4g}, {best}", *ours, f"{shares[-1]:.0%}"]
-        )
+        row = [name, f"{start:.4g}", f"{median[best]:.4g}, {best}", *ours, f"{shares[-1]:.0%}"]
+        rows.append(row)
     publish("simulators", ["model", "x0", "best peer", *OURS, "shared, of the peer's gain"], rows)
     print(f"mean share {np.mean(shares):.0%}, least {min(shares):.0%}")
 

@@ -27,11 +27,8 @@ def ours(fn: Callable, problem: Any, seed: int, restarts: bool) -> list[np.ndarr
     options: dict[str, Any] = {"constraints": problem.constraint}
     if not problem.number_of_constraints:
         whole = np.arange(d) < problem.number_of_integer_variables
-        options = {
-            "bounds": box,
-            "integrality": whole,
-            "sigma0": coco.SHARE_OF_BOX * (box[1] - box[0]),
-        }
+        sigma0 = coco.SHARE_OF_BOX * (box[1] - box[0])
+        options = {"bounds": box, "integrality": whole, "sigma0": sigma0}
     x0 = problem.initial_solution
     optimizer = jaxes.Optimizer(
         x0, max_evals=coco.SPACES_BUDGET * d, key=seed, restarts=restarts, **options
@@ -89,9 +86,8 @@ def main() -> None:
         found = np.array([known[case] for case in group])
         figures = f"{coco.share_of_targets(found):.1%}", f"{gmean(found[found < np.inf]):.2g}"
         rows.append([suite + ", noisy" * noisy, d, method, *figures, np.sum(found == np.inf)])
-    publish(
-        "spaces", ["suite", "d", "method", "targets", "geometric mean regret", "infeasible"], rows
-    )
+    header = ["suite", "d", "method", "targets", "geometric mean regret", "infeasible"]
+    publish("spaces", header, rows)
 
 
 if __name__ == "__main__":

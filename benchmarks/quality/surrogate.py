@@ -114,13 +114,8 @@ def targets(method: str, number: int, d: int, seed: int) -> int:
 def _measure(measure: Callable, axes: list, options: argparse.Namespace) -> np.ndarray:
     """An array over methods, problems, dimensions and seeds."""
     cases = list(itertools.product(*axes, range(options.seeds)))
-    known = measure_all(
-        f"surrogate_{measure.__name__}",
-        measure,
-        cases,
-        options.workers,
-        lambda case: case[0] != LQ,
-    )
+    name = f"surrogate_{measure.__name__}"
+    known = measure_all(name, measure, cases, options.workers, lambda case: case[0] != LQ)
     return np.reshape([known[case] for case in cases], [*map(len, axes), -1])
 
 
@@ -137,9 +132,8 @@ def compare(
     ]
     rows = [[name, *row] for name, row in zip(problems, cells, strict=True)]
     suffix = "" if measure is evaluations else f"_{measure.__name__}"
-    publish(
-        f"surrogate_{options.suite}{suffix}", [f"N = {' / '.join(map(str, dims))}", *methods], rows
-    )
+    header = [f"N = {' / '.join(map(str, dims))}", *methods]
+    publish(f"surrogate_{options.suite}{suffix}", header, rows)
     capped = np.minimum(medians, EVALS_PER_DIMENSION * np.array(dims))
     for method, ratios in zip(methods[1:], capped[0] / capped[1:], strict=True):
         mean, most = gmean(ratios, axis=None), ratios.max()
@@ -150,11 +144,8 @@ def bbob(options: argparse.Namespace) -> None:
     numbers = range(1, 25)
     reached = _measure(targets, [[OURS, LQ], numbers, [5]], options)
     means = reached.mean(axis=(2, 3)).T.round(1)
-    publish(
-        "surrogate_bbob",
-        ["", OURS, LQ],
-        [[f"f{k}", *row] for k, row in zip(numbers, means, strict=True)],
-    )
+    rows = [[f"f{k}", *row] for k, row in zip(numbers, means, strict=True)]
+    publish("surrogate_bbob", ["", OURS, LQ], rows)
     print(f"targets of {51 * reached[0].size}: {OURS} {reached[0].sum()}, {LQ} {reached[1].sum()}")
 
 

@@ -25,10 +25,8 @@ def overhead() -> None:
 
     runners = {type(es).__name__: ours(es) for es in (jaxes.NoisyCMA(), jaxes.CMSA(10))}
     times = side_by_side({"pycma": pycma.timed_by_point(noisy_sphere, N, EVALS)} | runners)
-    rows = [
-        [name, f"{1e6 / own.rate:.0f}", f"{times['pycma'].rate / own.rate:.2f}"]
-        for name, own in times.items()
-    ]
+    costs = {name: 1e6 / own.rate for name, own in times.items()}
+    rows = [[name, f"{cost:.0f}", f"{cost / costs['pycma']:.2f}"] for name, cost in costs.items()]
     publish("overhead", ["method", "µs an evaluation", "share of pycma's"], rows)
 
 

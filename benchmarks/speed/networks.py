@@ -35,11 +35,8 @@ def networks() -> None:
         mine, peer = side_by_side(runners, repeats=2).values()
         rows.append([setting, f"{peer.rate:,.0f}", round(mine.rate / peer.rate, 2)])
     rows.append(["geometric mean", "", f"{gmean([row[2] for row in rows]):.2f}"])
-    publish(
-        "network_throughput",
-        ["(runs, N, λ)", "Open_ES, evaluations a second", "DiagonalES over it"],
-        rows,
-    )
+    header = ["(runs, N, λ)", "Open_ES, evaluations a second", "DiagonalES over it"]
+    publish("network_throughput", header, rows)
     small, large = side_by_side({n: ours(1, n, 1024, 3) for n in (10**5, 10**6)}, 2).values()
     rows = [
         ["time over that at N = 10⁵", f"{small.rate / large.rate:.1f}"],

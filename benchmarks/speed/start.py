@@ -47,6 +47,5 @@ def start_up() -> None:
     }
     unit = times["evosax"][0]
     rows = [[case, *(f"{t:.2f} s, {t / unit:.2f}" for t in own)] for case, own in times.items()]
-    publish(
-        "start_up", ["and over evosax's first", "first call", "again, with a new function"], rows
-    )
+    header = ["and over evosax's first", "first call", "again, with a new function"]
+    publish("start_up", header, rows)

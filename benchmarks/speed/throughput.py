@@ -49,10 +49,8 @@ def floor(n: int) -> Runner:
         return total + values * stream.normal(rows, 1, jnp.float32, column=n)[:, 0]
 
     loop = jax.jit(lambda: jax.lax.fori_loop(0, 500, block, jnp.zeros(len(rows), jnp.float32)))
-    compiled, workers = (
-        loop.lower().compile(cpu_options() if on_cpu else None),
-        num_cores() if on_cpu else 1,
-    )
+    compiled = loop.lower().compile(cpu_options() if on_cpu else None)
+    workers = num_cores() if on_cpu else 1
 
     def run() -> int:
         with ThreadPoolExecutor(workers) as pool:
@@ -88,23 +86,13 @@ def throughput() -> None:
         mean = "" if None in ratios else f"{gmean(ratios):.2f}"
         cores = np.mean([c[name].cores for c in columns if name in c])
         rows.append([name, *(f"{r:.2f}" if r else "" for r in ratios), mean, f"{cores:.1f}"])
-    rows.append(
-        ["evosax, evaluations a second", *(f"{c['evosax'].rate:,.0f}" for c in columns), "", ""]
-    )
+    row = ["evosax, evaluations a second", *(f"{c['evosax'].rate:,.0f}" for c in columns), "", ""]
+    rows.append(row)
     for name in ("jaxes CMSA", "evosax"):
-        rows.append(
-            [
-                f"{name}, seconds to compile",
-                *(f"{c[name].compile_seconds:.0f}" for c in columns),
-                "",
-                "",
-            ]
-        )
-    publish(
-        "throughput",
-        ["rate over evosax's at (runs, N, λ)", *SETTINGS, "geometric mean", "cores"],
-        rows,
-    )
+        seconds = [f"{c[name].compile_seconds:.0f}" for c in columns]
+        rows.append([f"{name}, seconds to compile", *seconds, "", ""])
+    header = ["rate over evosax's at (runs, N, λ)", *SETTINGS, "geometric mean", "cores"]
+    publish("throughput", header, rows)
 
 
 def default_throughput() -> None:
@@ -114,11 +102,8 @@ def default_throughput() -> None:
         mine, peer = side_by_side(runners, repeats=2).values()
         rows.append([(runs, n, size, budget), f"{peer.rate:,.0f}", round(mine.rate / peer.rate, 2)])
     rows.append(["geometric mean", "", f"{gmean([row[2] for row in rows]):.2f}"])
-    publish(
-        "default_throughput",
-        ["(runs, N, evosax's λ, budget)", "evosax", "the default over it"],
-        rows,
-    )
+    header = ["(runs, N, evosax's λ, budget)", "evosax", "the default over it"]
+    publish("default_throughput", header, rows)
 
 
 def time_to_target() -> None:
@@ -126,24 +111,11 @@ def time_to_target() -> None:
     for es in (jaxes.CMA(), jaxes.CMSA()):
         for _ in range(2):
             began = time.perf_counter()
-            runs = jaxes.sweep(
-                problem,
-                np.ones(10),
-                es,
-                num_runs=1024,
-                max_evals=10**5,
-                target=1e-8,
-                progress=False,
-            )
+            options = {"num_runs": 1024, "max_evals": 10**5, "target": 1e-8, "progress": False}
+            runs = jaxes.sweep(problem, np.ones(10), es, **options)
         solved = np.mean(runs.status == jaxes.Status.TARGET_REACHED)
-        rows.append(
-            [
-                type(es).__name__,
-                f"{time.perf_counter() - began:.1f}",
-                f"{solved:.0%}",
-                f"{np.median(runs.num_evals):,.0f}",
-            ]
-        )
+        seconds, evals = time.perf_counter() - began, np.median(runs.num_evals)
+        rows.append([type(es).__name__, f"{seconds:.1f}", f"{solved:.0%}", f"{evals:,.0f}"])
     # evosax's scan has a fixed length. It is timed on an eighth of the runs, and charged only for
     # the generations that its median run needs.
     run = evosax.cma_runs(problem, 128, 10, 10, 1000)
@@ -151,9 +123,7 @@ def time_to_target() -> None:
     began, best = time.perf_counter(), np.asarray(run())
     seconds, needed = time.perf_counter() - began, np.median(np.sum(best > 1e-8, axis=1) + 1)
     solved = np.mean(best[:, -1] <= 1e-8)
-    rows.append(
-        ["evosax", f"{8 * seconds * needed / 1000:.1f}", f"{solved:.0%}", f"{10 * needed:,.0f}"]
-    )
-    publish(
-        "time_to_target", ["to 1e-8, 1,024 runs", "seconds", "solved", "median evaluations"], rows
-    )
+    row = ["evosax", f"{8 * seconds * needed / 1000:.1f}", f"{solved:.0%}", f"{10 * needed:,.0f}"]
+    rows.append(row)
+    header = ["to 1e-8, 1,024 runs", "seconds", "solved", "median evaluations"]
+    publish("time_to_target", header, rows)
