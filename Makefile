@@ -13,7 +13,9 @@ PORTABLE = tests/core tests/engine/test_current_problem.py tests/engine/test_dev
 	tests/engine/test_storage.py tests/engine/test_sweep.py tests/integrations/test_optax.py \
 	tests/integrations/test_scipy.py tests/contract tests/test_documents.py \
 	-k "not (contract or test_documents or fused) or NoisyCMA or quick_start"
-QUICK = tests/core
+QUICK = tests/core tests/contract tests/strategies/test_cma.py tests/strategies/test_noisy_cma.py \
+	$(foreach part,inputs sweep storage host,tests/engine/test_$(part).py) \
+	tests/integrations/test_scipy.py -k "not contract or NoisyCMA"
 # CI's part of the scoreboard. Other rounding acts as other seeds, which 5 standard errors allow for.
 GUARDED = --errors 5 --only "sphere, additive" "ellipsoid, Cauchy" "ellipsoid, 1%" count \
 	"reorder point" "breast cancer" "mixed bowl" spring

@@ -67,10 +67,12 @@ def scoreboard() -> None:
     label = "distance from the best known score, over that of each problem's best peer"
     dots(ax, families, {}, xscale="log", xlabel=label, xlim=(0.25, 150))
     ax.set_xticks([0.3, 1, 3, 10, 30, 100], ["0.3", "1", "3", "10", "30", "≥ 100"])
-    ax.set_title("◀ jaxes is better", loc="left", color=STYLES[0][0], weight="bold")
-    ax.set_title("jaxes is worse ▶", loc="right", color=STYLES[1][0], weight="bold")
+    ax.set_title("◀ better answers", loc="left", color=STYLES[0][0], weight="bold")
+    ax.set_title("worse answers ▶", loc="right", color=STYLES[1][0], weight="bold")
     ax.axvline(1, color="black", linewidth=0.8)
-    legend_above(ax, "Bars: jaxes's default. Marks: its peers", handletextpad=0, columnspacing=0.5)
+    legend_above(
+        ax, "Bars end at jaxes's default. Marks are its peers", handletextpad=0, columnspacing=0.5
+    )
 
 
 def throughput() -> None:

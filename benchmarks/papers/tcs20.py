@@ -91,10 +91,8 @@ def population_control(report: Report) -> None:
     figures = {number: figure(number, *pair) for number, pair in labels.items()}
     for i, name in enumerate(NAMES):
         runs = ellipsoids.strong_noise(name, report.full)
-        a = SPECTRA[name]
-        window = ellipsoids.STRATEGIES[name].window + 1
-        h = runs.history
-        wanted = steady(name, runs.history)
+        a, window = SPECTRA[name], ellipsoids.STRATEGIES[name].window + 1
+        h, wanted = runs.history, steady(name, runs.history)
         ax = {k: v[i] for k, v in figures.items()}
         n, g, f, mu = (
             h[key][0] for key in ("num_evals", "num_generations", "regret", "num_parents")

@@ -116,8 +116,7 @@ def assisted(report: Report) -> None:
     ]
     ax.plot(rates, medians, "o-", label=list(FUNCTIONS))
 
-    thesis = jaxes.SurrogateOnePlusOne()
-    kramer = jaxes.MetaModelOnePlusOne()
+    thesis, kramer = jaxes.SurrogateOnePlusOne(), jaxes.MetaModelOnePlusOne()
     fitted = jaxes.SurrogateOnePlusOne(length_scale=None)
     few = report.scale((4, 10), tuple(TABLE_4_2))
     axes = report.figure("fig4.3", *(f"{name} | N | speed-up" for name in FUNCTIONS))

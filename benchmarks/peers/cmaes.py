@@ -56,10 +56,8 @@ def with_margin(fn: Callable, problem: Any, seed: int, restarts: bool) -> list[n
 
     lower, upper, d = problem.lower_bounds, problem.upper_bounds, problem.dimension
     steps = 1.0 * (np.arange(d) < problem.number_of_integer_variables)
-    rng = np.random.default_rng(seed)
-    left = coco.SPACES_BUDGET * d
-    size = None
-    x0 = problem.initial_solution
+    rng, left = np.random.default_rng(seed), coco.SPACES_BUDGET * d
+    size, x0 = None, problem.initial_solution
     best = np.inf, x0
     while left > 0:
         shape = {"cov": np.diag((upper - lower) ** 2), "population_size": size}

@@ -9,6 +9,7 @@ from benchmarks.problems import coco
 from benchmarks.problems.ellipsoid import numpy_ellipsoid
 from benchmarks.speed.timing import Runner, sequential_generations
 
+_ANSWERS = 8  # at most, of one run
 _NO_EARLY_STOP = {
     "tolstagnation": 0,
     "tolfun": 0,
@@ -36,7 +37,7 @@ def noisy(fn: Callable, x0: np.ndarray, sigma0: float, budget: int, seed: int) -
 def in_space(
     fn: Callable, x0: np.ndarray, sigma0: Any, stops: list[int], seed: int, **space: Any
 ) -> list:
-    """Its mean and its best feasible point at each stop. `space` holds options of jaxes."""
+    """At each stop, its best feasible point and its means. `space` holds options of jaxes."""
     import cma
 
     options = {"verbose": -9} if space.get("restarts") else _NO_EARLY_STOP | {"maxiter": np.inf}
@@ -49,10 +50,12 @@ def in_space(
     penalised = cma.ConstrainedFitnessAL(
         lambda x: values.pop(0), lambda x: np.ravel(g(x)).tolist(), logging=0, archives=False
     )
+    means = []  # of the starts that have ended
     for stop in stops:
         while spent < stop and (space.get("restarts") or not es.stop()):
             if es.stop():  # IPOP
-                es = cma.CMAEvolutionStrategy(x0, 1.0, options | {"popsize": 2 * es.popsize})
+                means, size = [es.result.xfavorite, *means], 2 * es.popsize
+                es = cma.CMAEvolutionStrategy(x0, 1.0, options | {"popsize": size, "seed": np.nan})
             points = es.ask()
             values, spent = fn(np.array(points)).tolist(), spent + len(points)
             feasible = [(v, x) for v, x in zip(values, points, strict=True) if np.max(g(x)) <= 0]
@@ -62,7 +65,8 @@ def in_space(
                 penalised.update(es)
             else:
                 es.tell(points, values)
-        answers.append([np.where(whole, np.round(x), x) for x in (es.result.xfavorite, best[1])])
+        found = np.resize([best[1], es.result.xfavorite, *means], (_ANSWERS, len(x0)))
+        answers.append(np.where(whole, found.round(), found))
     return answers
 
 
@@ -82,15 +86,10 @@ def restarted(fn: Callable, d: int, budget: int, seed: int, bipop: bool) -> list
     import cma
 
     rng = np.random.default_rng(seed)
-    best, es = cma.fmin2(
-        lambda x: float(fn(x)),
-        lambda: coco.random_start(rng, d),
-        coco.SIGMA0,
-        {"seed": seed + 1, "maxfevals": budget, "verbose": -9},
-        restarts=20,
-        bipop=bipop,
-        noise_handler=None if bipop else cma.NoiseHandler(d),
-    )
+    options = {"seed": seed + 1, "maxfevals": budget, "verbose": -9}
+    call = lambda x: float(fn(x)), lambda: coco.random_start(rng, d), coco.SIGMA0, options
+    handler = None if bipop else cma.NoiseHandler(d)
+    best, es = cma.fmin2(*call, restarts=20, bipop=bipop, noise_handler=handler)
     return [best, es.result.xfavorite]
 
 
@@ -101,18 +100,13 @@ def _options(problem: Any, seed: int) -> dict[str, Any]:
 def integers(fn: Callable, problem: Any, seed: int, restarts: bool) -> list[np.ndarray]:
     import cma
 
-    lower = problem.lower_bounds
-    upper = problem.upper_bounds
+    lower, upper = problem.lower_bounds, problem.upper_bounds
     count = problem.number_of_integer_variables
     rng, starts = np.random.default_rng(seed), [problem.initial_solution]
     options = {"bounds": [lower, upper], "CMA_stds": upper - lower}
-    best, es = cma.fmin2(
-        fn,
-        lambda: starts.pop() if starts else rng.uniform(lower, upper),
-        coco.SHARE_OF_BOX,
-        {**_options(problem, seed), **options, "integer_variables": list(range(count))},
-        restarts=9 * restarts,
-    )
+    options |= _options(problem, seed) | {"integer_variables": list(range(count))}
+    call = fn, lambda: starts.pop() if starts else rng.uniform(lower, upper), coco.SHARE_OF_BOX
+    best, es = cma.fmin2(*call, options, restarts=9 * restarts)
     return [best, es.result.xfavorite]
 
 

@@ -52,7 +52,7 @@ def placement(d: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def blurred(f: Callable, noise: Noise, *call: Any, **more: Any) -> Task:
-    """`call` is x0, sigma0 and the budget. Sharing a key would simply take such noise away."""
+    """`call` is x0, sigma0 and the budget. Such noise is no scenario to share."""
     more = {"least": 0.0, "floor": _FLOOR} | more
     return Task(lambda x, key: noise(f(x), key), *call, f, can_share=False, **more)
 

@@ -37,9 +37,9 @@ def policy(name: str, hidden: int, steps: int, sigma0: float, budget: int) -> Ta
     x0, network = _network(inputs, hidden, space.shape[0] if space.shape else space.n)
 
     def cost(x: Array, key: Array) -> Array:
-        start, chance = jax.random.split(key)
+        start, later = jax.random.split(key)
 
-        def step(carry: tuple, _: None) -> tuple[tuple, Array]:
+        def step(carry: tuple, chance: Array) -> tuple[tuple, Array]:
             observation, state, over = carry
             out = network(x, observation.ravel())
             action = space.high * jnp.tanh(out) if space.shape else jnp.argmax(out)
@@ -47,7 +47,7 @@ def policy(name: str, hidden: int, steps: int, sigma0: float, budget: int) -> Ta
             return (observation, state, over | done), jnp.where(over, 0, reward)
 
         first = *env.reset(start, params), jnp.array(False)
-        return -jax.lax.scan(step, first, length=steps)[1].sum()
+        return -jax.lax.scan(step, first, jax.random.split(later, steps))[1].sum()
 
     return Task(cost, x0, sigma0, budget, scenarios=256)
 

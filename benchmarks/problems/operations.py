@@ -92,15 +92,15 @@ def dikes() -> Task:
 
 
 def portfolio() -> Task:
-    """A threshold and eight holdings, for the least mean of the worst 5% of losses (CVaR)."""
+    """A threshold and the logits of eight shares, for the least mean of the worst 5% of losses."""
 
     def cost(x: Array, key: Array) -> Array:
-        z, risk, holdings = jax.random.normal(key, (10,)), np.linspace(0.5, 2, 8), x[1:]
+        z, risk = jax.random.normal(key, (10,)), np.linspace(0.5, 2, 8)
         market = z[8] - 6 * (z[9] > 1.9)  # a crash, in 3% of the months
-        loss = -holdings @ (0.5 * risk + risk * z[:8] + np.linspace(1, -0.2, 8) * market)
-        return x[0] + jnp.maximum(loss - x[0], 0) / 0.05 + 20 * (holdings.sum() - 1) ** 2
+        gains = 0.5 * risk + risk * z[:8] + np.linspace(1.5, 0, 8) * market
+        return x[0] + jnp.maximum(-jax.nn.softmax(x[1:]) @ gains - x[0], 0) / 0.05
 
-    return Task(cost, np.full(9, 0.125), 0.2, 10_000, scenarios=2**15)
+    return Task(cost, np.zeros(9), 0.5, 10_000, scenarios=2**15)
 
 
 def maintenance() -> Task:
@@ -108,9 +108,10 @@ def maintenance() -> Task:
     lives, damages = np.geomspace(1, 4, 5), np.geomspace(50, 10, 5)
 
     def cost(x: Array, key: Array | None = None) -> Array:
-        wear = jnp.minimum(jnp.exp(x) / lives, 1e3) ** 3
+        times = jnp.minimum(jnp.exp(x), 1e3)
+        wear = (times / lives) ** 3
         failures = wear if key is None else jax.random.poisson(key, wear)
-        return (1 + damages * failures) @ jnp.exp(-x)
+        return jnp.sum((1 + damages * failures) / times)
 
     least = float(cost(np.log(lives / np.cbrt(2 * damages))))
     return Task(cost, np.full(5, -2.0), 0.5, 10_000, cost, least=least)

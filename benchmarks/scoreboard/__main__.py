@@ -28,14 +28,17 @@ def main() -> bool:
     options = parser.parse_args()
     try:
         runs.read_strategy(options.strategy)
-    except (NameError, SyntaxError, ValueError, AttributeError, ImportError) as error:
+    except Exception as error:
         parser.error(f"--strategy: {error}. docs/scoreboard.md shows its forms.")
+    label, *changes = map(str.strip, options.strategy.split(";"))
+    if changes and options.store:
+        parser.error("--store keeps the runs of the working tree: make the change there.")
     names = [name for name in FAMILY_OF if any(name in CHOICES[own] for own in options.only)]
     cases = [(name, shared) for name in names for shared in sorted({False, task(name).can_share})]
     calls = {case: (options.strategy, *case, options.seed, options.runs) for case in cases}
     found = ledger.measure_all(STORE, runs.measure, calls.values(), options.workers, lambda _: True)
     ours, kept = {case: found[calls[case]] for case in cases}, ledger.read(STORE)
-    stored = _of(kept, options.strategy.split(";")[0], names)
+    stored = _of(kept, label, names)
     board = Board(ours, stored, options.workers)
     verdicts = list(board.verdicts(options.errors))
     for header, *rows in (board.problems(), board.families(), verdicts):
@@ -43,19 +46,20 @@ def main() -> bool:
     same = sum(stored[case] == ours[case] for case in stored)
     print(f"Of {len(ours)} cases, {len(stored)} have stored runs, and {same} repeat them exactly.")
     if options.store:
-        kept |= {(options.strategy, *case): record for case, record in ours.items()}
+        kept |= {(label, *case): record for case, record in ours.items()}
         ledger.write(STORE, kept)
+        board.keep_best()
         for title, members in SETS.items():
             board = Board(_of(kept, "default", members), {}, options.workers)
             tables.save(f"scoreboard_{title}_problems", board.problems())
             tables.save(f"scoreboard_{title}_families", board.families())
-    return not options.store and any(row[-1] == "FAILS" for row in verdicts)
+    unjudged = label == "default" and len(stored) < len(ours)
+    return not options.store and (unjudged or any(row[-1] == "FAILS" for row in verdicts))
 
 
 def _of(kept: dict[tuple, dict], strategy: str, names: list[str]) -> Records:
-    return {
-        key[1:]: record for key, record in kept.items() if key[0] == strategy and key[1] in names
-    }
+    keys = [(strategy, name, shared) for name in names for shared in (False, True)]
+    return {key[1:]: kept[key] for key in keys if key in kept}
 
 
 if __name__ == "__main__":

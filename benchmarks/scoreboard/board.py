@@ -4,12 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from benchmarks.ledger import measure_all
+from benchmarks import ledger
 from benchmarks.scoreboard import runs
 from benchmarks.scoreboard.families import FAMILY_OF, task
 from benchmarks.scoreboard.statistics import Gaps, Scale, by_family, mean_gap, verdict
 
 Records = dict[tuple[str, bool], dict]  # what `runs.measure` gives for each case
+_BEST = "scoreboard_best"
 _LARGEST_FULL = 100  # the dimension up to which peers learn a full covariance, as the default does
 
 
@@ -27,10 +28,10 @@ class Board:
         """Runs the peers and the long searches that the ledger lacks."""
         self.ours, self.stored, self.names = ours, stored, list(dict(ours.keys()))
         wanted = [(p, *case, 0, runs.PEERS[p]) for case in ours for p in peers_for(case[0])]
-        ledger = measure_all("scoreboard", runs.measure, wanted, workers)
-        self.peers = {p: {c[1:3]: ledger[c] for c in wanted if c[0] == p} for p in runs.PEERS}
+        known = ledger.measure_all("scoreboard", runs.measure, wanted, workers)
+        self.peers = {p: {c[1:3]: known[c] for c in wanted if c[0] == p} for p in runs.PEERS}
         unknown = [(name,) for name in self.names if task(name).least == np.inf]
-        searched = measure_all("scoreboard_best", runs.long_search, unknown, workers)
+        searched = ledger.measure_all(_BEST, runs.long_search, unknown, workers)
         tables = [ours, stored, searched, *self.peers.values()]
         self.scales = {
             name: _scale(name, [table[c] for table in tables for c in table if c[0] == name])
@@ -43,6 +44,13 @@ class Board:
         }
         self.winners = {name: min(logs, key=logs.get) for name, logs in self.peer_logs.items()}
         self.best = {case: self.peers[self.winners[case[0]]][case] for case in ours}
+
+    def keep_best(self) -> None:
+        """So that the best known scores outlive the runs that found them."""
+        kept = ledger.read(_BEST)
+        for (name,) in kept.keys() & {(name,) for name in self.names}:
+            kept[name,]["scores"] = [self.scales[name].best]
+        ledger.write(_BEST, kept)
 
     def gaps(self, records: Records) -> Gaps:
         return {c: self.scales[c[0]].gaps(records[c]["scores"]) for c in self.ours if c in records}

@@ -40,7 +40,7 @@ FAMILIES: dict[str, dict[str, Callable[[], Task]]] = {
     },
     "wins and counts": {
         "win or lose": lambda: game(lambda q: 0.8 - 0.7 * jnp.exp(-q), lose, 5),
-        "mostly losses": lambda: game(lambda q: 1 - 0.5 * jnp.exp(-q), lose, 20),
+        "mostly losses": lambda: game(lambda q: 1 - 0.5 * jnp.exp(-q), lose, 8),
         "count": lambda: game(lambda q: 2 + 3 * q, count, 10),
         "error rate": lambda: classifier("breast_cancer", 2, 5000, errors=True),
         "rating": lambda: game(lambda q: jax.nn.sigmoid(q - 0.5), lose, 12),
@@ -51,7 +51,7 @@ FAMILIES: dict[str, dict[str, Callable[[], Task]]] = {
         "Pendulum from zeros": blank_pendulum,
         "Acrobot": lambda: policy("Acrobot-v1", 4, 150, 0.3, 2000),
         "small PointRobot": lambda: policy("PointRobot-misc", 4, 50, 0.3, 10_000),
-        "MountainCar": lambda: policy("MountainCar-v0", 4, 200, 1.0, 3000),
+        "CartPole": lambda: policy("CartPole-v1", 4, 300, 0.3, 1000),
         "small Swimmer": lambda: policy("Swimmer-misc", 4, 50, 0.3, 5000),
     },
     "calibration": {"g-and-k": fits.g_and_k, "Ricker": fits.ricker, "epidemic": fits.epidemic},

@@ -46,12 +46,13 @@ def _peer(
 
 
 def read_strategy(text: str) -> jaxes.Strategy | None:
-    """A name or a call, then any new values for the package's constants, all joined by `;`."""
+    """A name or a call, then any new values for names in the package, all joined by `;`."""
     call, *changes = text.split(";")
-    for path, value in (change.split("=") for change in changes):
+    for path, value in (change.split("=", 1) for change in changes):
         module, _, name = f"jaxes.{path.strip()}".rpartition(".")
         module = importlib.import_module(module)
-        setattr(module, name, type(getattr(module, name))(value))
+        getattr(module, name)  # so that a misspelt name raises
+        setattr(module, name, eval(value, vars(module)))
     found = eval(call, {**vars(jaxes), "default": None})
     return found() if isinstance(found, type) else found
 
