@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.analysis.estimate import Estimate
+from jaxes.analysis.estimate import Estimate, gain_of
 from jaxes.core.checks import check_flag
 from jaxes.core.pytree import PyTree, is_array, is_traced
 from jaxes.core.random import Stream, as_key, key_kind
@@ -88,10 +88,10 @@ class Answers:
         values, gain = evaluate(self.points, words), None
         if start is not None:
             each = self.points if self.points[0][1] else self.points[:1]
-            with np.errstate(invalid="ignore"):
-                gains = self.sign * (evaluate([(start, own) for _, own in each], words) - values)
-            gain = Estimate.of(gains if self.many else gains[0])
-        return Estimate.of(values if self.many else values[0], gain)
+            before = evaluate([(start, own) for _, own in each], words)
+            pair = (self.sign * (v if self.many else v[0]) for v in (before, values))
+            gain = gain_of(*pair, noisy=evaluate.noisy)
+        return Estimate.of(values if self.many else values[0], gain, evaluate.noisy)
 
 
 @functools.partial(jax.jit, static_argnums=2)

@@ -7,6 +7,8 @@ import numpy as np
 
 _LEVEL = 0.95
 
+Summary = tuple[float, float, float, float]  # the mean, its standard error, and the interval
+
 
 @dataclasses.dataclass(frozen=True)
 class Estimate:
@@ -31,9 +33,15 @@ class Estimate:
     gain: "Estimate | None" = None
 
     @staticmethod
-    def of(values: np.ndarray, gain: "Estimate | None" = None) -> "Estimate":
-        """From the last axis of `values`."""
-        rows = [_summary(row[np.isfinite(row)]) for row in np.atleast_2d(values)]
+    def of(
+        values: np.ndarray, gain: "Estimate | None" = None, noisy: bool | None = None
+    ) -> "Estimate":
+        """From the last axis of `values`. `noisy` says whether they can differ, if known."""
+        rows = [_summary(row[np.isfinite(row)], noisy) for row in np.atleast_2d(values)]
+        return Estimate._of_rows(rows, values, gain)
+
+    @staticmethod
+    def _of_rows(rows: list, values: np.ndarray, gain: "Estimate | None") -> "Estimate":
         failed = np.sum(~np.isfinite(np.atleast_2d(values)), axis=1)
         columns = [*np.transpose(rows), np.full(len(rows), values.shape[-1]), failed]
         mean, stderr, low, high, count, failed = (
@@ -65,34 +73,75 @@ class Estimate:
         return f"{self.mean:{style}} (95%: {self.low:{style}} to {self.high:{style}})"
 
 
-def _summary(sample: np.ndarray) -> tuple[float, float, float, float]:
-    from scipy.special import ndtri, stdtrit
+def gain_of(before: np.ndarray, after: np.ndarray, noisy: bool | None) -> Estimate:
+    """Of `before − after`, whose last axes pair values under the same keys."""
+    with np.errstate(invalid="ignore"):
+        gains = before - after
+    samples = zip(*np.broadcast_arrays(*map(np.atleast_2d, (gains, before, after))), strict=True)
+    rows = [_paired(gain, np.append(a, b), noisy) for gain, a, b in samples]
+    return Estimate._of_rows(rows, gains, None)
 
-    n, tail = len(sample), (1 + _LEVEL) / 2
+
+def _paired(gains: np.ndarray, values: np.ndarray, noisy: bool | None) -> Summary:
+    """Among ties, a sample may lack the rare losses or the rare wins.
+
+    So its interval counts one more of each, as Bonett and Price do for paired proportions.
+    """
+    gains, values = gains[np.isfinite(gains)], values[np.isfinite(values)]
+    if len(gains) < 2 or noisy is False:
+        return _summary(gains, noisy)
+    if gains.all():  # equal gains of values that vary show that the noise cancels
+        return _summary(gains, noisy if len(np.unique(values)) <= 2 else False)
+    if not np.ptp(values) and not _may_vary(values[0], noisy):
+        return _summary(gains, False)
+    size = np.mean(abs(gains[gains != 0])) if gains.any() else np.ptp(values) or abs(values[0]) or 1
+    widened = np.append(gains, [-size, size])
+    reach = _quantile(len(gains)) * widened.std(ddof=1) / np.sqrt(len(widened))
+    low, high = _summary(widened, noisy)[2:]
+    ends = min(low, widened.mean() - reach), max(high, widened.mean() + reach)
+    return *_summary(gains, False)[:2], *ends
+
+
+def _may_vary(value: float, noisy: bool | None) -> bool:
+    """Of a sample of equal values. If nothing else is known, a whole number is a game's score."""
+    return float(value).is_integer() if noisy is None else noisy
+
+
+def _summary(sample: np.ndarray, noisy: bool | None) -> Summary:
+    n = len(sample)
     if n < 2:
         return sample[0] if n else np.nan, np.nan, -np.inf, np.inf
-    if sample.min() == sample.max():
+    ends = np.unique(sample)
+    if len(ends) == 1:
         mean, stderr = sample[0], 0.0
+        if _may_vary(mean, noisy):  # every game was won, or every game lost
+            ends = np.sort([0.0, mean or 1.0])
     else:
         mean, stderr = sample.mean(), sample.std(ddof=1) / np.sqrt(n)
-    ends = np.unique(sample)
-    if len(ends) == 1 and ends[0] in (-1, 0, 1):  # every game was won, or every game lost
-        ends = np.array([-1.0, 0.0] if ends[0] < 0 else [0.0, 1.0])
     if len(ends) == 2 and (n > 2 or stderr == 0):
-        shares = _wilson(np.mean(sample == ends[1]), n, ndtri(tail))
-        low, high = ends[0] + (ends[1] - ends[0]) * shares
+        shares = _wilson(np.mean(sample == ends[1]), n)
+        low, high = ends[0] * (1 - shares) + ends[1] * shares
     elif stderr == 0:
         low = high = mean
     else:
         skewness = np.mean(((sample - mean) / sample.std()) ** 3)
-        low, high = mean - stderr * _hall(np.array([1, -1]) * stdtrit(n - 1, tail), skewness, n)
+        low, high = mean - stderr * _hall(np.array([1, -1]) * _quantile(n), skewness, n)
     return mean, stderr, low, high
 
 
-def _wilson(share: float, n: int, z: float) -> np.ndarray:
-    """Wilson's interval for a chance."""
+def _quantile(n: float) -> float:
+    """Student's, for the ends of an interval from `n` values."""
+    from scipy.special import stdtrit
+
+    return stdtrit(n - 1, (1 + _LEVEL) / 2)
+
+
+def _wilson(share: float, n: int) -> np.ndarray:
+    """Wilson's interval for a chance. Rounding must not move an end off a share of 0 or 1."""
+    z = _quantile(np.inf)
     reach = z * np.sqrt(share * (1 - share) / n + z**2 / (4 * n**2))
-    return np.clip((share + z**2 / (2 * n) + np.array([-reach, reach])) / (1 + z**2 / n), 0, 1)
+    ends = (share + z**2 / (2 * n) + np.array([-reach, reach])) / (1 + z**2 / n)
+    return np.clip(ends, [0, share], [share, 1])
 
 
 def _hall(quantiles: np.ndarray, skewness: float, n: int) -> np.ndarray:

@@ -17,6 +17,19 @@ _PAIRWISE_RANKS = 1024  # likewise against sorting
 
 def _ordered_bits(values: Array) -> Array:
     """Integers in the same order as the floats."""
+    if values.dtype != jnp.float64:
+        return _own_bits(values)
+    return lax.platform_dependent(values, tpu=_bits_of_halves, default=_own_bits)
+
+
+def _bits_of_halves(values: Array) -> Array:
+    """A TPU holds a float64 as the sum of two float32, and cannot give its bits."""
+    high = values.astype(jnp.float32)
+    low = jnp.where(jnp.isfinite(high), values - high.astype(values.dtype), 0).astype(jnp.float32)
+    return (_own_bits(high).astype(jnp.int64) << 32) + _own_bits(low).astype(jnp.int64)
+
+
+def _own_bits(values: Array) -> Array:
     kind = jnp.int64 if values.dtype == jnp.float64 else jnp.int32
     bits = lax.bitcast_convert_type(values, kind)
     return jnp.where(bits < 0, -(bits & jnp.iinfo(kind).max), bits)

@@ -10,8 +10,15 @@ def is_masked(value: Any) -> bool:
     return isinstance(value, np.ma.MaskedArray)
 
 
+def _is_missing(value: Any) -> bool:
+    """Whether it is pandas's NA or NaT. pandas need not be installed."""
+    return type(value).__name__ in ("NAType", "NaTType")
+
+
 def unmasked(values: Any) -> Any:
-    """NumPy would hand over whatever lies under a mask, which is mostly 0."""
+    """With NaN for what is missing. NumPy would hand over whatever lies under a mask."""
+    if _is_missing(values):
+        return math.nan
     if is_masked(values):
         return values.astype(float).filled(np.nan)
     return [unmasked(value) for value in values] if isinstance(values, list | tuple) else values
@@ -35,7 +42,7 @@ def as_value(value: Any) -> float:
         given, shape = value, getattr(value, "shape", ())
         if math.prod(shape) != 1 or "complex" in str(getattr(value, "dtype", "")):
             raise not_one_number(given)
-        value = unmasked(value) if is_masked(value) else value
+        value = unmasked(value) if is_masked(value) or _is_missing(value) else value
         try:
             value = float(value.item() if hasattr(value, "item") else value)
         except OverflowError:

@@ -3,6 +3,7 @@
 import contextlib
 import uuid
 from collections.abc import Callable, Iterator, Sequence
+from typing import Protocol
 
 import jax
 import numpy as np
@@ -18,9 +19,15 @@ from jaxes.engine.place import Place
 _BLOCK_NUMBERS, _BLOCK_ROWS = 2**20, 1024  # at most, in one call
 _WAIT_SECONDS = 0.05
 
-# From flat points, each with its own arguments, and rows of key words: a value for each pair of a
-# point and a key, with +inf for a failure.
-Evaluate = Callable[[Sequence[tuple[np.ndarray, tuple]], np.ndarray], np.ndarray]
+
+class Evaluate(Protocol):
+    noisy: bool | None  # after a call: whether values at one point can differ, if that is known
+
+    def __call__(self, points: Sequence[tuple[np.ndarray, tuple]], words: np.ndarray) -> np.ndarray:
+        """For each flat point with its own arguments, and each row of key words, a value.
+
+        A failure is +inf.
+        """
 
 
 @contextlib.contextmanager
@@ -44,12 +51,14 @@ class _Compiled:
     def __init__(self, function: Function, layout: Layout, kind: str | None) -> None:
         self.function, self.layout, self.kind = function, layout, kind
         self.block = 0
+        self.noisy: bool | None = None
 
     def __call__(self, points: Sequence[tuple[np.ndarray, tuple]], words: np.ndarray) -> np.ndarray:
         if not self.block:
             traced = trace(self.function, self.layout, key_from(words[0], self.kind), points[0][1])
             most = _most_rows(max(traced.largest_array, self.layout.size))
             self.block = -(-len(words) // -(-len(words) // most))
+            self.noisy = traced.program.draws or (None if traced.program.calls_back else False)
             self.computation = jax.device_put(traced.at_rows(self.block))
         padded = np.resize(words, (-(-len(words) // self.block), self.block, words.shape[1]))
         keys = [key_from(block, self.kind) for block in padded]
@@ -74,6 +83,7 @@ class _OnHost:
     ) -> None:
         self.call, self.layout, self.kind = Call(function), layout, kind
         self.workers, self.pool = workers, pool
+        self.noisy = None if function.position is None else True
 
     def __call__(self, points: Sequence[tuple[np.ndarray, tuple]], words: np.ndarray) -> np.ndarray:
         columns: list = list(range(len(words)))

@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -27,6 +28,7 @@ __all__ = ["as_optax"]
 
 # The widest round of a strategy whose population can grow.
 _CAPACITY, _BLOCK = 2**16, 32
+_OPTAXS_OWN = {"value", "grad", "grad_fn"}  # extra arguments that its other transformations take
 
 
 class EvolutionState(NamedTuple):
@@ -74,6 +76,9 @@ def as_optax(
         return _capped(default_strategy(layout.size) if strategy is None else strategy, _CAPACITY)
 
     def init(params: PyTree) -> EvolutionState:
+        if not jax.tree.leaves(params):
+            # optax.tree_map_params asks so which parts of the state are shaped like the parameters.
+            return EvolutionState(0, 0)  # type: ignore[arg-type]
         layout = Layout.of(params)
         sigma = layout.flatten(sigma0, "sigma0")
         sigma = (
@@ -96,7 +101,7 @@ def as_optax(
                 "TrainState.apply_gradients passes no loss on, so call state.tx.update yourself."
             )
         layout, named = Layout.of(params), _named_by(value_fn)
-        given = {name: value for name, value in extra.items() if name in named}
+        given = _taken_by(value_fn, extra)
 
         def loss(point: Array, key: Array) -> Array:
             fresh = {"key": key} if "key" in named else {}
@@ -151,6 +156,21 @@ def _capped(strategy: Any, capacity: int) -> Any:
 def _named_by(fn: Callable) -> set[str]:
     parameters = list(inspect.signature(fn).parameters.values())[1:]
     return {p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
+
+
+def _taken_by(fn: Callable, extra: dict[str, Any]) -> dict[str, Any]:
+    """In a chain the others may be for another transformation, so only a likely slip warns."""
+    named = _named_by(fn)
+    others = extra.keys() - named - _OPTAXS_OWN
+    if any(p.kind is p.VAR_KEYWORD for p in inspect.signature(fn).parameters.values()):
+        named |= others
+    elif others and (unset := named - extra.keys() - {"key", *getattr(fn, "keywords", ())}):
+        warnings.warn(
+            f"value_fn does not take {', '.join(sorted(others))}, and was not given "
+            f"{', '.join(sorted(unset))}. If they are the same, use one name.",
+            stacklevel=3,
+        )
+    return {name: value for name, value in extra.items() if name in named}
 
 
 def _generation(strategy: Strategy, before: State, evaluate: Callable, active: Array) -> State:

@@ -1,7 +1,9 @@
 """A strategy as an Optuna sampler."""
 
 import functools
+import logging
 import threading
+import warnings
 import zlib
 from collections.abc import Sequence
 from typing import Any
@@ -23,6 +25,8 @@ from jaxes.engine.host.optimizer import Optimizer
 from jaxes.integrations.optuna_search import Search, loss_of, space_options
 
 __all__ = ["Sampler"]
+
+_logger = logging.getLogger(__name__)
 
 Numeric = FloatDistribution | IntDistribution
 
@@ -60,14 +64,20 @@ class Sampler(BaseSampler):
         self._seed = seed
         self._independent = independent_sampler or RandomSampler(seed)
         self._searches: dict[tuple, Search] = {}
+        self._reported: set[str] = set()
         self._lock = threading.Lock()
 
     def infer_relative_search_space(
         self, study: Study, trial: FrozenTrial
     ) -> dict[str, BaseDistribution]:
         _check_one_objective(study)
-        common = intersection_search_space(study.get_trials(deepcopy=False))
-        return {name: d for name, d in common.items() if isinstance(d, Numeric) and not d.single()}
+        trials, fixed = study.get_trials(deepcopy=False), _fixed(trial)
+        _warn_of_constraints(trials)
+        return {
+            name: d
+            for name, d in intersection_search_space(trials).items()
+            if isinstance(d, Numeric) and not d.single() and name not in fixed
+        }
 
     def sample_relative(
         self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
@@ -81,7 +91,7 @@ class Sampler(BaseSampler):
         finished = [t for t in trials if t.state.is_finished()]
         finished.sort(key=lambda t: (t.datetime_complete, t.number))
         with self._lock:
-            search = self._search_of(study, space, running, finished)
+            search = self._search_of(study, space, _fixed(trial), running, finished)
             return {} if search is None else search.lend(trial.number, running, finished)
 
     def sample_independent(
@@ -92,6 +102,16 @@ class Sampler(BaseSampler):
         param_distribution: BaseDistribution,
     ) -> Any:
         _check_one_objective(study)
+        if param_name not in self._reported and any(
+            t.datetime_complete < (trial.datetime_start or t.datetime_complete)
+            for t in study.get_trials(deepcopy=False, states=[TrialState.COMPLETE])
+        ):
+            self._reported.add(param_name)
+            _logger.warning(
+                "jaxes searches only the numbers that every trial has. %r is left to %s.",
+                param_name,
+                type(self._independent).__name__,
+            )
         return self._independent.sample_independent(study, trial, param_name, param_distribution)
 
     def before_trial(self, study: Study, trial: FrozenTrial) -> None:
@@ -106,7 +126,9 @@ class Sampler(BaseSampler):
         """The search's key stays, since every worker must draw the same points."""
         self._independent.reseed_rng()
 
-    def _search_of(self, study: Study, space: dict, running: list, finished: list) -> Search | None:
+    def _search_of(
+        self, study: Study, space: dict, fixed: list[str], running: list, finished: list
+    ) -> Search | None:
         """It began at a trial that was the best of its time: the first whose points were taken."""
         sign = -1 if study.direction == StudyDirection.MAXIMIZE else 1
         records = _records(finished, sign)
@@ -119,8 +141,9 @@ class Sampler(BaseSampler):
             search.catch_up(finished)
             return search
         seed = zlib.crc32(study.study_name.encode()) if self._seed is None else self._seed
+        part = [zlib.crc32(name.encode()) for name in fixed]  # each such part has its own draws
         for anchor in records:
-            start = functools.partial(self._start, space, [seed, anchor.number])
+            start = functools.partial(self._start, space, [seed, anchor.number, *part])
             search = self._searches[name] = Search(start, space, anchor, sign)
             search.catch_up(finished)
             if search.has_begun(running):
@@ -137,6 +160,7 @@ class Sampler(BaseSampler):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         defaults: dict[str, Any] = {"_seed": None, "_devices": None, "_searches": {}}
+        defaults["_reported"] = set()
         vars(self).update(defaults | {k: v for k, v in state.items() if k != "_search"})
         self._lock = threading.Lock()
 
@@ -150,6 +174,20 @@ def _records(finished: list[FrozenTrial], sign: float) -> list[FrozenTrial]:
         ):
             records.append(trial)
     return records
+
+
+def _fixed(trial: FrozenTrial) -> list[str]:
+    """The parameters that `enqueue_trial` has set."""
+    return sorted(trial.system_attrs.get("fixed_params", ()))
+
+
+def _warn_of_constraints(trials: list[FrozenTrial]) -> None:
+    if any(name.split(":")[0] == "constraints" for trial in trials for name in trial.system_attrs):
+        warnings.warn(
+            "jaxes's Sampler does not heed a trial's constraints, and may end where they are "
+            "violated. Add a penalty to the value, or use a sampler that heeds them.",
+            stacklevel=2,
+        )
 
 
 def _check_one_objective(study: Study) -> None:

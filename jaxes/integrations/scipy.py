@@ -11,11 +11,16 @@ from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
 from jaxes.core import hooks
 from jaxes.core.checks import check_count, check_range
+from jaxes.core.space.layout import Layout
 from jaxes.core.state import MAX_EVALS
 from jaxes.core.status import Status
 from jaxes.core.strategy import Strategy
 from jaxes.core.values import unmasked
 from jaxes.engine.api import minimize
+from jaxes.engine.evaluator import evaluator
+from jaxes.engine.host.workers import Workers
+from jaxes.engine.objective import Function
+from jaxes.engine.place import Place
 from jaxes.integrations.scipy_constraints import as_one_function
 from jaxes.results.result import Result
 from jaxes.strategies.default import default_strategy
@@ -78,9 +83,10 @@ def as_scipy_method(
         sigma0 = np.broadcast_to(sigma0, start.shape)[free]
         embedded = _Embedded(fun, args, start, free)
         g = as_one_function(constraints, start)
+        patience = Workers.read(False, workers, eval_timeout)
         if not free.any():
             feasible = g is None or bool(np.all(g(start) <= 0))
-            value, message = _number(fun(start.copy(), *args)), "The bounds fix every variable."
+            value = _Embedded(fun, args, start, ~free).value(start, patience)
             return OptimizeResult(
                 x=start,
                 fun=value,
@@ -88,7 +94,7 @@ def as_scipy_method(
                 nit=0,
                 success=feasible,
                 status=0 if feasible else 3,
-                message=message,
+                message="The bounds fix every variable.",
             )
 
         chosen = default_strategy(int(free.sum())) if strategy is None else strategy
@@ -121,7 +127,7 @@ def as_scipy_method(
         # The point that met the target is the answer to a call that names one.
         x = result.best_x if result.status is Status.TARGET_REACHED else result.x
         status, message = monitor.verdict or _verdict(result.status)
-        value = _number(embedded(x))
+        value = embedded.value(x, patience)
         if status == 0 and not np.isfinite(value):
             status, message = 3, "The objective is not finite at the recommendation."
         return OptimizeResult(
@@ -135,10 +141,6 @@ def as_scipy_method(
         )
 
     return method
-
-
-def _number(value: Any) -> float:
-    return float(np.asarray(unmasked(value)).item())
 
 
 def _verdict(status: Status) -> tuple[int, str]:
@@ -194,6 +196,16 @@ class _Embedded:
 
     def __call__(self, x: np.ndarray) -> Any:
         return self.fun(self.whole(x), *self.args)
+
+    def value(self, x: np.ndarray, workers: Workers) -> float:
+        """One more evaluation. It is made here, unless it has a time limit."""
+        if workers.timeout is None:
+            return float(np.asarray(unmasked(self(x))).item())
+        place = Place.read(False, None).suiting(x)
+        with place.entered():
+            layout = Layout.of(x)
+        with evaluator(Function.of(self), layout, None, place, workers) as evaluate:
+            return evaluate([(x, ())], np.zeros((1, 2), np.uint32)).item()
 
 
 class _Monitor:

@@ -1,10 +1,11 @@
 """SciPy's forms of constraint, as one function that is ≤ 0 where all hold."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.optimize import LinearConstraint, NonlinearConstraint
+from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeWarning
 
 
 def _sides(constraint: Any, number: int) -> tuple[Callable, Any, Any]:
@@ -23,12 +24,33 @@ def _sides(constraint: Any, number: int) -> tuple[Callable, Any, Any]:
     return lambda x: constraint["fun"](x, *args), 0, np.inf if kind == "ineq" else 0
 
 
+def _unheeded(constraint: Any) -> list[str]:
+    if isinstance(constraint, dict):
+        given = {name for name, value in constraint.items() if value is not None}
+        return sorted(given - {"type", "fun", "args"})
+    derivatives = [name for name in ("jac", "hess") if callable(getattr(constraint, name, None))]
+    return derivatives + ["keep_feasible"] * bool(np.any(constraint.keep_feasible))
+
+
 def as_one_function(constraints: Any, x0: np.ndarray) -> Callable | None:
     """None if they rule nothing out."""
     several = isinstance(constraints, list | tuple)
     given = constraints if several else [] if constraints is None else [constraints]
     parts = [_sides(constraint, number) for number, constraint in enumerate(given)]
     for number, (_, lower, upper) in enumerate(parts):
+        if unheeded := _unheeded(given[number]):
+            advice = " fun is also called where it is violated, and may return NaN there."
+            warnings.warn(
+                f"jaxes does not use {', '.join(unheeded)} of constraint {number}."
+                + advice * ("keep_feasible" in unheeded),
+                OptimizeWarning,
+                stacklevel=4,
+            )
+        if not np.all(np.less_equal(lower, upper)):
+            raise ValueError(
+                f"constraint {number} needs lb ≤ ub, but has {lower} and {upper}. For a side "
+                "without a limit, give np.inf."
+            )
         if np.any(np.equal(lower, upper)):
             raise ValueError(
                 f"constraint {number} is an equality, which no sample would meet. Solve it for one "

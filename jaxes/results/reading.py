@@ -122,7 +122,13 @@ def read(path: str | os.PathLike, like: PyTree = None) -> tuple[Result, dict]:
 
 
 def _result(header: dict, arrays: dict[str, np.ndarray], like: PyTree) -> Result:
-    layout = _layout(header, like)
+    layout, dtypes = _layout(header, like), header.get("dtypes", {})
+    arrays = {  # early files do not name the dtype of raw bytes
+        name: array.view(jnp.dtype(dtypes.get(name, "bfloat16")))
+        if name in dtypes or array.dtype == "V2"
+        else array
+        for name, array in arrays.items()
+    }
     recipe = json.dumps({name: header[name] for name in ("strategy", "options")})
     recipe = of_version_1(recipe) if header["version"] == 1 else recipe
 

@@ -1,8 +1,10 @@
 """Writes a result as one versioned .npz file, without pickle. docs/saving.md gives the format."""
 
 import contextlib
+import functools
 import json
 import os
+import shutil
 import uuid
 from pathlib import Path
 from typing import Any
@@ -14,6 +16,7 @@ from jaxes.core.pytree import PyTree, is_array
 from jaxes.core.space.foreign import native
 
 FORMAT_VERSION = 2
+_ADDED_DTYPE = 2  # NumPy's mark of a dtype such as bfloat16, which its files cannot name
 ARRAYS = ("sigma", "num_evals", "num_failed", "num_generations", "status", "best_value", "pending")
 
 
@@ -45,11 +48,22 @@ def real_path(path: str | os.PathLike) -> Path:
     return Path(path).expanduser().resolve()
 
 
+def _copy_permissions(old: Path, new: Path) -> None:
+    """As far as this user and this file system allow."""
+    with contextlib.suppress(OSError, AttributeError):  # Windows has no groups
+        os.chown(new, -1, old.stat().st_gid)
+    with contextlib.suppress(OSError):
+        shutil.copymode(old, new)
+
+
 def write_atomically(path: Path, arrays: dict[str, Any]) -> None:
     """Whatever happens, `path` holds either its old content or all of the new."""
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
+    draft, replaces = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp"), path.exists()
+    private = functools.partial(os.open, mode=0o600) if replaces else None
     try:
-        with draft.open("xb") as file:
+        with open(draft, "xb", opener=private) as file:
+            if replaces:
+                _copy_permissions(path, draft)
             np.savez(file, **arrays)
             file.flush()
             os.fsync(file.fileno())
@@ -91,6 +105,9 @@ def save(result: Any, path: str | os.PathLike, call: dict | None = None) -> None
         if result.state.limits is not None:
             header["state"]["num_constraints"] = result.state.limits.count
         arrays |= {f"state/{name}": np.asarray(leaf) for name, leaf in _parameters(result.state)}
+    if foreign := {k: a.dtype.name for k, a in arrays.items() if a.dtype.isbuiltin == _ADDED_DTYPE}:
+        header["dtypes"] = foreign
+        arrays |= {name: arrays[name].view(f"V{arrays[name].itemsize}") for name in foreign}
     path = real_path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(path, {"header": np.array(json.dumps(header)), **arrays})

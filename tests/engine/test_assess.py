@@ -11,6 +11,7 @@ from scipy import stats
 
 import jaxes
 from jaxes import Estimate
+from jaxes.analysis.estimate import gain_of
 from tests.helpers import Bowl, Counted
 
 NOISES = {
@@ -133,3 +134,37 @@ def test_wrong_input(runs):
         jax.jit(lambda x: jaxes.assess(Bowl(), x, num_evals=9))(jnp.ones(2))
     nothing = jaxes.assess(lambda x: np.nan, 1.0, num_evals=5, jit=False)
     assert np.isnan(nothing.mean) and "5 failed" in str(nothing)
+
+
+@pytest.mark.parametrize("size", [5, 100, 333])
+@pytest.mark.parametrize("jit", [True, False])
+def test_a_point_gains_nothing_over_itself(size, jit):
+    x = jnp.ones(2)
+    gain = jaxes.assess(Bowl(noise=1.0), x, num_evals=size, x0=x, jit=jit).gain
+    assert gain.mean == 0 and gain.low == -gain.high < 0
+
+
+@pytest.mark.parametrize("pay", [100, -100, 2.5])
+def test_the_interval_covers_a_game_that_is_nearly_always_won(pay):
+    won = np.random.default_rng(0).random((2000, 100)) < 0.98
+    found = Estimate.of(pay * won, noisy=True)
+    assert 0.92 <= np.mean((found.low <= 0.98 * pay) & (0.98 * pay <= found.high)) <= 0.98
+
+
+@pytest.mark.parametrize(("wins", "losses"), [(0.02, 0.02), (0.03, 0.01), (0.04, 0), (0.3, 0.2)])
+def test_the_interval_covers_a_gain_among_ties(wins, losses):
+    luck = np.random.default_rng(0).random((2000, 100))
+    found = gain_of(1.0 * (luck < wins), 1.0 * (luck > 1 - losses), noisy=True)
+    assert np.mean((found.low <= wins - losses) & (wins - losses <= found.high)) >= 0.92
+    assert np.mean(found.high - found.low) < 1.3 * 3.92 * np.sqrt((wins + losses) / 100)
+
+
+def test_equal_values_are_exact_only_without_noise():
+    def width(fn, **options):
+        found = jaxes.assess(fn, 1.0, num_evals=100, **options)
+        return found.high - found.low
+
+    wilson = 100 * stats.binomtest(0, 100).proportion_ci(method="wilson").high
+    assert width(lambda x: 100 * x) == width(lambda x: np.pi * x, jit=False) == 0
+    assert width(lambda x, key: 100.0 * (jax.random.uniform(key) < 2)) == pytest.approx(wilson)
+    assert width(lambda x: 100, jit=False) == pytest.approx(wilson)

@@ -171,3 +171,35 @@ def test_a_copied_optimizer_keeps_its_attributes_and_its_end():
     optimizer.notes = "bench 3"
     copy = pickle.loads(pickle.dumps(optimizer))
     assert copy.done and copy.notes == "bench 3"
+
+
+def test_a_value_from_an_earlier_round_is_refused():
+    optimizer = jaxes.Optimizer(np.ones(5), jaxes.CMSA())
+    points, old = optimizer.ask(), optimizer.rows
+    optimizer.tell(np.sum(points**2, axis=1), rows=old)
+    optimizer.ask()
+    sent = pickle.loads(pickle.dumps((old[3], old[3:4])))
+    for late in (old[3], old[[3]], old.tolist()[3], [next(iter(old))], *sent):
+        with pytest.raises(ValueError, match="earlier round"):
+            optimizer.tell(1.0, rows=late)
+    new, optimizer = optimizer.rows, pickle.loads(pickle.dumps(optimizer))
+    optimizer.tell(1.0, rows=new[3])
+    optimizer.tell(1.0, rows=0)
+    np.testing.assert_array_equal(optimizer.rows, np.delete(old, [0, 3]))
+
+
+def test_what_pandas_calls_missing_is_a_failure():
+    pandas = pytest.importorskip("pandas")
+    result = jaxes.minimize(
+        lambda x: pandas.NA if x[0] < 1 else x @ x,
+        np.ones(5),
+        jaxes.CMSA(),
+        max_evals=12,
+        jit=False,
+    )
+    assert 0 < result.num_failed < 12 and result.best_x[0] >= 1
+    optimizer = jaxes.Optimizer(np.ones(5), jaxes.CMSA())
+    optimizer.ask()
+    optimizer.tell(pandas.Series([1.0, pandas.NA], dtype="Float64"), rows=[0, 1])
+    optimizer.tell([pandas.NaT, pandas.NA], rows=[2, 3])
+    assert optimizer.result.num_failed == 3

@@ -145,3 +145,21 @@ def test_a_file_of_format_version_1_opens_whole_and_goes_on():
     options = {"num_runs": 2, "max_evals": 600, "jit": False, "resume": FIXTURES / "version-1.npz"}
     resumed = jaxes.sweep(lambda x: x["b"] ** 2 + x["w"] @ x["w"], x0, **options)
     assert np.all(resumed.best_value < stored.best_value) and np.all(resumed.num_evals > 500)
+
+
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float8_e5m2])
+def test_a_metric_in_a_dtype_that_numpy_lacks_is_saved_and_resumed(dtype, tmp_path):
+    def run(max_evals, **options):
+        options |= {"max_evals": max_evals, "metrics": {"first": lambda x: x[0].astype(dtype)}}
+        return jaxes.minimize(Bowl(), np.float32(X0), jaxes.CMSA(), **options)
+
+    run(120).save(tmp_path / "run.npz")
+    assert jaxes.load(tmp_path / "run.npz").history["first"].dtype == dtype
+    assert_same(run(240, resume=tmp_path / "run.npz").history, run(240).history)
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_a_file_keeps_its_permissions(saved, mode):
+    saved.chmod(mode)
+    jaxes.load(saved).save(saved)
+    assert saved.stat().st_mode & 0o777 == mode

@@ -5,6 +5,7 @@ import pytest
 
 import jaxes
 from jaxes.integrations.optax import as_optax
+from tests.helpers import assert_same
 
 
 def loss(params, centre, offset=0.0):
@@ -123,3 +124,27 @@ def test_part_of_a_model_gets_a_recipe_that_works():
     for _ in range(60):
         params, state = step(params, state)
     assert jnp.allclose(params["w"], 2, atol=0.02) and params["centre"] == 2
+
+
+def test_optaxs_utilities_take_the_state():
+    params, extra = {"w": jnp.zeros(3)}, {"value_fn": loss, "centre": 2.0}
+    optimizer = optax.chain(as_optax(jaxes.CMSA()), optax.trace(0.5))
+    state = optimizer.init(params)
+    mapped = optax.tree_map_params(optimizer, jnp.ones_like, state)
+    assert_same(mapped, (state[0], optax.TraceState({"w": jnp.ones(3)})))
+    assert optax.tree.get(state, "sigma0") == 1
+    for wrapped in (optax.apply_if_finite(optimizer, 1), optax.MultiSteps(optimizer, 1)):
+        updates, _ = wrapped.update(params, wrapped.init(params), params, **extra)
+        assert jnp.allclose(updates["w"], optimizer.update(None, state, params, **extra)[0]["w"])
+
+
+def test_extra_arguments_are_not_dropped_in_silence():
+    optimizer, params = as_optax(jaxes.CMSA()), {"w": jnp.zeros(3)}
+    state = optimizer.init(params)
+
+    def best(value_fn, **extra):
+        return optimizer.update(None, state, params, value_fn=value_fn, **extra)[1].run.best_value
+
+    assert best(lambda p, **named: loss(p, 0, **named), offset=100.0, value=0.0) > 100
+    with pytest.warns(UserWarning, match="not take ofset, and was not given offset"):
+        best(loss, centre=0.0, ofset=100.0)

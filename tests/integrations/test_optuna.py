@@ -126,3 +126,21 @@ def test_two_processes_share_one_search(tmp_path):
     study = optuna.create_study(study_name="one", storage=journal(tmp_path / "log"))
     assert finish(*(python(WORKER, tmp_path / "log") for _ in range(2))) == [0, 0]
     assert len(set(points(study))) > 480 and study.best_value < 2e-3
+
+
+def test_the_parameters_that_no_queue_fixes_are_searched():
+    study = optuna.create_study(sampler=new_sampler())
+    for _ in range(250):
+        study.enqueue_trial({"x2": 3.0})
+    study.optimize(bowl, n_trials=250)
+    assert len(set(points(study))) == 250 and study.best_value < 4.01
+
+
+def test_what_is_not_heeded_is_said(caplog):
+    def constrained(trial):
+        trial.set_constraint("wall", 2 - trial.suggest_float("x", -5, 5))
+        return trial.suggest_categorical("level", [0, 1])
+
+    with pytest.warns(UserWarning, match="does not heed a trial's constraints"):
+        optuna.create_study(sampler=new_sampler()).optimize(constrained, n_trials=4)
+    assert [r.args for r in caplog.records if "jaxes" in r.name] == [("level", "RandomSampler")]

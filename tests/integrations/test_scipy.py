@@ -1,3 +1,6 @@
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from scipy import optimize
@@ -82,3 +85,34 @@ def test_a_start_outside_is_clipped_and_no_limit_is_accepted():
     options = {"maxfev": np.inf, "maxiter": np.inf}
     result = minimize(Counted(), [9, -9, 0, 0, 0], bounds=[(1, 2)] * 5, tol=1e-4, options=options)
     np.testing.assert_allclose(result.x, 1, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("constraint", "name"),
+    [
+        (optimize.NonlinearConstraint(sum, 1, np.inf, keep_feasible=True), "keep_feasible"),
+        (optimize.LinearConstraint(np.ones(5), 1, keep_feasible=True), "keep_feasible"),
+        (optimize.NonlinearConstraint(sum, 1, np.inf, jac=np.ones_like), "jac"),
+        ({"type": "ineq", "fun": sum, "arg": 1}, "arg"),
+    ],
+)
+def test_what_a_constraint_asks_in_vain_gets_a_warning(constraint, name):
+    with pytest.warns(optimize.OptimizeWarning, match=f"not use {name} of constraint 0"):
+        minimize(Counted(), constraints=constraint, options={"maxfev": 20})
+
+
+def test_a_side_that_is_nan_is_refused():
+    with pytest.raises(ValueError, match="needs lb ≤ ub"):
+        minimize(Counted(), constraints=optimize.NonlinearConstraint(sum, np.nan, 1))
+
+
+def test_the_last_evaluation_heeds_eval_timeout():
+    counted, release = Counted(), threading.Event()
+
+    def fn(x):
+        return counted(x) if len(counted.points) < 12 else release.wait(60)
+
+    with ThreadPoolExecutor(1) as pool:
+        result = minimize(fn, options={"maxfev": 13, "workers": pool, "eval_timeout": 1})
+        release.set()
+    assert result.fun == np.inf and not result.success

@@ -53,11 +53,14 @@ class Program:
     Attributes:
         digest: Of its equations. It is the same in another process.
         calls_lapack: Whether it factorises a matrix.
+        draws: Whether it draws random numbers.
+        calls_back: Whether a callback to Python can change its value.
         largest_array: The numbers in the largest array that it computes.
     """
 
     def __init__(self, jaxpr: Jaxpr) -> None:
         self.calls_lapack, self.largest_array = False, 1
+        self.draws = self.calls_back = False
         self._jaxpr, self._hash = jaxpr, hashlib.sha256()
         self._opaque: list[Any] = []  # parameters that no digest can hold, such as callbacks
         self._read(jaxpr)
@@ -93,6 +96,8 @@ class Program:
             ]
             self._note((name, parameters, *variables([*equation.invars, *equation.outvars])))
             self.calls_lapack |= name in _LAPACK
+            self.draws |= name.startswith(("random_", "rng_", "threefry"))
+            self.calls_back |= name in ("pure_callback", "io_callback", "buffer_callback")
             sizes = (math.prod(getattr(out.aval, "shape", ())) for out in equation.outvars)
             self.largest_array = max([self.largest_array, *sizes])
         self._note(tuple(variables(jaxpr.outvars)))

@@ -14,6 +14,7 @@ from jaxes.core.space.space import Start
 from jaxes.core.state import MAX_EVALS
 from jaxes.core.strategy import Strategy
 from jaxes.core.values import as_values
+from jaxes.engine.host.rows import Rows, rounds_of
 from jaxes.engine.host.stepper import Stepper
 from jaxes.engine.job import Goal
 from jaxes.engine.origin import Origin
@@ -112,7 +113,7 @@ class Optimizer:
     @property
     def rows(self) -> np.ndarray:
         """The number of each point that `ask` gives, which it keeps until the round ends."""
-        return self._stepper.open_rows
+        return Rows.of(self._stepper.open_rows, self._stepper.round.num_evals)
 
     def ask(self) -> PyTree:
         """The points still open: like x0, with a leading axis. Asking again gives the same."""
@@ -143,7 +144,12 @@ class Optimizer:
             self._asked = False
 
     def _checked(self, given: Any) -> np.ndarray:
-        rows = np.atleast_1d(given)
+        if rounds_of(given) - {self._stepper.round.num_evals}:
+            raise ValueError(
+                f"rows={given!r} was asked in an earlier round, which has all its values. Drop "
+                "this late value: that row now stands for another point."
+            )
+        rows = np.atleast_1d(np.asarray(given))
         whole = rows.ndim == 1 and (rows.dtype.kind in "iu" or not len(rows))
         if not whole or len(np.intersect1d(rows, self.rows)) < len(rows):
             raise ValueError(
