@@ -142,6 +142,8 @@ def test_the_unit_is_the_gap_of_each_problems_best_peer(two_problems):
     assert family[-3:] == ["50.0%", "0.0%", "0.0%"]
     _, (_, change, word), _ = scored.verdicts(3)
     assert np.exp(change.log) == pytest.approx(0.25) and word == "better"
+    stored = dict(zip(two_problems, (record(64), record(64)), strict=True))
+    assert board.Board(ours, stored, workers=0).losses(3) == ["ellipsoid, Cauchy 2 (2 to 2)"]
 
 
 def test_runs_on_a_changed_problem_are_refused(two_problems):

@@ -43,6 +43,8 @@ def main() -> bool:
     verdicts = list(board.verdicts(options.errors))
     for header, *rows in (board.problems(), board.families(), verdicts):
         tables.show(header, rows)
+    if losses := board.losses(options.errors):
+        print("Clearly more than 20% worse:", "; ".join(losses))
     same = sum(stored[case] == ours[case] for case in stored)
     print(f"Of {len(ours)} cases, {len(stored)} have stored runs, and {same} repeat them exactly.")
     if options.store:

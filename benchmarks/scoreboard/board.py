@@ -7,7 +7,7 @@ import numpy as np
 from benchmarks import ledger
 from benchmarks.scoreboard import runs
 from benchmarks.scoreboard.families import FAMILY_OF, task
-from benchmarks.scoreboard.statistics import Gaps, Scale, by_family, mean_gap, verdict
+from benchmarks.scoreboard.statistics import Gaps, Mean, Scale, by_family, mean_gap, verdict
 
 Records = dict[tuple[str, bool], dict]  # what `runs.measure` gives for each case
 _BEST = "scoreboard_best"
@@ -83,10 +83,21 @@ class Board:
 
     def verdicts(self, errors: float) -> Iterator[list]:
         yield ["family", "gap over the stored runs'", "verdict"]
+        for family, names in _groups(self._comparable()):
+            yield [family, self._change(names), verdict(self._change(names), errors)]
+
+    def losses(self, errors: float) -> list[str]:
+        """The problems that would fail alone, which a family's mean can hide."""
+        changes = {name: self._change([name]) for name in self._comparable()}
+        return [f"{name} {c}" for name, c in changes.items() if verdict(c, errors) == "FAILS"]
+
+    def _comparable(self) -> list[str]:
         lacking = {name for name, _ in self.ours.keys() - self.stored.keys()}
-        for family, names in _groups([name for name in self.names if name not in lacking]):
-            new, old = (mean_gap(self.gaps(records), names) for records in (self.ours, self.stored))
-            yield [family, new.over(old), verdict(new.over(old), errors)]
+        return [name for name in self.names if name not in lacking]
+
+    def _change(self, names: list[str]) -> Mean:
+        new, old = (mean_gap(self.gaps(records), names) for records in (self.ours, self.stored))
+        return new.over(old)
 
 
 def _groups(names: list[str]) -> list[tuple[str, list[str]]]:

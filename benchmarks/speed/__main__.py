@@ -2,7 +2,7 @@
 
 import argparse
 
-from benchmarks.speed import host, networks, scale, start, surrogate, throughput
+from benchmarks.speed import host, memory, networks, scale, start, surrogate, throughput
 from benchmarks.speed.timing import machine
 
 PARTS = {
@@ -16,6 +16,7 @@ PARTS = {
         scale.scaling,
         scale.restarts,
         start.start_up,
+        memory.memory,
         host.overhead,
         host.workers,
         surrogate.surrogate_sweep,

@@ -89,8 +89,8 @@ class Answers:
         if start is not None:
             each = self.points if self.points[0][1] else self.points[:1]
             before = evaluate([(start, own) for _, own in each], words)
-            pair = (self.sign * (v if self.many else v[0]) for v in (before, values))
-            gain = gain_of(*pair, noisy=evaluate.noisy)
+            old, new = (self.sign * (v if self.many else v[0]) for v in (before, values))
+            gain = gain_of(old, new, evaluate.noisy)
         return Estimate.of(values if self.many else values[0], gain, evaluate.noisy)
 
 

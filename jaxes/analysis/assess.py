@@ -12,6 +12,7 @@ from jaxes.analysis.answers import ASSESSING, CONFIRMING, MOST_VALUES, RACING, A
 from jaxes.analysis.estimate import Estimate
 from jaxes.core.checks import check_count
 from jaxes.core.pytree import PyTree
+from jaxes.core.settings import in_engine
 from jaxes.core.status import Status
 from jaxes.engine.evaluator import Evaluate
 from jaxes.engine.host.workers import Workers
@@ -27,6 +28,7 @@ class Winner(NamedTuple):
     estimate: Estimate
 
 
+@in_engine()
 def assess(
     fn: Callable,
     x: PyTree | Result,
@@ -65,6 +67,7 @@ def assess(
         return answers.estimate(values, answers.words(ASSESSING, 0, int(num_evals)), x0)
 
 
+@in_engine()
 def best_of(
     fn: Callable,
     runs: Result | list[Result],

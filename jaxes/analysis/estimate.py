@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 _LEVEL = 0.95
+_MOSTLY = 0.5
 
 Summary = tuple[float, float, float, float]  # the mean, its standard error, and the interval
 
@@ -83,23 +84,19 @@ def gain_of(before: np.ndarray, after: np.ndarray, noisy: bool | None) -> Estima
 
 
 def _paired(gains: np.ndarray, values: np.ndarray, noisy: bool | None) -> Summary:
-    """Among ties, a sample may lack the rare losses or the rare wins.
+    """Where most are ties, a sample may lack the rare losses or the rare wins.
 
     So its interval counts one more of each, as Bonett and Price do for paired proportions.
     """
     gains, values = gains[np.isfinite(gains)], values[np.isfinite(values)]
     if len(gains) < 2 or noisy is False:
         return _summary(gains, noisy)
-    if gains.all():  # equal gains of values that vary show that the noise cancels
+    if np.mean(gains == 0) < _MOSTLY:  # equal gains of values that vary show that the noise cancels
         return _summary(gains, noisy if len(np.unique(values)) <= 2 else False)
     if not np.ptp(values) and not _may_vary(values[0], noisy):
         return _summary(gains, False)
     size = np.mean(abs(gains[gains != 0])) if gains.any() else np.ptp(values) or abs(values[0]) or 1
-    widened = np.append(gains, [-size, size])
-    reach = _quantile(len(gains)) * widened.std(ddof=1) / np.sqrt(len(widened))
-    low, high = _summary(widened, noisy)[2:]
-    ends = min(low, widened.mean() - reach), max(high, widened.mean() + reach)
-    return *_summary(gains, False)[:2], *ends
+    return *_summary(gains, False)[:2], *_summary(np.append(gains, [-size, size]), noisy)[2:]
 
 
 def _may_vary(value: float, noisy: bool | None) -> bool:

@@ -8,6 +8,7 @@ from jax import Array
 from jaxes.core.constraints.limits import Limits
 from jaxes.core.pytree import PyTree, Scalar, frozen, optional, static
 from jaxes.core.random import Stream
+from jaxes.core.settings import unguarded
 from jaxes.core.space.space import Space
 from jaxes.core.status import Status
 
@@ -50,6 +51,7 @@ class State:
     limits: Limits | None = optional()
 
     @property
+    @unguarded()
     def x(self) -> PyTree:
         return self.space.layout.unflatten(self.space.decode(self.recommendation))
 
@@ -67,6 +69,7 @@ class State:
         return self.search.sigma * peak[..., 0] * jnp.sqrt(mean_square)
 
     @property
+    @unguarded()
     def best_x(self) -> PyTree:
         return self.space.layout.unflatten(self.space.decode(self.best_point))
 

@@ -13,6 +13,7 @@ from jaxes.core.hooks import Hooks, S
 from jaxes.core.pytree import PyTree, is_traced
 from jaxes.core.random import as_key
 from jaxes.core.restarts.restarting import Restarting
+from jaxes.core.settings import unguarded
 from jaxes.core.space.space import Start
 from jaxes.core.state import Batch, Info, State
 from jaxes.core.values import unmasked
@@ -37,6 +38,7 @@ class Strategy(Hooks[S]):
     A subclass supplies the underscored methods of `Hooks`.
     """
 
+    @unguarded()
     def init(
         self,
         key: int | Array,
@@ -67,6 +69,7 @@ class Strategy(Hooks[S]):
         strategy = Restarting(self) if restarts else self
         return _begin(strategy, as_key(key), start, maximize, bool(share_keys))
 
+    @unguarded()
     def ask(self, state: State, capacity: int | None = None) -> Batch:
         """The points to evaluate next. Asking again gives the same batch.
 
@@ -89,6 +92,7 @@ class Strategy(Hooks[S]):
             )
         return _ask(self, state, capacity)
 
+    @unguarded()
     def tell(self, state: State, batch: Batch, values: Any) -> tuple[State, Info]:
         """Take one value for each row of `batch`. NaN and infinities count as failed."""
         values = unmasked(values)

@@ -11,8 +11,10 @@ from jax import Array
 from jaxes.core import hooks, rounds
 from jaxes.core.pytree import PyTree, is_traced
 from jaxes.core.restarts.restarting import with_starts
+from jaxes.core.settings import in_engine
 from jaxes.core.strategy import Strategy
 from jaxes.engine.compiled import loop, rungs
+from jaxes.engine.compiled.kernels import call_jitted
 from jaxes.engine.host.workers import Workers
 from jaxes.engine.origin import Origin
 from jaxes.engine.place import Place
@@ -25,6 +27,7 @@ from jaxes.results.result import Result, summarise
 _FUSED_MAX_SIZE = 2**25
 
 
+@in_engine()
 def minimize(
     fn: Callable,
     x0: PyTree,
@@ -140,6 +143,7 @@ def minimize(
     return _run_fused(plan)
 
 
+@in_engine()
 def sweep(
     fn: Callable,
     x0: PyTree,
@@ -247,5 +251,6 @@ def _run_fused(plan: Plan) -> Result:
     starts = plan.further_starts(origin.keys)
     state = with_starts(state, None if starts is None else starts[0])
     objectives = tuple(job.objective.at_rows(rung.block) for rung in ladder)
-    state, log = loop.run_fused(replace(job, objective=None), objectives, state, ladder)
+    args = replace(job, objective=None), objectives, state
+    state, log = call_jitted(loop.run_fused, args, (ladder,))
     return summarise(state, log.history(plan.budget), plan.recipe)

@@ -9,12 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxes.core import settings
 from jaxes.core.pytree import is_traced
 from jaxes.core.random import Stream
 from jaxes.core.space.foreign import native
 from jaxes.core.space.space import Space, Start
 from jaxes.core.state import State
 from jaxes.core.values import unmasked
+from jaxes.engine.compiled.kernels import call_jitted
+from jaxes.engine.compiled.placing import Spread
 from jaxes.engine.compiled.tracing import trace
 from jaxes.engine.objective import Function, needs_args
 from jaxes.engine.origin import Origin
@@ -63,11 +66,13 @@ def read_constraints(
     if origin.place.compiled:
         flat = jax.tree_util.Partial(_flat, _as_pytree(given))
         limits = trace(dataclasses.replace(function, fn=flat), layout, key, own, "constraints")
-        g = _on_rows(limits, points, key, own)
+        with Spread.of(limits).entered():
+            g = call_jitted(_on_rows, (limits, points, key, own))
     else:
-        first = as_limits(function(layout.as_given(np.array(points[0])), None, own))
-        found = (function(layout.as_given(x), None, own) for x in np.array(points))
-        g = np.array([as_limits(value, len(first)) for value in found], float)
+        rows = np.array(points)
+        with settings.as_called():
+            found = [function(layout.as_given(x), None, own) for x in rows]
+        g = np.array([as_limits(value, len(as_limits(found[0]))) for value in found], float)
     if not 0 < g.shape[1] <= MAX_CONSTRAINTS:
         raise ValueError(
             f"constraints must return 1 to {MAX_CONSTRAINTS:,} values, but returned {g.shape[1]:,}."
@@ -86,7 +91,9 @@ def _as_pytree(fn: Callable) -> Any:
 
 
 def _flat(fn: Callable, *args: Any) -> Any:
-    return as_limits(fn(*args))
+    value = fn(*args)
+    with settings.unguarded():
+        return as_limits(value)
 
 
 @jax.jit
@@ -103,6 +110,5 @@ def _near(space: Space, centre: Array) -> Array:
     return space.decode(centre[None] + space.sigma0 * reach * z)
 
 
-@jax.jit
 def _on_rows(limits: Any, points: Array, key: Array, own: tuple) -> Array:
     return jax.vmap(limits, (0, None, None))(points, key, own)

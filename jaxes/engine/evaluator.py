@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxes.core.space.layout import Layout
+from jaxes.engine.compiled.kernels import Kernels
+from jaxes.engine.compiled.placing import Spread
 from jaxes.engine.compiled.tracing import Computation, trace
 from jaxes.engine.host.calls import Call, Task, key_from
 from jaxes.engine.host.workers import Pool, Workers
@@ -35,7 +37,8 @@ def evaluator(
     function: Function, layout: Layout, kind: str | None, place: Place, workers: Workers
 ) -> Iterator[Evaluate]:
     if place.compiled:
-        yield _Compiled(function, layout, kind)
+        with Kernels() as kernels:
+            yield _Compiled(function, layout, kind, kernels)
     else:
         with workers.pool(Call(function)) as pool:
             yield _OnHost(function, layout, kind, workers, pool)
@@ -48,8 +51,10 @@ def _most_rows(numbers: int) -> int:
 class _Compiled:
     """The first call fixes the size of a block, so that there is one compilation."""
 
-    def __init__(self, function: Function, layout: Layout, kind: str | None) -> None:
-        self.function, self.layout, self.kind = function, layout, kind
+    def __init__(
+        self, function: Function, layout: Layout, kind: str | None, kernels: Kernels
+    ) -> None:
+        self.function, self.layout, self.kind, self.kernels = function, layout, kind, kernels
         self.block = 0
         self.noisy: bool | None = None
 
@@ -58,16 +63,25 @@ class _Compiled:
             traced = trace(self.function, self.layout, key_from(words[0], self.kind), points[0][1])
             most = _most_rows(max(traced.largest_array, self.layout.size))
             self.block = -(-len(words) // -(-len(words) // most))
-            self.noisy = traced.program.draws or (None if traced.program.calls_back else False)
-            self.computation = jax.device_put(traced.at_rows(self.block))
+            self.noisy = bool(traced.program.draws) or (
+                None if traced.program.calls_back else False
+            )
+            self.spread = Spread.of(traced)
+            self.computation = self.spread.put(traced.at_rows(self.block), self.spread.whole)
         padded = np.resize(words, (-(-len(words) // self.block), self.block, words.shape[1]))
         keys = [key_from(block, self.kind) for block in padded]
-        found = [[_at_point(self.computation, x, k, own) for k in keys] for x, own in points]
+        found = [self._at(x, keys, own) for x, own in points]
         values = np.array(jax.device_get(found), float).reshape(len(points), -1)[:, : len(words)]
         return np.where(np.isfinite(values), values, np.inf)
 
+    def _at(self, x: np.ndarray, keys: list[Array], own: tuple) -> list[Array]:
+        args = self.computation, x, keys[0], own
+        with self.spread.entered():
+            place = tuple(getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(args))
+            kernel = self.kernels.get(_at_point, args, place=place)
+        return [kernel(self.computation, x, block, own) for block in keys]
 
-@jax.jit
+
 def _at_point(computation: Computation, x: Array, keys: Array, own: tuple) -> Array:
     return computation.on_rows(jax.numpy.broadcast_to(x, (len(keys), len(x))), keys, own)
 
@@ -107,7 +121,9 @@ class _OnHost:
     def _outcomes(self, task: Callable[[int], Task], count: int) -> Iterator[tuple]:
         if self.pool is None:
             mapped = self.workers.map and self.workers.map(self.call, list(map(task, range(count))))
-            for number, sent in enumerate(mapped or (self.call(task(i)) for i in range(count))):
+            for number, sent in enumerate(
+                mapped or (self.call.here(task(i)) for i in range(count))
+            ):
                 yield number, sent.result() if hasattr(sent, "result") else sent
             return
         waiting = list(reversed(range(count)))

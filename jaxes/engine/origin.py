@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxes.core import settings
 from jaxes.core.checks import check_flag, check_size
 from jaxes.core.pytree import PyTree, is_traced
 from jaxes.core.random import as_key
@@ -56,14 +57,14 @@ class Origin:
             keys = seed[None] if num_runs is None else _run_keys(seed, num_runs)
         # A model is callable too, but unlike a function it has leaves of its own.
         drawn = callable(x0) and jax.tree_util.all_leaves([x0])
-        first = x0(keys[0]) if drawn else x0
+        first = _drawn(x0, keys[0]) if drawn else x0
         place = place.suiting(first)
         with place.entered():
             start = Start.read(first, sigma0, bounds, warm_start, integrality, log_scale)
 
         def draw(keys: Array) -> Any:
             def flat(key: Array) -> Array:
-                return start.layout.flatten(x0(key), "x0")
+                return start.layout.flatten(_drawn(x0, key), "x0")
 
             x: Any = jax.vmap(flat)(keys) if place.compiled else [flat(key) for key in keys]
             if is_traced(x):
@@ -104,6 +105,11 @@ class Origin:
         if self.draw is not None and len(self.keys) > 1:
             return keys, self.draw(keys)
         return keys, np.broadcast_to(self.start.x, (len(runs), self.start.layout.size))
+
+
+def _drawn(x0: Callable, key: Array) -> PyTree:
+    with settings.as_traced() if is_traced(key) else settings.as_called():
+        return x0(key)
 
 
 @functools.partial(jax.jit, static_argnums=1)

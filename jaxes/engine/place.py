@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxes.core import settings
 from jaxes.core.precision import enable_x64
 from jaxes.core.pytree import PyTree, is_array
 from jaxes.core.space.foreign import native
@@ -39,7 +40,10 @@ class Place:
             with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS can leave the CPU out
                 return jax.local_devices(backend="cpu")[:1]
         default = jax.config.values["jax_default_device"]
-        return [default] if isinstance(default, jax.Device) else jax.local_devices()
+        if isinstance(default, jax.Device):
+            return [default]
+        mesh = settings.callers_mesh()
+        return (mesh and list(mesh.local_devices)) or jax.local_devices(backend=default)
 
     @contextlib.contextmanager
     def entered(self) -> Iterator[None]:

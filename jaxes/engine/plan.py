@@ -19,6 +19,8 @@ from jaxes.core.status import Status
 from jaxes.core.strategy import Strategy
 from jaxes.engine.checkpoints import first_part, load
 from jaxes.engine.compiled import loop
+from jaxes.engine.compiled.kernels import shapes_of
+from jaxes.engine.compiled.placing import Spread
 from jaxes.engine.compiled.tracing import trace
 from jaxes.engine.constraints import read_constraints
 from jaxes.engine.host import stepper
@@ -150,7 +152,9 @@ class Plan:
     def _history_entry(self, state: State, own: tuple) -> dict[str, Any]:
         job, place = self.job, self.origin.place
         if place.compiled:
-            return jax.eval_shape(loop.measure, job, own, state)
+            job = dataclasses.replace(job, objective=None, constraints=None)
+            with Spread.of(job).entered():
+                return shapes_of(loop.measure, job, own, state)
         entry = stepper.measure(job, own, state, place)
         # A Python metric may give an int at the start, and floats later.
         return entry | {

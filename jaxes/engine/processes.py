@@ -1,13 +1,18 @@
 """Several processes that share one sweep, after `jax.distributed.initialize()`."""
 
 import atexit
+import contextlib
 import functools
 import itertools
+import sys
+from typing import Any, NoReturn
 
 import jax
-from jax._src import distributed  # JAX has no public barrier that takes a time limit
+
+from jaxes.core import internals
 
 _LONGEST_WAIT = 2**31 - 1  # milliseconds: 24 days
+_AFTER_A_CRASH = 1000  # enough to pass a barrier at which the others wait already
 
 
 def divide(total: int, most: int, has_checkpoint: bool) -> list[list[range]]:
@@ -26,10 +31,23 @@ def divide(total: int, most: int, has_checkpoint: bool) -> list[list[range]]:
 
 @functools.cache
 def wait_for_the_others_at_exit() -> None:
-    """JAX aborts all processes if one exits over 300 s before another. This handler runs first."""
+    """JAX aborts all processes if one exits over 300 s before another. This handler runs first.
+
+    A process that has failed does not wait, since the others may be waiting for it elsewhere.
+    """
+    codes, leave = [None], sys.exit
+
+    def noting_exit(code: Any = None, /) -> NoReturn:
+        """Python tells a handler nothing of the status."""
+        codes.append(code)
+        leave(code)
 
     def wait() -> None:
-        if (client := distributed.global_state.client) is not None:
-            client.wait_at_barrier("jaxes: every share is done", _LONGEST_WAIT)
+        failed = hasattr(sys, "last_value") or bool(codes[-1])
+        if (client := internals.distributed_client()) is not None:
+            with contextlib.suppress(jax.errors.JaxRuntimeError):  # JAX's own handler reports it
+                limit = _AFTER_A_CRASH if failed else _LONGEST_WAIT
+                client.wait_at_barrier("jaxes: every share is done", limit)
 
+    sys.exit = noting_exit
     atexit.register(wait)

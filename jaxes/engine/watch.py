@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+from jaxes.core import settings
 from jaxes.core.checks import check_positive, check_range
 from jaxes.core.status import Status
 from jaxes.engine.ctrl_c import CtrlC
@@ -74,6 +75,9 @@ class Watch:
         if not self.bar.disable:
             self.bar.update(self.earlier_evals + progress() - self.bar.n)
         self.save_if_due(snapshot)
-        if self.callback is not None and self.callback(snapshot()):
-            self.stop = Status.STOPPED
+        if self.callback is not None:
+            result = snapshot()
+            with settings.as_called():
+                if self.callback(result):
+                    self.stop = Status.STOPPED
         return self.halted()

@@ -10,17 +10,20 @@ from collections.abc import Callable, Iterator
 import jax
 import numpy as np
 
+from jaxes.core import settings
 from jaxes.core.checks import check_count
 from jaxes.core.status import Status
 from jaxes.engine import processes
 from jaxes.engine.checkpoints import Checkpoint
+from jaxes.engine.compiled.placing import computations
 from jaxes.engine.compiled.scheduler import Scheduler
 from jaxes.engine.ctrl_c import CtrlC
 from jaxes.engine.host.calls import Call
 from jaxes.engine.host.driver import HostDriver
 from jaxes.engine.host.workers import Workers
-from jaxes.engine.identity import Identity, digest_inputs
+from jaxes.engine.identity import Identity
 from jaxes.engine.plan import Plan
+from jaxes.engine.python_data import digest_inputs
 from jaxes.engine.runs import Runs
 from jaxes.engine.watch import Oversight, Watch, progress_bar
 from jaxes.results.result import Result, join
@@ -34,7 +37,7 @@ Driver = Callable[[Runs, Watch, Callable[[], Result]], None]
 def _driver(plan: Plan, workers: Workers, wave: int, each_round: bool) -> Iterator[Driver]:
     job, place = plan.job, plan.origin.place
     if place.compiled:
-        yield Scheduler(job, wave, each_round, place.devices).run
+        yield Scheduler(job, wave, each_round, place).run
     else:
         with workers.pool(Call(job.objective)) as pool:
             yield HostDriver(job, place, workers, pool).run
@@ -45,9 +48,8 @@ def _identify(plan: Plan, given: tuple[Callable, tuple]) -> Identity:
     earlier = resume and resume.state and (resume.state.seed, resume.num_evals)
     inputs = digest_inputs((origin.keys, origin.start, given, plan.variants.args, earlier))
     if origin.place.compiled:
-        digest = plan.job.objective.digest() + (limits.digest() if limits else "")
-        return Identity.of_computation(inputs, digest)
-    return Identity.of_python(inputs, plan.job.objective, limits)
+        return Identity.of_computations(inputs, computations((plan.job.objective, limits)))
+    return Identity.of_python(inputs, plan.job.objective, limits, plan.variants.args)
 
 
 def _run_wave(
@@ -73,6 +75,18 @@ def _run_wave(
     if checkpoint:
         checkpoint.write(wave, plan.present(result))
     return result, failure
+
+
+def _advise_on_debugging(plan: Plan, result: Result) -> None:
+    guards = settings.callers_guards().keys()
+    idle = guards & {"jax_disable_jit"}
+    idle |= guards & {"jax_debug_nans", "jax_debug_infs"} if np.any(result.num_failed) else set()
+    if idle and plan.origin.place.compiled:
+        warnings.warn(
+            f"{' and '.join(sorted(idle))} cannot look into a compiled objective. Pass jit=False, "
+            "and it is called as Python, under these settings.",
+            stacklevel=5,
+        )
 
 
 def run_in_waves(
@@ -124,5 +138,6 @@ def run_in_waves(
     if failure or ctrl_c.pressed:
         unfinished = np.any(result.status == Status.INTERRUPTED)
         advice = Status.INTERRUPTED.message if unfinished else "All runs had ended already."
-        warnings.warn(f"Interrupted. {advice}", stacklevel=3)
+        warnings.warn(f"Interrupted. {advice}", stacklevel=4)
+    _advise_on_debugging(plan, result)
     return result

@@ -15,6 +15,7 @@ from jax import Array
 from jaxes.core import hooks, rounds
 from jaxes.core.lanes import any_run
 from jaxes.core.pytree import PyTree, select
+from jaxes.core.settings import as_traced, unguarded
 from jaxes.core.space.layout import Layout
 from jaxes.core.state import State
 from jaxes.core.status import Status
@@ -75,6 +76,7 @@ def as_optax(
     def strategy_for(layout: Layout) -> Strategy:
         return _capped(default_strategy(layout.size) if strategy is None else strategy, _CAPACITY)
 
+    @unguarded()
     def init(params: PyTree) -> EvolutionState:
         if not jax.tree.leaves(params):
             # optax.tree_map_params asks so which parts of the state are shaped like the parameters.
@@ -87,6 +89,7 @@ def as_optax(
         run = strategy_for(layout).init(key, layout.flatten(params), sigma, share_keys=share_keys)
         return EvolutionState(run, jnp.max(sigma))
 
+    @unguarded()
     def update(
         updates: PyTree,
         state: EvolutionState,
@@ -105,7 +108,9 @@ def as_optax(
 
         def loss(point: Array, key: Array) -> Array:
             fresh = {"key": key} if "key" in named else {}
-            value = value_fn(layout.unflatten(point), **(fresh | given))
+            candidate = layout.unflatten(point)
+            with as_traced():
+                value = value_fn(candidate, **(fresh | given))
             if batched:
                 check_one_each(value, len(point))
                 return jnp.reshape(value, -1)
@@ -168,7 +173,7 @@ def _taken_by(fn: Callable, extra: dict[str, Any]) -> dict[str, Any]:
         warnings.warn(
             f"value_fn does not take {', '.join(sorted(others))}, and was not given "
             f"{', '.join(sorted(unset))}. If they are the same, use one name.",
-            stacklevel=3,
+            stacklevel=4,
         )
     return {name: value for name, value in extra.items() if name in named}
 

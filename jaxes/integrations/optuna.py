@@ -103,7 +103,8 @@ class Sampler(BaseSampler):
     ) -> Any:
         _check_one_objective(study)
         if param_name not in self._reported and any(
-            t.datetime_complete < (trial.datetime_start or t.datetime_complete)
+            t.datetime_complete
+            and t.datetime_complete < (trial.datetime_start or t.datetime_complete)
             for t in study.get_trials(deepcopy=False, states=[TrialState.COMPLETE])
         ):
             self._reported.add(param_name)

@@ -15,6 +15,7 @@ import numpy as np
 from jaxes.core import rounds
 from jaxes.core.precision import enable_x64
 from jaxes.core.pytree import PyTree
+from jaxes.core.settings import in_engine
 from jaxes.core.space.layout import Layout
 from jaxes.core.space.scales import Scales
 from jaxes.core.space.space import Start
@@ -88,6 +89,7 @@ def _as_stored(like: State, arrays: dict[str, np.ndarray]) -> Any:
     return dataclasses.replace(like.search, **absent) if absent else like.search
 
 
+@in_engine()
 def read(path: str | os.PathLike, like: PyTree = None) -> tuple[Result, dict]:
     """The result, and the file's header."""
     with real_path(path).open("rb") as file:

@@ -72,7 +72,7 @@ class CMSA(Strategy[CMSAState]):
             warnings.warn(
                 f"With population_size={self.population_size}, σ collapses far from any minimum. "
                 f"Take at least {_LEAST_STEERING}, or OnePlusOne().",
-                stacklevel=3,
+                stacklevel=4,
             )
 
     def _can_converge(self, n: int) -> bool:

@@ -1,16 +1,28 @@
 """A call solves the problem as it is now, and compiles only when the computation is new."""
 
+import collections
+import dataclasses
+import datetime
+import enum
 import functools
+import gc
 import json
 import logging
+import re
 import types
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend.core import Jaxpr
 
 import jaxes
+from jaxes.core.space.layout import Layout
+from jaxes.engine.compiled import kernels
+from jaxes.engine.compiled.tracing import trace
+from jaxes.engine.objective import Function
 
 pytestmark = pytest.mark.xdist_group("current_problem")
 LEVEL = 1.0
@@ -86,16 +98,8 @@ def test_a_cell_that_is_run_again_does_not_compile(compilations):
     assert (cell(3), cell(4)) == (6, 8) and compilations == []
 
 
-def test_other_operations_and_other_callbacks_are_other_computations():
+def test_other_operations_are_other_computations():
     assert [first_value(fn) for fn in (jnp.cos, jnp.sin)] == [1, 0]
-
-    def through_the_host(value):
-        like = jax.ShapeDtypeStruct((), jnp.float32)
-        return lambda x: jax.pure_callback(
-            lambda _: np.float32(value), like, x, vmap_method="sequential"
-        )
-
-    assert [first_value(through_the_host(value)) for value in (1, 2)] == [1, 2]
 
 
 def test_a_python_objectives_checkpoint_sees_its_data_but_not_its_own_state(tmp_path, monkeypatch):
@@ -156,3 +160,140 @@ def test_a_resumed_run_keeps_its_kind_of_key():
 
     raw = jax.random.PRNGKey(1)
     assert run(20, resume=run(10, key=raw)).x == run(20, key=raw).x
+
+
+def through_the_host(fn):
+    like = jax.ShapeDtypeStruct((), jnp.float32)
+    return lambda x: jax.lax.cond(
+        x < 9, lambda: jax.pure_callback(fn, like, x, vmap_method="sequential"), lambda: x
+    )
+
+
+def test_a_new_callback_is_called_without_a_compilation_and_never_by_another_call(compilations):
+    def run(level, **options):
+        fn = through_the_host(lambda x: np.float32(seen.append(level) or level))
+        return jaxes.minimize(fn, 0.0, jaxes.OnePlusOne(), max_evals=2, **options).best_value
+
+    seen = []
+    assert run(1) == 1
+    compilations.clear()
+    assert run(2) == 2 and compilations == []
+    seen.clear()
+    run(3, callback=lambda so_far: so_far.num_evals == 1 and run(4) != 4)
+    assert seen == [3, 4, 4, 3]
+
+
+def test_an_implicit_solver_of_diffrax_is_the_same_computation_each_time_and_leaves_no_trace():
+    diffrax = pytest.importorskip("diffrax")
+
+    @jax.jit
+    def fn(x):
+        steps, term = diffrax.PIDController(1e-3, 1e-6), diffrax.ODETerm(lambda t, y, a: -a * y)
+        call = term, diffrax.ImplicitEuler(), 0, 1, 0.1, 1.0, x
+        return diffrax.diffeqsolve(*call, stepsize_controller=steps).ys.sum()
+
+    def form():
+        return trace(Function.of(fn), Layout.of(1.0), jax.random.key(0), ()).program.form
+
+    def num_jaxprs():
+        gc.collect()
+        return sum(type(item) is Jaxpr for item in gc.get_objects())
+
+    first, before = form(), num_jaxprs()
+    assert form() == form() == first
+    assert num_jaxprs() < before + 50 or jax.__version_info__ < (0, 8)  # a trace has over 100
+
+
+def test_compiled_code_is_kept_within_a_limit_in_bytes(monkeypatch, compilations):
+    def compiles(level):
+        data = np.full(1000, level, np.float32)
+        compilations.clear()
+        assert first_value(jax.jit(lambda x: jnp.max(x + data))) == level
+        return bool(compilations)
+
+    assert kernels._shelf in jax._src.util._caches  # which `jax.clear_caches` empties
+    monkeypatch.setattr(kernels, "_MOST_BYTES", 6000)
+    monkeypatch.setattr(kernels, "_shelf", kernels._Shelf())
+    assert [compiles(level) for level in (1, 2, 3, 2, 1)] == [True, True, True, False, True]
+    kernels._shelf.cache_clear()
+    assert compiles(1)
+
+
+def test_a_ref_from_outside_is_refused():
+    level = jax.new_ref(1.0)
+    with pytest.raises(TypeError, match="Read it beforehand"):
+        first_value(lambda x: x + level[...])
+
+
+Colour = enum.Enum("Colour", "RED BLUE")
+
+
+@dataclasses.dataclass(slots=True)
+class Slots:
+    level: int
+
+
+class Private:
+    def __init__(self, level):
+        self._level = level
+
+
+def nested(value):
+    return functools.reduce(lambda inner, _: types.SimpleNamespace(inner=inner), range(12), value)
+
+
+def resume_with(tmp_path, *args, fn=lambda x, *args: 1.0):
+    return first_value(fn, args=args, jit=False, checkpoint=tmp_path / "run.npz")
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda i: Path(f"data{i}.csv"),
+        lambda i: list(Colour)[i],
+        lambda i: datetime.date(2020, 1, 1 + i),
+        lambda i: {"a", i},
+        lambda i: range(i),
+        lambda i: collections.deque([i]),
+        lambda i: (np.sin, np.cos)[i],
+        lambda i: re.compile(f"{i}"),
+        lambda i: np.zeros(2, (np.int32, np.float32)[i]),
+        lambda i: ([[1], [2]], [[1, 2], []])[i],
+        Slots,
+        nested,
+    ],
+)
+def test_a_python_objectives_checkpoint_refuses_other_args_of_any_type(make, tmp_path):
+    assert resume_with(tmp_path, make(0)) == resume_with(tmp_path, make(0))
+    with pytest.raises(ValueError, match="another call"):
+        resume_with(tmp_path, make(1))
+
+
+def test_a_checkpoint_says_what_it_cannot_tell(tmp_path):
+    def doubts(message, first, second):
+        (tmp_path / "run.npz").unlink(missing_ok=True)
+        first()
+        with pytest.warns(UserWarning, match=f"unchecked.*{message}"):
+            second()
+
+    def call(*args, **options):
+        return lambda: resume_with(tmp_path, *args, **options)
+
+    def with_helper(level):
+        def helper():
+            return level
+
+        return call(fn=lambda x: helper())
+
+    def counting(x, settings):
+        settings.calls += 1
+        return 1.0
+
+    doubts("private attributes", call(Private(1)), call(Private(2)))
+    doubts("memoryview, which cannot", call(memoryview(b"1")), call(memoryview(b"2")))
+    doubts("objective's code differs", call(fn=lambda x: 1.0), call(fn=lambda x: 2.0))
+    doubts("helper differs", with_helper(1.0), with_helper(2.0))
+    levels = (call(types.SimpleNamespace(calls=0, level=i), fn=counting) for i in (1, 2))
+    doubts("not as it was", *levels)
+    options = {"fn": through_the_host(np.cos), "checkpoint": tmp_path / "run.npz"}
+    doubts("callback", *[lambda: first_value(**options)] * 2)

@@ -9,6 +9,7 @@ import time
 import types
 from concurrent.futures import ThreadPoolExecutor
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -16,7 +17,8 @@ import pytest
 import jaxes
 from jaxes import Status
 from jaxes.engine import watch
-from tests.helpers import squares
+from jaxes.engine.host import clock, workers
+from tests.helpers import finish, python, squares
 
 X0 = np.full(5, 2.0)
 pytestmark = pytest.mark.xdist_group("workers")
@@ -56,7 +58,7 @@ def assert_gone(folder):
 
 
 def test_a_call_that_passes_eval_timeout_fails_and_its_worker_is_replaced(tmp_path):
-    result = minimize(hangs_in_a_process(tmp_path), eval_timeout=2)
+    result = minimize(hangs_in_a_process(tmp_path), eval_timeout=1)
     assert (result.num_evals, result.num_failed) == (24, 1)
     assert_gone(tmp_path)
 
@@ -64,7 +66,7 @@ def test_a_call_that_passes_eval_timeout_fails_and_its_worker_is_replaced(tmp_pa
 @pytest.mark.filterwarnings("ignore:Interrupted")
 @pytest.mark.parametrize("status", [Status.TIME_LIMIT, Status.INTERRUPTED])
 def test_a_hung_worker_blocks_no_halt_and_the_other_values_are_kept(status, tmp_path, monkeypatch):
-    def clock():
+    def now():
         """Time is up, or Ctrl-C is pressed, once the checkpoint holds all but the hung call."""
         path = tmp_path / "run.npz"
         due = path.exists() and (tmp_path / "hung").exists() and jaxes.load(path).num_evals == 11
@@ -73,7 +75,7 @@ def test_a_hung_worker_blocks_no_halt_and_the_other_values_are_kept(status, tmp_
         return 100.0 * (due and status is Status.TIME_LIMIT)
 
     pressed, before = [], signal.signal(signal.SIGINT, signal.default_int_handler)
-    monkeypatch.setattr(watch, "time", types.SimpleNamespace(monotonic=clock))
+    monkeypatch.setattr(watch, "time", types.SimpleNamespace(monotonic=now))
     options = {"checkpoint": tmp_path / "run.npz", "checkpoint_interval": 0, "time_limit": 10}
     result = minimize(hangs_in_a_process(tmp_path), workers=2, **options)
     signal.signal(signal.SIGINT, before)
@@ -129,3 +131,74 @@ def test_a_generator_that_workers_would_copy_gets_a_warning(generator):
     with ThreadPoolExecutor(2) as threads:
         shared = jaxes.assess(lambda x: x + draw(), 0.0, num_evals=4, jit=False, workers=threads)
     assert shared.stderr > 0
+
+
+class Queueing:
+    """An executor that does not tell its size, and so gets all calls at once."""
+
+    def __init__(self, pool):
+        self.submit = pool.submit
+
+
+def test_waiting_in_dasks_queue_is_no_timeout_but_a_hang_is():
+    distributed, first = pytest.importorskip("distributed"), first_point()
+
+    def fn(x):
+        if np.array_equal(x, first):
+            distributed.Event("release").wait(60)
+        return time.sleep(0.1) or 1.0
+
+    where = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False}
+    where["protocol"] = "tcp://"
+    with distributed.Client(n_workers=1, threads_per_worker=2, **where) as client:
+        result = minimize(fn, 12, workers=client, eval_timeout=0.6)
+        distributed.Event("release").set()
+    assert (result.num_evals, result.num_failed) == (12, 1)
+
+
+def test_a_queue_behind_workers_that_all_hang_raises(threads):
+    with pytest.raises(TimeoutError, match="cannot end those") as caught:
+        minimize(lambda x: threads.release.wait(60), workers=Queueing(threads), eval_timeout=0.05)
+    assert caught.value.partial_result.num_failed == 2
+
+
+def test_workers_that_cannot_be_heard_are_timed_too(threads, monkeypatch):
+    def fn(x):
+        return threads.release.wait(60) if np.array_equal(x, first) else time.sleep(0.05) or 1.0
+
+    first = first_point()
+    monkeypatch.setattr(clock.Limit, "note", lambda *_, **__: None)
+    monkeypatch.setattr(workers, "_START_SECONDS", 0.2)
+    assert minimize(fn, 12, workers=Queueing(threads), eval_timeout=0.4).num_failed == 1
+
+
+def test_starting_jax_and_compiling_are_not_on_a_calls_clock():
+    @jax.jit
+    def slow_to_trace(x, key):
+        time.sleep(0.5)
+        return jnp.sum(x**2) + jax.random.normal(key)
+
+    result = minimize(lambda x, key: slow_to_trace(x, key), 12, eval_timeout=0.2)
+    assert (result.num_evals, result.num_failed) == (12, 0)
+
+
+FORKED = """
+import concurrent.futures, multiprocessing, warnings, jax.numpy as jnp, numpy as np, jaxes, pytest
+warnings.filterwarnings("ignore", ".*fork")
+
+def keyed(x, key):
+    return 1.0
+def in_jax(x):
+    return jnp.sum(x)
+
+with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+    options = {"num_evals": 2, "jit": False, "workers": pool}
+    assert jaxes.assess(np.sum, np.ones(3), **options).mean == 3
+    for fn in (keyed, in_jax):
+        with pytest.raises(ValueError, match="forked.*spawn"):
+            jaxes.assess(fn, np.ones(3), **options)
+"""
+
+
+def test_a_forked_pool_serves_numpy_and_refuses_jax():
+    assert finish(python(FORKED)) == [0]

@@ -1,6 +1,5 @@
 """The compiled loop. It is written for one run, and vmapped over many."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -110,7 +109,6 @@ def advance(
     return state, log
 
 
-@functools.partial(jax.jit, static_argnums=3)
 def run_fused(
     job: Job, objectives: tuple, state: State, rungs: tuple[Rung, ...]
 ) -> tuple[State, Log]:
@@ -124,7 +122,7 @@ def run_fused(
         status = jnp.where(too_wide, Status.CAPACITY_EXCEEDED.value, state.status)
         return replace(state, status=status), log, any_run(state.running & ~too_wide)
 
-    log = Log.blank(jax.eval_shape(measure, job, (), state), history.GRID.shape)
+    log = Log.blank(jax.eval_shape(lambda: measure(job, (), state)), history.GRID.shape)
     carry = state, log, jnp.array(True)
     return lax.while_loop(lambda carry: carry[2], climb, carry)[:2]
 

@@ -1,5 +1,6 @@
 """A traced computation as a value: two are equal if they compute the same from the same inputs."""
 
+import contextlib
 import dataclasses
 import enum
 import hashlib
@@ -11,14 +12,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
+from jax.sharding import Mesh
 
 from jaxes.core.pytree import is_array
+from jaxes.engine.compiled.callbacks import Slot, is_callback, map_callbacks
 
 # Parameters that name an operation or give its derivative, and do not change its value.
 _IDLE_PARAMETERS = frozenset(
     {"name", "jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "symbolic_zeros"}
     | {"computation"}  # a reduction has its jaxpr too
 )
+_ANY = object()  # in the place of a callback, or of a policy, which only a derivative reads
+_DEPTH = 8  # to which a parameter is taken apart
 _PLAIN = (bool, int, float, complex, str, bytes, type(None), np.dtype, enum.Enum)
 _LAPACK = frozenset(
     {"cholesky", "triangular_solve", "lu", "qr", "geqrf", "geqp3", "householder_product"}
@@ -47,24 +52,37 @@ class _Identical:
         return isinstance(other, _Identical) and other.value is self.value
 
 
+@dataclasses.dataclass(frozen=True)
+class _Form:
+    digest: str
+    opaque: tuple = dataclasses.field(hash=False)
+
+
 class Program:
     """A jaxpr that has no constants but those of the jitted functions within it.
 
     Attributes:
         digest: Of its equations. It is the same in another process.
+        form: Equal for programs that differ only in their `callbacks`.
         calls_lapack: Whether it factorises a matrix.
-        draws: Whether it draws random numbers.
+        draws: The settings under which it draws random numbers; empty if it draws none.
         calls_back: Whether a callback to Python can change its value.
+        meshes: Those that it names, to place its arrays on.
         largest_array: The numbers in the largest array that it computes.
+        num_bytes: Of the arrays within it.
     """
 
     def __init__(self, jaxpr: Jaxpr) -> None:
-        self.calls_lapack, self.largest_array = False, 1
-        self.draws = self.calls_back = False
+        self.calls_lapack, self.calls_back, self.largest_array, self.num_bytes = False, False, 1, 0
+        self.draws: list[bool] = []
+        self.meshes: list[Mesh] = []
+        self.callbacks: list[Any] = []
         self._jaxpr, self._hash = jaxpr, hashlib.sha256()
-        self._opaque: list[Any] = []  # parameters that no digest can hold, such as callbacks
+        self._opaque: list[Any] = []  # what the digest does not hold
         self._read(jaxpr)
+        map_callbacks(self._listed, jaxpr)
         self.digest = self._hash.hexdigest()
+        self.form = _Form(self.digest, tuple(self._opaque))
 
     def __call__(self, *inputs: Any) -> list:
         return jaxpr_as_fun(ClosedJaxpr(self._jaxpr, ()))(*inputs)
@@ -75,9 +93,22 @@ class Program:
     def __eq__(self, other: object) -> bool:
         return (
             isinstance(other, Program)
-            and self.digest == other.digest
-            and self._opaque == other._opaque
+            and self.form == other.form
+            and self.callbacks == other.callbacks
         )
+
+    def with_slots(self, slots: list[Slot]) -> "Program":
+        """A copy with a new slot for each callback, which it adds to `slots`."""
+
+        def slot(_: Any) -> Slot:
+            slots.append(Slot())
+            return slots[-1]
+
+        return Program(map_callbacks(slot, self._jaxpr)) if self.callbacks else self
+
+    def _listed(self, callback: Any) -> Any:
+        self.callbacks.append(callback)
+        return callback
 
     def _read(self, jaxpr: Jaxpr) -> None:
         numbers: dict[Var, int] = {}
@@ -92,11 +123,15 @@ class Program:
         for equation in jaxpr.eqns:
             name = equation.primitive.name
             parameters = [
-                p for p in sorted(equation.params.items()) if p[0] not in _IDLE_PARAMETERS
+                (key, _ANY if is_callback(equation, key) or key == "policy" else value)
+                for key, value in sorted(equation.params.items())
+                if key not in _IDLE_PARAMETERS
             ]
+            self._opaque.append(repr(equation.ctx))
             self._note((name, parameters, *variables([*equation.invars, *equation.outvars])))
             self.calls_lapack |= name in _LAPACK
-            self.draws |= name.startswith(("random_", "rng_", "threefry"))
+            if name.startswith(("random_", "rng_", "threefry")):
+                self.draws.append(equation.ctx.threefry_partitionable)
             self.calls_back |= name in ("pure_callback", "io_callback", "buffer_callback")
             sizes = (math.prod(getattr(out.aval, "shape", ())) for out in equation.outvars)
             self.largest_array = max([self.largest_array, *sizes])
@@ -115,10 +150,30 @@ class Program:
         elif isinstance(value, _PLAIN):
             self._hash.update(repr(value).encode() + b",")
         elif is_array(value) or hasattr(value, "__array__"):
-            self._hash.update(contents(value))
+            data = contents(value)
+            self._hash.update(data)
+            self.num_bytes += len(data)
         else:
             self._hash.update(b"?")
-            self._opaque.append(value if _has_hash(value) else _Identical(value))
+            if isinstance(mesh := getattr(value, "mesh", value), Mesh) and not mesh.empty:
+                self.meshes.append(mesh)
+            self._opaque.append(_comparable(value))
+
+
+def _comparable(value: Any, depth: int = _DEPTH) -> Any:
+    """An object that equals only itself is taken apart, since each trace may make a new one."""
+    kind = type(value)
+    if depth and kind in (tuple, list, dict):
+        items = value.items() if kind is dict else value
+        return kind, [_comparable(item, depth - 1) for item in items]
+    if depth and not jax.tree_util.all_leaves([value]) and not _has_hash(value):
+        leaves, treedef = jax.tree.flatten(value)
+        return treedef, _comparable(leaves, depth - 1)
+    if depth and kind.__eq__ is object.__eq__ and kind.__reduce__ is object.__reduce__:
+        with contextlib.suppress(TypeError, IndexError):  # if its attributes are not all its state
+            if attributes := object.__reduce_ex__(value, 4)[2]:
+                return kind, _comparable(attributes, depth - 1)
+    return value if _has_hash(value) else _Identical(value)
 
 
 def _has_hash(value: Any) -> bool:
@@ -139,6 +194,12 @@ class Lifted:
 
 def lift(closed: ClosedJaxpr) -> Lifted:
     """Turn the arrays and numbers that a trace has read into leading inputs."""
+    if any(isinstance(constant, jax.Ref) for constant in closed.consts):
+        raise TypeError(
+            "The objective, a constraint or a metric uses a jax.Ref that was made outside it, but "
+            "evaluations run side by side and can share no state. Read it beforehand, as "
+            "args=(ref[...],), or pass jit=False."
+        )
     jaxpr = closed.jaxpr
     variables, constants = list(jaxpr.constvars), list(closed.consts)
 

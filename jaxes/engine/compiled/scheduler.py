@@ -15,11 +15,13 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxes.core import hooks
-from jaxes.core.precision import enable_x64
 from jaxes.core.pytree import num_bytes
-from jaxes.engine.compiled import rungs
-from jaxes.engine.compiled.kernels import kernel_for
+from jaxes.core.settings import Settings
+from jaxes.engine.compiled import loop, rungs
+from jaxes.engine.compiled.kernels import Kernel, Kernels
+from jaxes.engine.compiled.placing import Spread, computations
 from jaxes.engine.job import Job
+from jaxes.engine.place import Place
 from jaxes.engine.runs import Runs
 from jaxes.engine.watch import Watch
 from jaxes.engine.xla import Effort, num_cores
@@ -51,10 +53,12 @@ class Tile:
 
 
 class Scheduler:
-    def __init__(self, job: Job, num_runs: int, each_round: bool, devices: list) -> None:
+    def __init__(self, job: Job, num_runs: int, each_round: bool, place: Place) -> None:
         """`each_round` ends a slice after every round."""
-        self.job, self.num_runs, self.each_round, self.devices = job, num_runs, each_round, devices
-        self.x64, self.on_cpu = jax.config.read("jax_enable_x64"), devices[0].platform == "cpu"
+        self.job, self.num_runs, self.each_round = job, num_runs, each_round
+        self.spread = Spread.of(job, place.chosen)
+        self.devices = list(self.spread.mesh.devices.flat) if self.spread.mesh else place.devices
+        self.on_cpu = self.devices[0].platform == "cpu"
 
     def _plan(self, runs: Runs) -> None:
         like, first = jax.tree.map(lambda leaf: leaf[0], runs.states), self.devices[0]
@@ -75,11 +79,13 @@ class Scheduler:
             few = self.num_runs <= _FEW_RUNS and numbers <= _FEW_DIMENSIONS
             self.effort = Effort.QUICK if few else Effort.TUNED
         self.work = [1] * len(self.rungs)
-        self._jobs: dict[tuple, Job] = {}
+        self._ready: dict[tuple, tuple[Kernel, Job]] = {}
 
     def _workers(self, has_rows: bool) -> tuple[Mesh | None, list]:
         """A worker is a host thread that feeds one device, or all if they split each round."""
         devices = self.devices
+        if self.spread.mesh is not None:
+            return None, [self.spread.whole]
         if self.num_runs < len(devices) and has_rows:
             mesh = Mesh(np.array(devices), "rows")
             return mesh, [NamedSharding(mesh, PartitionSpec())]
@@ -87,9 +93,8 @@ class Scheduler:
         if self.on_cpu:
             # A batched LAPACK call waits for jaxlib's thread pool, and a pool full of such calls
             # waits for ever.
-            functions = [self.job.objective, *self.job.metrics.values()]
-            functions += [self.job.constraints] if self.job.constraints else []
-            count = 1 if any(f.program.calls_lapack for f in functions) else max(num_cores(), count)
+            calls_lapack = any(part.program.calls_lapack for part in computations(self.job))
+            count = 1 if calls_lapack else max(num_cores(), count)
         return None, [devices[i % len(devices)] for i in range(count)]
 
     def run(self, runs: Runs, watch: Watch, snapshot: Callable[[], Result]) -> None:
@@ -112,17 +117,26 @@ class Scheduler:
             store(*unstored)
             return snapshot()
 
-        with concurrent.futures.ThreadPoolExecutor(len(idle) + 1) as pool:
-            if len(self.rungs) > 1 and budget >= _LONG_RUN and np.any(runs.sizes):
-                pool.submit(self._compiled, self._gather(runs, 1, np.zeros(1, int), idle[0]))
+        def launch(tile: Tile) -> concurrent.futures.Future:
+            self._compiled(tile)
+            return pool.submit(settings.call, self._advance, tile)
+
+        settings, looks_ahead = Settings.here(), len(self.rungs) > 1 and budget >= _LONG_RUN
+        with (
+            Kernels() as self.kernels,
+            concurrent.futures.ThreadPoolExecutor(len(idle) + 1) as pool,
+        ):
             try:
                 while True:
                     while idle and (found := self._next_tile(waiting)):
                         waiting[found[1]] = 0
-                        tile = self._gather(runs, *found, idle.pop(0))
-                        flying.add(pool.submit(self._advance, tile))
+                        flying.add(launch(self._gather(runs, *found, idle.pop(0))))
                     if not flying:
                         return
+                    if looks_ahead:
+                        tile = self._gather(runs, 1, np.zeros(1, int), self.workers[0])
+                        pool.submit(settings.call, self._compiled(tile)[0].compile)
+                        looks_ahead = False
                     done, flying = concurrent.futures.wait(flying, return_when="FIRST_COMPLETED")
                     tiles = [future.result() for future in done]
                     for tile in tiles:
@@ -134,7 +148,7 @@ class Scheduler:
                             idle.append(tile.worker)
                     if watch(lambda: int(spent.sum()), current):
                         return
-                    flying |= {pool.submit(self._advance, tile) for tile in tiles if tile.stays}
+                    flying |= {launch(tile) for tile in tiles if tile.stays}
             finally:
                 store(*unstored)
 
@@ -163,28 +177,31 @@ class Scheduler:
         spent = np.asarray(runs.states.num_evals)[index]
         return Tile(level, index, worker, arrays, runs.sizes[index], spent)
 
-    def _compiled(self, tile: Tile) -> tuple[Callable, Job]:
-        """The tile's kernel, and the job on its device."""
+    def _compiled(self, tile: Tile) -> tuple[Kernel, Job]:
+        """The tile's kernel, and the job on its device. The caller's thread asks first."""
         rung, known = self.rungs[tile.level], (tile.level, tile.worker)
-        with enable_x64(self.x64):  # JAX's settings are local to a thread
-            if known not in self._jobs:
-                rows = -(-rung.block // (self.mesh.size if self.mesh else 1))
-                job = dataclasses.replace(self.job, objective=self.job.objective.at_rows(rows))
-                self._jobs[known] = jax.device_put(job, tile.worker)
-            leaves, treedef = jax.tree.flatten((self._jobs[known], tile.arrays))
-            types = tuple((kind.shape, kind.dtype) for kind in map(jax.typeof, leaves))
-            kernel = kernel_for(
-                (treedef, types, self.x64, tile.worker), rung, self.mesh, self.effort
+        if known not in self._ready:
+            rows = -(-rung.block // (self.mesh.size if self.mesh else 1))
+            job = dataclasses.replace(self.job, objective=self.job.objective.at_rows(rows))
+            job = self.spread.put(job, tile.worker)
+            args, place = (
+                (job, *tile.arrays, np.int32(1)),
+                (tile.worker, self.spread.layout_of(job)),
             )
-            return kernel.compile(self._jobs[known], *tile.arrays, np.int32(1)), self._jobs[known]
+            with self.spread.entered():
+                kernel = self.kernels.get(
+                    loop.advance_tile, args, (rung, self.mesh), self.effort, place
+                )
+            self._ready[known] = kernel, job
+        return self._ready[known]
 
     def _advance(self, tile: Tile) -> Tile:
         """One slice."""
-        (compiled, job), rung, count = self._compiled(tile), self.rungs[tile.level], len(tile.index)
+        self._ready[tile.level, tile.worker][0].compile()  # which is no part of the slice's time
+        (kernel, job), rung, count = self._compiled(tile), self.rungs[tile.level], len(tile.index)
         work, began = self.work[tile.level], time.perf_counter()
-        with enable_x64(self.x64):
-            fixed = jax.device_put(tile.arrays[2:], tile.worker)
-            states, logs, sizes = compiled(job, *tile.arrays[:2], *fixed, np.int32(work))
+        fixed = jax.device_put(tile.arrays[2:], tile.worker)
+        states, logs, sizes = kernel(job, *tile.arrays[:2], *fixed, np.int32(work))
         sizes, num_evals = (a[:count] for a in jax.device_get((sizes, states.num_evals)))
         done = int(np.max(num_evals - tile.num_evals))
         if done >= work and not self.each_round:

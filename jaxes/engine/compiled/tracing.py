@@ -1,17 +1,19 @@
 """Traces a user's function, afresh on every call, so that it is always the current problem."""
 
+import contextlib
 import dataclasses
 import functools
 import hashlib
-import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import AxisType, Mesh, NamedSharding
 
+from jaxes.core import internals, settings
 from jaxes.core.pytree import frozen, is_array, is_traced, static
 from jaxes.core.space.layout import Layout
 from jaxes.engine.compiled.programs import Program, contents, lift
@@ -21,20 +23,27 @@ _TRIAL_ROWS = 2  # at which a batched objective is first traced
 
 # JAX keeps the trace of each jitted function and loop body, with the values that it read then.
 # This context is part of the key of those caches, so a new value in it makes them miss.
-_epoch, _epochs = jax.make_user_context(), itertools.count()
+_epoch = jax.make_user_context()
+
+
+class _Epoch:
+    """Such a value."""
 
 
 @frozen
 class Computation:
     """A function of a flat point, a key and a run's own arguments. Its data are the leaves.
 
-    A `batched` one takes a fixed number of rows, and `retrace` gives it for another number.
+    A `batched` one takes a fixed number of rows, and `retrace` gives it for another number. One
+    that has a `mesh` spreads each evaluation over it, and must run there.
     """
 
     constants: tuple
     program: Program = static()
     batched: bool = static(False)
     retrace: Callable[[int], "Computation"] | None = static(None)
+    mesh: Mesh | None = static(None)
+    in_mesh: bool = static(False)  # whether that was set, and not only named by its arrays
 
     def __call__(self, x: Array, key: Array, own: tuple) -> Array:
         return self.program(*self.constants, x, key, *jax.tree.leaves(own))[0]
@@ -80,7 +89,9 @@ def _trace_once(
     def call(data: tuple, x: Array, key: Array, own: tuple) -> Array:
         traced = iter(data)
         fn, args = jax.tree.unflatten(treedef, [next(traced) if _is_data(a) else a for a in leaves])
-        value = dataclasses.replace(function, fn=fn, args=args)(layout.as_given(x), key, own)
+        given = layout.as_given(x)
+        with settings.as_traced():
+            value = dataclasses.replace(function, fn=fn, args=args)(given, key, own)
         if function.batched:
             check_one_each(value, rows)
         elif metric is None:
@@ -109,27 +120,61 @@ def trace(
     function: Function, layout: Layout, key: Array, own: tuple, metric: str | None = None
 ) -> Computation:
     """Trace twice, and refuse a function that does not come out the same. A `metric` has a name."""
+    epoch, mesh = _Epoch(), settings.callers_mesh()
 
-    epoch = next(_epochs)
+    def afresh(mesh: Mesh | None, rows: int = _TRIAL_ROWS) -> Computation:
+        with _epoch(epoch), settings.on_mesh(mesh):
+            found = _trace_once(function, layout, key, own, metric, rows)
+        own_mesh = mesh or _named_mesh(found)
+        return dataclasses.replace(found, mesh=own_mesh, in_mesh=mesh is not None)
 
-    def afresh(rows: int) -> Computation:
-        with _epoch(epoch):
-            return _trace_once(function, layout, key, own, metric, rows)
+    def retrace(rows: int) -> Computation:
+        with _forgetting():
+            return afresh(mesh, rows)
 
-    first, second = afresh(_TRIAL_ROWS), afresh(_TRIAL_ROWS)
-    if first.program.digest != second.program.digest or not all(
-        map(_same, first.constants, second.constants)
-    ):
-        raise ValueError(
-            "The objective, a constraint or a metric changes from call to call, as it does with "
-            "NumPy's or Python's random numbers, and tracing would freeze that noise at one draw. "
-            "Give the objective a parameter named `key` and draw with jax.random, or pass "
-            "jit=False."
-        )
-    if function.batched:
-        return dataclasses.replace(first, retrace=functools.cache(afresh))
-    return first
+    with _forgetting():
+        first = afresh(mesh)
+        if not _same(first, afresh(mesh)):
+            raise ValueError(
+                "The objective, a constraint or a metric changes from call to call, as it does "
+                "with NumPy's or Python's random numbers, and tracing would freeze that noise at "
+                "one draw. Give the objective a parameter named `key` and draw with jax.random, or "
+                "pass jit=False."
+            )
+        if mesh is not None and _named_mesh(first) is None:
+            with contextlib.suppress(Exception):  # which shows that it needs the mesh
+                if _same(first, plain := afresh(None)):
+                    first, mesh = plain, None
+    return dataclasses.replace(first, retrace=functools.cache(retrace)) if first.batched else first
 
 
-def _same(a: Any, b: Any) -> bool:
-    return a is b or is_traced((a, b)) or contents(a) == contents(b)
+@contextlib.contextmanager
+def _forgetting() -> Iterator[None]:
+    """JAX would keep the traces of every epoch, though no later call can use them."""
+    try:
+        yield
+    finally:
+        internals.forget_traces(lambda value: isinstance(value, _Epoch))
+
+
+def _named_mesh(computation: Computation) -> Mesh | None:
+    """The mesh that its equations name, or over which its data are split."""
+    shardings = [a.sharding for a in computation.constants if _is_concrete(a)]
+    meshes: list[Any] = computation.program.meshes + [
+        sharding.mesh
+        for sharding in shardings
+        if isinstance(sharding, NamedSharding)
+        and (not sharding.is_fully_replicated or AxisType.Explicit in sharding.mesh.axis_types)
+    ]
+    return meshes[0] if meshes else None
+
+
+def _is_concrete(array: Any) -> bool:
+    return isinstance(array, jax.Array) and not is_traced(array)
+
+
+def _same(first: Computation, second: Computation) -> bool:
+    return first.program.digest == second.program.digest and all(
+        a is b or is_traced((a, b)) or contents(a) == contents(b)
+        for a, b in zip(first.constants, second.constants, strict=True)
+    )

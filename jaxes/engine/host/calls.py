@@ -1,6 +1,7 @@
 """One call of a Python objective, in this process or in a worker."""
 
 import contextlib
+import math
 import os
 import random
 import warnings
@@ -12,9 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core.precision import enable_x64
+from jaxes.core import settings
 from jaxes.core.values import as_value, as_values
+from jaxes.engine.host import forks
+from jaxes.engine.host.clock import Clock, Limit
 from jaxes.engine.objective import Function, not_one_each
+
+_UNTIMED = contextlib.nullcontext()
 
 
 class Task(NamedTuple):
@@ -25,6 +30,7 @@ class Task(NamedTuple):
     key_kind: str | None
     own_args: tuple
     name: str = ""  # Dask merges calls with equal arguments, but each repeat must be made
+    limit: Limit | None = None
 
 
 def key_from(words: np.ndarray, kind: str | None) -> Array:
@@ -36,17 +42,38 @@ class Call:
     """The objective as a function of one task. It pickles if the objective does."""
 
     def __init__(self, function: Function) -> None:
-        self.function, self.x64 = function, jax.config.read("jax_enable_x64")
+        self.function = function
+        with settings.as_called():
+            self.settings = settings.Settings.here()
 
     def __call__(self, task: Task) -> float | np.ndarray:
+        """In a worker."""
+        return self.settings.call(self._in_worker, task)
+
+    def _in_worker(self, task: Task) -> float | np.ndarray:
+        if forks.is_unsafe():
+            with forks.refusing_jax(self.function.position is not None):
+                return self._timed(task)
+        with settings.unguarded():
+            return self._timed(task)
+
+    def _timed(self, task: Task) -> float | np.ndarray:
+        if task.limit is None:
+            return self.here(task)
+        clock = Clock(task.limit, task.name)
+        value = self.here(task, clock.running())
+        return value if clock.left >= 0 else math.inf
+
+    def here(self, task: Task, timed: Any = _UNTIMED) -> float | np.ndarray:
+        """In the thread that runs the engine."""
         key = None if self.function.position is None else _on_cpu(task)
-        differs = self.x64 != jax.config.read("jax_enable_x64")  # in another thread or process
-        with enable_x64(self.x64) if differs else contextlib.nullcontext():
-            value = self.function(task.x, key, task.own_args)
-        if not self.function.batched:
-            return as_value(value)
-        if (values := as_values(value, len(task.key_words))) is None:
-            raise not_one_each(value, len(task.key_words))
+        with timed:
+            with settings.as_called():
+                value = self.function(task.x, key, task.own_args)
+            if not self.function.batched:
+                return as_value(value)
+            if (values := as_values(value, len(task.key_words))) is None:
+                raise not_one_each(value, len(task.key_words))
         return values
 
     def caught(self, task: Task) -> float | np.ndarray | Exception:

@@ -57,7 +57,7 @@ class HostDriver:
 
     def _call_here(self, tickets: list[Ticket]) -> None:
         for ticket in tickets:
-            self._deliver(ticket, self.call(self._task(ticket)))
+            self._deliver(ticket, self.call.here(self._task(ticket)))
             if self.watch.halted():
                 return
 

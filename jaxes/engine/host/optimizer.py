@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxes.core.precision import enable_x64
 from jaxes.core.pytree import PyTree
+from jaxes.core.settings import in_engine
 from jaxes.core.space.space import Start
 from jaxes.core.state import MAX_EVALS
 from jaxes.core.strategy import Strategy
@@ -43,6 +44,7 @@ class Optimizer:
         array([1., 1.])
     """
 
+    @in_engine()
     def __init__(
         self,
         x0: PyTree,
@@ -98,6 +100,7 @@ class Optimizer:
         return self._stepper.done
 
     @property
+    @in_engine()
     def result(self) -> Result:
         """The run so far."""
         self._stepper.sync()
@@ -106,6 +109,7 @@ class Optimizer:
         return self._plan.present(self._plan.snapshot(self._stepper.runs, max_evals=length))
 
     @property
+    @in_engine()
     def keys(self) -> Array:
         """A JAX key for each point that `ask` gives. Only under `share_keys` are some equal."""
         return self._stepper.key(self._stepper.open_rows)
@@ -115,6 +119,7 @@ class Optimizer:
         """The number of each point that `ask` gives, which it keeps until the round ends."""
         return Rows.of(self._stepper.open_rows, self._stepper.round.num_evals)
 
+    @in_engine()
     def ask(self) -> PyTree:
         """The points still open: like x0, with a leading axis. Asking again gives the same."""
         if self.done:
@@ -122,6 +127,7 @@ class Optimizer:
         self._asked = True
         return self._stepper.x(self._stepper.open_rows)
 
+    @in_engine()
     def tell(self, values: Any, rows: Any = None) -> None:
         """One value for each point asked, in order. Give NaN or None for a failed evaluation.
 
@@ -167,6 +173,7 @@ class Optimizer:
         options |= {"resume": result, "share_keys": result.state and result.state.share_keys}
         return _without(vars(self), "_plan") | {"_options": options}
 
+    @in_engine()
     def __setstate__(self, state: dict[str, Any]) -> None:
         options = _from_version_1(state) if "_request" in state else state["_options"]
         Optimizer.__init__(self, **options)

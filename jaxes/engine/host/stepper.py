@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxes.core import hooks
+from jaxes.core import hooks, settings
 from jaxes.core.constraints.limits import NUM_PROBES
 from jaxes.core.pytree import PyTree
 from jaxes.core.state import State
@@ -34,7 +34,9 @@ def measure(job: Job, own: tuple, state: State, place: Place) -> dict[str, np.nd
     with place.entered():
         entry, x, key = _observe(job.strategy, state)
     point, layout = np.asarray(x), state.space.layout
-    measured = {k: as_entry(k, f(layout.as_given(point), key, own)) for k, f in job.metrics.items()}
+    with settings.as_called():
+        found = {name: f(layout.as_given(point), key, own) for name, f in job.metrics.items()}
+    measured = {name: as_entry(name, value) for name, value in found.items()}
     return {name: np.asarray(value) for name, value in (entry | measured).items()}
 
 
@@ -148,7 +150,9 @@ class Stepper:
             rows = ((row, self.x(row)) for row in range(len(values)))
             others = enumerate((self.layout.as_given(x.copy()) for x in probes), turn.capacity)
             for row, x in itertools.chain(rows, others):
-                g[row] = as_limits(self.job.constraints(x, None, self.own_args), g.shape[1])
+                with settings.as_called():
+                    found = self.job.constraints(x, None, self.own_args)
+                g[row] = as_limits(found, g.shape[1])
         return g
 
     def _record(self) -> State:

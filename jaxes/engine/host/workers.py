@@ -2,19 +2,27 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 import numbers
 import os
 import threading
 import time
+import uuid
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from jaxes.core.checks import check_count, check_positive
 from jaxes.engine.host.calls import Call, Task, warn_of_copied_generator
+from jaxes.engine.host.clock import Log
 from jaxes.engine.xla import num_cores
 
 _PATIENCE = 10  # times eval_timeout, for an executor whose workers all hang
+_START_SECONDS = 10.0  # beyond eval_timeout, that a worker which cannot be heard may need to begin
+_ALL_HANG = (
+    "Every worker of the executor hangs in a call that passed eval_timeout, and jaxes cannot end "
+    "those. Pass a count as workers, and it replaces them."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,13 +77,13 @@ class Workers:
         if not self.are_wanted or self.map is not None:
             yield None
             return
-        timeout = self.timeout or math.inf
         pool = (
-            Pool(call, timeout, self.given)
+            Pool(call, self.timeout, self.given)
             if hasattr(self.given, "submit")
-            else OwnPool(call, timeout, self.count)
+            else OwnPool(call, self.timeout, self.count)
         )
         try:
+            pool.open()
             yield pool
         finally:
             pool.close()
@@ -85,17 +93,28 @@ class Workers:
 class _Flight:
     future: Any
     ticket: Any  # None if no value is wanted of it
-    deadline: float
+    name: str
     executor: Any
+    deadline: float | None = None  # None until its worker is heard
+    given_up: bool = False
 
 
 class Pool:
     """A user's executor. A call that runs out of time is given up, but keeps its worker."""
 
-    def __init__(self, call: Call, timeout: float, executor: Any) -> None:
-        self.call, self.timeout, self.executor = call, timeout, executor
+    def __init__(self, call: Call, timeout: float | None, executor: Any) -> None:
+        self.call, self.executor = call, executor
         self.flights: list[_Flight] = []
         self.capacity, self._news = _capacity(executor), threading.Event()
+        self._log = None if timeout is None else Log(timeout)
+        self._last_news, self._unheard = time.monotonic(), False
+
+    def open(self) -> None:
+        """With a time limit, find out whether the workers can be heard."""
+        if self._log:
+            name = uuid.uuid4().hex
+            note = functools.partial(self._log.limit.note, left=math.inf)
+            self._launch(self.executor, note, name, None, name)
 
     @property
     def has_room(self) -> bool:
@@ -106,35 +125,65 @@ class Pool:
         return any(flight.ticket is not None for flight in self.flights)
 
     def submit(self, task: Task, ticket: Any) -> None:
-        self._launch(self._free_executor(), self.call, task, ticket, self.timeout)
+        task = task._replace(limit=self._log.limit if self._log else None)
+        self._launch(self._free_executor(), self.call, task, ticket, task.name)
 
     def collect(self, wait: float) -> list[tuple[Any, Any]]:
         """The tickets of the calls that have ended, each with its value or its error."""
-        soonest = min((flight.deadline for flight in self.flights), default=math.inf)
-        self._news.wait(max(0, min(wait, soonest - time.monotonic())))
+        self._news.wait(wait)
         self._news.clear()
-        ended = []
-        for flight in list(self.flights):
-            if flight.future.done():
-                self.flights.remove(flight)
-                outcome = _outcome(flight.future)
-                if flight.ticket is not None or self._is_broken(outcome):
-                    ended.append((flight.ticket, outcome))
-            elif time.monotonic() >= flight.deadline:
-                if flight.ticket is not None:
-                    ended.append((flight.ticket, math.inf))
-                ended += self._give_up(flight)
+        done, ended = [flight for flight in self.flights if flight.future.done()], []
+        self._listen()
+        for flight in done:
+            self.flights.remove(flight)
+            outcome, self._last_news = _outcome(flight.future), time.monotonic()
+            self._unheard |= flight.deadline is None and bool(flight.name)
+            if flight.ticket is not None or self._is_broken(outcome):
+                ended.append((flight.ticket, outcome))
+        if self._log:
+            ended += self._enforce(self._log.limit.seconds)
         return ended
 
     def close(self) -> None:
         for flight in self.flights:
             flight.future.cancel()
+        if self._log:
+            self._log.close()
 
-    def _launch(self, executor: Any, fn: Callable, item: Any, ticket: Any, limit: float) -> None:
+    def _launch(self, executor: Any, fn: Callable, item: Any, ticket: Any, name: str) -> None:
         future = executor.submit(fn, item)
-        self.flights.append(_Flight(future, ticket, time.monotonic() + limit, executor))
+        self.flights.append(_Flight(future, ticket, name, executor))
         if hasattr(future, "add_done_callback"):
             future.add_done_callback(lambda _: self._news.set())
+
+    def _listen(self) -> None:
+        if self._log and (heard := self._log.read()):
+            self._last_news = time.monotonic()
+            for flight in self.flights:
+                if flight.name in heard:
+                    flight.deadline = self._last_news + heard[flight.name]
+
+    def _enforce(self, timeout: float) -> list[tuple[Any, Any]]:
+        """Give up the calls that are out of time.
+
+        Of workers that cannot be heard, it is the oldest call, once none has ended for long.
+        """
+        now, wanted = time.monotonic(), [f for f in self.flights if f.ticket is not None]
+        late = [f for f in wanted if f.deadline is not None and f.deadline < now]
+        silence, queued = now - self._last_news, [f for f in wanted if f.deadline is None]
+        if self._unheard and silence > timeout + _START_SECONDS:
+            late += queued[:1]
+        ended: list[tuple[Any, Any]] = [(flight.ticket, math.inf) for flight in late]
+        for flight in late:
+            self._give_up(flight)
+            self._last_news = now
+        hung = any(flight.given_up for flight in self.flights)
+        none_runs = not wanted if self._unheard else len(queued) == len(wanted)
+        if hung and none_runs and not late and silence > _PATIENCE * timeout:
+            for flight in queued:
+                flight.ticket = None
+            ended.append((None, TimeoutError(_ALL_HANG)))
+        return ended
 
     def _free_executor(self) -> Any:
         return self.executor
@@ -143,30 +192,26 @@ class Pool:
         """Whether the end of a call that was not waited for is news."""
         return False
 
-    def _give_up(self, flight: _Flight) -> list[tuple[Any, Any]]:
-        stuck = flight.ticket is None and not self.has_room and not self.owes_values
-        flight.ticket, flight.deadline = None, time.monotonic() + _PATIENCE * self.timeout
-        flight.future.cancel()
-        message = (
-            "Every worker of the executor hangs in a call that passed eval_timeout, and jaxes "
-            "cannot end those. Pass a count as workers, and it replaces them."
-        )
-        return [(None, TimeoutError(message))] if stuck else []
+    def _give_up(self, flight: _Flight) -> None:
+        flight.ticket, flight.given_up = None, True
 
 
 class OwnPool(Pool):
     """An executor for each process, so that one that hangs can be replaced alone."""
 
-    def __init__(self, call: Call, timeout: float, count: int) -> None:
+    def __init__(self, call: Call, timeout: float | None, count: int) -> None:
         super().__init__(call, timeout, None)
-        warn_of_copied_generator(call)
         self.capacity, self.executors = count, list[Any]()
-        for _ in range(count):
+
+    def open(self) -> None:
+        warn_of_copied_generator(self.call)
+        for _ in range(int(self.capacity)):
             self._start()
 
     def close(self) -> None:
         for executor in self.executors:
             executor.shutdown(kill_workers=any(f.executor is executor for f in self.flights))
+        super().close()
 
     def _start(self) -> None:
         # Forking a process that runs JAX can deadlock. loky spawns, and also ships lambdas and
@@ -175,8 +220,7 @@ class OwnPool(Pool):
 
         name = "XLA_PYTHON_CLIENT_PREALLOCATE"  # or the first worker takes most of a shared GPU
         self.executors.append(ProcessPoolExecutor(1, env={name: os.environ.get(name, "false")}))
-        # Starting, and importing what the objective needs, does not count as time of a call.
-        self._launch(self.executors[-1], callable, self.call, None, math.inf)
+        self._launch(self.executors[-1], callable, self.call, None, "")  # to import what it needs
 
     def _free_executor(self) -> Any:
         busy = [flight.executor for flight in self.flights]
@@ -185,12 +229,11 @@ class OwnPool(Pool):
     def _is_broken(self, outcome: Any) -> bool:
         return isinstance(outcome, BaseException)
 
-    def _give_up(self, flight: _Flight) -> list[tuple[Any, Any]]:
+    def _give_up(self, flight: _Flight) -> None:
         self.flights.remove(flight)
         self.executors.remove(flight.executor)
         flight.executor.shutdown(kill_workers=True)
         self._start()
-        return []
 
 
 def _outcome(future: Any) -> Any:
