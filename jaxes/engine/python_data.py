@@ -165,7 +165,8 @@ class Fingerprint:
         if isinstance(recipe, str):
             self._note(recipe, level)
             return
-        _, arguments, state, items, pairs = (*recipe, None, None, None)[:5]
+        padded: list[Any] = [*recipe, None, None, None]
+        _, arguments, state, items, pairs = padded[:5]
         parts = [*arguments, *(items or ()), *(pairs or ())]
         for part in state if isinstance(state, tuple) else () if state is None else (state,):
             if not isinstance(part, dict):
