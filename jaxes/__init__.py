@@ -8,13 +8,14 @@ from jaxes.analysis.assess import assess, best_of
 from jaxes.analysis.estimate import Estimate
 from jaxes.core.state import Batch, Info, State
 from jaxes.core.status import Status
-from jaxes.core.strategy import Strategy
 from jaxes.engine.api import minimize, sweep
 from jaxes.engine.checkpoints import load
 from jaxes.engine.host.optimizer import Optimizer
-from jaxes.released import relocations
+from jaxes.released import pickles
 from jaxes.results.result import Result
 from jaxes.strategies.averaged import Averaged
+from jaxes.strategies.base import Strategy
+from jaxes.strategies.basic import BasicStrategy
 from jaxes.strategies.cma import CMA
 from jaxes.strategies.cmsa import CMSA
 from jaxes.strategies.diagonal_es import DiagonalES
@@ -31,13 +32,14 @@ from jaxes.strategies.uh_cma import UHCMA
 
 __version__ = "0.2.0"
 
-relocations.install()
+pickles.install()
 
 __all__ = [
     "CMA",
     "CMSA",
     "UHCMA",
     "Averaged",
+    "BasicStrategy",
     "Batch",
     "DiagonalES",
     "Estimate",
@@ -67,6 +69,6 @@ __all__ = [
 
 def __getattr__(name: str) -> ModuleType:
     """Import the modules that pull in other libraries only when they are used."""
-    if name in ("plot", "theory", "integrations"):
+    if name in ("plot", "testing", "theory", "integrations"):
         return importlib.import_module(f"jaxes.{name}")
     raise AttributeError(f"module 'jaxes' has no attribute {name!r}")

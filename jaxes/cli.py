@@ -21,7 +21,7 @@ from jaxes import problems
 from jaxes.analysis.assess import least_evals
 from jaxes.analysis.slope import fit_slope
 from jaxes.engine.checkpoints import first_part
-from jaxes.results.recipe import from_recipe, inner_recipe
+from jaxes.results.recipe import from_recipe
 from jaxes.results.tables import run_table
 from jaxes.strategies.default import default_strategy
 
@@ -53,6 +53,7 @@ STRATEGIES = {
     if dataclasses.is_dataclass(kind := getattr(jaxes, name))
     and isinstance(kind, type)
     and issubclass(kind, jaxes.Strategy)
+    and kind is not jaxes.BasicStrategy
 }
 # Evaluations that assess the best answer: in all, or for each run; at most one in so many.
 _ASSESS, _ASSESS_EACH, _ASSESS_SHARE = 1000, 16, 10
@@ -93,7 +94,10 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "problem", help=f"{', '.join(PROBLEMS)}, or your own as module:function or file.py:function"
     )
-    add("--strategy", help=f"{', '.join(STRATEGIES)} (default: that of jaxes.sweep)")
+    add(
+        "--strategy",
+        help=f"{', '.join(STRATEGIES)}, or file.py:Class (default: that of jaxes.sweep)",
+    )
     add(
         "--set", action="append", default=[], metavar="NAME=VALUE", help="an option of the strategy"
     )
@@ -180,17 +184,22 @@ def _names(settings: list[str]) -> list[str]:
 def _strategy(options: argparse.Namespace, n: int) -> jaxes.Strategy:
     name, settings = options.strategy, options.set
     if name is None and (earlier := first_part(options.checkpoint)):
-        name = type(from_recipe(inner_recipe(earlier.recipe))).__name__.replace(
-            "NoisyCMA1", "NoisyCMA"
-        )
+        name = type(from_recipe(earlier.recipe)).__name__
     spelled: dict[str, Any] = {known.lower(): kind for known, kind in STRATEGIES.items()}
-    kind: Any = (
-        type(default_strategy(n, _names(settings + options.grid)))
-        if name is None
-        else spelled.get(name.lower().replace("-", "").replace("_", ""))
-    )
-    if kind is None:
-        raise UsageError(f"unknown strategy {name!r}. Choose from {', '.join(STRATEGIES)}.")
+    kind: Any
+    if name is None:
+        kind = type(default_strategy(n, _names(settings + options.grid)))
+    elif ":" in name:
+        kind = _import_function(name)
+        if isinstance(kind, jaxes.Strategy) and not settings:
+            return kind
+        if not (isinstance(kind, type) and issubclass(kind, jaxes.Strategy)):
+            raise UsageError(f"{name} must be a subclass of jaxes.BasicStrategy.")
+    elif not (kind := spelled.get(name.lower().replace("-", "").replace("_", ""))):
+        raise UsageError(
+            f"unknown strategy {name!r}. Choose from {', '.join(STRATEGIES)}, or name your own as "
+            "file.py:Class."
+        )
     known, values = [field.name for field in dataclasses.fields(kind)], {}
     for setting in settings:
         option, equals, text = (part.strip() for part in setting.partition("="))

@@ -1,38 +1,46 @@
 """Shared by the tests. Objectives are pytrees, so that many cases need one compilation."""
 
+import dataclasses
 import os
 import subprocess
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxes.core.pytree import frozen
+import jaxes
+from jaxes.testing import Bowl as Bowl
 
 
-@frozen
-class Bowl:
-    """offset + curvature·|x − centre|², with noise and failures on demand."""
+class Normal(NamedTuple):
+    mean: jax.Array
+    sigma: jax.Array
+    generation: int
 
-    centre: float = 0.0
-    curvature: float = 1.0
-    offset: float = 0.0
-    noise: float = 0.0
-    fails_below: float = -np.inf  # in the first coordinate
-    failure: float = np.nan
-    flaky: float = 0.0
 
-    def __call__(self, x, key):
-        luck = jax.random.uniform(key, (2,), x.dtype)
-        value = self.offset + self.curvature * self.regret(x)
-        value += self.noise * 12**0.5 * (luck[0] - 0.5)
-        return jnp.where((x[0] < self.fails_below) | (luck[1] < self.flaky), self.failure, value)
+@dataclasses.dataclass(frozen=True)
+class CrossEntropy(jaxes.BasicStrategy):
+    """With a step size for each coordinate."""
 
-    def regret(self, x):
-        return jnp.sum((x - self.centre) ** 2)
+    population_size: int = 12
+    rate: float = 0.3
+
+    def start(self, mean, sigma):
+        return Normal(mean, sigma * jnp.ones_like(mean), 0)
+
+    def sample(self, state, key):
+        shape = self.population_size, len(state.mean)
+        return state.mean + state.sigma * jax.random.normal(key, shape, state.mean.dtype)
+
+    def update(self, state, points, values):
+        elite = points[jnp.argsort(values)[: self.population_size // 3]]
+        spread = jnp.sqrt(jnp.mean((elite - state.mean) ** 2, axis=0))
+        sigma = state.sigma + self.rate * (1.1 * spread - state.sigma)
+        return Normal(elite.mean(axis=0), sigma, state.generation + 1)
 
 
 def sphere(x):

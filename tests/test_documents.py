@@ -30,6 +30,7 @@ def run_shell(command):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_runs_and_links_resolve(page, tmp_path, monkeypatch):
     pytest.importorskip("optuna")
+    pytest.importorskip("evosax")
     monkeypatch.chdir(tmp_path)
     text, names = page.read_text(encoding="utf-8"), {"__name__": "example"}
     for target in re.findall(r"\]\((?!http|#)([^)#]+)", text):

@@ -2,7 +2,16 @@
 
 import argparse
 
-from benchmarks.speed import host, memory, networks, scale, start, surrogate, throughput
+from benchmarks.speed import (
+    host,
+    memory,
+    networks,
+    own_strategy,
+    scale,
+    start,
+    surrogate,
+    throughput,
+)
 from benchmarks.speed.timing import machine
 
 PARTS = {
@@ -13,6 +22,7 @@ PARTS = {
         throughput.default_throughput,
         throughput.time_to_target,
         networks.networks,
+        own_strategy.own_strategy,
         scale.scaling,
         scale.restarts,
         start.start_up,

@@ -19,8 +19,8 @@ from jaxes.core.space.foreign import native
 from jaxes.core.space.layout import Layout
 from jaxes.engine.evaluator import Evaluate, evaluator
 from jaxes.engine.host.workers import Workers
-from jaxes.engine.objective import Function
-from jaxes.engine.place import Place
+from jaxes.engine.inputs.objective import Function
+from jaxes.engine.inputs.place import Place
 from jaxes.results.result import Result
 
 MOST_VALUES = 2**27  # that one call holds

@@ -1,6 +1,9 @@
 """Frozen dataclasses that are pytrees, and helpers that work on any pytree."""
 
 import dataclasses
+import functools
+import operator
+import re
 from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
@@ -12,6 +15,9 @@ T = TypeVar("T")
 PyTree = Any
 # A number that may be traced: a Python scalar, or a JAX or NumPy array.
 Scalar = Any
+_NUMBERS = re.compile(
+    r"(?:(?:typing\.)?Optional\[)?(?:[\w.]*\.)?(?:float|Array|ndarray)(?:\]| \| None)?"
+)
 
 
 def static(default: Any = dataclasses.MISSING, *, when: Callable[[Any], bool] | None = None) -> Any:
@@ -24,36 +30,108 @@ def optional() -> Any:
     return dataclasses.field(default=None, metadata={"optional": True})
 
 
+def renamed(*, formerly: str, default: Any = dataclasses.MISSING) -> Any:
+    """A field that also answers to its released name, under which files hold it."""
+    return dataclasses.field(default=default, metadata={"formerly": formerly})
+
+
+class StaticUnlessFloat:
+    """A dataclass whose fields are static, except those annotated as a float or an array."""
+
+
 def is_static(instance: Any, field: dataclasses.Field) -> bool:
     if field.metadata.get("optional"):
         return getattr(instance, field.name) is None
+    if isinstance(instance, StaticUnlessFloat) and "static" not in field.metadata:
+        annotation = field.type.__name__ if type(field.type) is type else str(field.type)
+        return not (field.init and _NUMBERS.fullmatch(annotation))
     when = field.metadata.get("when")
     return bool(when(instance) if when else field.metadata.get("static"))
 
 
-@dataclass_transform(frozen_default=True)
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, renamed))
 def frozen(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass and register it as a pytree."""
-    cls = dataclasses.dataclass(frozen=True, repr="__repr__" not in vars(cls))(cls)
-    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
-    every, marked = tuple(f.name for f in fields), [f for f in fields if f.metadata]
+    return register(dataclasses.dataclass(frozen=True, repr="__repr__" not in vars(cls))(cls))
+
+
+def register(cls: Any) -> Any:
+    fields = {f.metadata.get("formerly", f.name): f for f in dataclasses.fields(cls) if f.init}
+    if former := {name: field.name for name, field in fields.items() if name != field.name}:
+        _accept(cls, former)
+    by_type = issubclass(cls, StaticUnlessFloat)
+    every, marked = tuple(fields), [f for f in fields.values() if f.metadata or by_type]
 
     # The class is part of the static data: `register_dataclass` makes structures that compare equal
     # when only the class differs, and a cache then runs one noise model in place of another.
-    def flatten(self: T) -> tuple[list, tuple]:
-        fixed = tuple((f.name, getattr(self, f.name)) for f in marked if is_static(self, f))
-        names = tuple(name for name in every if name not in dict(fixed)) if fixed else every
-        return [getattr(self, name) for name in names], (cls, fixed, names)
+    def flatten(self: Any) -> tuple[list, tuple]:
+        fixed = {f.name: getattr(self, f.name) for f in marked if is_static(self, f)}
+        names = tuple(name for name in every if name not in fixed) if fixed else every
+        return [getattr(self, name) for name in names], (cls, tuple(fixed.items()), names)
 
-    def flatten_with_keys(self: T) -> tuple[list, tuple]:
+    def flatten_with_keys(self: Any) -> tuple[list, tuple]:
         leaves, aux = flatten(self)
         return list(zip(map(jax.tree_util.GetAttrKey, aux[2]), leaves, strict=True)), aux
 
-    def unflatten(aux: tuple, leaves: Any) -> T:
+    def unflatten(aux: tuple, leaves: Any) -> Any:
         return cls(**dict(aux[1]), **dict(zip(aux[2], leaves, strict=True)))
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     return cls
+
+
+def _accept(cls: Any, former: dict[str, str]) -> None:
+    init = cls.__init__
+
+    @functools.wraps(init)
+    def translating(self: Any, *args: Any, **fields: Any) -> None:
+        given = {new: fields.pop(old) for old, new in former.items() if old in fields}
+        init(self, *args, **fields | given)
+
+    cls.__init__, cls.__setstate__ = translating, lambda self, fields: translating(self, **fields)
+    for old, new in former.items():
+        setattr(cls, old, property(operator.attrgetter(new)))
+
+
+class Fields(dict):
+    """A dict whose entries are attributes too. Each subclass is a pytree."""
+
+    def __init_subclass__(cls) -> None:
+        def flatten(self: dict) -> tuple[list, tuple]:
+            names = tuple(
+                sorted(self)
+            )  # in static data like a frozen class's, which old pickles hold
+            return [(jax.tree_util.DictKey(name), self[name]) for name in names], (cls, (), names)
+
+        jax.tree_util.register_pytree_with_keys(
+            cls, flatten, lambda aux, leaves: cls(zip(aux[2], leaves, strict=True))
+        )
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(name)
+        return self[name]
+
+
+def entry_name(path: tuple) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator="/")
+
+
+def named(tree: PyTree) -> dict[str, Any]:
+    """The leaves, by their names in a file."""
+    return {entry_name(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def filled(like: T, arrays: dict[str, Any]) -> T:
+    """The `named` arrays in the structure of `like`, whose shapes and dtypes they must have."""
+    wanted, found = ({k: (a.shape, a.dtype) for k, a in d.items()} for d in (named(like), arrays))
+    for name in sorted(wanted.keys() | found.keys()):
+        if wanted.get(name) != found.get(name):
+            raise ValueError(
+                f"The stored state's {name} is {found.get(name, 'missing')}, but this strategy's "
+                f"is {wanted.get(name, 'missing')}. Pass the strategy that made it."
+            )
+    return jax.tree.unflatten(jax.tree.structure(like), [arrays[name] for name in wanted])
 
 
 def select(condition: Scalar, if_true: T, if_false: T) -> T:

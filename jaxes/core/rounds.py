@@ -1,41 +1,35 @@
-"""One round of any strategy: sampling, counting, failed evaluations, and when a run ends."""
+"""One plain round of any strategy: sample, evaluate, update, count, judge."""
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxes.core import integers
-from jaxes.core.constraints.limits import Findings, Limits
+from jaxes.core import hooks
 from jaxes.core.endings import first_status, judge
 from jaxes.core.hooks import Hooks
 from jaxes.core.lanes import num_blocks
+from jaxes.core.layer import Block, Told
 from jaxes.core.pytree import PyTree, Scalar, select
 from jaxes.core.random import Stream, key_kind
+from jaxes.core.search import replaced, spread
 from jaxes.core.space.space import Space, Start
-from jaxes.core.state import Batch, Info, Outcome, State
+from jaxes.core.state import MAX_EVALS, Batch, Info, Outcome, State
 from jaxes.core.status import Status
 from jaxes.core.trial import Tally, Trial
 
-# The constraints: a function of flat rows in the user's coordinates, or their known values for the
-# round's rows and then for its probes. None if the run has none.
-Constraints = Callable[[Array], Array] | Array | None
 
-
-def begin(
-    strategy: Hooks, key: Array, start: Start, maximize: Scalar, share_keys: bool = False
-) -> State:
-    dtype = start.layout.dtype
-    strategy, space = strategy._cast(dtype), Space.around(start)
-    mean, seed, zero = space.encode(start.x), Stream.from_key(key), jnp.uint32(0)
-    state = State(
-        search=integers.kept_moving(strategy, space, strategy._begin(mean, space)),
+def begin(strategy: Hooks, key: Array, start: Start, maximize: Scalar, share_keys: bool) -> State:
+    """A run without layers."""
+    dtype, space, zero = start.layout.dtype, Space.around(start), jnp.uint32(0)
+    mean = space.encode(start.x)
+    return State(
+        search=hooks.cast(strategy, dtype)._start(mean, space.sigma0),
         space=space,
-        seed=seed,
+        seed=Stream.from_key(key),
         sign=jnp.where(maximize, -1, 1).astype(dtype),
         recommendation=mean,
         best_point=mean,
@@ -43,64 +37,61 @@ def begin(
         worst_loss=jnp.array(-jnp.inf, dtype),
         last_loss=jnp.array(jnp.nan, dtype),
         num_rounds=zero,
-        num_blind_rounds=zero,
+        num_flat_rounds=zero,
         num_generations=zero,
         num_evals=zero,
         num_failed=zero,
         status=first_status((start.is_valid(), Status.RUNNING), default=Status.INVALID_INPUT),
         key_kind=key_kind(key),
         share_keys=share_keys,
-        limits=Limits.at(mean, start.num_constraints) if start.num_constraints else None,
     )
-    if start.warm is None:
-        return state
-    points, live = jax.vmap(space.encode)(start.warm[0]), jnp.ones(len(start.warm[1]), bool)
-    losses = _losses(state, start.warm[1], live)
-    search, tally = strategy._absorb(state.search, points, losses), Tally.of(losses, live, points)
-    if state.limits is not None:  # which of them are feasible is not known
-        return replace(state, search=search)
-    return replace(
-        state,
-        search=search,
-        recommendation=search.mean,
-        best_point=tally.best_point,
-        best_loss=tally.lowest,
-    )
+
+
+def layered(strategy: Hooks, state: State) -> Hooks:
+    """The strategy within the run's layers. The first of those is the outermost."""
+    strategy = hooks.cast(strategy, state.sign.dtype)
+    for layer in reversed(state.layers):
+        strategy = layer.wrap(strategy, state)
+    return strategy
+
+
+class Sizes(NamedTuple):
+    """What a run's rounds need."""
+
+    fixed: int | None  # the evaluations of every round; None if they vary
+    most: int  # of any round within the budget
+    first: int  # of any round that no layer has widened
+    largest_array: int  # the numbers that one row works on
+    whole: bool  # whether a round cannot be streamed
+
+
+def sizes(strategy: Hooks, state: State, budget: int = MAX_EVALS + 1) -> Sizes:
+    outer, n = layered(strategy, state), state.space.dimension
+    most, whole = outer._max_size(n, budget), isinstance(hooks.innermost(strategy), hooks.Whole)
+    first = min(max(strategy._max_size(n, MAX_EVALS + 1), 2), most)
+    return Sizes(outer._fixed_size(n), most, first, outer._largest_array(n), whole)
 
 
 def round_size(strategy: Hooks, state: State) -> Array:
-    return jnp.int32(strategy._cast(state.sign.dtype)._size(state.search))
+    return jnp.int32(layered(strategy, state)._size(state.search))
 
 
-def _redraw(strategy: Hooks, state: State, rows: Array) -> PyTree:
-    return strategy._cast(state.sign.dtype)._sample(state.search, state.stream, rows)[1]
+def _rows(first: Scalar, count: int) -> Array:
+    return first + jnp.arange(count, dtype=jnp.int32)
 
 
 def sample(strategy: Hooks, state: State, first: Scalar, count: int) -> tuple[Array, PyTree]:
-    strategy, search = strategy._cast(state.sign.dtype), state.search
-    points, draws = strategy._sample_block(search, state.stream, first, count)
-    if (factors := integers.outer_stretch(strategy, state.space, search)) is not None:
-        points = _stretched(points, search.mean[None], factors[None])
-    return points, draws
-
-
-def _stretched(points: Array, centre: Array, factors: Array) -> Array:
-    return jnp.where(factors == 1, points, centre + factors * (points - centre))
+    return layered(strategy, state)._sample_block(state.search, state.stream, _rows(first, count))
 
 
 def keys_of(strategy: Hooks, state: State, rows: Array) -> Array:
     if state.share_keys:
-        rows = strategy._cast(state.sign.dtype)._key_groups(state.search, rows)
+        rows = layered(strategy, state)._key_groups(state.search, rows)
     return state.stream.keys(rows, state.key_kind)
 
 
-def _losses(state: State, values: Array, live: Array) -> Array:
-    losses = state.sign * values.astype(state.sign.dtype)
-    return jnp.where(live & jnp.isfinite(losses), losses, jnp.inf)
-
-
 def ask(strategy: Hooks, state: State, capacity: int) -> Batch:
-    rows, size = jnp.arange(capacity, dtype=jnp.int32), round_size(strategy, state)
+    rows, size = _rows(0, capacity), round_size(strategy, state)
     points, draws = sample(strategy, state, 0, capacity)
     return Batch(
         x=state.space.layout.unflatten(state.space.decode(points), constants=False),
@@ -119,37 +110,26 @@ def tell(strategy: Hooks, state: State, batch: Batch, values: Array) -> tuple[St
         (round_size(strategy, state) > len(values), Status.CAPACITY_EXCEEDED),
         default=Status.RUNNING,
     )
-    accepted = refusal == Status.RUNNING.value
-    new = take(
-        strategy, replace(state, status=refusal), batch.points, batch.draws, values, accepted
-    )
+    new, accepted = replace(state, status=refusal), refusal == Status.RUNNING.value
+    new = take(strategy, new, batch.points, batch.draws, values, accepted)
     return new, describe(strategy, new, state)
 
 
-def probes(strategy: Hooks, state: State) -> Array:
-    """The further points at which this round needs the constraints."""
-    assert state.limits is not None
-    strategy = strategy._cast(state.sign.dtype)
-    return state.limits.probes(state.search.mean, strategy._recommend(state.search))
-
-
-def _limits_at(state: State, constraints: Constraints, points: Array, rows: Any) -> Array:
-    assert constraints is not None
-    g = constraints(state.space.decode(points)) if callable(constraints) else constraints[rows]
-    return g.astype(state.sign.dtype)
+def losses_of(state: State, values: Array, live: Scalar = True) -> Array:
+    losses = state.sign * values.astype(state.sign.dtype)
+    return jnp.where(live & jnp.isfinite(losses), losses, jnp.inf)
 
 
 def _read(
-    state: State, points: Array, values: Array, rows: Array, size: Array, constraints: Constraints
-) -> tuple[Array, Tally, Findings | None]:
-    """The losses that the strategy is told, and what is counted of them."""
-    live = rows < size
-    losses, found = _losses(state, values, live), None
-    if state.limits is not None:
-        g = _limits_at(state, constraints, points, rows)
-        found = Findings.of(losses, g, live, points)
-        losses = jnp.where(live, state.limits.lagrangian.penalised(losses, g), jnp.inf)
-    return losses, Tally.of(losses, live, points), found
+    state: State, points: Array, values: Array, first: Scalar, size: Array, extras: Any
+) -> tuple[Array, Tally, list]:
+    """The losses that the strategy is told, their tally, and each layer's note."""
+    rows, notes = _rows(first, len(values)), []
+    losses = losses_of(state, values, rows < size)
+    for layer in state.layers:
+        losses, note = layer.read(state, Block(rows, rows < size, points, losses), extras)
+        notes.append(note)
+    return losses, Tally.of(losses, rows < size, points), notes
 
 
 def take(
@@ -159,14 +139,12 @@ def take(
     draws: PyTree,
     values: Array,
     active: Scalar,
-    constraints: Constraints = None,
+    extras: Any = None,
 ) -> State:
-    """If `active`, end a round that is held whole."""
+    """If `active`, end a round that is held whole. `extras` are for the layers."""
     size = jnp.where(active, round_size(strategy, state), 0)
-    rows, redraw = jnp.arange(len(values), dtype=jnp.int32), partial(_redraw, strategy, state)
-    losses, tally, found = _read(state, points, values, rows, size, constraints)
-    trial = Trial(losses, size, tally, state.stream, redraw, stored=draws)
-    return select(active, _conclude(strategy, state, trial, found, constraints), state)
+    found = _read(state, points, values, 0, size, extras)
+    return select(active, _conclude(strategy, state, size, found, extras, stored=draws), state)
 
 
 def step(
@@ -176,7 +154,7 @@ def step(
     active: Scalar,
     capacity: int,
     block: int,
-    constraints: Constraints = None,
+    extras: Any = None,
 ) -> State:
     """Ask, evaluate and tell in one, if `active`. At most `block` points exist at a time.
 
@@ -185,135 +163,97 @@ def step(
     """
 
     def try_block(first: Scalar) -> tuple[Array, PyTree, Array]:
-        rows = first + jnp.arange(block, dtype=jnp.int32)
-        points, draws = sample(strategy, state, first, block)
+        rows, (points, draws) = _rows(first, block), sample(strategy, state, first, block)
         if not callable(evaluate):
             return points, draws, evaluate[rows]
         return points, draws, evaluate(state.space.decode(points), keys_of(strategy, state, rows))
 
     if capacity == block:
-        return take(strategy, state, *try_block(0), active, constraints)
+        return take(strategy, state, *try_block(0), active, extras)
     size = jnp.where(active, round_size(strategy, state), 0)
 
-    def read_block(i: Scalar) -> tuple[Array, Tally, Findings | None]:
+    def read_block(i: Scalar) -> tuple[Array, Tally, list]:
         points, _, values = try_block(i * block)
-        rows = i * block + jnp.arange(block, dtype=jnp.int32)
-        return _read(state, points, values, rows, size, constraints)
+        return _read(state, points, values, i * block, size, extras)
 
     def add_block(i: Array, carry: tuple) -> tuple:
-        losses, tally, found = read_block(i)
+        losses, tally, notes = read_block(i)
         merged = lax.dynamic_update_slice_in_dim(
             carry[0], losses, i * block, 0, allow_negative_indices=False
         )
-        return merged, carry[1].merge(tally), found and select(i == 0, found, carry[2].merge(found))
+        pairs = zip(carry[2], notes, strict=True)
+        notes = [None if new is None else select(i == 0, new, old.merge(new)) for old, new in pairs]
+        return merged, carry[1].merge(tally), notes
 
-    nothing = state.limits and jax.tree.map(jnp.zeros_like, jax.eval_shape(read_block, 0)[2])
-    empty = jnp.full(capacity, jnp.inf, state.sign.dtype), Tally.empty(state.best_point), nothing
-    losses, tally, found = lax.fori_loop(jnp.int32(0), num_blocks(size, block), add_block, empty)
-    trial = Trial(losses, size, tally, state.stream, partial(_redraw, strategy, state), block=block)
-    return select(active, _conclude(strategy, state, trial, found, constraints), state)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(read_block, 0)[2]) if state.layers else []
+    empty = jnp.full(capacity, jnp.inf, state.sign.dtype), Tally.empty(state.best_point), blank
+    found = lax.fori_loop(jnp.int32(0), num_blocks(size, block), add_block, empty)
+    return select(active, _conclude(strategy, state, size, found, extras, block=block), state)
 
 
 def _conclude(
-    strategy: Hooks, state: State, trial: Trial, found: Findings | None, constraints: Constraints
+    strategy: Hooks, state: State, size: Array, found: tuple, extras: Any, **held: Any
 ) -> State:
-    """Update the search from a trial, and keep the books."""
-    strategy, space, old = strategy._cast(state.sign.dtype), state.space, state.search
-    search, outcome = strategy._update(old, replace(trial, shared=state.share_keys, space=space))
-    if (factors := integers.outer_stretch(strategy, space, old)) is not None:
-        search = strategy._with(search, mean=_stretched(search.mean, old.mean, factors))
-    spread = strategy._spread(search)
-    search = strategy._with(search, sigma=space.limit(search.sigma, spread))
-    widened = strategy._widen(old)
-    if widened is not old:
-        widened = strategy._with(widened, sigma=space.limit(widened.sigma, spread))
+    (losses, tally, notes), outer, old = found, layered(strategy, state), state.search
 
-    new = _counted(state, trial, found, outcome)
-    verdict = judge(strategy, state, new, search, trial, outcome)
+    def redraw(rows: Array) -> PyTree:
+        return outer._sample(old, state.stream, rows)[1]
+
+    # Update
+    trial = Trial(losses, size, tally, state, redraw, **held)
+    search, outcome = outer._update(old, trial)
+    search = replaced(search, sigma=state.space.limit(search.sigma, spread(search)))
+    widened = old
+    if outcome.widening is not None:
+        sigma = state.space.limit(outcome.widening * old.sigma, spread(search))
+        widened = replaced(old, sigma=sigma)
+
+    # Count
+    for layer, note in zip(state.layers, notes, strict=True):
+        tally = layer.counted(tally, note)
+    new = _counted(state, trial, tally, outcome)
+
+    # Judge
+    told = Told(hooks.cast(strategy, state.sign.dtype), state, trial, outcome, extras)
+    verdict = judge(told, new, search)
     new = replace(
         new,
         search=select(verdict.moves, search, select(verdict.on_plateau, widened, old)),
-        recommendation=select(verdict.moves, strategy._recommend(search), state.recommendation),
-        num_blind_rounds=verdict.num_blind_rounds,
+        recommendation=select(verdict.moves, outer._recommend(search), state.recommendation),
+        num_flat_rounds=verdict.num_flat_rounds,
         status=verdict.status,
     )
-    if space.has_integers:  # the mean drifts on its plateau, and may just have crossed the edge
-        found_best = (new.status == Status.CONVERGED.value) & (trial.tally.lowest <= new.best_loss)
-        answer = select(found_best, trial.tally.best_point, new.recommendation)
-        new = replace(new, recommendation=answer)
-    new = _restarted(strategy, new, trial)
-    new = replace(new, search=integers.kept_moving(strategy, space, new.search))
-    if found is None:
-        return new
-    points = probes(strategy, state)
-    g = _limits_at(state, constraints, points, slice(-len(points), None))
-    return _constrained(strategy, new, trial, found, (points, g), outcome)
+    for layer, note in zip(state.layers, notes, strict=True):
+        new = layer.concluded(told, new, note)
+    return new
 
 
-def _counted(state: State, trial: Trial, found: Findings | None, outcome: Outcome) -> State:
-    tally, size = trial.tally, jnp.uint32(trial.size)
-    best, num_finite = (found.feasible, found.num_finite) if found else (tally, tally.num_finite)
-    lowest = jnp.where(tally.num_finite, tally.lowest, -jnp.inf)
+def _counted(state: State, trial: Trial, tally: Tally, outcome: Outcome) -> State:
+    size = jnp.uint32(trial.size)
+    lowest = jnp.where(trial.tally.num_finite, trial.tally.lowest, -jnp.inf)
     return replace(
         state,
-        best_point=jnp.where(best.lowest < state.best_loss, best.best_point, state.best_point),
-        best_loss=jnp.minimum(state.best_loss, best.lowest),
+        best_point=jnp.where(tally.lowest < state.best_loss, tally.best_point, state.best_point),
+        best_loss=jnp.minimum(state.best_loss, tally.lowest),
         worst_loss=jnp.maximum(state.worst_loss, lowest),
         last_loss=jnp.where(jnp.isfinite(outcome.loss), outcome.loss, state.last_loss),
         num_rounds=state.num_rounds + 1,
         num_generations=state.num_generations + jnp.uint32(outcome.ends_generation),
         num_evals=state.num_evals + size,
-        num_failed=state.num_failed + (size - jnp.uint32(num_finite)),
-    )
-
-
-def _restarted(strategy: Hooks, state: State, trial: Trial) -> State:
-    """With restarts, only divergence ends a run: it would win every race, and hide its cause."""
-    diverged = state.status == Status.DIVERGED.value
-    if (going_on := strategy._go_on(state.search, trial, ~state.running & ~diverged)) is None:
-        return state
-    search, void = going_on
-    return replace(
-        state,
-        search=search,
-        recommendation=strategy._recommend(search),
-        num_blind_rounds=jnp.where(void, 0, state.num_blind_rounds),
-        status=jnp.where(void, Status.RUNNING.value, state.status),
-    )
-
-
-def _constrained(
-    strategy: Hooks,
-    state: State,
-    trial: Trial,
-    found: Findings,
-    probed: tuple[Array, Array],
-    outcome: Outcome,
-) -> State:
-    assert state.limits is not None
-    search, n = state.search, len(state.recommendation)
-    steps = jnp.broadcast_to(search.sigma * strategy._spread(search), (n,))
-    adapts = jnp.asarray(outcome.ends_generation)
-    size = jnp.where(adapts, trial.size, 0)
-    limits, changed = state.limits.after_round(found, size, *probed, steps, adapts)
-    if strategy._first_size(n) <= 2:  # it compares with values that it remembers
-        search = select(changed, strategy._revalued(search), search)
-    answer = limits.repair.answer
-    best_point = jnp.where(state.best_loss < jnp.inf, state.best_point, answer)
-    return replace(
-        state, search=search, limits=limits, recommendation=answer, best_point=best_point
+        num_failed=state.num_failed + (size - jnp.uint32(tally.num_finite)),
     )
 
 
 def describe(strategy: Hooks, state: State, before: State) -> Info:
-    strategy = strategy._cast(state.sign.dtype)
-    violation = {"violation": state.limits.repair.violation} if state.limits else {}
+    figures = dict(layered(strategy, state)._diagnostics(state.search))
+    for layer in state.layers:
+        figures |= layer.diagnostics()
     return Info(
         value=state.sign * state.last_loss,
         sigma=state.sigma,
-        population_size=jnp.int32(strategy._population_size(state.search)),
+        population_size=jnp.int32(figures.pop("population_size")),
         num_evals=state.num_evals - before.num_evals,
         num_failed=state.num_failed - before.num_failed,
         status=state.status,
-        diagnostics=jax.tree.map(jnp.asarray, strategy._diagnostics(state.search) | violation),
+        diagnostics=jax.tree.map(jnp.asarray, figures),
     )

@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.constraints.limits import Limits
-from jaxes.core.pytree import PyTree, Scalar, frozen, optional, static
+from jaxes.core.pytree import PyTree, Scalar, frozen, optional, renamed, static
 from jaxes.core.random import Stream
+from jaxes.core.search import step_size
 from jaxes.core.settings import unguarded
 from jaxes.core.space.space import Space
 from jaxes.core.status import Status
@@ -21,7 +21,7 @@ class State:
 
     Attributes:
         x: The recommendation, a pytree like x0.
-        sigma: The step size. With a covariance matrix, the root mean square over the coordinates.
+        sigma: The step size, as the root mean square over the coordinates.
         best_x: The point of the best evaluation so far. Under noise it is the luckiest one.
         best_value: Its value.
         num_evals: The evaluations so far. This and the next two counts are uint32.
@@ -41,14 +41,24 @@ class State:
     worst_loss: Array  # the highest that the best value of a round has been
     last_loss: Array
     num_rounds: Array
-    num_blind_rounds: Array  # in a row, that told the strategy nothing
+    num_flat_rounds: Array = renamed(formerly="num_blind_rounds")  # in a row, that told nothing
     num_generations: Array
     num_evals: Array
     num_failed: Array
     status: Array
     key_kind: str | None = static()
     share_keys: bool = static(False)
-    limits: Limits | None = optional()
+    # Each `Layer`, or None
+    restarts: Any = optional()
+    handover: Any = optional()
+    integers: Any = static(None)
+    limits: Any = optional()
+
+    @property
+    def layers(self) -> list:
+        """From the outermost to the innermost."""
+        every = self.restarts, self.handover, self.integers, self.limits
+        return [layer for layer in every if layer is not None]
 
     @property
     @unguarded()
@@ -61,12 +71,7 @@ class State:
 
     @property
     def sigma(self) -> Array:
-        covariance = getattr(self.search, "covariance", None)
-        if covariance is None:
-            return self.search.sigma
-        peak = jnp.max(covariance.spread, axis=-1, keepdims=True)
-        mean_square = jnp.mean((covariance.spread / peak) ** 2, axis=-1)
-        return self.search.sigma * peak[..., 0] * jnp.sqrt(mean_square)
+        return step_size(self.search)
 
     @property
     @unguarded()
@@ -133,6 +138,10 @@ class Outcome:
     """What a strategy reports of a round."""
 
     loss: Array
-    blind: Scalar = False  # the values said nothing, so the update is dropped
+    flat: Scalar = renamed(
+        formerly="blind", default=False
+    )  # the values said nothing, so the update is dropped
     ends_generation: Scalar = True
     at_minimum: Scalar = False  # the strategy has found that only rounding is left
+    widening: Scalar = None  # the factor on σ in the place of that update, on a plateau
+    can_converge: Scalar = True  # whether steps that vanish without noise show a minimum

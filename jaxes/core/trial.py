@@ -12,6 +12,7 @@ from jaxes.core.lanes import num_blocks
 from jaxes.core.pytree import PyTree, Scalar, frozen, select
 from jaxes.core.random import Stream
 from jaxes.core.selection import best_mask, best_rows
+from jaxes.core.state import State
 
 
 @frozen
@@ -25,7 +26,7 @@ class Tally:
     best_point: Array
 
     @staticmethod
-    def of(values: Array, live: Array, points: Array) -> "Tally":
+    def of(values: Array, live: Scalar, points: Array) -> "Tally":
         finite, lowest = values < jnp.inf, jnp.min(values)
         index = jnp.arange(len(values), dtype=jnp.int32)
         return Tally(
@@ -61,12 +62,19 @@ class Trial:
     values: Array  # +inf for a failed evaluation and for padding
     size: Scalar
     tally: Tally
-    stream: Stream
+    run: State  # before the round
     redraw: Callable[[Array], PyTree]
     stored: PyTree = None
     block: int | None = None  # set if the trial is streamed
-    shared: bool = False  # whether the rows of a group were evaluated with one key
-    space: Any = None  # the run's `Space`, for a model of where the points truly lay
+
+    @property
+    def stream(self) -> Stream:
+        return self.run.stream
+
+    @property
+    def shared(self) -> bool:
+        """Whether the rows of a group were evaluated with one key."""
+        return self.run.share_keys
 
     def first_draws(self, count: int) -> PyTree:
         if self.block is None:

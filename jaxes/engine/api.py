@@ -8,20 +8,19 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxes.core import hooks, rounds
+from jaxes.core import rounds
 from jaxes.core.pytree import PyTree, is_traced
-from jaxes.core.restarts.restarting import with_starts
 from jaxes.core.settings import in_engine
-from jaxes.core.strategy import Strategy
 from jaxes.engine.compiled import loop, rungs
 from jaxes.engine.compiled.kernels import call_jitted
 from jaxes.engine.host.workers import Workers
-from jaxes.engine.origin import Origin
-from jaxes.engine.place import Place
+from jaxes.engine.inputs.request import DEFAULT_MAX_MEMORY, Request
 from jaxes.engine.plan import Plan
 from jaxes.engine.watch import Oversight
-from jaxes.engine.waves import DEFAULT_MAX_MEMORY, run_in_waves
+from jaxes.engine.waves import run_in_waves
+from jaxes.layers.beginning import begin
 from jaxes.results.result import Result, summarise
+from jaxes.strategies.base import Strategy
 
 # Under jit the room for a round's values is set aside in advance.
 _FUSED_MAX_SIZE = 2**25
@@ -105,36 +104,10 @@ def minimize(
         >>> round(float(result.x), 3)
         4.0
     """
-    helpers = Workers.read(jit, workers, eval_timeout)
-    origin = Origin.read(
-        x0,
-        Place.read(jit, devices),
-        sigma0=sigma0,
-        bounds=bounds,
-        warm_start=warm_start,
-        integrality=integrality,
-        log_scale=log_scale,
-        maximize=maximize,
-        key=key,
-        share_keys=share_keys,
-        restarts=restarts,
-    )
-    plan = Plan.read(
-        fn,
-        origin,
-        strategy,
-        max_evals=max_evals,
-        target=target,
-        metrics=metrics,
-        constraints=constraints,
-        resume=resume,
-        args=args,
-        batched=batched,
-        checkpoint=checkpoint,
-    )
-    oversight = Oversight(callback, time_limit, progress, checkpoint, checkpoint_interval)
+    request = Request(**locals())
+    plan, oversight, helpers = _read(request)
     if not _is_traced(plan):
-        return run_in_waves(plan, (fn, args), oversight, helpers)
+        return run_in_waves(plan, request, oversight, helpers)
     if not jit or callback or time_limit or resume is not None or checkpoint is not None:
         raise TypeError(
             "jit=False, callback, time_limit, resume and checkpoint need the host, so they cannot "
@@ -195,42 +168,19 @@ def sweep(
         max_memory: The bytes of state to hold at a time. A sweep with more runs in waves, and its
             result has no `state`.
     """
-    helpers = Workers.read(jit, workers, eval_timeout)
-    origin = Origin.read(
-        x0,
-        Place.read(jit, devices),
-        sigma0=sigma0,
-        bounds=bounds,
-        warm_start=warm_start,
-        integrality=integrality,
-        log_scale=log_scale,
-        maximize=maximize,
-        key=key,
-        share_keys=share_keys,
-        restarts=restarts,
-        num_runs=num_runs,
-    )
-    plan = Plan.read(
-        fn,
-        origin,
-        strategy,
-        max_evals=max_evals,
-        target=target,
-        metrics=metrics,
-        constraints=constraints,
-        resume=resume,
-        args=args,
-        batched=batched,
-        checkpoint=checkpoint,
-        grid=grid,
-        per_run_args=per_run_args,
-    )
-    oversight = Oversight(callback, time_limit, progress, checkpoint, checkpoint_interval)
+    request = Request(**locals())
+    plan, oversight, helpers = _read(request)
     if _is_traced(plan):
         raise TypeError(
             "sweep schedules from the host, so it cannot be traced. Use vmap(minimize)."
         )
-    return run_in_waves(plan, (fn, args), oversight, helpers, max_memory)
+    return run_in_waves(plan, request, oversight, helpers)
+
+
+def _read(r: Request) -> tuple[Plan, Oversight, Workers]:
+    workers = Workers.read(r.jit, r.workers, r.eval_timeout)
+    oversight = Oversight(r.callback, r.time_limit, r.progress, r.checkpoint, r.checkpoint_interval)
+    return Plan.read(r), oversight, workers
 
 
 def _is_traced(plan: Plan) -> bool:
@@ -243,13 +193,11 @@ def _is_traced(plan: Plan) -> bool:
 def _run_fused(plan: Plan) -> Result:
     job, origin, n = plan.job, plan.origin, plan.origin.start.dimension
     tuning = rungs.tuning_for(jax.default_backend())
-    most = min(hooks.sizes(job.strategy, n, plan.budget).most, _FUSED_MAX_SIZE)
-    ladder = rungs.within(rungs.ladder(hooks.sizes(job.strategy, n), n, tuning), most)
-    state = rounds.begin(
-        job.strategy, origin.keys[0], origin.start, origin.maximize, origin.share_keys
-    )
-    starts = plan.further_starts(origin.keys)
-    state = with_starts(state, None if starts is None else starts[0])
+    starts = origin.starts(origin.keys, origin.start.x[None])
+    first = origin.keys[0], origin.start, origin.maximize, origin.share_keys
+    state = begin(job.strategy, *first, None if starts is None else starts[0])
+    most = min(rounds.sizes(job.strategy, state, plan.budget).most, _FUSED_MAX_SIZE)
+    ladder = rungs.within(rungs.ladder(rounds.sizes(job.strategy, state), n, tuning), most)
     objectives = tuple(job.objective.at_rows(rung.block) for rung in ladder)
     args = replace(job, objective=None), objectives, state
     state, log = call_jitted(loop.run_fused, args, (ladder,))

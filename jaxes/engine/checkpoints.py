@@ -7,6 +7,8 @@ import re
 import warnings
 from pathlib import Path
 
+import jax
+
 from jaxes.core.pytree import PyTree, num_bytes
 from jaxes.engine.identity import Identity
 from jaxes.results import reading, writing
@@ -39,6 +41,18 @@ def first_part(path: str | os.PathLike | None) -> Result | None:
     )
 
 
+def wave_size(path: str | os.PathLike | None, total: int) -> int | None:
+    """A checkpoint keeps the division that it began with, though a release may resize states."""
+    if path is None or not (found := writing.real_path(path)).exists():
+        return None
+    sizes = (
+        [len(runs) for runs, all_runs, _ in _parts(found) if all_runs == total]
+        if found.is_dir()
+        else [total]
+    )
+    return max(sizes, default=None)
+
+
 class Checkpoint:
     def __init__(self, path: str | os.PathLike, waves: list[range], call: Identity) -> None:
         """`waves` are the ranges of runs of all processes."""
@@ -56,8 +70,7 @@ class Checkpoint:
             if runs not in waves or total != self.total:
                 raise ValueError(
                     f"{file} belongs to another division of the runs. Call with the same num_runs, "
-                    "grid, strategy, max_memory and number of processes, or name "
-                    "another checkpoint."
+                    "grid and number of processes, or name another checkpoint."
                 )
 
     def _file(self, runs: range) -> Path:
@@ -117,8 +130,8 @@ def load(path: str | os.PathLike, like: PyTree = None) -> Result:
         size += num_bytes(results[-1].state)
         if size > _MAX_JOINED_STATES:
             results = [dataclasses.replace(result, state=None) for result in results]
-    if len({(result.recipe, result.history["num_evals"].shape[-1]) for result in results}) > 1:
+    if len({(jax.tree.structure(r), r.history["num_evals"].shape[-1]) for r in results}) > 1:
         raise ValueError(
-            f"The parts in {path} differ in strategy or budget. Let the sweep finish first."
+            f"The parts in {path} differ in strategy, release or budget. Let the sweep finish."
         )
     return tidy(join(results))

@@ -1,8 +1,9 @@
 """Evaluates given points under given keys, outside any search."""
 
 import contextlib
+import dataclasses
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Protocol
 
 import jax
@@ -15,11 +16,10 @@ from jaxes.engine.compiled.placing import Spread
 from jaxes.engine.compiled.tracing import Computation, trace
 from jaxes.engine.host.calls import Call, Task, key_from
 from jaxes.engine.host.workers import Pool, Workers
-from jaxes.engine.objective import Function
-from jaxes.engine.place import Place
+from jaxes.engine.inputs.objective import Function
+from jaxes.engine.inputs.place import Place
 
 _BLOCK_NUMBERS, _BLOCK_ROWS = 2**20, 1024  # at most, in one call
-_WAIT_SECONDS = 0.05
 
 
 class Evaluate(Protocol):
@@ -40,8 +40,9 @@ def evaluator(
         with Kernels() as kernels:
             yield _Compiled(function, layout, kind, kernels)
     else:
-        with workers.pool(Call(function)) as pool:
-            yield _OnHost(function, layout, kind, workers, pool)
+        call, noisy = Call(function), None if function.position is None else True
+        with workers.pool(call) as pool:
+            yield _OnHost(call, layout, kind, workers, pool, noisy)
 
 
 def _most_rows(numbers: int) -> int:
@@ -86,48 +87,35 @@ def _at_point(computation: Computation, x: Array, keys: Array, own: tuple) -> Ar
     return computation.on_rows(jax.numpy.broadcast_to(x, (len(keys), len(x))), keys, own)
 
 
+@dataclasses.dataclass
 class _OnHost:
-    def __init__(
-        self,
-        function: Function,
-        layout: Layout,
-        kind: str | None,
-        workers: Workers,
-        pool: Pool | None,
-    ) -> None:
-        self.call, self.layout, self.kind = Call(function), layout, kind
-        self.workers, self.pool = workers, pool
-        self.noisy = None if function.position is None else True
+    call: Call
+    layout: Layout
+    kind: str | None
+    workers: Workers
+    pool: Pool | None
+    noisy: bool | None
 
     def __call__(self, points: Sequence[tuple[np.ndarray, tuple]], words: np.ndarray) -> np.ndarray:
-        columns: list = list(range(len(words)))
-        if self.call.function.batched:
-            parts = max(self.workers.count, -(-len(words) // _most_rows(self.layout.size)))
-            columns = np.array_split(columns, min(parts, len(words)))
+        most = _most_rows(self.layout.size) if self.call.function.batched else None
+        columns = self.workers.shares(np.arange(len(words)), most)
         tickets = [(i, column) for i in range(len(points)) for column in columns]
 
-        def task(number: int) -> Task:
-            (x, own), some = points[tickets[number][0]], words[tickets[number][1]]
+        def task(ticket: tuple) -> Task:
+            (x, own), some = points[ticket[0]], words[ticket[1]]
             rows = np.tile(x, (*some.shape[:-1], 1))
             return Task(self.layout.as_given(rows), some, self.kind, own, uuid.uuid4().hex)
 
         values = np.empty((len(points), len(words)))
-        for number, outcome in self._outcomes(task, len(tickets)):
+        for ticket, outcome in self._outcomes(tickets, map(task, tickets)):
             if isinstance(outcome, BaseException):
                 raise outcome
-            values[tickets[number]] = outcome
+            values[ticket] = outcome
         return values
 
-    def _outcomes(self, task: Callable[[int], Task], count: int) -> Iterator[tuple]:
-        if self.pool is None:
-            mapped = self.workers.map and self.workers.map(self.call, list(map(task, range(count))))
-            for number, sent in enumerate(
-                mapped or (self.call.here(task(i)) for i in range(count))
-            ):
-                yield number, sent.result() if hasattr(sent, "result") else sent
-            return
-        waiting = list(reversed(range(count)))
-        while waiting or self.pool.owes_values:
-            while waiting and self.pool.has_room:
-                self.pool.submit(task(waiting[-1]), waiting.pop())
-            yield from self.pool.collect(_WAIT_SECONDS)
+    def _outcomes(self, tickets: list[tuple], tasks: Iterator[Task]) -> Iterator[tuple]:
+        if self.pool is not None:
+            return self.pool.outcomes(zip(tasks, tickets, strict=True))
+        if self.workers.map is not None:
+            return zip(tickets, self.workers.mapped(self.call, list(tasks)), strict=True)
+        return zip(tickets, map(self.call.here, tasks), strict=True)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax
 
 from jaxes.engine.compiled.tracing import Computation
-from jaxes.engine.objective import Function
+from jaxes.engine.inputs.objective import Function
 from jaxes.engine.python_data import DATA, HINTS, Fingerprint, code_of, reads
 
 _MEND = "Delete it or name another to start afresh, or pass it as resume= to go on regardless."

@@ -10,12 +10,11 @@ from jax.tree_util import Partial
 
 from jaxes.core import hooks, rounds
 from jaxes.core.checks import check_count, check_range, check_static
-from jaxes.core.endings import first_status
+from jaxes.core.endings import settled
 from jaxes.core.pytree import Scalar, frozen, is_traced
 from jaxes.core.state import MAX_EVALS, State
-from jaxes.core.status import Status
-from jaxes.core.strategy import Strategy
-from jaxes.engine.variants import Variant
+from jaxes.engine.inputs.variants import Variant
+from jaxes.strategies.base import Strategy
 
 _RESERVED = ("num_evals", "num_generations", "sigma", "population_size", "value", "best_value")
 
@@ -45,24 +44,8 @@ class Goal:
         """End a run that has reached the target, or cannot pay for its next round."""
         size = jnp.uint32(rounds.round_size(strategy, state))
         unpaid = size > self.max_evals - jnp.minimum(state.num_evals, self.max_evals)
-        always_blind = (state.num_blind_rounds > 1) & (
-            state.num_blind_rounds >= state.num_generations
-        )
-        status = first_status(
-            (state.best_loss <= state.sign * self.target, Status.TARGET_REACHED),
-            (~state.running | ~unpaid, state.status),
-            (
-                (state.num_evals > 0) & (state.num_failed == state.num_evals),
-                Status.EVALUATIONS_FAILED,
-            ),
-            (always_blind, Status.FLAT),
-            default=hooks.status_at_budget(strategy, state),
-        )
-        if state.limits is not None:
-            searched = (status != Status.RUNNING.value) & (status != Status.INVALID_INPUT.value)
-            in_vain = searched & (state.num_evals > 0) & (state.limits.repair.violation > 0)
-            status = jnp.where(in_vain, Status.INFEASIBLE.value, status)
-        return replace(state, status=status)
+        reached = state.best_loss <= state.sign * self.target
+        return replace(state, status=settled(state, reached, unpaid))
 
 
 @frozen

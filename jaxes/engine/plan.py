@@ -2,37 +2,37 @@
 
 import dataclasses
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
-from jaxes.core import hooks, rounds
+from jaxes.core import hooks
 from jaxes.core.checks import check_flag
 from jaxes.core.pytree import num_bytes
-from jaxes.core.restarts.restarting import Restarting
 from jaxes.core.space.foreign import labelled
 from jaxes.core.state import State
 from jaxes.core.status import Status
-from jaxes.core.strategy import Strategy
 from jaxes.engine.checkpoints import first_part, load
 from jaxes.engine.compiled import loop
 from jaxes.engine.compiled.kernels import shapes_of
 from jaxes.engine.compiled.placing import Spread
 from jaxes.engine.compiled.tracing import trace
-from jaxes.engine.constraints import read_constraints
 from jaxes.engine.host import stepper
+from jaxes.engine.inputs.constraints import read_constraints
+from jaxes.engine.inputs.objective import Function, needs_args
+from jaxes.engine.inputs.origin import Origin
+from jaxes.engine.inputs.request import Request
+from jaxes.engine.inputs.variants import Variants
 from jaxes.engine.job import Goal, Job, read_metrics
-from jaxes.engine.objective import Function, needs_args
-from jaxes.engine.origin import Origin
-from jaxes.engine.resuming import adopt, with_run_axis
+from jaxes.engine.resuming import adopt, taken_up, with_run_axis
 from jaxes.engine.runs import Runs, begin_all
-from jaxes.engine.variants import Variants
+from jaxes.layers.beginning import begin
 from jaxes.results import history
-from jaxes.results.recipe import from_recipe, inner_recipe, of_version_1, to_recipe, traced_options
+from jaxes.results.recipe import from_recipe, to_recipe, traced_options
 from jaxes.results.result import Result, on_host, tidy
+from jaxes.strategies.base import Strategy
 from jaxes.strategies.default import default_strategy
 
 
@@ -41,47 +41,37 @@ class Plan:
     origin: Origin
     job: Job
     variants: Variants
-    recipe: str  # the strategy as it was given
+    strategy: Strategy  # as it was given
+    recipe: str
     resume: Result | None  # with a run axis
 
     @staticmethod
-    def read(
-        fn: Callable,
-        origin: Origin,
-        strategy: Strategy | None,
-        *,
-        max_evals: Any,
-        target: Any,
-        metrics: Mapping[str, Callable] | None,
-        constraints: Callable | None,
-        resume: Result | str | os.PathLike | None,
-        args: tuple = (),
-        batched: bool = False,
-        checkpoint: str | os.PathLike | None = None,
-        grid: Any = None,
-        per_run_args: tuple = (),
-    ) -> "Plan":
-        check_flag("batched", batched)
+    def read(request: Request) -> "Plan":
+        fn, args, resume, origin = request.fn, request.args, request.resume, Origin.read(request)
+        check_flag("batched", request.batched)
         if getattr(fn, "maximize", None) is True and origin.maximize is False:
             raise ValueError("This problem is one of maximisation: pass maximize=True.")
         resume = load(resume) if isinstance(resume, str | os.PathLike) else resume
         resume = None if resume is None else with_run_axis(resume)
         layout = origin.start.layout
-        earlier = resume or first_part(checkpoint)
+        earlier = resume or first_part(request.checkpoint)
         resumed = jax.tree.map(lambda leaf: leaf[0], resume.state) if resume else None
         n = resumed.space.dimension if resumed else origin.start.dimension
-        strategy = _chosen(strategy, origin, n, earlier.recipe if earlier else None, grid)
-        variants = Variants(strategy, n, len(origin.keys), grid, per_run_args)
+        strategy = _chosen(request.strategy, n, earlier.recipe if earlier else None, request.grid)
+        if earlier and earlier.state:
+            origin = _restarting_like(earlier.state, origin)
+        variants = Variants(strategy, n, len(origin.keys), request.grid, request.per_run_args)
         if resume and len(resume.status) != variants.num_runs:
             raise ValueError(
                 f"The result to resume has {len(resume.status)} runs, but "
                 f"this call has {variants.num_runs}."
             )
-        goal, own = Goal.read(max_evals, target, layout.dtype), variants.of(range(1))[0].args
-        objective: Any = Function.of(fn, args, len(own), bool(batched))
+        goal = Goal.read(request.max_evals, request.target, layout.dtype)
+        own = variants.of(range(1))[0].args
+        objective: Any = Function.of(fn, args, len(own), bool(request.batched))
         measures: dict[str, Any] = {
             name: Function.of(metric, args, len(own)) if needs_args(metric) else Function.of(metric)
-            for name, metric in read_metrics(fn, metrics).items()
+            for name, metric in read_metrics(fn, request.metrics).items()
         }
         key = origin.keys[0]
         if origin.place.compiled:
@@ -90,12 +80,12 @@ class Plan:
             objective = trace(objective, layout, key, own)
             measures = {name: trace(f, layout, key, own, name) for name, f in measures.items()}
         limits = None
-        if constraints is not None:
-            limits, count = read_constraints(constraints, origin, args, own, key, resumed)
+        if request.constraints is not None:
+            limits, count = read_constraints(request.constraints, origin, args, own, key, resumed)
             start = dataclasses.replace(origin.start, num_constraints=count)
             origin = dataclasses.replace(origin, start=start)
         job = Job(hooks.cast(strategy, layout.dtype), objective, measures, goal, limits)
-        return Plan(origin, job, variants, to_recipe(strategy), resume)
+        return Plan(origin, job, variants, strategy, to_recipe(strategy), resume)
 
     @property
     def budget(self) -> int:
@@ -104,32 +94,34 @@ class Plan:
     @property
     def state_bytes(self) -> int:
         """Of one run."""
-        with self.origin.place.entered():
-            inputs = self.job.strategy, self.origin.keys[0], self.origin.start, False
-            return num_bytes(jax.eval_shape(rounds.begin, *inputs))
+        origin = self.origin
+        starts = origin.starts(origin.keys[:1], origin.start.x[None])
+        with origin.place.entered():
+            inputs = self.job.strategy, origin.keys[0], origin.start
+            first = None if starts is None else starts[0]
+            return num_bytes(jax.eval_shape(begin, *inputs, starts=first))
 
     def begin(self, wave: range, checkpointed: Result | None = None) -> Runs:
         """Some of the runs: from their checkpoint, from the result to resume, or from x0."""
         origin, strategy, variants = self.origin, self.job.strategy, self.variants.of(wave)
         labels, (keys, x) = {} if origin.single else self.variants.labels(wave), origin.of(wave)
-        own = keys, x, self.further_starts(keys), variants
+        own = keys, x, origin.starts(keys, x), variants
         with origin.place.entered():
             states = begin_all(strategy, origin.start, origin.maximize, origin.share_keys, *own)
         earlier = self.resume and self.resume[wave.start : wave.stop]
         earlier = with_run_axis(checkpointed) if checkpointed else earlier
         if earlier:
             same_call = bool(checkpointed)
-            states = adopt(earlier, states, self.recipe, labels, self.budget, same_call=same_call)
+            with origin.place.entered():
+                earlier = taken_up(earlier, strategy, self.recipe, origin.place.compiled, same_call)
+            states = adopt(earlier, states, labels, self.budget, same_call=same_call)
         states = jax.tree.map(np.array, states)
         entry = self._history_entry(jax.tree.map(lambda leaf: leaf[0], states), variants[0].args)
         with origin.place.entered():
             runs = Runs.of(strategy, states, variants, labels, entry, self.budget)
         if earlier:
-            runs.continue_from(earlier)
+            runs.continue_from(earlier, self.job.metrics)
         return runs
-
-    def further_starts(self, keys: Array) -> Any:
-        return self.origin.further_starts(keys, getattr(self.job.strategy, "num_starts", 1))
 
     def snapshot(
         self, runs: Runs, unfinished: Status | None = None, max_evals: int | None = None
@@ -162,22 +154,16 @@ class Plan:
         }
 
 
-def _chosen(strategy: Any, origin: Origin, n: int, recipe: str | None, grid: Any) -> Any:
-    """With restarts, if they are asked for or the run to go on has them."""
-    stored = recipe and from_recipe(recipe)
-    if isinstance(stored, Restarting):
-        inner = _without_restarts(strategy, n, recipe and inner_recipe(recipe), grid)
-        return dataclasses.replace(stored, strategy=inner)
-    if stored and origin.restarts:
+def _restarting_like(earlier: State, origin: Origin) -> Origin:
+    if origin.restarts and earlier.restarts is None:
         raise ValueError(
             "The run to go on was made without restarts, and cannot take them up. Leave restarts "
             "out, or start a new run from its x."
         )
-    inner = _without_restarts(strategy, n, recipe, grid)
-    return Restarting(inner, origin.num_starts) if origin.restarts else inner
+    return dataclasses.replace(origin, restarts=earlier.restarts is not None)
 
 
-def _without_restarts(strategy: Any, n: int, recipe: str | None, grid: Any) -> Strategy:
+def _chosen(strategy: Any, n: int, recipe: str | None, grid: Any) -> Strategy:
     """A run that goes on keeps its strategy, whatever the default is now."""
     if not isinstance(strategy, Strategy | None):
         raise TypeError(f"strategy must be an instance, such as jaxes.CMSA(), not {strategy!r}.")
@@ -189,5 +175,4 @@ def _without_restarts(strategy: Any, n: int, recipe: str | None, grid: Any) -> S
     if strategy is None:
         options = grid if isinstance(grid, Mapping) else ()
         return from_recipe(recipe) if recipe else default_strategy(n, options)
-    meant = from_recipe(of_version_1(to_recipe(strategy))) if recipe else None
-    return meant if recipe and meant and meant == from_recipe(recipe) else strategy
+    return strategy

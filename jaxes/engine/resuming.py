@@ -11,8 +11,10 @@ from jaxes.core.endings import ended_by_budget_alone
 from jaxes.core.space.foreign import native
 from jaxes.core.state import State
 from jaxes.core.status import Status
-from jaxes.results.recipe import agrees, from_recipe
+from jaxes.layers.handover import restored
+from jaxes.results.recipe import agrees, is_own, shown
 from jaxes.results.result import Result, map_runs
+from jaxes.strategies.base import Strategy
 
 
 def with_run_axis(result: Result) -> Result:
@@ -32,19 +34,37 @@ def _equal(a: Any, b: Any) -> bool:
     return True
 
 
-def adopt(
-    earlier: Result, fresh: State, recipe: str, labels: dict, max_evals: int, *, same_call: bool
-) -> State:
+def _words(same_call: bool) -> tuple[str, str]:
+    """What is refused, and the mend."""
+    if same_call:
+        return "The checkpoint", " Delete it or name another, to start afresh."
+    return "The run to resume", ""
+
+
+def taken_up(
+    earlier: Result, strategy: Strategy, recipe: str, compiled: bool, same_call: bool
+) -> Result:
+    """For `strategy` to step. Only the host loop hands points out, and so finishes an old round."""
+    if not agrees(earlier.recipe, recipe):
+        what, mend = _words(same_call)
+        mend = mend or (
+            " Pass the first." if is_own(earlier.recipe) else " Leave the strategy out."
+        )
+        raise ValueError(f"{what} used {shown(earlier.recipe)}, not {shown(recipe)}.{mend}")
+    assert earlier.state is not None
+    state = restored(earlier.state, strategy)
+    if state.handover and (compiled or np.all(state.handover.round < state.num_rounds)):
+        state = dataclasses.replace(state, handover=None)
+    return dataclasses.replace(earlier, state=state)
+
+
+def adopt(earlier: Result, fresh: State, labels: dict, max_evals: int, *, same_call: bool) -> State:
     """The states of `earlier`, in the layout of the `fresh` ones that the call would start with.
 
     Unless it is the `same_call` again, as with a checkpoint, runs whose objective failed reopen.
     """
     state, fresh = jax.tree.map(np.asarray, (earlier.state, fresh))
-    what = "The checkpoint" if same_call else "The run to resume"
-    mend = " Delete it or name another, to start afresh." if same_call else ""
-    if not agrees(earlier.recipe, recipe):
-        stored, asked = from_recipe(earlier.recipe), from_recipe(recipe)
-        raise ValueError(f"{what} used {stored}, not {asked}.{mend or ' Leave the strategy out.'}")
+    what, mend = _words(same_call)
     layout = fresh.space.layout
     for name, old, new in (
         ("number of runs", len(state.status), len(fresh.status)),
@@ -87,7 +107,7 @@ def adopt(
     if not same_call:
         failed = state.status == Status.EVALUATIONS_FAILED
         state = dataclasses.replace(
-            state, status=state.status * ~failed, num_blind_rounds=state.num_blind_rounds * ~failed
+            state, status=state.status * ~failed, num_flat_rounds=state.num_flat_rounds * ~failed
         )
     return dataclasses.replace(
         state,

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Collection
 from typing import Any
 
 import jax
@@ -10,15 +11,15 @@ import numpy as np
 from jax import Array
 
 from jaxes.core import rounds
-from jaxes.core.restarts.restarting import with_starts
 from jaxes.core.space.space import Start
 from jaxes.core.state import State
 from jaxes.core.status import Status
-from jaxes.core.strategy import Strategy
-from jaxes.engine.variants import Variant
+from jaxes.engine.inputs.variants import Variant
+from jaxes.layers.beginning import begin
 from jaxes.results import history
 from jaxes.results.history import Log
 from jaxes.results.result import Result, summarise
+from jaxes.strategies.base import Strategy
 
 # Statuses that say nothing against going on.
 _PAUSED = (
@@ -66,7 +67,7 @@ class Runs:
             np.empty((count, 0)),
         )
 
-    def continue_from(self, earlier: Result) -> None:
+    def continue_from(self, earlier: Result, metrics: Collection[str]) -> None:
         """Take over the history, and the open rounds, of the result that the states came from."""
         self.pending = np.array(earlier.pending)
         length = earlier.history["num_evals"].shape[1]
@@ -74,11 +75,14 @@ class Runs:
         known = min(length, self.log.written.shape[1])
         self.log.written[:, :known] = np.arange(known) <= last[:, None]
         for name, column in self.log.columns.items():
-            if name not in earlier.history:
+            if name in metrics and name not in earlier.history:
                 raise ValueError(
                     f"The run to resume has no history of {name!r}. Pass the metrics it had."
                 )
-            column[:, :known] = earlier.history[name][:, :known]
+            # An earlier release's algorithm may lack one of today's diagnostics.
+            column[:, :known] = (
+                earlier.history[name][:, :known] if name in earlier.history else np.nan
+            )
         if lost := set(earlier.history) - {"num_evals", *self.log.columns}:
             raise ValueError(f"The run to resume records {sorted(lost)}. Pass the metrics it had.")
 
@@ -130,7 +134,6 @@ def begin_all(
     def one(key: Array, x: Array, starts: Array | None, variant: Variant) -> State:
         sigma = variant.options.get("sigma0", 1) * start.sigma
         own = dataclasses.replace(start, x=x, sigma=sigma.astype(x.dtype))
-        state = rounds.begin(variant.strategy(strategy), key, own, maximize, share_keys)
-        return with_starts(state, starts)
+        return begin(variant.strategy(strategy), key, own, maximize, share_keys, starts)
 
     return jax.vmap(one)(keys, x, starts, variants)

@@ -14,7 +14,7 @@ from jaxes.core import settings
 from jaxes.core.checks import check_count
 from jaxes.core.status import Status
 from jaxes.engine import processes
-from jaxes.engine.checkpoints import Checkpoint
+from jaxes.engine.checkpoints import Checkpoint, wave_size
 from jaxes.engine.compiled.placing import computations
 from jaxes.engine.compiled.scheduler import Scheduler
 from jaxes.engine.ctrl_c import CtrlC
@@ -22,13 +22,12 @@ from jaxes.engine.host.calls import Call
 from jaxes.engine.host.driver import HostDriver
 from jaxes.engine.host.workers import Workers
 from jaxes.engine.identity import Identity
+from jaxes.engine.inputs.request import Request
 from jaxes.engine.plan import Plan
 from jaxes.engine.python_data import digest_inputs
 from jaxes.engine.runs import Runs
 from jaxes.engine.watch import Oversight, Watch, progress_bar
 from jaxes.results.result import Result, join
-
-DEFAULT_MAX_MEMORY = 2**29
 
 Driver = Callable[[Runs, Watch, Callable[[], Result]], None]
 
@@ -89,18 +88,12 @@ def _advise_on_debugging(plan: Plan, result: Result) -> None:
         )
 
 
-def run_in_waves(
-    plan: Plan,
-    given: tuple[Callable, tuple],
-    oversight: Oversight,
-    workers: Workers,
-    max_memory: int = DEFAULT_MAX_MEMORY,
-) -> Result:
-    """`given` holds the objective and its args as the caller passed them."""
-    check_count("max_memory", max_memory, 1, 2**62)
+def run_in_waves(plan: Plan, request: Request, oversight: Oversight, workers: Workers) -> Result:
+    check_count("max_memory", request.max_memory, 1, 2**62)
     shares, checkpoint = [[range(1)]], None
     if not plan.origin.single:
-        most = max(1, int(max_memory) // plan.state_bytes)
+        most = max(1, int(request.max_memory) // plan.state_bytes)
+        most = wave_size(oversight.checkpoint, plan.variants.num_runs) or most
         shares = processes.divide(plan.variants.num_runs, most, oversight.checkpoint is not None)
     waves = shares[0]
     if len(shares) > 1:
@@ -108,7 +101,9 @@ def run_in_waves(
         processes.wait_for_the_others_at_exit()
     if oversight.checkpoint is not None:
         everyones = list(itertools.chain(*shares))
-        checkpoint = Checkpoint(oversight.checkpoint, everyones, _identify(plan, given))
+        checkpoint = Checkpoint(
+            oversight.checkpoint, everyones, _identify(plan, (request.fn, request.args))
+        )
     elif len(waves) > 1 and oversight.time_limit is not None:
         raise ValueError(
             "This sweep's states exceed max_memory, so it could not go on after time_limit. "

@@ -12,18 +12,21 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxes.core import hooks, rounds
+from jaxes.core import rounds
 from jaxes.core.lanes import any_run
 from jaxes.core.pytree import PyTree, select
 from jaxes.core.settings import as_traced, unguarded
 from jaxes.core.space.layout import Layout
 from jaxes.core.state import State
 from jaxes.core.status import Status
-from jaxes.core.strategy import Strategy
 from jaxes.engine.compiled import rungs
-from jaxes.engine.objective import check_one_each, check_one_number
+from jaxes.engine.inputs.objective import check_one_each, check_one_number
+from jaxes.layers.moving import moved_to
 from jaxes.strategies.averaged import Averaged
+from jaxes.strategies.base import Strategy
 from jaxes.strategies.default import default_strategy
+from jaxes.strategies.pc_cmsa import PcCMSA
+from jaxes.strategies.pc_sigma_sa import PcSigmaSA
 
 __all__ = ["as_optax"]
 
@@ -121,7 +124,7 @@ def as_optax(
         sigma = jnp.max(layout.flatten(sigma0, "sigma0"))
         paused = sigma == 0
         sigma = jnp.where(paused, state.sigma0, sigma)
-        before = hooks.moved_to(es, run, flat, sigma / state.sigma0)
+        before = moved_to(run, flat, sigma / state.sigma0)
         # No verdict on one minibatch holds for the next.
         before = replace(before, status=jnp.zeros_like(run.status))
         with _advice_on_masks(params):
@@ -153,7 +156,7 @@ def _capped(strategy: Any, capacity: int) -> Any:
     """Hold a population that has no cap to what a round can take, so that training goes on."""
     if isinstance(strategy, Averaged):
         return replace(strategy, strategy=_capped(strategy.strategy, capacity // strategy.repeats))
-    if getattr(strategy, "max_population_size", 0) is None:
+    if isinstance(strategy, PcCMSA | PcSigmaSA) and strategy.max_population_size is None:
         return replace(strategy, max_population_size=capacity - 1)
     return strategy
 
@@ -182,7 +185,7 @@ def _generation(strategy: Strategy, before: State, evaluate: Callable, active: A
     """Take rounds until one ends a generation."""
     n = len(before.recommendation)
     rung = rungs.Rung(0, _CAPACITY, _BLOCK)
-    if (sizes := hooks.sizes(strategy, n)).fixed:
+    if (sizes := rounds.sizes(strategy, before)).fixed:
         (rung,) = rungs.ladder(sizes, n, rungs.tuning_for(jax.default_backend()))
 
     def due(run: State) -> Array:

@@ -20,9 +20,9 @@ try:
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError("This sampler needs Optuna: pip install optuna") from error
 
-from jaxes.core.strategy import Strategy
 from jaxes.engine.host.optimizer import Optimizer
 from jaxes.integrations.optuna_search import Search, loss_of, space_options
+from jaxes.strategies.base import Strategy
 
 __all__ = ["Sampler"]
 

@@ -10,9 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxes.core import hooks
+from jaxes.core import search
 from jaxes.engine.host.optimizer import Optimizer
-from jaxes.results.recipe import from_recipe
 
 _SAME = 1e-10  # of a range; another machine may round a point differently
 
@@ -133,7 +132,7 @@ class Search:
         state = result.state
         assert state is not None
         steps = (
-            hooks.steps(from_recipe(result.recipe), state) / space_options(self.space, 1)["sigma0"]
+            search.steps(state.search) * state.space.scale / space_options(self.space, 1)["sigma0"]
         )
         return np.clip(centre + np.asarray(steps) * rng.normal(size=len(centre)), 0, 1)
 

@@ -9,20 +9,20 @@ import numpy as np
 from jax import Array
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
-from jaxes.core import hooks
+from jaxes.core import search
 from jaxes.core.checks import check_count, check_range
 from jaxes.core.space.layout import Layout
 from jaxes.core.state import MAX_EVALS
 from jaxes.core.status import Status
-from jaxes.core.strategy import Strategy
 from jaxes.core.values import unmasked
 from jaxes.engine.api import minimize
 from jaxes.engine.evaluator import evaluator
 from jaxes.engine.host.workers import Workers
-from jaxes.engine.objective import Function
-from jaxes.engine.place import Place
+from jaxes.engine.inputs.objective import Function
+from jaxes.engine.inputs.place import Place
 from jaxes.integrations.scipy_constraints import as_one_function
 from jaxes.results.result import Result
+from jaxes.strategies.base import Strategy
 from jaxes.strategies.default import default_strategy
 
 __all__ = ["as_scipy_method"]
@@ -245,7 +245,7 @@ class _Monitor:
         except StopIteration:
             self.verdict = 99, "`callback` raised `StopIteration`."
             return True
-        steps = np.asarray(hooks.steps(self.strategy, state))
+        steps = np.asarray(search.steps(state.search) * state.space.scale)
         if result.status is Status.RUNNING:
             feasible = state.limits is None or state.limits.repair.violation == 0
             if feasible and np.all(steps < self.tol):

@@ -14,7 +14,7 @@ from jax import Array
 from jaxes.core import rounds
 from jaxes.core.pytree import Scalar, frozen
 from jaxes.core.state import MAX_EVALS, State
-from jaxes.core.strategy import Strategy
+from jaxes.strategies.base import Strategy
 
 POINTS_PER_DECADE = 20
 GRID = np.unique(

@@ -10,27 +10,49 @@ import numpy as np
 
 from jaxes.core.hooks import Hooks
 from jaxes.core.pytree import is_array, is_traced
+from jaxes.strategies.base import Strategy
+from jaxes.strategies.basic import BasicStrategy
 
 _TRACED = "(traced)"  # in place of a value that was not known
+_OWN = "your "  # begins the name of a user's class, which a file cannot hold
 
 
 def _plain(value: Any) -> Any:
     if isinstance(value, Hooks):
         options = {f.name: _plain(getattr(value, f.name)) for f in dataclasses.fields(value)}  # type: ignore[arg-type]
-        return {"strategy": type(value).__name__, "options": options}
+        name = _OWN * isinstance(value, BasicStrategy) + type(value).__name__
+        return {"strategy": name, "options": options}
     if is_traced(value):
         return _TRACED
     return np.asarray(value).tolist() if is_array(value) else value
 
 
 def to_recipe(strategy: Hooks) -> str:
-    return json.dumps(_plain(strategy))
+    def described(value: Any) -> str:
+        return re.sub(r" at 0x\w+", "", repr(value))
+
+    return json.dumps(_plain(strategy), default=described)
 
 
-def inner_recipe(recipe: str) -> str:
-    """Of the strategy that restarts wrap; without restarts, `recipe` itself."""
+def in_todays_names(recipe: str) -> str:
+    """Earlier releases named restarts as a strategy, and gave the first default a number."""
     entry = json.loads(recipe)
-    return json.dumps(entry["options"]["strategy"]) if entry["strategy"] == "Restarting" else recipe
+    entry = entry["options"]["strategy"] if entry["strategy"] == "Restarting" else entry
+    return json.dumps(entry).replace('"NoisyCMA1"', '"NoisyCMA"')
+
+
+def is_own(recipe: str) -> bool:
+    """Whether it needs a class that only the user has."""
+    return f'"strategy": "{_OWN}' in recipe
+
+
+def shown(recipe: str) -> str:
+    def show(entry: dict) -> Any:
+        if set(entry) != {"strategy", "options"}:
+            return entry
+        return f"{entry['strategy']}({', '.join(f'{k}={v}' for k, v in entry['options'].items())})"
+
+    return json.loads(recipe, object_hook=show)
 
 
 def traced_options(recipe: str) -> list[str]:
@@ -49,23 +71,25 @@ def agrees(stored: str, asked: str) -> bool:
     return same(json.loads(stored), json.loads(asked))
 
 
-def of_version_1(recipe: str) -> str:
-    """What this recipe meant in format version 1."""
-    return recipe.replace('"NoisyCMA"', '"NoisyCMA1"')
-
-
 def _descendants(kind: type) -> Iterator[type]:
     children: list[type] = kind.__subclasses__()
     for child in children:
-        yield child
-        yield from _descendants(child)
+        if child is not BasicStrategy:
+            yield child
+            yield from _descendants(child)
 
 
 def from_recipe(recipe: str) -> Any:
+    if is_own(recipe):
+        raise ValueError(
+            f"The run was made with {shown(recipe)}, whose code it does not hold. Pass that "
+            "strategy again."
+        )
+
     def build(entry: dict) -> Any:
         if set(entry) != {"strategy", "options"}:
             return entry
-        for kind in _descendants(Hooks):
+        for kind in _descendants(Strategy):
             if kind.__name__ == entry["strategy"]:
                 return kind(**{k: v for k, v in entry["options"].items() if v != _TRACED})
         raise ValueError(

@@ -16,7 +16,7 @@ from jaxes.core.pytree import PyTree, frozen, is_array, is_traced, static
 from jaxes.core.state import State
 from jaxes.core.status import Status
 from jaxes.results import tables, writing
-from jaxes.results.recipe import from_recipe, of_version_1
+from jaxes.results.recipe import from_recipe, is_own
 
 
 @frozen
@@ -77,15 +77,12 @@ class Result:
         """What the status means, and what to do about it; one line for each status of a sweep."""
         unpaid = (np.asarray(self.num_evals) == 0) & (self.status == Status.BUDGET_SPENT)
         if self.state is not None and np.all(unpaid):
+            if is_own(self.recipe):
+                return "Nothing was evaluated: max_evals is less than the first round."
             first = jax.tree.map(lambda leaf: leaf[0], self.state) if unpaid.ndim else self.state
             least = int(rounds.round_size(from_recipe(self.recipe), first))
             return f"Nothing was evaluated: the first round needs a max_evals of at least {least}."
         return "\n".join(Status(int(code)).message for code in np.unique(self.status))
-
-    def __setstate__(self, fields: dict[str, Any]) -> None:
-        vars(self).update(fields)
-        if self.state is not None and type(self.state.search).__name__ == "NoisyCMA1State":
-            vars(self).update(recipe=of_version_1(self.recipe))
 
     def __getitem__(self, index: Any) -> "Result":
         """Some runs of a sweep: an integer gives one, and a slice or a mask gives several."""

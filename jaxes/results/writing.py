@@ -12,16 +12,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxes.core.pytree import PyTree, is_array
+from jaxes.core.pytree import PyTree, entry_name, is_array
 from jaxes.core.space.foreign import native
+from jaxes.results.states import form_of
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _ADDED_DTYPE = 2  # NumPy's mark of a dtype such as bfloat16, which its files cannot name
 ARRAYS = ("sigma", "num_evals", "num_failed", "num_generations", "status", "best_value", "pending")
-
-
-def entry_name(path: tuple) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator="/")
 
 
 def _parameters(tree: PyTree) -> list[tuple[str, Any]]:
@@ -95,15 +92,7 @@ def save(result: Any, path: str | os.PathLike, call: dict | None = None) -> None
     arrays |= {f"history/{name}": np.asarray(column) for name, column in result.history.items()}
     arrays |= {f"labels/{name}": np.asarray(column) for name, column in result.labels.items()}
     if result.state is not None:
-        header["state"] = {
-            "key_kind": result.state.key_kind,
-            "bounded": result.state.space.box is not None,
-            "share_keys": result.state.share_keys,
-        }
-        if (scales := result.state.space.scales) is not None:
-            header["state"] |= {"dimension": scales.free.shape[-1], "integers": scales.has_integers}
-        if result.state.limits is not None:
-            header["state"]["num_constraints"] = result.state.limits.count
+        header["state"] = form_of(result.state)
         arrays |= {f"state/{name}": np.asarray(leaf) for name, leaf in _parameters(result.state)}
     if foreign := {k: a.dtype.name for k, a in arrays.items() if a.dtype.isbuiltin == _ADDED_DTYPE}:
         header["dtypes"] = foreign

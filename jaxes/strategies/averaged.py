@@ -8,16 +8,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core.checks import check_size
+from jaxes.core.hooks import Whole, Wrapper, innermost
 from jaxes.core.pytree import PyTree, Scalar, frozen, static
 from jaxes.core.random import Stream
 from jaxes.core.state import Outcome
-from jaxes.core.strategy import Strategy
 from jaxes.core.trial import Tally, Trial
+from jaxes.strategies.base import Strategy
 from jaxes.strategies.cmsa import CMSA
 
 
 @frozen
-class Averaged(Strategy[Any]):
+class Averaged(Wrapper, Strategy[Any]):
     """Evaluates each point of `strategy` `repeats` times, and tells it the mean.
 
     Every repeat counts in the budget, and failed ones are left out of the mean. On quadratics a
@@ -41,7 +42,7 @@ class Averaged(Strategy[Any]):
                 f"Averaged wraps a strategy, such as jaxes.CMSA(), not {self.strategy!r}."
             )
         check_size("repeats", self.repeats)
-        self.strategy._validate(n)
+        super()._check(n)
 
     def _fixed_size(self, n: int) -> int | None:
         size = self.strategy._fixed_size(n)
@@ -56,6 +57,8 @@ class Averaged(Strategy[Any]):
     def _sample(self, search: Any, stream: Stream, rows: Array) -> tuple[Array, PyTree]:
         return self.strategy._sample(search, stream, rows // self.repeats)
 
+    _sample_block = _sample
+
     def _key_groups(self, search: Any, rows: Array) -> Array:
         inner = self.strategy._key_groups(search, rows // self.repeats)
         return inner * self.repeats + rows % self.repeats
@@ -69,57 +72,15 @@ class Averaged(Strategy[Any]):
         means = lowest + excess / jnp.maximum(jnp.sum(finite, axis=1, dtype=excess.dtype), 1)
         if trial.block is not None:
             means = jnp.pad(means, (0, -width % trial.block), constant_values=jnp.inf)
+        stored = trial.stored
+        if not isinstance(innermost(self), Whole):
+            stored = jax.tree.map(lambda draws: draws[::kappa][:width], stored)
         averaged = dataclasses.replace(
             trial,
             values=means,
             size=size,
             tally=Tally.of(means, jnp.arange(len(means)) < size, means[:, None]),
             redraw=lambda rows: trial.redraw(rows * kappa),
-            stored=jax.tree.map(lambda draws: draws[::kappa][:width], trial.stored),
+            stored=stored,
         )
         return self.strategy._update(search, averaged)
-
-    def _can_grow(self) -> bool:
-        return self.strategy._can_grow()
-
-    def _grown(self, factor: Array) -> "Averaged":
-        return dataclasses.replace(self, strategy=self.strategy._grown(factor))
-
-    def _start(self, mean: Array, sigma: Array) -> Any:
-        return self.strategy._start(mean, sigma)
-
-    def _population_size(self, search: Any) -> Scalar:
-        return self.strategy._population_size(search)
-
-    def _recommend(self, search: Any) -> Array:
-        return self.strategy._recommend(search)
-
-    def _absorb(self, search: Any, points: Array, values: Array) -> Any:
-        return self.strategy._absorb(search, points, values)
-
-    def _largest_array(self, n: int) -> int:
-        return self.strategy._largest_array(n)
-
-    def _move_to(self, search: Any, mean: Array) -> Any:
-        return self.strategy._move_to(search, mean)
-
-    def _rescaled(self, search: Any, factor: Array) -> Any:
-        return self.strategy._rescaled(search, factor)
-
-    def _widen(self, search: Any) -> Any:
-        return self.strategy._widen(search)
-
-    def _stretched(self, search: Any, factors: Array) -> Any:
-        return self.strategy._stretched(search, factors)
-
-    def _spread(self, search: Any) -> Array | float:
-        return self.strategy._spread(search)
-
-    def _diagnostics(self, search: Any) -> dict[str, Array]:
-        return self.strategy._diagnostics(search)
-
-    def _can_converge(self, n: int) -> bool:
-        return self.strategy._can_converge(n)
-
-    def _status_at_budget(self, search: Any) -> Scalar:
-        return self.strategy._status_at_budget(search)

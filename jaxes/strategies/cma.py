@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,12 +14,14 @@ from jaxes.core.pytree import Scalar, frozen, static
 from jaxes.core.random import Stream
 from jaxes.core.selection import ranks
 from jaxes.core.state import Outcome
-from jaxes.core.strategy import Strategy
 from jaxes.core.trial import Trial
+from jaxes.layers.integers import Stretchable
+from jaxes.layers.restarts.rounds import Growing
+from jaxes.strategies.base import Strategy
 
 
 @frozen
-class CMAState:
+class CMAState(Stretchable):
     mean: Array
     sigma: Array
     covariance: Covariance  # its `path` is p_c
@@ -34,7 +36,7 @@ class CMAState:
 
 
 @frozen
-class CMA(Strategy[CMAState]):
+class CMA(Strategy[CMAState], Growing):
     """The standard CMA-ES, for ill-conditioned problems without noise.
 
     Under constant noise its step size wanders, and it stalls at a distance from the optimum.
@@ -62,19 +64,13 @@ class CMA(Strategy[CMAState]):
         check_covariance_fits(n)
 
     def _fixed_size(self, n: int) -> int:
-        return self.population_size or default_population_size(n)
+        return default_population_size(n) if self.population_size is None else self.population_size
 
-    def _can_grow(self) -> bool:
-        return True
-
-    def _size(self, search: CMAState) -> Scalar:
-        return self._fixed_size(len(search.mean)) * self._growth
+    def _grown(self, n: int, factor: Scalar) -> Self:
+        return replace(self, population_size=self._fixed_size(n) * factor)
 
     def _start(self, mean: Array, sigma: Array) -> CMAState:
         return CMAState.at(mean, sigma)
-
-    def _spread(self, search: CMAState) -> Array:
-        return search.covariance.spread
 
     def _sample(self, search: CMAState, stream: Stream, rows: Array) -> tuple[Array, Array]:
         z = stream.normal(rows, len(search.mean), search.mean.dtype)
@@ -85,7 +81,7 @@ class CMA(Strategy[CMAState]):
         width = size if isinstance(size, int) else len(trial.values)
         z, values = trial.first_draws(width), trial.values[:width]
         search = adapt(search, z, values, self.refactor_every, size=size)
-        return search, Outcome(trial.mean_value, blind=trial.tied)
+        return search, Outcome(trial.mean_value, flat=trial.tied)
 
 
 def default_population_size(n: int) -> int:
@@ -127,14 +123,6 @@ class Rates(NamedTuple):
         return Rates(weights, mu_eff, c_sigma, d_sigma, c_c, c_1, c_mu)
 
 
-class Caution(NamedTuple):
-    """How an update allows for ranks that noise has shuffled."""
-
-    pace: Array  # scales the learning rates of C
-    repulsion: Array  # the share of the mean's step that leads away from the worst offspring
-    mirrored: Array  # whether C weighs the worst as it does the best, so that chance cancels
-
-
 def adapt(
     search: CMAState,
     z: Array,
@@ -142,32 +130,20 @@ def adapt(
     refactor_every: Scalar = None,
     *,
     size: Scalar = None,
-    order: Array | None = None,
-    caution: Caution | None = None,
 ) -> CMAState:
     """One generation's update, from standard normal rows `z` and their values.
 
-    If only the first `size` rows are offspring, the other values are +inf. `order` holds the
-    values' ranks where they are known already.
+    If only the first `size` rows are offspring, the other values are +inf.
     """
     (width, n), dtype, generation = z.shape, z.dtype, search.generation + 1
     by_rank, mu_eff, c_sigma, d_sigma, c_c, c_1, c_mu = Rates.of(
         n, width if size is None else size, width, dtype
     )
-    by_rank, order = jnp.asarray(by_rank), ranks(values) if order is None else order
-    weights = by_rank[order]
+    weights = jnp.asarray(by_rank)[ranks(values)]
     weights = jnp.where(values < jnp.inf, weights, jnp.minimum(weights, 0))
 
     # The mean
-    pull = jnp.maximum(weights, 0)
-    if caution is not None:
-        pace, repulsion, mirrored = caution
-        c_1, c_mu = pace * c_1, pace * c_mu
-        push = jnp.where(order < size, jnp.maximum(by_rank[size - 1 - order], 0), 0)
-        weights = jnp.where(mirrored, pull - push, weights)
-        pull = (1 - repulsion) * pull - repulsion * push
-        mu_eff = mu_eff / ((1 - repulsion) ** 2 + repulsion**2)
-    step = dot(pull, z)
+    step = dot(jnp.maximum(weights, 0), z)
     mean = search.mean + search.sigma * search.covariance.colour(step)
 
     # The step size

@@ -3,6 +3,8 @@
 import math
 import sys
 import warnings
+from dataclasses import replace
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,15 +15,17 @@ from jaxes.core.linalg import Covariance, dot
 from jaxes.core.pytree import Scalar, frozen, static
 from jaxes.core.random import Stream
 from jaxes.core.state import Outcome
-from jaxes.core.strategy import Strategy
 from jaxes.core.trial import Trial
+from jaxes.layers.integers import Stretchable
+from jaxes.layers.restarts.rounds import Growing
+from jaxes.strategies.base import Strategy
 
 _LEAST_STEERING = 4  # the population below which selection is too weak to adapt σ and C
 _COPIERS = ("dataclasses", "jaxes.core.pytree", "jaxes.results.recipe")  # they warn of nothing new
 
 
 @frozen
-class CMSAState:
+class CMSAState(Stretchable):
     mean: Array
     sigma: Array
     covariance: Covariance | None  # None stands for C = I
@@ -32,13 +36,9 @@ class CMSAState:
         covariance = Covariance.identity(len(mean), mean.dtype) if adapt_covariance else None
         return CMSAState(mean, sigma, covariance, jnp.int32(0))
 
-    @property
-    def spread(self) -> Array | float:
-        return 1.0 if self.covariance is None else self.covariance.spread
-
 
 @frozen
-class CMSA(Strategy[CMSAState]):
+class CMSA(Strategy[CMSAState], Growing):
     """The (μ/μ_I, λ)-CMSA-ES, for smooth problems with little noise.
 
     Under constant noise it stalls at a distance from the optimum that shrinks with μ.
@@ -75,37 +75,34 @@ class CMSA(Strategy[CMSAState]):
                 stacklevel=4,
             )
 
-    def _can_converge(self, n: int) -> bool:
-        return self._fixed_size(n) >= _LEAST_STEERING
-
     def _check(self, n: int) -> None:
         check_size("population_size", self.population_size, 2)
         check_count("num_parents", self.num_parents, 1, self._fixed_size(n) - 1)
         check_options(n, self.tau, self.adapt_covariance, self.refactor_every)
 
     def _fixed_size(self, n: int) -> int:
-        return self.population_size or 4 * math.ceil(1 + math.log(n + 1))
+        usual = 4 * math.ceil(1 + math.log(n + 1))
+        return usual if self.population_size is None else self.population_size
 
-    def _can_grow(self) -> bool:
-        return True
+    def _num_parents(self, n: int) -> Scalar:
+        return max(1, self._fixed_size(n) // 4) if self.num_parents is None else self.num_parents
 
-    def _size(self, search: CMSAState) -> Scalar:
-        return self._fixed_size(len(search.mean)) * self._growth
+    def _grown(self, n: int, factor: Scalar) -> Self:
+        size, mu = (factor * count for count in (self._fixed_size(n), self._num_parents(n)))
+        return replace(self, population_size=size, num_parents=mu)
 
     def _start(self, mean: Array, sigma: Array) -> CMSAState:
         return CMSAState.at(mean, sigma, self.adapt_covariance)
-
-    def _spread(self, search: CMSAState) -> Array | float:
-        return search.spread
 
     def _sample(self, search: CMSAState, stream: Stream, rows: Array) -> tuple[Array, tuple]:
         return mutate(search, stream, rows, self.tau)
 
     def _update(self, search: CMSAState, trial: Trial) -> tuple[CMSAState, Outcome]:
-        size = self._fixed_size(len(search.mean))
-        mu = max(1, size // 4) if self.num_parents is None else self.num_parents
-        search, _ = recombine(search, trial, mu * self._growth, self.refactor_every)
-        return search, Outcome(trial.mean_value, blind=trial.tied)
+        search, _ = recombine(
+            search, trial, self._num_parents(len(search.mean)), self.refactor_every
+        )
+        steers = self._size(search) >= _LEAST_STEERING
+        return search, Outcome(trial.mean_value, trial.tied, can_converge=steers)
 
 
 def check_options(n: int, tau: Scalar, adapt_covariance: bool, refactor_every: Scalar) -> None:

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Iterable
 
-from jaxes.core.strategy import Strategy
+from jaxes.strategies.base import Strategy
 from jaxes.strategies.diagonal_es import DiagonalES
 from jaxes.strategies.noisy_cma import NoisyCMA
 

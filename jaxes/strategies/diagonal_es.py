@@ -2,17 +2,19 @@
 
 import math
 from dataclasses import replace
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core.checks import check_size
 from jaxes.core.linalg import dot
-from jaxes.core.pytree import Scalar, frozen, static
+from jaxes.core.pytree import frozen, static
 from jaxes.core.random import Stream
 from jaxes.core.state import Outcome
-from jaxes.core.strategy import Strategy
 from jaxes.core.trial import Trial
+from jaxes.layers.integers import Stretchable
+from jaxes.layers.moving import Remembering
 from jaxes.models.pairs import (
     GROUP,
     WIDENING,
@@ -25,6 +27,7 @@ from jaxes.models.pairs import (
     width_weights,
 )
 from jaxes.models.robust import without_penalties
+from jaxes.strategies.base import Strategy
 
 _SIGNAL_TO_NOISE = 3.0  # that σ keeps
 _STEADY_DIMENSION = 100  # below it, chance moves the adaptation enough that noise must slow it
@@ -36,7 +39,7 @@ _DARING, _DARED = 0.3, 2.0
 
 
 @frozen
-class DiagonalESState:
+class DiagonalESState(Stretchable, Remembering):
     mean: Array
     sigma: Array  # the width of the samples
     scales: Array  # D, each coordinate's share of it; their geometric mean is 1
@@ -47,6 +50,17 @@ class DiagonalESState:
     average: Array  # of the recent means
     age: Array  # the generations since the noise set in
     generation: Array
+    covariance, has_scales = None, True
+
+    @property
+    def spread(self) -> Array:
+        return self.scales
+
+    def stretched(self, factors: Array) -> Self:
+        return replace(self, scales=factors * self.scales)
+
+    def rescaled(self, factor: Array) -> Self:
+        return replace(self, sigma=factor * self.sigma, sigma0=factor * self.sigma0)
 
 
 @frozen
@@ -103,23 +117,14 @@ class DiagonalES(Strategy[DiagonalESState]):
             generation=zero,
         )
 
-    def _rescaled(self, search: DiagonalESState, factor: Array) -> DiagonalESState:
-        return replace(search, sigma=factor * search.sigma, sigma0=factor * search.sigma0)
-
-    def _widen(self, search: DiagonalESState) -> DiagonalESState:
-        return replace(search, sigma=WIDENING * search.sigma)
-
-    def _stretched(self, search: DiagonalESState, factors: Array) -> DiagonalESState:
-        return replace(search, scales=factors * search.scales)
-
-    def _spread(self, search: DiagonalESState) -> Array:
-        return search.scales
-
     def _recommend(self, search: DiagonalESState) -> Array:
         return search.average
 
     def _diagnostics(self, search: DiagonalESState) -> dict[str, Array]:
-        return {"noise": search.blur.gap / 2, "stride": search.stride}
+        return super()._diagnostics(search) | {
+            "noise": search.blur.gap / 2,
+            "stride": search.stride,
+        }
 
     def _key_groups(self, search: DiagonalESState, rows: Array) -> Array:
         return jnp.where(rows < 2 * self._num_pairs(search), rows // (2 * GROUP), rows // 2)
@@ -133,15 +138,15 @@ class DiagonalES(Strategy[DiagonalESState]):
         return search.mean[None] + (search.sigma * search.scales)[None] * z, None
 
     def _sample_block(
-        self, search: DiagonalESState, stream: Stream, first: Scalar, count: int
+        self, search: DiagonalESState, stream: Stream, rows: Array
     ) -> tuple[Array, Array | None]:
         """One draw serves both rows of a pair."""
-        if count % 2:
-            return super()._sample_block(search, stream, first, count)
-        z = self._draw(search, stream, first // 2 + jnp.arange(count // 2, dtype=jnp.int32))
+        if len(rows) % 2:
+            return self._sample(search, stream, rows)
+        z = self._draw(search, stream, rows[::2] // 2)
         signs = jnp.array([1, -1], z.dtype)[None, :, None]
         steps = signs * ((search.sigma * search.scales)[None] * z)[:, None]
-        return (search.mean[None, None] + steps).reshape(count, -1), z
+        return (search.mean[None, None] + steps).reshape(len(rows), -1), z
 
     def _moments(self, search: DiagonalESState, trial: Trial, weights: Array) -> tuple:
         """Σ w₀·z and Σ w₁·z² over the pairs. A streamed round draws them again, block by block."""
@@ -191,8 +196,8 @@ class DiagonalES(Strategy[DiagonalESState]):
         new = DiagonalESState(
             mean, sigma, scales, stride, path, search.sigma0, blur, average, age, generation
         )
-        blind = (trial.tied & ~blur.seen) | (trial.tally.num_finite == 0)
-        return new, Outcome(trial.mean_value, blind)
+        flat = (trial.tied & ~blur.seen) | (trial.tally.num_finite == 0)
+        return new, Outcome(trial.mean_value, flat, widening=WIDENING)
 
 
 def _weights(values: Array, shared: bool, first: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,14 +14,16 @@ from jaxes.core.pytree import Scalar, frozen, select, static
 from jaxes.core.random import Stream
 from jaxes.core.selection import lead
 from jaxes.core.state import Outcome
-from jaxes.core.strategy import Strategy
 from jaxes.core.trial import Trial
+from jaxes.layers.moving import Remembering
+from jaxes.layers.restarts.rounds import Growing
 from jaxes.models import slope
 from jaxes.models.average import Average
 from jaxes.models.baseline import Baseline
 from jaxes.models.ceiling import CUT, Ceiling
 from jaxes.models.pairs import GROUP, WIDENING, Blur, path_rate, widest, width_weights
 from jaxes.models.robust import places, without_penalties
+from jaxes.strategies.base import Strategy
 from jaxes.strategies.cma import CMAState, adapt, default_population_size, place
 
 _PROBE_EVERY = 8  # generations, once as many have shown no noise
@@ -43,7 +46,7 @@ _JITTER = 1.0  # the squared distance in z, over pace·N, within which chance ke
 
 
 @frozen
-class PairedState(CMAState):
+class PairedState(CMAState, Remembering):
     """`sigma_path` serves only until noise is seen, and the fields below only from then on."""
 
     blur: Blur  # of the offspring's values
@@ -62,9 +65,18 @@ class PairedState(CMAState):
         """Whether the second probe of this generation lies at the start."""
         return self.blur.seen & self.baseline.is_open & (self.generation % 2 == 1)
 
+    def moved_to(self, mean: Array) -> Self:
+        return replace(self, mean=mean, baseline=self.baseline.closed())
+
+    def rescaled(self, factor: Array) -> Self:
+        ceiling = replace(self.ceiling, height=factor * self.ceiling.height)
+        return replace(
+            self, sigma=factor * self.sigma, sigma0=factor * self.sigma0, ceiling=ceiling
+        )
+
 
 @frozen
-class NoisyCMA(Strategy[PairedState]):
+class NoisyCMA(Strategy[PairedState], Growing):
     """The default in few dimensions: for noise of unknown kind and strength, or none.
 
     Without noise it is `CMA`. Under noise its regret falls as 1/evaluations at a symmetric minimum,
@@ -86,6 +98,11 @@ class NoisyCMA(Strategy[PairedState]):
 
     signal_to_noise: float = 2.0
     max_population_size: int = static(448)
+    growth = 1
+
+    def _grown(self, n: int, factor: Array) -> "NoisyCMA":
+        """Under noise a slower pace stands for the larger population."""
+        return _Grown(self.signal_to_noise, self.max_population_size, factor)
 
     def _check(self, n: int) -> None:
         check_covariance_fits(n)
@@ -115,13 +132,9 @@ class NoisyCMA(Strategy[PairedState]):
     def _quiet_size(self, search: PairedState) -> Scalar:
         """A restart's larger population waits a generation, since noise would end it at once."""
         size = default_population_size(len(search.mean))
-        if isinstance(self._growth, int):
+        if isinstance(self.growth, int):
             return size
-        return size * jnp.where(search.generation > 0, self._growth, 1)
-
-    def _can_grow(self) -> bool:
-        """Under noise a slower pace stands for the larger population."""
-        return True
+        return size * jnp.where(search.generation > 0, self.growth, 1)
 
     def _size(self, search: PairedState) -> Array:
         """Two evaluations of the mean, the probes, follow the offspring."""
@@ -131,26 +144,12 @@ class NoisyCMA(Strategy[PairedState]):
     def _max_size(self, n: int, budget: int) -> int:
         return 2 * default_population_size(n) + 2
 
-    def _spread(self, search: PairedState) -> Array:
-        return search.covariance.spread
-
     def _recommend(self, search: PairedState) -> Array:
         return jnp.where(search.baseline.is_ahead, search.baseline.point, search.average.point)
 
-    def _move_to(self, search: PairedState, mean: Array) -> PairedState:
-        return replace(search, mean=mean, baseline=search.baseline.closed())
-
-    def _rescaled(self, search: PairedState, factor: Array) -> PairedState:
-        ceiling = replace(search.ceiling, height=factor * search.ceiling.height)
-        return replace(
-            search, sigma=factor * search.sigma, sigma0=factor * search.sigma0, ceiling=ceiling
-        )
-
-    def _widen(self, search: PairedState) -> PairedState:
-        return replace(search, sigma=WIDENING * search.sigma)
-
     def _diagnostics(self, search: PairedState) -> dict[str, Array]:
-        return {"noise": search.blur.gap / math.sqrt(2), "pace": search.pace}
+        own = {"noise": search.blur.gap / math.sqrt(2), "pace": search.pace}
+        return {"population_size": self._population_size(search), **own}
 
     def _key_groups(self, search: PairedState, rows: Array) -> Array:
         """The probes look for noise with two keys. Then they measure what sharing leaves of it."""
@@ -195,8 +194,8 @@ class NoisyCMA(Strategy[PairedState]):
 
         new = replace(search, blur=blur, baseline=baseline)
         new = when(noisy, in_pairs, when(~noisy, quietly, new))
-        blind = (trial.tied & ~noisy) | (trial.tally.num_finite == 0)  # ties under noise are noise
-        return new, Outcome(trial.mean_value, blind)
+        flat = (trial.tied & ~noisy) | (trial.tally.num_finite == 0)  # ties under noise are noise
+        return new, Outcome(trial.mean_value, flat, widening=WIDENING)
 
     def _paired(
         self, old: PairedState, z: Array, values: Array, probes: Array, shared: bool
@@ -229,7 +228,7 @@ class NoisyCMA(Strategy[PairedState]):
         lag = solve_lower(old.covariance.factor, (mean - old.average.point) / old.sigma)
         average = old.average.add(mean, dot(lag, lag) > _JITTER * pace * n, skewed)
 
-        fastest = 1 / jnp.asarray(self._growth, pace.dtype)
+        fastest = 1 / jnp.asarray(self.growth, pace.dtype)
         pace = brake * _next_pace(old, values, heading.agreement, rate, shared)
         return replace(
             old,
@@ -246,6 +245,11 @@ class NoisyCMA(Strategy[PairedState]):
         return jnp.minimum(
             blur.width_for(self.signal_to_noise, sigma), slope_blur.width_for(_ENOUGH_SLOPE, sigma)
         )
+
+
+@frozen
+class _Grown(NoisyCMA):
+    growth: Scalar = 1
 
 
 def _read(trial: Trial, size: Array, width: int) -> tuple[Array, Array, Array]:
@@ -290,7 +294,7 @@ def _has_far_to_go(heading: slope.Heading, values: Array, shared: bool) -> Array
 
 
 def _most_growth(pace: Array, values: Array, probes: Array) -> Array:
-    """Differences are blind to curvature, so they cannot tell that σ is too wide already.
+    """Differences are flat to curvature, so they cannot tell that σ is too wide already.
 
     It is, if the better half of each pair is worse than the mean. A slow pace should rise first.
     """

@@ -1,6 +1,8 @@
 """The (1+1)-ES with the one-fifth success rule."""
 
 import math
+from dataclasses import replace
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,16 +11,21 @@ from jaxes.core.checks import check_positive, check_range
 from jaxes.core.pytree import frozen
 from jaxes.core.random import Stream
 from jaxes.core.state import Outcome
-from jaxes.core.strategy import Strategy
 from jaxes.core.trial import Trial
+from jaxes.layers.moving import Remembering
+from jaxes.strategies.base import Strategy
 
 
 @frozen
-class OnePlusOneState:
+class OnePlusOneState(Remembering):
     mean: Array  # the parent
     sigma: Array
     value: Array  # the parent's; +inf until one is known
     started: Array  # whether x0 has been evaluated
+
+    def moved_to(self, mean: Array) -> Self:
+        unknown = jnp.full_like(self.value, jnp.inf)
+        return replace(self, mean=mean, value=unknown, started=jnp.array(False))
 
 
 @frozen
@@ -53,9 +60,6 @@ class OnePlusOne(Strategy[OnePlusOneState]):
 
     def _start(self, mean: Array, sigma: Array) -> OnePlusOneState:
         return OnePlusOneState(mean, sigma, jnp.full_like(sigma, jnp.inf), jnp.array(False))
-
-    def _move_to(self, search: OnePlusOneState, mean: Array) -> OnePlusOneState:
-        return self._start(mean, search.sigma)
 
     def _sample(self, search: OnePlusOneState, stream: Stream, rows: Array) -> tuple[Array, Array]:
         z = stream.normal(rows, len(search.mean), search.mean.dtype)

@@ -8,19 +8,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core.checks import check_choice, check_count, check_range, check_size
-from jaxes.core.counts import grown_parents, largest_round, most_parents, scale_count
 from jaxes.core.pytree import Scalar, frozen, is_traced, select, static
 from jaxes.core.random import Stream
+from jaxes.core.search import Capped
 from jaxes.core.state import Outcome
-from jaxes.core.status import Status
-from jaxes.core.strategy import Strategy
 from jaxes.core.trial import Trial
+from jaxes.layers.restarts.rounds import Growing
+from jaxes.models.counts import grown_parents, largest_round, most_parents, scale_count
 from jaxes.models.trend import LinearTrend, MannKendall
+from jaxes.strategies.base import Strategy
 from jaxes.strategies.cmsa import CMSAState, check_options, mutate, recombine
 
 
 @frozen
-class PcCMSAState(CMSAState):
+class PcCMSAState(CMSAState, Capped):
     num_parents: Array
     trend: LinearTrend | MannKendall
     adapting: Array  # whether C is still learnt
@@ -28,7 +29,7 @@ class PcCMSAState(CMSAState):
 
 
 @frozen
-class PcCMSA(Strategy[PcCMSAState]):
+class PcCMSA(Strategy[PcCMSAState], Growing):
     """The population-controlled CMSA-ES, for strong noise: regret falls as 1/evaluations.
 
     The window must span real progress: about Σa/min(a) generations on a quadratic with
@@ -98,10 +99,7 @@ class PcCMSA(Strategy[PcCMSAState]):
             return LinearTrend.empty(mean.dtype)
         return MannKendall.empty(int(self._window(len(mean))) + 1, mean.dtype)
 
-    def _can_grow(self) -> bool:
-        return True
-
-    def _grown(self, factor: Array) -> Self:
+    def _grown(self, n: int, factor: Array) -> Self:
         parents = grown_parents(self.max_population_size, self.truncation, self.num_parents, factor)
         return replace(self, num_parents=parents)
 
@@ -125,14 +123,8 @@ class PcCMSA(Strategy[PcCMSAState]):
         first, period = self.num_parents / self.truncation, self._window(n) + 1
         return largest_round(budget, first, self.growth, period, self.max_population_size) + 1
 
-    def _spread(self, search: PcCMSAState) -> Array | float:
-        return search.spread
-
-    def _status_at_budget(self, search: PcCMSAState) -> Array:
-        return jnp.where(search.capped, Status.POPULATION_CAPPED.value, Status.BUDGET_SPENT.value)
-
     def _diagnostics(self, search: PcCMSAState) -> dict[str, Array]:
-        return {"num_parents": search.num_parents}
+        return {"population_size": self._population_size(search), "num_parents": search.num_parents}
 
     def _sample(self, search: PcCMSAState, stream: Stream, rows: Array) -> tuple[Array, tuple]:
         points, draws = mutate(search, stream, rows, self.tau)

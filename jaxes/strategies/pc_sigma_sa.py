@@ -8,18 +8,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core.checks import check_count, check_range, check_size
-from jaxes.core.counts import grown_parents, largest_round, most_parents, scale_count
 from jaxes.core.pytree import Scalar, frozen, is_traced, select, static
 from jaxes.core.random import Stream
+from jaxes.core.search import Capped
 from jaxes.core.state import Outcome
-from jaxes.core.status import Status
-from jaxes.core.strategy import Strategy
 from jaxes.core.trial import Trial
+from jaxes.layers.restarts.rounds import Growing
+from jaxes.models.counts import grown_parents, largest_round, most_parents, scale_count
+from jaxes.strategies.base import Strategy
 from jaxes.strategies.cmsa import CMSAState, mutate, recombine
 
 
 @frozen
-class PcSigmaSAState(CMSAState):
+class PcSigmaSAState(CMSAState, Capped):
     num_parents: Array
     value: Array  # ⟨F⟩; +inf until one is known
     drift: Array  # the smoothed change of ⟨F⟩
@@ -28,7 +29,7 @@ class PcSigmaSAState(CMSAState):
 
 
 @frozen
-class PcSigmaSA(Strategy[PcSigmaSAState]):
+class PcSigmaSA(Strategy[PcSigmaSAState], Growing):
     """The isotropic, population-controlled σSA-ES, for robust optimisation under actuator noise.
 
     Its population never shrinks and grows fast, so it spends a budget in few generations.
@@ -75,10 +76,7 @@ class PcSigmaSA(Strategy[PcSigmaSAState]):
     def _period(self, n: int) -> Scalar:
         return max(n, 10) if self.period is None else self.period
 
-    def _can_grow(self) -> bool:
-        return True
-
-    def _grown(self, factor: Array) -> Self:
+    def _grown(self, n: int, factor: Array) -> Self:
         parents = grown_parents(self.max_population_size, self.truncation, self.num_parents, factor)
         return replace(self, num_parents=parents)
 
@@ -105,11 +103,8 @@ class PcSigmaSA(Strategy[PcSigmaSAState]):
         first = self.num_parents / self.truncation
         return largest_round(budget, first, self.growth, self._period(n), self.max_population_size)
 
-    def _status_at_budget(self, search: PcSigmaSAState) -> Array:
-        return jnp.where(search.capped, Status.POPULATION_CAPPED.value, Status.BUDGET_SPENT.value)
-
     def _diagnostics(self, search: PcSigmaSAState) -> dict[str, Array]:
-        return {"num_parents": search.num_parents}
+        return {"population_size": self._population_size(search), "num_parents": search.num_parents}
 
     def _sample(self, search: PcSigmaSAState, stream: Stream, rows: Array) -> tuple[Array, tuple]:
         tau = 1 / math.sqrt(len(search.mean)) if self.tau is None else self.tau

@@ -1,6 +1,7 @@
 """The (1+1)-ES that averages more and more evaluations of each point."""
 
 from dataclasses import replace
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,23 +9,27 @@ from jax import Array
 from jaxes.core.checks import check_choice, check_range
 from jaxes.core.pytree import Scalar, frozen, select, static
 from jaxes.core.random import Stream
-from jaxes.core.repeats import Repeats, widest_round
 from jaxes.core.state import Outcome
-from jaxes.core.strategy import Strategy
 from jaxes.core.trial import Trial
+from jaxes.layers.moving import Remembering
+from jaxes.models.repeats import Repeats, widest_round
 from jaxes.models.robust import masked_mean
+from jaxes.strategies.base import Strategy
 
 _SAMPLED_PAIRS = 16
 
 
 @frozen
-class ResamplingState:
+class ResamplingState(Remembering):
     mean: Array  # the parent
     sigma: Array
     value: Array  # y, the parent's estimate; +inf until one is known
     weight: Array  # k, the evaluations behind it
     iteration: Array  # n
     repeats: Repeats  # the parent, then the offspring
+
+    def moved_to(self, mean: Array) -> Self:
+        return replace(self, mean=mean, weight=jnp.zeros_like(self.weight))
 
 
 @frozen
@@ -68,20 +73,14 @@ class ResamplingOnePlusOne(Strategy[ResamplingState]):
             mean, sigma, zero + jnp.inf, zero, jnp.int32(1), self._plan(1, mean.dtype)
         )
 
-    def _move_to(self, search: ResamplingState, mean: Array) -> ResamplingState:
-        return replace(search, mean=mean, weight=jnp.zeros_like(search.weight))
-
     def _size(self, search: ResamplingState) -> Array:
         return search.repeats.size
 
     def _max_size(self, n: int, budget: int) -> int:
         return widest_round(2)
 
-    def _population_size(self, search: ResamplingState) -> int:
-        return 1
-
-    def _diagnostics(self, search: ResamplingState) -> dict[str, Array]:
-        return {"repeats": search.repeats.wanted}
+    def _diagnostics(self, search: ResamplingState) -> dict[str, Scalar]:
+        return {"population_size": 1, "repeats": search.repeats.wanted}
 
     def _offspring(self, search: ResamplingState, stream: Stream) -> Array:
         z = search.repeats.stream(stream).normal(
@@ -118,8 +117,8 @@ class ResamplingOnePlusOne(Strategy[ResamplingState]):
             repeats=self._plan(search.iteration + 1, value.dtype),
         )
         new = select(repeats.finished, new, replace(search, repeats=repeats))
-        blind = (rival == value) | (trial.tally.num_finite == 0)
-        return new, Outcome(new.value, repeats.finished & blind, repeats.finished)
+        flat = (rival == value) | (trial.tally.num_finite == 0)
+        return new, Outcome(new.value, repeats.finished & flat, repeats.finished)
 
 
 def _correlation(values: Array) -> Array:

@@ -20,10 +20,11 @@ from jaxes.core.lanes import run_by_run, when
 from jaxes.core.pytree import Scalar, frozen, select
 from jaxes.core.random import Stream
 from jaxes.core.state import Outcome
-from jaxes.core.strategy import Strategy
 from jaxes.core.trial import Trial
+from jaxes.layers.warm_start import Archiving
 from jaxes.models.archive import Archive
 from jaxes.models.gaussian_process import KERNELS, GaussianProcess, likeliest_length
+from jaxes.strategies.base import Strategy
 from jaxes.strategies.one_plus_one import OnePlusOneState
 
 _BLOCK = 32  # candidates at a time; on CPU, XLA hands wider products to a slower library call
@@ -67,7 +68,7 @@ def _first_to_pass(
     return lax.while_loop(lambda carry: ~carry[0], try_block, nothing)[1]
 
 
-class Screened(Strategy[ScreenedState]):
+class Screened(Strategy[ScreenedState], Archiving):
     """A subclass gives three step-size coefficients, and the bar that a prediction must reach."""
 
     length_scale: float | None
@@ -116,14 +117,10 @@ class Screened(Strategy[ScreenedState]):
         )
         return select(value < jnp.inf, warm, search)
 
-    def _move_to(self, search: ScreenedState, mean: Array) -> ScreenedState:
-        return replace(
-            search, mean=mean, value=jnp.full_like(search.value, jnp.inf), started=jnp.array(False)
-        )
-
-    def _diagnostics(self, search: ScreenedState) -> dict[str, Array]:
+    def _diagnostics(self, search: ScreenedState) -> dict[str, Scalar]:
         passed = search.num_passed.astype(search.sigma.dtype)
         return {
+            "population_size": 1,
             "num_model_evals": search.num_model_evals,
             "evaluation_rate": passed / search.num_model_evals.astype(passed.dtype),
             "true_positive_rate": search.num_true_positives.astype(passed.dtype) / passed,

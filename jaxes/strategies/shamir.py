@@ -10,9 +10,9 @@ from jaxes.core.checks import check_positive
 from jaxes.core.pytree import frozen, select
 from jaxes.core.random import Stream
 from jaxes.core.state import Outcome
-from jaxes.core.strategy import Strategy
 from jaxes.core.trial import Trial
 from jaxes.models.suffix_mean import SuffixMean
+from jaxes.strategies.base import Strategy
 
 
 @frozen

@@ -13,25 +13,26 @@ from jaxes.core.linalg import Covariance
 from jaxes.core.pytree import frozen, select, static
 from jaxes.core.random import Stream
 from jaxes.core.state import Outcome
-from jaxes.core.strategy import Strategy
 from jaxes.core.trial import Trial
+from jaxes.layers.warm_start import Archiving
 from jaxes.models import taylor
 from jaxes.models.archive import Archive
-from jaxes.strategies.surrogate import noise, rests, steps
+from jaxes.strategies.base import Strategy
+from jaxes.strategies.surrogate import noise, stalls, steps
 from jaxes.strategies.surrogate.state import SurrogateCMAState
 from jaxes.strategies.turns import Plain, Turns
 
-# Round the model's step, as a share of its length. It gives the distinct points that show a rest.
+# Round the model's step, as a share of its length. It gives the distinct points that show a stall.
 _SCATTER = 0.15
 # A batch tries the step at these lengths and scatters, in turn. The next fit then has points on
 # whichever scale it needs.
 _BATCH = ((1, 0.001), (1, 0.15), (2.5, 0.15), (1, 0.03), (0.4, 0.1), (1, 0.3), (1.6, 0.3), (1, 0.5))
 _LARGEST_BATCH = 256
-_RESTS = 3  # at one level end the run; fewer also happen on the floor of a narrow valley
+_STALLS = 3  # at one level end the run; fewer also happen on the floor of a narrow valley
 
 
 @frozen
-class SurrogateCMA(Strategy[SurrogateCMAState]):
+class SurrogateCMA(Strategy[SurrogateCMAState], Archiving):
     """For expensive problems, with noise or without: the fewest evaluations.
 
     It takes Newton steps on a model, within a trust region whose shape, C, comes from the model's
@@ -86,9 +87,9 @@ class SurrogateCMA(Strategy[SurrogateCMAState]):
             turns=Turns.first(n),
             best=mean,
             best_value=jnp.full_like(sigma, jnp.inf),
-            rest=jnp.full_like(mean, jnp.inf),
-            rest_value=jnp.full_like(sigma, jnp.inf),
-            num_rests=jnp.int32(0),
+            stall=jnp.full_like(mean, jnp.inf),
+            stall_value=jnp.full_like(sigma, jnp.inf),
+            num_stalls=jnp.int32(0),
             started=jnp.array(False),
             noise=noise.Noise.unseen(mean, sigma, self.batch_size),
         )
@@ -98,7 +99,6 @@ class SurrogateCMA(Strategy[SurrogateCMAState]):
         archive = search.archive.filled_with(points, values)
         wait = jnp.maximum(search.turns.wait - jnp.int32(archive.count), 0)
         fresh = self._start(best, search.sigma)
-        assert fresh.noise is not None
         # Whole batches, the best first. No point is paid for again until the model fails.
         order = jnp.argsort(values)[: len(fresh.noise.evidence.values)]
         order = order[: len(order) // self.batch_size * self.batch_size]
@@ -114,30 +114,19 @@ class SurrogateCMA(Strategy[SurrogateCMAState]):
         warm = when(warm.guided, lambda warm: steps.plan(warm, jnp.zeros(3, value.dtype)), warm)
         return select(value < jnp.inf, warm, search)
 
-    def _move_to(self, search: SurrogateCMAState, mean: Array) -> SurrogateCMAState:
-        """The model's next point stays where it is, since it rests on the archive alone."""
-        return replace(
-            search,
-            mean=mean,
-            step=search.step + search.offsets(search.mean, mean),
-            plain=select(search.guided, search.plain, search.plain.moved(mean=mean)),
-        )
-
     def _recommend(self, search: SurrogateCMAState) -> Array:
         """Without noise not the mean, which may leave a minimum when CMA-ES goes on."""
-        return jnp.where(_is_noisy(search), search.mean, search.best)
-
-    def _spread(self, search: SurrogateCMAState) -> Array:
-        return search.covariance.spread
+        return jnp.where(search.noise.seen, search.mean, search.best)
 
     def _diagnostics(self, search: SurrogateCMAState) -> dict[str, Array]:
-        found = {} if search.noise is None else {"noise": search.noise.deviations.errors[0]}
-        return {"guided": search.guided | _is_noisy(search), **found}
+        own = {
+            "guided": search.guided | search.noise.seen,
+            "noise": search.noise.deviations.errors[0],
+        }
+        return super()._diagnostics(search) | own
 
     def _probes(self, search: SurrogateCMAState) -> Array:
         """Whether row 0 repeats the best point, to look for noise."""
-        if search.noise is None:
-            return jnp.array(False)
         return search.noise.probe_due & ~search.noise.seen & (search.best_value < jnp.inf)
 
     def _sample(
@@ -150,42 +139,32 @@ class SurrogateCMA(Strategy[SurrogateCMAState]):
         scatter *= jnp.where(length > 0, length, 1)
         guided = reach * math.sqrt(n) * search.step[None] + scatter * normal
         z = jnp.where(search.guided, guided, jnp.where(search.started | ~first, normal, 0))
-        if search.noise is not None:
-            z = jnp.where(search.noise.seen, search.noise.draws(normal, rows), z)
+        z = jnp.where(search.noise.seen, search.noise.draws(normal, rows), z)
         points = search.mean[None] + search.sigma * search.covariance.colour(z)
         points = jnp.where(first & self._probes(search), search.best[None], points)
         return points, (z, points)
 
     def _update(self, search: SurrogateCMAState, trial: Trial) -> tuple[SurrogateCMAState, Outcome]:
         (z, points), values = trial.first_draws(self.batch_size), trial.values[: self.batch_size]
-        noisy, probes = _is_noisy(search), self._probes(search)
+        noisy, probes = search.noise.seen, self._probes(search)
         fresh = values.at[0].set(jnp.where(probes, jnp.inf, values[0]))
         lowest, luck = jnp.min(search.archive.values), trial.stream.fork(0)
         quiet = ~noisy & ~(probes & (self.batch_size == 1))
         new = when(quiet, lambda search: _without_noise(search, z, points, fresh, luck), search)
 
-        if (found := search.noise) is not None:
-            found = replace(found, probe_due=found.probe_due | _has_failed(search, new))
-            found = select(probes, found.probed(search.best_value, values[0]), found)
-            evidence = found.evidence.add(jax.vmap(trial.space.true_place)(points), values)
-            found = replace(found, evidence=evidence)
-            new = replace(new, noise=found)
-            due = noise.is_due(found, len(new.mean), self.batch_size)
-            new = when(
-                due,
-                lambda new: noise.refitted(new, self.batch_size, trial.shared, trial.space),
-                new,
-            )
+        found, space = search.noise, trial.run.space
+        found = replace(found, probe_due=found.probe_due | _has_failed(search, new))
+        found = select(probes, found.probed(search.best_value, values[0]), found)
+        evidence = found.evidence.add(jax.vmap(space.true_place)(points), values)
+        new = replace(new, noise=replace(found, evidence=evidence))
+        due = noise.is_due(new.noise, len(new.mean), self.batch_size)
+        new = when(due, lambda new: noise.refitted(new, self.batch_size, trial.shared, space), new)
 
         # A generation does not begin with offspring that say nothing.
         begins = quiet & ~probes & search.started & ~search.guided & (search.plain.count == 0)
-        blind = begins & jnp.all((values == lowest) | (values == jnp.inf))
+        flat = begins & jnp.all((values == lowest) | (values == jnp.inf))
         loss = jnp.where(noisy, trial.mean_value, jnp.minimum(jnp.min(values), lowest))
-        return new, Outcome(loss, blind, search.started, new.num_rests >= _RESTS)
-
-
-def _is_noisy(search: SurrogateCMAState) -> Array:
-    return jnp.array(False) if search.noise is None else search.noise.seen
+        return new, Outcome(loss, flat, search.started, new.num_stalls >= _STALLS)
 
 
 def _has_failed(old: SurrogateCMAState, new: SurrogateCMAState) -> Array:
@@ -211,11 +190,11 @@ def _without_noise(
         best_value=jnp.minimum(value, search.best_value),
     )
     taken = search.step if len(values) == 1 else z[jnp.argmin(values)] / math.sqrt(z.shape[1])
-    resting = search.guided & rests.rests(search)
-    new = select(resting, rests.at_rest(new, rests.rested_here(search)), new)
+    stalling = search.guided & stalls.stalls(search)
+    new = select(stalling, stalls.stalled(new, stalls.stalled_here(search)), new)
     new = select(
         search.guided,
-        steps.after_step(replace(new, step=taken), value < lowest, resting, len(values)),
+        steps.after_step(replace(new, step=taken), value < lowest, stalling, len(values)),
         new,
     )
     mutation = luck.normal(jnp.zeros(1, jnp.int32), 3, z.dtype)[0]

@@ -51,10 +51,10 @@ class Turns:
     def first(n: int) -> "Turns":
         return Turns(jnp.int32(n + 2), jnp.int32(_SPELL * (n + 2)), jnp.int32(0), jnp.int32(0))
 
-    def after_step(self, success: Array, rests: Array, n: int) -> "Turns":
-        """The turn ends with a spell below the bar, or as soon as the model `rests`.
+    def after_step(self, success: Array, stalls: Array, n: int) -> "Turns":
+        """The turn ends with a spell below the bar, or as soon as the model `stalls`.
 
-        A model that rests has not failed, so it waits only for some fresh points.
+        A model that stalls has not failed, so it waits only for some fresh points.
         """
         spell, zero = jnp.int32(_SPELL * (n + 2)), jnp.int32(0)
         steps, successes = self.steps + 1, self.successes + jnp.int32(success)
@@ -62,6 +62,6 @@ class Turns:
         judged = steps % spell == 0
         goes_on = Turns(zero, self.pause, steps, jnp.where(judged, 0, successes))
         ends = Turns(
-            jnp.where(rests, self.pause // 4, self.pause + steps), 2 * self.pause, zero, zero
+            jnp.where(stalls, self.pause // 4, self.pause + steps), 2 * self.pause, zero, zero
         )
-        return select(rests | judged & (100 * successes < bar * spell), ends, goes_on)
+        return select(stalls | judged & (100 * successes < bar * spell), ends, goes_on)

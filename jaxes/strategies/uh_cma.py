@@ -10,12 +10,12 @@ from jax import Array
 from jaxes.core.checks import check_covariance_fits, check_range, check_size
 from jaxes.core.pytree import Scalar, frozen, select, static
 from jaxes.core.random import Stream
-from jaxes.core.repeats import MAX_REPEATS, Repeats, widest_round
 from jaxes.core.selection import ranks
 from jaxes.core.state import Outcome
-from jaxes.core.strategy import Strategy
 from jaxes.core.trial import Trial
+from jaxes.models.repeats import MAX_REPEATS, Repeats, widest_round
 from jaxes.models.robust import masked_mean
+from jaxes.strategies.base import Strategy
 from jaxes.strategies.cma import CMAState, adapt, default_population_size, place
 
 
@@ -99,11 +99,9 @@ class UHCMA(Strategy[UHCMAState]):
     def _population_size(self, search: UHCMAState) -> int:
         return self._sizes(len(search.mean))[0]
 
-    def _spread(self, search: UHCMAState) -> Array:
-        return search.covariance.spread
-
-    def _diagnostics(self, search: UHCMAState) -> dict[str, Array]:
-        return {"repeats": search.repeats.wanted, "uncertainty": search.uncertainty}
+    def _diagnostics(self, search: UHCMAState) -> dict[str, Scalar]:
+        own = {"repeats": search.repeats.wanted, "uncertainty": search.uncertainty}
+        return {"population_size": self._population_size(search), **own}
 
     def _normals(self, search: UHCMAState, stream: Stream) -> Array:
         rows = jnp.arange(len(search.repeats.means), dtype=jnp.int32)
@@ -149,10 +147,10 @@ class UHCMA(Strategy[UHCMAState]):
         moved = replace(moved, sigma=jnp.where(noisy, alpha_sigma * moved.sigma, moved.sigma))
         plan = self._plan(search.mean, effort, trial.stream.fork(0).uniform(values.dtype))
         new = UHCMAState(**vars(moved), effort=effort, uncertainty=uncertainty, repeats=plan)
-        blind = repeats.finished & (jnp.min(values) >= jnp.max(values))
+        flat = repeats.finished & (jnp.min(values) >= jnp.max(values))
         return (
             select(repeats.finished, new, replace(search, repeats=repeats)),
-            Outcome(trial.mean_value, blind, repeats.finished),
+            Outcome(trial.mean_value, flat, repeats.finished),
         )
 
 

@@ -1,17 +1,18 @@
 """The compiled step, lowered for devices that the test machine need not have."""
 
+import inspect
 import re
 
 import jax
 import jax.export
 import numpy as np
 
+import jaxes
 from jaxes import problems
-from jaxes.core import hooks
+from jaxes.core import rounds
 from jaxes.core.precision import enable_x64
 from jaxes.engine.compiled import loop, rungs
-from jaxes.engine.origin import Origin
-from jaxes.engine.place import Place
+from jaxes.engine.inputs.request import Request
 from jaxes.engine.plan import Plan
 from jaxes.results import history
 
@@ -19,23 +20,15 @@ from jaxes.results import history
 def step_of(es, level):
     """The compiled step on an accelerator's rung, and its arguments."""
     problem = problems.ellipsoid(5, rotation=0, noise=problems.AdditiveNoise())
-    x0, place = np.ones(5, np.float32), Place.read(True, None)
-    options = {"sigma0": 1.0, "warm_start": None, "maximize": False, "share_keys": False}
-    options |= {"restarts": False, "integrality": False, "log_scale": False}
-    origin = Origin.read(x0, place, bounds=(-9, 9), key=0, num_runs=2, **options)
-    plan = Plan.read(
-        problem,
-        origin,
-        es,
-        max_evals=1000,
-        target=None,
-        metrics=None,
-        resume=None,
-        constraints=None,
-    )
+    x0, options = np.ones(5, np.float32), {"max_evals": 1000, "bounds": (-9, 9), "num_runs": 2}
+    call = inspect.signature(jaxes.sweep).bind(problem, x0, es, **options)
+    call.apply_defaults()
+    plan = Plan.read(Request(**call.arguments))
     job, variants = jax.device_put(plan.job), plan.variants.of(range(2))
-    states = jax.eval_shape(jax.vmap(lambda key: es.init(key, x0, bounds=(-9, 9))), origin.keys)
-    rung = rungs.ladder(hooks.sizes(es, 5), 5, rungs.ACCELERATOR)[: level + 1][-1]
+    states = jax.eval_shape(
+        jax.vmap(lambda key: es.init(key, x0, bounds=(-9, 9))), plan.origin.keys
+    )
+    rung = rungs.ladder(rounds.sizes(es, es.init(0, x0)), 5, rungs.ACCELERATOR)[: level + 1][-1]
 
     def step(job, states):
         entry = jax.eval_shape(loop.measure, job, (), jax.tree.map(lambda a: a[0], states))
@@ -52,4 +45,5 @@ def test_step_exports_for_cuda_and_tpu(es):
     assert "callback" not in re.sub(r"#loc.*", "", text) and "outfeed" not in text
     assert not re.findall(r"tensor<(?:\d+x)+f64>", text)
     products = re.findall(r"stablehlo\.dot_general.*", text)
-    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+    assert products or isinstance(es, jaxes.BasicStrategy)
+    assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)

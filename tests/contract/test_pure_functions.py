@@ -24,22 +24,6 @@ def test_ask_changes_nothing_and_every_key_is_fresh(es):
     assert len(np.unique(np.concatenate(keys), axis=0)) == 3 * CAPACITY
 
 
-def test_padding_is_ignored(es):
-    plain = poisoned = es.init(0, X0)
-    for _ in range(6):
-        batch = es.ask(plain, CAPACITY)
-        values = squares(np.asarray(batch.x))
-        plain, _ = es.tell(plain, batch, values)
-        poisoned, _ = es.tell(poisoned, batch, np.where(batch.mask, values, np.float32(-1e9)))
-    assert_same(plain, poisoned)
-
-
-def test_seeds_repeat_and_differ(es):
-    a, b, c = (drive(es, es.init(seed, X0), squares, 8, CAPACITY) for seed in (0, 0, 1))
-    assert_same(a, b)
-    assert not np.array_equal(es.ask(a, CAPACITY).x, es.ask(c, CAPACITY).x)
-
-
 def test_wrong_tell(es):
     state = es.init(0, X0)
     batch = es.ask(state, CAPACITY)

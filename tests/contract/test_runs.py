@@ -6,6 +6,7 @@ import pytest
 
 import jaxes
 from jaxes import Status
+from jaxes.testing import check_strategy
 from tests.helpers import Bowl, assert_same
 
 X0 = np.full(5, 2.0, np.float32)
@@ -43,32 +44,20 @@ def test_second_call_does_not_compile(es, compilations):
     assert compilations == []
 
 
-def test_nan_and_infinity_give_the_same_run(es):
-    nan, inf = (sweep(es, Bowl(fails_below=0.5, failure=bad)) for bad in (np.nan, np.inf))
-    assert_same(nan, inf)
-    assert (
-        np.all(nan.num_failed > 0) and np.all(np.isfinite(nan.x)) and np.all(np.isfinite(nan.sigma))
-    )
-    assert np.all(nan.best_x[:, 0] >= 0.5) and np.all(nan.best_value < 5)
+def test_a_region_that_fails_is_left(es):
+    runs = sweep(es, Bowl(fails_below=0.5))
+    assert np.all(runs.num_failed > 0)
+    assert np.all(runs.best_x[:, 0] >= 0.5) and np.all(runs.best_value < 5)
 
 
-@pytest.mark.parametrize("max_evals", [53, 4000])
-def test_nan_everywhere_fails(es, max_evals):
-    runs = sweep(es, Bowl(flaky=1.1), max_evals)
-    assert np.all(runs.status == Status.EVALUATIONS_FAILED)
-    np.testing.assert_array_equal(runs.x, np.tile(X0, (4, 1)))
+def test_nan_everywhere_fails_on_a_small_budget_too(es):
+    assert np.all(sweep(es, Bowl(flaky=1.1), 53).status == Status.EVALUATIONS_FAILED)
 
 
 def test_flaky_objective_converges_and_failures_are_counted(es):
     runs = sweep(es, Bowl(flaky=0.2))
     assert np.all(runs.history["regret"][:, -1] < 10 * tolerance(es))
     assert runs.num_failed.sum() / runs.num_evals.sum() == pytest.approx(0.2, abs=0.05)
-
-
-def test_flat_objective_causes_no_drift(es):
-    runs = sweep(es, Bowl(curvature=0.0, offset=7.0))
-    assert np.all(runs.status == Status.FLAT)
-    np.testing.assert_array_equal(runs.x, np.tile(X0, (4, 1)))
 
 
 def test_objective_lost_in_rounding_is_no_success(es):
@@ -99,7 +88,5 @@ def test_history_is_what_a_smaller_budget_gives(es):
     np.testing.assert_array_equal(short.history["sigma"][:, -1], short.sigma)
 
 
-def test_resuming_from_a_file_equals_running_straight(es, tmp_path):
-    bowl = Bowl(noise=0.1, flaky=0.05)
-    sweep(es, bowl, 400).save(tmp_path / "runs.npz")
-    assert_same(sweep(None, bowl, 1000, resume=tmp_path / "runs.npz"), sweep(es, bowl, 1000))
+def test_it_keeps_the_rules_that_a_users_strategy_is_checked_for(es):
+    check_strategy(es)

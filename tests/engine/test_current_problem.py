@@ -22,7 +22,7 @@ import jaxes
 from jaxes.core.space.layout import Layout
 from jaxes.engine.compiled import kernels
 from jaxes.engine.compiled.tracing import trace
-from jaxes.engine.objective import Function
+from jaxes.engine.inputs.objective import Function
 
 pytestmark = pytest.mark.xdist_group("current_problem")
 LEVEL = 1.0

@@ -7,7 +7,7 @@ import pytest
 from jax._src.core import jaxprs_in_params
 
 import jaxes
-from jaxes.core import hooks
+from jaxes.core import rounds
 from jaxes.core.pytree import frozen, num_bytes
 from jaxes.engine.compiled import rungs
 from jaxes.engine.runs import Runs
@@ -18,8 +18,8 @@ GIB = 2**30
 
 
 def tile(es, num_runs, memory=None, row=30):
-    sizes, tuning = hooks.sizes(es, 30), rungs.tuning_for("gpu", memory)
     state = jax.eval_shape(lambda: es.init(0, np.zeros(30, np.float32)))
+    sizes, tuning = rounds.sizes(es, state), rungs.tuning_for("gpu", memory)
     rung = rungs.ladder(sizes, row, tuning, num_runs)[0]
     numbers = max(row, sizes.largest_array)
     return rungs.tile_size(rung, numbers, num_bytes(state), num_runs, tuning)

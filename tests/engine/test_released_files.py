@@ -1,6 +1,7 @@
 """Files that earlier releases wrote open whole, and their runs go on."""
 
 import dataclasses
+import functools
 import pickle
 import shutil
 from pathlib import Path
@@ -11,9 +12,14 @@ import pytest
 
 import jaxes
 from jaxes import Status
-from tests.fixtures import write_pickles_1
+from jaxes.core.pytree import named
+from jaxes.released import upgrade
+from jaxes.released.noisy_cma_1 import NoisyCMA1
+from jaxes.results.states import in_todays_places
+from tests.fixtures import write_open_rounds, write_pickles_1
 from tests.fixtures import write_version_1 as first
 from tests.fixtures import write_version_2 as second
+from tests.helpers import assert_same
 
 # Other versions of JAX trace an objective to other equations, and a checkpoint says so.
 pytestmark = pytest.mark.filterwarnings("ignore:.* goes on unchecked")
@@ -47,14 +53,16 @@ def assert_history_is_kept(result, stored):
 @pytest.mark.parametrize("path", stored_as("version-*/**/*.npz"))
 def test_it_opens_whole(path):
     stored = jaxes.load(path)
-    state = {
-        jax.tree_util.keystr(name, simple=True, separator="/"): leaf
-        for name, leaf in jax.tree.leaves_with_path(stored.state)
-    }
+    state = named(stored.state)
+    if stored.state.handover:
+        state |= {f"search/{name}": leaf for name, leaf in stored.state.handover.search.items()}
     with np.load(path) as raw:
-        for name in set(raw) - {"header"}:
+        arrays = {name.removeprefix("state/"): raw[name] for name in raw if "state/" in name}
+        for name, array in in_todays_places(arrays).items():
+            np.testing.assert_array_equal(state[name], array, name)
+        for name in {name for name in raw if "state/" not in name} - {"header"}:
             folder, _, rest = name.partition("/")
-            found = state if folder == "state" else getattr(stored, folder)
+            found = getattr(stored, folder)
             if name in ("x", "best_x") and isinstance(found, dict):
                 found = jax.tree.leaves(found)
             np.testing.assert_array_equal(found[rest] if rest else found, raw[name], name)
@@ -64,7 +72,7 @@ def test_it_opens_whole(path):
 def test_a_result_of_each_strategy_goes_on(path):
     stored = jaxes.load(path)
     result = jaxes.minimize(**first.call_of(path.stem), max_evals=400, resume=path)
-    assert result.num_evals > 300 and f'"{path.stem}' in result.recipe
+    assert result.num_evals > 300 and f'"{path.stem}"' in result.recipe
     assert result.best_value <= stored.best_value and np.sum(result.x**2) < 1
     assert_history_is_kept(result, stored)
 
@@ -120,11 +128,11 @@ def test_a_checkpoint_of_the_default_in_many_dimensions_goes_on(copy):
     assert np.sum(result.x**2) < np.sum(stored.x**2)
 
 
-def test_a_checkpoint_of_the_earlier_default_goes_on_with_its_own_strategy(copy):
+def test_a_checkpoint_of_the_earlier_default_goes_on_with_todays(copy):
     stored = jaxes.load(copy / "version-1/wide.npz")
     options = {"max_evals": 600, "checkpoint": copy / "version-1/wide.npz", **first.WIDE}
     result = jaxes.minimize(first.traced_bowl, first.WIDE_X0, **options)
-    assert '"NoisyCMA1"' in result.recipe and result.best_value < stored.best_value
+    assert '"NoisyCMA"' in result.recipe and result.best_value < stored.best_value
     assert_history_is_kept(result, stored)
 
 
@@ -170,9 +178,78 @@ def test_pickles_open_and_go_on():
         np.testing.assert_allclose(run.result.history["sum"][:20], fresh.result.history["sum"][:20])
 
 
-def test_a_state_of_the_earlier_noisy_cma_is_stepped_by_its_own_algorithm():
-    state, es = jaxes.load(FOLDER / "version-1/wide.npz").state, jaxes.NoisyCMA()
-    state = dataclasses.replace(state, status=np.int32(Status.RUNNING))
-    batch = es.ask(state)
-    told, _ = es.tell(state, batch, np.sum(batch.x**2, axis=1))
-    assert told.num_generations == state.num_generations + 1
+def test_a_retired_algorithm_hands_over_its_answer_mean_step_size_and_covariance():
+    path = FOLDER / "version-1/NoisyCMA.npz"
+    result = jaxes.Optimizer(first.X0, resume=path).result
+    with np.load(path) as raw:
+        np.testing.assert_array_equal(result.x, raw["x"])
+        for name in ("mean", "sigma", "covariance/factor"):
+            np.testing.assert_array_equal(
+                named(result.state.search)[name], raw[f"state/search/{name}"]
+            )
+
+
+def open_rounds(version, kind):
+    found = pickle.loads((FOLDER / f"version-{version}/open-rounds.pickle").read_bytes())
+    return {name: parts for name, parts in found.items() if name.startswith(kind)}
+
+
+@needs_jax_of_pickles
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_pickled_optimizer_asks_for_the_points_that_it_handed_out(version, tmp_path):
+    for name, (run, points) in open_rounds(version, "optimizer").items():
+        before = run.result
+        np.testing.assert_allclose(run.ask(), points, rtol=1e-4, atol=1e-5, err_msg=name)
+        if name == "optimizer":  # saved again in mid-round
+            before.save(tmp_path / "run.npz")
+            again = jaxes.Optimizer(write_open_rounds.X0, resume=tmp_path / "run.npz")
+            np.testing.assert_array_equal(again.ask(), run.ask())
+        run.tell(write_open_rounds.values(points))
+        assert run.result.num_evals == before.num_evals + len(points)
+        for _ in range(20):
+            run.tell(write_open_rounds.values(run.ask()))
+        assert np.sum(run.result.x**2) < np.sum(before.x**2) + 0.1, name
+
+
+@needs_jax_of_pickles
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_pickled_state_finishes_its_round_and_scans(version):
+    for name, (es, state, points) in open_rounds(version, "state").items():
+        np.testing.assert_allclose(es.ask(state).x, points, rtol=1e-4, atol=1e-5, err_msg=name)
+
+        def take_round(state, _, es=es):
+            batch = es.ask(state, 64)
+            return es.tell(state, batch, (batch.x**2).sum(axis=1))
+
+        last, info = jax.lax.scan(take_round, state, length=20)
+        assert info.num_evals[0] == len(points) and last.num_rounds == state.num_rounds + 20
+        assert np.sum(last.x**2) < np.sum(state.x**2) + 1e-3, name
+
+
+def nested(path):
+    tree = {"space": {"box": None}} if "wide" in path.name else {}
+    with np.load(path) as raw:
+        for name in (name for name in raw if name.startswith("state/")):
+            *folders, last = name.split("/")[1:]
+            functools.reduce(lambda part, key: part.setdefault(key, {}), folders, tree)[last] = raw[
+                name
+            ]
+    return tree
+
+
+def test_states_that_orbax_stored_are_restored(tmp_path):
+    saver, es = pytest.importorskip("orbax.checkpoint").StandardCheckpointer(), jaxes.NoisyCMA()
+
+    def stored(name):
+        saver.save(tmp_path / name, nested(FOLDER / f"{name}.npz"))
+        saver.wait_until_finished()
+        return tmp_path / name, jaxes.load(FOLDER / f"{name}.npz").state
+
+    path, wanted = stored("version-1/wide")
+    state = saver.restore(path, NoisyCMA1().init(0, first.WIDE_X0))
+    running = [dataclasses.replace(s, status=np.int32(Status.RUNNING)) for s in (state, wanted)]
+    assert_same(*(es.tell(s, (b := es.ask(s)), (b.x**2).sum(1)) for s in running))
+
+    path, wanted = stored("version-2/restarts")
+    like = es.init(0, np.zeros(2, np.float32), bounds=(-5, 5), restarts=True)
+    assert_same(upgrade(saver.restore(path), es, like), wanted)

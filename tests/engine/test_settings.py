@@ -14,7 +14,7 @@ import pytest
 
 import jaxes
 from jaxes.core import internals, settings
-from jaxes.engine.place import Place
+from jaxes.engine.inputs.place import Place
 from jaxes.integrations.optax import as_optax
 from tests.helpers import assert_same, finish, python
 

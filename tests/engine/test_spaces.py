@@ -12,6 +12,7 @@ import jaxes
 from jaxes import Status
 from jaxes.core import rounds
 from jaxes.core.space.space import Start
+from jaxes.layers.beginning import begin
 from tests.helpers import assert_same, drive, squares
 
 pytestmark = pytest.mark.xdist_group("spaces")
@@ -179,9 +180,7 @@ def test_the_host_solves_a_mixed_integer_program_as_scipy_does():
 
 def test_a_streamed_round_is_a_whole_one():
     es, start = jaxes.CMSA(population_size=64), Start.read(np.ones(3, np.float32), 1, None)
-    state = rounds.begin(
-        es, jax.random.key(0), Start(**vars(start) | {"num_constraints": 3}), False
-    )
+    state = begin(es, jax.random.key(0), Start(**vars(start) | {"num_constraints": 3}))
 
     def steps(block):
         def step(_, state):

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxes
 from jaxes import Status, problems
-from jaxes.core.counts import scale_count
+from jaxes.models.counts import scale_count
 from jaxes.plot import fit_slope
 from tests.helpers import drive, squares
 

@@ -16,8 +16,8 @@ from jaxes.core.pytree import Scalar
 from jaxes.core.state import State
 from jaxes.core.status import Status
 from jaxes.engine.compiled.rungs import Rung
+from jaxes.engine.inputs.variants import Variant
 from jaxes.engine.job import Job
-from jaxes.engine.variants import Variant
 from jaxes.results import history
 from jaxes.results.history import Log
 

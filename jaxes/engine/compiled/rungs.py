@@ -4,8 +4,8 @@ import dataclasses
 import math
 from collections.abc import Callable
 
-from jaxes.core.counts import LARGEST_POPULATION
-from jaxes.core.hooks import Sizes
+from jaxes.core.rounds import Sizes
+from jaxes.models.counts import LARGEST_POPULATION
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,6 +86,8 @@ def _power_of_two(at_least: float) -> int:
 def ladder(sizes: Sizes, n: int, tuning: Tuning, num_runs: int = 1) -> tuple[Rung, ...]:
     """The rungs, in order, if one evaluation holds `n` numbers. Each compiles on first use."""
     size = sizes.fixed
+    if sizes.whole:
+        return (Rung(0, sizes.most, sizes.most),)
     widest = max(2, _power_of_two(tuning.largest_block // n + 1) // 2)
     steps = list(tuning.ladders[max(least for least in tuning.ladders if least <= num_runs)])
     top_block = min(widest, steps[-1][1])

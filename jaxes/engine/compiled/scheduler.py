@@ -14,14 +14,14 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxes.core import hooks
+from jaxes.core import rounds
 from jaxes.core.pytree import num_bytes
 from jaxes.core.settings import Settings
 from jaxes.engine.compiled import loop, rungs
 from jaxes.engine.compiled.kernels import Kernel, Kernels
 from jaxes.engine.compiled.placing import Spread, computations
+from jaxes.engine.inputs.place import Place
 from jaxes.engine.job import Job
-from jaxes.engine.place import Place
 from jaxes.engine.runs import Runs
 from jaxes.engine.watch import Watch
 from jaxes.engine.xla import Effort, num_cores
@@ -62,7 +62,7 @@ class Scheduler:
 
     def _plan(self, runs: Runs) -> None:
         like, first = jax.tree.map(lambda leaf: leaf[0], runs.states), self.devices[0]
-        n, sizes = like.space.layout.size, hooks.sizes(self.job.strategy, like.space.dimension)
+        n, sizes = like.space.layout.size, rounds.sizes(self.job.strategy, like)
         self.mesh, self.workers = self._workers(has_rows=sizes.most > 1)
         tuning = rungs.tuning_for(first.platform, (first.memory_stats() or {}).get("bytes_limit"))
         row, share = (

@@ -17,7 +17,7 @@ from jaxes.core import internals, settings
 from jaxes.core.pytree import frozen, is_array, is_traced, static
 from jaxes.core.space.layout import Layout
 from jaxes.engine.compiled.programs import Program, contents, lift
-from jaxes.engine.objective import Function, as_entry, check_one_each, check_one_number
+from jaxes.engine.inputs.objective import Function, as_entry, check_one_each, check_one_number
 
 _TRIAL_ROWS = 2  # at which a batched objective is first traced
 

@@ -17,7 +17,7 @@ from jaxes.core import settings
 from jaxes.core.values import as_value, as_values
 from jaxes.engine.host import forks
 from jaxes.engine.host.clock import Clock, Limit
-from jaxes.engine.objective import Function, not_one_each
+from jaxes.engine.inputs.objective import Function, not_one_each
 
 _UNTIMED = contextlib.nullcontext()
 

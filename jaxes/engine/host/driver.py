@@ -6,20 +6,17 @@ import uuid
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from jaxes.core.status import Status
 from jaxes.engine.host.calls import Call, Task
 from jaxes.engine.host.stepper import Stepper
-from jaxes.engine.host.workers import Pool, Workers
+from jaxes.engine.host.workers import LOOK_SECONDS, Pool, Workers
+from jaxes.engine.inputs.place import Place
 from jaxes.engine.job import Job
-from jaxes.engine.place import Place
 from jaxes.engine.runs import Runs
 from jaxes.engine.watch import Watch
 from jaxes.results.result import Result
 
-_LOOK_SECONDS = 0.05  # between looks at the clock and at Ctrl-C, while workers compute
-_GRACE_SECONDS = 1.0  # that calls in flight get after either
+_GRACE_SECONDS = 1.0  # that calls in flight get once time is up, or Ctrl-C is pressed
 
 Ticket = tuple[Stepper, Any]  # a run, and the row or rows of one call
 
@@ -63,8 +60,7 @@ class HostDriver:
 
     def _call_through_map(self, tickets: list[Ticket]) -> None:
         errors, tasks = [], [self._task(ticket, uuid.uuid4().hex) for ticket in tickets]
-        for ticket, sent in zip(tickets, self.workers.map(self.call.caught, tasks), strict=True):
-            outcome = sent.result() if hasattr(sent, "result") else sent
+        for ticket, outcome in zip(tickets, self.workers.mapped(self.call, tasks), strict=True):
             if isinstance(outcome, Exception):
                 errors.append(outcome)
             else:
@@ -108,7 +104,7 @@ class HostDriver:
     def _collect(self, pool: Pool, errors: list[BaseException]) -> list[Stepper]:
         """Take in what has finished, and give the runs whose rounds that completes."""
         touched = {}
-        for ticket, outcome in pool.collect(_LOOK_SECONDS):
+        for ticket, outcome in pool.collect(LOOK_SECONDS):
             if isinstance(outcome, BaseException):
                 errors.append(outcome)
             else:
@@ -117,11 +113,8 @@ class HostDriver:
         return [stepper for stepper in touched.values() if not len(stepper.open_rows)]
 
     def _tickets(self, stepper: Stepper) -> list[Ticket]:
-        rows = stepper.open_rows
-        if not self.job.objective.batched or not len(rows):
-            return [(stepper, row) for row in rows.tolist()]
-        parts = max(self.workers.count, -(-len(rows) // stepper.round.turn.block))
-        return [(stepper, some) for some in np.array_split(rows, min(parts, len(rows)))]
+        most = stepper.round.turn.block if self.job.objective.batched else None
+        return [(stepper, rows) for rows in self.workers.shares(stepper.open_rows, most)]
 
     def _task(self, ticket: Ticket, name: str = "") -> Task:
         stepper, rows = ticket

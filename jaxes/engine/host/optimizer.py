@@ -4,25 +4,22 @@ import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
-from jaxes.core.precision import enable_x64
 from jaxes.core.pytree import PyTree
 from jaxes.core.settings import in_engine
 from jaxes.core.space.space import Start
 from jaxes.core.state import MAX_EVALS
-from jaxes.core.strategy import Strategy
 from jaxes.core.values import as_values
 from jaxes.engine.host.rows import Rows, rounds_of
 from jaxes.engine.host.stepper import Stepper
+from jaxes.engine.inputs.request import Request
 from jaxes.engine.job import Goal
-from jaxes.engine.origin import Origin
-from jaxes.engine.place import Place
 from jaxes.engine.plan import Plan
-from jaxes.results.recipe import of_version_1
-from jaxes.results.result import Result, on_host
+from jaxes.results.recipe import is_own
+from jaxes.results.result import Result
+from jaxes.strategies.base import Strategy
 
 
 def _told_by_the_user(x: PyTree) -> float:
@@ -66,30 +63,10 @@ class Optimizer:
         warm_start: tuple[PyTree, Any] | None = None,
         devices: Any = None,
     ) -> None:
-        origin = Origin.read(
-            x0,
-            Place.read(False, devices),
-            sigma0=sigma0,
-            bounds=bounds,
-            warm_start=warm_start,
-            integrality=integrality,
-            log_scale=log_scale,
-            maximize=maximize,
-            key=key,
-            share_keys=share_keys,
-            restarts=restarts,
-        )
-        self._plan = plan = Plan.read(
-            _told_by_the_user,
-            origin,
-            strategy,
-            max_evals=MAX_EVALS if max_evals is None else max_evals,
-            target=target,
-            metrics=metrics,
-            constraints=constraints,
-            resume=resume,
-        )
-        self._stepper = Stepper(plan.job, origin.place, plan.begin(range(1)), 0)
+        given = {name: value for name, value in locals().items() if name != "self"}
+        given["max_evals"] = MAX_EVALS if max_evals is None else max_evals
+        self._plan = plan = Plan.read(Request(fn=_told_by_the_user, **given))
+        self._stepper = Stepper(plan.job, plan.origin.place, plan.begin(range(1)), 0)
         self._budgeted = max_evals is not None
         # After a resume, the values may belong to points that an earlier process handed out.
         self._asked = resume is not None
@@ -167,17 +144,17 @@ class Optimizer:
     def __getstate__(self) -> dict[str, Any]:
         """In place of the compiled parts, the arguments that go on from the present result."""
         origin, job, result = self._plan.origin, self._plan.job, self.result
-        options = _options(origin.start, origin.maximize, job.goal, self._budgeted)
+        options = options_of(origin.start, origin.maximize, job.goal, self._budgeted)
         options["metrics"] = {name: metric.fn for name, metric in job.metrics.items()}
         options["constraints"] = job.constraints and job.constraints.fn
+        options["strategy"] = self._plan.strategy if is_own(result.recipe) else None
         options |= {"resume": result, "share_keys": result.state and result.state.share_keys}
         return _without(vars(self), "_plan") | {"_options": options}
 
     @in_engine()
     def __setstate__(self, state: dict[str, Any]) -> None:
-        options = _from_version_1(state) if "_request" in state else state["_options"]
-        Optimizer.__init__(self, **options)
-        vars(self).update(_without(state, "_request", "_options"))
+        Optimizer.__init__(self, **state["_options"])
+        vars(self).update(_without(state, "_options"))
         plan = self._plan  # as from a checkpoint, since resume= would reopen a run that failed
         self._stepper = Stepper(plan.job, plan.origin.place, plan.begin(range(1), plan.resume), 0)
 
@@ -186,22 +163,10 @@ def _without(attributes: dict[str, Any], *names: str) -> dict[str, Any]:
     return {name: value for name, value in attributes.items() if name not in ("_stepper", *names)}
 
 
-def _options(start: Start, maximize: bool, goal: Goal, budgeted: bool) -> dict[str, Any]:
+def options_of(start: Start, maximize: bool, goal: Goal, budgeted: bool) -> dict[str, Any]:
     return {
         "x0": start.layout.as_given(start.x),
         "maximize": maximize,
         "max_evals": int(goal.max_evals) if budgeted else None,
         "target": None if np.isnan(goal.target) else goal.target,
     }
-
-
-def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:
-    """Such a pickle holds the call's arguments, the history, and the state in packed form."""
-    request, stepper = state["_request"], state["_stepper"]
-    (packed, _, _, values, num_evals), runs = stepper.round, stepper.runs
-    _, goal, latest = stepper._packing.unpack(packed)
-    runs.states, runs.pending = jax.tree.map(lambda leaf: leaf[None], latest), values[None]
-    with enable_x64(stepper.x64):
-        result = runs.result(of_version_1(request.recipe), max(1, num_evals))
-    options = _options(request.start, request.maximize, goal, state["_budgeted"])
-    return options | {"metrics": request.metrics, "resume": on_host(result)}

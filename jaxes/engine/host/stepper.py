@@ -7,20 +7,20 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxes.core import hooks, settings
-from jaxes.core.constraints.limits import NUM_PROBES
+from jaxes.core import rounds, settings
 from jaxes.core.pytree import PyTree
 from jaxes.core.state import State
-from jaxes.core.strategy import Strategy
-from jaxes.engine.constraints import as_limits
 from jaxes.engine.host.calls import key_from
 from jaxes.engine.host.packing import Packing
 from jaxes.engine.host.turns import Turn, shape_for, turn_for
+from jaxes.engine.inputs.constraints import as_limits
+from jaxes.engine.inputs.objective import as_entry
+from jaxes.engine.inputs.place import Place
 from jaxes.engine.job import Job
-from jaxes.engine.objective import as_entry
-from jaxes.engine.place import Place
 from jaxes.engine.runs import Runs
+from jaxes.layers.constraints.limits import NUM_PROBES
 from jaxes.results import history
+from jaxes.strategies.base import Strategy
 
 
 @jax.jit
@@ -58,7 +58,7 @@ class Stepper:
         self.place, self.runs, self.index = place, runs, index
         state = jax.tree.map(lambda leaf: leaf[index], runs.states)
         self.layout, self.key_kind = state.space.layout, state.key_kind
-        self._sizes, self._mark = hooks.sizes(self.job.strategy, state.space.dimension), 0
+        self._sizes, self._mark = rounds.sizes(self.job.strategy, state), 0
         self._num_constraints = state.limits.count if state.limits else 0
         whole = self.job.strategy, self.job.goal, state
         self._packing = Packing.of(whole)

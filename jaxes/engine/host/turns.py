@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxes.core import rounds
-from jaxes.core.hooks import Sizes
+from jaxes.core.rounds import Sizes
 from jaxes.engine.host.packing import Packing
 from jaxes.engine.xla import Effort, cpu_options
+from jaxes.layers.constraints.limits import probes
 
 _HELD_NUMBERS = 2**24  # a round with more is drawn block by block
 _SMALL_BLOCK = 2**14  # numbers
@@ -22,7 +23,11 @@ def shape_for(sizes: Sizes, n: int, size: int) -> tuple[int, int]:
     """The capacity and the block that serve a round of `size`."""
     steps = math.ceil(math.log2(max(size / _LEAST_CAPACITY, 1)) / math.log2(_CAPACITY_STEP))
     capacity = sizes.fixed or min(_LEAST_CAPACITY * _CAPACITY_STEP**steps, sizes.most)
-    block = min(capacity, 1 << max(1, (_HELD_NUMBERS // n).bit_length() - 1))
+    block = (
+        capacity
+        if sizes.whole
+        else min(capacity, 1 << max(1, (_HELD_NUMBERS // n).bit_length() - 1))
+    )
     return -(-capacity // block) * block, block
 
 
@@ -56,7 +61,7 @@ class Turn:
 
     def _probes(self, packed: dict[str, Array]) -> Array:
         strategy, _, state = self.packing.unpack(packed)
-        return state.space.decode(rounds.probes(strategy, state))
+        return state.space.decode(probes(strategy, state))
 
     def _take(
         self, packed: dict[str, Array], held: dict | None, message: Array, g: Array | None

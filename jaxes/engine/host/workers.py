@@ -12,11 +12,14 @@ import uuid
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
+
 from jaxes.core.checks import check_count, check_positive
 from jaxes.engine.host.calls import Call, Task, warn_of_copied_generator
 from jaxes.engine.host.clock import Log
 from jaxes.engine.xla import num_cores
 
+LOOK_SECONDS = 0.05  # between looks at the clock and at Ctrl-C, while workers compute
 _PATIENCE = 10  # times eval_timeout, for an executor whose workers all hang
 _START_SECONDS = 10.0  # beyond eval_timeout, that a worker which cannot be heard may need to begin
 _ALL_HANG = (
@@ -71,6 +74,17 @@ class Workers:
         if isinstance(self.given, numbers.Integral | None) or hasattr(self.given, "submit"):
             return None
         return getattr(self.given, "map", self.given)
+
+    def mapped(self, call: Call, tasks: list[Task]) -> Iterator[Any]:
+        """Each task's value or error, through the map."""
+        for sent in self.map(call.caught, tasks):
+            yield sent.result() if hasattr(sent, "result") else sent
+
+    def shares(self, rows: np.ndarray, most: int | None) -> list:
+        """The row of each call; or for a batched objective its rows, which are `most` at most."""
+        if most is None or not len(rows):
+            return rows.tolist()
+        return np.array_split(rows, min(max(self.count, -(-len(rows) // most)), len(rows)))
 
     @contextlib.contextmanager
     def pool(self, call: Call) -> Iterator["Pool | None"]:
@@ -143,6 +157,15 @@ class Pool:
         if self._log:
             ended += self._enforce(self._log.limit.seconds)
         return ended
+
+    def outcomes(self, work: Iterator[tuple[Task, Any]]) -> Iterator[tuple[Any, Any]]:
+        """`collect` until all of `work` is done, which holds tasks and their tickets."""
+        waiting = next(work, None)
+        while waiting or self.owes_values:
+            while waiting and self.has_room:
+                self.submit(*waiting)
+                waiting = next(work, None)
+            yield from self.collect(LOOK_SECONDS)
 
     def close(self) -> None:
         for flight in self.flights:

@@ -38,7 +38,7 @@ def after_offspring(search: SurrogateCMAState, z: Array, value: Array) -> Surrog
 
 
 def after_step(
-    search: SurrogateCMAState, success: Array, rests: Array, batch: int
+    search: SurrogateCMAState, success: Array, stalls: Array, batch: int
 ) -> SurrogateCMAState:
     """Resize the trust region. If the model's turn is over, CMA-ES goes on from its best point."""
     n = len(search.mean)
@@ -51,7 +51,7 @@ def after_step(
         search,
         sigma=search.sigma * jnp.exp(change),
         prior=search.prior._replace(log_length=search.prior.log_length - change),
-        turns=search.turns.after_step(success, rests, n),
+        turns=search.turns.after_step(success, stalls, n),
     )
     plain = replace(search.plain.moved(mean=search.mean), count=jnp.int32(0))
     over = replace(search, prior=taylor.Prior.initial(search.mean.dtype))

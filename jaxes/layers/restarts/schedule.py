@@ -40,16 +40,16 @@ class Schedule:
     num_restarts: Array
 
     @staticmethod
-    def of(mean: Array, space: Space, num_starts: int) -> "Schedule":
+    def of(starts: Array, space: Space) -> "Schedule":
+        mean, num_starts = starts[0], len(starts)
         lower, upper = jnp.full_like(mean, -jnp.inf), jnp.full_like(mean, jnp.inf)
         widest = space.sigma0 * (_WIDEST_FROM_X0 if num_starts == 1 else 1)
         if space.box is not None and num_starts == 1:
             lower, upper = space.box.lower / space.scale, space.box.upper / space.scale
             in_box = jnp.maximum(_WIDEST_IN_BOX * jnp.min(upper - lower), space.sigma0)
             widest = jnp.where(jnp.all(upper - lower < jnp.inf), in_box, widest)
-        starts, spent = jnp.tile(mean, (num_starts, 1)), jnp.zeros(2, jnp.uint32)
-        counts = jnp.array(False), jnp.int32(1), jnp.uint32(0)
-        return Schedule(starts, lower, upper, space.sigma0, widest, spent, *counts)
+        counts = jnp.zeros(2, jnp.uint32), jnp.array(False), jnp.int32(1), jnp.uint32(0)
+        return Schedule(starts, lower, upper, space.sigma0, widest, *counts)
 
     def charged(self, size: Scalar) -> "Schedule":
         kinds = jnp.stack([~self.is_wide, self.is_wide])

@@ -109,7 +109,7 @@ class Progress:
         )
         return (self.idle >= _LEAST_IDLE * n) & waited
 
-    def rests_beside(self, other: "Progress") -> Array:
+    def stagnates_beside(self, other: "Progress") -> Array:
         """Whether its last review found no gain, among values like the other's."""
         return (self.idle > 0) & (self.low <= other.high) & (other.low <= self.high)
 

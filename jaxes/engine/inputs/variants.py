@@ -11,14 +11,12 @@ import numpy as np
 from jaxes.core import hooks
 from jaxes.core.checks import check_positive
 from jaxes.core.pytree import frozen, is_array, is_static
-from jaxes.core.restarts.restarting import Restarting
-from jaxes.core.strategy import Strategy
+from jaxes.strategies.base import Strategy
+from jaxes.strategies.basic import BasicStrategy
 
 
 def _with_option(strategy: Any, name: str, value: Any) -> Any:
     """A dotted name reaches into a wrapped strategy."""
-    if isinstance(strategy, Restarting):
-        return dataclasses.replace(strategy, strategy=_with_option(strategy.strategy, name, value))
     head, _, rest = name.partition(".")
     fields = {field.name: field for field in dataclasses.fields(strategy)}
     if head not in fields or bool(rest) != isinstance(getattr(strategy, head), Strategy):
@@ -30,7 +28,9 @@ def _with_option(strategy: Any, name: str, value: Any) -> Any:
     if is_static(strategy, fields[head]):
         raise ValueError(
             f"{head} fixes a shape or a code path, so it cannot be in a grid. "
-            f"Make one sweep for each value."
+            "Make one sweep for each value."
+            + " If it does neither, annotate it as a float."
+            * isinstance(strategy, BasicStrategy)
         )
     new = _with_option(getattr(strategy, head), rest, value) if rest else value
     return dataclasses.replace(strategy, **{head: new})

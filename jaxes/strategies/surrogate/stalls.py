@@ -1,4 +1,4 @@
-"""A *rest* is the end of a model's turn whose steps are lost in rounding."""
+"""A *stall* is the end of a model's turn whose steps are lost in rounding."""
 
 from dataclasses import replace
 
@@ -19,7 +19,7 @@ def _is_level(search: SurrogateCMAState, points: Array, values: Array) -> Array:
     return (values < jnp.inf) & (same_place | (abs(values - lowest) <= slack * abs(lowest)))
 
 
-def rests(search: SurrogateCMAState) -> Array:
+def stalls(search: SurrogateCMAState) -> Array:
     """Whether the steps are lost in rounding. Exact ties elsewhere may be a plateau instead."""
     points, values = search.archive.points, search.archive.values
     level = _is_level(search, points, values)
@@ -28,18 +28,18 @@ def rests(search: SurrogateCMAState) -> Array:
     return (jnp.sum(level) > len(search.mean) + 2) & (uneven | repeated)
 
 
-def rested_here(search: SurrogateCMAState) -> Array:
-    """Whether the last rest was as low as this. Along a narrow valley each turn gains a little."""
-    level = _is_level(search, search.rest[None], search.rest_value[None])[0]
-    return level & (jnp.min(search.archive.values) >= search.rest_value)
+def stalled_here(search: SurrogateCMAState) -> Array:
+    """Whether the last stall was as low as this. Along a narrow valley each turn gains a little."""
+    level = _is_level(search, search.stall[None], search.stall_value[None])[0]
+    return level & (jnp.min(search.archive.values) >= search.stall_value)
 
 
-def at_rest(search: SurrogateCMAState, again: Array) -> SurrogateCMAState:
-    """Note the rest and clear the archive: the next turn is to find a minimum by itself."""
+def stalled(search: SurrogateCMAState, again: Array) -> SurrogateCMAState:
+    """Note the stall and clear the archive: the next turn is to find a minimum by itself."""
     return replace(
         search,
         archive=Archive.empty(len(search.archive.values), search.mean),
-        rest=search.mean,
-        rest_value=jnp.min(search.archive.values),
-        num_rests=1 + jnp.where(again, search.num_rests, 0),
+        stall=search.mean,
+        stall_value=jnp.min(search.archive.values),
+        num_stalls=1 + jnp.where(again, search.num_stalls, 0),
     )

@@ -1,4 +1,4 @@
-"""The contract that every strategy keeps: init, ask and tell."""
+"""What every strategy offers its user: init, ask and tell."""
 
 from typing import Any
 
@@ -9,14 +9,15 @@ from jax import Array
 
 from jaxes.core import rounds
 from jaxes.core.checks import check_flag, check_size
-from jaxes.core.hooks import Hooks, S
+from jaxes.core.hooks import Hooks, S, validate
 from jaxes.core.pytree import PyTree, is_traced
 from jaxes.core.random import as_key
-from jaxes.core.restarts.restarting import Restarting
 from jaxes.core.settings import unguarded
 from jaxes.core.space.space import Start
 from jaxes.core.state import Batch, Info, State
 from jaxes.core.values import unmasked
+from jaxes.layers.beginning import begin
+from jaxes.layers.handover import restored
 
 # The width of a batch whose size is traced, unless the user gives a capacity.
 DEFAULT_CAPACITY = 1024
@@ -35,7 +36,7 @@ class Strategy(Hooks[S]):
         >>> bool(jnp.all(abs(state.x) < 1e-3)), int(state.num_evals)
         (True, 960)
 
-    A subclass supplies the underscored methods of `Hooks`.
+    To write your own, see `BasicStrategy`.
     """
 
     @unguarded()
@@ -63,11 +64,11 @@ class Strategy(Hooks[S]):
         `log_scale` are as in `minimize`.
         """
         start = Start.read(x0, sigma0, bounds, warm_start, integrality, log_scale)
-        self._validate(start.dimension)
+        validate(self, start.dimension)
         check_flag("share_keys", share_keys)
         check_flag("restarts", restarts)
-        strategy = Restarting(self) if restarts else self
-        return _begin(strategy, as_key(key), start, maximize, bool(share_keys))
+        starts = start.x[None] if restarts else None
+        return _begin(self, as_key(key), start, maximize, bool(share_keys), starts)
 
     @unguarded()
     def ask(self, state: State, capacity: int | None = None) -> Batch:
@@ -77,14 +78,14 @@ class Strategy(Hooks[S]):
         defaults to the size of the round, or to at most 1,024 where that is traced and can grow.
         """
         check_size("capacity", capacity)
-        self = _fitting(self, state)
-        n = state.recommendation.shape[-1]
-        size = self._fixed_size(n)
+        state = _steppable(self, state)
+        sizes = rounds.sizes(self, state)
+        size = sizes.fixed
         if size is None and not is_traced((self, state)):
             size = _round_size(self, state)
             size = None if is_traced(size) else int(size)
         if capacity is None:
-            capacity = size or min(DEFAULT_CAPACITY, self._max_size(n, 2**32))
+            capacity = size or min(DEFAULT_CAPACITY, sizes.most)
         elif size is not None and capacity < size:
             raise ValueError(
                 f"This round has {size} points, which do not fit in capacity={capacity}. "
@@ -108,18 +109,16 @@ class Strategy(Hooks[S]):
                 "This batch is stale: it was told already, or was asked of another state. "
                 "Call ask on the current state, and tell each batch once."
             )
-        return _tell(_fitting(self, state), state, batch, values)
+        return _tell(self, _steppable(self, state), batch, values)
 
 
-def _fitting(strategy: Strategy, state: State) -> Strategy:
-    """A state with restarts, or of an earlier release, knows which strategy steps it."""
+def _steppable(strategy: Strategy, state: State) -> State:
     if state.limits is not None:
         raise TypeError("This state has constraints. Go on with minimize, sweep or Optimizer.")
-    own = getattr(state.search, "own_strategy", None)
-    return strategy if own is None else own(strategy)
+    return restored(state, strategy)
 
 
-_begin = jax.jit(rounds.begin, static_argnums=4)
+_begin = jax.jit(begin, static_argnums=4)
 _ask = jax.jit(rounds.ask, static_argnums=2)
 _tell = jax.jit(rounds.tell)
 _round_size = jax.jit(rounds.round_size)

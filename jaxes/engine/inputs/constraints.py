@@ -19,8 +19,8 @@ from jaxes.core.values import unmasked
 from jaxes.engine.compiled.kernels import call_jitted
 from jaxes.engine.compiled.placing import Spread
 from jaxes.engine.compiled.tracing import trace
-from jaxes.engine.objective import Function, needs_args
-from jaxes.engine.origin import Origin
+from jaxes.engine.inputs.objective import Function, needs_args
+from jaxes.engine.inputs.origin import Origin
 
 _TRIALS = 32  # points round x0, at all of which a constraint must not be NaN
 _WIDEST_TRIAL = 10.0  # in units of sigma0

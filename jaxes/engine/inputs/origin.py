@@ -15,7 +15,8 @@ from jaxes.core.checks import check_flag, check_size
 from jaxes.core.pytree import PyTree, is_traced
 from jaxes.core.random import as_key
 from jaxes.core.space.space import Start
-from jaxes.engine.place import Place
+from jaxes.engine.inputs.place import Place
+from jaxes.engine.inputs.request import Request
 
 _FEWEST_STARTS, _MOST_STARTS, _STARTS_NUMBERS = 8, 128, 2**11
 
@@ -32,26 +33,13 @@ class Origin:
     restarts: bool
 
     @staticmethod
-    def read(
-        x0: PyTree,
-        place: Place,
-        *,
-        sigma0: PyTree,
-        bounds: Any,
-        warm_start: Any,
-        integrality: PyTree,
-        log_scale: PyTree,
-        maximize: Any,
-        key: int | Array,
-        share_keys: bool,
-        restarts: bool,
-        num_runs: int | None = None,
-    ) -> "Origin":
+    def read(request: Request) -> "Origin":
+        x0, num_runs, place = request.x0, request.num_runs, Place.read(request.jit, request.devices)
         check_size("num_runs", num_runs)
-        check_flag("share_keys", share_keys)
-        check_flag("restarts", restarts)
+        check_flag("share_keys", request.share_keys)
+        check_flag("restarts", request.restarts)
         with place.entered():
-            seed = as_key(key)
+            seed = as_key(request.key)
             if not place.compiled and not is_traced(seed):
                 seed = jax.device_put(seed, place.devices[0])
             keys = seed[None] if num_runs is None else _run_keys(seed, num_runs)
@@ -59,8 +47,13 @@ class Origin:
         drawn = callable(x0) and jax.tree_util.all_leaves([x0])
         first = _drawn(x0, keys[0]) if drawn else x0
         place = place.suiting(first)
+
+        def start_at(x: PyTree, warm: Any = None) -> Start:
+            kinds = request.integrality, request.log_scale
+            return Start.read(x, request.sigma0, request.bounds, warm, *kinds)
+
         with place.entered():
-            start = Start.read(first, sigma0, bounds, warm_start, integrality, log_scale)
+            start = start_at(first, request.warm_start)
 
         def draw(keys: Array) -> Any:
             def flat(key: Array) -> Array:
@@ -71,23 +64,22 @@ class Origin:
                 return x
             x = np.asarray(x)
             for extreme in (x.min(axis=0), x.max(axis=0)):
-                point = start.layout.as_given(extreme)
-                Start.read(point, sigma0, bounds, None, integrality, log_scale)
+                start_at(start.layout.as_given(extreme))
             return x
 
         single, own = num_runs is None, draw if drawn else None
-        return Origin(keys, single, start, own, maximize, bool(share_keys), place, bool(restarts))
+        shares, restarts = bool(request.share_keys), bool(request.restarts)
+        return Origin(keys, single, start, own, request.maximize, shares, place, restarts)
 
-    @property
-    def num_starts(self) -> int:
-        """That a run with restarts holds. They are drawn at once, so that a file has them too."""
+    def starts(self, keys: Array, x: Any) -> Any:
+        """The flat points from which each run restarts: its `x`, or draws of x0. Else None.
+
+        They are drawn at once, so that a file has them too.
+        """
+        if not self.restarts or self.draw is None:
+            return x[:, None] if self.restarts else None
         fitting = _STARTS_NUMBERS // self.start.layout.size
-        return int(np.clip(fitting, _FEWEST_STARTS, _MOST_STARTS)) if self.draw else 1
-
-    def further_starts(self, keys: Array, count: int) -> Any:
-        """`count` flat draws of x0 for each run's key, or None if x0 is no function."""
-        if self.draw is None or count == 1:
-            return None
+        count = int(np.clip(fitting, _FEWEST_STARTS, _MOST_STARTS))
         with self.place.entered():
             keys = jax.vmap(lambda key: _run_keys(key, count))(keys)
         starts = self.draw(keys.reshape(-1, *keys.shape[2:])).reshape(len(keys), count, -1)

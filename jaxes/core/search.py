@@ -1,0 +1,61 @@
+"""What jaxes reads and sets in a *search*, which is a strategy's own variables."""
+
+import operator
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxes.core.linalg import Covariance
+
+S = TypeVar("S")
+
+
+class Shaped:
+    """A search whose coordinates have steps of different lengths."""
+
+    sigma: Array
+    covariance: Covariance | None
+
+    @property
+    def spread(self) -> Array | float:
+        """Each coordinate's standard deviation, in units of sigma."""
+        return 1.0 if self.covariance is None else self.covariance.spread
+
+
+class Capped:
+    """A search that knows whether `max_population_size` has held it back."""
+
+    capped: Array
+
+
+def spread(search: Any) -> Array | float:
+    return search.spread if isinstance(search, Shaped) else 1.0
+
+
+def steps(search: Any) -> Array:
+    """The standard deviation of a sample: of each coordinate, or of all."""
+    return search.sigma * spread(search)
+
+
+def step_size(search: Any) -> Array:
+    """Their root mean square. A leading run axis is kept."""
+    if isinstance(search, Shaped) and search.covariance is not None:
+        sigma, shares = search.sigma, search.covariance.spread
+    elif search.sigma.ndim == search.mean.ndim:
+        sigma, shares = jnp.ones((), search.sigma.dtype), search.sigma
+    else:
+        return search.sigma
+    peak = jnp.max(shares, axis=-1, keepdims=True)
+    return sigma * peak[..., 0] * jnp.sqrt(jnp.mean((shares / peak) ** 2, axis=-1))
+
+
+def replaced(search: S, **fields: Array) -> S:
+    """With another `mean` or `sigma`, in any kind of pytree."""
+    leaves, treedef = jax.tree.flatten(search)
+    places = jax.tree.unflatten(treedef, range(len(leaves)))
+    for name, value in fields.items():
+        place = operator.attrgetter(name)(places)
+        leaves[place] = jnp.broadcast_to(value, leaves[place].shape)
+    return jax.tree.unflatten(treedef, leaves)

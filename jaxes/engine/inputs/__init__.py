@@ -1,0 +1,1 @@
+"""Reading a call: its origin, objective, constraints, variants and place."""

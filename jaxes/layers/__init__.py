@@ -1,0 +1,1 @@
+"""What wraps any strategy: integers, constraints, restarts, and a run of an earlier release."""

@@ -1,0 +1,31 @@
+"""A new run, with the layers that its call asks for."""
+
+from jax import Array
+
+from jaxes.core import hooks, rounds
+from jaxes.core.pytree import Scalar
+from jaxes.core.space.space import Start
+from jaxes.core.state import State
+from jaxes.layers.constraints.limits import with_limits
+from jaxes.layers.integers import with_integers
+from jaxes.layers.restarts.restarting import with_restarts
+from jaxes.layers.warm_start import warmed
+
+
+def begin(
+    strategy: hooks.Hooks,
+    key: Array,
+    start: Start,
+    maximize: Scalar = False,
+    share_keys: bool = False,
+    starts: Array | None = None,
+) -> State:
+    """`starts` asks for restarts: it holds x0, or the flat points that a function has drawn."""
+    state = rounds.begin(strategy, key, start, maximize, share_keys)
+    if start.num_constraints:
+        state = with_limits(state, start.num_constraints)
+    if state.space.has_integers:
+        state = with_integers(state)
+    if start.warm is not None:
+        state = warmed(hooks.cast(strategy, state.sign.dtype), state, *start.warm)
+    return state if starts is None else with_restarts(state, starts)

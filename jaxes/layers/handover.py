@@ -1,0 +1,91 @@
+"""A stored search gets its class back. One of a retired algorithm is handed over to today's.
+
+The points of its open round may have been handed out, so that round is still the old algorithm's.
+Its values are counted, and the new algorithm begins with the next.
+"""
+
+import dataclasses
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxes.core import hooks
+from jaxes.core.layer import Layer
+from jaxes.core.precision import enable_x64
+from jaxes.core.pytree import Fields, PyTree, Scalar, filled, frozen, named, select
+from jaxes.core.random import Stream
+from jaxes.core.state import Outcome, State
+from jaxes.core.trial import Trial
+from jaxes.layers import retired
+
+
+class Stored(Fields):
+    """A search as a file holds it: arrays by name."""
+
+
+@frozen
+class Handover(Layer):
+    search: retired.Arrays
+    round: Array  # the number of the open one
+
+    def wrap(self, strategy: hooks.Hooks, state: State) -> hooks.Hooks:
+        inner, sampler = hooks.innermost(strategy), retired.sampler_of(self.search)
+        assert sampler is not None
+        is_open = state.num_rounds == self.round
+        finishing = _Finishing(inner, sampler(self.search, inner), is_open)
+        return hooks.with_innermost(strategy, finishing)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Finishing(hooks.Wrapper):
+    strategy: hooks.Hooks
+    old: Any
+    is_open: Array
+
+    def _fixed_size(self, n: int) -> None:
+        return None
+
+    def _max_size(self, n: int, budget: int) -> int:
+        return max(self.strategy._max_size(n, budget), self.old.most())
+
+    def _size(self, search: Any) -> Scalar:
+        return jnp.where(self.is_open, self.old.size(), self.strategy._size(search))
+
+    def _placed(self, search: Any, stream: Stream, rows: Array, points: Array) -> Array:
+        return jnp.where(self.is_open, self.old.points(stream, rows), points)
+
+    def _key_groups(self, search: Any, rows: Array) -> Array:
+        own = self.strategy._key_groups(search, rows)
+        return jnp.where(self.is_open, self.old.key_groups(rows), own)
+
+    def _update(self, search: Any, trial: Trial) -> tuple[Any, Outcome]:
+        new, outcome = self.strategy._update(search, trial)
+        return select(self.is_open, search, new), outcome
+
+
+def restored(state: State, strategy: hooks.Hooks) -> State:
+    """With searches of the strategy's own class. A leading run axis is kept."""
+    if not isinstance(state.search, Stored):
+        return state
+    dtype, start = state.sign.dtype, hooks.cast(strategy, state.sign.dtype)._start
+    start = jax.vmap(start) if state.sign.ndim else start
+
+    def typed(stored: PyTree) -> PyTree:
+        old = named(stored)
+        if named(like).keys() != old.keys() and (kept := retired.carried_over(old)):
+            old = named(start(old["mean"], old["sigma"])) | kept
+        return filled(like, old)
+
+    def is_stored(node: Any) -> bool:
+        return isinstance(node, Stored)
+
+    with enable_x64(dtype == jnp.float64 or jax.config.read("jax_enable_x64")):
+        like = jax.eval_shape(start, state.recommendation, state.space.sigma0)
+        new = jax.tree.map(lambda n: typed(n) if is_stored(n) else n, state, is_leaf=is_stored)
+    old = named(state.search)
+    if named(like).keys() != old.keys() and retired.sampler_of(old):
+        return replace(new, handover=Handover(old, state.num_rounds))
+    return new

@@ -1,0 +1,131 @@
+"""Keeps a search moving on whole numbers, after pycma's lower bound on their standard deviation.
+
+Rounding makes a plateau round each integer, on which a shrinking search would freeze. So the steps
+of an integer coordinate are stretched until a few samples still reach its neighbours. The steps
+of the other coordinates stay as they are.
+"""
+
+import dataclasses
+from dataclasses import replace
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtri
+
+from jaxes.core.endings import ROUNDING_ULPS
+from jaxes.core.hooks import Hooks, Wrapper
+from jaxes.core.layer import Layer, Signs, Told
+from jaxes.core.pytree import select
+from jaxes.core.random import Stream
+from jaxes.core.search import Shaped, replaced, steps
+from jaxes.core.space.space import Space
+from jaxes.core.state import Outcome, State
+from jaxes.core.status import Status
+from jaxes.core.trial import Trial
+
+_TRYING = 0.3  # the share of samples that try a neighbour, over all integer coordinates
+_WIDEST = 1 / 3  # of the box, and so of a binary variable's one step; more would wrap around
+_AT_FLOOR = 1.5  # within this factor of their floor, the steps count as narrow
+_TRIES = 5  # of each neighbour, on average, without a gain, after which a run ends
+_ABOVE_BEST = 16  # of the rounds that miss the best value, one in so many counts towards the end
+
+
+class Stretchable(Shaped):
+    """A search that takes the stretch into its own scales. Any other is stretched from outside."""
+
+    @property
+    def has_scales(self) -> bool:
+        return self.covariance is not None
+
+    def stretched(self, factors: Array) -> Self:
+        assert self.covariance is not None
+        return replace(self, covariance=self.covariance.stretched(factors))  # type: ignore[type-var]
+
+
+@dataclasses.dataclass(frozen=True)
+class Integers(Layer):
+    def wrap(self, strategy: Hooks, state: State) -> Hooks:
+        return strategy if _has_scales(state.search) else _Stretched(strategy, state.space)
+
+    def judged(self, told: Told, search: Any, signs: Signs) -> Signs:
+        """Their steps never vanish, and their neighbours break every tie.
+
+        So rounds count as flat that only find the best value again. While it is missed, the mean
+        may be on its way.
+        """
+        before, tally, floor = told.before, told.trial.tally, _floor(told.before.space, search.mean)
+        integer = floor > 0
+        narrow = jnp.where(integer, steps(search) < _AT_FLOOR * floor, signs.narrow)
+        gap = tally.lowest - before.best_loss
+        slack = ROUNDING_ULPS * jnp.finfo(gap.dtype).eps * abs(tally.lowest)
+        counts = (gap <= slack) | (before.num_rounds % _ABOVE_BEST == 0)
+        idle = jnp.where(gap < -slack, 0, before.num_flat_rounds + jnp.uint32(counts))
+        at_floor = jnp.all(narrow) & (tally.num_finite > 0)
+        tries = jnp.sum(integer, dtype=jnp.uint32) * round(2 * _TRIES / _TRYING)
+        return Signs(
+            tiny=(signs.tiny | integer) & ~jnp.all(integer),
+            narrow=narrow,
+            num_flat=jnp.where(at_floor, idle, signs.num_flat),
+            patience=signs.patience + jnp.where(at_floor, tries, 0),
+            noisy=False,
+        )
+
+    def concluded(self, told: Told, state: State, note: None) -> State:
+        """The mean drifts on its plateau, and may just have crossed the edge."""
+        tally = told.trial.tally
+        found_best = (state.status == Status.CONVERGED.value) & (tally.lowest <= state.best_loss)
+        answer = select(found_best, tally.best_point, state.recommendation)
+        return replace(state, search=_kept_moving(state), recommendation=answer)
+
+
+def with_integers(state: State) -> State:
+    return replace(state, search=_kept_moving(state), integers=Integers())
+
+
+@dataclasses.dataclass(frozen=True)
+class _Stretched(Wrapper):
+    strategy: Hooks
+    space: Space
+
+    def _placed(self, search: Any, stream: Stream, rows: Array, points: Array) -> Array:
+        return _scaled(points, search.mean[None], _stretch(self.space, search)[None])
+
+    def _update(self, search: Any, trial: Trial) -> tuple[Any, Outcome]:
+        new, outcome = self.strategy._update(search, trial)
+        mean = _scaled(new.mean, search.mean, _stretch(self.space, search))
+        return replaced(new, mean=mean), outcome
+
+
+def _scaled(points: Array, centre: Array, factors: Array) -> Array:
+    return jnp.where(factors == 1, points, centre + factors * (points - centre))
+
+
+def _has_scales(search: Any) -> bool:
+    return isinstance(search, Stretchable) and search.has_scales
+
+
+def _floor(space: Space, mean: Array) -> Array:
+    """In the strategy's coordinates; 0 for a continuous one."""
+    scales = space.scales
+    assert scales is not None
+    chance = _TRYING / jnp.sum(scales.integer, dtype=mean.dtype)
+    deviation = jnp.minimum(-0.5 / ndtri(chance / 2), _WIDEST)
+    x = jnp.exp(jnp.where(scales.log, space.folded(mean), 0))
+    unit = jnp.where(scales.log, jnp.log1p(1 / x), 1)
+    return jnp.where(scales.integer, deviation * unit / space.scale, 0)
+
+
+def _stretch(space: Space, search: Any) -> Array:
+    """The factor that each coordinate's steps need."""
+    floor, reach = _floor(space, search.mean), steps(search)
+    width = jnp.inf if space.box is None else (space.box.upper - space.box.lower) / space.scale
+    wanted = jnp.maximum(jnp.minimum(reach, _WIDEST * width), floor)
+    return jnp.where((floor > 0) & (reach > 0), wanted / reach, 1)
+
+
+def _kept_moving(state: State) -> Any:
+    factors = _stretch(state.space, state.search)
+    common = jnp.maximum(jnp.min(factors), 1)  # or with integers alone, σ would fall without end
+    search = replaced(state.search, sigma=common * state.search.sigma)
+    return search.stretched(factors / common) if _has_scales(search) else search

@@ -1,0 +1,39 @@
+"""A search on an objective that changes: with the weights of constraints, or with a minibatch."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+from jax import Array
+
+from jaxes.core.search import replaced
+from jaxes.core.state import State
+
+
+class Remembering:
+    """A search that holds values, places or lengths beyond its `mean` and `sigma`."""
+
+    mean: Array
+    sigma: Array
+
+    def moved_to(self, mean: Array) -> Self:
+        """To go on from `mean`, on an objective that may have changed."""
+        return replaced(self, mean=mean)
+
+    def rescaled(self, factor: Array) -> Self:
+        """As if sigma0 had been `factor` times as large."""
+        return replaced(self, sigma=factor * self.sigma)
+
+
+def revalued(search: Any) -> Any:
+    return search.moved_to(search.mean) if isinstance(search, Remembering) else search
+
+
+def moved_to(state: State, x: Array, factor: Array) -> State:
+    """Go on from the flat `x`, with steps `factor` times as long."""
+    search, mean = state.search, state.space.encode(x)
+    if isinstance(search, Remembering):
+        search = search.moved_to(mean).rescaled(factor)
+    else:
+        search = replaced(search, mean=mean, sigma=factor * search.sigma)
+    space = replace(state.space, sigma0=factor * state.space.sigma0)
+    return replace(state, search=search, space=space)

@@ -1,0 +1,124 @@
+"""Lets old pickles find the classes that they name, and brings what they hold up to date."""
+
+import importlib
+import sys
+import types
+from dataclasses import replace
+from typing import Any
+
+import jax
+
+from jaxes.core.precision import enable_x64
+from jaxes.core.pytree import Fields, named
+from jaxes.core.space.space import Space, Start
+from jaxes.core.state import State
+from jaxes.engine.host.optimizer import Optimizer, options_of
+from jaxes.engine.host.packing import Packing
+from jaxes.layers.handover import Stored, restored
+from jaxes.layers.integers import Integers
+from jaxes.layers.restarts.restarting import Attempt, Restarts
+from jaxes.results.recipe import in_todays_names
+from jaxes.results.result import Result, on_host
+from jaxes.strategies.noisy_cma import NoisyCMA
+from jaxes.strategies.surrogate_cma import SurrogateCMA, SurrogateCMAState
+
+
+class _Record(Fields):
+    """Stands in for a class that is gone."""
+
+    __setstate__ = dict.update
+
+
+class _Restarts(_Record): ...
+
+
+class _NoisyCMA(_Record): ...
+
+
+class _Tuple(tuple):
+    def __new__(cls, *fields: Any) -> "_Tuple":
+        return super().__new__(cls, fields)
+
+
+_MOVED = {
+    "core.box": "core.space.box",
+    "core.layout": "core.space.layout",
+    "core.repeats": "models.repeats",
+    "engine.history": "results.history",
+    "engine.optimizer": "engine.host.optimizer",
+    "engine.result": "results.result",
+    **{f"engine.{name}": f"engine.inputs.{name}" for name in ("objective", "place", "variants")},
+    **{f"core.restarts.{n}": f"layers.restarts.{n}" for n in ("progress", "race", "schedule")},
+    **{
+        f"core.constraints.{n}": f"layers.constraints.{n}"
+        for n in ("lagrangian", "limits", "repair")
+    },
+}
+_FIRST_PARTS = dict.fromkeys(("NoiseGauge", "RunningOptimum", "SkewTest"), _Record)
+_MEMBERS: dict[str, dict[str, Any]] = {
+    "core.space": {"Space": Space, "Start": Start},
+    "core.restarts.restarting": {"RestartState": _Restarts, "Attempt": Attempt},
+    "engine.captures": {"Pinned": _Record},
+    "engine.request": {"Request": _Record},
+    "engine.stepper": {"Stepper": _Record, "_Packing": Packing, "_Round": _Tuple},
+    "strategies.noisy_cma": {"NoisyCMAState": _NoisyCMA},
+    "released.noisy_cma_1": {"NoisyCMA1State": _NoisyCMA},
+    **{
+        f"{p}.{n}": _FIRST_PARTS for p in ("models", "released") for n in ("noise_gauge", "optimum")
+    },
+}
+
+
+def _upgraded(state: State) -> State:
+    if isinstance(old := state.search, _Restarts):
+        parts = {name: part for name, part in old.items() if name != "total"}
+        layer = Restarts(**parts | {"current": replace(old.current, search=None)})
+        state = replace(state, search=old.current.search, restarts=layer)
+    if state.space.has_integers:
+        state = replace(state, integers=Integers())
+    search, kind = state.search, type(state.search)
+    if kind is SurrogateCMAState and search.noise is None:
+        successor: Any = SurrogateCMA(search.archive.values.shape[-1])
+    elif (successor := {_NoisyCMA: NoisyCMA()}.get(kind)) is None:
+        return state
+
+    def stored(node: Any) -> Any:
+        return Stored(named(node)) if type(node) is kind else node
+
+    return restored(jax.tree.map(stored, state, is_leaf=lambda n: type(n) is kind), successor)
+
+
+def _read_state(self: State, fields: dict[str, Any]) -> None:
+    State.__init__(self, **(fields if "restarts" in fields else vars(_upgraded(State(**fields)))))
+
+
+def _read_result(self: Result, fields: dict[str, Any]) -> None:
+    fields["recipe"] = in_todays_names(fields["recipe"])
+    Result.__init__(self, **fields)
+
+
+def _read_optimizer(self: Optimizer, state: dict, as_today: Any = Optimizer.__setstate__) -> None:
+    """One of version 1 holds the call's arguments, the history, and the state in packed form."""
+    if "_request" in state:
+        request, stepper = state.pop("_request"), state["_stepper"]
+        (packed, _, _, values, num_evals), runs = stepper.round, stepper.runs
+        _, goal, latest = stepper._packing.unpack(packed)
+        with enable_x64(stepper.x64):
+            runs.states = jax.tree.map(lambda leaf: leaf[None], _upgraded(latest))
+            runs.pending = values[None]
+            result = on_host(runs.result(request.recipe, max(1, num_evals)))
+        options = options_of(request.start, request.maximize, goal, state["_budgeted"])
+        state["_options"] = options | {"metrics": request.metrics, "resume": result}
+    as_today(self, state)
+
+
+def install() -> None:
+    for old, new in _MOVED.items():
+        sys.modules[f"jaxes.{old}"] = importlib.import_module(f"jaxes.{new}")
+    importlib.import_module("jaxes.released.noisy_cma_1")
+    for name, members in _MEMBERS.items():
+        module = sys.modules.setdefault(f"jaxes.{name}", types.ModuleType(f"jaxes.{name}"))
+        vars(module).update(members)
+    readers = {State: _read_state, Result: _read_result, Optimizer: _read_optimizer}
+    for kind, reader in readers.items():
+        kind.__setstate__ = reader  # type: ignore[attr-defined]

@@ -1,0 +1,71 @@
+"""A `State` as named arrays and a few static facts, and back. It reads every release's names."""
+
+import dataclasses
+import re
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxes.core.precision import enable_x64
+from jaxes.core.pytree import entry_name, filled
+from jaxes.core.space.layout import Layout
+from jaxes.core.space.scales import Scales
+from jaxes.core.space.space import Start
+from jaxes.core.state import State
+from jaxes.layers.beginning import begin
+from jaxes.layers.handover import Handover, Stored
+from jaxes.strategies.one_plus_one import OnePlusOne, OnePlusOneState
+
+
+def form_of(state: State) -> dict[str, Any]:
+    """What a file's header says of it."""
+    space, form = state.space, {"key_kind": state.key_kind, "share_keys": state.share_keys}
+    form["bounded"] = space.box is not None
+    if space.scales is not None:
+        form |= {"dimension": space.scales.free.shape[-1], "integers": space.has_integers}
+    return form | ({"num_constraints": state.limits.count} if state.limits else {})
+
+
+def in_todays_places(arrays: dict[str, Any]) -> dict[str, Any]:
+    """In version 2, restarts held the search within their own."""
+    if "search/current/growth" not in arrays:
+        return arrays
+
+    def place(name: str) -> str:
+        return re.sub("^search/", "restarts/", name).replace("restarts/current/search", "search")
+
+    return {place(name): array for name, array in arrays.items() if name != "search/total"}
+
+
+def assembled(form: dict[str, Any], layout: Layout, arrays: dict[str, Any]) -> State:
+    """Every shape and dtype is checked, except those of the searches, which stay `Stored`."""
+    arrays = in_todays_places(arrays)
+    starts = arrays.get("restarts/schedule/starts")
+
+    def blank() -> State:
+        x, scales, kind = jnp.zeros(layout.size, layout.dtype), None, form["key_kind"]
+        if "dimension" in form:
+            scales = Scales.blank(form["dimension"], layout.size, layout.dtype, form["integers"])
+        box, count = (x, x) if form["bounded"] else None, form.get("num_constraints", 0)
+        start = Start(x, x, box, layout, None, scales, count)
+        key = jax.random.PRNGKey(0) if kind is None else jax.random.key(0, impl=kind)
+        rows = None if starts is None else jnp.tile(x, (starts.shape[-2], 1))
+        return begin(OnePlusOne(), key, start, False, form.get("share_keys", False), rows)
+
+    def under(prefix: str) -> dict[str, Any]:
+        return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
+
+    def stored(path: tuple, node: Any) -> Any:
+        if isinstance(node, OnePlusOneState):
+            return Stored(under(f"{entry_name(path)}/"))
+        return jax.ShapeDtypeStruct(np.shape(arrays["status"]) + node.shape, node.dtype)
+
+    with enable_x64(layout.dtype == np.float64):
+        like = jax.eval_shape(blank)
+    like = jax.tree.map_with_path(stored, like, is_leaf=lambda n: isinstance(n, OnePlusOneState))
+    if "handover/round" in arrays:
+        handover = Handover(under("handover/search/"), like.num_rounds)
+        like = dataclasses.replace(like, handover=handover)
+    return filled(like, arrays)

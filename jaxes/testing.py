@@ -1,0 +1,183 @@
+"""Checks that a strategy keeps the contract. It needs no test framework."""
+
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxes.core import rounds
+from jaxes.core.precision import enable_x64
+from jaxes.core.pytree import frozen
+from jaxes.core.state import State
+from jaxes.core.status import Status
+from jaxes.engine.api import sweep
+from jaxes.results.result import Result
+from jaxes.strategies.base import Strategy
+
+__all__ = ["check_strategy"]
+
+_X0 = np.full(5, 2.0, np.float32)
+_LEAST_CAPACITY, _LEAST_BUDGET, _ROUNDS = 64, 4000, 100
+
+
+def check_strategy(strategy: Strategy) -> None:
+    """Raise an `AssertionError` that names the first rule which `strategy` breaks.
+
+    It runs the strategy in five dimensions, and takes some seconds.
+    """
+    if not isinstance(strategy, Strategy):
+        raise TypeError(
+            f"check_strategy takes an instance, such as jaxes.CMSA(), not {strategy!r}."
+        )
+    for rule, check in _RULES.items():
+        try:
+            check(strategy)
+        except Exception as error:
+            raise AssertionError(
+                f"{type(strategy).__name__} breaks the rule that {rule}. {error}".strip()
+            ) from error
+
+
+@frozen
+class Bowl:
+    """offset + curvature·|x − centre|², with noise and failures on demand, in one compilation."""
+
+    centre: float = 0.0
+    curvature: float = 1.0
+    offset: float = 0.0
+    noise: float = 0.0
+    fails_below: float = -np.inf  # in the first coordinate
+    failure: float = np.nan
+    flaky: float = 0.0
+
+    def __call__(self, x: Array, key: Array) -> Array:
+        luck = jax.random.uniform(key, (2,), x.dtype)
+        value = self.offset + self.curvature * self.regret(x)
+        value += self.noise * 12**0.5 * (luck[0] - 0.5)
+        return jnp.where((x[0] < self.fails_below) | (luck[1] < self.flaky), self.failure, value)
+
+    def regret(self, x: Array) -> Array:
+        return jnp.sum((x - self.centre) ** 2)
+
+
+_RULES: dict[str, Callable[[Strategy], None]] = {}
+
+
+def _rule(words: str) -> Callable:
+    return lambda check: _RULES.setdefault(words, check)
+
+
+def _require(holds: Any, found: str = "") -> None:
+    if not np.all(holds):
+        raise AssertionError(found)
+
+
+def _require_same(a: Any, b: Any) -> None:
+    chex.assert_trees_all_equal(*jax.tree.map(np.asarray, (a, b)))
+
+
+def _first_size(es: Strategy) -> int:
+    """0 if the rounds vary in size."""
+    return rounds.sizes(es, jax.eval_shape(lambda: es.init(0, _X0))).fixed or 0
+
+
+def _points(es: Strategy, state: State, count: int = 8, padding: float = 0) -> tuple[list, State]:
+    """Those of some rounds on a sphere, and the last state."""
+    found, capacity = [], max(_LEAST_CAPACITY, _first_size(es))
+    for _ in range(count):
+        batch = es.ask(state, capacity)
+        x, mask = np.asarray(batch.x), np.asarray(batch.mask)
+        found.append(x[mask])
+        state, _ = es.tell(state, batch, np.where(mask, np.sum(x**2, axis=1), np.float32(padding)))
+    return found, state
+
+
+def _runs(es: Strategy | None, bowl: Bowl, budget: int, **options: Any) -> Result:
+    return sweep(bowl, _X0, es, num_runs=4, max_evals=budget, progress=False, **options)
+
+
+def _budget(es: Strategy) -> int:
+    return max(_LEAST_BUDGET, _ROUNDS * _first_size(es))
+
+
+def _traced_rounds(es: Strategy, x0: Any, **options: Any) -> State:
+    def take_round(state: State, _: None) -> tuple[State, Any]:
+        batch = es.ask(state, max(_LEAST_CAPACITY, _first_size(es)))
+        return es.tell(state, batch, jnp.sum(batch.x**2, axis=1))
+
+    return jax.eval_shape(lambda: jax.lax.scan(take_round, es.init(0, x0, **options), length=2)[0])
+
+
+@_rule("its state keeps its shapes and dtypes, in float32 and in float64")
+def _keeps_its_form(es: Strategy) -> None:
+    _traced_rounds(es, _X0)
+    with enable_x64(True):
+        _require(_traced_rounds(es, np.float64(_X0)).search.mean.dtype == np.float64)
+
+
+@_rule("it works with bounds, integers, restarts and shared keys")
+def _takes_the_layers(es: Strategy) -> None:
+    options = {"integrality": np.arange(5) < 2, "restarts": True, "share_keys": True}
+    _traced_rounds(es, _X0, bounds=(-5, 5), **options)
+
+
+@_rule("its samples follow from the key: equal for one seed, and not for two")
+def _follows_the_key(es: Strategy) -> None:
+    first, again, other = (np.concatenate(_points(es, es.init(k, _X0))[0]) for k in (0, 0, 1))
+    _require_same(first, again)
+    _require(not np.array_equal(first, other), "Two seeds gave the same points.")
+
+
+@_rule("it starts at the mean, with steps of the order of sigma")
+def _starts_where_it_is_told(es: Strategy) -> None:
+    x0, sigma0 = np.float32(50 * _X0), np.float32(0.01)
+    tried = _points(es, es.init(0, x0, float(sigma0)), 2)[0]
+    first = next((x for x in tried if np.any(x != x0)), x0)  # the first round may try x0 itself
+    reach = np.sqrt(np.mean((first - x0) ** 2)) / sigma0
+    _require(0 < reach < 10, f"Its first samples lie {reach:.3g} times sigma from the mean.")
+
+
+@_rule("it reads no row of padding")
+def _ignores_padding(es: Strategy) -> None:
+    _require_same(*(_points(es, es.init(0, _X0), 6, padding)[1] for padding in (0, -1e9)))
+
+
+@_rule("it minimises: on a sphere its answer ends better than x0")
+def _minimises(es: Strategy) -> None:
+    runs = _runs(es, Bowl(), _budget(es))
+    found = f"The runs went from {_X0 @ _X0} to {runs.history['regret'][:, -1]}."
+    _require(runs.history["regret"][:, -1] < _X0 @ _X0, found)
+    _require(runs.status != Status.DIVERGED, "Its mean or sigma became infinite or NaN.")
+
+
+@_rule("NaN and infinite values give the same run, which stays finite")
+def _survives_failures(es: Strategy) -> None:
+    bowls = (Bowl(fails_below=0.5, flaky=0.1, failure=bad) for bad in (np.nan, np.inf))
+    nan, inf = (_runs(es, bowl, _budget(es)) for bowl in bowls)
+    _require_same(nan, inf)
+    _require((nan.status != Status.DIVERGED) & np.isfinite(nan.sigma) & np.isfinite(nan.x).all())
+
+
+@_rule("it stays at x0 and says why, if the objective is flat or always fails")
+def _does_not_drift(es: Strategy) -> None:
+    endings = {
+        Status.FLAT: Bowl(curvature=0.0, offset=7.0),
+        Status.EVALUATIONS_FAILED: Bowl(flaky=1.1),
+    }
+    for status, bowl in endings.items():
+        runs = _runs(es, bowl, _budget(es))
+        _require((runs.status == status) & np.all(runs.x == _X0), runs.message)
+
+
+@_rule("a run that is saved and resumed equals one without a break")
+def _resumes(es: Strategy) -> None:
+    bowl, budget = Bowl(noise=0.1, flaky=0.05), _budget(es) // 4
+    with tempfile.TemporaryDirectory() as folder:
+        _runs(es, bowl, budget // 2).save(path := Path(folder) / "runs.npz")
+        _require_same(_runs(es, bowl, budget, resume=path), _runs(es, bowl, budget))
