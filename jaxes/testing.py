@@ -137,8 +137,8 @@ def _follows_the_key(es: Strategy) -> None:
 @_rule("it starts at the mean, with steps of the order of sigma")
 def _starts_where_it_is_told(es: Strategy) -> None:
     x0, sigma0 = np.float32(50 * _X0), np.float32(0.01)
-    tried = _points(es, es.init(0, x0, float(sigma0)), 2)[0]
-    first = next((x for x in tried if np.any(x != x0)), x0)  # the first round may try x0 itself
+    tried = _points(es, es.init(0, x0, float(sigma0)), 3)[0]
+    first = next((x for x in tried if np.any(x != x0)), x0)  # the first rounds may try x0 itself
     reach = np.sqrt(np.mean((first - x0) ** 2)) / sigma0
     _require(0 < reach < 10, f"Its first samples lie {reach:.3g} times sigma from the mean.")
 

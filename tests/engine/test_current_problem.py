@@ -20,7 +20,7 @@ from jax.extend.core import Jaxpr
 
 import jaxes
 from jaxes.core.space.layout import Layout
-from jaxes.engine.compiled import kernels
+from jaxes.engine.compiled import kernels, tracing
 from jaxes.engine.compiled.tracing import trace
 from jaxes.engine.inputs.objective import Function
 
@@ -183,8 +183,9 @@ def test_a_new_callback_is_called_without_a_compilation_and_never_by_another_cal
     assert seen == [3, 4, 4, 3]
 
 
-def test_an_implicit_solver_of_diffrax_is_the_same_computation_each_time_and_leaves_no_trace():
+def test_an_implicit_solver_is_the_same_computation_each_time_and_leaves_no_trace(monkeypatch):
     diffrax = pytest.importorskip("diffrax")
+    monkeypatch.setattr(tracing, "_FORGETTING_SHARE", 1e9)
 
     @jax.jit
     def fn(x):

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -20,6 +21,8 @@ from jaxes.engine.compiled.programs import Program, contents, lift
 from jaxes.engine.inputs.objective import Function, as_entry, check_one_each, check_one_number
 
 _TRIAL_ROWS = 2  # at which a batched objective is first traced
+_FORGETTING_SHARE = 0.1  # of the time spent tracing, that freeing old traces may take
+_credit = 0.0  # seconds
 
 # JAX keeps the trace of each jitted function and loop body, with the values that it read then.
 # This context is part of the key of those caches, so a new value in it makes them miss.
@@ -150,11 +153,20 @@ def trace(
 
 @contextlib.contextmanager
 def _forgetting() -> Iterator[None]:
-    """JAX would keep the traces of every epoch, though no later call can use them."""
+    """JAX would keep the traces of every epoch, though no later call can use them.
+
+    Finding them takes as long as its caches are full, so that waits until enough has been traced.
+    """
+    global _credit
+    began = time.perf_counter()
     try:
         yield
     finally:
-        internals.forget_traces(lambda value: isinstance(value, _Epoch))
+        traced = time.perf_counter()
+        _credit += _FORGETTING_SHARE * (traced - began)
+        if _credit >= 0:
+            internals.forget_traces(lambda value: isinstance(value, _Epoch))
+            _credit = traced - time.perf_counter()
 
 
 def _named_mesh(computation: Computation) -> Mesh | None:
