@@ -32,11 +32,13 @@ class Handover(Layer):
     round: Array  # the number of the open one
 
     def wrap(self, strategy: hooks.Hooks, state: State) -> hooks.Hooks:
-        inner, sampler = hooks.innermost(strategy), retired.sampler_of(self.search)
-        assert sampler is not None
-        is_open = state.num_rounds == self.round
-        finishing = _Finishing(inner, sampler(self.search, inner), is_open)
-        return hooks.with_innermost(strategy, finishing)
+        inner, growth = hooks.innermost(strategy), 1
+        if state.restarts is not None:
+            growth = state.restarts.current.growth
+        old = retired.algorithm_of(self.search)(self.search, inner, growth)
+        return hooks.with_innermost(
+            strategy, _Finishing(inner, old, state.num_rounds == self.round)
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,7 +51,7 @@ class _Finishing(hooks.Wrapper):
         return None
 
     def _max_size(self, n: int, budget: int) -> int:
-        return max(self.strategy._max_size(n, budget), self.old.most())
+        return max(self.strategy._max_size(n, budget), self.old.most(n))
 
     def _size(self, search: Any) -> Scalar:
         return jnp.where(self.is_open, self.old.size(), self.strategy._size(search))
@@ -71,21 +73,24 @@ def restored(state: State, strategy: hooks.Hooks) -> State:
     if not isinstance(state.search, Stored):
         return state
     dtype, start = state.sign.dtype, hooks.cast(strategy, state.sign.dtype)._start
-    start = jax.vmap(start) if state.sign.ndim else start
+    for_runs: Any = jax.vmap if state.sign.ndim else lambda fn: fn
+
+    def migrated(old: retired.Arrays, sigma0: Array) -> retired.Arrays:
+        kept = retired.carried_over(old)
+        return named(start(old["mean"], sigma0)) | kept if kept else old
 
     def typed(stored: PyTree) -> PyTree:
         old = named(stored)
-        if named(like).keys() != old.keys() and (kept := retired.carried_over(old)):
-            old = named(start(old["mean"], old["sigma"])) | kept
-        return filled(like, old)
+        is_current = named(like).keys() == old.keys()
+        return filled(like, old if is_current else for_runs(migrated)(old, state.space.sigma0))
 
     def is_stored(node: Any) -> bool:
         return isinstance(node, Stored)
 
     with enable_x64(dtype == jnp.float64 or jax.config.read("jax_enable_x64")):
-        like = jax.eval_shape(start, state.recommendation, state.space.sigma0)
+        like = jax.eval_shape(for_runs(start), state.recommendation, state.space.sigma0)
         new = jax.tree.map(lambda n: typed(n) if is_stored(n) else n, state, is_leaf=is_stored)
     old = named(state.search)
-    if named(like).keys() != old.keys() and retired.sampler_of(old):
+    if named(like).keys() != old.keys() and retired.algorithm_of(old):
         return replace(new, handover=Handover(old, state.num_rounds))
     return new

@@ -24,7 +24,7 @@ from jaxes.core.state import Outcome, State
 from jaxes.core.status import Status
 from jaxes.core.trial import Trial
 
-_TRYING = 0.3  # the share of samples that try a neighbour, over all integer coordinates
+_TRYING = 0.05  # the share of samples that try a neighbour, over all integer coordinates
 _WIDEST = 1 / 3  # of the box, and so of a binary variable's one step; more would wrap around
 _AT_FLOOR = 1.5  # within this factor of their floor, the steps count as narrow
 _TRIES = 5  # of each neighbour, on average, without a gain, after which a run ends

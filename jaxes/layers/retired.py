@@ -1,6 +1,6 @@
 """What is left of the algorithms of earlier releases: a migration, and their last round's points.
 
-Each reads a stored search as a dict of arrays, by their names in a file.
+Each reads one run's stored search as a dict of arrays, by their names in a file.
 """
 
 import dataclasses
@@ -11,27 +11,42 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core.linalg import dot
+from jaxes.core.pytree import Scalar
 from jaxes.core.random import Stream
 
 Arrays = dict[str, Any]
 
 
-def _of(old: Arrays, *names: str) -> Arrays:
-    return {name: array for name, array in old.items() if name.split("/")[0] in names}
-
-
-def _coloured(old: Arrays, z: Array) -> Array:
-    return old["mean"][None] + old["sigma"] * dot(z, old["covariance/factor"].T)
-
-
 @dataclasses.dataclass(frozen=True)
-class NoisyCMA1:
-    """Of format version 1. A round has offspring, copies of the mean, and some offspring again."""
+class _Retired:
+    """A subclass gives its round: `size`, a bound `most` on that, `points` and `key_groups`."""
 
     old: Arrays
-    strategy: Any
+    strategy: Any = None  # today's, for its options
+    growth: Scalar = 1
 
-    def most(self) -> int:
+    def _normal(self, stream: Stream, rows: Array) -> Array:
+        return stream.normal(rows, len(self.old["mean"]), self.old["mean"].dtype)
+
+    def _placed(self, z: Array) -> Array:
+        return self.old["mean"][None] + self.old["sigma"] * dot(z, self.old["covariance/factor"].T)
+
+    def _carried(self, factor: Array, answer: Array, age: Array, level: Array) -> Arrays:
+        scale = jnp.sqrt(jnp.sum(factor**2) / len(factor))
+        kept = {name: self.old[name] for name in ("mean", "sigma0") if name in self.old}
+        kept |= {"sigma": scale * self.old["sigma"], "factor": factor / scale}
+        return kept | {"average": answer, "age": age, "noise/level": level}
+
+
+class NoisyCMA1(_Retired):
+    """Of format version 1. A round has offspring, copies of the mean, and some offspring again."""
+
+    def carried_over(self) -> Arrays:
+        old, level = self.old, jnp.sign(self.old["gauge/noise"]) * self.old["gauge/blur"] ** 4
+        age = old["optimum/weight"] / old["size"]
+        return self._carried(old["covariance/factor"], old["optimum/point"], age, level)
+
+    def most(self, n: int) -> int:
         return math.ceil(1.1 * self.strategy.max_population_size) + 3
 
     def _ends(self) -> tuple[Array, Array, Array]:
@@ -43,23 +58,83 @@ class NoisyCMA1:
         return jnp.where(probes, self._ends()[2], self._ends()[0])
 
     def points(self, stream: Stream, rows: Array) -> Array:
-        (size, again, _), mean = self._ends(), self.old["mean"]
-        z = stream.normal(jnp.where(rows < again, rows, rows - again), len(mean), mean.dtype)
-        return _coloured(self.old, jnp.where(((rows < size) | (rows >= again))[:, None], z, 0))
+        size, again, _ = self._ends()
+        z = self._normal(stream, jnp.where(rows < again, rows, rows - again))
+        return self._placed(jnp.where(((rows < size) | (rows >= again))[:, None], z, 0))
 
     def key_groups(self, rows: Array) -> Array:
         return jnp.where(rows < self._ends()[0], 0, rows)
 
 
-def sampler_of(old: Arrays) -> type[NoisyCMA1] | None:
-    """If today's algorithm would ask for other points."""
-    return NoisyCMA1 if "gauge/noise" in old else None
+class NoisyCMA2(_Retired):
+    """Of version 2. A round has CMA's offspring, or under noise as many pairs; then two probes."""
+
+    def carried_over(self) -> Arrays:
+        old = self.old
+        answer = jnp.where(old["baseline/score"] < 0, old["baseline/point"], old["average/point"])
+        return self._carried(
+            old["covariance/factor"], answer, old["average/age"], 2 * old["blur/above"]
+        )
+
+    def most(self, n: int) -> int:
+        return 2 * (4 + int(3 * math.log(n))) + 2
+
+    def _offspring(self) -> tuple[Array, Array]:
+        """Their number, and whether they are pairs."""
+        paired, usual = self.old["blur/roughness"] > 0, self.most(len(self.old["mean"])) // 2 - 1
+        return usual * jnp.where(
+            paired, 2, jnp.where(self.old["generation"] > 0, self.growth, 1)
+        ), paired
+
+    def size(self) -> Array:
+        (size, paired), generation = self._offspring(), self.old["generation"]
+        return jnp.int32(size + 2 * jnp.int32(paired | (generation < 8) | (generation % 8 == 0)))
+
+    def points(self, stream: Stream, rows: Array) -> Array:
+        (size, paired), old = self._offspring(), self.old
+        z = self._normal(stream, jnp.where(paired, rows // 2, rows))
+        reach = jnp.where(rows < size, 1, 1e-3 * paired.astype(z.dtype))
+        points = self._placed(z * jnp.where(paired & (rows % 2 == 1), -reach, reach)[:, None])
+        at_x0 = paired & (old["baseline/score"] < 3) & (old["generation"] % 2 == 1)
+        return jnp.where((at_x0 & (rows == size + 1))[:, None], old["baseline/point"][None], points)
+
+    def key_groups(self, rows: Array) -> Array:
+        size, paired = self._offspring()
+        return jnp.where(
+            rows < size, jnp.where(paired, rows // 8, 0), jnp.where(paired, size, rows)
+        )
+
+
+class DiagonalES2(_Retired):
+    """Of version 2. A round has pairs, of which the last repeats the first."""
+
+    def carried_over(self) -> Arrays:
+        old = self.old
+        return self._carried(old["scales"], old["average"], old["age"], 2 * old["blur/above"])
+
+    def most(self, n: int) -> int:
+        return self.strategy.population_size or 2 + 8 * math.ceil(1 + 0.75 * math.log(n))
+
+    def size(self) -> int:
+        return self.most(len(self.old["mean"]))
+
+    def points(self, stream: Stream, rows: Array) -> Array:
+        z = self._normal(stream, rows // 2 % (self.size() // 2 - 1))
+        steps = (self.old["sigma"] * self.old["scales"])[None] * z
+        return self.old["mean"][None] + jnp.where(rows[:, None] % 2 == 0, steps, -steps)
+
+    def key_groups(self, rows: Array) -> Array:
+        return jnp.where(rows < self.size() - 2, rows // 8, rows // 2)
+
+
+def algorithm_of(old: Arrays) -> Any:
+    """By an array that only it had. None if today's algorithm asks for the same points."""
+    marks = {"gauge/noise": NoisyCMA1, "baseline/score": NoisyCMA2, "stride": DiagonalES2}
+    return next((kind for mark, kind in marks.items() if mark in old), None)
 
 
 def carried_over(old: Arrays) -> Arrays | None:
-    """What today's algorithm takes of a retired one's search. The rest starts afresh."""
-    if sampler_of(old) is NoisyCMA1:
-        return _of(old, "mean", "sigma", "covariance") | {"average/point": old["optimum/point"]}
-    if "num_rests" in old and not _of(old, "noise"):  # SurrogateCMA of version 1
+    """What today's algorithm takes of an earlier release's search. The rest starts afresh."""
+    if "num_rests" in old and "noise/seen" not in old:  # SurrogateCMA of version 1
         return old | {"noise/probe_due": jnp.zeros_like(old["started"])}
-    return None
+    return algorithm_of(old) and algorithm_of(old)(old).carried_over()

@@ -19,6 +19,7 @@ from jaxes.layers.integers import Integers
 from jaxes.layers.restarts.restarting import Attempt, Restarts
 from jaxes.results.recipe import in_todays_names
 from jaxes.results.result import Result, on_host
+from jaxes.strategies.diagonal_es import DiagonalES
 from jaxes.strategies.noisy_cma import NoisyCMA
 from jaxes.strategies.surrogate_cma import SurrogateCMA, SurrogateCMAState
 
@@ -33,6 +34,9 @@ class _Restarts(_Record): ...
 
 
 class _NoisyCMA(_Record): ...
+
+
+class _DiagonalES(_Record): ...
 
 
 class _Tuple(tuple):
@@ -61,7 +65,11 @@ _MEMBERS: dict[str, dict[str, Any]] = {
     "engine.captures": {"Pinned": _Record},
     "engine.request": {"Request": _Record},
     "engine.stepper": {"Stepper": _Record, "_Packing": Packing, "_Round": _Tuple},
-    "strategies.noisy_cma": {"NoisyCMAState": _NoisyCMA},
+    "strategies.noisy_cma": {"NoisyCMAState": _NoisyCMA, "PairedState": _NoisyCMA},
+    "strategies.diagonal_es": {"DiagonalESState": _DiagonalES},
+    "models.pairs": {"Blur": _Record},
+    "models.slope": {"Heading": _Record},
+    **{f"models.{name.lower()}": {name: _Record} for name in ("Average", "Baseline", "Ceiling")},
     "released.noisy_cma_1": {"NoisyCMA1State": _NoisyCMA},
     **{
         f"{p}.{n}": _FIRST_PARTS for p in ("models", "released") for n in ("noise_gauge", "optimum")
@@ -79,7 +87,7 @@ def _upgraded(state: State) -> State:
     search, kind = state.search, type(state.search)
     if kind is SurrogateCMAState and search.noise is None:
         successor: Any = SurrogateCMA(search.archive.values.shape[-1])
-    elif (successor := {_NoisyCMA: NoisyCMA()}.get(kind)) is None:
+    elif (successor := {_NoisyCMA: NoisyCMA(), _DiagonalES: DiagonalES()}.get(kind)) is None:
         return state
 
     def stored(node: Any) -> Any:

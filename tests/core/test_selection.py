@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
@@ -47,7 +48,9 @@ def test_a_tpu_orders_float64_without_its_bits(x64):
     rng = np.random.default_rng(0)
     close = rng.normal(size=(20, 1)) * 10.0 ** rng.integers(-20, 20, (20, 1))
     values = np.append(close * (1 + 1e-11 * rng.permutation(20)), [0.0, np.inf, -np.inf])
-    np.testing.assert_array_equal(np.argsort(selection._bits_of_halves(jnp.asarray(values))), np.argsort(values))
+    np.testing.assert_array_equal(
+        np.argsort(selection._bits_of_halves(jnp.asarray(values))), np.argsort(values)
+    )
     text = jax.export.export(jax.jit(selection.ranks), platforms=["tpu"])(values).mlir_module()
     casts = [line for line in text.splitlines() if "stablehlo.bitcast_convert" in line]
     assert casts and not any("f64" in line for line in casts)

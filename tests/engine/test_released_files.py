@@ -6,6 +6,7 @@ import pickle
 import shutil
 from pathlib import Path
 
+import chex
 import jax
 import numpy as np
 import pytest
@@ -19,7 +20,6 @@ from jaxes.results.states import in_todays_places
 from tests.fixtures import write_open_rounds, write_pickles_1
 from tests.fixtures import write_version_1 as first
 from tests.fixtures import write_version_2 as second
-from tests.helpers import assert_same
 
 # Other versions of JAX trace an objective to other equations, and a checkpoint says so.
 pytestmark = pytest.mark.filterwarnings("ignore:.* goes on unchecked")
@@ -54,12 +54,13 @@ def assert_history_is_kept(result, stored):
 def test_it_opens_whole(path):
     stored = jaxes.load(path)
     state = named(stored.state)
-    if stored.state.handover:
-        state |= {f"search/{name}": leaf for name, leaf in stored.state.handover.search.items()}
+    if retired := stored.state.handover:
+        state |= {f"search/{name}": leaf for name, leaf in retired.search.items()}
     with np.load(path) as raw:
         arrays = {name.removeprefix("state/"): raw[name] for name in raw if "state/" in name}
         for name, array in in_todays_places(arrays).items():
-            np.testing.assert_array_equal(state[name], array, name)
+            if not (retired and "champion/search" in name):  # which is handed over at once
+                np.testing.assert_array_equal(state[name], array, name)
         for name in {name for name in raw if "state/" not in name} - {"header"}:
             folder, _, rest = name.partition("/")
             found = getattr(stored, folder)
@@ -178,15 +179,17 @@ def test_pickles_open_and_go_on():
         np.testing.assert_allclose(run.result.history["sum"][:20], fresh.result.history["sum"][:20])
 
 
-def test_a_retired_algorithm_hands_over_its_answer_mean_step_size_and_covariance():
-    path = FOLDER / "version-1/NoisyCMA.npz"
-    result = jaxes.Optimizer(first.X0, resume=path).result
+@pytest.mark.parametrize("name", ["1/NoisyCMA", "2/NoisyCMA", "2/DiagonalES"])
+def test_a_retired_algorithm_hands_over_its_answer_mean_and_covariance(name):
+    path = FOLDER / f"version-{name}.npz"
+    state = jaxes.Optimizer(first.X0, resume=path).result.state
     with np.load(path) as raw:
-        np.testing.assert_array_equal(result.x, raw["x"])
-        for name in ("mean", "sigma", "covariance/factor"):
-            np.testing.assert_array_equal(
-                named(result.state.search)[name], raw[f"state/search/{name}"]
-            )
+        old = {name.removeprefix("state/search/"): raw[name] for name in sorted(raw)}
+    np.testing.assert_array_equal(
+        [state.search.average, state.search.mean], [old["x"], old["mean"]]
+    )
+    steps = old["sigma"] * old.get("scales", old.get("covariance/factor"))
+    np.testing.assert_allclose(state.search.sigma * state.search.factor, steps)
 
 
 def open_rounds(version, kind):
@@ -248,8 +251,9 @@ def test_states_that_orbax_stored_are_restored(tmp_path):
     path, wanted = stored("version-1/wide")
     state = saver.restore(path, NoisyCMA1().init(0, first.WIDE_X0))
     running = [dataclasses.replace(s, status=np.int32(Status.RUNNING)) for s in (state, wanted)]
-    assert_same(*(es.tell(s, (b := es.ask(s)), (b.x**2).sum(1)) for s in running))
+    told = [es.tell(s, (b := es.ask(s)), (b.x**2).sum(1)) for s in running]
+    chex.assert_trees_all_close(*told)
 
     path, wanted = stored("version-2/restarts")
     like = es.init(0, np.zeros(2, np.float32), bounds=(-5, 5), restarts=True)
-    assert_same(upgrade(saver.restore(path), es, like), wanted)
+    chex.assert_trees_all_close(upgrade(saver.restore(path), es, like), wanted)

@@ -44,8 +44,8 @@ class TestTheDefault:
         assert len(np.unique(runs.history["population_size"])) > 2 or noise
 
     def test_the_luckiest_value_does_not_choose(self):
-        """The other well is worse by half the noise, so it often holds the luckiest value."""
-        runs = sweep(1.0, depth=-0.5)
+        """The other well is worse by 0.3 of the noise, so it often holds the luckiest value."""
+        runs = sweep(1.0, depth=-0.3)
         assert np.any(squares(runs.best_x + 3) < 4) and np.all(squares(runs.x - 3) < 0.5)
 
     def test_one_well_costs_little(self):

@@ -2,40 +2,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.stats import rankdata
 
 import jaxes
 from jaxes import Status
 from jaxes.core import rounds
 from jaxes.engine.host import turns
-from jaxes.models import pairs
 from tests.helpers import Bowl, Counted, squares
 
 pytestmark = pytest.mark.xdist_group("DiagonalES")
-
-
-def test_a_generation_equals_numpy_on_the_same_draws(x64):
-    n, es, a = 7, jaxes.DiagonalES(22), np.arange(1.0, 8)
-    state = es.init(0, np.ones(n), sigma0=0.5)
-    batch = es.ask(state)
-    x = np.asarray(batch.x)
-    np.testing.assert_allclose(x[::2] + x[1::2], 2)
-    np.testing.assert_array_equal(x[-2:], x[:2])
-    new = es.tell(state, batch, x**2 @ a)[0].search
-
-    z, (plus, minus) = (x[:-2:2] - 1) / 0.5, (x[:-2] ** 2 @ a).reshape(-1, 2).T
-    slope = np.sign(minus - plus) * rankdata(abs(plus - minus))
-    width = 5.5 - rankdata(plus + minus)
-    mean = 1 + 0.5 / 10**0.5 * slope @ z / np.linalg.norm(slope)
-    change = (3 + np.log(n)) / (10 * (10 * n) ** 0.5) * width @ z**2 / np.linalg.norm(width)
-    np.testing.assert_allclose(new.mean, mean)
-    np.testing.assert_allclose(np.log(new.scales), change - change.mean(), atol=1e-12)
-
-
-def test_weights_treat_ties_and_failures_evenly():
-    values = jnp.float32([[1, 1], [0, 2], [2, 0], [np.inf, np.inf], [5, np.inf]])
-    np.testing.assert_allclose(pairs.slope_weights(values) * 16.5**0.5, [0, 2.5, -2.5, 0, 2], 1e-6)
-    np.testing.assert_allclose(pairs.width_weights(values, True) * 12**0.5, [1, 1, 1, -3, 0], 1e-6)
 
 
 @pytest.mark.parametrize("n", [10, 120])
@@ -62,9 +36,9 @@ def test_it_measures_the_noise_and_averages_it_away():
     assert np.median(runs.history["regret"][:, -1]) < 1e-4
 
 
-@pytest.mark.parametrize("block", [2, 8])
-def test_streaming_in_blocks_equals_ask_and_tell(x64, block):
-    es, bowl = jaxes.DiagonalES(22), Bowl(noise=1.0, flaky=0.1)
+@pytest.mark.parametrize(("es", "block"), [(jaxes.NoisyCMA(), 2), (jaxes.DiagonalES(22), 8)])
+def test_streaming_in_blocks_equals_ask_and_tell(x64, es, block):
+    bowl = Bowl(noise=1.0, flaky=0.1)
     state = es.init(0, np.ones(5), share_keys=True)
     batch = es.ask(state)
     told, _ = es.tell(state, batch, jax.vmap(bowl)(batch.x, batch.keys))

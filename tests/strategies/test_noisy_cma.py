@@ -2,14 +2,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.stats import rankdata
 
 import jaxes
 from benchmarks.problems.formulas import SHAPES, placement
-from jaxes.core import rounds
-from jaxes.models.average import Average
-from jaxes.models.ceiling import Ceiling
-from jaxes.models.pairs import Blur, level_at
-from tests.helpers import Bowl, drive, squares
+from jaxes.models.pairs import Noise, level_at, utilities
+from tests.helpers import Bowl, squares
 
 pytestmark = pytest.mark.xdist_group("NoisyCMA")
 
@@ -18,13 +16,58 @@ def test_it_is_the_default():
     assert "NoisyCMA" in jaxes.minimize(squares, np.ones(5), max_evals=20, jit=False).recipe
 
 
-def test_without_noise_it_takes_the_steps_of_cma(x64):
-    noisy, plain = (
-        drive(es, es.init(0, np.ones(5)), squares, 120, 32)
-        for es in (jaxes.NoisyCMA(), jaxes.CMA())
-    )
-    np.testing.assert_allclose(noisy.x, plain.x, rtol=1e-6)
-    assert plain.num_evals < noisy.num_evals < 1.05 * plain.num_evals
+@pytest.mark.parametrize("diagonal", [False, True])
+def test_it_takes_the_steps_of_a_numpy_reference(x64, diagonal):
+    n, p, rng = 6, 6, np.random.default_rng(0)
+    es = jaxes.DiagonalES() if diagonal else jaxes.NoisyCMA()
+    state, a, sigma, c = es.init(0, np.ones(n), 0.5), np.eye(n), 0.5, 4 / (n + 4)
+    mean, average, path, lag = np.ones(n), np.ones(n), np.zeros(n), np.zeros(n)
+    level = power = age = floors = 0
+    for _ in range(40):
+        batch = es.ask(state)
+        x = np.asarray(batch.x)
+        f = x**2 @ np.arange(1, n + 1) + rng.normal(size=len(x))
+        state, _ = es.tell(state, batch, f)
+        np.testing.assert_allclose(x[::2] + x[1::2], [2 * mean] * (p + 1), atol=1e-9)
+        z = np.linalg.solve(sigma * a, (x[2::2] - mean).T).T
+
+        level += (2 * np.mean(abs(f[0] - f[1]) > abs(f[4:] - f[2:-2])) - level) / 10
+        b = min(level, 1)
+        rate = (1 + age / (2.5 * n)) ** -0.5 / (1 + 1.5 * b)
+        u = np.log(rankdata(f[2:])).mean() - np.log(rankdata(f[2:]))
+        u /= np.linalg.norm(u)
+        w = np.where(u > 0, u, (1 + b) / 2 * u)
+        d, s, radii = w[::2] - w[1::2], u[::2] + u[1::2], np.mean(z**2, axis=1)
+        step = rate * 2.2 / (2 * p) ** 0.5 * d @ z
+        step *= min(1, 1.6 * (1 + n / p) ** 0.5 / np.linalg.norm(step))
+        mean = mean + sigma * a @ step
+        path = (1 - c) * path + (c * (2 - c)) ** 0.5 * d @ z
+        power += c * (2 - c) * (d @ d - power)
+        length = path @ path / power / n
+        delta = 3.5 * p**0.5 * z.T * (s / radii) @ z + np.outer(path, path) / power
+        delta = rate / ((n + 2) ** 2 + p) / 2 * (delta - length * np.eye(n))
+        a = a @ (np.diag(np.exp((n + 2) / 3 * np.diag(delta))) if diagonal else np.eye(n) + delta)
+        scale = np.linalg.norm(a) / n**0.5
+        free = np.exp(rate**0.5 * (c / 4 * (length - 1) + 0.6 * s @ radii / (2 * p) ** 0.5))
+        change = max(free, min((1.5 * level) ** 0.1, 0.8 * 0.5 / scale / sigma))
+        a, sigma, lag, floors = (
+            a / scale,
+            sigma * scale * change,
+            lag + step,
+            floors + (change > free),
+        )
+        age = (age + 1) * min(1, 20 * b / (2 * p * lag @ lag / n)) ** 0.1
+        share = 1 / (1 + age / 2 * (1 - rate) ** 2)
+        average, lag = average + share * (mean - average), (1 - share) * lag / change
+    assert 0 < floors < 40 and age > 5
+    np.testing.assert_allclose([*state.x, state.sigma], [*average, sigma], rtol=1e-6)
+
+
+def test_utilities_treat_ties_and_failures_evenly_and_leave_padding_out():
+    values, live = np.float32([[1, 1], [0, np.inf], [np.inf, 5], [np.inf] * 2]), np.arange(4) < 3
+    wanted = np.log(rankdata(values[:3])).mean() - np.log(rankdata(values[:3]))
+    found = utilities(values, live).ravel()
+    np.testing.assert_allclose(found, [*wanted / np.linalg.norm(wanted), 0, 0], atol=1e-6)
 
 
 def test_it_measures_the_noise():
@@ -70,43 +113,23 @@ def test_noise_that_grows_with_f_does_not_drive_it_onto_a_plateau():
     assert np.median([squares(x) for x in ends(hollow, 8000)]) < 1e-3
 
 
-@pytest.mark.parametrize("asymmetric", [False, True])
-def test_the_ceiling_falls_at_an_asymmetric_minimum_only(asymmetric):
-    z = np.float32(np.random.default_rng(0).normal(size=(5000, 5)))
+def measured(twice, values):
+    def add(noise, row):
+        return noise.add(*row, 0.1), noise
 
-    def f(y):
-        return squares(y * np.where(asymmetric & (y > 0), 1.5, 1) - 0.1)
-
-    weights = np.float32(f(-z) - f(z))
-    one = jnp.float32(1)
-    ceiling, fell = Ceiling.at(one, z[0]).add(z, weights, one, one, jnp.int32(100))
-    assert fell == asymmetric and (ceiling.height < 1) == asymmetric
+    rows = np.float32(twice), np.float32(values)
+    return jax.lax.scan(add, Noise(jnp.float32(0), jnp.float32(0)), rows)[1]
 
 
-def test_the_average_weighs_the_means_by_their_time():
-    means, average = np.float32([[0], [3], [1], [7]]), Average.at(jnp.zeros(1))
-    for mean in means[1:]:
-        average = average.add(mean, False, False)
-    np.testing.assert_allclose(average.point, np.average(means, 0, [1, 2, 3, 4]), rtol=1e-6)
-
-
-def test_blur_has_the_level_that_theory_gives_for_normal_noise():
+def test_the_noise_has_the_level_that_theory_gives():
+    """True differences that spread by 2 have a variance of 2 in each sample."""
     rng = np.random.default_rng(0)
-    twice, gaps = rng.normal(size=(4000, 2)), abs(rng.normal(size=(4000, 8)) * (2 * 5) ** 0.5)
-
-    def add(blur, row):
-        return blur.add(*row), blur.level
-
-    levels = jax.lax.scan(add, Blur.unknown(jnp.float32), (np.float32(twice), np.float32(gaps)))[1]
-    assert levels.mean() == pytest.approx(float(level_at(2.0)), rel=0.05)
+    noise = measured(rng.normal(size=(8000, 2)), rng.normal(size=(8000, 4, 2)) * (1 + 2) ** 0.5)
+    assert noise.level.mean() == pytest.approx(float(level_at(2.0)), rel=0.05)
 
 
 def test_noise_that_has_been_seen_is_not_forgotten():
-    def add(blur, twice):
-        return blur.add(twice, jnp.ones(4)), None
-
-    once = jnp.zeros((4000, 2)).at[0, 0].set(1)
-    assert jax.lax.scan(add, Blur.unknown(jnp.float32), once)[0].seen
+    assert measured(np.eye(4000, 2), np.ones((4000, 4, 2))).seen[-1]
 
 
 def test_shared_keys_come_near_the_optimum_of_the_mean_under_skewed_noise(optimised):
@@ -127,17 +150,6 @@ def test_it_outgrows_a_tiny_sigma0_where_the_slope_is_plain(share_keys):
     assert np.all(runs.history["regret"][:, -1] < 1e-3)
 
 
-def test_streaming_in_blocks_equals_ask_and_tell(x64):
-    es, bowl = jaxes.NoisyCMA(), Bowl(noise=1.0)
-    told = streamed = es.init(0, np.ones(5))
-    for capacity in (12, 20):  # a quiet round, then one of pairs
-        batch = es.ask(told)
-        told, _ = es.tell(told, batch, jax.vmap(bowl)(batch.x, batch.keys))
-        step = jax.jit(rounds.step, static_argnums=(2, 4, 5))
-        streamed = step(es, streamed, jax.vmap(bowl), True, capacity, 4)
-    np.testing.assert_allclose(streamed.x, told.x, rtol=1e-12)
-
-
 FORMS = ("sphere", "ellipsoid", "Rosenbrock")
 # The strengths of additive Gaussian, multiplicative Gaussian and additive Cauchy noise.
 NOISES = {"strong": (1, 0, 0), "multiplicative": (0, 0.7, 0), "Cauchy": (0, 0, 0.3)}
@@ -153,6 +165,20 @@ def noisy_formula(x, form, strengths, key):
     value, normal = regret_of(x, form, strengths), jax.random.normal(key)
     cauchy = jnp.tan(np.pi / 2 * jax.lax.erf(normal / 2**0.5))
     return value + (strengths[0] + strengths[1] * value) * normal + strengths[2] * cauchy
+
+
+def test_noise_of_up_to_one_percent_costs_little_more_than_cma(optimised):
+    forms, strengths = np.repeat([1, 2, 1, 2], 11), np.zeros((44, 3), np.float32)
+    strengths[22:, 1] = 0.01
+    options = {"sigma0": 2.0, "max_evals": 10**4, "target": 1e-6, "metrics": {"regret": regret_of}}
+    ours, plain = (
+        jaxes.sweep(
+            noisy_formula, np.zeros(5), es, num_runs=44, per_run_args=(forms, strengths), **options
+        )
+        for es in (jaxes.NoisyCMA(), jaxes.CMA())
+    )
+    ours, plain = (np.median(runs.num_evals.reshape(4, 11), axis=1) for runs in (ours, plain))
+    assert np.all(ours < 1.3 * plain), ours / plain
 
 
 def test_regret_on_rotated_formulas(optimised):

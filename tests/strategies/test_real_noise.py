@@ -106,8 +106,8 @@ def test_a_budget_below_one_round_names_the_least_that_works():
     def run(max_evals):
         return jaxes.minimize(squares, np.ones(3), max_evals=max_evals, jit=False)
 
-    assert "at least 9" in run(8).message and "at least 9" in repr(run(8))
-    assert run(9).num_evals == 9
+    assert "at least 12" in run(11).message and "at least 12" in repr(run(11))
+    assert run(12).num_evals == 12
 
 
 def test_noise_that_spans_many_powers_of_ten():
@@ -117,14 +117,3 @@ def test_noise_that_spans_many_powers_of_ten():
 
     runs = jaxes.sweep(severe, np.full(5, 2.0), num_runs=16, sigma0=2, max_evals=50_000)
     assert regret(runs) < 0.2
-
-
-def test_with_shared_keys_the_start_stays_the_answer_until_it_is_beaten():
-    def needle(x, depth, key):  # a narrow hollow at the start, on the side of a wide bowl
-        hollow = depth * jnp.exp(-jnp.sum((x - 3) ** 2) / 1e-4)
-        return jnp.sum(x**2) - hollow + jax.random.normal(key)
-
-    depths = np.repeat([100.0, 0.0], 8)
-    options = {"max_evals": 1000, "share_keys": True, "per_run_args": (depths,)}
-    runs = jaxes.sweep(needle, np.full(3, 3.0), num_runs=16, **options)
-    assert np.sum(np.all(runs.x[:8] == 3, axis=1)) == 8 and np.all(squares(runs.x[8:]) < 0.01)

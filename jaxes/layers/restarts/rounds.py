@@ -60,7 +60,9 @@ class StartOrRace(Wrapper):
         return self._fixed_size(n) or min(widest, _RACE_ROUND) // 2 * 2
 
     def _max_size(self, n: int, budget: int) -> int:
-        return max(self.first._max_size(n, budget) * most_growth(self.first, n), self._race_size(n))
+        growth = most_growth(self.first, n)
+        most = max(self.first._max_size(n, budget) * growth, self._race_size(n))
+        return max(most, _WIDEST_ROUND) if growth > 1 else most
 
     def _largest_array(self, n: int) -> int:
         return self.first._largest_array(n)
