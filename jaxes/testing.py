@@ -152,6 +152,10 @@ def _ignores_padding(es: Strategy) -> None:
 def _minimises(es: Strategy) -> None:
     runs = _runs(es, Bowl(), _budget(es))
     found = f"The runs went from {_X0 @ _X0} to {runs.history['regret'][:, -1]}."
+    if np.all(runs.x == _X0):
+        found += (
+            " The mean never moved: if update needs the draw, return (points, state) from sample."
+        )
     _require(runs.history["regret"][:, -1] < _X0 @ _X0, found)
     _require(runs.status != Status.DIVERGED, "Its mean or sigma became infinite or NaN.")
 

@@ -4,6 +4,7 @@ import abc
 import contextlib
 import dataclasses
 import functools
+import inspect
 from collections.abc import Iterator
 from typing import Any, Self
 
@@ -107,6 +108,14 @@ class BasicStrategy(Strategy, Whole, StaticUnlessFloat):
                 f"each point, but returned {_shown(points)}."
             )
         points = points.astype(search.mean.dtype)
+        if jax.tree.structure(handed) == jax.tree.structure(search):
+            for (name, before), after in zip(
+                named(search).items(), jax.tree.leaves(handed), strict=True
+            ):
+                if np.shape(after) != before.shape:
+                    _require(
+                        self, "sample", f"{name} as start did", after, before.dtype, before.shape
+                    )
         return points.at[rows].get(mode="clip"), (points, handed)
 
     def _sample_block(self, search: Any, stream: Stream, rows: Array) -> tuple[Array, PyTree]:
@@ -145,7 +154,19 @@ class _DictState(Fields):
 
 
 @functools.cache
-def _register(cls: type) -> None:
+def _register(cls: Any) -> None:
+    if inspect.get_annotations(cls) and "__dataclass_fields__" not in vars(cls):
+        raise TypeError(
+            f"{cls.__name__} has fields, so it needs @dataclasses.dataclass(frozen=True)."
+        )
+    if check := getattr(cls, "__post_init__", None):
+
+        def until_traced(self: Any, *args: Any) -> None:
+            """Its checks have passed on the plain values already."""
+            with contextlib.suppress(jax.errors.ConcretizationTypeError):
+                check(self, *args)
+
+        cls.__post_init__ = until_traced
     with contextlib.suppress(ValueError):  # the user has made it a pytree already
         register(cls)
 
@@ -155,8 +176,7 @@ def _rehearsed(treedef: Any, shapes: tuple, n: int, dtype: np.dtype) -> int:
     """λ, from a generation that is traced and not computed."""
 
     def generation(leaves: list, mean: Array) -> Array:
-        with _within(treedef.node_data()[0], "__post_init__"):
-            strategy = cast(jax.tree.unflatten(treedef, leaves), dtype)
+        strategy = cast(jax.tree.unflatten(treedef, leaves), dtype)
         state, rows = strategy._start(mean, mean[0]), jnp.zeros(1, jnp.int32)
         points, handed = strategy._sample(state, Stream(jnp.zeros(2, jnp.uint32)), rows)[1]
         strategy._updated(state, state if handed is None else handed, points, points[:, 0])
@@ -176,7 +196,7 @@ def _with_finite_failures(values: Array) -> Array:
 
 @contextlib.contextmanager
 def _within(strategy: Any, method: str) -> Iterator[None]:
-    kind = strategy if isinstance(strategy, type) else type(strategy)
+    kind = type(strategy)
     try:
         yield
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:

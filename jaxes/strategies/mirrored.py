@@ -116,14 +116,13 @@ class Mirrored(Strategy[MirroredState]):
         mean = old.mean + old.sigma * old.colour(step[None])[0]
 
         # The evolution path, and the shape
-        c = 4 / (n + 4)
+        c = 4 / (n + 4)  # as in CMA-ES
         path = (1 - c) * old.path + math.sqrt(c * (2 - c)) * descent
         power = old.power + c * (2 - c) * (dot(differences, differences) - old.power)
         unit_path = path * jnp.where(power > 0, power**-0.5, 0)
         length = dot(unit_path, unit_path) / n
-        moment = _SHAPE_RATE * jnp.sqrt(pairs) * moment + old.moment(
-            jnp.ones_like(mean[:1]), unit_path[None]
-        )
+        along_path = old.moment(jnp.ones_like(mean[:1]), unit_path[None])
+        moment = _SHAPE_RATE * jnp.sqrt(pairs) * moment + along_path
         factor = old.reshaped(moment, length, rate / ((n + 2.0) ** 2 + pairs))
         scale = jnp.sqrt(jnp.sum(factor**2) / n)
 

@@ -150,6 +150,7 @@ def test_an_optimizer_pickles_and_optax_steps_it():
         ("sample", lambda s, state, key: state.mean, r"shape \(λ, 5\)"),
         ("sample", lambda s, state, key: jnp.ones((5, 12)), r"shape \(5, 12\)"),
         ("sample", lambda s, state, key: jnp.ones((int(40 * s.rate), 5)), "static"),
+        ("sample", lambda s, x, key: (x.mean[None], x._replace(sigma=x.sigma[1:])), "sigma as"),
         ("update", lambda s, state, x, v: None, "field `mean`"),
         ("update", lambda s, state, x, v: state._asdict(), "like that of start"),
         ("update", lambda s, state, x, v: state._replace(sigma=v[0]), r"sigma as start.*\(5,\)"),
@@ -161,6 +162,23 @@ def test_an_optimizer_pickles_and_optax_steps_it():
 def test_an_error_names_the_method(method, wrong, message):
     with pytest.raises((TypeError, ValueError), match=rf"Mine\.{method}.*{message}"):
         jaxes.minimize(Bowl(), X0, variant(**{method: wrong}), max_evals=100)
+
+
+def test_options_can_be_checked_in_post_init_and_a_missing_decorator_is_named():
+    @dataclasses.dataclass(frozen=True)
+    class Checked(CrossEntropy):
+        def __post_init__(self):
+            if self.rate <= 0:
+                raise ValueError("rate must be positive")
+
+    class Undecorated(CrossEntropy):
+        rate: float = 0.5
+
+    assert Checked().init(0, X0).sigma == 1
+    with pytest.raises(ValueError, match="must be positive"):
+        jaxes.sweep(Bowl(), X0, Checked(), num_runs=1, max_evals=12, grid={"rate": [1, -1]})
+    with pytest.raises(TypeError, match="Undecorated has fields"):
+        Undecorated()
 
 
 def test_a_missing_method_and_a_field_without_a_hash_are_named():
