@@ -16,7 +16,7 @@ from jaxes.core.pytree import Scalar, frozen
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 # 13 rounds pass BigCrush (Salmon et al. 2011); JAX's 20 add a cryptographic margin.
-_ROUNDS = 13
+ROUNDS = 13
 # The objective's keys come from columns that no draw reaches.
 _KEY_COLUMN = np.uint32(0xFFFFFF00)
 # Least-squares fit of √2·erfinv(u)/u in t = √(4 − ln(1 − u²)) − 3; relative error below 4e-6.
@@ -70,7 +70,7 @@ def _normal64(high: Array, low: Array) -> Array:
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
 def _normals(key: Array, rows: Array, width: int, dtype: np.dtype, column: int) -> Array:
     def draw(key: Array, columns: Array, rows: Array) -> Array:
-        high, low = threefry(key, columns, rows, _ROUNDS)
+        high, low = threefry(key, columns, rows, ROUNDS)
         return _normal64(high, low) if dtype == jnp.float64 else _normal32(high)
 
     # One long axis fills the CPU's vector lanes whatever the width.
@@ -107,7 +107,7 @@ class Stream:
 
     def uniform(self, dtype: jnp.dtype) -> Array:
         """One number in [0, 1)."""
-        return (threefry(self.key, np.uint32(0), np.uint32(0), _ROUNDS)[0] >> 8).astype(
+        return (threefry(self.key, np.uint32(0), np.uint32(0), ROUNDS)[0] >> 8).astype(
             dtype
         ) * 2.0**-24
 
@@ -115,7 +115,7 @@ class Stream:
         """A JAX key for each row: typed with the implementation `kind`, or raw if it is None."""
         like = jax.eval_shape(lambda: jax.random.key_data(jax.random.key(0, impl=kind)))
         columns = _KEY_COLUMN + jnp.arange(like.size, dtype=jnp.uint32)
-        words, _ = threefry(self.key, columns[None, :], rows[:, None], _ROUNDS)
+        words, _ = threefry(self.key, columns[None, :], rows[:, None], ROUNDS)
         return words if kind is None else jax.random.wrap_key_data(words, impl=kind)
 
 

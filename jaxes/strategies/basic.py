@@ -19,8 +19,7 @@ from jaxes.core.random import Stream
 from jaxes.core.state import Outcome
 from jaxes.core.trial import Trial
 from jaxes.strategies.base import Strategy
-
-_KEY_STREAM = 253  # a fork of the round's stream, so that no objective gets the same key
+from jaxes.strategies.basic_keys import key_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,9 +96,8 @@ class BasicStrategy(Strategy, Whole, StaticUnlessFloat):
         return jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), state)  # no weak types
 
     def _sample(self, search: Any, stream: Stream, rows: Array) -> tuple[Array, PyTree]:
-        key = stream.fork(_KEY_STREAM).keys(jnp.zeros(1, jnp.int32), "threefry2x32")[0]
         with _within(self, "sample"):
-            found: Any = self.sample(search, key)
+            found: Any = self.sample(search, key_of(stream))
         points, handed = found if type(found) is tuple and len(found) == 2 else (found, None)
         shape, n = np.shape(points) if isinstance(points, Array) else None, len(search.mean)
         if not shape or shape[1:] != (n,) or not shape[0] or points.dtype.kind != "f":

@@ -8,10 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from scipy import stats
 
 import jaxes
 from jaxes import cli
+from jaxes.core.random import Stream
 from jaxes.integrations.optax import as_optax
+from jaxes.strategies.basic_keys import key_of
 from jaxes.testing import check_strategy
 from tests.helpers import Bowl, CrossEntropy, Normal, assert_same, drive, finish, python, squares
 
@@ -89,6 +92,15 @@ def test_a_dict_one_point_a_round_and_a_draw_that_is_handed_on(es, tmp_path):
     jaxes.minimize(Bowl(), X0, es, max_evals=100, restarts=True).save(tmp_path / "run.npz")
     result = jaxes.minimize(Bowl(), X0, es, max_evals=1500, resume=tmp_path / "run.npz")
     assert squares(result.x) < 1e-5
+
+
+def test_the_key_of_sample_gives_independent_normals(x64):
+    key = key_of(Stream(jnp.zeros(2, jnp.uint32)))
+    keys = [key, *jax.random.split(key), jax.random.fold_in(key, 0), jax.random.fold_in(key, 1)]
+    for dtype in (np.float32, np.float64):
+        z = np.array([jax.random.normal(k, (20_000,), dtype) for k in keys])
+        assert stats.kstest(z.ravel(), "norm").pvalue > 1e-3
+        np.testing.assert_allclose(np.corrcoef([*z, np.roll(z[0], 1)]), np.eye(6), atol=0.03)
 
 
 def test_failed_values_are_finite_and_worst():
