@@ -9,10 +9,11 @@ PYTEST = pytest -n auto --maxprocesses 4 --dist loadgroup
 # Colab's pins, and the part of the tests that runs on them and on the newest JAX.
 COLAB = jax==0.7.2 jaxlib==0.7.2 numpy==2.1.3
 NEWEST_PYTHON ?= $(shell .ci/newest-python)
-PORTABLE = tests/core tests/engine/test_current_problem.py tests/engine/test_devices.py \
-	tests/engine/test_storage.py tests/engine/test_sweep.py tests/integrations/test_optax.py \
-	tests/integrations/test_scipy.py tests/contract tests/test_documents.py \
-	-k "not (contract or test_documents or fused) or NoisyCMA or quick_start"
+PORTABLE = $(foreach part,random selection,tests/core/test_$(part).py) \
+	$(foreach part,current_problem settings storage,tests/engine/test_$(part).py) \
+	tests/integrations/test_optax.py tests/contract tests/test_documents.py \
+	-k "not (contract or test_documents or mesh or guards) or NoisyCMA or quick_start \
+	or (CrossEntropy and rules)"
 QUICK = tests/core tests/contract tests/strategies/test_cma.py tests/strategies/test_noisy_cma.py \
 	$(foreach part,inputs sweep storage host,tests/engine/test_$(part).py) \
 	tests/integrations/test_scipy.py -k "not contract or NoisyCMA"

@@ -65,8 +65,8 @@ def scoreboard() -> None:
     colours = np.where(ours < 1, STYLES[0][0], STYLES[1][0])
     ax.barh(places, ours - 1, 0.6, 1, color=colours, alpha=0.55)
     label = "distance from the best known score, over that of each problem's best peer"
-    dots(ax, families, {}, xscale="log", xlabel=label, xlim=(0.25, 150))
-    ax.set_xticks([0.3, 1, 3, 10, 30, 100], ["0.3", "1", "3", "10", "30", "≥ 100"])
+    dots(ax, families, {}, xscale="log", xlabel=label, xlim=(0.03, 150))
+    ax.set_xticks([0.1, 0.3, 1, 3, 10, 30, 100], ["0.1", "0.3", "1", "3", "10", "30", "≥ 100"])
     ax.set_title("◀ better answers", loc="left", color=STYLES[0][0], weight="bold")
     ax.set_title("worse answers ▶", loc="right", color=STYLES[1][0], weight="bold")
     ax.axvline(1, color="black", linewidth=0.8)

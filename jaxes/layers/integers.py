@@ -2,7 +2,7 @@
 
 Rounding makes a plateau round each integer, on which a shrinking search would freeze. So the steps
 of an integer coordinate are stretched until a few samples still reach its neighbours. The steps
-of the other coordinates stay as they are.
+of the other coordinates are only kept from wrapping around the box.
 """
 
 import dataclasses
@@ -26,7 +26,7 @@ from jaxes.core.trial import Trial
 
 _TRYING = 0.05  # the share of samples that try a neighbour, over all integer coordinates
 _WIDEST = 1 / 3  # of the box, and so of a binary variable's one step; more would wrap around
-_AT_FLOOR = 1.5  # within this factor of their floor, the steps count as narrow
+_AT_FLOOR = 2.2  # within this factor of their floor, whole rounds may tie: the steps are narrow
 _TRIES = 5  # of each neighbour, on average, without a gain, after which a run ends
 _ABOVE_BEST = 16  # of the rounds that miss the best value, one in so many counts towards the end
 
@@ -121,7 +121,7 @@ def _stretch(space: Space, search: Any) -> Array:
     floor, reach = _floor(space, search.mean), steps(search)
     width = jnp.inf if space.box is None else (space.box.upper - space.box.lower) / space.scale
     wanted = jnp.maximum(jnp.minimum(reach, _WIDEST * width), floor)
-    return jnp.where((floor > 0) & (reach > 0), wanted / reach, 1)
+    return jnp.where(reach > 0, wanted / reach, 1)
 
 
 def _kept_moving(state: State) -> Any:

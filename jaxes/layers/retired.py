@@ -33,7 +33,7 @@ class _Retired:
 
     def _carried(self, factor: Array, answer: Array, age: Array, level: Array) -> Arrays:
         scale = jnp.sqrt(jnp.sum(factor**2) / len(factor))
-        kept = {name: self.old[name] for name in ("mean", "sigma0") if name in self.old}
+        kept: Arrays = {name: self.old[name] for name in ("mean", "sigma0") if name in self.old}
         kept |= {"sigma": scale * self.old["sigma"], "factor": factor / scale}
         return kept | {"average": answer, "age": age, "noise/level": level}
 
@@ -137,4 +137,5 @@ def carried_over(old: Arrays) -> Arrays | None:
     """What today's algorithm takes of an earlier release's search. The rest starts afresh."""
     if "num_rests" in old and "noise/seen" not in old:  # SurrogateCMA of version 1
         return old | {"noise/probe_due": jnp.zeros_like(old["started"])}
-    return algorithm_of(old) and algorithm_of(old)(old).carried_over()
+    kind = algorithm_of(old)
+    return None if kind is None else kind(old).carried_over()

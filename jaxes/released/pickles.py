@@ -44,6 +44,7 @@ class _Tuple(tuple):
         return super().__new__(cls, fields)
 
 
+_SUCCESSORS: dict[type, Any] = {_NoisyCMA: NoisyCMA(), _DiagonalES: DiagonalES()}
 _MOVED = {
     "core.box": "core.space.box",
     "core.layout": "core.space.layout",
@@ -87,7 +88,7 @@ def _upgraded(state: State) -> State:
     search, kind = state.search, type(state.search)
     if kind is SurrogateCMAState and search.noise is None:
         successor: Any = SurrogateCMA(search.archive.values.shape[-1])
-    elif (successor := {_NoisyCMA: NoisyCMA(), _DiagonalES: DiagonalES()}.get(kind)) is None:
+    elif (successor := _SUCCESSORS.get(kind)) is None:
         return state
 
     def stored(node: Any) -> Any:

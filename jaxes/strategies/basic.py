@@ -106,7 +106,7 @@ class BasicStrategy(Strategy, Whole, StaticUnlessFloat):
                 f"each point, but returned {_shown(points)}."
             )
         points = points.astype(search.mean.dtype)
-        if jax.tree.structure(handed) == jax.tree.structure(search):
+        if _alike(handed, search):
             for (name, before), after in zip(
                 named(search).items(), jax.tree.leaves(handed), strict=True
             ):
@@ -131,7 +131,7 @@ class BasicStrategy(Strategy, Whole, StaticUnlessFloat):
         with _within(self, "update"):
             new = self.update(given, points, values)
         new = _as_state(self, "update", new, old.mean.dtype)
-        if len({jax.tree.structure(new), jax.tree.structure(old)}) > 1:
+        if not _alike(new, old):
             raise TypeError(
                 f"{type(self).__name__}.update must return a state like that of start, "
                 f"{jax.tree.structure(old)}, but returned {jax.tree.structure(new)}."
@@ -183,6 +183,10 @@ def _rehearsed(treedef: Any, shapes: tuple, n: int, dtype: np.dtype) -> int:
 
     *leaves, mean = (jax.ShapeDtypeStruct(shape, dtype) for shape in (*shapes, (n,)))
     return len(jax.eval_shape(generation, leaves, mean))
+
+
+def _alike(*trees: PyTree) -> bool:
+    return len(set(map(jax.tree.structure, trees))) == 1
 
 
 def _with_finite_failures(values: Array) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxes.core.lanes import unfused
+from jaxes.core.pytree import Scalar
 from jaxes.core.random import ROUNDS, Stream, threefry
 
 _PURPOSE = 253  # a fork of the round's stream, so that no objective gets the same numbers
@@ -24,7 +25,7 @@ def _split(key: Array, shape: tuple[int, ...]) -> Array:
     return jnp.stack(threefry(key, _SPLIT, counter), axis=-1)
 
 
-def _fold_in(key: Array, data: Array) -> Array:
+def _fold_in(key: Array, data: Scalar) -> Array:
     return jnp.stack(threefry(key, _FOLD, data))
 
 

@@ -40,8 +40,7 @@ def test_it_takes_the_steps_of_its_functions():
 
 def test_it_gets_every_layer_at_once_and_a_grid():
     def fn(x, key):
-        wells = jnp.minimum((x["a"] - 3) ** 2, 1 + (x["a"] + 3) ** 2)
-        return wells + jnp.sum((x["n"] - 4.2) ** 2) + 0.01 * jax.random.normal(key)
+        return (x["a"] - 3) ** 2 + jnp.sum((x["n"] - 4.2) ** 2) + 0.01 * jax.random.normal(key)
 
     runs = jaxes.sweep(
         fn,
@@ -57,7 +56,7 @@ def test_it_gets_every_layer_at_once_and_a_grid():
         grid={"rate": [0.2, 0.4]},
     )
     assert np.all(runs.x["n"] == 4) and np.all(runs.num_restarts > 0)
-    assert np.median(runs.x["a"]) > 2.4 and np.all(runs.x["a"] <= 2.5)  # a start may miss the well
+    assert np.all((runs.x["a"] > 2.4) & (runs.x["a"] <= 2.5))
     assert not np.array_equal(runs.history["sigma"][0], runs.history["sigma"][2])
     with pytest.raises(ValueError, match="annotate it as a float"):
         jaxes.sweep(

@@ -87,7 +87,7 @@ class StartOrRace(Wrapper):
             own,
             flat=own.flat | racing,
             ends_generation=own.ends_generation & ~racing,
-            widening=own.widening and jnp.where(racing, 1, own.widening),
+            widening=None if own.widening is None else jnp.where(racing, 1, own.widening),
         )
 
     def _recommend(self, search: Any) -> Array:
