@@ -24,7 +24,7 @@ def _private(module: str, name: str) -> Any:
 @functools.cache
 def options() -> dict[str, Any]:
     """JAX's options that a thread can set, by name. Each has a `value`, and is a context."""
-    public = {o.name: o for o in vars(jax).values() if type(o) is type(jax.debug_nans)}
+    public = {f"jax_{k}": o for k, o in vars(jax).items() if type(o) is type(jax.debug_nans)}
     return _private("config", "config_states") or public
 
 
