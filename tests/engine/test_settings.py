@@ -36,6 +36,7 @@ def another_value(option):
     return value
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # it sets outdated options too
 def test_every_option_of_jax_reaches_another_thread_and_all_but_a_machines_own_a_process():
     options, changed = internals.options(), 0
     with ThreadPoolExecutor(1) as pool:
