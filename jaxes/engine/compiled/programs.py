@@ -131,8 +131,8 @@ class Program:
             self._note((name, parameters, *variables([*equation.invars, *equation.outvars])))
             self.calls_lapack |= name in _LAPACK
             if name.startswith(("random_", "rng_", "threefry")):
-                # Newer versions of JAX have no other way to draw.
-                self.draws.append(getattr(equation.ctx, "threefry_partitionable", True))
+                with equation.ctx.manager:
+                    self.draws.append(jax.threefry_partitionable.value)
             self.calls_back |= name in ("pure_callback", "io_callback", "buffer_callback")
             sizes = (math.prod(getattr(out.aval, "shape", ())) for out in equation.outvars)
             self.largest_array = max([self.largest_array, *sizes])
