@@ -43,8 +43,10 @@ def test_every_option_of_jax_reaches_another_thread_and_all_but_a_machines_own_a
         for name, option in options.items():
             if name == "jax_transfer_guard":  # it only sets the three that follow it
                 continue
-            usual = option.value
-            with option(another_value(option)):
+            usual, other = option.value, another_value(option)
+            if other == usual:  # JAX takes no other value, at least once its devices are set up
+                continue
+            with option(other):
                 wanted, taken = option.value, settings.Settings.here()
             read = lambda option=option: option.value  # noqa: E731
             assert pool.submit(taken.call, read).result() == wanted, name
