@@ -42,7 +42,7 @@ def first_status(*cases: tuple[Scalar, Status | Scalar], default: Status | Scala
 
 def judge(told: Told, counted: State, search: Any) -> Verdict:
     """`counted` has this round in its books, and `search` is what the strategy made of it."""
-    before, tally, outcome, reach = told.before, told.trial.tally, told.outcome, steps(search)
+    before, tally, outcome, reach = told.trial.run, told.trial.tally, told.outcome, steps(search)
     finfo, flat = jnp.finfo(reach.dtype), jnp.asarray(outcome.flat)
     finite = jnp.all(jnp.isfinite(abs(search.mean) + _DEVIATIONS * reach))
     finite &= tally.lowest > -finfo.max / 2  # or it would seem to converge where values overflow

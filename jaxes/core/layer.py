@@ -23,7 +23,6 @@ class Told(NamedTuple):
     """A round that the strategy has been told."""
 
     strategy: Hooks  # without its layers
-    before: State
     trial: Trial
     outcome: Outcome
     extras: Any  # what the caller supplies beside the values, such as the constraints

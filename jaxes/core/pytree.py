@@ -98,9 +98,8 @@ class Fields(dict):
 
     def __init_subclass__(cls) -> None:
         def flatten(self: dict) -> tuple[list, tuple]:
-            names = tuple(
-                sorted(self)
-            )  # in static data like a frozen class's, which old pickles hold
+            # The static data are like a frozen class's, which old pickles hold.
+            names = tuple(sorted(self))
             return [(jax.tree_util.DictKey(name), self[name]) for name in names], (cls, (), names)
 
         jax.tree_util.register_pytree_with_keys(

@@ -214,7 +214,7 @@ def _conclude(
     new = _counted(state, trial, tally, outcome)
 
     # Judge
-    told = Told(hooks.cast(strategy, state.sign.dtype), state, trial, outcome, extras)
+    told = Told(hooks.cast(strategy, state.sign.dtype), trial, outcome, extras)
     verdict = judge(told, new, search)
     new = replace(
         new,

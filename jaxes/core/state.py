@@ -138,9 +138,8 @@ class Outcome:
     """What a strategy reports of a round."""
 
     loss: Array
-    flat: Scalar = renamed(
-        formerly="blind", default=False
-    )  # the values said nothing, so the update is dropped
+    # The values said nothing, so the update is dropped.
+    flat: Scalar = renamed(formerly="blind", default=False)
     ends_generation: Scalar = True
     at_minimum: Scalar = False  # the strategy has found that only rounding is left
     widening: Scalar = None  # the factor on σ in the place of that update, on a plateau

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxes.core.space.layout import Layout
 from jaxes.engine.compiled.kernels import Kernels
-from jaxes.engine.compiled.placing import Spread
+from jaxes.engine.compiled.placing import Spread, sharding_of
 from jaxes.engine.compiled.tracing import Computation, trace
 from jaxes.engine.host.calls import Call, Task, key_from
 from jaxes.engine.host.workers import Pool, Workers
@@ -78,7 +78,7 @@ class _Compiled:
     def _at(self, x: np.ndarray, keys: list[Array], own: tuple) -> list[Array]:
         args = self.computation, x, keys[0], own
         with self.spread.entered():
-            place = tuple(getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(args))
+            place = tuple(map(sharding_of, jax.tree.leaves(args)))
             kernel = self.kernels.get(_at_point, args, place=place)
         return [kernel(self.computation, x, block, own) for block in keys]
 

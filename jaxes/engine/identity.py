@@ -43,10 +43,8 @@ class Identity:
     def of_computations(inputs: str, computations: list[Computation]) -> "Identity":
         """Another version of JAX or of jaxes may trace the same function to other equations."""
         method = f"traced with JAX {jax.__version__} and jaxes {_own_version()}"
-        digest, programs = (
-            "".join(c.digest() for c in computations),
-            [c.program for c in computations],
-        )
+        digest = "".join(c.digest() for c in computations)
+        programs = [c.program for c in computations]
         draws = sorted({setting for program in programs for setting in program.draws})
         unknown = frozenset({"callback"} if any(p.calls_back for p in programs) else ())
         parts: Parts = {
@@ -123,18 +121,17 @@ class Identity:
             )
         doubts = [f"{name} differs in code or in private attributes" for name in sorted(hints)]
         for name, part in now.items():
+            known = stored.get("changing", {}).get(name)
             if part.unknown:
                 doubts.append(f"{name} holds a {min(part.unknown)}, which cannot be compared")
             elif "data" not in stored and name in stored["parts"] and part.has_more:
                 doubts.append(f"it holds only part of {name}")
-            elif (known := stored.get("changing", {}).get(name)) and part.digests[
-                DATA
-            ] not in known:
+            elif known and part.digests[DATA] not in known:
                 doubts.append(f"the objective changes {name}, which is not as it was")
         # What was the objective's own state then is its own state now.
-        own = now.keys() - stored["parts"].keys()
+        plain_then = now.keys() & stored["parts"].keys()
         self._steady = {
-            field: {k: v for k, v in digests.items() if k in stored.get(field, now.keys() - own)}
+            field: {k: v for k, v in digests.items() if k in stored.get(field, plain_then)}
             for field, digests in self._steady.items()
         }
         return doubts

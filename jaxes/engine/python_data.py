@@ -70,13 +70,18 @@ def _named(value: Any, names: set[str]) -> Any:
     return [(name, members[name]) for name in sorted(names) if name in members] or value
 
 
+def _function_of(fn: Any) -> Any:
+    """What a call of `fn` runs."""
+    return getattr(fn, "__func__", fn) if inspect.isroutine(fn) else type(fn).__call__
+
+
 def reads(fn: Any) -> dict[str, Any]:
     """The variables that `fn` itself names, and its defaults, bound arguments and attributes."""
     if isinstance(fn, functools.partial):
         return reads(fn.func) | {"the partial's arguments": (fn.args, fn.keywords)}
     owner = getattr(fn, "__self__", fn)
     found = {f"self.{name}": value for name, value in getattr(owner, "__dict__", {}).items()}
-    function = getattr(fn, "__func__", fn) if inspect.isroutine(fn) else type(fn).__call__
+    function = _function_of(fn)
     if isinstance(function, types.FunctionType):
         scope, code = function.__globals__, function.__code__
         names = _names(code)
@@ -183,7 +188,7 @@ def code_of(fn: Any) -> list:
     """For a fingerprint of hints: the code of `fn`, and of the helpers that it names."""
     if isinstance(fn, functools.partial):
         return code_of(fn.func)
-    function = getattr(fn, "__func__", fn) if inspect.isroutine(fn) else type(fn).__call__
+    function = _function_of(fn)
     if not isinstance(function, types.FunctionType):
         return [getattr(fn, "__name__", "")]
     owner, names = type(getattr(fn, "__self__", fn)), _names(function.__code__)

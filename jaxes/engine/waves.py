@@ -92,8 +92,8 @@ def run_in_waves(plan: Plan, request: Request, oversight: Oversight, workers: Wo
     check_count("max_memory", request.max_memory, 1, 2**62)
     shares, checkpoint = [[range(1)]], None
     if not plan.origin.single:
-        most = max(1, int(request.max_memory) // plan.state_bytes)
-        most = wave_size(oversight.checkpoint, plan.variants.num_runs) or most
+        kept = wave_size(oversight.checkpoint, plan.variants.num_runs)
+        most = kept or max(1, int(request.max_memory) // plan.state_bytes)
         shares = processes.divide(plan.variants.num_runs, most, oversight.checkpoint is not None)
     waves = shares[0]
     if len(shares) > 1:

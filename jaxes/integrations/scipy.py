@@ -23,7 +23,6 @@ from jaxes.engine.inputs.place import Place
 from jaxes.integrations.scipy_constraints import as_one_function
 from jaxes.results.result import Result
 from jaxes.strategies.base import Strategy
-from jaxes.strategies.default import default_strategy
 
 __all__ = ["as_scipy_method"]
 
@@ -97,9 +96,7 @@ def as_scipy_method(
                 message="The bounds fix every variable.",
             )
 
-        chosen = default_strategy(int(free.sum())) if strategy is None else strategy
         monitor = _Monitor(
-            chosen,
             embedded,
             callback,
             maxiter,
@@ -108,7 +105,7 @@ def as_scipy_method(
         result = minimize(
             embedded,
             start[free],
-            chosen,
+            strategy,
             sigma0=sigma0,
             max_evals=maxfev - 1,
             target=target,
@@ -211,10 +208,8 @@ class _Embedded:
 class _Monitor:
     """Calls SciPy's callback once a generation, and applies `maxiter` and `tol`."""
 
-    def __init__(
-        self, strategy: Strategy, embedded: _Embedded, callback: Any, maxiter: int | None, tol: Any
-    ) -> None:
-        self.strategy, self.embedded, self.callback = strategy, embedded, callback
+    def __init__(self, embedded: _Embedded, callback: Any, maxiter: int | None, tol: Any) -> None:
+        self.embedded, self.callback = embedded, callback
         self.maxiter, self.tol, self.generation = maxiter, tol, 0
         self.verdict: tuple[int, str] | None = None
         try:

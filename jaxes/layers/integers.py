@@ -54,7 +54,8 @@ class Integers(Layer):
         So rounds count as flat that only find the best value again. While it is missed, the mean
         may be on its way.
         """
-        before, tally, floor = told.before, told.trial.tally, _floor(told.before.space, search.mean)
+        before, tally = told.trial.run, told.trial.tally
+        floor = _floor(before.space, search.mean)
         integer = floor > 0
         narrow = jnp.where(integer, steps(search) < _AT_FLOOR * floor, signs.narrow)
         gap = tally.lowest - before.best_loss

@@ -17,7 +17,7 @@ from jaxes.core.space.layout import Layout
 from jaxes.layers.handover import restored
 from jaxes.results.recipe import from_recipe, in_todays_names, is_own
 from jaxes.results.result import Result, tidy
-from jaxes.results.states import assembled
+from jaxes.results.states import assembled, folder
 from jaxes.results.writing import ARRAYS, FORMAT_VERSION, real_path
 
 
@@ -87,16 +87,14 @@ def _result(header: dict, arrays: dict[str, np.ndarray], like: PyTree) -> Result
         for name, array in arrays.items()
     }
     recipe = in_todays_names(json.dumps({name: header[name] for name in ("strategy", "options")}))
-
-    def folder(prefix: str) -> dict[str, np.ndarray]:
-        return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
-
-    state = assembled(header["state"], layout, folder("state/")) if "state" in header else None
+    state = None
+    if "state" in header:
+        state = assembled(header["state"], layout, folder(arrays, "state"))
     result = Result(
         x=layout.as_given(arrays["x"]),
         best_x=layout.as_given(arrays["best_x"]),
-        history=folder("history/"),
-        labels=folder("labels/"),
+        history=folder(arrays, "history"),
+        labels=folder(arrays, "labels"),
         state=restored(state, from_recipe(recipe)) if state and not is_own(recipe) else state,
         recipe=recipe,
         **{name: arrays[name] for name in ARRAYS},

@@ -20,8 +20,8 @@ _OWN = "your "  # begins the name of a user's class, which a file cannot hold
 def _plain(value: Any) -> Any:
     if isinstance(value, Hooks):
         options = {f.name: _plain(getattr(value, f.name)) for f in dataclasses.fields(value)}  # type: ignore[arg-type]
-        name = _OWN * isinstance(value, BasicStrategy) + type(value).__name__
-        return {"strategy": name, "options": options}
+        prefix = _OWN if isinstance(value, BasicStrategy) else ""
+        return {"strategy": prefix + type(value).__name__, "options": options}
     if is_traced(value):
         return _TRACED
     return np.asarray(value).tolist() if is_array(value) else value

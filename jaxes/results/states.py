@@ -28,6 +28,12 @@ def form_of(state: State) -> dict[str, Any]:
     return form | ({"num_constraints": state.limits.count} if state.limits else {})
 
 
+def folder(arrays: dict[str, Any], name: str) -> dict[str, Any]:
+    """The arrays under `name`, by the rest of their names."""
+    prefix = f"{name}/"
+    return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
+
+
 def in_todays_places(arrays: dict[str, Any]) -> dict[str, Any]:
     """In version 2, restarts held the search within their own."""
     if "search/current/growth" not in arrays:
@@ -54,18 +60,15 @@ def assembled(form: dict[str, Any], layout: Layout, arrays: dict[str, Any]) -> S
         rows = None if starts is None else jnp.tile(x, (starts.shape[-2], 1))
         return begin(OnePlusOne(), key, start, False, form.get("share_keys", False), rows)
 
-    def under(prefix: str) -> dict[str, Any]:
-        return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
-
     def stored(path: tuple, node: Any) -> Any:
         if isinstance(node, OnePlusOneState):
-            return Stored(under(f"{entry_name(path)}/"))
+            return Stored(folder(arrays, entry_name(path)))
         return jax.ShapeDtypeStruct(np.shape(arrays["status"]) + node.shape, node.dtype)
 
     with enable_x64(layout.dtype == np.float64):
         like = jax.eval_shape(blank)
     like = jax.tree.map_with_path(stored, like, is_leaf=lambda n: isinstance(n, OnePlusOneState))
     if "handover/round" in arrays:
-        handover = Handover(under("handover/search/"), like.num_rounds)
+        handover = Handover(folder(arrays, "handover/search"), like.num_rounds)
         like = dataclasses.replace(like, handover=handover)
     return filled(like, arrays)

@@ -132,7 +132,9 @@ sent, left = int(sys.argv[2]), 4
 
 def in_twenty_slices(*arguments):
     kernel, job = compiled(*arguments)
-    return lambda *inputs: kernel(*inputs[:-1], writing.np.int32(1500)), job
+    sliced = lambda *inputs: kernel(*inputs[:-1], writing.np.int32(1500))
+    sliced.compile = kernel.compile
+    return sliced, job
 
 def savez(file, **arrays):
     global left

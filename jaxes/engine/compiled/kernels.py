@@ -16,9 +16,8 @@ import jax
 import jax.extend.backend
 
 from jaxes.engine.compiled.callbacks import Slot
-from jaxes.engine.compiled.placing import computations
+from jaxes.engine.compiled.placing import computations, is_computation
 from jaxes.engine.compiled.programs import Program
-from jaxes.engine.compiled.tracing import Computation
 from jaxes.engine.xla import Effort, cpu_options
 
 T = TypeVar("T")
@@ -83,11 +82,11 @@ def _context() -> int:
 
 def _with_programs(change: Callable[[Program], Any], tree: T) -> T:
     def changed(node: Any) -> Any:
-        if not isinstance(node, Computation):
+        if not is_computation(node):
             return node
         return dataclasses.replace(node, program=change(node.program), retrace=None)
 
-    return jax.tree.map(changed, tree, is_leaf=lambda node: isinstance(node, Computation))
+    return jax.tree.map(changed, tree, is_leaf=is_computation)
 
 
 def _programs(tree: Any) -> list[Program]:

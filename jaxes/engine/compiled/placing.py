@@ -12,12 +12,12 @@ from jaxes.core.pytree import PyTree
 from jaxes.engine.compiled.tracing import Computation
 
 
-def _is_computation(node: Any) -> bool:
+def is_computation(node: Any) -> bool:
     return isinstance(node, Computation)
 
 
 def computations(tree: PyTree) -> list[Computation]:
-    return list(filter(_is_computation, jax.tree.leaves(tree, is_leaf=_is_computation)))
+    return list(filter(is_computation, jax.tree.leaves(tree, is_leaf=is_computation)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,16 +59,16 @@ class Spread:
         """Data that lie on the mesh stay as they are split."""
 
         def lies_there(leaf: Any) -> bool:
-            return self.mesh is not None and getattr(_sharding(leaf), "mesh", None) == self.mesh
+            return self.mesh is not None and getattr(sharding_of(leaf), "mesh", None) == self.mesh
 
         leaves, treedef = jax.tree.flatten(tree)
-        places = [_sharding(leaf) if lies_there(leaf) else place for leaf in leaves]
+        places = [sharding_of(leaf) if lies_there(leaf) else place for leaf in leaves]
         return jax.tree.unflatten(treedef, jax.device_put(leaves, places))
 
     def layout_of(self, tree: PyTree) -> tuple:
         """How `put` has split the arrays."""
-        return (self, *map(_sharding, jax.tree.leaves(tree))) if self.mesh else ()
+        return (self, *map(sharding_of, jax.tree.leaves(tree))) if self.mesh else ()
 
 
-def _sharding(leaf: Any) -> Any:
+def sharding_of(leaf: Any) -> Any:
     return getattr(leaf, "sharding", None)

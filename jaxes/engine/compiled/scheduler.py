@@ -197,8 +197,8 @@ class Scheduler:
 
     def _advance(self, tile: Tile) -> Tile:
         """One slice."""
-        self._ready[tile.level, tile.worker][0].compile()  # which is no part of the slice's time
         (kernel, job), rung, count = self._compiled(tile), self.rungs[tile.level], len(tile.index)
+        kernel.compile()  # which is no part of the slice's time
         work, began = self.work[tile.level], time.perf_counter()
         fixed = jax.device_put(tile.arrays[2:], tile.worker)
         states, logs, sizes = kernel(job, *tile.arrays[:2], *fixed, np.int32(work))

@@ -72,7 +72,8 @@ def read_constraints(
         rows = np.array(points)
         with settings.as_called():
             found = [function(layout.as_given(x), None, own) for x in rows]
-        g = np.array([as_limits(value, len(as_limits(found[0]))) for value in found], float)
+        count = len(as_limits(found[0]))
+        g = np.array([as_limits(value, count) for value in found], float)
     if not 0 < g.shape[1] <= MAX_CONSTRAINTS:
         raise ValueError(
             f"constraints must return 1 to {MAX_CONSTRAINTS:,} values, but returned {g.shape[1]:,}."

@@ -26,12 +26,10 @@ def _with_option(strategy: Any, name: str, value: Any) -> Any:
             f"{', '.join(fields)}. For a wrapped strategy's, write 'strategy.<option>'."
         )
     if is_static(strategy, fields[head]):
-        raise ValueError(
-            f"{head} fixes a shape or a code path, so it cannot be in a grid. "
-            "Make one sweep for each value."
-            + " If it does neither, annotate it as a float."
-            * isinstance(strategy, BasicStrategy)
-        )
+        mend = "Make one sweep for each value."
+        if isinstance(strategy, BasicStrategy):
+            mend += " If it does neither, annotate it as a float."
+        raise ValueError(f"{head} fixes a shape or a code path, so it cannot be in a grid. {mend}")
     new = _with_option(getattr(strategy, head), rest, value) if rest else value
     return dataclasses.replace(strategy, **{head: new})
 

@@ -80,7 +80,8 @@ class Limits(Layer):
         return replace(note.feasible, num_finite=note.num_finite)
 
     def concluded(self, told: Told, state: State, note: Findings) -> State:
-        search, n, tried = state.search, state.space.dimension, probes(told.strategy, told.before)
+        search, n = state.search, state.space.dimension
+        tried = probes(told.strategy, told.trial.run)
         g = _at(state, told.extras, tried, slice(-NUM_PROBES, None))
 
         # The weights of the constraints
