@@ -111,6 +111,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--upper", type=_numbers, help="upper bounds, like --x0")
     add("--integrality", type=_numbers, help="1 for each whole number, else 0; like --x0")
     add("--log-scale", type=_numbers, help="1 for each coordinate on a log scale; like --x0")
+    add("--categorical", type=_numbers, help="1 for each index of a category; like --x0")
     add("--constraints", metavar="FILE.py:G", help="your function; feasible where all of it is ≤ 0")
     add("--target", type=float, help="stop a run at this value")
     add("--maximize", action="store_true")
@@ -270,6 +271,7 @@ def _sweep(options: argparse.Namespace) -> jaxes.Result:
         bounds=(vector("lower"), vector("upper")) if options.lower or options.upper else None,
         integrality=vector("integrality"),
         log_scale=vector("log_scale"),
+        categorical=vector("categorical"),
         constraints=options.constraints and _import_function(options.constraints),
         maximize=options.maximize,
         key=options.seed,
@@ -332,7 +334,8 @@ def _extra_evals(options: argparse.Namespace) -> int:
 def _report_best(
     options: argparse.Namespace, fn: Callable, runs: jaxes.Result, x0: Any, extra: int
 ) -> None:
-    x0 = np.where(np.resize(options.integrality or 0, len(x0)), np.round(x0), x0)
+    for whole in (options.integrality, options.categorical):
+        x0 = np.where(np.resize(whole or 0, len(x0)), np.round(x0), x0)
     known = {"maximize": options.maximize, "batched": options.batched, "key": options.seed}
     index, estimate = jaxes.best_of(fn, runs, max_evals=extra, x0=x0, **known)
     print(f"best answer: run {index}, x = {runs.x[index]}")

@@ -38,6 +38,7 @@ def minimize(
     bounds: tuple[PyTree, PyTree] | None = None,
     integrality: PyTree = False,
     log_scale: PyTree = False,
+    categorical: PyTree = False,
     constraints: Callable | None = None,
     maximize: bool = False,
     args: tuple = (),
@@ -72,6 +73,7 @@ def minimize(
             coordinate.
         integrality: Which coordinates are whole numbers: a boolean, or a pytree like `x0`.
         log_scale: Likewise, which are searched as ln x. There a `sigma0` of 1 is a factor of e.
+        categorical: Likewise, which are whole numbers within their bounds, in no order.
         constraints: A cheap function of x without noise. x is feasible where all that it returns
             is ≤ 0. `fn` is also called elsewhere, and may return NaN there.
         maximize: Seek the highest value. Values, the target and the history keep their sign.
@@ -129,6 +131,7 @@ def sweep(
     bounds: tuple[PyTree, PyTree] | None = None,
     integrality: PyTree = False,
     log_scale: PyTree = False,
+    categorical: PyTree = False,
     constraints: Callable | None = None,
     maximize: bool = False,
     args: tuple = (),

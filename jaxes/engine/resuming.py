@@ -88,12 +88,13 @@ def adopt(earlier: Result, fresh: State, labels: dict, max_evals: int, *, same_c
         return {name: column for name, column in labels.items() if name != "seed"}
 
     pairs: dict[str, Any] = {"grid or per_run_args": (grid(earlier.labels), grid(labels))}
+    kinds = "categorical, integrality, log_scale or fixed coordinates"
     if (old_scales := state.space.scales) and (new_scales := fresh.space.scales):
-        pairs["integrality, log_scale or fixed coordinates"] = (
+        pairs[kinds] = (
             (scales.free, scales.integer, scales.log) for scales in (old_scales, new_scales)
         )
     elif fresh.space.scales:
-        pairs["integrality, log_scale or fixed coordinates"] = 0, 1
+        pairs[kinds] = 0, 1
     if fresh.space.box is not None:
         pairs["bounds"] = faces(state), faces(fresh)
     for name, (old, new) in pairs.items():

@@ -12,7 +12,7 @@ import numpy as np
 
 try:
     from optuna import Study
-    from optuna.distributions import BaseDistribution, FloatDistribution, IntDistribution
+    from optuna.distributions import BaseDistribution, CategoricalDistribution
     from optuna.samplers import BaseSampler, RandomSampler
     from optuna.search_space import intersection_search_space
     from optuna.study import StudyDirection
@@ -20,15 +20,14 @@ try:
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError("This sampler needs Optuna: pip install optuna") from error
 
+from jaxes.core.space.scales import MAX_CATEGORIES
 from jaxes.engine.host.optimizer import Optimizer
-from jaxes.integrations.optuna_search import Search, loss_of, space_options
+from jaxes.integrations.optuna_search import Choices, Search, loss_of, space_options
 from jaxes.strategies.base import Strategy
 
 __all__ = ["Sampler"]
 
 _logger = logging.getLogger(__name__)
-
-Numeric = FloatDistribution | IntDistribution
 
 
 class _Search:
@@ -36,9 +35,9 @@ class _Search:
 
 
 class Sampler(BaseSampler):
-    """Samples a study's float and integer parameters jointly, with an evolution strategy.
+    """Samples a study's float, integer and categorical parameters jointly, with an evolution strategy.
 
-    Categorical and conditional parameters, and the first trial, go to `independent_sampler`. Failed
+    Conditional parameters, and the first trial, go to `independent_sampler`. Failed
     and pruned trials rank last. The search starts from the study's best trial, and again whenever
     it has converged. It is rebuilt from the study's trials, so processes that have equal arguments
     here carry on one search.
@@ -76,14 +75,17 @@ class Sampler(BaseSampler):
         return {
             name: d
             for name, d in intersection_search_space(trials).items()
-            if isinstance(d, Numeric) and not d.single() and name not in fixed
+            if not d.single() and name not in fixed and not _too_many(d)
         }
 
     def sample_relative(
         self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
     ) -> dict[str, Any]:
         _check_one_objective(study)
-        space = {name: d for name, d in search_space.items() if isinstance(d, Numeric)}
+        space = {
+            name: Choices(d) if isinstance(d, CategoricalDistribution) else d
+            for name, d in search_space.items()
+        }
         if not space:
             return {}
         trials = study.get_trials(deepcopy=False)
@@ -109,7 +111,7 @@ class Sampler(BaseSampler):
         ):
             self._reported.add(param_name)
             _logger.warning(
-                "jaxes searches only the numbers that every trial has. %r is left to %s.",
+                "jaxes searches only the parameters that every trial has. %r is left to %s.",
                 param_name,
                 type(self._independent).__name__,
             )
@@ -175,6 +177,10 @@ def _records(finished: list[FrozenTrial], sign: float) -> list[FrozenTrial]:
         ):
             records.append(trial)
     return records
+
+
+def _too_many(d: BaseDistribution) -> bool:
+    return isinstance(d, CategoricalDistribution) and len(d.choices) > MAX_CATEGORIES
 
 
 def _fixed(trial: FrozenTrial) -> list[str]:

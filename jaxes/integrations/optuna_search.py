@@ -4,6 +4,7 @@ The strategy's points follow from its key and the values told so far. A trial be
 that its parameters equal. So the trials are the whole state, and nothing else is stored.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,9 +12,34 @@ from typing import Any
 import numpy as np
 
 from jaxes.core import search
+from jaxes.core.precision import enable_x64
 from jaxes.engine.host.optimizer import Optimizer
 
 _SAME = 1e-10  # of a range; another machine may round a point differently
+
+
+@dataclasses.dataclass(frozen=True)
+class Choices:
+    """A categorical distribution, read as the whole numbers that index it."""
+
+    given: Any
+    low, step, log = 0, 1, False
+
+    @property
+    def high(self) -> int:
+        return len(self.given.choices) - 1
+
+
+def _number(distribution: Any, param: Any) -> float:
+    return (
+        distribution.given.to_internal_repr(param) if isinstance(distribution, Choices) else param
+    )
+
+
+def _param(distribution: Any, number: float) -> Any:
+    return (
+        distribution.given.to_external_repr(number) if isinstance(distribution, Choices) else number
+    )
 
 
 def _ends(distribution: Any) -> tuple[float, float]:
@@ -50,6 +76,7 @@ def space_options(space: dict, share: float) -> dict[str, Any]:
         "bounds": bounds,
         "integrality": whole,
         "log_scale": log,
+        "categorical": [isinstance(d, Choices) for d in kinds],
     }
 
 
@@ -109,7 +136,7 @@ class Search:
     def has_begun(self, running: list) -> bool:
         return len(self.used) > 1 or bool(self._holders(running))
 
-    def lend(self, number: int, running: list, finished: list) -> dict[str, float]:
+    def lend(self, number: int, running: list, finished: list) -> dict[str, Any]:
         """The parameters of trial `number`, which waits for no other.
 
         Earlier trials that are about to take a point leave it theirs. If none is left it gets a
@@ -122,19 +149,17 @@ class Search:
         free = [point for row, point in self.points.items() if row not in held]
         unit = free[ahead] if ahead < len(free) else self._spare(number)
         return {
-            name: from_unit(d, u) for (name, d), u in zip(self.space.items(), unit, strict=True)
+            name: _param(d, from_unit(d, u))
+            for (name, d), u in zip(self.space.items(), unit, strict=True)
         }
 
     def _spare(self, number: int) -> np.ndarray:
         """A new draw from about the round's distribution. The strategy is not told its value."""
-        rng, result = np.random.default_rng(number), self.optimizer.result
-        centre = self._units(result.x)
-        state = result.state
+        rng, state = np.random.default_rng(number), self.optimizer.result.state
         assert state is not None
-        steps = (
-            search.steps(state.search) * state.space.scale / space_options(self.space, 1)["sigma0"]
-        )
-        return np.clip(centre + np.asarray(steps) * rng.normal(size=len(centre)), 0, 1)
+        with enable_x64(True):
+            step = search.steps(state.search) * rng.normal(size=state.space.dimension)
+            return self._units(np.asarray(state.space.decode(state.recommendation + step)))
 
     def _units(self, x: np.ndarray) -> np.ndarray:
         return np.array(list(map(_unit_of, self.space.values(), x)))
@@ -161,7 +186,10 @@ class Search:
             return self._places[trial.number]
         params = trial.params
         place = np.array(
-            [to_unit(d, params[k]) if k in params else np.nan for k, d in self.space.items()]
+            [
+                to_unit(d, _number(d, params[k])) if k in params else np.nan
+                for k, d in self.space.items()
+            ]
         )
         if trial.state.is_finished():
             self._places[trial.number] = place

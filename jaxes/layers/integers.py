@@ -6,6 +6,7 @@ of the other coordinates are only kept from wrapping around the box.
 """
 
 import dataclasses
+import math
 from dataclasses import replace
 from typing import Any, Self
 
@@ -111,7 +112,8 @@ def _floor(space: Space, mean: Array) -> Array:
     scales = space.scales
     assert scales is not None
     chance = _TRYING / jnp.sum(scales.integer, dtype=mean.dtype)
-    deviation = jnp.minimum(-0.5 / ndtri(chance / 2), _WIDEST)
+    gap = jnp.where(scales.is_score, math.sqrt(0.5), 0.5).astype(mean.dtype)  # two scores close 1
+    deviation = jnp.minimum(-gap / ndtri(chance / 2), _WIDEST)
     x = jnp.exp(jnp.where(scales.log, space.folded(mean), 0))
     unit = jnp.where(scales.log, jnp.log1p(1 / x), 1)
     return jnp.where(scales.integer, deviation * unit / space.scale, 0)

@@ -25,6 +25,7 @@ def form_of(state: State) -> dict[str, Any]:
     form["bounded"] = space.box is not None
     if space.scales is not None:
         form |= {"dimension": space.scales.free.shape[-1], "integers": space.has_integers}
+        form |= {"choices": list(space.scales.choices)} if space.scales.choices else {}
     return form | ({"num_constraints": state.limits.count} if state.limits else {})
 
 
@@ -53,7 +54,8 @@ def assembled(form: dict[str, Any], layout: Layout, arrays: dict[str, Any]) -> S
     def blank() -> State:
         x, scales, kind = jnp.zeros(layout.size, layout.dtype), None, form["key_kind"]
         if "dimension" in form:
-            scales = Scales.blank(form["dimension"], layout.size, layout.dtype, form["integers"])
+            kinds = form["integers"], tuple(form.get("choices", ()))
+            scales = Scales.blank(form["dimension"], layout.size, layout.dtype, *kinds)
         box, count = (x, x) if form["bounded"] else None, form.get("num_constraints", 0)
         start = Start(x, x, box, layout, None, scales, count)
         key = jax.random.PRNGKey(0) if kind is None else jax.random.key(0, impl=kind)

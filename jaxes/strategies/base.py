@@ -53,6 +53,7 @@ class Strategy(Hooks[S]):
         restarts: bool = False,
         integrality: PyTree = False,
         log_scale: PyTree = False,
+        categorical: PyTree = False,
     ) -> State:
         """Start a run at `x0`, any pytree of numbers.
 
@@ -60,10 +61,11 @@ class Strategy(Hooks[S]):
         A surrogate strategy takes `warm_start = (points, values)`, evaluated already and stacked
         on a leading axis, and starts from the best of them. With `share_keys`, the rows of a batch
         that the strategy compares get the same key. With `restarts`, the run starts again instead
-        of ending; its rounds then vary in size, up to about 1,024 rows. `integrality` and
-        `log_scale` are as in `minimize`.
+        of ending; its rounds then vary in size, up to about 1,024 rows. `integrality`,
+        `log_scale` and `categorical` are as in `minimize`.
         """
-        start = Start.read(x0, sigma0, bounds, warm_start, integrality, log_scale)
+        start = Start.read(x0, sigma0, bounds, warm_start, integrality, log_scale, categorical)
+        start.require_steps()
         validate(self, start.dimension)
         check_flag("share_keys", share_keys)
         check_flag("restarts", restarts)

@@ -23,9 +23,6 @@ class TestOptunasOwnCases(
     def sampler(self):
         return new_sampler
 
-    # As with Optuna's CmaEsSampler, categories are sampled independently.
-    test_sample_relative_categorical = test_sample_relative_mixed = None
-
 
 def objective(trial):
     rate = trial.suggest_float("rate", 1e-6, 1, log=True)
@@ -136,10 +133,23 @@ def test_the_parameters_that_no_queue_fixes_are_searched():
     assert len(set(points(study))) == 250 and study.best_value < 4.01
 
 
+def test_categories_are_searched_and_not_drawn():
+    costs = {"newton": 3, None: 0, "bfgs": 1, 7: 4, "cg": 2}
+
+    def cost(trial):
+        method = trial.suggest_categorical("method", list(costs))
+        return costs[method] + trial.suggest_float("x", -2, 2) ** 2
+
+    study = optuna.create_study(sampler=new_sampler())
+    study.optimize(cost, n_trials=200)
+    assert np.mean([trial.params["method"] is None for trial in study.trials[-60:]]) > 0.6
+    assert study.best_value < 1e-3
+
+
 def test_what_is_not_heeded_is_said(caplog):
     def constrained(trial):
         trial.set_constraint("wall", 2 - trial.suggest_float("x", -5, 5))
-        return trial.suggest_categorical("level", [0, 1])
+        return trial.suggest_categorical("level", range(1001))
 
     with pytest.warns(UserWarning, match="does not heed a trial's constraints"):
         optuna.create_study(sampler=new_sampler()).optimize(constrained, n_trials=4)

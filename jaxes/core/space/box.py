@@ -81,6 +81,21 @@ def _round_inward(layout: Layout, bound: Any, name: str, inward: float) -> Any:
     return xp.concatenate(parts)
 
 
+def _require_digits(layout: Layout, fixed: np.ndarray) -> None:
+    """A whole number with more digits than its dtype holds, such as a seed, must stay exact."""
+    with np.errstate(over="ignore"):
+        leaves = layout.split(fixed)
+    held = np.concatenate([np.ravel(leaf).astype(float) for leaf in leaves])
+    kinds = np.repeat(range(len(leaves)), [leaf.size for leaf in leaves])
+    for i in np.flatnonzero((held != fixed) & (fixed == np.round(fixed))):
+        dtype = layout.dtypes[kinds[i]]
+        if float(f"{fixed[i]:.{jnp.finfo(dtype).precision}g}") != fixed[i]:
+            raise ValueError(
+                f"The bounds fix {layout.coordinate_name(i)} at {fixed[i]:.0f}, which {dtype} "
+                f"rounds to {held[i]:.0f}. Pass that number in args, or search in float64."
+            )
+
+
 def read_bounds(bounds: Any, layout: Layout, x0: Any) -> tuple[Any, Any]:
     """Flat lower and upper bounds, checked against the flat `x0`."""
     if is_array(bounds) and bounds.shape[:1] == (2,):  # in two dimensions, it may be pairs too
@@ -101,6 +116,7 @@ def read_bounds(bounds: Any, layout: Layout, x0: Any) -> tuple[Any, Any]:
     except ValueError as error:
         raise ValueError(f"{error} {_LAYOUT}") from None
     if not is_traced((lower, upper)):
+        _require_digits(layout, np.where(fixed, exact[0], 0))
         for i in np.flatnonzero(~(lower <= upper))[:1]:
             raise ValueError(
                 f"The lower bound of {layout.coordinate_name(i)}, {lower[i]:g}, is not below its "

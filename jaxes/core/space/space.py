@@ -14,6 +14,7 @@ from jaxes.core.space.scales import Scales, read_scales
 from jaxes.core.values import unmasked
 
 _INTEGER_MARGIN = 0.01
+_LEAST_STEP_ULPS = 2
 
 
 @frozen
@@ -36,14 +37,15 @@ class Start:
         warm_start: Any = None,
         integrality: PyTree = False,
         log_scale: PyTree = False,
+        categorical: PyTree = False,
     ) -> "Start":
         layout = Layout.of(x0)
         x, sigma = layout.flatten(x0, "x0"), layout.flatten(sigma0, "sigma0")
         _require(layout, "x0", x, -np.inf, "finite")
         given = None if bounds is None else read_bounds(bounds, layout, x)
-        scales, box = read_scales(layout, x, given, integrality, log_scale)
-        if scales is not None and not is_traced(sigma):  # a fixed coordinate needs no step
-            sigma = np.where(np.isin(range(layout.size), scales.free), sigma, 1)
+        scales, box = read_scales(layout, x, given, integrality, log_scale, categorical)
+        if scales is not None and not is_traced(sigma):  # none is needed where fixed or chosen
+            sigma = np.where(np.isin(range(layout.size), scales.free[~scales.is_score]), sigma, 1)
         if scales is not None and not is_traced((x, scales)):  # bounds may have moved in past it
             x = np.clip(x, scales.lower, scales.upper)
         _require(layout, "sigma0", sigma, 0, "positive and finite")
@@ -58,11 +60,28 @@ class Start:
         """The number of coordinates that are searched."""
         return self.layout.size if self.scales is None else len(self.scales.free)
 
+    def require_steps(self) -> None:
+        """Refuse a first step that rounding would swallow. An integer's steps have a floor."""
+        if is_traced((self.x, self.sigma, self.scales)):
+            return
+        least = _LEAST_STEP_ULPS * np.finfo(self.layout.dtype).eps * abs(self.x)
+        lost = self.sigma <= least
+        if self.scales is not None:
+            linear = self.scales.free[~(self.scales.integer | self.scales.log)]
+            lost &= np.isin(range(self.layout.size), linear)
+        for i in np.flatnonzero(lost)[:1]:
+            raise ValueError(
+                f"sigma0 = {self.sigma[i]:g} is lost in the rounding of "
+                f"{self.layout.coordinate_name(i)} = {self.x[i]:g} in {self.layout.dtype}. Give "
+                "that coordinate a sigma0 of about its distance from the optimum, or equal bounds "
+                "to fix it."
+            )
+
     def is_valid(self) -> Array:
         valid = jnp.isfinite(self.x) & jnp.isfinite(self.sigma) & (self.sigma > 0)
         if self.scales is not None:
-            lower, upper = map(self.scales.inward, (self.scales.lower, self.scales.upper))
-            x, slack = self.scales.inward(self.x), self.scales.integer.astype(self.x.dtype)
+            lower, upper = map(self.scales.measured, (self.scales.lower, self.scales.upper))
+            x, slack = self.scales.measured(self.x), self.scales.integer.astype(self.x.dtype)
             slack += 4 * jnp.finfo(x.dtype).eps * (1 + abs(x))
             inside = (lower < upper) & (lower - slack <= x) & (x <= upper + slack)
             return jnp.all(valid) & jnp.all(inside & jnp.isfinite(x))
@@ -123,9 +142,11 @@ class Space:
     @staticmethod
     def around(start: Start) -> "Space":
         scales, box = start.scales, None
-        sigma = start.sigma if scales is None else scales.pick(start.sigma)
+        sigma = start.sigma
+        if scales is not None:
+            sigma = jnp.where(scales.is_score, 1, scales.pick(sigma))
         if start.bounds is not None:
-            lower, upper = start.bounds if scales is None else map(scales.inward, start.bounds)
+            lower, upper = start.bounds if scales is None else scales.sides()
             # Wider steps would wrap around the box, and say nothing about direction.
             sigma = jnp.minimum(sigma, (upper - lower) / 3)
             margin = jnp.minimum((upper - lower) / 20, sigma / 2)

@@ -53,6 +53,7 @@ class Optimizer:
         bounds: tuple[PyTree, PyTree] | None = None,
         integrality: PyTree = False,
         log_scale: PyTree = False,
+        categorical: PyTree = False,
         constraints: Callable | None = None,
         maximize: bool = False,
         key: int | Array = 0,

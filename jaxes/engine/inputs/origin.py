@@ -49,7 +49,7 @@ class Origin:
         place = place.suiting(first)
 
         def start_at(x: PyTree, warm: Any = None) -> Start:
-            kinds = request.integrality, request.log_scale
+            kinds = request.integrality, request.log_scale, request.categorical
             return Start.read(x, request.sigma0, request.bounds, warm, *kinds)
 
         with place.entered():

@@ -22,6 +22,7 @@ class Request:
     bounds: Any
     integrality: PyTree
     log_scale: PyTree
+    categorical: PyTree
     constraints: Callable | None
     maximize: Any
     key: Any
