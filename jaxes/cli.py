@@ -113,6 +113,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--log-scale", type=_numbers, help="1 for each coordinate on a log scale; like --x0")
     add("--categorical", type=_numbers, help="1 for each index of a category; like --x0")
     add("--constraints", metavar="FILE.py:G", help="your function; feasible where all of it is ≤ 0")
+    add("--keep-feasible", action="store_true", help="never call the objective elsewhere")
     add("--target", type=float, help="stop a run at this value")
     add("--maximize", action="store_true")
     add("--share-keys", action="store_true", help="give compared points the same key")
@@ -273,6 +274,7 @@ def _sweep(options: argparse.Namespace) -> jaxes.Result:
         log_scale=vector("log_scale"),
         categorical=vector("categorical"),
         constraints=options.constraints and _import_function(options.constraints),
+        keep_feasible=options.keep_feasible,
         maximize=options.maximize,
         key=options.seed,
         share_keys=options.share_keys,

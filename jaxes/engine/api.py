@@ -6,11 +6,13 @@ from dataclasses import replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core import rounds
 from jaxes.core.pytree import PyTree, is_traced
 from jaxes.core.settings import in_engine
+from jaxes.core.status import Status
 from jaxes.engine.compiled import loop, rungs
 from jaxes.engine.compiled.kernels import call_jitted
 from jaxes.engine.host.workers import Workers
@@ -19,6 +21,7 @@ from jaxes.engine.plan import Plan
 from jaxes.engine.watch import Oversight
 from jaxes.engine.waves import run_in_waves
 from jaxes.layers.beginning import begin
+from jaxes.layers.warm_start import best_of_feasible
 from jaxes.results.result import Result, summarise
 from jaxes.strategies.base import Strategy
 
@@ -40,6 +43,7 @@ def minimize(
     log_scale: PyTree = False,
     categorical: PyTree = False,
     constraints: Callable | None = None,
+    keep_feasible: bool | Sequence[bool] = False,
     maximize: bool = False,
     args: tuple = (),
     key: int | Array = 0,
@@ -76,6 +80,8 @@ def minimize(
         categorical: Likewise, which are whole numbers within their bounds, in no order.
         constraints: A cheap function of x without noise. x is feasible where all that it returns
             is ≤ 0. `fn` is also called elsewhere, and may return NaN there.
+        keep_feasible: Never call `fn` where `constraints` are violated: one flag, or one for each
+            of their values. `x0` must meet them.
         maximize: Seek the highest value. Values, the target and the history keep their sign.
         args: Further arguments of `fn`.
         key: The seed: an int, or any JAX key.
@@ -133,6 +139,7 @@ def sweep(
     log_scale: PyTree = False,
     categorical: PyTree = False,
     constraints: Callable | None = None,
+    keep_feasible: bool | Sequence[bool] = False,
     maximize: bool = False,
     args: tuple = (),
     key: int | Array = 0,
@@ -199,6 +206,12 @@ def _run_fused(plan: Plan) -> Result:
     starts = origin.starts(origin.keys, origin.start.x[None])
     first = origin.keys[0], origin.start, origin.maximize, origin.share_keys
     state = begin(job.strategy, *first, None if starts is None else starts[0])
+    if state.limits and origin.start.warm:
+        g = jax.vmap(job.constraints, (0, None, None))(origin.start.warm[0], origin.keys[0], ())
+        state = best_of_feasible(state, *origin.start.warm, g)
+    if state.limits and state.limits.guard:
+        unsafe = state.limits.guard.bars(job.constraints(origin.start.x, origin.keys[0], ()))
+        state = replace(state, status=jnp.where(unsafe, Status.INVALID_INPUT.value, state.status))
     most = min(rounds.sizes(job.strategy, state, plan.budget).most, _FUSED_MAX_SIZE)
     ladder = rungs.within(rungs.ladder(rounds.sizes(job.strategy, state), n, tuning), most)
     objectives = tuple(job.objective.at_rows(rung.block) for rung in ladder)

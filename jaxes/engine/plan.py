@@ -14,13 +14,14 @@ from jaxes.core.pytree import num_bytes
 from jaxes.core.space.foreign import labelled
 from jaxes.core.state import State
 from jaxes.core.status import Status
+from jaxes.engine import feasibility
 from jaxes.engine.checkpoints import first_part, load
 from jaxes.engine.compiled import loop
 from jaxes.engine.compiled.kernels import shapes_of
 from jaxes.engine.compiled.placing import Spread
 from jaxes.engine.compiled.tracing import trace
 from jaxes.engine.host import stepper
-from jaxes.engine.inputs.constraints import read_constraints
+from jaxes.engine.inputs.constraints import read_constraints, read_hard, values_at
 from jaxes.engine.inputs.objective import Function, needs_args
 from jaxes.engine.inputs.origin import Origin
 from jaxes.engine.inputs.request import Request
@@ -81,11 +82,12 @@ class Plan:
                 key = jax.eval_shape(history.metric_key, with_run_axis(earlier)[0].state)
             objective = trace(objective, layout, key, own)
             measures = {name: trace(f, layout, key, own, name) for name, f in measures.items()}
-        limits = None
+        limits, count = None, 0
         if request.constraints is not None:
             limits, count = read_constraints(request.constraints, origin, args, own, key, resumed)
-            start = dataclasses.replace(origin.start, num_constraints=count)
-            origin = dataclasses.replace(origin, start=start)
+        hard = read_hard(request.keep_feasible, count)
+        start = dataclasses.replace(origin.start, num_constraints=count, hard=hard)
+        origin = dataclasses.replace(origin, start=start)
         job = Job(hooks.cast(strategy, layout.dtype), objective, measures, goal, limits)
         return Plan(origin, job, variants, strategy, to_recipe(strategy), resume)
 
@@ -117,6 +119,8 @@ class Plan:
             with origin.place.entered():
                 earlier = taken_up(earlier, strategy, self.recipe, origin.place.compiled, same_call)
             states = adopt(earlier, states, labels, self.budget, same_call=same_call)
+        if states.limits:
+            states = self._checked(jax.tree.map(np.asarray, states), variants.args, bool(earlier))
         states = jax.tree.map(np.array, states)
         entry = self._history_entry(jax.tree.map(lambda leaf: leaf[0], states), variants[0].args)
         with origin.place.entered():
@@ -142,6 +146,21 @@ class Plan:
         )
         x, best_x = labelled(result.x, labels), labelled(result.best_x, labels)
         return dataclasses.replace(result, x=x, best_x=best_x)
+
+    def _checked(self, states: State, own: tuple, resumed: bool) -> State:
+        """Against the constraints."""
+
+        def at(points: np.ndarray) -> np.ndarray:
+            return values_at(self.job.constraints, self.origin, points, own)
+
+        with self.origin.place.entered():
+            if resumed:
+                feasibility.require_same_constraints(states, at)
+            elif self.origin.start.warm:
+                states = feasibility.with_warm_points(states, self.origin.start.warm, at)
+            if states.limits.guard:
+                feasibility.require_safe_start(states, at)
+        return states
 
     def _history_entry(self, state: State, own: tuple) -> dict[str, Any]:
         job, place = self.job, self.origin.place

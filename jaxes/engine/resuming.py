@@ -104,6 +104,11 @@ def adopt(earlier: Result, fresh: State, labels: dict, max_evals: int, *, same_c
         raise ValueError(
             f"{what} has spent {spent:,} evaluations. max_evals counts them too, so raise it."
         )
+    if fresh.limits and fresh.limits.guard:  # a call without one keeps the run's own
+        guard = fresh.limits.guard
+        if state.limits.guard:
+            guard = dataclasses.replace(state.limits.guard, hard=guard.hard)
+        state = dataclasses.replace(state, limits=dataclasses.replace(state.limits, guard=guard))
     state = dataclasses.replace(state, status=state.status * ~ended_by_budget_alone(state))
     if not same_call:
         failed = state.status == Status.EVALUATIONS_FAILED

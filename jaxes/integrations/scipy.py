@@ -81,11 +81,12 @@ def as_scipy_method(
         check_range("tol", tol, 0)
         sigma0 = np.broadcast_to(sigma0, start.shape)[free]
         embedded = _Embedded(fun, args, start, free)
-        g = as_one_function(constraints, start)
+        g, hard = as_one_function(constraints, start)
         patience = Workers.read(False, workers, eval_timeout)
         if not free.any():
-            feasible = g is None or bool(np.all(g(start) <= 0))
-            value = _Embedded(fun, args, start, ~free).value(start, patience)
+            met = np.array(g is None or g(start) <= 0)
+            feasible, only = bool(met.all()), _Embedded(fun, args, start, ~free)
+            value = np.nan if np.any(~met & hard) else only.value(start, patience)
             return OptimizeResult(
                 x=start,
                 fun=value,
@@ -111,6 +112,7 @@ def as_scipy_method(
             target=target,
             bounds=None if bounds is None else (lower[free], upper[free]),
             constraints=g and _Embedded(g, (), start, free),
+            keep_feasible=hard,
             key=key,
             jit=False,
             workers=workers,

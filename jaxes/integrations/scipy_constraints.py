@@ -28,21 +28,18 @@ def _unheeded(constraint: Any) -> list[str]:
     if isinstance(constraint, dict):
         given = {name for name, value in constraint.items() if value is not None}
         return sorted(given - {"type", "fun", "args"})
-    derivatives = [name for name in ("jac", "hess") if callable(getattr(constraint, name, None))]
-    return derivatives + ["keep_feasible"] * bool(np.any(constraint.keep_feasible))
+    return [name for name in ("jac", "hess") if callable(getattr(constraint, name, None))]
 
 
-def as_one_function(constraints: Any, x0: np.ndarray) -> Callable | None:
-    """None if they rule nothing out."""
+def as_one_function(constraints: Any, x0: np.ndarray) -> tuple[Callable | None, Any]:
+    """None if they rule nothing out. Also gives `keep_feasible` for each of its values."""
     several = isinstance(constraints, list | tuple)
     given = constraints if several else [] if constraints is None else [constraints]
     parts = [_sides(constraint, number) for number, constraint in enumerate(given)]
     for number, (_, lower, upper) in enumerate(parts):
         if unheeded := _unheeded(given[number]):
-            advice = " fun is also called where it is violated, and may return NaN there."
             warnings.warn(
-                f"jaxes does not use {', '.join(unheeded)} of constraint {number}."
-                + advice * ("keep_feasible" in unheeded),
+                f"jaxes does not use {', '.join(unheeded)} of constraint {number}.",
                 OptimizeWarning,
                 stacklevel=4,
             )
@@ -64,4 +61,9 @@ def as_one_function(constraints: Any, x0: np.ndarray) -> Callable | None:
             rows += [(lower - values)[lower > -np.inf], (values - upper)[upper < np.inf]]
         return np.concatenate(rows)
 
-    return g if len(g(x0.copy())) else None
+    hard: list[bool] = []
+    for constraint, (fun, *sides) in zip(given, parts, strict=True):
+        asked = False if isinstance(constraint, dict) else constraint.keep_feasible
+        _, lower, upper, flags = np.broadcast_arrays(np.ravel(fun(x0.copy())), *sides, asked)
+        hard += map(bool, [*flags[lower > -np.inf], *flags[upper < np.inf]])
+    return (g, hard) if hard else (None, False)

@@ -23,7 +23,7 @@ def begin(
     """`starts` asks for restarts: it holds x0, or the flat points that a function has drawn."""
     state = rounds.begin(strategy, key, start, maximize, share_keys)
     if start.num_constraints:
-        state = with_limits(state, start.num_constraints)
+        state = with_limits(state, start)
     if state.space.has_integers:
         state = with_integers(state)
     if start.warm is not None:

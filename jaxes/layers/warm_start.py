@@ -5,9 +5,11 @@ from dataclasses import replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core import hooks, rounds
+from jaxes.core.pytree import select
 from jaxes.core.state import State
 from jaxes.core.trial import Tally
 
@@ -27,8 +29,22 @@ def warmed(strategy: hooks.Hooks, state: State, x: Array, values: Array) -> Stat
         )
     points, losses = jax.vmap(state.space.encode)(x), rounds.losses_of(state, values)
     state = replace(state, search=inner._absorb(state.search, points, losses))
-    if state.limits is not None:  # which of them are feasible is not known
+    if state.limits is not None:  # `best_of_feasible` follows, once their constraints are known
         return state
     best = Tally.of(losses, True, points)
     mean = state.search.mean
     return replace(state, recommendation=mean, best_point=best.best_point, best_loss=best.lowest)
+
+
+def best_of_feasible(state: State, x: Array, values: Array, g: Array) -> State:
+    """The best of the points that meet the constraints becomes the answer, and its anchor."""
+    losses = rounds.losses_of(state, values, jnp.all(g <= 0, axis=1))
+    best = jnp.argmin(losses)
+    point = state.space.encode(x[best])
+    repair = replace(
+        state.limits.repair, anchor=point, at_anchor=g[best].astype(point.dtype), answer=point
+    )
+    new = replace(state, recommendation=point, best_point=point, best_loss=losses[best])
+    return select(
+        losses[best] < jnp.inf, replace(new, limits=replace(state.limits, repair=repair)), state
+    )

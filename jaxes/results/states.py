@@ -26,6 +26,7 @@ def form_of(state: State) -> dict[str, Any]:
     if space.scales is not None:
         form |= {"dimension": space.scales.free.shape[-1], "integers": space.has_integers}
         form |= {"choices": list(space.scales.choices)} if space.scales.choices else {}
+    form |= {"keep_feasible": True} if state.limits and state.limits.guard else {}
     return form | ({"num_constraints": state.limits.count} if state.limits else {})
 
 
@@ -57,7 +58,8 @@ def assembled(form: dict[str, Any], layout: Layout, arrays: dict[str, Any]) -> S
             kinds = form["integers"], tuple(form.get("choices", ()))
             scales = Scales.blank(form["dimension"], layout.size, layout.dtype, *kinds)
         box, count = (x, x) if form["bounded"] else None, form.get("num_constraints", 0)
-        start = Start(x, x, box, layout, None, scales, count)
+        hard = jnp.zeros(count, bool) if form.get("keep_feasible") else None
+        start = Start(x, x, box, layout, None, scales, count, hard)
         key = jax.random.PRNGKey(0) if kind is None else jax.random.key(0, impl=kind)
         rows = None if starts is None else jnp.tile(x, (starts.shape[-2], 1))
         return begin(OnePlusOne(), key, start, False, form.get("share_keys", False), rows)

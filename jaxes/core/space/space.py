@@ -28,6 +28,7 @@ class Start:
     warm: tuple[Any, Any] | None = None  # evaluated points, and their values
     scales: Scales | None = optional()
     num_constraints: int = static(0)
+    hard: Any = optional()  # which of them `keep_feasible` names
 
     @staticmethod
     def read(

@@ -78,6 +78,8 @@ def advance(
     evaluate, state = _evaluator(job, own, mesh), job.goal.settle(job.strategy, state)
     key = history.metric_key(state)  # which the constraints do not read
     constraints = job.constraints and jax.vmap(lambda x: job.constraints(x, key, own))
+    if state.limits and state.limits.guard:
+        evaluate = state.limits.guard.around(evaluate, constraints)
     size = size_if_due(state)
     quorum = 0 if work is None else load(size) * rung.quorum
 

@@ -1,6 +1,6 @@
 """One run stepped from the host, with one compiled call a round."""
 
-import itertools
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -60,11 +60,13 @@ class Stepper:
         self.layout, self.key_kind = state.space.layout, state.key_kind
         self._sizes, self._mark = rounds.sizes(self.job.strategy, state), 0
         self._num_constraints = state.limits.count if state.limits else 0
+        self._guard = state.limits and state.limits.guard
         whole = self.job.strategy, self.job.goal, state
         self._packing = Packing.of(whole)
         self._open(self._packing.pack(whole, np), int(runs.sizes[index]))
         known = min(len(self.round.values), runs.pending.shape[1])
-        self.round.values[:known] = runs.pending[index, :known]
+        told = np.flatnonzero(~np.isnan(runs.pending[index, :known]))
+        self.round.values[told] = runs.pending[index, told]
         self._record()
 
     @property
@@ -79,9 +81,9 @@ class Stepper:
         """A copy of some points of the round, which the objective is free to change."""
         if isinstance(rows, int):
             number, place = divmod(rows, self.round.turn.block)
-            return self.layout.as_given(self._block(number)[place].copy())
+            return self.layout.as_given(self._block(self.round, number)[place].copy())
         numbers, places = np.divmod(rows, self.round.turn.block)
-        parts = [self._block(int(i))[places[numbers == i]] for i in np.unique(numbers)]
+        parts = [self._block(self.round, int(i))[places[numbers == i]] for i in np.unique(numbers)]
         return self.layout.as_given(np.concatenate(parts))
 
     def key(self, rows: int | np.ndarray) -> Array:
@@ -108,12 +110,17 @@ class Stepper:
         runs.pending[self.index] = np.nan
         runs.pending[self.index, known] = values[known]
 
-    def _block(self, number: int) -> np.ndarray:
-        turn, latest = self.round.turn, self.round.points
+    def _points(self, of: Round) -> Iterator[np.ndarray]:
+        for row in range(len(of.values)):
+            number, place = divmod(row, of.turn.block)
+            yield self._block(of, number)[place]
+
+    def _block(self, of: Round, number: int) -> np.ndarray:
+        turn, latest = of.turn, of.points
         if number not in latest:
             latest.clear()
             with self.place.entered():
-                points = turn.points(self.round.packed, np.int32(number * turn.block))
+                points = turn.points(of.packed, np.int32(number * turn.block))
             latest[number] = np.asarray(points)
         return latest[number]
 
@@ -139,7 +146,10 @@ class Stepper:
         else:
             keys = words[2:].reshape(turn.capacity, -1)[:size]
             latest = {} if points is None else {0: np.asarray(points)}
-            self.round = Round(turn, packed, held, latest, keys, np.full(size, np.nan), num_evals)
+            new = Round(turn, packed, held, latest, keys, np.full(size, np.nan), num_evals)
+            if self._guard and size:
+                new.values[self._guard.bars(self._at(self._points(new)))] = np.inf
+            self.round = new
 
     def _constraints(self, turn: Turn, values: np.ndarray | None) -> np.ndarray:
         """At the rows of the round that has these `values`, and at its probes."""
@@ -147,13 +157,20 @@ class Stepper:
         if values is not None:
             with self.place.entered():
                 probes = np.asarray(turn.probes(self.round.packed))
-            rows = ((row, self.x(row)) for row in range(len(values)))
-            others = enumerate((self.layout.as_given(x.copy()) for x in probes), turn.capacity)
-            for row, x in itertools.chain(rows, others):
-                with settings.as_called():
-                    found = self.job.constraints(x, None, self.own_args)
-                g[row] = as_limits(found, g.shape[1])
+            g[: len(values)], g[turn.capacity :] = (
+                self._at(self._points(self.round)),
+                self._at(probes),
+            )
         return g
+
+    def _at(self, points: Iterable[np.ndarray]) -> np.ndarray:
+        g = []
+        for x in points:
+            point = self.layout.as_given(x.copy())
+            with settings.as_called():
+                found = self.job.constraints(point, None, self.own_args)
+            g.append(np.array(as_limits(found, self._num_constraints), self.layout.dtype))
+        return np.array(g)
 
     def _record(self) -> State:
         state = self._packing.unpack({k: np.asarray(v) for k, v in self.round.packed.items()})[2]

@@ -86,6 +86,35 @@ def read_constraints(
     return limits, g.shape[1]
 
 
+def read_hard(keep_feasible: Any, count: int) -> np.ndarray | None:
+    """A flag for each of `count` constraints, or None if none is set."""
+    flags = None if is_traced(keep_feasible) else np.asarray(keep_feasible)
+    if flags is not None and flags.dtype == bool and flags.any() and not count:
+        raise ValueError("keep_feasible needs constraints. Bounds are always kept.")
+    if flags is None or flags.dtype != bool or flags.shape not in ((), (count,)):
+        raise TypeError(
+            f"keep_feasible must be True or False, or a list of them for the {count} values of "
+            f"constraints, but is {keep_feasible!r}."
+        )
+    return np.broadcast_to(flags, count) if flags.any() else None
+
+
+def values_at(limits: Any, origin: Origin, points: Any, own: tuple) -> np.ndarray:
+    """By run and point, for flat `points` in the user's coordinates, and each run's `own` args."""
+    layout = origin.start.layout
+    if origin.place.compiled:
+        with Spread.of(limits).entered():
+            g = call_jitted(_on_runs, (limits, points, origin.keys[0], own))
+        return np.asarray(g, layout.dtype)
+
+    def at(x: np.ndarray, run: int) -> np.ndarray:
+        args = jax.tree.map(lambda leaf: leaf[run], own)
+        with settings.as_called():
+            return as_limits(limits(layout.as_given(np.array(x)), None, args))
+
+    return np.array([[at(x, run) for x in rows] for run, rows in enumerate(points)], layout.dtype)
+
+
 def _as_pytree(fn: Callable) -> Any:
     """So that the arrays of a callable pytree stay traced, and a plain function stays static."""
     return jax.tree_util.Partial(fn) if jax.tree_util.all_leaves([fn]) else fn
@@ -113,3 +142,7 @@ def _near(space: Space, centre: Array) -> Array:
 
 def _on_rows(limits: Any, points: Array, key: Array, own: tuple) -> Array:
     return jax.vmap(limits, (0, None, None))(points, key, own)
+
+
+def _on_runs(limits: Any, points: Array, key: Array, own: tuple) -> Array:
+    return jax.vmap(_on_rows, (None, 0, None, 0))(limits, points, key, own)

@@ -24,6 +24,7 @@ class Request:
     log_scale: PyTree
     categorical: PyTree
     constraints: Callable | None
+    keep_feasible: Any
     maximize: Any
     key: Any
     share_keys: bool

@@ -10,11 +10,13 @@ from jax import Array
 from jaxes.core import rounds
 from jaxes.core.hooks import Hooks
 from jaxes.core.layer import Block, Layer, Told
-from jaxes.core.pytree import frozen, select
+from jaxes.core.pytree import Scalar, frozen, optional, select
 from jaxes.core.search import steps
+from jaxes.core.space.space import Start
 from jaxes.core.state import MAX_EVALS, State
 from jaxes.core.status import Status
 from jaxes.core.trial import Tally
+from jaxes.layers.constraints.guard import Guard
 from jaxes.layers.constraints.lagrangian import SAMPLE, Lagrangian
 from jaxes.layers.constraints.repair import NUM_STOPS, Repair, violation
 from jaxes.layers.moving import revalued
@@ -32,18 +34,20 @@ class Findings:
 
     feasible: Tally  # of f where the constraints hold
     num_finite: Array  # of f anywhere
+    num_skipped: Array
     rows: Array  # f and g of the first few
     points: Array  # those rows, and the least infeasible of all
     g: Array  # of `points`
 
     @staticmethod
-    def of(losses: Array, g: Array, live: Array, points: Array) -> "Findings":
+    def of(losses: Array, g: Array, live: Array, points: Array, skipped: Scalar) -> "Findings":
         g = jnp.where(live[:, None], g, jnp.nan)
         excess = violation(g)
         chosen = jnp.append(jnp.arange(min(SAMPLE, len(g))), jnp.argmin(excess))
         return Findings(
             feasible=Tally.of(jnp.where(excess == 0, losses, jnp.inf), live, points),
             num_finite=jnp.sum(losses < jnp.inf, dtype=jnp.int32),
+            num_skipped=jnp.sum(live & skipped, dtype=jnp.int32),
             rows=jnp.column_stack([losses, g])[:SAMPLE],
             points=points[chosen],
             g=g[chosen],
@@ -55,6 +59,7 @@ class Findings:
             self,
             feasible=self.feasible.merge(later.feasible),
             num_finite=self.num_finite + later.num_finite,
+            num_skipped=self.num_skipped + later.num_skipped,
             points=select(nearer, self.points.at[-1].set(later.points[-1]), self.points),
             g=select(nearer, self.g.at[-1].set(later.g[-1]), self.g),
         )
@@ -66,6 +71,7 @@ class Limits(Layer):
 
     lagrangian: Lagrangian
     repair: Repair
+    guard: Guard | None = optional()
 
     @property
     def count(self) -> int:
@@ -74,10 +80,11 @@ class Limits(Layer):
     def read(self, state: State, block: Block, extras: Constraints) -> tuple[Array, Findings]:
         g = _at(state, extras, block.points, block.rows)
         penalised = jnp.where(block.live, self.lagrangian.penalised(block.losses, g), jnp.inf)
-        return penalised, Findings.of(block.losses, g, block.live, block.points)
+        skipped = False if self.guard is None else self.guard.bars(g) & (block.losses == jnp.inf)
+        return penalised, Findings.of(block.losses, g, block.live, block.points, skipped)
 
     def counted(self, tally: Tally, note: Findings) -> Tally:
-        return replace(note.feasible, num_finite=note.num_finite)
+        return replace(note.feasible, num_finite=note.num_finite + note.num_skipped)
 
     def concluded(self, told: Told, state: State, note: Findings) -> State:
         search, n = state.search, state.space.dimension
@@ -96,10 +103,15 @@ class Limits(Layer):
         points, values = jnp.vstack([note.points, tried]), jnp.vstack([note.g, g])
         repair = self.repair.offered(points, values, tried[0], seen.widths)
         repair = repair.walked(tried[:-1], g[:-1], jnp.broadcast_to(steps(search), (n,)))
+        guard = self.guard and self.guard.after(told.trial.size - note.num_skipped)
         return replace(
             state,
             search=search,
-            limits=Limits(lagrangian, repair),
+            limits=Limits(lagrangian, repair, guard),
+            num_evals=state.num_evals - jnp.uint32(note.num_skipped),
+            status=jnp.where(guard.gives_up, Status.STALLED.value, state.status)
+            if guard
+            else state.status,
             recommendation=repair.answer,
             best_point=jnp.where(state.best_loss < jnp.inf, state.best_point, repair.answer),
         )
@@ -113,9 +125,11 @@ class Limits(Layer):
         return {"violation": self.repair.violation}
 
 
-def with_limits(state: State, count: int) -> State:
-    mean = state.recommendation
-    return replace(state, limits=Limits(Lagrangian.none(count, mean.dtype), Repair.at(mean, count)))
+def with_limits(state: State, start: Start) -> State:
+    mean, count = state.recommendation, start.num_constraints
+    guard = None if start.hard is None else Guard(start.hard, start.x, jnp.uint32(0))
+    limits = Limits(Lagrangian.none(count, mean.dtype), Repair.at(mean, count), guard)
+    return replace(state, limits=limits)
 
 
 def probes(strategy: Hooks, state: State) -> Array:
