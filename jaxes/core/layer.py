@@ -59,6 +59,10 @@ class Layer:
     def concluded(self, told: Told, state: State, note: Any) -> State:
         return state
 
+    def revised(self, told: Told, state: State, note: Any) -> State:
+        """After all layers have concluded."""
+        return state
+
     def reported(self, state: State, status: Array) -> Array:
         """The status, after the budget and the target have had their say."""
         return status

@@ -225,6 +225,8 @@ def _conclude(
     )
     for layer, note in zip(state.layers, notes, strict=True):
         new = layer.concluded(told, new, note)
+    for layer, note in zip(state.layers, notes, strict=True):
+        new = layer.revised(told, new, note)
     return new
 
 

@@ -53,11 +53,12 @@ class State:
     handover: Any = optional()
     integers: Any = static(None)
     limits: Any = optional()
+    poll: Any = optional()
 
     @property
     def layers(self) -> list:
         """From the outermost to the innermost."""
-        every = self.restarts, self.handover, self.integers, self.limits
+        every = self.poll, self.restarts, self.handover, self.integers, self.limits
         return [layer for layer in every if layer is not None]
 
     @property

@@ -21,7 +21,7 @@ from jaxes.engine.plan import Plan
 from jaxes.engine.watch import Oversight
 from jaxes.engine.waves import run_in_waves
 from jaxes.layers.beginning import begin
-from jaxes.layers.warm_start import best_of_feasible
+from jaxes.layers.warm_start import as_searched, best_of_feasible
 from jaxes.results.result import Result, summarise
 from jaxes.strategies.base import Strategy
 
@@ -207,7 +207,8 @@ def _run_fused(plan: Plan) -> Result:
     first = origin.keys[0], origin.start, origin.maximize, origin.share_keys
     state = begin(job.strategy, *first, None if starts is None else starts[0])
     if state.limits and origin.start.warm:
-        g = jax.vmap(job.constraints, (0, None, None))(origin.start.warm[0], origin.keys[0], ())
+        x = as_searched(state, origin.start.warm[0])
+        g = jax.vmap(job.constraints, (0, None, None))(x, origin.keys[0], ())
         state = best_of_feasible(state, *origin.start.warm, g)
     if state.limits and state.limits.guard:
         unsafe = state.limits.guard.bars(job.constraints(origin.start.x, origin.keys[0], ()))

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxes.core.state import State
-from jaxes.layers.warm_start import best_of_feasible
+from jaxes.layers.warm_start import as_searched, best_of_feasible
 
 # The constraints' values by run and point, from flat points in the user's coordinates
 AtPoints = Callable[[np.ndarray], np.ndarray]
@@ -50,5 +50,5 @@ def _held(state: State) -> Array:
 
 
 def with_warm_points(states: State, warm: tuple, at: AtPoints) -> State:
-    g = at(np.broadcast_to(warm[0], (len(states.status), *warm[0].shape)))
+    g = at(np.asarray(jax.vmap(as_searched, (0, None))(states, warm[0])))
     return jax.vmap(best_of_feasible, (0, None, None, 0))(states, *warm, g)

@@ -8,6 +8,7 @@ from jaxes.core.space.space import Start
 from jaxes.core.state import State
 from jaxes.layers.constraints.limits import with_limits
 from jaxes.layers.integers import with_integers
+from jaxes.layers.poll import with_poll
 from jaxes.layers.restarts.restarting import with_restarts
 from jaxes.layers.warm_start import warmed
 
@@ -28,4 +29,4 @@ def begin(
         state = with_integers(state)
     if start.warm is not None:
         state = warmed(hooks.cast(strategy, state.sign.dtype), state, *start.warm)
-    return state if starts is None else with_restarts(state, starts)
+    return with_poll(state if starts is None else with_restarts(state, starts))

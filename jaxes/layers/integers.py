@@ -17,12 +17,10 @@ from jax.scipy.special import ndtri
 from jaxes.core.endings import ROUNDING_ULPS
 from jaxes.core.hooks import Hooks, Wrapper
 from jaxes.core.layer import Layer, Signs, Told
-from jaxes.core.pytree import select
 from jaxes.core.random import Stream
 from jaxes.core.search import Shaped, replaced, steps
 from jaxes.core.space.space import Space
 from jaxes.core.state import Outcome, State
-from jaxes.core.status import Status
 from jaxes.core.trial import Trial
 
 _TRYING = 0.05  # the share of samples that try a neighbour, over all integer coordinates
@@ -52,8 +50,8 @@ class Integers(Layer):
     def judged(self, told: Told, search: Any, signs: Signs) -> Signs:
         """Their steps never vanish, and their neighbours break every tie.
 
-        So rounds count as flat that only find the best value again. While it is missed, the mean
-        may be on its way.
+        So without noise, rounds count as flat that only find the best value again. While it is
+        missed, the mean may be on its way.
         """
         before, tally = told.trial.run, told.trial.tally
         floor = _floor(before.space, search.mean)
@@ -63,7 +61,7 @@ class Integers(Layer):
         slack = ROUNDING_ULPS * jnp.finfo(gap.dtype).eps * abs(tally.lowest)
         counts = (gap <= slack) | (before.num_rounds % _ABOVE_BEST == 0)
         idle = jnp.where(gap < -slack, 0, before.num_flat_rounds + jnp.uint32(counts))
-        at_floor = jnp.all(narrow) & (tally.num_finite > 0)
+        at_floor = jnp.all(narrow) & (tally.num_finite > 0) & ~before.poll.noisy
         tries = jnp.sum(integer, dtype=jnp.uint32) * round(2 * _TRIES / _TRYING)
         return Signs(
             tiny=(signs.tiny | integer) & ~jnp.all(integer),
@@ -74,11 +72,7 @@ class Integers(Layer):
         )
 
     def concluded(self, told: Told, state: State, note: None) -> State:
-        """The mean drifts on its plateau, and may just have crossed the edge."""
-        tally = told.trial.tally
-        found_best = (state.status == Status.CONVERGED.value) & (tally.lowest <= state.best_loss)
-        answer = select(found_best, tally.best_point, state.recommendation)
-        return replace(state, search=_kept_moving(state), recommendation=answer)
+        return replace(state, search=_kept_moving(state))
 
 
 def with_integers(state: State) -> State:

@@ -1,12 +1,17 @@
-"""A search on an objective that changes: with the weights of constraints, or with a minibatch."""
+"""A search that must go on from elsewhere, or on an objective that has changed."""
 
 from dataclasses import replace
 from typing import Any, Self
 
+import jax.numpy as jnp
 from jax import Array
 
+from jaxes.core.hooks import Hooks
 from jaxes.core.search import replaced
 from jaxes.core.state import State
+from jaxes.core.status import Status
+
+_FRESH_STEP = 1 / 4  # of sigma0
 
 
 class Remembering:
@@ -37,3 +42,14 @@ def moved_to(state: State, x: Array, factor: Array) -> State:
         search = replaced(search, mean=mean, sigma=factor * search.sigma)
     space = replace(state.space, sigma0=factor * state.space.sigma0)
     return replace(state, search=search, space=space)
+
+
+def from_best(strategy: Hooks, state: State) -> State:
+    """A fresh search from the best point."""
+    search = strategy._start(state.space.centred(state.best_point), state.space.sigma0)
+    return replace(
+        state,
+        search=replaced(search, sigma=_FRESH_STEP * search.sigma),
+        num_flat_rounds=jnp.uint32(0),
+        status=jnp.int32(Status.RUNNING.value),
+    )

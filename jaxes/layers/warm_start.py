@@ -36,6 +36,11 @@ def warmed(strategy: hooks.Hooks, state: State, x: Array, values: Array) -> Stat
     return replace(state, recommendation=mean, best_point=best.best_point, best_loss=best.lowest)
 
 
+def as_searched(state: State, x: Array) -> Array:
+    """The rows of `x` as the run would hand them back, which rounding may have moved."""
+    return state.space.decode(jax.vmap(state.space.encode)(x))
+
+
 def best_of_feasible(state: State, x: Array, values: Array, g: Array) -> State:
     """The best of the points that meet the constraints becomes the answer, and its anchor."""
     losses = rounds.losses_of(state, values, jnp.all(g <= 0, axis=1))

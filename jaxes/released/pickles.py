@@ -16,6 +16,7 @@ from jaxes.engine.host.optimizer import Optimizer, options_of
 from jaxes.engine.host.packing import Packing
 from jaxes.layers.handover import Stored, restored
 from jaxes.layers.integers import Integers
+from jaxes.layers.poll import with_poll
 from jaxes.layers.restarts.restarting import Attempt, Restarts
 from jaxes.results.recipe import in_todays_names
 from jaxes.results.result import Result, on_host
@@ -85,6 +86,7 @@ def _upgraded(state: State) -> State:
         state = replace(state, search=old.current.search, restarts=layer)
     if state.space.has_integers:
         state = replace(state, integers=Integers())
+    state = with_poll(state)
     search, kind = state.search, type(state.search)
     if kind is SurrogateCMAState and search.noise is None:
         successor: Any = SurrogateCMA(search.archive.values.shape[-1])

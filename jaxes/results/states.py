@@ -16,6 +16,7 @@ from jaxes.core.space.space import Start
 from jaxes.core.state import State
 from jaxes.layers.beginning import begin
 from jaxes.layers.handover import Handover, Stored
+from jaxes.layers.poll import with_poll
 from jaxes.strategies.one_plus_one import OnePlusOne, OnePlusOneState
 
 
@@ -75,4 +76,6 @@ def assembled(form: dict[str, Any], layout: Layout, arrays: dict[str, Any]) -> S
     if "handover/round" in arrays:
         handover = Handover(folder(arrays, "handover/search"), like.num_rounds)
         like = dataclasses.replace(like, handover=handover)
-    return filled(like, arrays)
+    if "poll/row" not in arrays:
+        like = dataclasses.replace(like, poll=None)
+    return with_poll(filled(like, arrays))

@@ -87,11 +87,22 @@ def test_a_start_outside_is_clipped_and_no_limit_is_accepted():
     np.testing.assert_allclose(result.x, 1, atol=1e-5)
 
 
+def test_keep_feasible_holds_for_the_constraints_that_ask_for_it():
+    seen, sides = [], optimize.LinearConstraint(np.eye(2), 1, 9, keep_feasible=[False, True])
+
+    def fun(x):
+        seen.append(x)
+        return x @ x
+
+    result = optimize.minimize(fun, [3, 3], method=as_scipy_method(), constraints=sides)
+    lowest = np.min(seen, axis=0)
+    assert lowest[0] < 1 <= lowest[1] and result.nfev == len(seen)
+    np.testing.assert_allclose(result.x, 1, atol=1e-4)
+
+
 @pytest.mark.parametrize(
     ("constraint", "name"),
     [
-        (optimize.NonlinearConstraint(sum, 1, np.inf, keep_feasible=True), "keep_feasible"),
-        (optimize.LinearConstraint(np.ones(5), 1, keep_feasible=True), "keep_feasible"),
         (optimize.NonlinearConstraint(sum, 1, np.inf, jac=np.ones_like), "jac"),
         ({"type": "ineq", "fun": sum, "arg": 1}, "arg"),
     ],

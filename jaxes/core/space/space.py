@@ -180,8 +180,16 @@ class Space:
         ) / self.scale
 
     def encode(self, x: Array) -> Array:
-        x = x if self.scales is None else self.scales.inward(x)
-        return (x if self.box is None else self.box.unfold(x)) / self.scale
+        return self.unfolded(x if self.scales is None else self.scales.inward(x))
+
+    def unfolded(self, u: Array) -> Array:
+        return (u if self.box is None else self.box.unfold(u)) / self.scale
+
+    def centred(self, y: Array) -> Array:
+        """The same point, with its integers and categories well inside their thresholds."""
+        if self.scales is None or not self.has_integers:
+            return y
+        return jnp.where(self.scales.integer, self.encode(self.decode(y)), y)
 
     def limit(self, sigma: Array, spread: Array | float) -> Array:
         """Keep the steps from outgrowing the box in every coordinate at once."""

@@ -19,13 +19,15 @@ from jaxes.core.trial import Tally
 from jaxes.layers.constraints.guard import Guard
 from jaxes.layers.constraints.lagrangian import SAMPLE, Lagrangian
 from jaxes.layers.constraints.repair import NUM_STOPS, Repair, violation
-from jaxes.layers.moving import revalued
+from jaxes.layers.moving import from_best, revalued
 
 # A function of flat rows in the user's coordinates, or its known values for the round's rows and
 # then for its probes.
 Constraints = Callable[[Array], Array] | Array
 NUM_PROBES = NUM_STOPS + 1  # points of a round at which only the constraints are evaluated
 _LEAST_FRESH = 6  # evaluations between two updates of the Lagrangian
+_ASTRAY = 1000.0  # a violation at the mean, over the spread of that constraint among the samples
+_LOST_ROUNDS = 3  # in a row, where the constraints have no finite value
 
 
 @frozen
@@ -104,7 +106,7 @@ class Limits(Layer):
         repair = self.repair.offered(points, values, tried[0], seen.widths)
         repair = repair.walked(tried[:-1], g[:-1], jnp.broadcast_to(steps(search), (n,)))
         guard = self.guard and self.guard.after(told.trial.size - note.num_skipped)
-        return replace(
+        state = replace(
             state,
             search=search,
             limits=Limits(lagrangian, repair, guard),
@@ -115,6 +117,15 @@ class Limits(Layer):
             recommendation=repair.answer,
             best_point=jnp.where(state.best_loss < jnp.inf, state.best_point, repair.answer),
         )
+
+        # A search that has closed in on infeasible ground goes back, and learns the weights anew.
+        widths = jnp.where(seen.widths > 0, seen.widths, jnp.inf)
+        lost = (state.num_flat_rounds > _LOST_ROUNDS) & (violation(g[-1]) == jnp.inf)
+        astray = (lost | jnp.any((g[-1] > _ASTRAY * widths) & (g[-1] < jnp.inf))) & (
+            state.best_loss < jnp.inf
+        )
+        fresh = Limits(Lagrangian.none(self.count, g.dtype), repair, guard)
+        return select(astray, replace(from_best(told.strategy, state), limits=fresh), state)
 
     def reported(self, state: State, status: Array) -> Array:
         searched = (status != Status.RUNNING.value) & (status != Status.INVALID_INPUT.value)
