@@ -60,7 +60,7 @@ def scoreboard() -> None:
     families = sorted(ratios, key=lambda family: ratios[family][0])
     ours, *peers = np.transpose([ratios[family] for family in families])
     (ax,), places = panels(1, 5.4), np.arange(len(families))
-    for name, own, marker in zip(header[first + 1 :], peers, "s^vDP*", strict=True):
+    for name, own, marker in zip(header[first + 1 :], peers, "s^vDP*o", strict=True):
         ax.plot(np.minimum(own, 100), places, marker, color="0.2", mfc="none", label=name)
     colours = np.where(ours < 1, STYLES[0][0], STYLES[1][0])
     ax.barh(places, ours - 1, 0.6, 1, color=colours, alpha=0.55)

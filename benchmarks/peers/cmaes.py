@@ -1,4 +1,4 @@
-"""The library cmaes: CMA-ES with learning-rate adaptation (LRA), and with a margin."""
+"""The library cmaes: CMA-ES with learning-rate adaptation (LRA), a margin, or categories."""
 
 import contextlib
 from collections.abc import Callable
@@ -71,6 +71,41 @@ def with_margin(fn: Callable, problem: Any, seed: int, restarts: bool) -> list[n
             best, left = min(best, *found, key=lambda pair: pair[0]), left - len(asked)
         left, size, x0 = left * restarts, 2 * es.population_size, rng.uniform(lower, upper)
     return [best[1], np.clip(es.mean, lower, upper)]
+
+
+def with_categories(
+    fn: Callable, x0: np.ndarray, sigma0: float, stops: list[int], seed: int, **space: Any
+) -> list:
+    """At each stop, CatCMAwM's best point, and its mean with the likeliest categories."""
+    from cmaes import CatCMAwM
+
+    (lower, upper), chosen = space["bounds"], space["categorical"]
+    real, whole = ~space["integrality"], space["integrality"] & ~chosen
+    grids = [np.arange(a, b + 1) for a, b in zip(lower[whole], upper[whole], strict=True)]
+    kinds = np.c_[lower, upper][real], grids or None, np.int64(upper[chosen] + 1)
+    es = CatCMAwM(*kinds, mean=np.r_[x0[real], x0[whole]], sigma=sigma0, seed=seed)
+
+    def point(x: np.ndarray, z: np.ndarray | None, scores: np.ndarray) -> np.ndarray:
+        flat = np.zeros(len(x0))
+        flat[real], flat[whole], flat[chosen] = (
+            x,
+            np.round(z if grids else 0),
+            scores.argmax(axis=1),
+        )
+        return np.clip(flat, lower, upper)
+
+    best, answers = (np.inf, x0), []
+    for stop in stops:
+        with contextlib.suppress(np.linalg.LinAlgError, AssertionError):
+            while es.generation * es.population_size < stop:
+                asked = [es.ask() for _ in range(es.population_size)]
+                points = np.array([point(own.x, own.z, own.c) for own in asked])
+                values = fn(points)
+                best = min(best, *zip(values, points, strict=True), key=lambda pair: pair[0])
+                es.tell(list(zip(asked, values, strict=True)))
+        mean = point(*np.split(es._mean, [real.sum()]), es._q)
+        answers.append([best[1], mean if np.isfinite(mean).all() else best[1]])
+    return answers
 
 
 def timed(n: int, size: int) -> Runner:

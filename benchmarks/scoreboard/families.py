@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from benchmarks.problems import circuits, engineering, fits, operations
+from benchmarks.problems import categories, circuits, engineering, fits, operations
 from benchmarks.problems.formulas import additive, cauchy, formula, mixed_bowl, relative, rosenbrock
 from benchmarks.problems.games import count, free_throw, game, lose
 from benchmarks.problems.networks import SIGMA0, blank_pendulum, classifier, policy
@@ -92,6 +92,11 @@ FAMILIES: dict[str, dict[str, Callable[[], Task]]] = {
         "mixed bowl": mixed_bowl,
         "staffing": operations.staffing,
         "booking limits": operations.booking_limits,
+    },
+    "categories": {
+        name + ", noisy" * noisy: functools.partial(problem, noisy)
+        for name, problem in categories.PROBLEMS.items()
+        for noisy in (False, True)
     },
     "constraints": {
         "spring": engineering.spring,

@@ -17,7 +17,8 @@ from benchmarks.problems.task import Task
 from benchmarks.scoreboard.families import task
 
 FACTORS = np.geomspace(1 / 3, 3, 5)  # on a problem's sigma0
-PEERS = dict.fromkeys(evosax.UNTUNED, 8) | {"LRA-CMA-ES": 4, "pycma": 4}  # runs for each factor
+# With their runs for each factor
+PEERS = dict.fromkeys(evosax.UNTUNED, 8) | {"LRA-CMA-ES": 4, "pycma": 4, "CatCMAwM": 4}
 _LONG_BUDGETS, _POLISH_EVALS = 20, 3000
 
 
@@ -41,7 +42,8 @@ def _peer(
     def fn(x: np.ndarray) -> np.ndarray:
         return np.float64(values(np.float32(x), np.int32(rng.integers(2**31))))
 
-    search = functools.partial(pycma.in_space, **problem.options) if name == "pycma" else cmaes.lra
+    in_space = {"pycma": pycma.in_space, "CatCMAwM": cmaes.with_categories}.get(name)
+    search = functools.partial(in_space, **problem.options) if in_space else cmaes.lra
     return [search(fn, np.float64(problem.x0), sigma0, stops, seed + run) for run in range(runs)]
 
 

@@ -88,7 +88,7 @@ def adopt(earlier: Result, fresh: State, labels: dict, max_evals: int, *, same_c
         return {name: column for name, column in labels.items() if name != "seed"}
 
     pairs: dict[str, Any] = {"grid or per_run_args": (grid(earlier.labels), grid(labels))}
-    kinds = "categorical, integrality, log_scale or fixed coordinates"
+    kinds = "integrality, log_scale, categorical or fixed coordinates"
     if (old_scales := state.space.scales) and (new_scales := fresh.space.scales):
         pairs[kinds] = (
             (scales.free, scales.integer, scales.log) for scales in (old_scales, new_scales)

@@ -11,7 +11,7 @@ from jaxes.core.search import replaced
 from jaxes.core.state import State
 from jaxes.core.status import Status
 
-_FRESH_STEP = 1 / 4  # of sigma0
+_FRESH_STEP = 0.1  # of sigma0
 
 
 class Remembering:

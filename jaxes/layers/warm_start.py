@@ -45,7 +45,7 @@ def best_of_feasible(state: State, x: Array, values: Array, g: Array) -> State:
     """The best of the points that meet the constraints becomes the answer, and its anchor."""
     losses = rounds.losses_of(state, values, jnp.all(g <= 0, axis=1))
     best = jnp.argmin(losses)
-    point = state.space.encode(x[best])
+    point = state.space.encode(jnp.asarray(x)[best])
     repair = replace(
         state.limits.repair, anchor=point, at_anchor=g[best].astype(point.dtype), answer=point
     )

@@ -142,7 +142,7 @@ def test_categories_are_searched_and_not_drawn():
 
     study = optuna.create_study(sampler=new_sampler())
     study.optimize(cost, n_trials=200)
-    assert np.mean([trial.params["method"] is None for trial in study.trials[-60:]]) > 0.6
+    assert sum(trial.params["method"] is None for trial in study.trials[-60:]) > 36
     assert study.best_value < 1e-3
 
 

@@ -48,6 +48,7 @@ class Round(NamedTuple):
     key_words: np.ndarray
     values: np.ndarray  # NaN until finished; a failure is +inf
     num_evals: int  # before this round
+    skipped: np.ndarray | bool = False  # by `keep_feasible`; their values are +inf too
 
 
 class Stepper:
@@ -103,7 +104,7 @@ class Stepper:
         for mine, new in zip(jax.tree.leaves(runs.states), jax.tree.leaves(state), strict=True):
             mine[self.index] = new
         runs.sizes[self.index] = len(values)
-        known = np.flatnonzero(~np.isnan(values))
+        known = np.flatnonzero(~(np.isnan(values) | self.round.skipped))
         missing = (known[-1] + 1 if len(known) else 0) - runs.pending.shape[1]
         if missing > 0:
             runs.pending = np.pad(runs.pending, ((0, 0), (0, missing)), constant_values=np.nan)
@@ -148,7 +149,8 @@ class Stepper:
             latest = {} if points is None else {0: np.asarray(points)}
             new = Round(turn, packed, held, latest, keys, np.full(size, np.nan), num_evals)
             if self._guard and size:
-                new.values[self._guard.bars(self._at(self._points(new)))] = np.inf
+                new = new._replace(skipped=self._guard.bars(self._at(self._points(new))))
+                new.values[new.skipped] = np.inf
             self.round = new
 
     def _constraints(self, turn: Turn, values: np.ndarray | None) -> np.ndarray:

@@ -14,8 +14,8 @@ from jaxes.core.linalg import dot
 from jaxes.core.pytree import Scalar, frozen
 
 SAMPLE = 16  # evaluations, over which spreads are measured
-_STIFFNESS = 6.0  # that share, times N
-_RATE = 0.2  # of γ, beside the method of multipliers, which waits for each minimum
+_STIFFNESS = 5.0  # that share, times N
+_RATE = 0.3  # of γ, beside the method of multipliers, which waits for each minimum
 _FAR = 3.0  # γ rests while the penalty is this much steeper than f: the mean is still on its way
 
 
