@@ -49,6 +49,5 @@ def design(max_evals: int = 30_000, key: int = 0) -> jaxes.Result:
 
 if __name__ == "__main__":
     result = design()
-    # Without noise, the best feasible point that was evaluated is the answer.
-    print({name: round(float(value), 3) for name, value in result.best_x.items()})
+    print({name: round(float(value), 3) for name, value in result.x.items()})
     print(f"cost {result.best_value:,.2f}, after {result.num_restarts} restarts")

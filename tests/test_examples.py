@@ -43,8 +43,16 @@ def test_design():
     from examples import design
 
     result = design.design(max_evals=5000)
-    assert max(design.shortfalls(result.best_x)) <= 0
-    assert 6059.71 <= design.cost(result.best_x) < 1.02 * 6059.71
+    assert max(design.shortfalls(result.x)) <= 0
+    assert 6059.71 <= design.cost(result.x) < 1.02 * 6059.71
+
+
+def test_pipeline():
+    from examples import pipeline
+
+    best = pipeline.tune(max_evals=300).x
+    estimate = jaxes.assess(pipeline.error_rate, best, x0=pipeline.X0, num_evals=40, jit=False)
+    assert estimate.mean < 0.05 and estimate.gain.low > 0.3
 
 
 def test_game():

@@ -46,7 +46,7 @@ _MESSAGES = {
     Status.STALLED: (
         "The steps have collapsed, but x need not be a minimum: the values there are noisy or "
         "jump, or the population is too small to steer. Use the default strategy, which allows for "
-        "noise."
+        "noise. With keep_feasible, no sample may have been feasible: start further inside."
     ),
     Status.INFEASIBLE: (
         "No point met the constraints, and x is the least infeasible one. Check that g(x) ≤ 0 can "
@@ -71,7 +71,8 @@ _MESSAGES = {
     ),
     Status.INVALID_INPUT: (
         "A traced x0, sigma0 or bound is invalid. x0 must be finite and within the bounds, and "
-        "sigma0 positive. Run it outside jit and vmap for an error that names the coordinate."
+        "sigma0 positive. With keep_feasible, x0 must be feasible. "
+        "Run it outside jit and vmap for an error that names the coordinate."
     ),
     Status.CAPACITY_EXCEEDED: (
         "The next round needs more rows than the batch has, and was not taken. Ask with a larger "

@@ -35,12 +35,12 @@ class _Search:
 
 
 class Sampler(BaseSampler):
-    """Samples a study's float, integer and categorical parameters jointly, with an evolution strategy.
+    """Samples a study's parameters jointly, with an evolution strategy.
 
-    Conditional parameters, and the first trial, go to `independent_sampler`. Failed
-    and pruned trials rank last. The search starts from the study's best trial, and again whenever
-    it has converged. It is rebuilt from the study's trials, so processes that have equal arguments
-    here carry on one search.
+    Conditional parameters, and the first trial, go to `independent_sampler`. Failed and pruned
+    trials rank last. The search starts from the study's best trial, and again whenever it has
+    converged. It is rebuilt from the study's trials, so processes that have equal arguments here
+    carry on one search.
 
     Args:
         strategy: Defaults to that of `jaxes.minimize`.

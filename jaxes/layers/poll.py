@@ -21,17 +21,14 @@ from jaxes.core.layer import Block, Layer, Told
 from jaxes.core.pytree import frozen, select
 from jaxes.core.random import Stream
 from jaxes.core.space.space import Space
-from jaxes.core.state import MAX_EVALS, State
+from jaxes.core.state import State
 from jaxes.core.status import Status
 from jaxes.layers.moving import from_best
 
 _REPEATS = 8
 _LENGTHS = 4  # of the moves to either side
-_FIRST_LOOK, _LOOK_SPACING = (
-    4,
-    8,
-)  # the round that first looks for noise, and the factor to the next
-_LAST = MAX_EVALS // _LOOK_SPACING
+_FIRST_LOOK = 4  # rounds before the first *look*: a poll of one round, which only repeats
+_LOOK_SPACING = 8  # the factor from one look to the next
 _COUNTED = "best_point", "best_loss", "num_rounds", "num_evals", "num_failed"
 
 
@@ -50,14 +47,14 @@ class Poll(Layer):
     centre: Array
     loss: Array  # there
     row: Array  # the next one
-    length: Array  # in rows; 0 while no poll is on
-    next_look: Array
+    length: Array  # in rows; 1 for a look, and 0 while no poll is on
+    last_look: Array  # its round, or 0
     noisy: Array
 
     @staticmethod
     def none(state: State) -> "Poll":
         """A leading run axis is kept."""
-        zero = np.zeros(np.shape(state.num_rounds), np.uint32)
+        zero: Any = np.zeros(np.shape(state.num_rounds), np.uint32)
         return Poll(state.best_point, state.best_loss, zero, zero, zero, zero > 0)
 
     @property
@@ -83,38 +80,31 @@ class Poll(Layer):
         state = select(on, replace(before, status=jnp.zeros_like(state.status), **kept), state)
 
         # A poll ends
-        row = jnp.where(on, self.row + jnp.uint32(told.trial.size), 0)
+        row = self.row + jnp.uint32(told.trial.size)
         goes_on = on & (row < self.length) & ~noisy
+        last_look = jnp.where(on & ~goes_on, state.num_rounds, self.last_look)
         judges = on & ~goes_on & (self.length > 1) & ~noisy
         gained = state.best_loss < self.loss - eps * abs(self.loss)
-        if state.restarts is None:
+        if state.restarts is None:  # with them no run claims to have converged
             state = select(judges & gained, from_best(told.strategy, state), state)
 
         # A poll begins
-        found, claims = state.best_loss < jnp.inf, state.status == Status.CONVERGED.value
-        due = state.running & (state.num_rounds >= jnp.maximum(self.next_look, _FIRST_LOOK))
-        checks, looks = claims & found & ~noisy, due & found & ~noisy & ~on
+        can, claims = (state.best_loss < jnp.inf) & ~noisy, state.status == Status.CONVERGED.value
+        due = (state.num_rounds >= _FIRST_LOOK) & (state.num_rounds // _LOOK_SPACING >= last_look)
         whole = _REPEATS + 2 * _LENGTHS * state.space.dimension
-        length = jnp.where(checks, whole, jnp.where(goes_on, self.length, jnp.uint32(looks)))
-        looked = on & (self.length == 1) | judges
-        next_look = jnp.where(
-            looked, _LOOK_SPACING * jnp.minimum(state.num_rounds, _LAST), self.next_look
-        )
-        centre, loss = select(
-            goes_on, (self.centre, self.loss), (state.best_point, state.best_loss)
-        )
+        length = jnp.where(claims & can, whole, jnp.uint32(due & can & state.running))
+        begun = Poll(state.best_point, state.best_loss, jnp.uint32(0), length, last_look, noisy)
         status = first_status(
             (judges & ~gained, Status.CONVERGED),
-            (checks, Status.RUNNING),
+            (claims & can, Status.RUNNING),
             (claims, Status.STALLED),
             default=state.status,
         )
-        is_exact = (next_look > 0) & ~noisy
         return replace(
             state,
-            poll=Poll(centre, loss, row * goes_on, length, next_look, noisy),
-            recommendation=select(is_exact, state.best_point, state.recommendation),
-            num_flat_rounds=jnp.where(checks, 0, state.num_flat_rounds),
+            poll=select(goes_on, replace(self, row=row), begun),
+            recommendation=select((last_look > 0) & ~noisy, state.best_point, state.recommendation),
+            num_flat_rounds=jnp.where(claims & can, 0, state.num_flat_rounds),
             status=status,
         )
 

@@ -22,7 +22,8 @@ from jaxes.strategies.one_plus_one import OnePlusOne, OnePlusOneState
 
 def form_of(state: State) -> dict[str, Any]:
     """What a file's header says of it."""
-    space, form = state.space, {"key_kind": state.key_kind, "share_keys": state.share_keys}
+    space = state.space
+    form: dict[str, Any] = {"key_kind": state.key_kind, "share_keys": state.share_keys}
     form["bounded"] = space.box is not None
     if space.scales is not None:
         form |= {"dimension": space.scales.free.shape[-1], "integers": space.has_integers}

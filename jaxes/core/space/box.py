@@ -91,7 +91,7 @@ def _require_digits(layout: Layout, fixed: np.ndarray) -> None:
         dtype = layout.dtypes[kinds[i]]
         if float(f"{fixed[i]:.{jnp.finfo(dtype).precision}g}") != fixed[i]:
             raise ValueError(
-                f"The bounds fix {layout.coordinate_name(i)} at {fixed[i]:.0f}, which {dtype} "
+                f"The bounds fix {layout.coordinate_name(int(i))} at {fixed[i]:.0f}, which {dtype} "
                 f"rounds to {held[i]:.0f}. Pass that number in args, or search in float64."
             )
 

@@ -106,24 +106,21 @@ class Limits(Layer):
         repair = self.repair.offered(points, values, tried[0], seen.widths)
         repair = repair.walked(tried[:-1], g[:-1], jnp.broadcast_to(steps(search), (n,)))
         guard = self.guard and self.guard.after(told.trial.size - note.num_skipped)
+        barren = guard is not None and guard.gives_up
         state = replace(
             state,
             search=search,
             limits=Limits(lagrangian, repair, guard),
             num_evals=state.num_evals - jnp.uint32(note.num_skipped),
-            status=jnp.where(guard.gives_up, Status.STALLED.value, state.status)
-            if guard
-            else state.status,
+            status=jnp.where(barren, Status.STALLED.value, state.status),
             recommendation=repair.answer,
             best_point=jnp.where(state.best_loss < jnp.inf, state.best_point, repair.answer),
         )
 
         # A search that has closed in on infeasible ground goes back, and learns the weights anew.
-        widths = jnp.where(seen.widths > 0, seen.widths, jnp.inf)
+        far = (g[-1] > _ASTRAY * seen.widths) & (seen.widths > 0) & (g[-1] < jnp.inf)
         lost = (state.num_flat_rounds > _LOST_ROUNDS) & (violation(g[-1]) == jnp.inf)
-        astray = (lost | jnp.any((g[-1] > _ASTRAY * widths) & (g[-1] < jnp.inf))) & (
-            state.best_loss < jnp.inf
-        )
+        astray = (jnp.any(far) | lost) & (state.best_loss < jnp.inf)
         fresh = Limits(Lagrangian.none(self.count, g.dtype), repair, guard)
         return select(astray, replace(from_best(told.strategy, state), limits=fresh), state)
 
