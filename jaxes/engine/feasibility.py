@@ -51,4 +51,4 @@ def _held(state: State) -> Array:
 
 def with_warm_points(states: State, warm: tuple, at: AtPoints) -> State:
     g = at(np.asarray(jax.vmap(as_searched, (0, None))(states, warm[0])))
-    return jax.vmap(best_of_feasible, (0, None, None, 0))(states, warm[0], warm[1], g)
+    return jax.vmap(best_of_feasible, (0, None, None, 0))(states, warm[0], warm[1], jnp.asarray(g))
