@@ -55,7 +55,7 @@ def test_pipeline():
     assert estimate.mean < 0.05 and estimate.gain.low > 0.3
 
 
-def test_game():
+def test_game(optimised):
     from examples import game
 
     rival = {"base": 20.0, "lead": 0.0, "endgame": 0.0}

@@ -81,9 +81,10 @@ def test_too_large_is_refused_at_once_or_takes_linear_memory(es):
         assert sum(leaf.size for leaf in jax.tree.leaves(state)) < 100 * 100_000
 
 
-def test_restarts_and_integers_keep_the_states_shapes_and_precision(es, x64):
+def test_restarts_integers_and_categories_keep_the_states_shapes_and_precision(es, x64):
     def run():
         options = {"integrality": np.arange(5) < 2, "restarts": True, "share_keys": True}
+        options["categorical"] = np.arange(5) == 0
         state = es.init(0, X0, bounds=(-5, 5), **options)
         return state, jax.lax.scan(round_, state, length=2)[0]
 

@@ -48,14 +48,16 @@ def test_without_noise_x_is_the_best_point_of_a_knapsack(restarts):
     assert np.all(runs.x @ weight <= 500)
 
 
-def test_a_search_that_has_collapsed_too_early_starts_afresh():
-    """With one step size for all, the flat coordinate is left behind."""
-    options = {"integrality": [True, False, False], "num_runs": 8, "max_evals": 20_000}
-    scales = np.float32([1, 1e6, 1])
-    runs = jaxes.sweep(lambda x: scales @ (x - 2) ** 2, np.zeros(3), jaxes.OnePlusOne(), **options)
-    converged = np.asarray(runs.status == Status.CONVERGED)
-    np.testing.assert_allclose(runs.x[converged], 2, atol=0.01)
-    assert np.all(runs.x[:, 0] == 2)
+def test_a_gain_of_the_poll_starts_the_search_afresh():
+    """No sample reaches the hole, eight steps from the bowl's bottom. There x[1] must move too."""
+
+    def holed(x):
+        return jnp.where(x[0] == 8, (x[1] - 0.5) ** 2, 1 + x @ x)
+
+    options = {"integrality": [True, False], "sigma0": 0.1, "num_runs": 4, "max_evals": 10_000}
+    runs = jaxes.sweep(holed, np.zeros(2), jaxes.OnePlusOne(), **options)
+    assert np.all(runs.status == Status.CONVERGED)
+    np.testing.assert_allclose(runs.x, [[8, 0.5]] * 4, atol=1e-3)
 
 
 def test_what_rounding_would_lose_is_refused():

@@ -163,7 +163,7 @@ def test_outliers_and_failures_cost_little(trouble):
     assert error(under_noise(**{trouble: 0.1})) < 3 * error(under_noise())
 
 
-def test_evidence_outlasts_the_archive():
+def test_evidence_outlasts_the_archive(optimised):
     runs = under_noise(max_evals=3000)
     evidence = runs.state.search.noise.evidence
     assert np.all(evidence.counts.sum(axis=1) > 5 * evidence.counts.shape[1])
