@@ -52,6 +52,7 @@ def judge(told: Told, counted: State, search: Any) -> Verdict:
         narrow=reach < _NARROW * before.space.sigma0,
         num_flat=jnp.where(flat, before.num_flat_rounds + 1, 0),
         patience=jnp.uint32(_FLAT_EVALS),
+        gained=has_gained(before, counted),
         noisy=_scatters(before, told.trial, outcome, span),
     )
     for layer in before.layers:
@@ -80,6 +81,11 @@ def judge(told: Told, counted: State, search: Any) -> Verdict:
     return Verdict(status, finite & ~flat, on_plateau, num_flat)
 
 
+def has_gained(before: State, after: State) -> Array:
+    slack = ROUNDING_ULPS * jnp.finfo(after.best_loss.dtype).eps * abs(after.best_loss)
+    return after.best_loss + slack < before.best_loss
+
+
 def settled(state: State, reached: Array, unpaid: Array) -> Array:
     """The status of a run that may have `reached` its target, or cannot pay for its next round."""
     always_flat = (state.num_flat_rounds > 1) & (state.num_flat_rounds >= state.num_generations)
@@ -87,7 +93,7 @@ def settled(state: State, reached: Array, unpaid: Array) -> Array:
         (reached, Status.TARGET_REACHED),
         (~state.running | ~unpaid, state.status),
         ((state.num_evals > 0) & (state.num_failed == state.num_evals), Status.EVALUATIONS_FAILED),
-        (always_flat, Status.FLAT),
+        (always_flat & (state.polled_status == 0), Status.FLAT),
         (isinstance(state.search, Capped) and state.search.capped, Status.POPULATION_CAPPED),
         default=Status.BUDGET_SPENT,
     )

@@ -35,6 +35,7 @@ class Signs(NamedTuple):
     narrow: Array  # its steps are too short for ties to be a plateau
     num_flat: Array  # rounds in a row that told nothing
     patience: Scalar  # the evaluations in such rounds after which to give up
+    gained: Array  # the best value fell by more than rounding
     noisy: Scalar  # equal points would get different values
 
 

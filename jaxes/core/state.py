@@ -13,6 +13,7 @@ from jaxes.core.space.space import Space
 from jaxes.core.status import Status
 
 MAX_EVALS = 2**32 - 1  # the counts are uint32
+POLL_ROWS = 2**28  # at most, in one poll
 
 
 @frozen
@@ -41,7 +42,9 @@ class State:
     worst_loss: Array  # the highest that the best value of a round has been
     last_loss: Array
     num_rounds: Array
-    num_flat_rounds: Array = renamed(formerly="num_blind_rounds")  # in a row, that told nothing
+    # In a row, that told nothing. During a poll it is `polled_status`·POLL_ROWS plus the rows done,
+    # since a further array would keep Orbax from restoring the states that users have stored.
+    num_flat_rounds: Array = renamed(formerly="num_blind_rounds")
     num_generations: Array
     num_evals: Array
     num_failed: Array
@@ -53,7 +56,8 @@ class State:
     handover: Any = optional()
     integers: Any = static(None)
     limits: Any = optional()
-    poll: Any = optional()
+    poll: Any = static(None)
+    looks: Any = optional()  # the poll's
 
     @property
     def layers(self) -> list:
@@ -65,6 +69,11 @@ class State:
     @unguarded()
     def x(self) -> PyTree:
         return self.space.layout.unflatten(self.space.decode(self.recommendation))
+
+    @property
+    def polled_status(self) -> Array:
+        """The status with which the run would have ended, while a poll checks it; else 0."""
+        return jnp.int32(self.num_flat_rounds // POLL_ROWS)
 
     @property
     def stream(self) -> Stream:

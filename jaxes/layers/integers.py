@@ -14,7 +14,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
-from jaxes.core.endings import ROUNDING_ULPS
 from jaxes.core.hooks import Hooks, Wrapper
 from jaxes.core.layer import Layer, Signs, Told
 from jaxes.core.random import Stream
@@ -27,7 +26,6 @@ _TRYING = 0.05  # the share of samples that try a neighbour, over all integer co
 _WIDEST = 1 / 3  # of the box, and so of a binary variable's one step; more would wrap around
 _AT_FLOOR = 2.2  # within this factor of their floor, whole rounds may tie: the steps are narrow
 _TRIES = 5  # of each neighbour, on average, without a gain, after which a run ends
-_ABOVE_BEST = 16  # of the rounds that miss the best value, one in so many counts towards the end
 
 
 class Stretchable(Shaped):
@@ -50,20 +48,16 @@ class Integers(Layer):
     def judged(self, told: Told, search: Any, signs: Signs) -> Signs:
         """Their steps never vanish, and their neighbours break every tie.
 
-        So without noise, rounds count as flat that only find the best value again. While it is
-        missed, the mean may be on its way.
+        So without noise, rounds of narrow steps count as flat unless they find a better point.
         """
-        before, tally = told.trial.run, told.trial.tally
+        before = told.trial.run
         floor = _floor(before.space, search.mean)
         integer = floor > 0
         narrow = jnp.where(integer, steps(search) < _AT_FLOOR * floor, signs.narrow)
-        gap = tally.lowest - before.best_loss
-        slack = ROUNDING_ULPS * jnp.finfo(gap.dtype).eps * abs(tally.lowest)
-        counts = (gap <= slack) | (before.num_rounds % _ABOVE_BEST == 0)
-        idle = jnp.where(gap < -slack, 0, before.num_flat_rounds + jnp.uint32(counts))
-        at_floor = jnp.all(narrow) & (tally.num_finite > 0) & ~before.poll.noisy
-        tries = jnp.sum(integer, dtype=jnp.uint32) * round(2 * _TRIES / _TRYING)
-        return Signs(
+        at_floor = jnp.all(narrow) & (told.trial.tally.num_finite > 0) & ~before.looks.noisy
+        idle = jnp.where(signs.gained, 0, before.num_flat_rounds + 1)
+        tries = jnp.uint32(len(floor) * round(2 * _TRIES / _TRYING))
+        return signs._replace(
             tiny=(signs.tiny | integer) & ~jnp.all(integer),
             narrow=narrow,
             num_flat=jnp.where(at_floor, idle, signs.num_flat),

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core.hooks import Hooks
+from jaxes.core.pytree import Scalar
 from jaxes.core.search import replaced
 from jaxes.core.state import State
 from jaxes.core.status import Status
 
-_FRESH_STEP = 0.1  # of sigma0
+FRESH_STEP = 0.1  # of sigma0
 
 
 class Remembering:
@@ -44,12 +45,12 @@ def moved_to(state: State, x: Array, factor: Array) -> State:
     return replace(state, search=search, space=space)
 
 
-def from_best(strategy: Hooks, state: State) -> State:
+def from_best(strategy: Hooks, state: State, step: Scalar = FRESH_STEP) -> State:
     """A fresh search from the best point."""
     search = strategy._start(state.space.centred(state.best_point), state.space.sigma0)
     return replace(
         state,
-        search=replaced(search, sigma=_FRESH_STEP * search.sigma),
+        search=replaced(search, sigma=jnp.asarray(step, search.sigma.dtype) * search.sigma),
         num_flat_rounds=jnp.uint32(0),
         status=jnp.int32(Status.RUNNING.value),
     )

@@ -1,9 +1,11 @@
-"""Checks the answer of a run with integers, categories or constraints.
+"""Checks the answer of a run before it ends.
 
 A *poll*, as in pattern search, takes over some rounds. It evaluates the best point again, which
 shows whether there is noise, and then moves each coordinate alone. A run converges only if no such
-move gains; otherwise it starts afresh from there. Without noise the best point is the answer, so a
-few earlier rounds only repeat it.
+move gains; otherwise it starts afresh from there.
+
+With integers or constraints the mean is a poor answer, and without noise the best point serves. So
+such a run also takes a few *looks*: single rounds that only repeat that point.
 """
 
 import dataclasses
@@ -15,20 +17,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core.endings import ROUNDING_ULPS, first_status
+from jaxes.core.endings import ROUNDING_ULPS, first_status, has_gained
 from jaxes.core.hooks import Hooks, Wrapper
 from jaxes.core.layer import Block, Layer, Told
-from jaxes.core.pytree import frozen, select
+from jaxes.core.pytree import Scalar, frozen, select
 from jaxes.core.random import Stream
 from jaxes.core.space.space import Space
-from jaxes.core.state import State
+from jaxes.core.state import POLL_ROWS, State
 from jaxes.core.status import Status
-from jaxes.layers.moving import from_best
+from jaxes.layers.moving import FRESH_STEP, from_best
 
 _REPEATS = 8
 _LENGTHS = 4  # of the moves to either side
-_FIRST_LOOK = 4  # rounds before the first *look*: a poll of one round, which only repeats
+_FIRST_LOOK = 4  # rounds before it
 _LOOK_SPACING = 8  # the factor from one look to the next
+_RETRIES = 8  # fresh searches in a row that gain nothing, before a run with integers ends
 _COUNTED = "best_point", "best_loss", "num_rounds", "num_evals", "num_failed"
 
 
@@ -43,109 +46,125 @@ class Gap:
 
 
 @frozen
-class Poll(Layer):
-    centre: Array
-    loss: Array  # there
-    row: Array  # the next one
-    length: Array  # in rows; 1 for a look, and 0 while no poll is on
-    last_look: Array  # its round, or 0
+class Looks:
+    is_on: Array
+    last: Array  # the round of the latest look or poll, or 0
     noisy: Array
+    num_vain: Array  # polls since the last gain
 
-    @staticmethod
-    def none(state: State) -> "Poll":
-        """A leading run axis is kept."""
-        zero: Any = np.zeros(np.shape(state.num_rounds), np.uint32)
-        return Poll(state.best_point, state.best_loss, zero, zero, zero, zero > 0)
+    def after(self, state: State, looked: Array, noisy: Array) -> "Looks":
+        last, noisy = jnp.where(looked, state.num_rounds, self.last), self.noisy | noisy
+        due = (state.num_rounds >= _FIRST_LOOK) & (state.num_rounds // _LOOK_SPACING >= last)
+        return replace(
+            self, is_on=due & (state.best_loss < jnp.inf) & ~noisy, last=last, noisy=noisy
+        )
 
-    @property
-    def is_on(self) -> Array:
-        return self.length > 0
 
+@dataclasses.dataclass(frozen=True)
+class Poll(Layer):
     def wrap(self, strategy: Hooks, state: State) -> Hooks:
-        return _Polling(strategy, self, state.space)
+        return _Polling(strategy, state)
 
     def read(self, state: State, block: Block, extras: Any) -> tuple[Array, Gap]:
-        repeats = block.live & (self.row + jnp.uint32(block.rows) < _REPEATS)
-        gaps = jnp.where(repeats & (block.losses < jnp.inf), abs(block.losses - self.loss), 0)
-        return block.losses, Gap(jnp.max(gaps))
+        repeats = block.live & (_move_of(state, block.rows) < 0) & (block.losses < jnp.inf)
+        return block.losses, Gap(
+            jnp.max(jnp.where(repeats, abs(block.losses - state.best_loss), 0))
+        )
 
     def revised(self, told: Told, state: State, note: Gap) -> State:
-        before, on = told.trial.run, self.is_on
-        eps = ROUNDING_ULPS * jnp.finfo(self.loss.dtype).eps
-        scale = abs(self.loss) + eps * abs(state.worst_loss - self.loss)  # a minimum may be 0
-        noisy = self.noisy | (on & (note.widest > eps * scale))
+        before, looks, on = told.trial.run, state.looks, _takes_over(told.trial.run)
+        eps, loss = ROUNDING_ULPS * jnp.finfo(note.widest.dtype).eps, before.best_loss
+        scale = abs(loss) + eps * abs(before.worst_loss - loss)  # a minimum may be 0
+        noisy, gained = on & (note.widest > eps * scale), has_gained(before, state)
 
-        # To all else, a poll's round has only spent evaluations and perhaps found a better point.
+        # To all else, such a round has only spent evaluations and perhaps found a better point.
         kept = {name: getattr(state, name) for name in _COUNTED}
         state = select(on, replace(before, status=jnp.zeros_like(state.status), **kept), state)
+        if looks is not None:
+            looks = looks.after(state, on, noisy)
+            answer = select((looks.last > 0) & ~looks.noisy, state.best_point, state.recommendation)
+            state = replace(state, looks=looks, recommendation=answer)
+        return state if state.restarts else _polled(told, state, noisy, gained)
 
-        # A poll ends
-        row = self.row + jnp.uint32(told.trial.size)
-        goes_on = on & (row < self.length) & ~noisy
-        last_look = jnp.where(on & ~goes_on, state.num_rounds, self.last_look)
-        judges = on & ~goes_on & (self.length > 1) & ~noisy
-        gained = state.best_loss < self.loss - eps * abs(self.loss)
-        if state.restarts is None:  # with them no run claims to have converged
-            state = select(judges & gained, from_best(told.strategy, state), state)
 
-        # A poll begins
-        can, claims = (state.best_loss < jnp.inf) & ~noisy, state.status == Status.CONVERGED.value
-        due = (state.num_rounds >= _FIRST_LOOK) & (state.num_rounds // _LOOK_SPACING >= last_look)
-        whole = _REPEATS + 2 * _LENGTHS * state.space.dimension
-        length = jnp.where(claims & can, whole, jnp.uint32(due & can & state.running))
-        begun = Poll(state.best_point, state.best_loss, jnp.uint32(0), length, last_look, noisy)
-        status = first_status(
-            (judges & ~gained, Status.CONVERGED),
-            (claims & can, Status.RUNNING),
-            (claims, Status.STALLED),
-            default=state.status,
-        )
-        return replace(
-            state,
-            poll=select(goes_on, replace(self, row=row), begun),
-            recommendation=select((last_look > 0) & ~noisy, state.best_point, state.recommendation),
-            num_flat_rounds=jnp.where(claims & can, 0, state.num_flat_rounds),
-            status=status,
-        )
+def _polled(told: Told, state: State, noisy: Array, gained: Array) -> State:
+    """A poll begins where the run would end, and ends at the first sign of noise or of a gain."""
+    before, looks, size = told.trial.run, state.looks, jnp.int32(told.trial.size)
+    polls = before.polled_status > 0
+    complete = polls & ~noisy & (_move_of(before, size) >= 2 * _LENGTHS * state.space.dimension)
+    afresh = polls & ~noisy & gained
+
+    # Where several integers must change at once, no poll finds the way, but a new search may.
+    if state.integers is not None:
+        num_vain = jnp.where(gained, 0, looks.num_vain + jnp.uint32(complete))
+        afresh |= complete & (num_vain <= _RETRIES)
+        state = replace(state, looks=replace(looks, num_vain=num_vain))
+
+    ends = (state.status == Status.CONVERGED.value) | (state.status == Status.STALLED.value)
+    begins = ends & (state.best_loss < jnp.inf) & (True if looks is None else ~looks.noisy)
+    count = jnp.where(polls, state.num_flat_rounds + jnp.uint32(size), state.num_flat_rounds)
+    count = jnp.where(begins, jnp.uint32(state.status) * POLL_ROWS, count)
+    status = first_status(
+        (begins, Status.RUNNING),
+        (ends | (polls & noisy), Status.STALLED),
+        (complete, before.polled_status),
+        default=state.status,
+    )
+    state = replace(
+        state,
+        status=status,
+        num_flat_rounds=jnp.where(complete | (polls & noisy), 0, count),
+        recommendation=select(polls & ~noisy, state.best_point, state.recommendation),
+    )
+    return select(afresh, from_best(told.strategy, state, jnp.where(gained, FRESH_STEP, 1)), state)
 
 
 def with_poll(state: State) -> State:
-    needed = state.integers is not None or state.limits is not None
-    return replace(state, poll=Poll.none(state)) if needed and state.poll is None else state
+    """A leading run axis is kept. With restarts no run ends by itself, so only looks are left."""
+    if state.looks is None and (state.integers or state.limits):
+        zero: Any = np.zeros(np.shape(state.num_rounds), np.uint32)
+        state = replace(state, looks=Looks(zero > 0, zero, zero > 0, zero))
+    return replace(state, poll=Poll() if state.looks or not state.restarts else None)
+
+
+def _takes_over(state: State) -> Array:
+    return (state.polled_status > 0) | (state.looks is not None and state.looks.is_on)
+
+
+def _move_of(state: State, rows: Scalar) -> Array:
+    """Counted through the coordinates, and negative for a repeat."""
+    moves = jnp.int32(state.num_flat_rounds % POLL_ROWS) + rows - _REPEATS
+    return jnp.where(state.polled_status > 0, moves, -1)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Polling(Wrapper):
     strategy: Hooks
-    poll: Poll
-    space: Space
+    run: State
 
     def _placed(self, search: Any, stream: Stream, rows: Array, points: Array) -> Array:
-        poll, n = self.poll, points.shape[1]
-        coordinate, move = jnp.divmod(jnp.int32(poll.row) + rows - _REPEATS, 2 * _LENGTHS)
-        coordinate = jnp.where(poll.length > 1, coordinate, -1)
-        base = self.space.centred(poll.centre)
-        moved = coordinate[:, None] == jnp.arange(n, dtype=jnp.int32)[None]
-        polled = jnp.where(moved, _moves(self.space, base)[move], base[None])
-        return jnp.where(poll.is_on, polled, points)
+        coordinate, move = jnp.divmod(_move_of(self.run, rows), 2 * _LENGTHS)
+        base = self.run.space.centred(self.run.best_point)
+        moved = coordinate[:, None] == jnp.arange(len(base), dtype=jnp.int32)[None]
+        polled = jnp.where(moved, _moved(self.run.space, base, move), base[None])
+        return jnp.where(_takes_over(self.run), polled, points)
 
     def _key_groups(self, search: Any, rows: Array) -> Array:
-        return jnp.where(self.poll.is_on, rows, self.strategy._key_groups(search, rows))
+        return jnp.where(_takes_over(self.run), rows, self.strategy._key_groups(search, rows))
 
 
-def _moves(space: Space, base: Array) -> Array:
-    """By move, the new value of each coordinate.
+def _moved(space: Space, base: Array, moves: Array) -> Array:
+    """For each of the `moves`, the new value of each coordinate.
 
     A real one moves by sigma0 down to √eps of it, an integer by 1, 2, 4 and 8, and a score wins.
     """
     dtype, scales, eps = base.dtype, space.scales, float(jnp.finfo(base.dtype).eps)
-    rank = np.repeat(np.arange(_LENGTHS), 2)[:, None]
-    sign = np.tile([1, -1], _LENGTHS)[:, None].astype(dtype)
-    lengths = space.sigma0 * (eps ** (rank / (2 * (_LENGTHS - 1)))).astype(dtype)
+    rank, sign = (moves[:, None] // 2), (1 - 2 * (moves[:, None] % 2)).astype(dtype)
+    lengths = space.sigma0 * jnp.asarray(np.geomspace(1, eps**0.5, _LENGTHS), dtype)[rank]
     real = base[None] + sign * jnp.maximum(lengths, ROUNDING_ULPS * eps * abs(base)[None])
     if scales is None or not space.has_integers:
         return real
-    whole = scales.pick(space.decode(base))[None] + sign * (2**rank).astype(dtype)
+    whole = scales.pick(space.decode(base))[None] + sign * (1 << rank).astype(dtype)
     whole = jnp.where(scales.log[None], jnp.log(jnp.maximum(whole, 1)), whole)
     whole = jnp.where(scales.is_score[None], 1, whole)
     return jnp.where(scales.integer[None], jax.vmap(space.unfolded)(whole), real)

@@ -77,6 +77,6 @@ def assembled(form: dict[str, Any], layout: Layout, arrays: dict[str, Any]) -> S
     if "handover/round" in arrays:
         handover = Handover(folder(arrays, "handover/search"), like.num_rounds)
         like = dataclasses.replace(like, handover=handover)
-    if "poll/row" not in arrays:
-        like = dataclasses.replace(like, poll=None)
+    if "looks/last" not in arrays:
+        like = dataclasses.replace(like, looks=None)
     return with_poll(filled(like, arrays))

@@ -14,8 +14,8 @@ from jaxes.core.linalg import dot
 from jaxes.core.pytree import Scalar, frozen
 
 SAMPLE = 16  # evaluations, over which spreads are measured
-_STIFFNESS = 5.0  # that share, times N
-_RATE = 0.3  # of γ, beside the method of multipliers, which waits for each minimum
+_STIFFNESS = 4.0  # that share, times N
+_RATE = 0.5  # of γ, beside the method of multipliers, which waits for each minimum
 _FAR = 3.0  # γ rests while the penalty is this much steeper than f: the mean is still on its way
 
 
@@ -66,8 +66,9 @@ class Lagrangian:
 
 
 def _spread(columns: Array) -> Array:
-    """The usual gap between two rows. Roots tame outliers, yet unlike a median see rare steps."""
+    """The usual gap between two rows that differ. As a geometric mean it shrugs off rare jumps."""
     gaps = abs(jnp.vstack([columns[1:] - columns[:-1], columns[2:] - columns[:-2]]))
-    known = jnp.isfinite(gaps)
-    count = jnp.maximum(jnp.sum(known, axis=0, dtype=gaps.dtype), 1)
-    return (jnp.sum(jnp.where(known, jnp.sqrt(gaps), 0), axis=0) / count) ** 2
+    known = jnp.isfinite(gaps) & (gaps > 0)
+    count = jnp.sum(known, axis=0, dtype=gaps.dtype)
+    logs = jnp.sum(jnp.log(jnp.where(known, gaps, 1)), axis=0)
+    return jnp.where(count > 0, jnp.exp(logs / jnp.maximum(count, 1)), 0)
