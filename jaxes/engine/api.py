@@ -6,13 +6,12 @@ from dataclasses import replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core import rounds
 from jaxes.core.pytree import PyTree, is_traced
 from jaxes.core.settings import in_engine
-from jaxes.core.status import Status
+from jaxes.engine import feasibility
 from jaxes.engine.compiled import loop, rungs
 from jaxes.engine.compiled.kernels import call_jitted
 from jaxes.engine.host.workers import Workers
@@ -21,7 +20,6 @@ from jaxes.engine.plan import Plan
 from jaxes.engine.watch import Oversight
 from jaxes.engine.waves import run_in_waves
 from jaxes.layers.beginning import begin
-from jaxes.layers.warm_start import as_searched, best_of_feasible
 from jaxes.results.result import Result, summarise
 from jaxes.strategies.base import Strategy
 
@@ -206,13 +204,9 @@ def _run_fused(plan: Plan) -> Result:
     starts = origin.starts(origin.keys, origin.start.x[None])
     first = origin.keys[0], origin.start, origin.maximize, origin.share_keys
     state = begin(job.strategy, *first, None if starts is None else starts[0])
-    if state.limits and origin.start.warm:
-        x = as_searched(state, origin.start.warm[0])
-        g = jax.vmap(job.constraints, (0, None, None))(x, origin.keys[0], ())
-        state = best_of_feasible(state, *origin.start.warm, g)
-    if state.limits and state.limits.guard:
-        unsafe = state.limits.guard.bars(job.constraints(origin.start.x, origin.keys[0], ()))
-        state = replace(state, status=jnp.where(unsafe, Status.INVALID_INPUT.value, state.status))
+    if state.limits:
+        limits = jax.vmap(lambda x: job.constraints(x, origin.keys[0], ()))
+        state = feasibility.begun_under_jit(state, origin.start, limits)
     most = min(rounds.sizes(job.strategy, state, plan.budget).most, _FUSED_MAX_SIZE)
     ladder = rungs.within(rungs.ladder(rounds.sizes(job.strategy, state), n, tuning), most)
     objectives = tuple(job.objective.at_rows(rung.block) for rung in ladder)

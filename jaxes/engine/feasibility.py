@@ -1,13 +1,16 @@
 """Holds the points that runs begin with against the call's constraints."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxes.core.space.space import Start
 from jaxes.core.state import State
+from jaxes.core.status import Status
 from jaxes.layers.warm_start import as_searched, best_of_feasible
 
 # The constraints' values by run and point, from flat points in the user's coordinates
@@ -52,3 +55,11 @@ def _held(state: State) -> Array:
 def with_warm_points(states: State, warm: tuple, at: AtPoints) -> State:
     g = at(np.asarray(jax.vmap(as_searched, (0, None))(states, warm[0])))
     return jax.vmap(best_of_feasible, (0, None, None, 0))(states, warm[0], warm[1], jnp.asarray(g))
+
+
+def begun_under_jit(state: State, start: Start, at: Callable[[Array], Array]) -> State:
+    """`with_warm_points` and `require_safe_start` for one traced run, where nothing can raise."""
+    if start.warm:
+        state = best_of_feasible(state, *start.warm, at(as_searched(state, start.warm[0])))
+    unsafe = state.limits.guard is not None and state.limits.guard.bars(at(start.x[None]))[0]
+    return replace(state, status=jnp.where(unsafe, Status.INVALID_INPUT.value, state.status))

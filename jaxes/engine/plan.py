@@ -61,9 +61,9 @@ class Plan:
         strategy = _chosen(request.strategy, n, earlier.recipe if earlier else None, request.grid)
         if earlier and earlier.state:
             origin = _restarting_like(earlier.state, origin)
-        if not earlier and not (isinstance(request.grid, Mapping) and "sigma0" in request.grid):
-            origin.start.require_steps()
         variants = Variants(strategy, n, len(origin.keys), request.grid, request.per_run_args)
+        if not earlier:
+            origin.start.require_steps(np.min((request.grid or {}).get("sigma0", 1)))
         if resume and len(resume.status) != variants.num_runs:
             raise ValueError(
                 f"The result to resume has {len(resume.status)} runs, but "

@@ -61,18 +61,18 @@ class Start:
         """The number of coordinates that are searched."""
         return self.layout.size if self.scales is None else len(self.scales.free)
 
-    def require_steps(self) -> None:
+    def require_steps(self, factor: float = 1) -> None:
         """Refuse a first step that rounding would swallow. An integer's steps have a floor."""
         if is_traced((self.x, self.sigma, self.scales)):
             return
         least = _LEAST_STEP_ULPS * np.finfo(self.layout.dtype).eps * abs(self.x)
-        lost = self.sigma <= least
+        lost = factor * self.sigma <= least
         if self.scales is not None:
             linear = self.scales.free[~(self.scales.integer | self.scales.log)]
             lost &= np.isin(range(self.layout.size), linear)
         for i in np.flatnonzero(lost)[:1]:
             raise ValueError(
-                f"sigma0 = {self.sigma[i]:g} is lost in the rounding of "
+                f"sigma0 = {factor * self.sigma[i]:g} is lost in the rounding of "
                 f"{self.layout.coordinate_name(i)} = {self.x[i]:g} in {self.layout.dtype}. Give "
                 "that coordinate a sigma0 of about its distance from the optimum, or equal bounds "
                 "to fix it."

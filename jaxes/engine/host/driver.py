@@ -75,9 +75,7 @@ class HostDriver:
         due, num_rounds = list(self.steppers), 0
         while True:
             for stepper in due:
-                while not stepper.done and not len(stepper.open_rows):
-                    stepper.advance()
-                    num_rounds += 1
+                num_rounds += stepper.catch_up()
                 queue.extend(self._tickets(stepper))
             if num_rounds >= max(1, sum(not stepper.done for stepper in self.steppers)):
                 num_rounds = 0

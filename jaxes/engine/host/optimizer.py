@@ -70,7 +70,7 @@ class Optimizer:
         self._plan = plan = Plan.read(Request(fn=_told_by_the_user, **given))
         self._stepper = Stepper(plan.job, plan.origin.place, plan.begin(range(1)), 0)
         self._budgeted = max_evals is not None
-        self._pass_barren_rounds()
+        self._stepper.catch_up()
         # After a resume, the values may belong to points that an earlier process handed out.
         self._asked = resume is not None
 
@@ -126,14 +126,8 @@ class Optimizer:
             )
         self._stepper.round.values[rows] = numbers
         if not len(self.rows):
-            self._stepper.advance()
-            self._pass_barren_rounds()
+            self._stepper.catch_up()
             self._asked = False
-
-    def _pass_barren_rounds(self) -> None:
-        """`keep_feasible` may leave a round no point to ask for."""
-        while not self.done and not len(self._stepper.open_rows):
-            self._stepper.advance()
 
     def _checked(self, given: Any) -> np.ndarray:
         if rounds_of(given) - {self._stepper.round.num_evals}:
@@ -166,7 +160,7 @@ class Optimizer:
         vars(self).update(_without(state, "_options"))
         plan = self._plan  # as from a checkpoint, since resume= would reopen a run that failed
         self._stepper = Stepper(plan.job, plan.origin.place, plan.begin(range(1), plan.resume), 0)
-        self._pass_barren_rounds()
+        self._stepper.catch_up()
 
 
 def _without(attributes: dict[str, Any], *names: str) -> dict[str, Any]:

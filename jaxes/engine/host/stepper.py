@@ -48,7 +48,7 @@ class Round(NamedTuple):
     key_words: np.ndarray
     values: np.ndarray  # NaN until finished; a failure is +inf
     num_evals: int  # before this round
-    skipped: np.ndarray | bool = False  # by `keep_feasible`; their values are +inf too
+    g: np.ndarray | None = None  # with `keep_feasible`; a row that it bars has the value +inf
 
 
 class Stepper:
@@ -97,6 +97,14 @@ class Stepper:
         if self.done or self.round.num_evals + len(self.round.values) > self._mark:
             self._record()
 
+    def catch_up(self) -> int:
+        """Advance until a row is open: `keep_feasible` may bar whole rounds. Gives their count."""
+        count = 0
+        while not self.done and not len(self.open_rows):
+            self.advance()
+            count += 1
+        return count
+
     def sync(self) -> None:
         """Bring `runs` up to date."""
         runs, values = self.runs, self.round.values
@@ -104,7 +112,7 @@ class Stepper:
         for mine, new in zip(jax.tree.leaves(runs.states), jax.tree.leaves(state), strict=True):
             mine[self.index] = new
         runs.sizes[self.index] = len(values)
-        known = np.flatnonzero(~(np.isnan(values) | self.round.skipped))
+        known = np.flatnonzero(~(np.isnan(values) | self._barred(self.round)))
         missing = (known[-1] + 1 if len(known) else 0) - runs.pending.shape[1]
         if missing > 0:
             runs.pending = np.pad(runs.pending, ((0, 0), (0, missing)), constant_values=np.nan)
@@ -149,9 +157,12 @@ class Stepper:
             latest = {} if points is None else {0: np.asarray(points)}
             new = Round(turn, packed, held, latest, keys, np.full(size, np.nan), num_evals)
             if self._guard and size:
-                new = new._replace(skipped=self._guard.bars(self._at(self._points(new))))
-                new.values[new.skipped] = np.inf
+                new = new._replace(g=self._at(self._points(new)))
+                new.values[self._barred(new)] = np.inf
             self.round = new
+
+    def _barred(self, of: Round) -> np.ndarray | bool:
+        return of.g is not None and self._guard.bars(of.g)
 
     def _constraints(self, turn: Turn, values: np.ndarray | None) -> np.ndarray:
         """At the rows of the round that has these `values`, and at its probes."""
@@ -159,10 +170,9 @@ class Stepper:
         if values is not None:
             with self.place.entered():
                 probes = np.asarray(turn.probes(self.round.packed))
-            g[: len(values)], g[turn.capacity :] = (
-                self._at(self._points(self.round)),
-                self._at(probes),
-            )
+            known = self.round.g
+            g[: len(values)] = self._at(self._points(self.round)) if known is None else known
+            g[turn.capacity :] = self._at(probes)
         return g
 
     def _at(self, points: Iterable[np.ndarray]) -> np.ndarray:
