@@ -51,26 +51,28 @@ def restarted_lra(fn: Callable, d: int, budget: int, seed: int) -> list[np.ndarr
 
 
 def with_margin(fn: Callable, problem: Any, seed: int, restarts: bool) -> list[np.ndarray]:
-    """Its population doubles with each restart."""
-    from cmaes import CMAwM
+    """CatCMAwM, which its authors advise for integers too. Each restart doubles its population."""
+    from cmaes import CatCMAwM
 
     lower, upper, d = problem.lower_bounds, problem.upper_bounds, problem.dimension
-    steps = 1.0 * (np.arange(d) < problem.number_of_integer_variables)
+    count = problem.number_of_integer_variables
+    grids = [np.arange(a, b + 1) for a, b in zip(lower[:count], upper[:count], strict=True)]
     rng, left = np.random.default_rng(seed), coco.SPACES_BUDGET * d
     size, x0 = None, problem.initial_solution
     best = np.inf, x0
     while left > 0:
-        shape = {"cov": np.diag((upper - lower) ** 2), "population_size": size}
-        es = CMAwM(
-            x0, coco.SHARE_OF_BOX, np.c_[lower, upper], steps, seed=rng.integers(2**30), **shape
-        )
-        while left > 0 and not es.should_stop():
-            asked = [es.ask() for _ in range(es.population_size)]
-            found = [(fn(x), x) for x, _ in asked]
-            es.tell([(raw, value) for (_, raw), (value, _) in zip(asked, found, strict=True)])
-            best, left = min(best, *found, key=lambda pair: pair[0]), left - len(asked)
+        widths = np.roll(upper - lower, -count)  # its real coordinates come first
+        start = {"mean": np.roll(x0, -count), "cov": np.diag(widths**2), "population_size": size}
+        start |= {"sigma": coco.SHARE_OF_BOX, "seed": rng.integers(2**30)}
+        es = CatCMAwM(np.c_[lower, upper][count:], grids, **start)
+        with contextlib.suppress(np.linalg.LinAlgError):
+            while left > 0 and not es.should_stop():
+                asked = [es.ask() for _ in range(es.population_size)]
+                found = [(fn(x), x) for x in (np.r_[own.z, own.x] for own in asked)]
+                best, left = min(best, *found, key=lambda pair: pair[0]), left - len(asked)
+                es.tell([(own, value) for own, (value, _) in zip(asked, found, strict=True)])
         left, size, x0 = left * restarts, 2 * es.population_size, rng.uniform(lower, upper)
-    return [best[1], np.clip(es.mean, lower, upper)]
+    return [best[1], np.clip(np.roll(es._mean, count), lower, upper)]
 
 
 def with_categories(

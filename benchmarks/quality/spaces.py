@@ -40,7 +40,7 @@ def ours(fn: Callable, problem: Any, seed: int, restarts: bool) -> list[np.ndarr
 
 
 SUITES = {
-    "bbob-mixint": (24, {"pycma": pycma.integers, "CMAwM": cmaes.with_margin}),
+    "bbob-mixint": (24, {"pycma": pycma.integers, "CatCMAwM": cmaes.with_margin}),
     "bbob-constrained": (54, {"pycma AL": pycma.lagrangian}),
 }
 
@@ -70,7 +70,7 @@ def main() -> None:
     options, settings = parser.parse_args(), []
     for suite in options.suites:
         settings += [(suite, False, 5), (suite, True, 5)]
-        settings += [(suite, False, 10)] * (suite == "bbob-mixint")
+        settings += [(suite, False, 10), (suite, False, 20)] * (suite == "bbob-mixint")
     groups = {
         (method, suite, noisy, d): [
             (method, suite, noisy, number + 1, d, instance)

@@ -12,13 +12,18 @@ import numpy as np
 from jax import Array
 
 import jaxes
-from benchmarks.peers import cmaes, evosax, pycma
+from benchmarks.peers import cmaes, evosax, optuna, pycma
 from benchmarks.problems.task import Task
 from benchmarks.scoreboard.families import task
 
 FACTORS = np.geomspace(1 / 3, 3, 5)  # on a problem's sigma0
 # With their runs for each factor
-PEERS = dict.fromkeys(evosax.UNTUNED, 8) | {"LRA-CMA-ES": 4, "pycma": 4, "CatCMAwM": 4}
+PEERS = dict.fromkeys(evosax.UNTUNED, 8) | {"LRA-CMA-ES": 4, "pycma": 4, "CatCMAwM": 4, "TPE": 3}
+_IN_SPACE = {
+    "pycma": pycma.in_space,
+    "CatCMAwM": cmaes.with_categories,
+    "TPE": optuna.with_categories,
+}
 _LONG_BUDGETS, _POLISH_EVALS = 20, 3000
 
 
@@ -42,7 +47,7 @@ def _peer(
     def fn(x: np.ndarray) -> np.ndarray:
         return np.float64(values(np.float32(x), np.int32(rng.integers(2**31))))
 
-    in_space = {"pycma": pycma.in_space, "CatCMAwM": cmaes.with_categories}.get(name)
+    in_space = _IN_SPACE.get(name)
     search = functools.partial(in_space, **problem.options) if in_space else cmaes.lra
     return [search(fn, np.float64(problem.x0), sigma0, stops, seed + run) for run in range(runs)]
 
@@ -91,7 +96,7 @@ def measure(method: str, name: str, shared: bool, seed: int, runs: int) -> dict[
     """Scores by factor, run and stop, and the runs that claim convergence, counted through."""
     warnings.simplefilter("ignore")
     problem, answers, claims = task(name), [], []
-    for i, factor in enumerate(FACTORS):
+    for i, factor in enumerate([1] if method == "TPE" else FACTORS):  # which has no sigma0
         own = int(np.random.default_rng([seed, i, shared, *name.encode()]).integers(2**30))
         stops = [problem.budget // 10, problem.budget]
         call = method, problem, factor * problem.sigma0, shared, stops, own, runs
