@@ -25,7 +25,7 @@ from jaxes.core.trial import Trial
 _TRYING = 0.05  # the share of samples that try a neighbour, over all integer coordinates
 _WIDEST = 1 / 3  # of the box, and so of a binary variable's one step; more would wrap around
 _AT_FLOOR = 2.2  # within this factor of their floor, whole rounds may tie: the steps are narrow
-_TRIES = 5  # of each neighbour, on average, without a gain, after which a run ends
+_PATIENCE = 100  # further evaluations without a gain that a search gets for each real coordinate
 
 
 class Stretchable(Shaped):
@@ -56,7 +56,7 @@ class Integers(Layer):
         narrow = jnp.where(integer, steps(search) < _AT_FLOOR * floor, signs.narrow)
         at_floor = jnp.all(narrow) & (told.trial.tally.num_finite > 0) & ~before.looks.noisy
         idle = jnp.where(signs.gained, 0, before.num_flat_rounds + 1)
-        tries = jnp.uint32(len(floor) * round(2 * _TRIES / _TRYING))
+        tries = _PATIENCE * jnp.sum(~integer, dtype=jnp.uint32)
         return signs._replace(
             tiny=(signs.tiny | integer) & ~jnp.all(integer),
             narrow=narrow,
