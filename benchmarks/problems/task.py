@@ -25,6 +25,7 @@ class Task:
     least: float = np.inf  # the least score, where it is known
     floor: float | None = None  # the least gap that counts; by default a share of x0's
     options: dict[str, Any] = dataclasses.field(default_factory=dict)  # of `jaxes.minimize`
+    exact: Callable | None = None  # with `aux_constraints`: the mean cost, and the moments of those
 
     def score(self, x: Array) -> Array:
         """The mean cost, on keys that no search has seen. Infinite for an infeasible x."""

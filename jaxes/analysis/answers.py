@@ -19,6 +19,7 @@ from jaxes.core.space.foreign import native
 from jaxes.core.space.layout import Layout
 from jaxes.engine.evaluator import Evaluate, evaluator
 from jaxes.engine.host.workers import Workers
+from jaxes.engine.inputs.constraints import as_aux_constraints
 from jaxes.engine.inputs.objective import Function
 from jaxes.engine.inputs.place import Place
 from jaxes.results.result import Result
@@ -38,6 +39,7 @@ class Answers:
     place: Place
     stream: Stream
     kind: str | None
+    has_aux: bool  # whether their runs had one
 
     @staticmethod
     def read(
@@ -63,7 +65,8 @@ class Answers:
         flat = [(layout.flatten(x), args) for x, args in zip(points, own, strict=True)]
         state = results[0].state if results else None
         kind = state.key_kind if state and isinstance(key, int) else key_kind(seed)
-        return Answers(flat, listed or swept, _sign(results, maximize), layout, place, stream, kind)
+        sign, has_aux = _sign(results, maximize), any(r.best_aux is not None for r in results)
+        return Answers(flat, listed or swept, sign, layout, place, stream, kind, has_aux)
 
     def words(self, purpose: int, first: int, count: int) -> np.ndarray:
         """The data of `count` keys. The whole blocks that they lie in share one compilation."""
@@ -75,23 +78,40 @@ class Answers:
 
     @contextlib.contextmanager
     def evaluating(
-        self, fn: Callable, args: tuple, batched: bool, workers: Workers
+        self,
+        fn: Callable,
+        args: tuple,
+        batched: bool,
+        has_aux: bool | None,
+        g: Any,
+        workers: Workers,
     ) -> Iterator[Evaluate]:
-        check_flag("batched", batched)
-        function = Function.of(fn, args, len(self.points[0][1]), bool(batched))
-        with evaluator(function, self.layout, self.kind, self.place, workers) as evaluate:
+        has_aux = (self.has_aux or g is not None) if has_aux is None else has_aux
+        function = Function.of(fn, args, num_own := len(self.points[0][1]), batched, has_aux)
+        limits = as_aux_constraints(g, function, num_own)
+        with evaluator(function, limits, self.layout, self.kind, self.place, workers) as evaluate:
             yield evaluate
 
     def estimate(self, evaluate: Evaluate, words: np.ndarray, x0: PyTree) -> Estimate:
         """Of every point, and of its gain over `x0` if that is given."""
         start = None if x0 is None else self.layout.flatten(x0, "x0")
-        values, gain = evaluate(self.points, words), None
+        found, gain = evaluate(self.points, words), None
+        values, aux, g, _ = found if self.many else jax.tree.map(lambda rows: rows[0], found)
         if start is not None:
             each = self.points if self.points[0][1] else self.points[:1]
-            before = evaluate([(start, own) for _, own in each], words)
-            old, new = (self.sign * (v if self.many else v[0]) for v in (before, values))
-            gain = gain_of(old, new, evaluate.noisy)
-        return Estimate.of(values if self.many else values[0], gain, evaluate.noisy)
+            before = evaluate([(start, own) for _, own in each], words).values
+            old = self.sign * (before if self.many else before[0])
+            gain = gain_of(old, self.sign * values, evaluate.noisy)
+
+        def of_leaf(rows: np.ndarray) -> Estimate:
+            return Estimate.of(np.moveaxis(rows, values.ndim - 1, -1), None, evaluate.noisy)
+
+        layout = None if aux is None else evaluate.aux
+        return dataclasses.replace(
+            Estimate.of(values, gain, evaluate.noisy),
+            aux=layout and jax.tree.map(of_leaf, layout.unflatten(aux)),
+            constraints=None if g is None else of_leaf(g),
+        )
 
 
 @functools.partial(jax.jit, static_argnums=2)

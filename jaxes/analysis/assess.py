@@ -16,6 +16,7 @@ from jaxes.core.settings import in_engine
 from jaxes.core.status import Status
 from jaxes.engine.evaluator import Evaluate
 from jaxes.engine.host.workers import Workers
+from jaxes.layers.constraints.checks import TOLERANCE
 from jaxes.results.result import Result
 
 _RACE_SHARE = 0.8  # of the budget; the rest measures the winner, who was lucky in the race
@@ -39,6 +40,8 @@ def assess(
     args: tuple = (),
     per_run_args: tuple = (),
     key: int | Array = 0,
+    has_aux: bool | None = None,
+    aux_constraints: Callable | None = None,
     batched: bool = False,
     jit: bool = True,
     workers: Any = None,
@@ -53,6 +56,7 @@ def assess(
         num_evals: For each point, and for `x0`.
         x0: A point to compare with. `Estimate.gain` is then positive where `x` is better.
         maximize: Which way is better. Defaults to what the result did, and else to False.
+        has_aux: Defaults likewise, or to True with `aux_constraints`.
 
     Examples:
         >>> import jax, jaxes
@@ -63,7 +67,8 @@ def assess(
     """
     answers = Answers.read(x, maximize, key, jit, per_run_args)
     check_count("num_evals", num_evals, 2, MOST_VALUES // len(answers.points))
-    with answers.evaluating(fn, args, batched, Workers.read(jit, workers, eval_timeout)) as values:
+    helpers = Workers.read(jit, workers, eval_timeout)
+    with answers.evaluating(fn, args, batched, has_aux, aux_constraints, helpers) as values:
         return answers.estimate(values, answers.words(ASSESSING, 0, int(num_evals)), x0)
 
 
@@ -77,6 +82,8 @@ def best_of(
     maximize: bool | None = None,
     args: tuple = (),
     key: int | Array = 0,
+    has_aux: bool | None = None,
+    aux_constraints: Callable | None = None,
     batched: bool = False,
     jit: bool = True,
     workers: Any = None,
@@ -85,8 +92,8 @@ def best_of(
     """Race the answers of a sweep, or of a list of runs. Gives `(index, estimate)` of the winner.
 
     The answers meet under shared keys, and the worse half drops out in each stage. A fifth of the
-    budget is kept to assess the winner afresh. Infeasible answers take no part. The other
-    options are those of `assess`.
+    budget is kept to assess the winner afresh. Infeasible answers take no part, and those that
+    violate `aux_constraints` in the race rank last. The other options are those of `assess`.
 
     Args:
         max_evals: For all of it together: at least about 3 for each answer.
@@ -103,7 +110,8 @@ def best_of(
             "Raise it, or race fewer."
         )
     budget = max(sum(stages), min(int(_RACE_SHARE * max_evals), int(max_evals) - 2 * each))
-    with answers.evaluating(fn, args, batched, Workers.read(jit, workers, eval_timeout)) as values:
+    helpers = Workers.read(jit, workers, eval_timeout)
+    with answers.evaluating(fn, args, batched, has_aux, aux_constraints, helpers) as values:
         index, spent = _race(answers, values, field, budget)
         winner = dataclasses.replace(answers, points=[answers.points[index]], many=False)
         words = answers.words(CONFIRMING, 0, (int(max_evals) - spent) // each)
@@ -115,9 +123,7 @@ def _feasible(runs: Any) -> np.ndarray:
 
     def may_win(part: Result) -> np.ndarray:
         limits = part.state and part.state.limits
-        return np.ravel(
-            limits.repair.violation == 0 if limits else part.status != Status.INFEASIBLE
-        )
+        return np.ravel(limits.violation == 0 if limits else part.status != Status.INFEASIBLE)
 
     field = np.flatnonzero(np.hstack([*map(may_win, runs if isinstance(runs, list) else [runs])]))
     if not len(field):
@@ -137,14 +143,26 @@ def _stages(count: int) -> list[int]:
 
 def _race(answers: Answers, evaluate: Evaluate, alive: np.ndarray, budget: int) -> tuple[int, int]:
     """Successive halving, with about the same cost for each stage. The winner, and the cost."""
-    stages, seen, spent = _stages(len(alive)), np.empty((len(alive), 0)), 0
+    stages, seen, spent = _stages(len(alive)), np.empty(0), 0
+    used = 0  # keys
     for i, count in enumerate(stages):
         spare = budget - spent - sum(stages[i:])
-        words = answers.words(RACING, seen.shape[1], 1 + spare // (len(stages) - i) // count)
-        seen = np.hstack([seen, evaluate([answers.points[j] for j in alive], words)])
+        words = answers.words(RACING, used, 1 + spare // (len(stages) - i) // count)
+        values, _, g, _ = evaluate([answers.points[j] for j in alive], words)
+        rows = np.dstack([values] if g is None else [values, g])
+        seen = np.hstack([seen, rows]) if seen.shape[2:] == rows.shape[2:] else rows
         # Each key's common part is taken out, or a failure under a hard key would count as a gain.
-        found = np.ma.masked_invalid(answers.sign * seen)
+        found = np.ma.masked_invalid(answers.sign * seen[..., 0])
         scores = (found - found.mean(axis=0)).mean(axis=1).filled(np.inf)
-        kept = np.argsort(scores, kind="stable")[: math.ceil(count / 2)]
+        kept = np.lexsort([scores, _violation(seen[..., 1:])])[: math.ceil(count / 2)]
         alive, seen, spent = alive[kept], seen[kept], spent + count * len(words)
+        used += len(words)
     return int(alive[0]), spent
+
+
+def _violation(g: np.ndarray) -> np.ndarray:
+    """From constraints by answer and key: by how many deviations their means pass the tolerance."""
+    known = np.ma.masked_invalid(g)
+    excess = (known.mean(axis=1) - TOLERANCE * known.std(axis=1)).filled(np.inf)
+    units = known.std(axis=(0, 1)).filled(0)
+    return np.sum(np.maximum(excess, 0) / np.where(units > 0, units, 1), axis=1)

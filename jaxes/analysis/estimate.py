@@ -3,10 +3,12 @@
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 
 _LEVEL = 0.95
 _MOSTLY = 0.5
+_MOST_SHOWN = 5  # of the constraints
 
 Summary = tuple[float, float, float, float]  # the mean, its standard error, and the interval
 
@@ -23,6 +25,8 @@ class Estimate:
         num_evals: The evaluations behind it.
         num_failed: How many of them were NaN or infinite.
         gain: If `x0` was given, how much better the point is than x0 under the same keys.
+        aux: With `has_aux`, a pytree like aux, with an estimate in the place of each leaf.
+        constraints: With `aux_constraints`, an estimate whose arrays have an entry for each.
     """
 
     mean: Any
@@ -32,46 +36,62 @@ class Estimate:
     num_evals: Any
     num_failed: Any
     gain: "Estimate | None" = None
+    aux: Any = None
+    constraints: "Estimate | None" = None
 
     @staticmethod
     def of(
         values: np.ndarray, gain: "Estimate | None" = None, noisy: bool | None = None
     ) -> "Estimate":
         """From the last axis of `values`. `noisy` says whether they can differ, if known."""
-        rows = [_summary(row[np.isfinite(row)], noisy) for row in np.atleast_2d(values)]
+        rows = [_summary(row[np.isfinite(row)], noisy) for row in _rows(values)]
         return Estimate._of_rows(rows, values, gain)
 
     @staticmethod
     def _of_rows(rows: list, values: np.ndarray, gain: "Estimate | None") -> "Estimate":
-        failed = np.sum(~np.isfinite(np.atleast_2d(values)), axis=1)
-        columns = [*np.transpose(rows), np.full(len(rows), values.shape[-1]), failed]
+        failed = np.sum(~np.isfinite(_rows(values)), axis=1)
+        columns = [*np.reshape(rows, (-1, 4)).T, np.full(len(rows), values.shape[-1]), failed]
         mean, stderr, low, high, count, failed = (
-            column.item() if values.ndim == 1 else column for column in columns
+            column.item() if values.ndim == 1 else column.reshape(values.shape[:-1])
+            for column in columns
         )
         return Estimate(mean, stderr, low, high, count, failed, gain)
 
     def __getitem__(self, index: Any) -> "Estimate":
         if np.ndim(self.mean) == 0:
             raise TypeError("This estimate is of one point; only a sweep's can be indexed.")
-        return Estimate(**{k: v if v is None else v[index] for k, v in vars(self).items()})
+        return Estimate(**jax.tree.map(lambda part: part[index], vars(self)))
 
     def __str__(self) -> str:
         failed = np.sum(self.num_failed)
         counts = f"{np.sum(self.num_evals):,} evaluations" + (f", {failed:,} failed" * bool(failed))
         gain = "" if self.gain is None else f"; gain over x0 {self.gain._interval()}"
-        return f"{self._interval()} from {counts}{gain}"
+        limits = "" if self.constraints is None else f"; constraints {self.constraints._each()}"
+        return f"{self._interval()} from {counts}{gain}{limits}"
 
     def __repr__(self) -> str:
         return f"Estimate({self})"
 
+    def _each(self) -> str:
+        few = np.ndim(self.mean) == 1 and len(self.mean) <= _MOST_SHOWN
+        return (
+            ", ".join(self[i]._interval() for i in range(len(self.mean)))
+            if few
+            else self._interval()
+        )
+
     def _interval(self) -> str:
         if np.ndim(self.mean):
             least, middle, most = np.quantile(self.mean, [0, 0.5, 1])
-            return f"{len(self.mean):,} means, {least:.4g} to {most:.4g} (median {middle:.4g})"
+            return f"{np.size(self.mean):,} means, {least:.4g} to {most:.4g} (median {middle:.4g})"
         # Enough digits to tell the ends apart.
         width = (self.high - self.low) / abs(self.mean) if self.mean else 1
         style = f".{int(np.clip(2 - np.log10(width), 3, 12)) if 0 < width < np.inf else 6}g"
         return f"{self.mean:{style}} (95%: {self.low:{style}} to {self.high:{style}})"
+
+
+def _rows(values: np.ndarray) -> np.ndarray:
+    return values.reshape(-1, values.shape[-1])
 
 
 def gain_of(before: np.ndarray, after: np.ndarray, noisy: bool | None) -> Estimate:

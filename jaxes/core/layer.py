@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxes.core.hooks import Hooks
+from jaxes.core.outputs import Outputs
 from jaxes.core.pytree import PyTree, Scalar
 from jaxes.core.state import Outcome, State
 from jaxes.core.trial import Tally, Trial
@@ -17,6 +18,7 @@ class Block(NamedTuple):
     live: Array  # which are no padding
     points: Array
     losses: Array
+    outputs: Outputs
 
 
 class Told(NamedTuple):

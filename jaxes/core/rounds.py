@@ -1,6 +1,6 @@
 """One plain round of any strategy: sample, evaluate, update, count, judge."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,8 +13,10 @@ from jaxes.core.endings import first_status, judge
 from jaxes.core.hooks import Hooks
 from jaxes.core.lanes import num_blocks
 from jaxes.core.layer import Block, Told
+from jaxes.core.outputs import Outputs
 from jaxes.core.pytree import PyTree, Scalar, select
 from jaxes.core.random import Stream, key_kind
+from jaxes.core.record import Tape
 from jaxes.core.search import replaced, spread
 from jaxes.core.space.space import Space, Start
 from jaxes.core.state import MAX_EVALS, Batch, Info, Outcome, State
@@ -120,16 +122,20 @@ def losses_of(state: State, values: Array, live: Scalar = True) -> Array:
     return jnp.where(live & jnp.isfinite(losses), losses, jnp.inf)
 
 
+def _as_outputs(values: Outputs | Array) -> Outputs:
+    return values if isinstance(values, Outputs) else Outputs(values)
+
+
 def _read(
-    state: State, points: Array, values: Array, first: Scalar, size: Array, extras: Any
+    state: State, points: Array, outputs: Outputs, first: Scalar, size: Array, extras: Any
 ) -> tuple[Array, Tally, list]:
     """The losses that the strategy is told, their tally, and each layer's note."""
-    rows, notes = _rows(first, len(values)), []
-    losses = losses_of(state, values, rows < size)
+    rows, notes = _rows(first, len(points)), []
+    losses = losses_of(state, outputs.values, rows < size)
     for layer in state.layers:
-        losses, note = layer.read(state, Block(rows, rows < size, points, losses), extras)
+        losses, note = layer.read(state, Block(rows, rows < size, points, losses, outputs), extras)
         notes.append(note)
-    return losses, Tally.of(losses, rows < size, points), notes
+    return losses, Tally.of(losses, rows < size, points, outputs.aux), notes
 
 
 def take(
@@ -137,62 +143,71 @@ def take(
     state: State,
     points: Array,
     draws: PyTree,
-    values: Array,
+    values: Outputs | Array,
     active: Scalar,
     extras: Any = None,
 ) -> State:
     """If `active`, end a round that is held whole. `extras` are for the layers."""
     size = jnp.where(active, round_size(strategy, state), 0)
-    found = _read(state, points, values, 0, size, extras)
+    found = _read(state, points, _as_outputs(values), 0, size, extras)
     return select(active, _conclude(strategy, state, size, found, extras, stored=draws), state)
 
 
-def step(
+def step(strategy: Hooks, state: State, *how: Any) -> State:
+    return recorded_step(None, strategy, state, *how)[0]
+
+
+def recorded_step(
+    tape: Tape | None,
     strategy: Hooks,
     state: State,
-    evaluate: Callable[[Array, Array], Array] | Array,
+    evaluate: Callable[[Array, Array], Outputs | Array] | Outputs,
     active: Scalar,
     capacity: int,
     block: int,
     extras: Any = None,
-) -> State:
+) -> tuple[State, Tape | None]:
     """Ask, evaluate and tell in one, if `active`. At most `block` points exist at a time.
 
-    `evaluate(points, keys)` takes flat rows in the user's coordinates; an array gives values that
-    are known already. The round must fit in `capacity`, which is a multiple of `block`.
+    `evaluate(points, keys)` takes flat rows in the user's coordinates, unless it holds the outputs
+    already. The round must fit in `capacity`, which is a multiple of `block`.
     """
-
-    def try_block(first: Scalar) -> tuple[Array, PyTree, Array]:
-        rows, (points, draws) = _rows(first, block), sample(strategy, state, first, block)
-        if not callable(evaluate):
-            return points, draws, evaluate[rows]
-        return points, draws, evaluate(state.space.decode(points), keys_of(strategy, state, rows))
-
-    if capacity == block:
-        return take(strategy, state, *try_block(0), active, extras)
     size = jnp.where(active, round_size(strategy, state), 0)
 
-    def read_block(i: Scalar) -> tuple[Array, Tally, list]:
-        points, _, values = try_block(i * block)
-        return _read(state, points, values, i * block, size, extras)
+    def try_block(first: Scalar, tape: Tape | None) -> tuple[Array, PyTree, Outputs, Tape | None]:
+        rows, (points, draws) = _rows(first, block), sample(strategy, state, first, block)
+        if not callable(evaluate):
+            return points, draws, jax.tree.map(lambda known: known[rows], evaluate), tape
+        x = state.space.decode(points)
+        outputs = _as_outputs(evaluate(x, keys_of(strategy, state, rows)))
+        tape = tape and tape.with_block(x, outputs, rows < size, state.num_rounds)
+        return points, draws, outputs, tape
+
+    if capacity == block:
+        points, draws, outputs, tape = try_block(0, tape)
+        return take(strategy, state, points, draws, outputs, active, extras), tape
+
+    def read_block(i: Scalar, tape: Tape | None) -> tuple[Array, Tally, list, Tape | None]:
+        points, _, outputs, tape = try_block(i * block, tape)
+        return *_read(state, points, outputs, i * block, size, extras), tape
 
     def add_block(i: Array, carry: tuple) -> tuple:
-        losses, tally, notes = read_block(i)
+        losses, tally, notes, tape = read_block(i, carry[3])
         merged = lax.dynamic_update_slice_in_dim(
             carry[0], losses, i * block, 0, allow_negative_indices=False
         )
         pairs = zip(carry[2], notes, strict=True)
         notes = [None if new is None else select(i == 0, new, old.merge(new)) for old, new in pairs]
-        return merged, carry[1].merge(tally), notes
+        return merged, carry[1].merge(tally), notes, tape
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(read_block, 0)[2]) if state.layers else []
-    empty = jnp.full(capacity, jnp.inf, state.sign.dtype), Tally.empty(state.best_point), blank
-    found = lax.fori_loop(jnp.int32(0), num_blocks(size, block), add_block, empty)
-    return select(active, _conclude(strategy, state, size, found, extras, block=block), state)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(read_block, 0, None)[2])
+    empty = jnp.full(capacity, jnp.inf, state.sign.dtype), Tally.empty(state), blank, tape
+    *found, tape = lax.fori_loop(jnp.int32(0), num_blocks(size, block), add_block, empty)
+    return select(active, _conclude(strategy, state, size, found, extras, block=block), state), tape
 
 
 def _conclude(
-    strategy: Hooks, state: State, size: Array, found: tuple, extras: Any, **held: Any
+    strategy: Hooks, state: State, size: Array, found: Sequence, extras: Any, **held: Any
 ) -> State:
     (losses, tally, notes), outer, old = found, layered(strategy, state), state.search
 
@@ -233,9 +248,11 @@ def _conclude(
 def _counted(state: State, trial: Trial, tally: Tally, outcome: Outcome) -> State:
     size = jnp.uint32(trial.size)
     lowest = jnp.where(trial.tally.num_finite, trial.tally.lowest, -jnp.inf)
+    better = tally.lowest < state.best_loss
     return replace(
         state,
-        best_point=jnp.where(tally.lowest < state.best_loss, tally.best_point, state.best_point),
+        aux=state.aux and replace(state.aux, best=select(better, tally.best_aux, state.aux.best)),
+        best_point=jnp.where(better, tally.best_point, state.best_point),
         best_loss=jnp.minimum(state.best_loss, tally.lowest),
         worst_loss=jnp.maximum(state.worst_loss, lowest),
         last_loss=jnp.where(jnp.isfinite(outcome.loss), outcome.loss, state.last_loss),

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxes.core.outputs import Aux
 from jaxes.core.pytree import PyTree, Scalar, frozen, optional, renamed, static
 from jaxes.core.random import Stream
 from jaxes.core.search import step_size
@@ -51,6 +52,7 @@ class State:
     status: Array
     key_kind: str | None = static()
     share_keys: bool = static(False)
+    aux: Aux | None = optional()
     # Each `Layer`, or None
     restarts: Any = optional()
     handover: Any = optional()

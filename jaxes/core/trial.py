@@ -24,23 +24,26 @@ class Tally:
     total: Array  # of the finite values
     num_finite: Array
     best_point: Array
+    best_aux: Any = None
 
     @staticmethod
-    def of(values: Array, live: Scalar, points: Array) -> "Tally":
+    def of(values: Array, live: Scalar, points: Array, aux: Array | None = None) -> "Tally":
         finite, lowest = values < jnp.inf, jnp.min(values)
         index = jnp.arange(len(values), dtype=jnp.int32)
+        best = jnp.min(jnp.where(values == lowest, index, len(values) - 1))
         return Tally(
             lowest=lowest,
             highest=jnp.max(jnp.where(live, values, -jnp.inf)),
             total=jnp.sum(jnp.where(finite, values, 0)),
             num_finite=jnp.sum(finite, dtype=jnp.int32),
-            best_point=points[jnp.min(jnp.where(values == lowest, index, len(values) - 1))],
+            best_point=points[best],
+            best_aux=None if aux is None else aux[best],
         )
 
     @staticmethod
-    def empty(point: Array) -> "Tally":
-        zero = jnp.zeros((), point.dtype)
-        return Tally(zero + jnp.inf, zero - jnp.inf, zero, jnp.int32(0), jnp.zeros_like(point))
+    def empty(state: State) -> "Tally":
+        zero, best = jnp.zeros_like(state.sign), (state.best_point, state.aux and state.aux.best)
+        return Tally(zero + jnp.inf, zero - jnp.inf, zero, jnp.int32(0), *best)
 
     def merge(self, other: "Tally") -> "Tally":
         return Tally(
@@ -49,6 +52,7 @@ class Tally:
             total=self.total + other.total,
             num_finite=self.num_finite + other.num_finite,
             best_point=select(other.lowest < self.lowest, other.best_point, self.best_point),
+            best_aux=select(other.lowest < self.lowest, other.best_aux, self.best_aux),
         )
 
 

@@ -28,7 +28,7 @@ def not_one_number(value: Any) -> ValueError:
     shape = getattr(value, "shape", None)
     found = type(value).__name__ if shape is None else f"{value.dtype} of shape {tuple(shape)}"
     if isinstance(value, tuple):
-        mend = "If it is (loss, aux), take the first: lambda x: fn(x)[0]."
+        mend = "If it is (value, aux), pass has_aux=True."
     elif value is None:
         mend = "Return NaN where an evaluation fails."
     else:

@@ -19,7 +19,8 @@ from jaxes.engine.inputs.request import DEFAULT_MAX_MEMORY, Request
 from jaxes.engine.plan import Plan
 from jaxes.engine.watch import Oversight
 from jaxes.engine.waves import run_in_waves
-from jaxes.layers.beginning import begin
+from jaxes.layers.beginning import begin, with_aux
+from jaxes.layers.warm_start import with_warm_aux
 from jaxes.results.result import Result, summarise
 from jaxes.strategies.base import Strategy
 
@@ -42,6 +43,9 @@ def minimize(
     categorical: PyTree = False,
     constraints: Callable | None = None,
     keep_feasible: bool | Sequence[bool] = False,
+    has_aux: bool = False,
+    aux_constraints: Callable | None = None,
+    record: bool = False,
     maximize: bool = False,
     args: tuple = (),
     key: int | Array = 0,
@@ -56,10 +60,11 @@ def minimize(
     time_limit: float | None = None,
     progress: bool | None = None,
     resume: Result | str | os.PathLike | None = None,
-    warm_start: tuple[PyTree, Any] | None = None,
+    warm_start: tuple[PyTree, Any] | dict | None = None,
     checkpoint: str | os.PathLike | None = None,
     checkpoint_interval: float = 60.0,
     devices: Any = None,
+    max_memory: int = DEFAULT_MAX_MEMORY,
 ) -> Result:
     """Minimise `fn(x, *args)`, starting from `x0`. The call itself works under jit and vmap.
 
@@ -80,6 +85,10 @@ def minimize(
             is ≤ 0. `fn` is also called elsewhere, and may return NaN there.
         keep_feasible: Never call `fn` where `constraints` are violated: one flag, or one for each
             of their values. `x0` must meet them.
+        has_aux: `fn` returns `(value, aux)`, where aux is a pytree of numbers.
+        aux_constraints: A function of aux. x is feasible where the expectation of all that it
+            returns is ≤ 0.
+        record: Keep every evaluation, in `Result.evaluations`.
         maximize: Seek the highest value. Values, the target and the history keep their sign.
         args: Further arguments of `fn`.
         key: The seed: an int, or any JAX key.
@@ -97,12 +106,14 @@ def minimize(
         time_limit: In seconds, compilation included.
         progress: Whether to draw a bar; by default, in terminals and notebooks.
         resume: A `Result`, or the path of a saved one, to go on from. `max_evals` is the total.
-        warm_start: `(points, values)` evaluated already, for a surrogate strategy's archive.
+        warm_start: `(points, values)` evaluated already, or a result's `evaluations`, for a
+            surrogate strategy's archive.
         checkpoint: A .npz file or a folder. The run is saved there, and the same call goes on from
             it.
         checkpoint_interval: The seconds between saves.
         devices: A `Mesh` or a list of devices. Defaults to all of this process, and with
             `jit=False` to the CPU.
+        max_memory: The most bytes that a record may take.
 
     Examples:
         >>> import jax.numpy as jnp, jaxes
@@ -138,6 +149,9 @@ def sweep(
     categorical: PyTree = False,
     constraints: Callable | None = None,
     keep_feasible: bool | Sequence[bool] = False,
+    has_aux: bool = False,
+    aux_constraints: Callable | None = None,
+    record: bool = False,
     maximize: bool = False,
     args: tuple = (),
     key: int | Array = 0,
@@ -152,7 +166,7 @@ def sweep(
     time_limit: float | None = None,
     progress: bool | None = None,
     resume: Result | str | os.PathLike | None = None,
-    warm_start: tuple[PyTree, Any] | None = None,
+    warm_start: tuple[PyTree, Any] | dict | None = None,
     checkpoint: str | os.PathLike | None = None,
     checkpoint_interval: float = 60.0,
     grid: Mapping[str, Sequence[float]] | None = None,
@@ -174,7 +188,7 @@ def sweep(
         per_run_args: Arguments of `fn` after `args`, each with one item for each seed: an array or
             a pytree with a leading axis of `num_runs`, or a list.
         max_memory: The bytes of state to hold at a time. A sweep with more runs in waves, and its
-            result has no `state`.
+            result has no `state`. The record of all runs may take as much again.
     """
     request = Request(**locals())
     plan, oversight, helpers = _read(request)
@@ -204,12 +218,17 @@ def _run_fused(plan: Plan) -> Result:
     starts = origin.starts(origin.keys, origin.start.x[None])
     first = origin.keys[0], origin.start, origin.maximize, origin.share_keys
     state = begin(job.strategy, *first, None if starts is None else starts[0])
-    if state.limits:
+    state = with_aux(state, *plan.aux) if plan.aux else state
+    if job.constraints is not None:
         limits = jax.vmap(lambda x: job.constraints(x, origin.keys[0], ()))
         state = feasibility.begun_under_jit(state, origin.start, limits)
+    if origin.start.warm and origin.start.warm_aux is not None:
+        state = with_warm_aux(state, origin.start.warm[1], origin.start.warm_aux)
     most = min(rounds.sizes(job.strategy, state, plan.budget).most, _FUSED_MAX_SIZE)
     ladder = rungs.within(rungs.ladder(rounds.sizes(job.strategy, state), n, tuning), most)
     objectives = tuple(job.objective.at_rows(rung.block) for rung in ladder)
     args = replace(job, objective=None), objectives, state
-    state, log = call_jitted(loop.run_fused, args, (ladder,))
-    return summarise(state, log.history(plan.budget), plan.recipe)
+    state, log, tape = call_jitted(loop.run_fused, args, (ladder, plan.recorded))
+    return summarise(
+        state, log.history(plan.budget), plan.recipe, tape and tape.padded(plan.budget)
+    )

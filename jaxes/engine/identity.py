@@ -55,15 +55,16 @@ class Identity:
 
     @staticmethod
     def of_python(
-        inputs: str, function: Function, constraints: Function | None, per_run_args: tuple
+        inputs: str, function: Function, limits: dict[str, Function | None], per_run_args: tuple
     ) -> "Identity":
         def parts() -> Parts:
             found = {f"args[{i}]": arg for i, arg in enumerate(function.args)}
             found |= {f"per_run_args[{i}]": arg for i, arg in enumerate(per_run_args)}
             code = {"the objective's code": code_of(function.fn)}
-            if constraints is not None:
-                found |= {f"{k} of the constraints": v for k, v in reads(constraints.fn).items()}
-                code["the code of the constraints"] = code_of(constraints.fn)
+            for name, g in limits.items():
+                if g is not None:
+                    found |= {f"{k} of the {name}": v for k, v in reads(g.fn).items()}
+                    code[f"the code of the {name}"] = code_of(g.fn)
             return {
                 **{
                     name: Fingerprint(value) for name, value in (found | reads(function.fn)).items()

@@ -57,6 +57,7 @@ class Job:
     metrics: dict[str, Any]
     goal: Goal
     constraints: Any = None
+    aux_constraints: Any = None
 
     def for_run(self, variant: Variant) -> "Job":
         strategy = hooks.cast(variant.strategy(self.strategy), self.goal.target.dtype)

@@ -9,9 +9,13 @@ import jax
 import numpy as np
 
 from jaxes.core import hooks
-from jaxes.core.checks import check_flag
+from jaxes.core.checks import check_count, check_flag
+from jaxes.core.outputs import as_arrays, flattened
 from jaxes.core.pytree import num_bytes
+from jaxes.core.record import Record
 from jaxes.core.space.foreign import labelled
+from jaxes.core.space.layout import Layout
+from jaxes.core.space.space import is_record, recorded_rows
 from jaxes.core.state import State
 from jaxes.core.status import Status
 from jaxes.engine import feasibility
@@ -21,20 +25,29 @@ from jaxes.engine.compiled.kernels import shapes_of
 from jaxes.engine.compiled.placing import Spread
 from jaxes.engine.compiled.tracing import trace
 from jaxes.engine.host import stepper
-from jaxes.engine.inputs.constraints import read_constraints, read_hard, values_at
-from jaxes.engine.inputs.objective import Function, needs_args
+from jaxes.engine.inputs.constraints import (
+    as_aux_constraints,
+    read_constraints,
+    read_hard,
+    values_at,
+    with_aux_constraints,
+)
+from jaxes.engine.inputs.objective import Function
 from jaxes.engine.inputs.origin import Origin
 from jaxes.engine.inputs.request import Request
 from jaxes.engine.inputs.variants import Variants
 from jaxes.engine.job import Goal, Job, read_metrics
-from jaxes.engine.resuming import adopt, taken_up, with_run_axis
-from jaxes.engine.runs import Runs, begin_all
+from jaxes.engine.resuming import adopt, require_record, taken_up, with_run_axis
+from jaxes.engine.runs import Runs, begin_all, expecting
 from jaxes.layers.beginning import begin
+from jaxes.layers.warm_start import with_warm_aux
 from jaxes.results import history
 from jaxes.results.recipe import from_recipe, to_recipe, traced_options
 from jaxes.results.result import Result, on_host, tidy
 from jaxes.strategies.base import Strategy
 from jaxes.strategies.default import default_strategy
+
+_FIRST_ROWS = 64  # of a record that no budget bounds
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,11 +58,15 @@ class Plan:
     strategy: Strategy  # as it was given
     recipe: str
     resume: Result | None  # with a run axis
+    aux: tuple[Layout | None, int | None] | None  # what `with_aux` takes
+    recorded: int  # the rows to set aside for each run's evaluations, or 0
+    max_memory: int
 
     @staticmethod
     def read(request: Request) -> "Plan":
         fn, args, resume, origin = request.fn, request.args, request.resume, Origin.read(request)
-        check_flag("batched", request.batched)
+        check_flag("record", request.record)
+        check_count("max_memory", request.max_memory, 1, 2**62)
         if getattr(fn, "maximize", None) is True and origin.maximize is False:
             raise ValueError("This problem is one of maximisation: pass maximize=True.")
         resume = load(resume) if isinstance(resume, str | os.PathLike) else resume
@@ -71,25 +88,48 @@ class Plan:
             )
         goal = Goal.read(request.max_evals, request.target, layout.dtype)
         own = variants.of(range(1))[0].args
-        objective: Any = Function.of(fn, args, len(own), bool(request.batched))
+        objective: Any = Function.of(fn, args, len(own), request.batched, request.has_aux)
         measures: dict[str, Any] = {
-            name: Function.of(metric, args, len(own)) if needs_args(metric) else Function.of(metric)
+            name: Function.beside(metric, args, len(own))
             for name, metric in read_metrics(fn, request.metrics).items()
         }
-        key = origin.keys[0]
+        on_aux: Any = as_aux_constraints(request.aux_constraints, objective, len(own))
+        key, aux = origin.keys[0], (None, on_aux and 0)
         if origin.place.compiled:
             if earlier and earlier.state:  # which keeps its own kind of key
                 key = jax.eval_shape(history.metric_key, with_run_axis(earlier)[0].state)
             objective = trace(objective, layout, key, own)
             measures = {name: trace(f, layout, key, own, name) for name, f in measures.items()}
+            on_aux, count = with_aux_constraints(objective, on_aux, key, own)
+            aux = objective.aux, count
         limits, count = None, 0
         if request.constraints is not None:
             limits, count = read_constraints(request.constraints, origin, args, own, key, resumed)
         hard = read_hard(request.keep_feasible, count)
         start = dataclasses.replace(origin.start, num_constraints=count, hard=hard)
+        if request.has_aux and on_aux is None and is_record(request.warm_start):
+            _, values, given = recorded_rows(request.warm_start)
+            known, rows = flattened(as_arrays(given), layout.dtype, values.shape)
+            if known.shapes and known.shapes == (aux[0] or known).shapes:
+                start, aux = dataclasses.replace(start, warm_aux=rows), (aux[0] or known, None)
         origin = dataclasses.replace(origin, start=start)
-        job = Job(hooks.cast(strategy, layout.dtype), objective, measures, goal, limits)
-        return Plan(origin, job, variants, strategy, to_recipe(strategy), resume)
+        job = Job(hooks.cast(strategy, layout.dtype), objective, measures, goal, limits, on_aux)
+        records = request.record or bool(earlier and earlier.evaluations)
+        rows = (int(goal.max_evals) if request.budgeted else _FIRST_ROWS) * records
+        own = resume, aux if request.has_aux else None, int(rows), int(request.max_memory)
+        plan = Plan(origin, job, variants, strategy, to_recipe(strategy), *own)
+        plan.require_room(aux[0])
+        return plan
+
+    def require_room(self, aux: Layout | None) -> None:
+        layout = self.origin.start.layout
+        row = Record.blank((), layout.size, aux.size if aux else 0, layout.dtype)
+        needed = self.variants.num_runs * self.recorded * num_bytes(row)
+        if needed > self.max_memory:
+            raise ValueError(
+                f"The record needs {needed:,} bytes, but max_memory is {self.max_memory:,}. Raise "
+                "that, or record fewer evaluations or runs."
+            )
 
     @property
     def budget(self) -> int:
@@ -112,6 +152,7 @@ class Plan:
         own = keys, x, origin.starts(keys, x), variants
         with origin.place.entered():
             states = begin_all(strategy, origin.start, origin.maximize, origin.share_keys, *own)
+            states = expecting(states, *self.aux) if self.aux else states
         earlier = self.resume and self.resume[wave.start : wave.stop]
         earlier = with_run_axis(checkpointed) if checkpointed else earlier
         if earlier:
@@ -119,12 +160,20 @@ class Plan:
             with origin.place.entered():
                 earlier = taken_up(earlier, strategy, self.recipe, origin.place.compiled, same_call)
             states = adopt(earlier, states, labels, self.budget, same_call=same_call)
-        if states.limits:
+            require_record(earlier, self.recorded > 0, same_call)
+            with origin.place.entered():
+                states = expecting(states, *self.aux) if self.aux else states
+        if self.job.constraints is not None:
             states = self._checked(jax.tree.map(np.asarray, states), variants.args, bool(earlier))
+        if origin.start.warm and origin.start.warm_aux is not None and not earlier:
+            with origin.place.entered():
+                warm = origin.start.warm[1], origin.start.warm_aux
+                states = jax.vmap(with_warm_aux, (0, None, None))(states, *warm)
         states = jax.tree.map(np.array, states)
         entry = self._history_entry(jax.tree.map(lambda leaf: leaf[0], states), variants[0].args)
         with origin.place.entered():
             runs = Runs.of(strategy, states, variants, labels, entry, self.budget)
+        runs.set_aside(self.recorded)
         if earlier:
             runs.continue_from(earlier, self.job.metrics)
         return runs
@@ -165,7 +214,7 @@ class Plan:
     def _history_entry(self, state: State, own: tuple) -> dict[str, Any]:
         job, place = self.job, self.origin.place
         if place.compiled:
-            job = dataclasses.replace(job, objective=None, constraints=None)
+            job = dataclasses.replace(job, objective=None, constraints=None, aux_constraints=None)
             with Spread.of(job).entered():
                 return shapes_of(loop.measure, job, own, state)
         entry = stepper.measure(job, own, state, place)

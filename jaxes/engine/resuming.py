@@ -58,6 +58,14 @@ def taken_up(
     return dataclasses.replace(earlier, state=state)
 
 
+def require_record(earlier: Result, wanted: bool, same_call: bool) -> None:
+    if wanted and earlier.evaluations is None and np.any(earlier.num_evals):
+        what, mend = _words(same_call)
+        raise ValueError(
+            f"{what} kept no record, so this one would have a gap. Leave record out.{mend}"
+        )
+
+
 def adopt(earlier: Result, fresh: State, labels: dict, max_evals: int, *, same_call: bool) -> State:
     """The states of `earlier`, in the layout of the `fresh` ones that the call would start with.
 
@@ -72,6 +80,8 @@ def adopt(earlier: Result, fresh: State, labels: dict, max_evals: int, *, same_c
         ("dtypes of x0", state.space.layout.dtypes, layout.dtypes),
         ("maximize", bool(state.sign[0] < 0), bool(fresh.sign[0] < 0)),
         ("number of constraints", *(s.limits.count if s.limits else 0 for s in (state, fresh))),
+        ("has_aux", *(s.aux is not None for s in (state, fresh))),
+        ("aux_constraints", *(bool(s.limits and s.limits.checks) for s in (state, fresh))),
     ):
         if old != new:
             raise ValueError(f"{what} has the {name} {old}, but this call has {new}.{mend}")

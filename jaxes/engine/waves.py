@@ -11,7 +11,6 @@ import jax
 import numpy as np
 
 from jaxes.core import settings
-from jaxes.core.checks import check_count
 from jaxes.core.status import Status
 from jaxes.engine import processes
 from jaxes.engine.checkpoints import Checkpoint, wave_size
@@ -39,16 +38,18 @@ def _driver(plan: Plan, workers: Workers, wave: int, each_round: bool) -> Iterat
         yield Scheduler(job, wave, each_round, place).run
     else:
         with workers.pool(Call(job.objective)) as pool:
-            yield HostDriver(job, place, workers, pool).run
+            yield HostDriver(plan, workers, pool).run
 
 
 def _identify(plan: Plan, given: tuple[Callable, tuple]) -> Identity:
-    origin, resume, limits = plan.origin, plan.resume, plan.job.constraints
+    origin, resume, job = plan.origin, plan.resume, plan.job
     earlier = resume and resume.state and (resume.state.seed, resume.num_evals)
     inputs = digest_inputs((origin.keys, origin.start, given, plan.variants.args, earlier))
     if origin.place.compiled:
-        return Identity.of_computations(inputs, computations((plan.job.objective, limits)))
-    return Identity.of_python(inputs, plan.job.objective, limits, plan.variants.args)
+        functions = job.objective, job.constraints, job.aux_constraints
+        return Identity.of_computations(inputs, computations(functions))
+    limits = {"constraints": job.constraints, "aux_constraints": job.aux_constraints}
+    return Identity.of_python(inputs, job.objective, limits, plan.variants.args)
 
 
 def _run_wave(
@@ -89,11 +90,10 @@ def _advise_on_debugging(plan: Plan, result: Result) -> None:
 
 
 def run_in_waves(plan: Plan, request: Request, oversight: Oversight, workers: Workers) -> Result:
-    check_count("max_memory", request.max_memory, 1, 2**62)
     shares, checkpoint = [[range(1)]], None
     if not plan.origin.single:
         kept = wave_size(oversight.checkpoint, plan.variants.num_runs)
-        most = kept or max(1, int(request.max_memory) // plan.state_bytes)
+        most = kept or max(1, plan.max_memory // plan.state_bytes)
         shares = processes.divide(plan.variants.num_runs, most, oversight.checkpoint is not None)
     waves = shares[0]
     if len(shares) > 1:

@@ -204,7 +204,7 @@ class _Embedded:
         with place.entered():
             layout = Layout.of(x)
         with evaluator(Function.of(self), layout, None, place, workers) as evaluate:
-            return evaluate([(x, ())], np.zeros((1, 2), np.uint32)).item()
+            return evaluate([(x, ())], np.zeros((1, 2), np.uint32)).values.item()
 
 
 class _Monitor:

@@ -1,12 +1,17 @@
 """A new run, with the layers that its call asks for."""
 
+from dataclasses import replace
+
+import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core import hooks, rounds
+from jaxes.core.outputs import Aux
 from jaxes.core.pytree import Scalar
+from jaxes.core.space.layout import Layout
 from jaxes.core.space.space import Start
 from jaxes.core.state import State
-from jaxes.layers.constraints.limits import with_limits
+from jaxes.layers.constraints.limits import with_aux_limits, with_limits
 from jaxes.layers.integers import with_integers
 from jaxes.layers.poll import with_poll
 from jaxes.layers.restarts.restarting import with_restarts
@@ -30,3 +35,10 @@ def begin(
     if start.warm is not None:
         state = warmed(hooks.cast(strategy, state.sign.dtype), state, *start.warm)
     return with_poll(state if starts is None else with_restarts(state, starts))
+
+
+def with_aux(state: State, layout: Layout | None, count: int | None) -> State:
+    """For an aux of this `layout`, if that is known, with `count` constraints on it, if any."""
+    best = jnp.full(layout.size if layout else 0, jnp.nan, state.sign.dtype)
+    state = replace(state, aux=Aux(best, layout))
+    return state if count is None else with_poll(with_aux_limits(state, count))

@@ -45,9 +45,9 @@ def moved_to(state: State, x: Array, factor: Array) -> State:
     return replace(state, search=search, space=space)
 
 
-def from_best(strategy: Hooks, state: State, step: Scalar = FRESH_STEP) -> State:
-    """A fresh search from the best point."""
-    search = strategy._start(state.space.centred(state.best_point), state.space.sigma0)
+def afresh(strategy: Hooks, state: State, point: Array, step: Scalar = FRESH_STEP) -> State:
+    """With a new search from `point`."""
+    search = strategy._start(state.space.centred(point), state.space.sigma0)
     return replace(
         state,
         search=replaced(search, sigma=jnp.asarray(step, search.sigma.dtype) * search.sigma),

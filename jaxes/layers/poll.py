@@ -20,19 +20,19 @@ from jax import Array
 from jaxes.core.endings import ROUNDING_ULPS, first_status, has_gained
 from jaxes.core.hooks import Hooks, Wrapper
 from jaxes.core.layer import Block, Layer, Told
-from jaxes.core.pytree import Scalar, frozen, select
+from jaxes.core.pytree import Scalar, frozen, optional, select
 from jaxes.core.random import Stream
 from jaxes.core.space.space import Space
 from jaxes.core.state import POLL_ROWS, State
 from jaxes.core.status import Status
-from jaxes.layers.moving import FRESH_STEP, from_best
+from jaxes.layers.moving import FRESH_STEP, afresh
 
 _REPEATS = 8
 _LENGTHS = 4  # of the moves to either side
 _FIRST_LOOK = 4  # rounds before it
 _LOOK_SPACING = 8  # the factor from one look to the next
-_RETRIES = 8  # fresh searches in a row that gain nothing, before a run with integers ends
-_COUNTED = "best_point", "best_loss", "num_rounds", "num_evals", "num_failed"
+_RETRIES = 12  # fresh searches in a row that gain nothing, before a run with integers ends
+_COUNTED = "best_point", "best_loss", "aux", "num_rounds", "num_evals", "num_failed"
 
 
 @frozen
@@ -50,7 +50,8 @@ class Looks:
     is_on: Array
     last: Array  # the round of the latest look or poll, or 0
     noisy: Array
-    num_vain: Array  # polls since the last gain
+    num_vain: Array  # searches that have ended since the last gain
+    point: Array | None = optional()  # to repeat, if `aux_constraints` choose it
 
     def after(self, state: State, looked: Array, noisy: Array) -> "Looks":
         last, noisy = jnp.where(looked, state.num_rounds, self.last), self.noisy | noisy
@@ -90,33 +91,35 @@ class Poll(Layer):
 def _polled(told: Told, state: State, noisy: Array, gained: Array) -> State:
     """A poll begins where the run would end, and ends at the first sign of noise or of a gain."""
     before, looks, size = told.trial.run, state.looks, jnp.int32(told.trial.size)
-    polls = before.polled_status > 0
-    complete = polls & ~noisy & (_move_of(before, size) >= 2 * _LENGTHS * state.space.dimension)
-    afresh = polls & ~noisy & gained
-
-    # Where several integers must change at once, no poll finds the way, but a new search may.
-    if state.integers is not None:
-        num_vain = jnp.where(gained, 0, looks.num_vain + jnp.uint32(complete))
-        afresh |= complete & (num_vain <= _RETRIES)
-        state = replace(state, looks=replace(looks, num_vain=num_vain))
-
+    polls, num_moves = before.polled_status > 0, 2 * _LENGTHS * state.space.dimension
+    stalls, sound = polls & noisy, polls & ~noisy
+    complete, again = sound & (_move_of(before, size) >= num_moves), sound & gained
     ends = (state.status == Status.CONVERGED.value) | (state.status == Status.STALLED.value)
     begins = ends & (state.best_loss < jnp.inf) & (True if looks is None else ~looks.noisy)
-    count = jnp.where(polls, state.num_flat_rounds + jnp.uint32(size), state.num_flat_rounds)
-    count = jnp.where(begins, jnp.uint32(state.status) * POLL_ROWS, count)
     status = first_status(
-        (begins, Status.RUNNING),
-        (ends | (polls & noisy), Status.STALLED),
+        (begins, state.status),
+        (ends | stalls, Status.STALLED),
         (complete, before.polled_status),
         default=state.status,
     )
+
+    # Where several integers must change at once, no poll finds the way, but a new search may.
+    if state.integers is not None:
+        known = begins & ~gained & (looks.num_vain > 0)  # this point has had its poll
+        num_vain = jnp.where(gained, 0, looks.num_vain + jnp.uint32(complete | known))
+        begins, again = begins & ~known, again | ((complete | known) & (num_vain <= _RETRIES))
+        state = replace(state, looks=replace(looks, num_vain=num_vain))
+
+    count = state.num_flat_rounds + jnp.uint32(jnp.where(polls, size, 0))
+    count = jnp.where(begins, jnp.uint32(state.status) * POLL_ROWS, count)
     state = replace(
         state,
-        status=status,
-        num_flat_rounds=jnp.where(complete | (polls & noisy), 0, count),
-        recommendation=select(polls & ~noisy, state.best_point, state.recommendation),
+        status=jnp.where(begins, Status.RUNNING.value, status),
+        num_flat_rounds=jnp.where(complete | stalls, 0, count),
+        recommendation=select(sound, state.best_point, state.recommendation),
     )
-    return select(afresh, from_best(told.strategy, state, jnp.where(gained, FRESH_STEP, 1)), state)
+    step = jnp.where(gained, FRESH_STEP, 1)
+    return select(again, afresh(told.strategy, state, state.best_point, step), state)
 
 
 def with_poll(state: State) -> State:
@@ -124,6 +127,8 @@ def with_poll(state: State) -> State:
     if state.looks is None and (state.integers or state.limits):
         zero: Any = np.zeros(np.shape(state.num_rounds), np.uint32)
         state = replace(state, looks=Looks(zero > 0, zero, zero > 0, zero))
+    if state.limits and state.limits.checks and state.looks.point is None:
+        state = replace(state, looks=replace(state.looks, point=state.recommendation))
     return replace(state, poll=Poll() if state.looks or not state.restarts else None)
 
 
@@ -144,7 +149,10 @@ class _Polling(Wrapper):
 
     def _placed(self, search: Any, stream: Stream, rows: Array, points: Array) -> Array:
         coordinate, move = jnp.divmod(_move_of(self.run, rows), 2 * _LENGTHS)
-        base = self.run.space.centred(self.run.best_point)
+        looks, base = self.run.looks, self.run.best_point
+        if looks is not None and looks.point is not None:
+            base = jnp.where(looks.is_on, looks.point, base)
+        base = self.run.space.centred(base)
         moved = coordinate[:, None] == jnp.arange(len(base), dtype=jnp.int32)[None]
         polled = jnp.where(moved, _moved(self.run.space, base, move), base[None])
         return jnp.where(_takes_over(self.run), polled, points)

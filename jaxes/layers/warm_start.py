@@ -43,6 +43,8 @@ def as_searched(state: State, x: Array) -> Array:
 
 def best_of_feasible(state: State, x: Array, values: Array, g: Array) -> State:
     """The best of the points that meet the constraints becomes the answer, and its anchor."""
+    if state.limits.checks:  # nothing is known of those
+        return state
     losses = rounds.losses_of(state, values, jnp.all(g <= 0, axis=1))
     best = jnp.argmin(losses)
     point = state.space.encode(jnp.asarray(x)[best])
@@ -53,3 +55,11 @@ def best_of_feasible(state: State, x: Array, values: Array, g: Array) -> State:
     return select(
         losses[best] < jnp.inf, replace(new, limits=replace(state.limits, repair=repair)), state
     )
+
+
+def with_warm_aux(state: State, values: Array, aux: Array) -> State:
+    """That of the point which has become the best."""
+    assert state.aux is not None
+    chosen = (rounds.losses_of(state, values) == state.best_loss) & (state.best_loss < jnp.inf)
+    best = jnp.where(jnp.any(chosen), jnp.asarray(aux)[jnp.argmax(chosen)], jnp.nan)
+    return replace(state, aux=replace(state.aux, best=best))

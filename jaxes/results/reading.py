@@ -12,9 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxes.core.pytree import PyTree
+from jaxes.core.record import Record
 from jaxes.core.settings import in_engine
 from jaxes.core.space.layout import Layout
 from jaxes.layers.handover import restored
+from jaxes.results.evaluations import shown
 from jaxes.results.recipe import from_recipe, in_todays_names, is_own
 from jaxes.results.result import Result, tidy
 from jaxes.results.states import assembled, folder
@@ -31,8 +33,8 @@ def _from_outline(outline: Any) -> PyTree:
 
 
 def _layout(header: dict, like: PyTree) -> Layout:
-    names, shapes, dtypes = zip(*header["parameters"], strict=True)
-    stored = tuple(map(tuple, shapes)), tuple(map(jnp.dtype, dtypes))
+    leaves = header["parameters"]
+    stored = tuple(tuple(leaf[1]) for leaf in leaves), tuple(jnp.dtype(leaf[2]) for leaf in leaves)
     if like is not None:
         layout = Layout.of(like)
         if layout.shapes != stored[0]:
@@ -40,7 +42,7 @@ def _layout(header: dict, like: PyTree) -> Layout:
                 f"holds parameters of the shapes {stored[0]}, but x0 has {layout.shapes}"
             )
         return dataclasses.replace(layout, dtypes=stored[1])
-    tree = _from_outline(header["tree"]) if "tree" in header else list(range(len(names)))
+    tree = _from_outline(header["tree"]) if "tree" in header else list(range(len(leaves)))
     return Layout(jax.tree.structure(tree), *stored)
 
 
@@ -87,10 +89,14 @@ def _result(header: dict, arrays: dict[str, np.ndarray], like: PyTree) -> Result
         for name, array in arrays.items()
     }
     recipe = in_todays_names(json.dumps({name: header[name] for name in ("strategy", "options")}))
-    state = None
+    state, aux = None, _layout(header["aux"], None) if "aux" in header else None
     if "state" in header:
-        state = assembled(header["state"], layout, folder(arrays, "state"))
+        state = assembled(header["state"], layout, folder(arrays, "state"), aux)
+    record = folder(arrays, "evaluations")
     result = Result(
+        best_aux=aux and aux.unflatten(arrays["best_aux"]),
+        evaluations=shown(Record(**record), layout, aux) if record else None,
+        pending_aux=arrays.get("pending_aux"),
         x=layout.as_given(arrays["x"]),
         best_x=layout.as_given(arrays["best_x"]),
         history=folder(arrays, "history"),

@@ -12,10 +12,11 @@ import numpy as np
 
 from jaxes.core import rounds
 from jaxes.core.checks import check_choice
-from jaxes.core.pytree import PyTree, frozen, is_array, is_traced, static
+from jaxes.core.pytree import PyTree, frozen, is_array, is_traced, optional, static
+from jaxes.core.record import Record
 from jaxes.core.state import State
 from jaxes.core.status import Status
-from jaxes.results import tables, writing
+from jaxes.results import evaluations, tables, writing
 from jaxes.results.recipe import from_recipe, is_own
 
 
@@ -35,6 +36,8 @@ class Result:
         history: Arrays by name, along the grid `history["num_evals"]`.
         state: The final `State`; None if a sweep's states would not fit in memory.
         labels: For a sweep, each run's "seed", its values in the grid, and its scalar arguments.
+        best_aux: With `has_aux`, what that best evaluation gave beside its value.
+        evaluations: With `record`, their "x", "value", "round" and "aux", with a row for each.
     """
 
     x: PyTree
@@ -50,21 +53,23 @@ class Result:
     labels: dict[str, Any] = dataclasses.field(default_factory=dict)
     pending: Any = None  # the values already found of a round that was interrupted
     recipe: str = static("")  # the strategy, as JSON
+    best_aux: PyTree = optional()
+    evaluations: dict[str, Any] | None = optional()
+    pending_aux: Any = optional()
 
     def save(self, path: str | os.PathLike) -> None:
         """Write one .npz file, atomically. `jaxes.load` opens it, and `resume=` goes on from it."""
         writing.save(self, path)
 
     def to_dataframe(self, table: str = "runs") -> Any:
-        """A pandas table with a row for each run, or for each run and point of the "history"."""
-        check_choice("table", table, ("runs", "history"))
+        """A pandas table with a row for each of the "runs" or "evaluations", or for each run and
+        point of the "history"."""
+        check_choice("table", table, tuple(tables.TABLES))
         try:
             import pandas
         except ModuleNotFoundError as error:
             raise ModuleNotFoundError("to_dataframe needs pandas: pip install pandas") from error
-        return pandas.DataFrame(
-            tables.run_table(self) if table == "runs" else tables.history_table(self)
-        )
+        return pandas.DataFrame(tables.TABLES[table](self))
 
     @property
     def num_restarts(self) -> Any:
@@ -130,9 +135,11 @@ class Result:
         return "Result(\n" + "".join(f"  {k + ':':17}{v}\n" for k, v in rows.items()) + ")"
 
 
-def summarise(state: State, history: dict[str, Any], recipe: str) -> Result:
+def summarise(
+    state: State, history: dict[str, Any], recipe: str, record: Record | None = None
+) -> Result:
     x, best_x, best_value, sigma = _decode(state)
-    layout = state.space.layout
+    layout, aux = state.space.layout, state.aux and state.aux.layout
     return Result(
         x=layout.unflatten(x),
         sigma=sigma,
@@ -146,6 +153,8 @@ def summarise(state: State, history: dict[str, Any], recipe: str) -> Result:
         state=state,
         pending=np.empty((*np.shape(state.status), 0), np.float32),
         recipe=recipe,
+        best_aux=aux.unflatten(state.aux.best) if state.aux and aux else None,
+        evaluations=evaluations.shown(record, layout, aux or None) if record else None,
     )
 
 
@@ -162,6 +171,9 @@ def tidy(result: Result) -> Result:
     for name in ("num_evals", "num_failed", "num_generations"):
         fields[name] = int(fields[name]) if one else np.asarray(fields[name], np.int64)
     fields["status"] = Status(int(result.status)) if one else np.asarray(result.status)
+    if result.evaluations:
+        length = np.max(fields["num_evals"], initial=0)
+        fields["evaluations"] = evaluations.resized(result.evaluations, length)
     return Result(**fields)
 
 
@@ -181,11 +193,25 @@ def join(parts: list[Result]) -> Result:
     if len(parts) == 1:
         return parts[0]
     width = max(part.pending.shape[1] for part in parts)
+    length = max(np.max(part.num_evals) for part in parts)
+    aux = next((part.best_aux for part in parts if part.best_aux is not None), None)
+
+    def padded(rows: np.ndarray) -> np.ndarray:
+        missing = [(0, (width - rows.shape[1]) * (axis == 1)) for axis in range(rows.ndim)]
+        return np.pad(rows, missing, constant_values=np.nan)
+
+    def unknown(*shape: int) -> PyTree:
+        return jax.tree.map(lambda a: np.full(shape + a.shape[1:], np.nan, a.dtype), aux)
 
     def widen(part: Result) -> Result:
-        missing = ((0, 0), (0, width - part.pending.shape[1]))
+        """A Python objective has shown no aux to a wave that did not begin."""
+        rows = part.evaluations and evaluations.resized(part.evaluations, length)
+        if part.best_aux is None:
+            part = dataclasses.replace(part, best_aux=unknown(len(part.status)))
+            rows = rows and rows | {"aux": unknown(len(part.status), length)}
+        open_aux = part.state and jax.tree.map(padded, part.pending_aux)
         return dataclasses.replace(
-            part, pending=np.pad(part.pending, missing, constant_values=np.nan)
+            part, pending=padded(part.pending), pending_aux=open_aux, evaluations=rows
         )
 
     def concatenate(*leaves: Any) -> Any:

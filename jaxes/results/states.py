@@ -14,7 +14,7 @@ from jaxes.core.space.layout import Layout
 from jaxes.core.space.scales import Scales
 from jaxes.core.space.space import Start
 from jaxes.core.state import State
-from jaxes.layers.beginning import begin
+from jaxes.layers.beginning import begin, with_aux
 from jaxes.layers.handover import Handover, Stored
 from jaxes.layers.poll import with_poll
 from jaxes.strategies.one_plus_one import OnePlusOne, OnePlusOneState
@@ -29,6 +29,9 @@ def form_of(state: State) -> dict[str, Any]:
         form |= {"dimension": space.scales.free.shape[-1], "integers": space.has_integers}
         form |= {"choices": list(space.scales.choices)} if space.scales.choices else {}
     form |= {"keep_feasible": True} if state.limits and state.limits.guard else {}
+    if state.aux:
+        checks = state.limits and state.limits.checks
+        form["aux_constraints"] = checks.count if checks else None
     return form | ({"num_constraints": state.limits.count} if state.limits else {})
 
 
@@ -49,7 +52,9 @@ def in_todays_places(arrays: dict[str, Any]) -> dict[str, Any]:
     return {place(name): array for name, array in arrays.items() if name != "search/total"}
 
 
-def assembled(form: dict[str, Any], layout: Layout, arrays: dict[str, Any]) -> State:
+def assembled(
+    form: dict[str, Any], layout: Layout, arrays: dict[str, Any], aux: Layout | None = None
+) -> State:
     """Every shape and dtype is checked, except those of the searches, which stay `Stored`."""
     arrays = in_todays_places(arrays)
     starts = arrays.get("restarts/schedule/starts")
@@ -64,7 +69,8 @@ def assembled(form: dict[str, Any], layout: Layout, arrays: dict[str, Any]) -> S
         start = Start(x, x, box, layout, None, scales, count, hard)
         key = jax.random.PRNGKey(0) if kind is None else jax.random.key(0, impl=kind)
         rows = None if starts is None else jnp.tile(x, (starts.shape[-2], 1))
-        return begin(OnePlusOne(), key, start, False, form.get("share_keys", False), rows)
+        state = begin(OnePlusOne(), key, start, False, form.get("share_keys", False), rows)
+        return with_aux(state, aux, form["aux_constraints"]) if "aux_constraints" in form else state
 
     def stored(path: tuple, node: Any) -> Any:
         if isinstance(node, OnePlusOneState):

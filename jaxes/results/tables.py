@@ -6,6 +6,8 @@ import jax
 import numpy as np
 
 from jaxes.core.pytree import is_array
+from jaxes.core.record import NO_ROUND
+from jaxes.core.space.foreign import labels_of
 from jaxes.core.status import Status
 
 
@@ -45,19 +47,47 @@ def run_table(result: Any) -> dict[str, np.ndarray]:
             columns |= _spread(
                 _apart(name, result), np.take(np.asarray(values), -1, axis=axes), axes
             )
-    x = dict(result.x.items()) if hasattr(result.x, "iloc") else result.x
-    for path, leaf in jax.tree.leaves_with_path(jax.tree.map(_as_array, x)):
+    return columns | _leaves("x", result.x, axes) | _leaves("best_aux", result.best_aux, axes)
+
+
+def _leaves(name: str, tree: Any, leading: int) -> dict[str, np.ndarray]:
+    tree = dict(tree.items()) if hasattr(tree, "iloc") else tree
+    columns: dict[str, np.ndarray] = {}
+    for path, leaf in jax.tree.leaves_with_path(jax.tree.map(_as_array, tree)):
         if is_array(leaf):
-            name = jax.tree_util.keystr(path, simple=True, separator=".")
-            columns |= _spread(f"x.{name}" if path else "x", leaf, axes)
+            own = jax.tree_util.keystr(path, simple=True, separator=".")
+            columns |= _spread(f"{name}.{own}" if path else name, leaf, leading)
     return columns
+
+
+def evaluation_table(result: Any) -> dict[str, np.ndarray]:
+    """One row for each evaluation."""
+    rows = result.evaluations
+    if rows is None:
+        raise ValueError("This result has no evaluations. Run it with record=True.")
+    shape, x = np.shape(rows["round"]), rows["x"]
+    if labels := labels_of(result.x) or tuple(getattr(result.x, "columns", ())):
+        x = dict(zip(map(str, labels), np.moveaxis(x, -1, 0), strict=True))
+    columns = _runs(result, shape[-1])
+    columns |= {"round": np.ravel(rows["round"]), "value": np.ravel(rows["value"])}
+    columns |= _leaves("x", x, len(shape)) | _leaves("aux", rows["aux"], len(shape))
+    held = columns["round"] != NO_ROUND
+    return {name: column[held] for name, column in columns.items()}
+
+
+def _runs(result: Any, rows: int) -> dict[str, np.ndarray]:
+    """The number and the labels of each run, for its `rows`."""
+    columns = {"run": np.arange(np.size(result.status)), **result.labels}
+    return {name: np.repeat(column, rows) for name, column in columns.items()}
 
 
 def history_table(result: Any) -> dict[str, np.ndarray]:
     """One row for each run and point of the grid."""
     shape = np.shape(result.history["num_evals"])
-    columns = {"run": np.repeat(np.arange(np.size(result.status)), shape[-1])}
-    columns |= {name: np.repeat(column, shape[-1]) for name, column in result.labels.items()}
+    columns = _runs(result, shape[-1])
     for name in sorted(result.history, key=lambda name: name != "num_evals"):
         columns |= _spread(_apart(name, result), result.history[name], len(shape))
     return columns
+
+
+TABLES = {"runs": run_table, "history": history_table, "evaluations": evaluation_table}

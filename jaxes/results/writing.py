@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxes.core.pytree import PyTree, entry_name, is_array
 from jaxes.core.space.foreign import native
+from jaxes.results.evaluations import as_record, flat
 from jaxes.results.states import form_of
 
 FORMAT_VERSION = 3
@@ -38,6 +39,15 @@ def _outline(tree: PyTree) -> Any:
     if type(tree) in (list, tuple):
         return {type(tree).__name__: [_outline(item) for item in tree]}
     raise TypeError(type(tree))
+
+
+def _form(tree: PyTree, axes: int) -> dict[str, Any]:
+    """Of one run's x or aux."""
+    leaves = [[name, leaf.shape[axes:], leaf.dtype.name] for name, leaf in _parameters(tree)]
+    form: dict[str, Any] = {"parameters": leaves}
+    with contextlib.suppress(TypeError):  # the classes of a model cannot be stored without pickle
+        form["tree"] = _outline(native(tree))
+    return form
 
 
 def real_path(path: str | os.PathLike) -> Path:
@@ -71,24 +81,26 @@ def write_atomically(path: Path, arrays: dict[str, Any]) -> None:
 
 def save(result: Any, path: str | os.PathLike, call: dict | None = None) -> None:
     """Write a `Result`. A checkpoint adds the fields that identify its `call`."""
-    axes, parameters = np.ndim(result.status), _parameters(result.x)
+    axes, like = np.ndim(result.status), np.asarray(result.best_value)
     header = {
         "format": "jaxes",
         "version": FORMAT_VERSION,
         **json.loads(result.recipe),
         **(call or {}),
-        "parameters": [[name, leaf.shape[axes:], leaf.dtype.name] for name, leaf in parameters],
+        **_form(result.x, axes),
     }
-    with contextlib.suppress(TypeError):  # the classes of a model cannot be stored without pickle
-        header["tree"] = _outline(native(result.x))
     arrays = {name: np.asarray(getattr(result, name)) for name in ARRAYS}
-    wide = np.float64 if any(leaf.dtype == np.float64 for _, leaf in parameters) else np.float32
     for name in ("x", "best_x"):
-        leaves = [np.asarray(leaf).astype(wide) for _, leaf in _parameters(getattr(result, name))]
-        flat = [
-            leaf.reshape(*leaf.shape[:axes], int(np.prod(leaf.shape[axes:]))) for leaf in leaves
-        ]
-        arrays[name] = np.concatenate(flat, axis=-1)
+        arrays[name] = flat([leaf for _, leaf in _parameters(getattr(result, name))], like)
+    if result.best_aux is not None:
+        header["aux"], arrays["best_aux"] = (
+            _form(result.best_aux, axes),
+            flat(result.best_aux, like),
+        )
+    if result.pending_aux is not None:
+        arrays["pending_aux"] = np.asarray(result.pending_aux)
+    if result.evaluations:
+        arrays |= {f"evaluations/{k}": v for k, v in vars(as_record(result.evaluations)).items()}
     arrays |= {f"history/{name}": np.asarray(column) for name, column in result.history.items()}
     arrays |= {f"labels/{name}": np.asarray(column) for name, column in result.labels.items()}
     if result.state is not None:

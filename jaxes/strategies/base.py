@@ -48,7 +48,7 @@ class Strategy(Hooks[S]):
         bounds: tuple[PyTree, PyTree] | None = None,
         *,
         maximize: bool = False,
-        warm_start: tuple[PyTree, Any] | None = None,
+        warm_start: tuple[PyTree, Any] | dict | None = None,
         share_keys: bool = False,
         restarts: bool = False,
         integrality: PyTree = False,
@@ -115,8 +115,10 @@ class Strategy(Hooks[S]):
 
 
 def _steppable(strategy: Strategy, state: State) -> State:
-    if state.limits is not None:
-        raise TypeError("This state has constraints. Go on with minimize, sweep or Optimizer.")
+    if state.limits or state.aux:
+        raise TypeError(
+            "This state has constraints or aux. Go on with minimize, sweep or Optimizer."
+        )
     return restored(state, strategy)
 
 

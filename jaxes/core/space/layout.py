@@ -137,18 +137,19 @@ class Layout:
         with np.errstate(over="ignore"):
             return xp.concatenate([part.reshape(-1) for part in parts]).astype(self.dtype)
 
-    def split(self, flat: Any) -> list[Array]:
+    def split(self, flat: Any, copy: bool = True) -> list[Array]:
         """The parameter leaves of `flat`, whose leading axes are kept."""
         parts, start = [], 0
         for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
             stop = start + math.prod(shape)
-            parts.append(flat[..., start:stop].reshape(flat.shape[:-1] + shape).astype(dtype))
+            part = flat[..., start:stop].reshape(flat.shape[:-1] + shape)
+            parts.append(part.astype(dtype) if copy or part.dtype != dtype else part)
             start = stop
         return parts
 
-    def unflatten(self, flat: Any, *, constants: bool = True) -> PyTree:
+    def unflatten(self, flat: Any, *, constants: bool = True, copy: bool = True) -> PyTree:
         """A pytree like x0. Without `constants` those leaves are None, which jit accepts."""
-        leaves: list = self.split(flat)
+        leaves: list = self.split(flat, copy)
         for position, value in self.constants:
             leaves.insert(position, value if constants else None)
         return jax.tree.unflatten(self.treedef, leaves)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -29,6 +30,7 @@ class Start:
     scales: Scales | None = optional()
     num_constraints: int = static(0)
     hard: Any = optional()  # which of them `keep_feasible` names
+    warm_aux: Any = optional()  # flat, of the points in `warm`
 
     @staticmethod
     def read(
@@ -100,11 +102,23 @@ def _require(layout: Layout, name: str, vector: Any, least: float, wanted: str) 
             )
 
 
+def is_record(warm_start: Any) -> bool:
+    return isinstance(warm_start, dict) and warm_start.keys() >= {"x", "value", "round"}
+
+
+def recorded_rows(evaluations: dict) -> tuple[PyTree, Any, PyTree]:
+    """The points, values and aux of all runs, without padding."""
+    held = np.asarray(evaluations["round"]) >= 0
+    return jax.tree.map(lambda rows: rows[held], tuple(map(evaluations.get, ("x", "value", "aux"))))
+
+
 def _read_warm_start(warm_start: Any, layout: Layout, box: tuple | None) -> tuple[Any, Any]:
     wanted = (
-        "warm_start must be (points, values): points like x0 with a leading "
-        "axis, and a value for each"
+        "warm_start must be a result's evaluations, or (points, values): points like x0 with a "
+        "leading axis, and a value for each"
     )
+    if is_record(warm_start):
+        warm_start = recorded_rows(warm_start)[:2]
     if not isinstance(warm_start, tuple | list) or len(warm_start) != 2:
         raise ValueError(f"{wanted}.")
     xp: Any = jnp if is_traced(warm_start) else np

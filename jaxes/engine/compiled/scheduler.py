@@ -37,6 +37,7 @@ _FEW_RUNS, _FEW_DIMENSIONS = 2, 64
 # With this budget a population will likely outgrow the first rung, so the second compiles beside
 # it.
 _LONG_RUN = 10**3
+_TAPE_BYTES = 2**22  # that a tile records in one slice
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,7 +79,11 @@ class Scheduler:
         if self.on_cpu and row <= _LIGHT_OBJECTIVE:
             few = self.num_runs <= _FEW_RUNS and numbers <= _FEW_DIMENSIONS
             self.effort = Effort.QUICK if few else Effort.TUNED
-        self.work = [1] * len(self.rungs)
+        self.work, self.record = [1] * len(self.rungs), runs.record
+        self.most_work = [2**29] * len(self.rungs)
+        if self.record:
+            fitting = _TAPE_BYTES // num_bytes(self.record[0, :1])
+            self.most_work = [max(fitting // tile, 1) for tile in self.tiles]
         self._ready: dict[tuple, tuple[Kernel, Job]] = {}
 
     def _workers(self, has_rows: bool) -> tuple[Mesh | None, list]:
@@ -100,7 +105,7 @@ class Scheduler:
     def run(self, runs: Runs, watch: Watch, snapshot: Callable[[], Result]) -> None:
         """Step until all runs end, or `watch` halts them."""
         self._plan(runs)
-        runs.pending = runs.pending[:, :0]  # a compiled round evaluates all of its points
+        runs.drop_pending()  # a compiled round evaluates all of its points
         waiting, idle, budget = runs.sizes.copy(), list(self.workers), int(self.job.goal.max_evals)
         spent = np.where(runs.sizes > 0, runs.states.num_evals, budget).astype(np.int64)
         flying: set[concurrent.futures.Future] = set()
@@ -188,10 +193,11 @@ class Scheduler:
                 (job, *tile.arrays, np.int32(1)),
                 (tile.worker, self.spread.layout_of(job)),
             )
+            # A slice's last round may pass its work, though never the budget.
+            last = min(rung.capacity, 1 << int(self.job.goal.max_evals).bit_length())
+            statics = rung, self.mesh, self.most_work[tile.level] + last if self.record else 0
             with self.spread.entered():
-                kernel = self.kernels.get(
-                    loop.advance_tile, args, (rung, self.mesh), self.effort, place
-                )
+                kernel = self.kernels.get(loop.advance_tile, args, statics, self.effort, place)
             self._ready[known] = kernel, job
         return self._ready[known]
 
@@ -201,12 +207,17 @@ class Scheduler:
         kernel.compile()  # which is no part of the slice's time
         work, began = self.work[tile.level], time.perf_counter()
         fixed = jax.device_put(tile.arrays[2:], tile.worker)
-        states, logs, sizes = kernel(job, *tile.arrays[:2], *fixed, np.int32(work))
+        states, logs, tapes, sizes = kernel(job, *tile.arrays[:2], *fixed, np.int32(work))
         sizes, num_evals = (a[:count] for a in jax.device_get((sizes, states.num_evals)))
+        if self.record:  # rows count only once their run's state is stored
+            rows = jax.device_get(tapes.rows)
+            for lane, run in enumerate(tile.index):
+                first, last = tile.num_evals[lane], num_evals[lane]
+                self.record[run, first:last] = rows[lane, : last - first]
         done = int(np.max(num_evals - tile.num_evals))
         if done >= work and not self.each_round:
             speedup = min(_SLICE_SECONDS / (time.perf_counter() - began), 64)
-            self.work[tile.level] = int(np.clip(done * speedup, 1, 2**29))
+            self.work[tile.level] = int(np.clip(done * speedup, 1, self.most_work[tile.level]))
         due = np.sum((rung.above < sizes) & (sizes <= rung.capacity))
         stays = bool(done >= work and due > rung.quorum * count)
         return dataclasses.replace(

@@ -15,6 +15,7 @@ from jax import Array
 from jax.sharding import AxisType, Mesh, NamedSharding
 
 from jaxes.core import internals, settings
+from jaxes.core.outputs import Outputs, as_arrays, flattened, pair
 from jaxes.core.pytree import frozen, is_array, is_traced, static
 from jaxes.core.space.layout import Layout
 from jaxes.engine.compiled.programs import Program, contents, lift
@@ -47,14 +48,22 @@ class Computation:
     retrace: Callable[[int], "Computation"] | None = static(None)
     mesh: Mesh | None = static(None)
     in_mesh: bool = static(False)  # whether that was set, and not only named by its arrays
+    aux: Layout | None = static(None)  # of an objective that has one
 
     def __call__(self, x: Array, key: Array, own: tuple) -> Array:
-        return self.program(*self.constants, x, key, *jax.tree.leaves(own))[0]
+        return self._outputs(x, key, own).values
 
-    def on_rows(self, points: Array, keys: Array, own: tuple) -> Array:
-        if not self.batched:
-            return jax.vmap(self, (0, 0, None))(points, keys, own)
-        return self(points, keys, own)
+    def _outputs(self, x: Array, key: Array, own: tuple) -> Outputs:
+        return Outputs(*self.program(*self.constants, x, key, *jax.tree.leaves(own)))
+
+    def on_rows(self, points: Array, keys: Array, own: tuple, limits: Any = None) -> Outputs:
+        """`limits` computes the constraints on aux."""
+        each = self._outputs if self.batched else jax.vmap(self._outputs, (0, 0, None))
+        found = each(points, keys, own)
+        if limits is None:
+            return found
+        g = jax.vmap(limits, (0, 0, None))(found.aux, keys, own)
+        return found._replace(g=g.astype(points.dtype))
 
     def at_rows(self, count: int) -> "Computation":
         """For blocks of `count` rows. Unlike `self`, it equals a like one of another call."""
@@ -89,21 +98,25 @@ def _trace_once(
     leaves, treedef = jax.tree.flatten((function.fn, function.args))
     data = tuple(filter(_is_data, leaves))
 
-    def call(data: tuple, x: Array, key: Array, own: tuple) -> Array:
+    aux_layout = None
+
+    def call(data: tuple, x: Array, key: Array, own: tuple) -> tuple:
+        nonlocal aux_layout
         traced = iter(data)
         fn, args = jax.tree.unflatten(treedef, [next(traced) if _is_data(a) else a for a in leaves])
-        given = layout.as_given(x)
+        given, flat = layout.as_given(x), None
         with settings.as_traced():
             value = dataclasses.replace(function, fn=fn, args=args)(given, key, own)
+        if metric is not None:
+            return jnp.asarray(as_entry(metric, value)), None
+        if function.has_aux:
+            value, aux = pair(value)
+            aux_layout, flat = flattened(as_arrays(aux), layout.dtype, x.shape[:-1])
         if function.batched:
             check_one_each(value, rows)
-        elif metric is None:
+        else:
             check_one_number(np.asarray(value) if isinstance(value, int | float) else value)
-        return (
-            jnp.reshape(value, x.shape[:-1])
-            if metric is None
-            else jnp.asarray(as_entry(metric, value))
-        )
+        return jnp.reshape(value, x.shape[:-1]), flat
 
     leading = (rows,) if function.batched else ()
     x = jax.ShapeDtypeStruct((*leading, layout.size), layout.dtype)
@@ -116,7 +129,7 @@ def _trace_once(
             "with jax.numpy, or pass jit=False to call it as plain Python."
         ) from error
     lifted = lift(closed)
-    return Computation(lifted.constants + data, lifted.program, function.batched)
+    return Computation(lifted.constants + data, lifted.program, function.batched, aux=aux_layout)
 
 
 def trace(

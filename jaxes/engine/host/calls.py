@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxes.core import settings
+from jaxes.core.outputs import as_arrays, pair
 from jaxes.core.values import as_value, as_values
 from jaxes.engine.host import forks
 from jaxes.engine.host.clock import Clock, Limit
@@ -38,6 +39,17 @@ def key_from(words: np.ndarray, kind: str | None) -> Array:
     return array if kind is None else jax.random.wrap_key_data(array, impl=kind)
 
 
+def read_returned(returned: Any, count: int | None, has_aux: bool) -> Any:
+    """The value of one point, or those of `count`. With aux, a pair; a failure needs none."""
+    if has_aux and isinstance(returned, float) and not math.isfinite(returned):
+        return math.inf
+    value, aux = pair(returned) if has_aux else (returned, None)
+    values = as_value(value) if count is None else as_values(value, count)
+    if values is None:
+        raise not_one_each(value, count or 1)
+    return (values, as_arrays(aux)) if has_aux else values
+
+
 class Call:
     """The objective as a function of one task. It pickles if the objective does."""
 
@@ -46,37 +58,34 @@ class Call:
         with settings.as_called():
             self.settings = settings.Settings.here()
 
-    def __call__(self, task: Task) -> float | np.ndarray:
+    def __call__(self, task: Task) -> Any:
         """In a worker."""
         return self.settings.call(self._in_worker, task)
 
-    def _in_worker(self, task: Task) -> float | np.ndarray:
+    def _in_worker(self, task: Task) -> Any:
         if forks.is_unsafe():
             with forks.refusing_jax(self.function.position is not None):
                 return self._timed(task)
         with settings.unguarded():
             return self._timed(task)
 
-    def _timed(self, task: Task) -> float | np.ndarray:
+    def _timed(self, task: Task) -> Any:
         if task.limit is None:
             return self.here(task)
         clock = Clock(task.limit, task.name)
         value = self.here(task, clock.running())
         return value if clock.left >= 0 else math.inf
 
-    def here(self, task: Task, timed: Any = _UNTIMED) -> float | np.ndarray:
+    def here(self, task: Task, timed: Any = _UNTIMED) -> Any:
         """In the thread that runs the engine."""
         key = None if self.function.position is None else _on_cpu(task)
         with timed:
             with settings.as_called():
                 value = self.function(task.x, key, task.own_args)
-            if not self.function.batched:
-                return as_value(value)
-            if (values := as_values(value, len(task.key_words))) is None:
-                raise not_one_each(value, len(task.key_words))
-        return values
+            count = len(task.key_words) if self.function.batched else None
+            return read_returned(value, count, self.function.has_aux)
 
-    def caught(self, task: Task) -> float | np.ndarray | Exception:
+    def caught(self, task: Task) -> Any:
         """For `map`, where a raised error would take the other values with it."""
         try:
             return self(task)

@@ -8,10 +8,10 @@ from typing import Any
 
 from jaxes.core.status import Status
 from jaxes.engine.host.calls import Call, Task
+from jaxes.engine.host.inbox import Inbox
 from jaxes.engine.host.stepper import Stepper
 from jaxes.engine.host.workers import LOOK_SECONDS, Pool, Workers
-from jaxes.engine.inputs.place import Place
-from jaxes.engine.job import Job
+from jaxes.engine.plan import Plan
 from jaxes.engine.runs import Runs
 from jaxes.engine.watch import Watch
 from jaxes.results.result import Result
@@ -22,14 +22,15 @@ Ticket = tuple[Stepper, Any]  # a run, and the row or rows of one call
 
 
 class HostDriver:
-    def __init__(self, job: Job, place: Place, workers: Workers, pool: Pool | None) -> None:
-        self.job, self.place, self.workers, self.pool = job, place, workers, pool
-        self.call = Call(job.objective)
+    def __init__(self, plan: Plan, workers: Workers, pool: Pool | None) -> None:
+        self.plan, self.job, self.workers, self.pool = plan, plan.job, workers, pool
+        self.call = Call(self.job.objective)
 
     def run(self, runs: Runs, watch: Watch, snapshot: Callable[[], Result]) -> None:
         """Step until all runs end or `watch` halts them. However it ends, `runs` has all values."""
-        self.steppers = [Stepper(self.job, self.place, runs, i) for i in range(len(runs.sizes))]
-        self.watch, self.snapshot = watch, snapshot
+        place = self.plan.origin.place
+        self.steppers = [Stepper(self.job, place, runs, i) for i in range(len(runs.sizes))]
+        self.watch, self.snapshot, self.inbox = watch, snapshot, Inbox(self.plan, self.steppers)
         try:
             if self.pool is None:
                 self._in_step()
@@ -119,8 +120,12 @@ class HostDriver:
         words = stepper.round.key_words[rows]
         return Task(stepper.x(rows), words, stepper.key_kind, stepper.own_args, name)
 
-    def _deliver(self, ticket: Ticket, value: Any) -> None:
-        ticket[0].round.values[ticket[1]] = value
+    def _deliver(self, ticket: Ticket, outcome: Any) -> None:
+        outputs = self.inbox.read(ticket[0], outcome)
+        if self.inbox.has_news:
+            with self.watch.ctrl_c.raising(False):
+                self.inbox.prepare()
+        ticket[0].finish(ticket[1], outputs)
         self.watch.save_if_due(self._current)
 
     def _look(self) -> None:

@@ -1,5 +1,6 @@
 """`Optimizer`: ask and tell in NumPy, for simulators and lab work."""
 
+import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -7,14 +8,17 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jaxes.core.outputs import as_arrays, pair
 from jaxes.core.pytree import PyTree
 from jaxes.core.settings import in_engine
 from jaxes.core.space.space import Start
 from jaxes.core.state import MAX_EVALS
 from jaxes.core.values import as_values
+from jaxes.engine.host.calls import read_returned
+from jaxes.engine.host.inbox import Inbox
 from jaxes.engine.host.rows import Rows, rounds_of
 from jaxes.engine.host.stepper import Stepper
-from jaxes.engine.inputs.request import Request
+from jaxes.engine.inputs.request import DEFAULT_MAX_MEMORY, Request
 from jaxes.engine.job import Goal
 from jaxes.engine.plan import Plan
 from jaxes.results.recipe import is_own
@@ -56,23 +60,32 @@ class Optimizer:
         categorical: PyTree = False,
         constraints: Callable | None = None,
         keep_feasible: bool | Sequence[bool] = False,
+        has_aux: bool = False,
+        aux_constraints: Callable | None = None,
+        record: bool = False,
         maximize: bool = False,
         key: int | Array = 0,
         share_keys: bool = False,
         restarts: bool = False,
         metrics: Mapping[str, Callable] | None = None,
         resume: Result | str | os.PathLike | None = None,
-        warm_start: tuple[PyTree, Any] | None = None,
+        warm_start: tuple[PyTree, Any] | dict | None = None,
         devices: Any = None,
+        max_memory: int = DEFAULT_MAX_MEMORY,
     ) -> None:
         given = {name: value for name, value in locals().items() if name != "self"}
         given["max_evals"] = MAX_EVALS if max_evals is None else max_evals
-        self._plan = plan = Plan.read(Request(fn=_told_by_the_user, **given))
-        self._stepper = Stepper(plan.job, plan.origin.place, plan.begin(range(1)), 0)
         self._budgeted = max_evals is not None
-        self._stepper.catch_up()
+        self._plan = Plan.read(Request(fn=_told_by_the_user, budgeted=self._budgeted, **given))
+        self._begin(None)
         # After a resume, the values may belong to points that an earlier process handed out.
         self._asked = resume is not None
+
+    def _begin(self, checkpointed: Result | None) -> None:
+        plan = self._plan
+        self._stepper = Stepper(plan.job, plan.origin.place, plan.begin(range(1), checkpointed), 0)
+        self._inbox = Inbox(plan, [self._stepper])
+        self._stepper.catch_up()
 
     @property
     def done(self) -> bool:
@@ -112,19 +125,19 @@ class Optimizer:
         """One value for each point asked, in order. Give NaN or None for a failed evaluation.
 
         To tell only some, name their `rows`, as the property gave them when the points were asked.
+        With `has_aux`, give a list of pairs `(value, aux)`, or one pair with a leading axis.
         """
         if not self._asked or self.done:
             raise RuntimeError(
                 "This batch is stale: it was told already, or never asked. Call ask first."
             )
         rows = self.rows if rows is None else self._checked(rows)
-        if (numbers := as_values(values, len(rows))) is None:
-            raise ValueError(
-                f"tell needs one value for each point asked, shape {rows.shape}, but got shape "
-                f"{getattr(values, 'shape', None) or np.shape(np.array(values, object))}. "
-                "Give NaN for a failed evaluation, or name the rows."
-            )
-        self._stepper.round.values[rows] = numbers
+        calls = _as_calls(values, rows, self._plan.aux is not None)
+        read = [(some, self._inbox.read(self._stepper, outcome)) for some, outcome in calls]
+        if self._inbox.has_news:
+            self._inbox.prepare()
+        for some, outputs in read:
+            self._stepper.finish(some, outputs)
         if not len(self.rows):
             self._stepper.catch_up()
             self._asked = False
@@ -150,6 +163,8 @@ class Optimizer:
         options = options_of(origin.start, origin.maximize, job.goal, self._budgeted)
         options["metrics"] = {name: metric.fn for name, metric in job.metrics.items()}
         options["constraints"] = job.constraints and job.constraints.fn
+        options["aux_constraints"] = job.aux_constraints and job.aux_constraints.fn
+        options |= {"has_aux": job.objective.has_aux, "max_memory": self._plan.max_memory}
         options["strategy"] = self._plan.strategy if is_own(result.recipe) else None
         options |= {"resume": result, "share_keys": result.state and result.state.share_keys}
         return _without(vars(self), "_plan") | {"_options": options}
@@ -158,13 +173,34 @@ class Optimizer:
     def __setstate__(self, state: dict[str, Any]) -> None:
         Optimizer.__init__(self, **state["_options"])
         vars(self).update(_without(state, "_options"))
-        plan = self._plan  # as from a checkpoint, since resume= would reopen a run that failed
-        self._stepper = Stepper(plan.job, plan.origin.place, plan.begin(range(1), plan.resume), 0)
-        self._stepper.catch_up()
+        self._begin(self._plan.resume)  # as a checkpoint, since resume= would reopen a failed run
+
+
+def _as_calls(told: Any, rows: np.ndarray, has_aux: bool) -> list[tuple[Any, Any]]:
+    """Rows, each with what a call of the objective would have made of them."""
+    if not has_aux:
+        return [(rows, _as_values(told, rows))]
+    if isinstance(told, list) or (isinstance(told, tuple) and isinstance(told[0], tuple)):
+        _as_values([0] * len(told), rows)
+        pairs = (math.nan if one is None else one for one in told)
+        return [(row, read_returned(one, None, True)) for row, one in zip(rows, pairs, strict=True)]
+    values, aux = pair(told)
+    return [(rows, (_as_values(values, rows), as_arrays(aux)))]
+
+
+def _as_values(values: Any, rows: np.ndarray) -> np.ndarray:
+    if (numbers := as_values(values, len(rows))) is None:
+        raise ValueError(
+            f"tell needs one value for each point asked, shape {rows.shape}, but got shape "
+            f"{getattr(values, 'shape', None) or np.shape(np.array(values, object))}. "
+            "Give NaN for a failed evaluation, or name the rows."
+        )
+    return numbers
 
 
 def _without(attributes: dict[str, Any], *names: str) -> dict[str, Any]:
-    return {name: value for name, value in attributes.items() if name not in ("_stepper", *names)}
+    left_out = "_stepper", "_inbox", *names
+    return {name: value for name, value in attributes.items() if name not in left_out}
 
 
 def options_of(start: Start, maximize: bool, goal: Goal, budgeted: bool) -> dict[str, Any]:

@@ -8,7 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxes.core import rounds, settings
+from jaxes.core.outputs import Outputs
 from jaxes.core.pytree import PyTree
+from jaxes.core.record import Record
 from jaxes.core.state import State
 from jaxes.engine.host.calls import key_from
 from jaxes.engine.host.packing import Packing
@@ -49,15 +51,25 @@ class Round(NamedTuple):
     values: np.ndarray  # NaN until finished; a failure is +inf
     num_evals: int  # before this round
     g: np.ndarray | None = None  # with `keep_feasible`; a row that it bars has the value +inf
+    aux: np.ndarray | None = None  # of each row, and then its constraints; NaN until finished
+    number: int = 0
 
 
 class Stepper:
     """Run `index` of `runs`. `round` is replaced in one assignment, so Ctrl-C cannot tear it."""
 
+    round: Round
+
     def __init__(self, job: Job, place: Place, runs: Runs, index: int) -> None:
         self.job, self.own_args = job.for_run(runs.variants[index]), runs.variants[index].args
         self.place, self.runs, self.index = place, runs, index
+        self.load()
+
+    def load(self) -> None:
+        """Take the run from `runs`."""
+        runs, index = self.runs, self.index
         state = jax.tree.map(lambda leaf: leaf[index], runs.states)
+        self._aux_width = None if runs.pending_aux is None else runs.pending_aux.shape[2]
         self.layout, self.key_kind = state.space.layout, state.key_kind
         self._sizes, self._mark = rounds.sizes(self.job.strategy, state), 0
         self._num_constraints = state.limits.count if state.limits else 0
@@ -68,7 +80,9 @@ class Stepper:
         known = min(len(self.round.values), runs.pending.shape[1])
         told = np.flatnonzero(~np.isnan(runs.pending[index, :known]))
         self.round.values[told] = runs.pending[index, told]
-        self._record()
+        if self.round.aux is not None and runs.pending_aux is not None:
+            self.round.aux[told] = runs.pending_aux[index, told]
+        self._log()
 
     @property
     def done(self) -> bool:
@@ -83,19 +97,29 @@ class Stepper:
         if isinstance(rows, int):
             number, place = divmod(rows, self.round.turn.block)
             return self.layout.as_given(self._block(self.round, number)[place].copy())
+        return self.layout.as_given(self._flat(rows))
+
+    def _flat(self, rows: np.ndarray) -> np.ndarray:
         numbers, places = np.divmod(rows, self.round.turn.block)
         parts = [self._block(self.round, int(i))[places[numbers == i]] for i in np.unique(numbers)]
-        return self.layout.as_given(np.concatenate(parts))
+        return np.concatenate(parts)
 
     def key(self, rows: int | np.ndarray) -> Array:
         with self.place.entered():
             return key_from(self.round.key_words[rows], self.key_kind)
 
+    def finish(self, rows: Any, outputs: Outputs) -> None:
+        if self.round.aux is not None and outputs.aux is not None:
+            sides = [outputs.aux] if outputs.g is None else [outputs.aux, outputs.g]
+            self.round.aux[rows] = np.concatenate(sides, axis=-1)
+        self.round.values[rows] = outputs.values
+
     def advance(self) -> None:
         """Tell the values, which are all finished, and open the next round."""
+        self._record()
         self._take(self.round.turn, self.round.packed, self.round.held, self.round.values)
         if self.done or self.round.num_evals + len(self.round.values) > self._mark:
-            self._record()
+            self._log()
 
     def catch_up(self) -> int:
         """Advance until a row is open: `keep_feasible` may bar whole rounds. Gives their count."""
@@ -108,16 +132,13 @@ class Stepper:
     def sync(self) -> None:
         """Bring `runs` up to date."""
         runs, values = self.runs, self.round.values
-        state = self._record()
+        state = self._log()
         for mine, new in zip(jax.tree.leaves(runs.states), jax.tree.leaves(state), strict=True):
             mine[self.index] = new
         runs.sizes[self.index] = len(values)
-        known = np.flatnonzero(~(np.isnan(values) | self._barred(self.round)))
-        missing = (known[-1] + 1 if len(known) else 0) - runs.pending.shape[1]
-        if missing > 0:
-            runs.pending = np.pad(runs.pending, ((0, 0), (0, missing)), constant_values=np.nan)
-        runs.pending[self.index] = np.nan
-        runs.pending[self.index, known] = values[known]
+        counted = np.where(self._barred(self.round), np.nan, values)
+        runs.keep_pending(self.index, counted, self.round.aux)
+        self._record()
 
     def _points(self, of: Round) -> Iterator[np.ndarray]:
         for row in range(len(of.values)):
@@ -146,20 +167,28 @@ class Stepper:
             with np.errstate(over="ignore"):
                 message[0], message[1 : len(values) + 1] = 1, values
         g = self._constraints(turn, values) if self._num_constraints else None
+        aux = self._no_aux(turn.capacity)
+        if aux is not None and values is not None:
+            aux[: len(values)] = self.round.aux
         with self.place.entered():
-            packed, held, points, words = turn.take(packed, held, message, g)
+            packed, held, points, words = turn.take(packed, held, message, g, aux)
         words = np.asarray(words)
-        size, num_evals = words[:2].tolist()
+        size, num_evals, number = words[:3].tolist()
         if size and shape_for(self._sizes, self.layout.size, size)[0] != turn.capacity:
             self._open(packed, size)
         else:
-            keys = words[2:].reshape(turn.capacity, -1)[:size]
+            keys = words[3:].reshape(turn.capacity, -1)[:size]
             latest = {} if points is None else {0: np.asarray(points)}
-            new = Round(turn, packed, held, latest, keys, np.full(size, np.nan), num_evals)
+            unknown = np.full(size, np.nan), num_evals, None, self._no_aux(size), number
+            new = Round(turn, packed, held, latest, keys, *unknown)
             if self._guard and size:
                 new = new._replace(g=self._at(self._points(new)))
                 new.values[self._barred(new)] = np.inf
             self.round = new
+
+    def _no_aux(self, size: int) -> np.ndarray | None:
+        width = self._aux_width
+        return None if width is None else np.full((size, width), np.nan, self.layout.dtype)
 
     def _barred(self, of: Round) -> np.ndarray | bool:
         return of.g is not None and self._guard.bars(of.g)
@@ -184,7 +213,20 @@ class Stepper:
             g.append(np.array(as_limits(found, self._num_constraints), self.layout.dtype))
         return np.array(g)
 
-    def _record(self) -> State:
+    def _record(self) -> None:
+        """The finished rows of the round, in their order."""
+        if self.runs.record is None:
+            return
+        of = self.round
+        rows = np.flatnonzero(~(np.isnan(of.values) | self._barred(of)))
+        if len(rows):
+            self.runs.make_room(of.num_evals + len(rows))
+            aux = None if of.aux is None else of.aux[rows, : self.runs.record.aux.shape[2]]
+            with np.errstate(over="ignore"):
+                found = Record.of(self._flat(rows), Outputs(of.values[rows], aux), of.number)
+            self.runs.record[self.index, of.num_evals : of.num_evals + len(rows)] = found
+
+    def _log(self) -> State:
         state = self._packing.unpack({k: np.asarray(v) for k, v in self.round.packed.items()})[2]
         log, num_evals = self.runs.log, self.round.num_evals
         slot = min(int(np.searchsorted(history.GRID, num_evals)), log.written.shape[1] - 1)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxes.core import rounds
+from jaxes.core.outputs import Outputs
 from jaxes.core.rounds import Sizes
 from jaxes.engine.host.packing import Packing
 from jaxes.engine.xla import Effort, cpu_options
@@ -64,14 +65,17 @@ class Turn:
         return state.space.decode(probes(strategy, state))
 
     def _take(
-        self, packed: dict[str, Array], held: dict | None, message: Array, g: Array | None
+        self, packed: dict, held: dict | None, message: Array, g: Array | None, aux: Array | None
     ) -> tuple:
-        """Tell `message[1:]` if `message[0]` says so, and ask. `g` holds the constraints' values.
+        """Tell `message[1:]` if `message[0]` says so, and ask. `g` holds the constraints' values,
+        and `aux` each row's aux and then its constraints.
 
         Gives the new `packed` and `held`, the points if they are held, and words: the round's size,
-        the count of evaluations, and the keys.
+        the counts of evaluations and of rounds, and the keys.
         """
-        (strategy, goal, state), values, told = self.packing.unpack(packed), message[1:], message[0]
+        (strategy, goal, state), told = self.packing.unpack(packed), message[0]
+        sides = () if aux is None else jnp.split(aux, [len(state.aux.best)], axis=1)
+        values = Outputs(message[1:], *sides)
         if self._held and held:
             points, draws = self._held.unpack(held)
             state = rounds.take(strategy, state, points, draws, values, told > 0, g)
@@ -80,7 +84,7 @@ class Turn:
         state = goal.settle(strategy, state)
         size = jnp.where(state.running, rounds.round_size(strategy, state), 0)
         keys = rounds.keys_of(strategy, state, jnp.arange(self.capacity, dtype=jnp.int32))
-        counts = jnp.stack([jnp.uint32(size), state.num_evals])
+        counts = jnp.stack([jnp.uint32(size), state.num_evals, state.num_rounds])
         words = jnp.concatenate([counts, jax.random.key_data(keys).ravel()])
         packed = self.packing.pack((strategy, goal, state), jnp)
         if not self._held:

@@ -1,6 +1,7 @@
 """The user's `constraints`, as the engine calls them, and the checks of what they return."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,13 +14,14 @@ from jaxes.core import settings
 from jaxes.core.pytree import is_traced
 from jaxes.core.random import Stream
 from jaxes.core.space.foreign import native
+from jaxes.core.space.layout import Layout
 from jaxes.core.space.space import Space, Start
 from jaxes.core.state import State
 from jaxes.core.values import unmasked
-from jaxes.engine.compiled.kernels import call_jitted
+from jaxes.engine.compiled.kernels import call_jitted, shapes_of
 from jaxes.engine.compiled.placing import Spread
-from jaxes.engine.compiled.tracing import trace
-from jaxes.engine.inputs.objective import Function, needs_args
+from jaxes.engine.compiled.tracing import Computation, trace
+from jaxes.engine.inputs.objective import Function
 from jaxes.engine.inputs.origin import Origin
 
 _TRIALS = 32  # points round x0, at all of which a constraint must not be NaN
@@ -27,7 +29,7 @@ _WIDEST_TRIAL = 10.0  # in units of sigma0
 MAX_CONSTRAINTS = 100_000
 
 
-def as_limits(value: Any, count: int | None = None) -> Any:
+def as_limits(value: Any, count: int | None = None, name: str = "constraints") -> Any:
     """A number, an array, or a pytree of them, as one vector."""
     if type(value) is np.ndarray and value.shape == (count,) and value.dtype.kind == "f":
         return value
@@ -35,13 +37,54 @@ def as_limits(value: Any, count: int | None = None) -> Any:
     parts = [xp.ravel(xp.asarray(part)) for part in jax.tree.leaves(native(unmasked(value)))]
     if not parts or any(part.dtype.kind not in "iufV" for part in parts):
         raise TypeError(
-            "constraints must return numbers that are ≤ 0 where x is feasible, and not booleans: "
+            f"{name} must return numbers that are ≤ 0 where x is feasible, and not booleans: "
             f"for a ≤ b, return a - b. It returned {value!r}."
         )
     g = xp.concatenate(parts)
     if count is not None and len(g) != count:
-        raise ValueError(f"constraints returned {len(g)} values here, but {count} at x0.")
+        raise ValueError(f"{name} returned {len(g)} values here, but {count} at first.")
     return g
+
+
+def as_constraints(name: str, given: Any, args: tuple, num_own: int) -> Function:
+    of = "x" if name == "constraints" else "aux"
+    if not callable(given):
+        raise TypeError(
+            f"{name} must be one function of {of} that returns an array, feasible where all of it "
+            f"is ≤ 0. For several, write lambda {of}: [g1({of}), g2({of})]."
+        )
+    function = Function.beside(given, args, num_own)
+    if function.position is not None:
+        raise TypeError(
+            f"{name} cannot take a key. For a noisy constraint, let the objective return the "
+            "quantity with has_aux=True, and pass aux_constraints."
+        )
+    return function
+
+
+def as_aux_constraints(given: Any, objective: Function, num_own: int) -> Function | None:
+    if given is not None and not objective.has_aux:
+        raise ValueError("aux_constraints reads the aux of an objective: pass has_aux=True too.")
+    return (
+        None if given is None else as_constraints("aux_constraints", given, objective.args, num_own)
+    )
+
+
+def traced(function: Function, name: str, layout: Layout, key: Array, own: tuple) -> Computation:
+    flat = jax.tree_util.Partial(functools.partial(_flat, name), _as_pytree(function.fn))
+    return trace(dataclasses.replace(function, fn=flat), layout, key, own, name)
+
+
+def with_aux_constraints(
+    objective: Computation, given: Function | None, key: Array, own: tuple
+) -> tuple[Computation | None, int | None]:
+    """Traced for the objective's aux, and how many values they give."""
+    if given is None or objective.aux is None:
+        return None, None
+    limits = traced(given, "aux_constraints", objective.aux, key, own)
+    rows = np.zeros((1, objective.aux.size), objective.aux.dtype)
+    with Spread.of(limits).entered():
+        return limits, shapes_of(_on_rows, limits, rows, key, own).shape[1]
 
 
 def read_constraints(
@@ -51,29 +94,13 @@ def read_constraints(
 
     It is tried out within the space of the `resumed` run, if there is one.
     """
-    if not callable(given):
-        raise TypeError(
-            "constraints must be one function of x that returns an array, feasible where all of it "
-            "is ≤ 0. For several, write lambda x: [g1(x), g2(x)]."
-        )
-    function = Function.of(given, args, len(own)) if needs_args(given) else Function.of(given)
-    if function.position is not None:
-        raise TypeError("constraints must be free of noise, so they cannot take a key.")
-    layout = origin.start.layout
-    limits: Any = function
+    function, layout = as_constraints("constraints", given, args, len(own)), origin.start.layout
+    limits = (
+        traced(function, "constraints", layout, key, own) if origin.place.compiled else function
+    )
     with origin.place.entered():
         points = _near(resumed.space, resumed.recommendation) if resumed else _near_x0(origin.start)
-    if origin.place.compiled:
-        flat = jax.tree_util.Partial(_flat, _as_pytree(given))
-        limits = trace(dataclasses.replace(function, fn=flat), layout, key, own, "constraints")
-        with Spread.of(limits).entered():
-            g = call_jitted(_on_rows, (limits, points, key, own))
-    else:
-        rows = np.array(points)
-        with settings.as_called():
-            found = [function(layout.as_given(x), None, own) for x in rows]
-        count = len(as_limits(found[0]))
-        g = np.array([as_limits(value, count) for value in found], float)
+    g = _values(limits, layout, points, key, own)
     if not 0 < g.shape[1] <= MAX_CONSTRAINTS:
         raise ValueError(
             f"constraints must return 1 to {MAX_CONSTRAINTS:,} values, but returned {g.shape[1]:,}."
@@ -105,14 +132,21 @@ def values_at(limits: Any, origin: Origin, points: Any, own: tuple) -> np.ndarra
     if origin.place.compiled:
         with Spread.of(limits).entered():
             g = call_jitted(_on_runs, (limits, points, origin.keys[0], own))
-        return np.asarray(g, layout.dtype)
+    else:
+        each = (jax.tree.map(lambda leaf, i=i: leaf[i], own) for i in range(len(points)))
+        g = [_values(limits, layout, x, None, args) for x, args in zip(points, each, strict=True)]
+    return np.asarray(g, layout.dtype)
 
-    def at(x: np.ndarray, run: int) -> np.ndarray:
-        args = jax.tree.map(lambda leaf: leaf[run], own)
-        with settings.as_called():
-            return as_limits(limits(layout.as_given(np.array(x)), None, args))
 
-    return np.array([[at(x, run) for x in rows] for run, rows in enumerate(points)], layout.dtype)
+def _values(limits: Any, layout: Layout, points: Any, key: Any, own: tuple) -> Any:
+    if isinstance(limits, Computation):
+        with Spread.of(limits).entered():
+            return call_jitted(_on_rows, (limits, points, key, own))
+    rows = np.array(points)
+    with settings.as_called():
+        found = [limits(layout.as_given(x), None, own) for x in rows]
+    count = len(as_limits(found[0]))
+    return np.array([as_limits(value, count) for value in found], float)
 
 
 def _as_pytree(fn: Callable) -> Any:
@@ -120,10 +154,10 @@ def _as_pytree(fn: Callable) -> Any:
     return jax.tree_util.Partial(fn) if jax.tree_util.all_leaves([fn]) else fn
 
 
-def _flat(fn: Callable, *args: Any) -> Any:
+def _flat(name: str, fn: Callable, *args: Any) -> Any:
     value = fn(*args)
     with settings.unguarded():
-        return as_limits(value)
+        return as_limits(value, None, name)
 
 
 @jax.jit

@@ -9,6 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxes.core.checks import check_flag
 from jaxes.core.pytree import PyTree, is_traced
 from jaxes.core.space.foreign import native
 from jaxes.core.values import not_one_number, unmasked
@@ -23,14 +24,25 @@ class Function:
     position: int | str | None  # of its key: see `key_position`
     takes_own: bool  # whether a run's own arguments follow the shared ones
     batched: bool  # whether it takes rows of points and of keys
+    has_aux: bool = False
 
     @staticmethod
-    def of(fn: Callable, args: tuple = (), num_own: int = 0, batched: bool = False) -> "Function":
+    def of(
+        fn: Callable, args: tuple = (), num_own: int = 0, batched: Any = False, has_aux: Any = False
+    ) -> "Function":
+        check_flag("batched", batched)
+        check_flag("has_aux", has_aux)
         if not callable(fn):
             raise TypeError(f"Expected a function of x, but got {fn!r}.")
         if not isinstance(args, tuple):
             raise TypeError("args must be a tuple. For one argument, write args=(value,).")
-        return Function(fn, args, key_position(fn, len(args) + num_own), num_own > 0, batched)
+        position = key_position(fn, len(args) + num_own)
+        return Function(fn, args, position, num_own > 0, bool(batched), bool(has_aux))
+
+    @staticmethod
+    def beside(fn: Callable, args: tuple, num_own: int) -> "Function":
+        """One beside the objective gets its arguments only if it needs them."""
+        return Function.of(fn, args, num_own) if needs_args(fn) else Function.of(fn)
 
     def __call__(self, x: PyTree, key: Any, own: tuple) -> Any:
         args = self.args + own if self.takes_own else self.args
@@ -91,6 +103,8 @@ def check_one_number(value: Any) -> None:
 def not_one_each(values: Any, count: int) -> ValueError:
     shape = getattr(values, "shape", None)
     found = type(values).__name__ if shape is None else f"{values.dtype} of shape {tuple(shape)}"
+    if isinstance(values, tuple) and len(values) == 2:
+        return not_one_number(values)
     return ValueError(
         f"With batched=True the objective must return one real number for each of its {count} "
         f"points, shape ({count},), but returned {found}. Reduce over all axes but the first."

@@ -25,6 +25,9 @@ class Request:
     categorical: PyTree
     constraints: Callable | None
     keep_feasible: Any
+    has_aux: bool
+    aux_constraints: Callable | None
+    record: bool
     maximize: Any
     key: Any
     share_keys: bool
@@ -33,7 +36,9 @@ class Request:
     resume: Any
     warm_start: Any
     devices: Any
+    max_memory: int
 
+    budgeted: bool = True  # an Optimizer need not be
     args: tuple = ()
     batched: bool = False
     jit: bool = False
@@ -48,4 +53,3 @@ class Request:
     num_runs: int | None = None
     grid: Any = None
     per_run_args: tuple = ()
-    max_memory: int = DEFAULT_MAX_MEMORY

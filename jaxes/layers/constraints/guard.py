@@ -10,6 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxes.core.outputs import Outputs
 from jaxes.core.pytree import frozen
 
 _MOST_BARREN = 1000  # rounds in a row without an evaluation, which no budget would end
@@ -35,10 +36,12 @@ class Guard:
     def around(self, evaluate: Callable, constraints: Callable) -> Callable:
         """Compiled code cannot leave a row out, so it evaluates the safe point in its place."""
 
-        def guarded(x: Array, keys: Array) -> Array:
+        def guarded(x: Array, keys: Array) -> Outputs:
             x = lax.optimization_barrier(x)  # or XLA may round it anew for each of its two uses
             barred = self.bars(constraints(x).astype(x.dtype))
-            values = evaluate(jnp.where(barred[:, None], self.safe[None], x), keys)
-            return jnp.where(barred, jnp.nan, values.astype(x.dtype))
+            found = evaluate(jnp.where(barred[:, None], self.safe[None], x), keys)
+            values = jnp.where(barred, jnp.nan, found.values.astype(x.dtype))
+            g = None if found.g is None else jnp.where(barred[:, None], jnp.nan, found.g)
+            return Outputs(values, found.aux, g, barred)
 
         return guarded

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxes.core.linalg import dot
 from jaxes.core.pytree import Scalar, frozen
+from jaxes.layers.constraints.moments import Moments
 
 SAMPLE = 16  # evaluations, over which spreads are measured
 _STIFFNESS = 4.0  # that share, times N
@@ -59,6 +60,12 @@ class Lagrangian:
         pull = jnp.where(pull > _FAR * steepest, 0, jnp.clip(pull, -steepest, steepest))
         multipliers = jnp.maximum(self.multipliers + _RATE * pull, 0)
         return Lagrangian(multipliers, weights, self.latest, jnp.int32(0))
+
+    @property
+    def levels(self) -> Array:
+        """The mean of g over the fresh rows."""
+        fresh = jnp.arange(SAMPLE, dtype=jnp.int32) >= SAMPLE - self.fresh
+        return Moments.of(self.latest[:, 1:], fresh).mean
 
     @property
     def widths(self) -> Array:

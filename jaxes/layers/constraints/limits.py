@@ -4,29 +4,34 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core import rounds
 from jaxes.core.hooks import Hooks
 from jaxes.core.layer import Block, Layer, Told
-from jaxes.core.pytree import Scalar, frozen, optional, select
+from jaxes.core.pytree import frozen, optional, select
 from jaxes.core.search import steps
 from jaxes.core.space.space import Start
 from jaxes.core.state import MAX_EVALS, State
 from jaxes.core.status import Status
 from jaxes.core.trial import Tally
+from jaxes.layers.constraints.checks import Checks, margin
 from jaxes.layers.constraints.guard import Guard
 from jaxes.layers.constraints.lagrangian import SAMPLE, Lagrangian
+from jaxes.layers.constraints.moments import Moments
+from jaxes.layers.constraints.prices import Prices
 from jaxes.layers.constraints.repair import NUM_STOPS, Repair, violation
-from jaxes.layers.moving import from_best, revalued
+from jaxes.layers.moving import afresh, revalued
 
 # A function of flat rows in the user's coordinates, or its known values for the round's rows and
 # then for its probes.
-Constraints = Callable[[Array], Array] | Array
+Constraints = Callable[[Array], Array] | Array | None
 NUM_PROBES = NUM_STOPS + 1  # points of a round at which only the constraints are evaluated
 _LEAST_FRESH = 6  # evaluations between two updates of the Lagrangian
 _ASTRAY = 1000.0  # a violation at the mean, over the spread of that constraint among the samples
+_INWARD = 0.3  # of its spread, by which an exact constraint on aux is tightened: nothing repairs it
 _LOST_ROUNDS = 3  # in a row, where the constraints have no finite value
 
 
@@ -40,20 +45,8 @@ class Findings:
     rows: Array  # f and g of the first few
     points: Array  # those rows, and the least infeasible of all
     g: Array  # of `points`
-
-    @staticmethod
-    def of(losses: Array, g: Array, live: Array, points: Array, skipped: Scalar) -> "Findings":
-        g = jnp.where(live[:, None], g, jnp.nan)
-        excess = violation(g)
-        chosen = jnp.append(jnp.arange(min(SAMPLE, len(g))), jnp.argmin(excess))
-        return Findings(
-            feasible=Tally.of(jnp.where(excess == 0, losses, jnp.inf), live, points),
-            num_finite=jnp.sum(losses < jnp.inf, dtype=jnp.int32),
-            num_skipped=jnp.sum(live & skipped, dtype=jnp.int32),
-            rows=jnp.column_stack([losses, g])[:SAMPLE],
-            points=points[chosen],
-            g=g[chosen],
-        )
+    moments: Moments | None  # of f and the constraints on aux
+    lessons: Array | None  # for the slopes of those
 
     def merge(self, later: "Findings") -> "Findings":
         nearer = violation(later.g[-1]) < violation(self.g[-1])
@@ -64,73 +57,145 @@ class Findings:
             num_skipped=self.num_skipped + later.num_skipped,
             points=select(nearer, self.points.at[-1].set(later.points[-1]), self.points),
             g=select(nearer, self.g.at[-1].set(later.g[-1]), self.g),
+            moments=self.moments and later.moments and self.moments.merge(later.moments),
+            lessons=jax.tree.map(jnp.add, self.lessons, later.lessons),
         )
 
 
 @frozen
 class Limits(Layer):
-    """Its extras are `Constraints`."""
+    """Its extras are `Constraints`. Those on aux follow them as further columns of g."""
 
     lagrangian: Lagrangian
-    repair: Repair
+    repair: Repair | None = optional()  # with `constraints`
     guard: Guard | None = optional()
+    checks: Checks | None = optional()  # this and `prices` with `aux_constraints`
+    prices: Prices | None = optional()
 
     @property
     def count(self) -> int:
-        return self.repair.at_anchor.shape[-1]
+        """Of `constraints`."""
+        return self.repair.at_anchor.shape[-1] if self.repair else 0
+
+    @property
+    def violation(self) -> Array:
+        """Of the answer."""
+        return self.checks.violation if self.checks else self._own_violation
+
+    @property
+    def _own_violation(self) -> Any:
+        return self.repair.violation if self.repair else 0
 
     def read(self, state: State, block: Block, extras: Constraints) -> tuple[Array, Findings]:
-        g = _at(state, extras, block.points, block.rows)
-        penalised = jnp.where(block.live, self.lagrangian.penalised(block.losses, g), jnp.inf)
-        skipped = False if self.guard is None else self.guard.bars(g) & (block.losses == jnp.inf)
-        return penalised, Findings.of(block.losses, g, block.live, block.points, skipped)
+        losses, live, moments, lessons = block.losses, block.live, None, None
+        g = told = cheap = jnp.where(
+            live[:, None], _at(state, extras, block.points, block.rows), jnp.nan
+        )
+        skipped = False if self.guard is None else self.guard.bars(g) & (losses == jnp.inf)
+        if self.prices is not None:
+            # Under noise prices act, and the Lagrangian sees constraints that are met.
+            own, noisy = block.outputs.g, state.looks.noisy
+            moments = Moments.of(jnp.column_stack([losses, own]), live)
+            inward = _INWARD * self.lagrangian.widths[self.count :]
+            exact = jnp.where(noisy, -1, own + inward[None])
+            g, told = jnp.hstack([cheap, own]), jnp.hstack([cheap, exact])
+            penalty, lessons = self.prices.read(state, block)
+            losses += jnp.where(noisy, penalty, 0)
+            losses = jnp.where(jnp.isfinite(losses), losses, jnp.inf)
+        feasible = jnp.where(violation(g) == 0, block.losses, jnp.inf)
+        chosen = jnp.append(jnp.arange(min(SAMPLE, len(g))), jnp.argmin(violation(cheap)))
+        return jnp.where(live, self.lagrangian.penalised(losses, told), jnp.inf), Findings(
+            feasible=Tally.of(feasible, live, block.points, block.outputs.aux),
+            num_finite=jnp.sum(block.losses < jnp.inf, dtype=jnp.int32),
+            num_skipped=jnp.sum(live & skipped, dtype=jnp.int32),
+            rows=jnp.column_stack([losses, told])[:SAMPLE],
+            points=block.points[chosen],
+            g=cheap[chosen],
+            moments=moments,
+            lessons=lessons,
+        )
 
     def counted(self, tally: Tally, note: Findings) -> Tally:
         return replace(note.feasible, num_finite=note.num_finite + note.num_skipped)
 
     def concluded(self, told: Told, state: State, note: Findings) -> State:
-        search, n = state.search, state.space.dimension
-        tried = probes(told.strategy, told.trial.run)
+        search, n, count = state.search, state.space.dimension, self.count
+        tried = probes(told.strategy, told.trial.run) if self.repair else search.mean[None]
         g = _at(state, told.extras, tried, slice(-NUM_PROBES, None))
 
         # The weights of the constraints
         adapts = jnp.asarray(told.outcome.ends_generation)
         seen = self.lagrangian.seen(note.rows, jnp.where(adapts, told.trial.size, 0))
-        due = adapts & (seen.fresh >= _LEAST_FRESH)
-        lagrangian = select(due, seen.updated(g[-1], n), seen)
+        due, at_mean = adapts & (seen.fresh >= _LEAST_FRESH), jnp.append(g[-1], seen.levels[count:])
+        new = replace(self, lagrangian=select(due, seen.updated(at_mean, n), seen))
         if told.strategy._max_size(n, MAX_EVALS) <= 2:  # it compares with values that it remembers
             search = select(due, revalued(search), search)
-
-        # The answer
-        points, values = jnp.vstack([note.points, tried]), jnp.vstack([note.g, g])
-        repair = self.repair.offered(points, values, tried[0], seen.widths)
-        repair = repair.walked(tried[:-1], g[:-1], jnp.broadcast_to(steps(search), (n,)))
-        guard = self.guard and self.guard.after(told.trial.size - note.num_skipped)
-        barren = guard is not None and guard.gives_up
         state = replace(
-            state,
-            search=search,
-            limits=Limits(lagrangian, repair, guard),
-            num_evals=state.num_evals - jnp.uint32(note.num_skipped),
-            status=jnp.where(barren, Status.STALLED.value, state.status),
-            recommendation=repair.answer,
-            best_point=jnp.where(state.best_loss < jnp.inf, state.best_point, repair.answer),
+            state, search=search, num_evals=state.num_evals - jnp.uint32(note.num_skipped)
         )
 
+        # The answer
+        if self.guard:
+            new = replace(
+                new, guard=(guard := self.guard.after(told.trial.size - note.num_skipped))
+            )
+            state = replace(
+                state, status=jnp.where(guard.gives_up, Status.STALLED.value, state.status)
+            )
+        if self.repair:
+            points, values = jnp.vstack([note.points, tried]), jnp.vstack([note.g, g])
+            repair = self.repair.offered(points, values, tried[0], seen.widths[:count])
+            repair = repair.walked(tried[:-1], g[:-1], jnp.broadcast_to(steps(search), (n,)))
+            best = jnp.where(state.best_loss < jnp.inf, state.best_point, repair.answer)
+            state = replace(state, recommendation=repair.answer, best_point=best)
+            new = replace(new, repair=repair)
+
         # A search that has closed in on infeasible ground goes back, and learns the weights anew.
-        far = (g[-1] > _ASTRAY * seen.widths) & (seen.widths > 0) & (g[-1] < jnp.inf)
+        far = (at_mean > _ASTRAY * seen.widths) & (seen.widths > 0) & (at_mean < jnp.inf)
         lost = (state.num_flat_rounds > _LOST_ROUNDS) & (violation(g[-1]) == jnp.inf)
         astray = (jnp.any(far) | lost) & (state.best_loss < jnp.inf)
-        fresh = Limits(Lagrangian.none(self.count, g.dtype), repair, guard)
-        return select(astray, replace(from_best(told.strategy, state), limits=fresh), state)
+        fresh = replace(new, lagrangian=Lagrangian.none(len(at_mean), g.dtype))
+        back = replace(afresh(told.strategy, state, state.best_point), limits=fresh)
+        return select(astray, back, replace(state, limits=new))
+
+    def revised(self, told: Told, state: State, note: Findings) -> State:
+        """A check is a look of the poll's, at a point that is chosen here."""
+        if self.checks is None or self.prices is None or note.moments is None:
+            return state
+        old, looks, rows = self.checks, state.looks, note.moments
+        size, age = (jnp.asarray(n, state.sign.dtype) for n in (told.trial.size, state.num_evals))
+
+        # A round of a check, of the search, or of a poll
+        repeated = old.repeated(rows, size)
+        noisy = looks.noisy | (old.is_on & repeated.shows_noise)
+        ended = repeated.ended(looks.point, self._own_violation, age)
+        searched = old.searched(rows, size, age, noisy, may=state.polled_status == 0)
+        searches = ~old.is_on & (told.trial.run.polled_status == 0)
+        checks = select(old.is_on, select(repeated.is_on, repeated, ended), old)
+        checks = select(searches, searched, checks)
+        prices = self.prices.after(rows, note.lessons, checks.offsets, margin(age), age)
+
+        # Without noise one evaluation shows that a point is feasible.
+        exact, repair = ~noisy & (state.best_loss < jnp.inf), state.limits.repair
+        wanted = repair.answer if repair else _wanted(told.strategy, state)
+        point = select(old.is_on, looks.point, select(exact, state.best_point, wanted))
+        checks, prices = replace(checks, exact=exact), select(searches, prices, self.prices)
+        lost = noisy & old.is_on & ~checks.is_on & repeated.is_lost
+        state = select(lost, afresh(told.strategy, state, checks.answer.point), state)
+        return replace(
+            state,
+            limits=replace(state.limits, checks=checks, prices=prices),
+            looks=replace(looks, is_on=checks.is_on, noisy=noisy, point=point),
+            recommendation=select(exact, state.best_point, checks.answer.point),
+        )
 
     def reported(self, state: State, status: Array) -> Array:
         searched = (status != Status.RUNNING.value) & (status != Status.INVALID_INPUT.value)
-        in_vain = searched & (state.num_evals > 0) & (self.repair.violation > 0)
+        in_vain = searched & (state.num_evals > 0) & (self.violation > 0)
         return jnp.where(in_vain, Status.INFEASIBLE.value, status)
 
     def diagnostics(self) -> dict[str, Array]:
-        return {"violation": self.repair.violation}
+        return {"violation": self.violation}
 
 
 def with_limits(state: State, start: Start) -> State:
@@ -140,12 +205,24 @@ def with_limits(state: State, start: Start) -> State:
     return replace(state, limits=limits)
 
 
+def with_aux_limits(state: State, count: int) -> State:
+    mean, old = state.recommendation, state.limits
+    own = Checks.none(mean, count), Prices.none(count, mean)
+    lagrangian = Lagrangian.none(count + (old.count if old else 0), mean.dtype)
+    return replace(state, limits=Limits(lagrangian, old and old.repair, old and old.guard, *own))
+
+
+def _wanted(strategy: Hooks, state: State) -> Array:
+    return rounds.layered(strategy, state)._recommend(state.search)
+
+
 def probes(strategy: Hooks, state: State) -> Array:
     """The further points at which this round needs the constraints."""
-    wanted = rounds.layered(strategy, state)._recommend(state.search)
-    return jnp.vstack([state.limits.repair.stops(wanted), state.search.mean])
+    return jnp.vstack([state.limits.repair.stops(_wanted(strategy, state)), state.search.mean])
 
 
 def _at(state: State, constraints: Constraints, points: Array, rows: Any) -> Array:
+    if constraints is None:
+        return points[:, :0]
     g = constraints(state.space.decode(points)) if callable(constraints) else constraints[rows]
     return g.astype(state.sign.dtype)

@@ -1,0 +1,72 @@
+"""What the strategy pays for constraints with noise: a price on each, times its value.
+
+The square of an augmented Lagrangian would add the variance of one evaluation, so this penalty is
+linear. A price has a multiplier that sums up past violations, and a factor for the present one.
+Violations are measured in deviations of the samples, so no scale of f or g matters.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxes.core.layer import Block
+from jaxes.core.linalg import dot
+from jaxes.core.pytree import frozen
+from jaxes.core.search import steps
+from jaxes.core.state import State
+from jaxes.layers.constraints.moments import Moments
+
+_MEMORY = 12.0  # evaluations, times N: of the violation, at first
+_AGEING = 0.007  # of the run's evaluations, which add to that
+_GAIN = 0.8  # of ln price, for a violation of one deviation
+_RATE = 0.27  # of ln multiplier, for such a violation that lasts one memory
+_FARTHEST = 2.0  # deviations
+_OWN = 0.6
+_DITHER = 0.2
+_DITHER_STREAM = 250
+_SLOPE_MEMORY, _SLOPE_AGEING = 65.0, 0.01
+_LEAST, _MOST = 0.03, 30.0  # of a multiplier, in deviations of f for one of g
+
+
+@frozen
+class Prices:
+    latest: Moments  # of f and g among the samples
+    slopes: Array  # of g, by constraint and coordinate
+    multipliers: Array
+    prices: Array
+
+    @staticmethod
+    def none(count: int, mean: Array) -> "Prices":
+        zeros, slopes = jnp.zeros(count, mean.dtype), jnp.zeros((count, len(mean)), mean.dtype)
+        return Prices(Moments.none(1 + count, mean.dtype), slopes, zeros, zeros)
+
+    def read(self, state: State, block: Block) -> tuple[Array, Array]:
+        """The penalty of each row, and the sum of what the rows would change in the slopes."""
+        moves, g = block.points - state.search.mean[None], block.outputs.g
+        expected = self.latest.mean[None, 1:] + dot(moves, self.slopes.T)
+        luck = state.stream.fork(_DITHER_STREAM).normal(block.rows, 1, g.dtype)[:, 0]
+        noise = jnp.linalg.norm(self.prices * self.latest.deviation[1:])
+        penalty = dot(expected + _OWN * (g - expected), self.prices) + _DITHER * noise * luck
+        errors = jnp.where(block.live[:, None] & jnp.isfinite(g), g - expected, 0)
+        reach = jnp.broadcast_to(steps(state.search), moves.shape[1:])
+        return penalty, dot(errors.T, moves / reach[None]) / reach[None]
+
+    def after(
+        self, samples: Moments, lessons: Array, offsets: Array, margin: Array, age: Array
+    ) -> "Prices":
+        """They aim for g + `offsets` to lie `margin` deviations below 0."""
+        memory = _MEMORY * self.slopes.shape[1] + _AGEING * age
+        latest = self.latest.merge(samples, memory)
+        rate = 1 / (_SLOPE_MEMORY * self.slopes.shape[1] + _SLOPE_AGEING * age + samples.count[1:])
+        slopes = self.slopes + jnp.where(self.latest.count[1:] > 0, rate, 0)[:, None] * lessons
+        spread, widths = (
+            jnp.where(latest.deviation[0] > 0, latest.deviation[0], 1),
+            latest.deviation[1:],
+        )
+        excess = jnp.nan_to_num((latest.mean[1:] + offsets) / widths) + margin
+        excess, even = jnp.clip(excess, -_FARTHEST, _FARTHEST), spread / widths
+        share = samples.count[1:] / jnp.maximum(latest.count[1:], 1)
+        moved = self.multipliers * jnp.exp(_RATE * excess * share)
+        moved = jnp.where(moved > 0, jnp.clip(moved, _LEAST * even, _MOST * even), even)
+        multipliers = jnp.where(moved < jnp.inf, moved, self.multipliers)
+        slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
+        return Prices(latest, slopes, multipliers, multipliers * jnp.exp(_GAIN * excess))
