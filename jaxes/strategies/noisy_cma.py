@@ -23,7 +23,11 @@ class FullState(MirroredState):
         return jnp.linalg.norm(self.factor, axis=-1)
 
     def stretched(self, factors: Array) -> Self:
-        return replace(self, factor=factors[:, None] * self.factor)
+        """Added variance is the coordinate's own: scaled rows would drift until C is singular."""
+        factor = jnp.minimum(factors, 1)[:, None] * self.factor
+        own, added = jnp.diagonal(factor), jnp.maximum(factors**2 - 1, 0) * self.spread**2
+        own = jnp.where(added > 0, jnp.copysign(jnp.sqrt(own**2 + added), own), own)
+        return replace(self, factor=jnp.where(jnp.eye(len(own), dtype=bool), own[None], factor))
 
     def colour(self, z: Array) -> Array:
         return dot(z, self.factor.T)

@@ -60,6 +60,12 @@ def test_a_gain_of_the_poll_starts_the_search_afresh():
     np.testing.assert_allclose(runs.x, [[8, 0.5]] * 4, atol=1e-3)
 
 
+def test_integers_at_their_floor_do_not_hold_the_real_coordinates_back():
+    options = {"integrality": np.arange(20) % 2 == 0, "num_runs": 8, "max_evals": 10_000}
+    runs = jaxes.sweep(lambda x: np.geomspace(1, 1e4, 20) @ x**2, np.full(20, 3.0), **options)
+    assert np.all(runs.best_value < 1e-4)
+
+
 def test_steps_that_collapse_for_one_steep_coordinate_are_no_convergence():
     """One σ serves both coordinates, and the gains of the gentle one drown in rounding."""
 
