@@ -2,7 +2,6 @@
 
 import argparse
 import ast
-import csv
 import dataclasses
 import functools
 import importlib
@@ -21,8 +20,9 @@ from jaxes import problems
 from jaxes.analysis.assess import least_evals
 from jaxes.analysis.slope import fit_slope
 from jaxes.engine.checkpoints import first_part
+from jaxes.engine.inputs.request import DEFAULT_MAX_MEMORY
 from jaxes.results.recipe import from_recipe
-from jaxes.results.tables import run_table
+from jaxes.results.tables import evaluation_table, run_table, write_csv
 from jaxes.strategies.default import default_strategy
 
 PROBLEMS: dict[str, Callable[..., Callable]] = {
@@ -114,6 +114,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--categorical", type=_numbers, help="1 for each index of a category; like --x0")
     add("--constraints", metavar="FILE.py:G", help="your function; feasible where all of it is ≤ 0")
     add("--keep-feasible", action="store_true", help="never call the objective elsewhere")
+    add("--has-aux", action="store_true", help="your function returns (value, aux)")
+    add("--aux-constraints", metavar="FILE.py:G", help="of aux; feasible where its mean is ≤ 0")
     add("--target", type=float, help="stop a run at this value")
     add("--maximize", action="store_true")
     add("--share-keys", action="store_true", help="give compared points the same key")
@@ -143,6 +145,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--checkpoint-interval", type=float, default=60.0, help="in seconds (default 60)")
     add("--csv", type=Path, help="write one row for each run to this file")
+    add("--record", type=Path, metavar="CSV", help="write one row for each evaluation to this file")
+    add("--max-memory", type=_count, default=DEFAULT_MAX_MEMORY, help="in bytes, as for sweep")
     add("--figure", type=Path, help="draw the convergence into this file (.png, .pdf, .svg)")
     return parser
 
@@ -159,8 +163,8 @@ def _import_function(spec: str) -> Callable:
 
 
 def _objective(options: argparse.Namespace, n: int) -> Callable:
-    if options.batched and (options.problem in PROBLEMS or options.noise):
-        raise UsageError("--batched is for your own function, with its own noise.")
+    if (options.batched or options.has_aux) and (options.problem in PROBLEMS or options.noise):
+        raise UsageError("--batched and --has-aux are for your own function, with its own noise.")
     if options.problem in PROBLEMS:
         objective = PROBLEMS[options.problem](n)
     elif ":" in options.problem:
@@ -230,18 +234,10 @@ def _check_outputs(options: argparse.Namespace) -> None:
 
         if options.figure.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
             raise UsageError(f"--figure {options.figure} must end in .png, .pdf or .svg.")
-    for path in filter(None, (options.csv, options.figure)):
+    for path in filter(None, (options.csv, options.record, options.figure)):
         path.parent.mkdir(parents=True, exist_ok=True)
         if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
             raise UsageError(f"cannot write the file {path}.")
-
-
-def _write_csv(result: jaxes.Result, path: Path) -> None:
-    columns = run_table(result)
-    with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file)
-        writer.writerow(columns)
-        writer.writerows(zip(*columns.values(), strict=True))
 
 
 def _sweep(options: argparse.Namespace) -> jaxes.Result:
@@ -256,6 +252,7 @@ def _sweep(options: argparse.Namespace) -> jaxes.Result:
         return None if values is None else np.resize(values, n)
 
     strategy, objective = _strategy(options, n), _objective(options, n)
+    options.aux_constraints = options.aux_constraints and _import_function(options.aux_constraints)
     _check_outputs(options)
     extra = _extra_evals(options)
     title = f"{type(strategy).__name__} on {options.problem}, N = {n}"
@@ -275,6 +272,10 @@ def _sweep(options: argparse.Namespace) -> jaxes.Result:
         categorical=vector("categorical"),
         constraints=options.constraints and _import_function(options.constraints),
         keep_feasible=options.keep_feasible,
+        has_aux=options.has_aux,
+        aux_constraints=options.aux_constraints,
+        record=options.record is not None,
+        max_memory=options.max_memory,
         maximize=options.maximize,
         key=options.seed,
         share_keys=options.share_keys,
@@ -294,9 +295,10 @@ def _sweep(options: argparse.Namespace) -> jaxes.Result:
             )
         except ValueError as error:
             print(f"no slope: {error}")
-    if options.csv:
-        _write_csv(result, options.csv)
-        print(f"wrote {options.csv}")
+    for path, table in ((options.csv, run_table), (options.record, evaluation_table)):
+        if path:
+            write_csv(table(result), path)
+            print(f"wrote {path}")
     if options.figure:
         import matplotlib
 
@@ -339,6 +341,7 @@ def _report_best(
     for whole in (options.integrality, options.categorical):
         x0 = np.where(np.resize(whole or 0, len(x0)), np.round(x0), x0)
     known = {"maximize": options.maximize, "batched": options.batched, "key": options.seed}
+    known["aux_constraints"] = options.aux_constraints
     index, estimate = jaxes.best_of(fn, runs, max_evals=extra, x0=x0, **known)
     print(f"best answer: run {index}, x = {runs.x[index]}")
     print(f"its expected value: {estimate}")

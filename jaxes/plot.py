@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 
 from jaxes.analysis.slope import Slope, curves, fit_slope
 from jaxes.results.result import Result
+from jaxes.results.tables import evaluation_table, run_table
 
-__all__ = ["Slope", "compare", "convergence", "dynamics", "ecdf", "fit_slope"]
+__all__ = ["Slope", "compare", "convergence", "dynamics", "ecdf", "evaluations", "fit_slope"]
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -135,3 +136,56 @@ def ecdf(
         ax.step(grid, reached.mean(axis=(0, 2)), where="post", color=_unused_colour(ax), label=name)
     ax.set_ylim(-0.02, 1.02)
     return _finish(ax, "share of runs and targets reached", "linear")
+
+
+def evaluations(
+    result: Result,
+    x: str | int = 0,
+    y: str | int = 1,
+    *,
+    color: str = "value",
+    ax: Axes | None = None,
+) -> Axes:
+    """The recorded evaluations over two parameters. Failures are crosses, and `result.x` is a star.
+
+    `x`, `y` and `color` name columns of `result.to_dataframe("evaluations")`, with or without their
+    "x." or "aux."; a number counts through the parameters. The colours span 90% of the values.
+    """
+    table, answers = evaluation_table(result), run_table(result)
+    across, up, shade = (_column(table, name) for name in (x, y, color))
+    ax, failed = _axes(ax), np.isnan(table["value"])
+    shades = table[shade][~failed].astype(float)
+    low, high = (
+        np.quantile(known, [0.05, 0.95]) if len(known := shades[np.isfinite(shades)]) else (0, 0)
+    )
+    limits: dict[str, Any] = {"vmin": low, "vmax": high} if low < high else {}
+    dots = ax.scatter(
+        table[across][~failed], table[up][~failed], 12, shades, linewidths=0, **limits
+    )
+    ax.figure.colorbar(dots, ax=ax, label=_plain(shade), extend="both" if limits else "neither")
+    if failed.any():
+        ax.plot(table[across][failed], table[up][failed], "x", color="grey", label="failed")
+    if across in answers and up in answers:
+        ax.plot(
+            answers[across], answers[up], "*", ms=14, c=_COLOURS[1], mec="white", label="answer"
+        )
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend()
+    ax.set(xlabel=_plain(across), ylabel=_plain(up))
+    return ax
+
+
+def _column(table: dict[str, Any], name: str | int) -> str:
+    parameters = [column for column in table if column.startswith(("x.", "x["))] or ["x"]
+    spellings = (
+        [name, f"x.{name}", f"aux.{name}"] if isinstance(name, str) else parameters[name:][:1]
+    )
+    if not (found := [column for column in spellings if column in table]):
+        raise ValueError(
+            f"The evaluations have no column {name!r}. Choose from {list(table)[:20]}."
+        )
+    return found[0]
+
+
+def _plain(column: str) -> str:
+    return column.removeprefix("x.").removeprefix("aux.").replace("$", r"\$")

@@ -42,6 +42,19 @@ def test_integers_and_constraints(tmp_path, capsys):
     assert "x = [3. 0.]" in capsys.readouterr().out
 
 
+def test_evaluations_are_written_and_no_name_becomes_a_formula(tmp_path, capsys):
+    (tmp_path / "my_plant.py").write_text(
+        "def f(x):\n    return x @ x, {'=2+3': x[0], 'a,\"b\"': x[1]}\n"
+        "def g(aux):\n    return 1 - aux['=2+3']\n"
+    )
+    command = "sweep my_plant:f --x0 3,3 --has-aux --aux-constraints my_plant:g --record all.csv"
+    assert main([*command.split(), "--runs", "2", "--budget", "600"]) == 0
+    assert "its expected value: 1 (" in capsys.readouterr().out
+    rows = list(csv.DictReader((tmp_path / "all.csv").read_text().splitlines()))
+    assert len(rows) == 1200 and all(name[0].isalpha() for name in rows[0])
+    assert all((row["aux.=2+3"], row['aux.a,"b"']) == (row["x[0]"], row["x[1]"]) for row in rows)
+
+
 @pytest.mark.parametrize(
     ("command", "message"),
     [

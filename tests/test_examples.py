@@ -27,15 +27,17 @@ def test_minibatch(optimised):
 def test_simulator():
     from examples import simulator
 
-    def cost(reorder_at, extra):
+    def assessed(reorder_at, extra):
         policy = {"reorder_at": reorder_at, "extra": extra}
-        return jaxes.assess(simulator.monthly_cost, policy, num_evals=40, jit=False).mean
+        return jaxes.assess(simulator.simulate, policy, num_evals=40, jit=False, has_aux=True)
 
     # Each month this orders the 25 items sold, and holds 150 less 1.25 months' sales on average.
-    assert cost(150, 0) == pytest.approx(32 + 3 * 25 + 150 - 1.25 * 25, rel=0.02)
-    policy, estimate = simulator.tune(max_evals=300)
-    best_on_grid = min(cost(s, extra) for s in (10, 25, 40) for extra in (20, 40, 60))
-    assert cost(**policy) < 1.02 * best_on_grid and estimate.gain.low > 20
+    assert assessed(150, 0).mean == pytest.approx(32 + 3 * 25 + 150 - 1.25 * 25, rel=0.02)
+    result, estimate = simulator.tune(max_evals=600)
+    policy, grid = result.x, [assessed(s, extra) for s in (25, 35, 45) for extra in (20, 40)]
+    best_on_grid = min(e.mean for e in grid if e.aux["served"].mean > simulator.SERVICE_LEVEL)
+    assert min(e.mean for e in grid) < best_on_grid  # so the service level has a price
+    assert estimate.mean < 1.03 * best_on_grid and estimate.aux["served"].high > 0.95
     assert all(value == int(value) for value in policy.values())
 
 

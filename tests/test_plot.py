@@ -2,6 +2,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
+import jaxes
 from jaxes import Result, plot
 
 
@@ -61,3 +62,19 @@ def test_ecdf_counts_runs_and_targets_in_both_directions():
     runs.history["best_value"] = -runs.history["regret"]
     for ax in (plot.ecdf(runs, [1, 0.01]), plot.ecdf({"max": runs}, [-1, -0.01], "best_value")):
         np.testing.assert_array_equal(ax.lines[0].get_ydata(), wanted)
+
+
+def test_evaluations_are_drawn_over_two_parameters():
+    def sloped(x):
+        return np.nan if x["b"] > 2 else x["a"] + x["b"] ** 2, {"load": -x["a"]}
+
+    options = {"max_evals": 60, "has_aux": True, "record": True, "jit": False}
+    result = jaxes.minimize(sloped, {"a": 1.0, "b": 2.0}, jaxes.CMSA(), **options)
+    ax = jaxes.plot.evaluations(result, "b", 0, color="load")
+    (dots,), (failed, answer) = ax.collections, ax.lines
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("b", "a")
+    np.testing.assert_array_equal(dots.get_array(), -dots.get_offsets()[:, 1])
+    assert len(failed.get_xdata()) == result.num_failed == 60 - len(dots.get_offsets()) > 0
+    assert answer.get_xdata() == result.x["b"]
+    with pytest.raises(ValueError, match="no column 'c'"):
+        jaxes.plot.evaluations(result, "c")

@@ -94,7 +94,8 @@ class Plan:
             for name, metric in read_metrics(fn, request.metrics).items()
         }
         on_aux: Any = as_aux_constraints(request.aux_constraints, objective, len(own))
-        key, aux = origin.keys[0], (None, on_aux and 0)
+        aux: tuple[Layout | None, int | None] = None, on_aux and 0
+        key = origin.keys[0]
         if origin.place.compiled:
             if earlier and earlier.state:  # which keeps its own kind of key
                 key = jax.eval_shape(history.metric_key, with_run_axis(earlier)[0].state)

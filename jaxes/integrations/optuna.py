@@ -3,7 +3,6 @@
 import functools
 import logging
 import threading
-import warnings
 import zlib
 from collections.abc import Sequence
 from typing import Any
@@ -22,7 +21,13 @@ except ModuleNotFoundError as error:
 
 from jaxes.core.space.scales import MAX_CATEGORIES
 from jaxes.engine.host.optimizer import Optimizer
-from jaxes.integrations.optuna_search import Choices, Search, loss_of, space_options
+from jaxes.integrations.optuna_search import (
+    Choices,
+    Search,
+    constraints_of,
+    space_options,
+    standing,
+)
 from jaxes.strategies.base import Strategy
 
 __all__ = ["Sampler"]
@@ -39,8 +44,8 @@ class Sampler(BaseSampler):
 
     Conditional parameters, and the first trial, go to `independent_sampler`. Failed and pruned
     trials rank last. The search starts from the study's best trial, and again whenever it has
-    converged. It is rebuilt from the study's trials, so processes that have equal arguments here
-    carry on one search.
+    converged. It heeds the constraints that trials set, which may be noisy. It is rebuilt from the
+    study's trials, so processes that have equal arguments here carry on one search.
 
     Args:
         strategy: Defaults to that of `jaxes.minimize`.
@@ -71,7 +76,6 @@ class Sampler(BaseSampler):
     ) -> dict[str, BaseDistribution]:
         _check_one_objective(study)
         trials, fixed = study.get_trials(deepcopy=False), _fixed(trial)
-        _warn_of_constraints(trials)
         return {
             name: d
             for name, d in intersection_search_space(trials).items()
@@ -138,7 +142,8 @@ class Sampler(BaseSampler):
         if not records:
             return None
         # Under Hyperband each bracket sees its own trials, and so has a search of its own.
-        name = study.study_name, records[0].datetime_complete, tuple(space.items())
+        limits = tuple(sorted({name for trial in finished for name in constraints_of(trial)}))
+        name = study.study_name, records[0].datetime_complete, tuple(space.items()), limits
         search = self._searches.get(name)
         if search is not None and search.num_rounds:
             search.catch_up(finished)
@@ -146,16 +151,19 @@ class Sampler(BaseSampler):
         seed = zlib.crc32(study.study_name.encode()) if self._seed is None else self._seed
         part = [zlib.crc32(name.encode()) for name in fixed]  # each such part has its own draws
         for anchor in records:
-            start = functools.partial(self._start, space, [seed, anchor.number, *part])
-            search = self._searches[name] = Search(start, space, anchor, sign)
+            start = functools.partial(self._start, space, limits, [seed, anchor.number, *part])
+            search = self._searches[name] = Search(start, space, limits, anchor, sign)
             search.catch_up(finished)
             if search.has_begun(running):
                 break
         return search
 
-    def _start(self, space: dict, seeds: list[int], x0: list[float], run: int) -> Optimizer:
+    def _start(
+        self, space: dict, limits: tuple, seeds: list[int], x0: list[float], run: int
+    ) -> Optimizer:
         key = int(np.random.default_rng([*seeds, run]).integers(2**31))
         options = space_options(space, self._sigma0)
+        options |= {"has_aux": True, "aux_constraints": _as_given} if limits else {}
         return Optimizer(x0, self._strategy, key=key, devices=self._devices, **options)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -173,10 +181,14 @@ def _records(finished: list[FrozenTrial], sign: float) -> list[FrozenTrial]:
     records: list[FrozenTrial] = []
     for trial in finished:
         if trial.state == TrialState.COMPLETE and (
-            not records or loss_of(trial, sign) < loss_of(records[-1], sign)
+            not records or standing(trial, sign) < standing(records[-1], sign)
         ):
             records.append(trial)
     return records
+
+
+def _as_given(aux: np.ndarray) -> np.ndarray:
+    return aux
 
 
 def _too_many(d: BaseDistribution) -> bool:
@@ -186,15 +198,6 @@ def _too_many(d: BaseDistribution) -> bool:
 def _fixed(trial: FrozenTrial) -> list[str]:
     """The parameters that `enqueue_trial` has set."""
     return sorted(trial.system_attrs.get("fixed_params", ()))
-
-
-def _warn_of_constraints(trials: list[FrozenTrial]) -> None:
-    if any(name.split(":")[0] == "constraints" for trial in trials for name in trial.system_attrs):
-        warnings.warn(
-            "jaxes's Sampler does not heed a trial's constraints, and may end where they are "
-            "violated. Add a penalty to the value, or use a sampler that heeds them.",
-            stacklevel=2,
-        )
 
 
 def _check_one_objective(study: Study) -> None:

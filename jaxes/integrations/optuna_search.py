@@ -100,14 +100,33 @@ def loss_of(trial: Any, sign: float) -> float:
     return sign * trial.value if trial.state.name == "COMPLETE" else math.nan
 
 
+def constraints_of(trial: Any) -> dict[str, float]:
+    """From `set_constraint`, or as the list that a sampler's `constraints_func` has stored."""
+    stored = trial.system_attrs
+    named = {k.partition(":")[2]: g for k, g in stored.items() if k.startswith("constraints:")}
+    return {str(i): g for i, g in enumerate(stored.get("constraints") or ())} | named
+
+
+def standing(trial: Any, sign: float) -> tuple[float, float]:
+    """Lower is better: its violation, and then its loss."""
+    if math.isnan(loss := loss_of(trial, sign)):
+        return math.inf, math.inf
+    return sum(max(g, 0) for g in constraints_of(trial).values()), loss
+
+
 class Search:
-    """Runs, one after another, of which the first starts from `anchor`."""
+    """Runs in turn, of which the first starts from `anchor`. `limits` name constraints."""
 
     def __init__(
-        self, start: Callable[[list, int], Optimizer], space: dict, anchor: Any, sign: float
+        self,
+        start: Callable[[list, int], Optimizer],
+        space: dict,
+        limits: tuple,
+        anchor: Any,
+        sign: float,
     ) -> None:
         self.start, self.space, self.sign, self.best = start, space, sign, anchor
-        self.num_rounds = self.num_runs = 0
+        self.limits, self.num_rounds, self.num_runs = limits, 0, 0
         self.used = {anchor.number}
         self._places: dict[int, np.ndarray] = {}
         self._restart()
@@ -120,18 +139,21 @@ class Search:
             if not told:
                 return
             self.used |= {trial.number for trial in told.values()}
-            losses = [loss_of(trial, self.sign) for trial in told.values()]
-            self.best = min(
-                [self.best, *told.values()],
-                key=lambda trial: np.nan_to_num(loss_of(trial, self.sign), nan=np.inf),
-            )
-            self.optimizer.tell(losses, rows=list(told))
+            self.best = min(self.best, *told.values(), key=lambda trial: standing(trial, self.sign))
+            self.optimizer.tell(list(map(self._outcome, told.values())), rows=list(told))
             if len(told) == len(self.points):
                 self.num_rounds += 1
             if self.optimizer.done:
                 self._restart()
             else:
                 self._ask()
+
+    def _outcome(self, trial: Any) -> Any:
+        """As in Optuna, a complete trial meets a constraint that it has not set."""
+        loss = loss_of(trial, self.sign)
+        if not self.limits or math.isnan(loss):
+            return loss
+        return loss, np.array([constraints_of(trial).get(name, 0.0) for name in self.limits])
 
     def has_begun(self, running: list) -> bool:
         return len(self.used) > 1 or bool(self._holders(running))

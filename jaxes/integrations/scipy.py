@@ -203,7 +203,7 @@ class _Embedded:
         place = Place.read(False, None).suiting(x)
         with place.entered():
             layout = Layout.of(x)
-        with evaluator(Function.of(self), layout, None, place, workers) as evaluate:
+        with evaluator(Function.of(self), None, layout, None, place, workers) as evaluate:
             return evaluate([(x, ())], np.zeros((1, 2), np.uint32)).values.item()
 
 

@@ -1,5 +1,7 @@
 """A result as columns."""
 
+import csv
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -9,6 +11,8 @@ from jaxes.core.pytree import is_array
 from jaxes.core.record import NO_ROUND
 from jaxes.core.space.foreign import labels_of
 from jaxes.core.status import Status
+
+_FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def _spread(name: str, array: Any, leading: int) -> dict[str, np.ndarray]:
@@ -91,3 +95,11 @@ def history_table(result: Any) -> dict[str, np.ndarray]:
 
 
 TABLES = {"runs": run_table, "history": history_table, "evaluations": evaluation_table}
+
+
+def write_csv(columns: dict[str, np.ndarray], path: Path) -> None:
+    """No cell is a user's text, and no heading begins as a spreadsheet's formula does."""
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow("'" * name.startswith(_FORMULA_SIGNS) + name for name in columns)
+        writer.writerows(zip(*columns.values(), strict=True))

@@ -1,5 +1,6 @@
 import math
 import pickle
+import statistics
 
 import pytest
 
@@ -146,11 +147,25 @@ def test_categories_are_searched_and_not_drawn():
     assert study.best_value < 1e-3
 
 
-def test_what_is_not_heeded_is_said(caplog):
-    def constrained(trial):
-        trial.set_constraint("wall", 2 - trial.suggest_float("x", -5, 5))
-        return trial.suggest_categorical("level", range(1001))
+def test_constraints_are_heeded():
+    def walled(trial):
+        x, y = (trial.suggest_float(name, -5, 5) for name in "xy")
+        trial.set_constraint("wall", 2 - x)
+        if trial.number % 17 == 5:
+            raise optuna.TrialPruned
+        return x**2 + y**2
 
-    with pytest.warns(UserWarning, match="does not heed a trial's constraints"):
-        optuna.create_study(sampler=new_sampler()).optimize(constrained, n_trials=4)
+    study = optuna.create_study(sampler=new_sampler())
+    study.optimize(walled, n_trials=400)
+    assert 4 <= study.best_value < 4.1
+    assert statistics.median([trial.params["x"] for trial in study.trials[-50:]]) == pytest.approx(
+        2, abs=0.1
+    )
+
+
+def test_what_is_not_searched_is_said(caplog):
+    def wide(trial):
+        return trial.suggest_float("x", -5, 5) + trial.suggest_categorical("level", range(1001))
+
+    optuna.create_study(sampler=new_sampler()).optimize(wide, n_trials=4)
     assert [r.args for r in caplog.records if "jaxes" in r.name] == [("level", "RandomSampler")]

@@ -37,7 +37,7 @@ _FEW_RUNS, _FEW_DIMENSIONS = 2, 64
 # With this budget a population will likely outgrow the first rung, so the second compiles beside
 # it.
 _LONG_RUN = 10**3
-_TAPE_BYTES = 2**22  # that a tile records in one slice
+_TAPE_BYTES = 2**24  # that a tile records in one slice
 
 
 @dataclasses.dataclass(frozen=True)

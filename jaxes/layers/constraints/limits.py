@@ -46,7 +46,7 @@ class Findings:
     points: Array  # those rows, and the least infeasible of all
     g: Array  # of `points`
     moments: Moments | None  # of f and the constraints on aux
-    lessons: Array | None  # for the slopes of those
+    lessons: Any  # for the slopes of those
 
     def merge(self, later: "Findings") -> "Findings":
         nearer = violation(later.g[-1]) < violation(self.g[-1])

@@ -1,0 +1,53 @@
+"""Constraints that come out of the simulation."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxes
+from benchmarks.quality import service
+from jaxes import Status
+
+pytestmark = pytest.mark.xdist_group("aux constraints")
+ON_AUX = {"has_aux": True, "aux_constraints": lambda aux: aux}
+
+
+def test_a_chance_constraint_is_met_at_little_cost():
+    feasible, gains = service.judged("spare parts", 40)
+    assert feasible.mean() >= 0.9 and np.median(gains) >= 0.9
+
+
+def test_without_noise_the_optimum_is_found_beside_a_cheap_constraint():
+    def fn(x):
+        return x @ x, jnp.array([1 - x[0], x[2] - 5])
+
+    options = {"constraints": lambda x: 2 - x[1], "num_runs": 4, "max_evals": 4000}
+    runs = jaxes.sweep(fn, np.zeros(3), **ON_AUX, **options)
+    np.testing.assert_allclose(runs.x, [[1, 2, 0]] * 4, atol=0.01)
+    assert np.all(runs.x[:, :2] >= np.array([1, 2])) and np.all(runs.best_aux <= 0)
+    np.testing.assert_array_equal(runs.x, runs.best_x)
+
+
+def leaky(x, limit, key):
+    return -x[0], x[0] + x[1] ** 2 + jax.random.normal(key) - limit
+
+
+def test_lucky_evaluations_do_not_make_an_infeasible_problem_feasible():
+    """A third of the evaluations at the least infeasible point meet the first limit."""
+    options = {"bounds": (0, 4), "per_run_args": (np.repeat([-0.4, 2], 8),), "max_evals": 3000}
+    runs = jaxes.sweep(leaky, np.full(2, 3.0), num_runs=16, restarts=True, **ON_AUX, **options)
+    assert np.all(runs.status == np.repeat([Status.INFEASIBLE, Status.BUDGET_SPENT], 8))
+    assert np.all(np.isfinite(runs.best_value)) and np.all(runs.x[:8, 0] < 1)
+    assert 1.5 < np.median(runs.x[8:, 0]) < 2 and np.all(runs.x[8:, 0] < 2.2)
+
+
+def test_best_of_heeds_them():
+    runs = jaxes.sweep(lambda x: x @ x, np.zeros(2), jaxes.OnePlusOne(), num_runs=8, max_evals=1)
+    runs = dataclasses.replace(runs, x=np.float32([[x, 0] for x in (3, 0, 2.5, 1.6, 4, 1, 3.5, 5)]))
+    options = {"max_evals": 2000, "args": (2.0,)}
+    index, estimate = jaxes.best_of(leaky, runs, **options, **ON_AUX)
+    assert index == 3 and estimate.constraints.low < -0.4 < estimate.constraints.high
+    assert jaxes.best_of(leaky, runs, has_aux=True, **options).index == 7
