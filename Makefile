@@ -69,6 +69,7 @@ quality: $(VENV)/.has-bench
 simopt: $(VENV)-simopt/.has-simopt
 	$(VENV)-simopt/bin/python -m benchmarks.quality.simulators $(ARGS)
 	$(VENV)-simopt/bin/python -m benchmarks.quality.simulator_spaces
+	$(VENV)-simopt/bin/python -m benchmarks.quality.simulator_constraints
 
 surrogate-quality: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.quality.surrogate $(ARGS)

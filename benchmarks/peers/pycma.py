@@ -1,5 +1,6 @@
 """pycma: CMA-ES with uncertainty handling, restarts, integers, constraints or a surrogate."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ from benchmarks.problems import coco
 from benchmarks.problems.ellipsoid import numpy_ellipsoid
 from benchmarks.speed.timing import Runner, sequential_generations
 
+_REPLICATIONS = 10
 _ANSWERS = 8  # at most, of one run
 _NO_EARLY_STOP = {
     "tolstagnation": 0,
@@ -68,6 +70,26 @@ def in_space(
         found = np.resize([best[1], es.result.xfavorite, *means], (_ANSWERS, len(x0)))
         answers.append(np.where(whole, found.round(), found))
     return answers
+
+
+def on_means(
+    fn: Callable, x0: np.ndarray, sigma0: Any, stops: list[int], seed: int, **space: Any
+) -> list:
+    """Its Lagrangian, on means of a cost and its constraints. Of a few points from its answers back
+    to x0 the best counts, as if an oracle told it which are feasible."""
+
+    @functools.cache
+    def mean(*x: float) -> np.ndarray:
+        return fn(np.tile(x, (_REPLICATIONS, 1))).mean(axis=0)
+
+    def costs(points: np.ndarray) -> np.ndarray:
+        mean.cache_clear()
+        return np.array([mean(*x)[0] for x in points])
+
+    space |= {"constraints": lambda x: mean(*x)[1:]}
+    found = in_space(costs, x0, sigma0, [stop // _REPLICATIONS for stop in stops], seed, **space)
+    points = np.hstack([x0 + share * (np.array(found)[:, :2] - x0) for share in (1, 0.9, 0.7, 0)])
+    return list(np.where(space.get("integrality", False), points.round(), points))
 
 
 def noisy_uh(fn: Callable, x0: np.ndarray, sigma0: float, budget: int, seed: int) -> np.ndarray:

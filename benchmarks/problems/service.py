@@ -29,7 +29,7 @@ def _task(
 
     floor = _FLOOR * (float(expected(np.float32(x0))) - least)
     options = space | {"has_aux": True, "aux_constraints": _as_given}
-    known = {"least": least, "floor": floor, "options": options, "exact": exact}
+    known = {"least": least, "floor": floor, "options": options, "exact": exact, "can_share": False}
     return Task(draw, np.array(x0, float), sigma0, _BUDGET, expected, **known)
 
 

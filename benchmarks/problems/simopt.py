@@ -12,7 +12,8 @@ os.environ.setdefault("MRG32K3A_BACKEND", "rust")  # the same numbers, sooner
 
 DEVELOPMENT = ("SSCONT-1", "PARAMESTI-1", "CNTNEWS-1", "SAN-1", "DYNAMNEWS-1")
 HELD_OUT = ("AMBULANCE-1", "EXAMPLE-1", "FIXEDSAN-1", "IRONORECONT-1", "MM1-1")
-_FRESH = 200
+STOCHASTIC_CONSTRAINTS = ("CHESS-1", "CONTAM-1", "CONTAM-2", "FACSIZE-1", "SAN-2")
+_FRESH, _FRESH_CONSTRAINED = 200, 2000
 _SEARCH_STREAM, _SCORE_STREAM = 1000, 0  # SimOpt's solvers take the streams from 3 on
 # Which coordinates are integers, and g of the model and x.
 WITH_SPACES: dict[str, tuple[Any, Callable | None]] = {
@@ -41,7 +42,7 @@ def model(name: str) -> Any:
     return problem_directory[name]()
 
 
-def _cost(name: str, x: Any, stream: int, first: int, count: int) -> float:
+def simulated(name: str, x: Any, stream: int, first: int, count: int) -> Any:
     from mrg32k3a.mrg32k3a import MRG32k3a
     from simopt.base import Solution
 
@@ -50,7 +51,24 @@ def _cost(name: str, x: Any, stream: int, first: int, count: int) -> float:
     rngs = [MRG32k3a(s_ss_sss_index=[stream, i, first]) for i in range(problem.model.n_rngs)]
     solution.attach_rngs(rngs, copy=False)
     problem.simulate(solution, count)
-    return float(-problem.minmax[0] * solution.objectives_mean[0])
+    return solution
+
+
+def _cost(name: str, x: Any, stream: int, first: int, count: int) -> float:
+    solution = simulated(name, x, stream, first, count)
+    return float(-model(name).minmax[0] * solution.objectives_mean[0])
+
+
+def with_constraints(name: str, x: Any, key: jax.Array) -> tuple[float, np.ndarray]:
+    solution = simulated(name, x, _SEARCH_STREAM, int(np.asarray(key)[0]), 1)
+    return solution.objectives_mean[0], solution.stoch_constraints_mean
+
+
+def fresh_constrained(name: str, x: Any) -> tuple[float, float]:
+    """The cost, and the largest constraint in deviations of one replication."""
+    solution = simulated(name, x, _SCORE_STREAM, 0, _FRESH_CONSTRAINED)
+    deviations = np.maximum(np.sqrt(solution.stoch_constraints_var), 1e-9)
+    return float(solution.objectives_mean[0]), max(solution.stoch_constraints_mean / deviations)
 
 
 def fresh_cost(name: str, x: Any) -> float:

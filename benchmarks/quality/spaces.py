@@ -6,6 +6,7 @@ none restarts, and the better of its recommendation and its best point counts; f
 
 import argparse
 import contextlib
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -19,13 +20,15 @@ from benchmarks.peers import cmaes, pycma
 from benchmarks.problems import coco
 from benchmarks.tables import publish
 
-OURS = "jaxes"
+OURS, AS_AUX = "jaxes", "jaxes, as aux"
 
 
-def ours(fn: Callable, problem: Any, seed: int, restarts: bool) -> list[np.ndarray]:
+def ours(fn: Callable, problem: Any, seed: int, restarts: bool, aux: bool = False) -> list:
     d, box = problem.dimension, (problem.lower_bounds, problem.upper_bounds)
     options: dict[str, Any] = {"constraints": problem.constraint}
-    if not problem.number_of_constraints:
+    if aux:
+        options = {"has_aux": True, "aux_constraints": lambda g: g}
+    elif not problem.number_of_constraints:
         whole = np.arange(d) < problem.number_of_integer_variables
         sigma0 = coco.SHARE_OF_BOX * (box[1] - box[0])
         options = {"bounds": box, "integrality": whole, "sigma0": sigma0}
@@ -35,13 +38,18 @@ def ours(fn: Callable, problem: Any, seed: int, restarts: bool) -> list[np.ndarr
     )
     with contextlib.suppress(coco.Finished):
         while not optimizer.done:
-            optimizer.tell([fn(x) for x in optimizer.ask()])
+            optimizer.tell(
+                [(fn(x), problem.constraint(x)) if aux else fn(x) for x in optimizer.ask()]
+            )
     return [optimizer.result.x]
 
 
 SUITES = {
     "bbob-mixint": (24, {"pycma": pycma.integers, "CatCMAwM": cmaes.with_margin}),
-    "bbob-constrained": (54, {"pycma AL": pycma.lagrangian}),
+    "bbob-constrained": (
+        54,
+        {AS_AUX: functools.partial(ours, aux=True), "pycma AL": pycma.lagrangian},
+    ),
 }
 
 
@@ -81,7 +89,7 @@ def main() -> None:
         for method in (OURS, *SUITES[suite][1])
     }
     cases = [case for group in groups.values() for case in group]
-    known, rows = measure_all("spaces", regret, cases, options.workers, lambda c: c[0] == OURS), []
+    known, rows = measure_all("spaces", regret, cases, options.workers, lambda c: OURS in c[0]), []
     for (method, suite, noisy, d), group in groups.items():
         found = np.array([known[case] for case in group])
         figures = f"{coco.share_of_targets(found):.1%}", f"{gmean(found[found < np.inf]):.2g}"

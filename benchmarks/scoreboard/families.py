@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from benchmarks.problems import categories, circuits, engineering, fits, operations
+from benchmarks.problems import categories, circuits, engineering, fits, operations, service
 from benchmarks.problems.formulas import additive, cauchy, formula, mixed_bowl, relative, rosenbrock
 from benchmarks.problems.games import count, free_throw, game, lose
 from benchmarks.problems.networks import SIGMA0, blank_pendulum, classifier, policy
@@ -102,6 +102,14 @@ FAMILIES: dict[str, dict[str, Callable[[], Task]]] = {
         "spring": engineering.spring,
         "advertising": operations.advertising,
         "cantilever": engineering.cantilever,
+    },
+    "noisy constraints": {
+        "spare parts": service.spare_parts,
+        "tandem queue": service.tandem_queue,
+        "emissions": service.emissions,
+        "beam": service.beam,
+        "value at risk": service.value_at_risk,
+        "wards": service.wards,
     },
 }
 FAMILY_OF = {name: family for family, members in FAMILIES.items() for name in members}

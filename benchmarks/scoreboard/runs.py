@@ -28,10 +28,11 @@ _LONG_BUDGETS, _POLISH_EVALS = 20, 3000
 
 
 @functools.cache
-def _on_rows(cost: Callable, shared: bool) -> Callable:
+def _on_rows(cost: Callable, shared: bool, has_aux: bool) -> Callable:
     def values(x: Array, seed: Array) -> Array:
         keys = jax.random.split(jax.random.key(seed), len(x))[np.arange(len(x)) * (not shared)]
-        return jnp.nan_to_num(jax.vmap(cost)(x, keys), nan=jnp.inf)
+        found = jax.vmap(cost)(x, keys)  # with aux, a row is the cost and the constraints
+        return jnp.nan_to_num(jnp.column_stack(found) if has_aux else found, nan=jnp.inf)
 
     return jax.jit(values)
 
@@ -42,12 +43,13 @@ def _peer(
     """By run and stop, one or more answers, of which the best counts."""
     if name in evosax.UNTUNED:
         return evosax.answers(name, problem, sigma0, shared, stops, seed, runs)
-    rng, values = np.random.default_rng(seed), _on_rows(problem.cost, shared)
+    has_aux = "has_aux" in problem.options
+    rng, values = np.random.default_rng(seed), _on_rows(problem.cost, shared, has_aux)
 
     def fn(x: np.ndarray) -> np.ndarray:
         return np.float64(values(np.float32(x), np.int32(rng.integers(2**31))))
 
-    in_space = _IN_SPACE.get(name)
+    in_space = pycma.on_means if has_aux else _IN_SPACE.get(name)
     search = functools.partial(in_space, **problem.options) if in_space else cmaes.lra
     return [search(fn, np.float64(problem.x0), sigma0, stops, seed + run) for run in range(runs)]
 
