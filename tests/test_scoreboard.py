@@ -48,6 +48,18 @@ def test_a_score_from_a_formula_is_the_mean_of_the_evaluations(name):
     assert abs(values.mean() - jax.jit(problem.score)(x)) < 4 * error < 0.1 * abs(values.mean())
 
 
+@pytest.mark.parametrize("name", FAMILIES["noisy constraints"])
+def test_the_moments_of_noisy_constraints_are_those_of_their_evaluations(name):
+    problem, keys = task(name), jax.random.split(jax.random.key(0), 2**14)
+    near = {"spare parts": 0.7, "beam": 0.75, "value at risk": 8, "wards": 0.6}.get(name, 0.5)
+    x = np.float32(problem.x0 * near)
+    costs, g = jax.jit(jax.vmap(problem.cost, (None, 0)))(x, keys)
+    cost, means, deviations = jax.jit(problem.exact)(x)
+    assert np.all(abs(g.mean(axis=0) - means) < 4 * deviations / 2**7)
+    np.testing.assert_allclose(g.std(axis=0), deviations, rtol=0.1)
+    assert costs.mean() == pytest.approx(cost, rel=1e-3, abs=4 * costs.std() / 2**7)
+
+
 def test_the_ising_chain_has_the_energy_that_dense_matrices_give():
     paulis = {"X": [[0, 1], [1, 0]], "Y": [[0, -1j], [1j, 0]], "Z": [[1, 0], [0, -1]]}
 

@@ -40,8 +40,8 @@ _MESSAGES = {
         "An evaluation reached the target. Under noise that may be luck: evaluate x again."
     ),
     Status.CONVERGED: (
-        "The steps have shrunk to the limit of floating-point precision. Use float64 for more "
-        "digits."
+        "There is no noise, and no coordinate alone improves x within the floating-point "
+        "precision. Use float64 for more digits."
     ),
     Status.STALLED: (
         "The steps have collapsed, but x need not be a minimum: the values there are noisy or "
@@ -49,7 +49,7 @@ _MESSAGES = {
         "noise. With keep_feasible, no sample may have been feasible: start further inside."
     ),
     Status.INFEASIBLE: (
-        "No point met the constraints, and x is the least infeasible one. Check that g(x) ≤ 0 can "
+        "No point was shown to meet the constraints, and x came nearest. Check that g ≤ 0 can "
         "hold within the bounds, give an equality some width, or raise max_evals."
     ),
     Status.BUDGET_SPENT: "The next round would exceed max_evals. Raise max_evals to go further.",

@@ -20,8 +20,8 @@ _DECIDED = 2.5  # standard errors, at which a check ends early
 _SHORTEST = 8  # evaluations
 _SPACING = 0.07  # of the run's evaluations, that the search takes between two checks
 _LENGTH = 0.16  # likewise, that a check takes under noise
-_OFFSET_RATE = 0.7
-_LOST = 3.5  # deviations
+_OFFSET_RATE = 0.7  # the weight of the latest check in the offsets
+_LOST = 3.5  # deviations outside, from which the search goes back to the answer
 
 
 @frozen

@@ -3,6 +3,9 @@
 The square of an augmented Lagrangian would add the variance of one evaluation, so this penalty is
 linear. A price has a multiplier that sums up past violations, and a factor for the present one.
 Violations are measured in deviations of the samples, so no scale of f or g matters.
+
+Strategies rank, and no price puts a rare event further back than last. So part of g is replaced by
+a linear model of it, which moves every sample. Dither keeps ranks in proportion to small gains.
 """
 
 import jax.numpy as jnp
@@ -20,11 +23,11 @@ _AGEING = 0.007  # of the run's evaluations, which add to that
 _GAIN = 0.8  # of ln price, for a violation of one deviation
 _RATE = 0.27  # of ln multiplier, for such a violation that lasts one memory
 _FARTHEST = 2.0  # deviations
-_OWN = 0.6
-_DITHER = 0.2
-_DITHER_STREAM = 250
-_SLOPE_MEMORY, _SLOPE_AGEING = 65.0, 0.01
 _LEAST, _MOST = 0.03, 30.0  # of a multiplier, in deviations of f for one of g
+_OWN = 0.6  # the share of a sample's own g; the model gives the rest
+_SLOPE_MEMORY, _SLOPE_AGEING = 65.0, 0.01  # as above, for that model
+_DITHER = 0.2  # of the penalty's deviation
+_DITHER_STREAM = 250  # a fork of the round's stream that no strategy takes
 
 
 @frozen
