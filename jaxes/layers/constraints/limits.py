@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -18,6 +17,7 @@ from jaxes.core.state import MAX_EVALS, State
 from jaxes.core.status import Status
 from jaxes.core.trial import Tally
 from jaxes.layers.constraints.checks import Checks, margin
+from jaxes.layers.constraints.findings import Findings
 from jaxes.layers.constraints.guard import Guard
 from jaxes.layers.constraints.lagrangian import SAMPLE, Lagrangian
 from jaxes.layers.constraints.moments import Moments
@@ -33,33 +33,6 @@ _LEAST_FRESH = 6  # evaluations between two updates of the Lagrangian
 _ASTRAY = 1000.0  # a violation at the mean, over the spread of that constraint among the samples
 _INWARD = 0.3  # of its spread, by which an exact constraint on aux is tightened: nothing repairs it
 _LOST_ROUNDS = 3  # in a row, where the constraints have no finite value
-
-
-@frozen
-class Findings:
-    """Of some rows of a round. It merges across blocks."""
-
-    feasible: Tally  # of f where the constraints hold
-    num_finite: Array  # of f anywhere
-    num_skipped: Array
-    rows: Array  # f and g of the first few
-    points: Array  # those rows, and the least infeasible of all
-    g: Array  # of `points`
-    moments: Moments | None  # of f and the constraints on aux
-    lessons: Any  # for the slopes of those
-
-    def merge(self, later: "Findings") -> "Findings":
-        nearer = violation(later.g[-1]) < violation(self.g[-1])
-        return replace(
-            self,
-            feasible=self.feasible.merge(later.feasible),
-            num_finite=self.num_finite + later.num_finite,
-            num_skipped=self.num_skipped + later.num_skipped,
-            points=select(nearer, self.points.at[-1].set(later.points[-1]), self.points),
-            g=select(nearer, self.g.at[-1].set(later.g[-1]), self.g),
-            moments=self.moments and later.moments and self.moments.merge(later.moments),
-            lessons=jax.tree.map(jnp.add, self.lessons, later.lessons),
-        )
 
 
 @frozen
@@ -88,9 +61,8 @@ class Limits(Layer):
 
     def read(self, state: State, block: Block, extras: Constraints) -> tuple[Array, Findings]:
         losses, live, moments, lessons = block.losses, block.live, None, None
-        g = told = cheap = jnp.where(
-            live[:, None], _at(state, extras, block.points, block.rows), jnp.nan
-        )
+        cheap = jnp.where(live[:, None], _at(state, extras, block.points, block.rows), jnp.nan)
+        g = told = cheap  # as they are, and as the Lagrangian sees them
         skipped = False if self.guard is None else self.guard.bars(g) & (losses == jnp.inf)
         if self.prices is not None:
             # Under noise prices act, and the Lagrangian sees constraints that are met.
@@ -130,33 +102,31 @@ class Limits(Layer):
         new = replace(self, lagrangian=select(due, seen.updated(at_mean, n), seen))
         if told.strategy._max_size(n, MAX_EVALS) <= 2:  # it compares with values that it remembers
             search = select(due, revalued(search), search)
-        state = replace(
-            state, search=search, num_evals=state.num_evals - jnp.uint32(note.num_skipped)
-        )
-
-        # The answer
-        if self.guard:
-            new = replace(
-                new, guard=(guard := self.guard.after(told.trial.size - note.num_skipped))
-            )
-            state = replace(
-                state, status=jnp.where(guard.gives_up, Status.STALLED.value, state.status)
-            )
-        if self.repair:
-            points, values = jnp.vstack([note.points, tried]), jnp.vstack([note.g, g])
-            repair = self.repair.offered(points, values, tried[0], seen.widths[:count])
-            repair = repair.walked(tried[:-1], g[:-1], jnp.broadcast_to(steps(search), (n,)))
-            best = jnp.where(state.best_loss < jnp.inf, state.best_point, repair.answer)
-            state = replace(state, recommendation=repair.answer, best_point=best)
-            new = replace(new, repair=repair)
+        state = new._answered(told, replace(state, search=search), note, tried, g)
 
         # A search that has closed in on infeasible ground goes back, and learns the weights anew.
         far = (at_mean > _ASTRAY * seen.widths) & (seen.widths > 0) & (at_mean < jnp.inf)
         lost = (state.num_flat_rounds > _LOST_ROUNDS) & (violation(g[-1]) == jnp.inf)
         astray = (jnp.any(far) | lost) & (state.best_loss < jnp.inf)
-        fresh = replace(new, lagrangian=Lagrangian.none(len(at_mean), g.dtype))
+        fresh = replace(state.limits, lagrangian=Lagrangian.none(len(at_mean), g.dtype))
         back = replace(afresh(told.strategy, state, state.best_point), limits=fresh)
-        return select(astray, back, replace(state, limits=new))
+        return select(astray, back, state)
+
+    def _answered(self, told: Told, state: State, note: Findings, tried: Array, g: Array) -> State:
+        """With this layer, once its guard and repair have seen the round, and `g` at `tried`."""
+        guard = self.guard and self.guard.after(told.trial.size - note.num_skipped)
+        if guard:
+            status = jnp.where(guard.gives_up, Status.STALLED.value, state.status)
+            num_evals = state.num_evals - jnp.uint32(note.num_skipped)
+            state = replace(state, status=status, num_evals=num_evals)
+        if repair := self.repair:
+            points, values = jnp.vstack([note.points, tried]), jnp.vstack([note.g, g])
+            repair = repair.offered(points, values, tried[0], self.lagrangian.widths[: self.count])
+            reach = jnp.broadcast_to(steps(state.search), tried[0].shape)
+            repair = repair.walked(tried[:-1], g[:-1], reach)
+            best = jnp.where(state.best_loss < jnp.inf, state.best_point, repair.answer)
+            state = replace(state, recommendation=repair.answer, best_point=best)
+        return replace(state, limits=replace(self, repair=repair, guard=guard))
 
     def revised(self, told: Told, state: State, note: Findings) -> State:
         """A check is a look of the poll's, at a point that is chosen here."""
