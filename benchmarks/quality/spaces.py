@@ -87,6 +87,7 @@ def main() -> None:
         ]
         for suite, noisy, d in settings
         for method in (OURS, *SUITES[suite][1])
+        if not (noisy and method == AS_AUX)
     }
     cases = [case for group in groups.values() for case in group]
     known, rows = measure_all("spaces", regret, cases, options.workers, lambda c: OURS in c[0]), []

@@ -18,7 +18,7 @@ from benchmarks.scoreboard.families import task
 
 FACTORS = np.geomspace(1 / 3, 3, 5)  # on a problem's sigma0
 # With their runs for each factor
-PEERS = dict.fromkeys(evosax.UNTUNED, 8) | {"LRA-CMA-ES": 4, "pycma": 4, "CatCMAwM": 4, "TPE": 3}
+PEERS = dict.fromkeys(evosax.UNTUNED, 8) | {"LRA-CMA-ES": 4, "pycma": 4, "CatCMAwM": 4, "TPE": 2}
 _IN_SPACE = {
     "pycma": pycma.in_space,
     "CatCMAwM": cmaes.with_categories,
