@@ -65,7 +65,7 @@ class Answers:
         flat = [(layout.flatten(x), args) for x, args in zip(points, own, strict=True)]
         state = results[0].state if results else None
         kind = state.key_kind if state and isinstance(key, int) else key_kind(seed)
-        sign, has_aux = _sign(results, maximize), any(r.best_aux is not None for r in results)
+        sign, has_aux = _sign(results, maximize), any(map(_had_aux, results))
         return Answers(flat, listed or swept, sign, layout, place, stream, kind, has_aux)
 
     def words(self, purpose: int, first: int, count: int) -> np.ndarray:
@@ -110,14 +110,25 @@ class Answers:
         return dataclasses.replace(
             Estimate.of(values, gain, evaluate.noisy),
             aux=layout and jax.tree.map(of_leaf, layout.unflatten(aux)),
-            constraints=None if g is None else of_leaf(g),
+            constraints=None if g is None else _unbounded(of_leaf(g), (g == np.inf).any(axis=-2)),
         )
+
+
+def _unbounded(constraints: Estimate, where: np.ndarray) -> Estimate:
+    """A constraint of +inf is no failure, but a violation that no other value makes up for."""
+    names = "mean", "low", "high"
+    fields: Any = {name: np.where(where, np.inf, getattr(constraints, name)) for name in names}
+    return dataclasses.replace(constraints, **fields)
 
 
 @functools.partial(jax.jit, static_argnums=2)
 def _key_block(stream: Stream, number: Array, kind: str | None) -> Array:
     rows = number * _KEY_BLOCK + jnp.arange(_KEY_BLOCK, dtype=jnp.int32)
     return jax.random.key_data(stream.keys(rows, kind))
+
+
+def _had_aux(result: Result) -> bool:
+    return result.best_aux is not None or bool(result.state and result.state.aux)
 
 
 def _rows(runs: Result) -> list[PyTree]:

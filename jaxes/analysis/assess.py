@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -115,7 +116,10 @@ def best_of(
         index, spent = _race(answers, values, field, budget)
         winner = dataclasses.replace(answers, points=[answers.points[index]], many=False)
         words = answers.words(CONFIRMING, 0, (int(max_evals) - spent) // each)
-        return Winner(index, winner.estimate(values, words, x0))
+        estimate = winner.estimate(values, words, x0)
+    if estimate.constraints and np.any(estimate.constraints.low > 0):
+        warnings.warn(f"Even the winner violates aux_constraints: {estimate}.", stacklevel=3)
+    return Winner(index, estimate)
 
 
 def _feasible(runs: Any) -> np.ndarray:
@@ -164,5 +168,6 @@ def _violation(g: np.ndarray) -> np.ndarray:
     """From constraints by answer and key: by how many deviations their means pass the tolerance."""
     known = np.ma.masked_invalid(g)
     excess = (known.mean(axis=1) - TOLERANCE * known.std(axis=1)).filled(np.inf)
+    excess[(g == np.inf).any(axis=1)] = np.inf
     units = known.std(axis=(0, 1)).filled(0)
     return np.sum(np.maximum(excess, 0) / np.where(units > 0, units, 1), axis=1)

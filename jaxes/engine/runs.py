@@ -204,8 +204,11 @@ def expecting(states: State, layout: Layout | None, count: int | None) -> State:
         return jax.tree.map(np.array, _all_with_aux(states, layout, count))
     if layout is None:
         return states
+    as_loaded = jax.tree.structure([0] * len(layout.shapes))  # a file cannot hold a class
+    nesting = states.aux.layout.treedef
     for name, old, new in (
         ("an aux of the shapes", states.aux.layout.shapes, layout.shapes),
+        ("an aux like", layout.treedef if nesting == as_loaded else nesting, layout.treedef),
         ("a number of aux_constraints of", num_aux_constraints(states), count),
     ):
         if old != new:

@@ -67,10 +67,10 @@ class Poll(Layer):
         return _Polling(strategy, state)
 
     def read(self, state: State, block: Block, extras: Any) -> tuple[Array, Gap]:
-        repeats = block.live & (_move_of(state, block.rows) < 0) & (block.losses < jnp.inf)
-        return block.losses, Gap(
-            jnp.max(jnp.where(repeats, abs(block.losses - state.best_loss), 0))
-        )
+        repeats, failed = block.live & (_move_of(state, block.rows) < 0), block.losses == jnp.inf
+        gap = jnp.max(jnp.where(repeats & ~failed, abs(block.losses - state.best_loss), 0))
+        gone = (jnp.sum(repeats & failed) >= _REPEATS) & ~jnp.any(repeats & ~failed)
+        return block.losses, Gap(jnp.where(gone & (state.polled_status > 0), jnp.inf, gap))
 
     def revised(self, told: Told, state: State, note: Gap) -> State:
         before, looks, on = told.trial.run, state.looks, _takes_over(told.trial.run)

@@ -1,6 +1,7 @@
 """A result as columns."""
 
 import csv
+import math
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,7 @@ def _spread(name: str, array: Any, leading: int) -> dict[str, np.ndarray]:
     array = np.asarray(array)
     array = array.astype(np.float32) if array.dtype.kind == "V" else array  # bfloat16
     inner = array.shape[leading:]
-    rows = array.reshape(-1, *inner)
+    rows = array.reshape(math.prod(array.shape[:leading]), *inner)
     return {
         name + (f"[{','.join(map(str, index))}]" if index else ""): rows[(slice(None), *index)]
         for index in np.ndindex(inner)

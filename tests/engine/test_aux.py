@@ -145,7 +145,7 @@ def test_a_checkpoint_holds_the_record_and_a_surrogate_starts_from_it(tmp_path):
 
 
 def test_a_python_objective_may_fail_without_an_aux_before_it_has_shown_one():
-    failures = iter([np.nan] * 7 + [(np.inf, None)] * 7)
+    failures = iter([np.float32("nan")] * 7 + [(np.inf, None)] * 7)
     result = climb(lambda x: next(failures, None) or hill(x), jit=False)
     twice = result.evaluations["aux"]["twice"]
     assert np.isnan(twice[:14]).all() and np.isnan(result.evaluations["value"][:14]).all()
@@ -195,6 +195,7 @@ def test_mistakes_are_named(jit):
         (hill, {"max_memory": 2000}, "needs 2,660 bytes, but max_memory is 2,000"),
         (hill, {"resume": climb(record=False)}, "kept no record"),
         (lambda x: (x @ x, x), {"resume": climb(), "max_evals": 200}, "an aux of the shapes"),
+        (lambda x: (x @ x, {"a": 0, "b": x}), {"resume": climb(), "max_evals": 200}, "an aux like"),
         *[(lambda x: (x @ x, np.ones(next(sizes))), {}, "always have one structure")] * (not jit),
     ]:
         with pytest.raises((TypeError, ValueError), match=words):

@@ -44,6 +44,36 @@ def test_lucky_evaluations_do_not_make_an_infeasible_problem_feasible():
     assert 1.5 < np.median(runs.x[8:, 0]) < 2 and np.all(runs.x[8:, 0] < 2.2)
 
 
+def test_a_rare_event_is_not_taken_for_an_exact_constraint():
+    def late(x, key):
+        return x.sum(), (0.3 * jax.random.normal(key) > x.sum()) - 0.05
+
+    for budget in (50, 200, 3000):
+        runs = jaxes.sweep(late, np.full(2, 2.0), num_runs=64, max_evals=budget, **ON_AUX)
+        chances = jax.scipy.stats.norm.sf(runs.x.sum(axis=1) / 0.3)
+        assert np.mean((runs.status != Status.INFEASIBLE) & (chances > 0.1)) < 0.05
+    assert np.all(runs.status == Status.BUDGET_SPENT) and np.median(chances) > 0.01
+
+
+def test_an_endless_wait_is_a_violation_and_a_failure_is_none():
+    def queue(x, broken, key):
+        wait = 1 - x[0] + jax.random.normal(key)
+        return x @ x + broken, jnp.where(wait > 0, jnp.inf, wait) + broken
+
+    options = {"num_runs": 9, "max_evals": 2000, "per_run_args": (np.r_[np.nan, [0] * 8],)}
+    runs = jaxes.sweep(queue, np.full(2, 5.0), **ON_AUX, **options)
+    assert runs.status[0] == Status.EVALUATIONS_FAILED and np.median(runs.x[1:, 0]) > 2
+    estimate = jaxes.assess(queue, np.ones(2), args=(0.0,), num_evals=20, **ON_AUX)
+    assert estimate.constraints.low == np.inf
+
+
+def test_a_warm_point_is_no_answer():
+    options = {"max_evals": 60, "warm_start": (np.zeros((1, 2)), np.zeros(1))}
+    call = lambda x: (x @ x, 1 - x[0]), np.full(2, 2.0), jaxes.SurrogateOnePlusOne()
+    result = jaxes.minimize(*call, **ON_AUX, **options)
+    assert result.x[0] >= 1 or result.status == Status.INFEASIBLE
+
+
 def test_best_of_heeds_them():
     runs = jaxes.sweep(lambda x: x @ x, np.zeros(2), jaxes.OnePlusOne(), num_runs=8, max_evals=1)
     runs = dataclasses.replace(runs, x=np.float32([[x, 0] for x in (3, 0, 2.5, 1.6, 4, 1, 3.5, 5)]))

@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxes.core import settings
 from jaxes.core.outputs import as_arrays, pair
+from jaxes.core.pytree import is_array
 from jaxes.core.values import as_value, as_values
 from jaxes.engine.host import forks
 from jaxes.engine.host.clock import Clock, Limit
@@ -41,7 +42,8 @@ def key_from(words: np.ndarray, kind: str | None) -> Array:
 
 def read_returned(returned: Any, count: int | None, has_aux: bool) -> Any:
     """The value of one point, or those of `count`. With aux, a pair; a failure needs none."""
-    if has_aux and isinstance(returned, float) and not math.isfinite(returned):
+    bare = isinstance(returned, float) or is_array(returned)
+    if has_aux and bare and not np.isfinite(returned).any():
         return math.inf
     value, aux = pair(returned) if has_aux else (returned, None)
     values = as_value(value) if count is None else as_values(value, count)

@@ -180,12 +180,16 @@ def _as_calls(told: Any, rows: np.ndarray, has_aux: bool) -> list[tuple[Any, Any
     """Rows, each with what a call of the objective would have made of them."""
     if not has_aux:
         return [(rows, _as_values(told, rows))]
-    if isinstance(told, list) or (isinstance(told, tuple) and isinstance(told[0], tuple)):
+    if isinstance(told, list) or (isinstance(told, tuple) and _holds_pairs(told)):
         _as_values([0] * len(told), rows)
         pairs = (math.nan if one is None else one for one in told)
         return [(row, read_returned(one, None, True)) for row, one in zip(rows, pairs, strict=True)]
     values, aux = pair(told)
     return [(rows, (_as_values(values, rows), as_arrays(aux)))]
+
+
+def _holds_pairs(told: tuple) -> bool:
+    return len(told) != 2 or told[0] is None or isinstance(told[0], tuple)
 
 
 def _as_values(values: Any, rows: np.ndarray) -> np.ndarray:

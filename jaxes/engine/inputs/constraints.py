@@ -41,6 +41,8 @@ def as_limits(value: Any, count: int | None = None, name: str = "constraints") -
             f"for a ≤ b, return a - b. It returned {value!r}."
         )
     g = xp.concatenate(parts)
+    if not len(g) and name != "constraints":
+        raise ValueError(f"{name} must return at least one value.")
     if count is not None and len(g) != count:
         raise ValueError(f"{name} returned {len(g)} values here, but {count} at first.")
     return g

@@ -25,6 +25,7 @@ class Findings:
     g: Array  # of `points`
     moments: Moments | None  # of f and the constraints on aux
     lessons: Any  # for the slopes of those
+    unbounded: Array  # whether one of them was +inf
 
     def merge(self, later: "Findings") -> "Findings":
         nearer = violation(later.g[-1]) < violation(self.g[-1])
@@ -37,4 +38,5 @@ class Findings:
             g=select(nearer, self.g.at[-1].set(later.g[-1]), self.g),
             moments=self.moments and later.moments and self.moments.merge(later.moments),
             lessons=jax.tree.map(jnp.add, self.lessons, later.lessons),
+            unbounded=self.unbounded | later.unbounded,
         )

@@ -16,7 +16,7 @@ from jaxes.core.space.space import Start
 from jaxes.core.state import MAX_EVALS, State
 from jaxes.core.status import Status
 from jaxes.core.trial import Tally
-from jaxes.layers.constraints.checks import Checks, margin
+from jaxes.layers.constraints.checks import Checks
 from jaxes.layers.constraints.findings import Findings
 from jaxes.layers.constraints.guard import Guard
 from jaxes.layers.constraints.lagrangian import SAMPLE, Lagrangian
@@ -64,14 +64,14 @@ class Limits(Layer):
         cheap = jnp.where(live[:, None], _at(state, extras, block.points, block.rows), jnp.nan)
         g = told = cheap  # as they are, and as the Lagrangian sees them
         skipped = False if self.guard is None else self.guard.bars(g) & (losses == jnp.inf)
-        if self.prices is not None:
+        if self.prices and self.checks:
             # Under noise prices act, and the Lagrangian sees constraints that are met.
             own, noisy = block.outputs.g, state.looks.noisy
             moments = Moments.of(jnp.column_stack([losses, own]), live)
             inward = _INWARD * self.lagrangian.widths[self.count :]
             exact = jnp.where(noisy, -1, own + inward[None])
             g, told = jnp.hstack([cheap, own]), jnp.hstack([cheap, exact])
-            penalty, lessons = self.prices.read(state, block)
+            penalty, lessons = self.prices.read(state, block, self.checks)
             losses += jnp.where(noisy, penalty, 0)
             losses = jnp.where(jnp.isfinite(losses), losses, jnp.inf)
         feasible = jnp.where(violation(g) == 0, block.losses, jnp.inf)
@@ -85,6 +85,7 @@ class Limits(Layer):
             g=cheap[chosen],
             moments=moments,
             lessons=lessons,
+            unbounded=jnp.any(live[:, None] & (g[:, self.count :] == jnp.inf)),
         )
 
     def counted(self, tally: Tally, note: Findings) -> Tally:
@@ -136,31 +137,37 @@ class Limits(Layer):
         size, age = (jnp.asarray(n, state.sign.dtype) for n in (told.trial.size, state.num_evals))
 
         # A round of a check, of the search, or of a poll
-        repeated = old.repeated(rows, size)
-        noisy = looks.noisy | (old.is_on & repeated.shows_noise)
-        ended = repeated.ended(looks.point, self._own_violation, age)
+        repeated, found = old.repeated(rows, note.unbounded, size), state.best_loss < jnp.inf
+        noisy = looks.noisy | (old.is_on & repeated.shows_noise(found))
+        ended = repeated.ended(looks.point, self._own_violation, noisy, age)
         searched = old.searched(rows, size, age, noisy, may=state.polled_status == 0)
         searches = ~old.is_on & (told.trial.run.polled_status == 0)
         checks = select(old.is_on, select(repeated.is_on, repeated, ended), old)
         checks = select(searches, searched, checks)
-        prices = self.prices.after(rows, note.lessons, checks.offsets, margin(age), age)
+        checks = select(noisy & ~told.trial.run.looks.noisy, old.doubted(), checks)
+        prices = self.prices.after(rows, note.lessons, checks, age)
+        prices = select(searches, prices, self.prices).raised(checks.lost)
+        state = select(jnp.any(checks.lost), afresh(told.strategy, state, checks.home), state)
 
-        # Without noise one evaluation shows that a point is feasible.
-        exact, repair = ~noisy & (state.best_loss < jnp.inf), state.limits.repair
+        # Without noise one evaluation shows that a point is feasible. An indicator may hide noise.
+        quiet, repair = ~noisy & found, state.limits.repair
+        exact = quiet & (jnp.all(checks.graded) | (state.status == Status.CONVERGED.value))
         wanted = repair.answer if repair else _wanted(told.strategy, state)
-        point = select(old.is_on, looks.point, select(exact, state.best_point, wanted))
-        checks, prices = replace(checks, exact=exact), select(searches, prices, self.prices)
-        lost = noisy & old.is_on & ~checks.is_on & repeated.is_lost
-        state = select(lost, afresh(told.strategy, state, checks.answer.point), state)
+        wanted = select(
+            noisy & (checks.answer.age == 0), checks.home, wanted
+        )  # x0 is likely cautious
+        point = select(old.is_on, looks.point, select(quiet, state.best_point, wanted))
         return replace(
             state,
-            limits=replace(state.limits, checks=checks, prices=prices),
+            limits=replace(state.limits, checks=replace(checks, exact=exact), prices=prices),
             looks=replace(looks, is_on=checks.is_on, noisy=noisy, point=point),
             recommendation=select(exact, state.best_point, checks.answer.point),
         )
 
     def reported(self, state: State, status: Array) -> Array:
         searched = (status != Status.RUNNING.value) & (status != Status.INVALID_INPUT.value)
+        if self.checks:  # failures say nothing of these constraints
+            searched &= status != Status.EVALUATIONS_FAILED.value
         in_vain = searched & (state.num_evals > 0) & (self.violation > 0)
         return jnp.where(in_vain, Status.INFEASIBLE.value, status)
 
@@ -176,10 +183,12 @@ def with_limits(state: State, start: Start) -> State:
 
 
 def with_aux_limits(state: State, count: int) -> State:
+    """No point so far, such as a warm one, is known to meet them."""
     mean, old = state.recommendation, state.limits
     own = Checks.none(mean, count), Prices.none(count, mean)
     lagrangian = Lagrangian.none(count + (old.count if old else 0), mean.dtype)
-    return replace(state, limits=Limits(lagrangian, old and old.repair, old and old.guard, *own))
+    limits = Limits(lagrangian, old and old.repair, old and old.guard, *own)
+    return replace(state, limits=limits, best_loss=jnp.full_like(state.best_loss, jnp.inf))
 
 
 def _wanted(strategy: Hooks, state: State) -> Array:

@@ -8,6 +8,8 @@ Strategies rank, and no price puts a rare event further back than last. So part 
 a linear model of it, which moves every sample. Dither keeps ranks in proportion to small gains.
 """
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,17 +18,19 @@ from jaxes.core.linalg import dot
 from jaxes.core.pytree import frozen
 from jaxes.core.search import steps
 from jaxes.core.state import State
+from jaxes.layers.constraints.checks import Checks, margin
 from jaxes.layers.constraints.moments import Moments
 
-_MEMORY = 12.0  # evaluations, times N: of the violation, at first
+_MEMORY = 24.0  # evaluations, times N: of the violation, at first
 _AGEING = 0.007  # of the run's evaluations, which add to that
-_GAIN = 0.8  # of ln price, for a violation of one deviation
-_RATE = 0.27  # of ln multiplier, for such a violation that lasts one memory
+_GAIN = 0.4  # of ln price, for a violation of one deviation
+_RATE = 0.37  # of ln multiplier, for such a violation that lasts one memory
 _FARTHEST = 2.0  # deviations
 _LEAST, _MOST = 0.03, 30.0  # of a multiplier, in deviations of f for one of g
-_OWN = 0.6  # the share of a sample's own g; the model gives the rest
-_SLOPE_MEMORY, _SLOPE_AGEING = 65.0, 0.01  # as above, for that model
-_DITHER = 0.2  # of the penalty's deviation
+_RAISE = 2.0  # of a multiplier that has let the search get lost
+_OWN = 0.75  # the share of a sample's own g; the model gives the rest
+_SLOPE_MEMORY, _SLOPE_AGEING = 80.0, 0.01  # as above, for that model
+_DITHER = 0.17  # of the penalty's deviation
 _DITHER_STREAM = 250  # a fork of the round's stream that no strategy takes
 
 
@@ -42,21 +46,24 @@ class Prices:
         zeros, slopes = jnp.zeros(count, mean.dtype), jnp.zeros((count, len(mean)), mean.dtype)
         return Prices(Moments.none(1 + count, mean.dtype), slopes, zeros, zeros)
 
-    def read(self, state: State, block: Block) -> tuple[Array, Array]:
+    def read(self, state: State, block: Block, checks: Checks) -> tuple[Array, Array]:
         """The penalty of each row, and the sum of what the rows would change in the slopes."""
         moves, g = block.points - state.search.mean[None], block.outputs.g
-        expected = self.latest.mean[None, 1:] + dot(moves, self.slopes.T)
+        reach = jnp.broadcast_to(steps(state.search), moves.shape[1:])
+        # The model explains no more than g varies, or the search could run down it without end.
+        trust = self.latest.deviation[1:] / jnp.linalg.norm(self.slopes * reach[None], axis=1)
+        expected = self.latest.mean[None, 1:] + dot(moves, self.slopes.T) * jnp.fmin(trust, 1)[None]
         luck = state.stream.fork(_DITHER_STREAM).normal(block.rows, 1, g.dtype)[:, 0]
-        noise = jnp.linalg.norm(self.prices * self.latest.deviation[1:])
+        noise = jnp.linalg.norm(self.prices * jnp.minimum(self.latest.deviation[1:], checks.noise))
         penalty = dot(expected + _OWN * (g - expected), self.prices) + _DITHER * noise * luck
         errors = jnp.where(block.live[:, None] & jnp.isfinite(g), g - expected, 0)
-        reach = jnp.broadcast_to(steps(state.search), moves.shape[1:])
         return penalty, dot(errors.T, moves / reach[None]) / reach[None]
 
-    def after(
-        self, samples: Moments, lessons: Array, offsets: Array, margin: Array, age: Array
-    ) -> "Prices":
-        """They aim for g + `offsets` to lie `margin` deviations below 0."""
+    def raised(self, lost: Array) -> "Prices":
+        return replace(self, multipliers=jnp.where(lost, _RAISE, 1) * self.multipliers)
+
+    def after(self, samples: Moments, lessons: Array, checks: Checks, age: Array) -> "Prices":
+        """They aim for the next check to pass."""
         memory = _MEMORY * self.slopes.shape[1] + _AGEING * age
         latest = self.latest.merge(samples, memory)
         rate = 1 / (_SLOPE_MEMORY * self.slopes.shape[1] + _SLOPE_AGEING * age + samples.count[1:])
@@ -65,7 +72,8 @@ class Prices:
             jnp.where(latest.deviation[0] > 0, latest.deviation[0], 1),
             latest.deviation[1:],
         )
-        excess = jnp.nan_to_num((latest.mean[1:] + offsets) / widths) + margin
+        aim = checks.offsets + margin(age) * jnp.minimum(widths, checks.noise)
+        excess = jnp.nan_to_num((latest.mean[1:] + aim) / widths)
         excess, even = jnp.clip(excess, -_FARTHEST, _FARTHEST), spread / widths
         share = samples.count[1:] / jnp.maximum(latest.count[1:], 1)
         moved = self.multipliers * jnp.exp(_RATE * excess * share)
