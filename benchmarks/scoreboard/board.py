@@ -15,10 +15,10 @@ _LARGEST_FULL = 100  # the dimension up to which peers learn a full covariance, 
 
 
 def peers_for(name: str) -> list[str]:
-    """Only pycma has integers, constraints and restarts, and only two categories."""
+    """Only pycma has integers, constraints and restarts, and only CatCMAwM categories."""
     options, n = task(name).options, len(task(name).x0)
     if "categorical" in options:
-        return ["CatCMAwM", "TPE"]
+        return ["CatCMAwM"]
     if options.keys() - {"restarts"}:
         return ["pycma"]
     full = ["CMA_ES", "LRA-CMA-ES"] * (n <= _LARGEST_FULL)

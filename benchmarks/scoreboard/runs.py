@@ -18,7 +18,7 @@ from benchmarks.scoreboard.families import task
 
 FACTORS = np.geomspace(1 / 3, 3, 5)  # on a problem's sigma0
 # With their runs for each factor
-PEERS = dict.fromkeys(evosax.UNTUNED, 8) | {"LRA-CMA-ES": 4, "pycma": 4, "CatCMAwM": 4, "TPE": 2}
+PEERS = dict.fromkeys(evosax.UNTUNED, 8) | {"LRA-CMA-ES": 4, "pycma": 4, "CatCMAwM": 4}
 _IN_SPACE = {
     "pycma": pycma.in_space,
     "CatCMAwM": cmaes.with_categories,
@@ -37,7 +37,7 @@ def _on_rows(cost: Callable, shared: bool, has_aux: bool) -> Callable:
     return jax.jit(values)
 
 
-def _peer(
+def peer_answers(
     name: str, problem: Task, sigma0: Any, shared: bool, stops: list[int], seed: int, runs: int
 ) -> Any:
     """By run and stop, one or more answers, of which the best counts."""
@@ -82,7 +82,7 @@ def _scorer(name: str) -> Callable:
     return jax.jit(functools.partial(jax.lax.map, task(name).score, batch_size=8))
 
 
-def _scores(name: str, x: Any) -> np.ndarray:
+def scores_of(name: str, x: Any) -> np.ndarray:
     """To the six digits that are stored."""
     scores = _scorer(name)(np.float32(x).reshape(-1, np.shape(x)[-1]))
     return np.char.mod("%.6g", scores).astype(float).reshape(np.shape(x)[:-1])
@@ -91,24 +91,24 @@ def _scores(name: str, x: Any) -> np.ndarray:
 def setup(name: str) -> list[float]:
     """x0's score, the budget and sigma0. Runs are comparable only if these agree."""
     problem = task(name)
-    return [float(_scores(name, problem.x0)), problem.budget, float(np.max(problem.sigma0))]
+    return [float(scores_of(name, problem.x0)), problem.budget, float(np.max(problem.sigma0))]
 
 
 def measure(method: str, name: str, shared: bool, seed: int, runs: int) -> dict[str, Any]:
     """Scores by factor, run and stop, and the runs that claim convergence, counted through."""
     warnings.simplefilter("ignore")
     problem, answers, claims = task(name), [], []
-    for i, factor in enumerate([1] if method == "TPE" else FACTORS):  # which has no sigma0
+    for i, factor in enumerate(FACTORS):
         own = int(np.random.default_rng([seed, i, shared, *name.encode()]).integers(2**30))
         stops = [problem.budget // 10, problem.budget]
         call = method, problem, factor * problem.sigma0, shared, stops, own, runs
         if method in PEERS:
-            answers.append(_peer(*call))
+            answers.append(peer_answers(*call))
         else:
             results = _ours(*call)
             answers.append(np.stack([result.x for result in results], 1)[:, :, None])
             claims.append(results[-1].status == jaxes.Status.CONVERGED)
-    scores = _scores(name, answers).min(axis=-1).tolist()
+    scores = scores_of(name, answers).min(axis=-1).tolist()
     return {"setup": setup(name), "scores": scores, "converged": np.flatnonzero(claims).tolist()}
 
 
@@ -118,6 +118,6 @@ def long_search(name: str) -> dict[str, Any]:
     call = problem.sigma0, problem.can_share, [_LONG_BUDGETS * problem.budget], 0, 4
     ends = np.float32([problem.x0, *_ours(es, problem, *call)[0].x])
     options = problem.options | {"sigma0": problem.sigma0 / 10, "restarts": False}
-    best = ends[np.argmin(_scores(name, ends))]
+    best = ends[np.argmin(scores_of(name, ends))]
     end = jaxes.minimize(problem.score, best, jaxes.CMA(), max_evals=_POLISH_EVALS, **options)
-    return {"setup": setup(name), "scores": _scores(name, [best, end.best_x]).tolist()}
+    return {"setup": setup(name), "scores": scores_of(name, [best, end.best_x]).tolist()}
