@@ -116,9 +116,9 @@ def _polled(told: Told, state: State, noisy: Array, gained: Array) -> State:
         state,
         status=jnp.where(begins, Status.RUNNING.value, status),
         num_flat_rounds=jnp.where(complete | stalls, 0, count),
-        recommendation=select(sound, state.best_point, state.recommendation),
+        recommendation=select(complete, state.best_point, state.recommendation),
     )
-    step = jnp.where(gained, FRESH_STEP, 1)
+    step = jnp.where(gained, FRESH_STEP, jnp.ones_like(state.sign))
     return select(again, afresh(told.strategy, state, state.best_point, step), state)
 
 

@@ -60,7 +60,9 @@ class Prices:
         return penalty, dot(errors.T, moves / reach[None]) / reach[None]
 
     def raised(self, lost: Array) -> "Prices":
-        return replace(self, multipliers=jnp.where(lost, _RAISE, 1) * self.multipliers)
+        return replace(
+            self, multipliers=jnp.where(lost, _RAISE * self.multipliers, self.multipliers)
+        )
 
     def after(self, samples: Moments, lessons: Array, checks: Checks, age: Array) -> "Prices":
         """They aim for the next check to pass."""
