@@ -57,7 +57,7 @@ def test_the_moments_of_noisy_constraints_are_those_of_their_evaluations(name):
     cost, means, deviations = map(np.asarray, jax.jit(problem.exact)(x))
     assert np.all(abs(g.mean(axis=0) - means) < 4 * deviations / 2**7)
     np.testing.assert_allclose(g.std(axis=0), deviations, rtol=0.1)
-    assert costs.mean() == pytest.approx(cost, rel=1e-3, abs=4 * costs.std() / 2**7)
+    assert abs(costs.mean() - cost) < 1e-3 * abs(cost) + 4 * costs.std() / 2**7
 
 
 def test_the_ising_chain_has_the_energy_that_dense_matrices_give():

@@ -201,4 +201,7 @@ def _generation(strategy: Strategy, before: State, evaluate: Callable, active: A
         run = select(due(run) & ~fits, refused, run)
         return rounds.step(strategy, run, evaluate, due(run), rung.capacity, rung.block)
 
-    return jax.lax.while_loop(lambda run: any_run(due(run)), take_round, before)
+    # The objective may change with each update and the run never ends, so nothing is polled.
+    first = before if before.looks else replace(before, poll=None)
+    last = jax.lax.while_loop(lambda run: any_run(due(run)), take_round, first)
+    return replace(last, poll=before.poll)

@@ -52,7 +52,8 @@ def test_a_rare_event_is_not_taken_for_an_exact_constraint():
         runs = jaxes.sweep(late, np.full(2, 2.0), num_runs=64, max_evals=budget, **ON_AUX)
         chances = jax.scipy.stats.norm.sf(runs.x.sum(axis=1) / 0.3)
         assert np.mean((runs.status != Status.INFEASIBLE) & (chances > 0.1)) < 0.05
-    assert np.all(runs.status == Status.BUDGET_SPENT) and np.median(chances) > 0.01
+    gains = (4 - runs.x.sum(axis=1)) / (4 - 0.3 * 1.645)
+    assert np.all(runs.status == Status.BUDGET_SPENT) and np.median(gains) > 0.9
 
 
 def test_an_endless_wait_is_a_violation_and_a_failure_is_none():

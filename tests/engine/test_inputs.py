@@ -68,7 +68,7 @@ def test_values_and_failures_in_any_container(values, failure):
 
 @pytest.mark.parametrize(
     ("value", "advice"),
-    [((1.0, {}), r"fn\(x\)\[0\]"), (None, "NaN"), (np.ones(2), "sum"), (np.array(1j), "complex")],
+    [((1.0, {}), "has_aux=True"), (None, "NaN"), (np.ones(2), "sum"), (np.array(1j), "complex")],
 )
 def test_what_is_no_number_names_the_mend(value, advice):
     with pytest.raises(ValueError, match=advice):

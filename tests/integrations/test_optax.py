@@ -96,7 +96,7 @@ def test_a_schedule_may_start_at_zero_and_touch_it(es):
     optimizer = optax.inject_hyperparams(as_optax)(es, sigma0=sigma0)
     assert jnp.all(train(optimizer, 1)[0] == 0)
     w, state = train(optimizer, 80)
-    assert jnp.allclose(w, 2, atol=0.01) and state.inner_state.run.num_rounds == 78
+    assert jnp.allclose(w, 2, atol=0.01) and state.inner_state.run.num_generations == 78
 
 
 def test_part_of_a_model_gets_a_recipe_that_works():
