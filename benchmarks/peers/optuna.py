@@ -1,4 +1,4 @@
-"""Optuna's tree-structured Parzen estimator."""
+"""Optuna's tree-structured Parzen estimator, and its Gaussian process."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.stats import mode
 
+from benchmarks.problems.costly import Costly
 from benchmarks.problems.expensive_noise import BOX
 
 
@@ -49,3 +50,27 @@ def with_categories(
         best = np.array([list(trial.params.values()) for trial in trials], float)
         answers.append([best[0], np.where(space["integrality"], mode(best).mode, best.mean(0))])
     return answers
+
+
+def on_task(task: Costly, fn: Callable, seed: int, gp: bool = False) -> list[np.ndarray]:
+    """Its best trial, and the mean of its ten best. The Gaussian process needs PyTorch."""
+    import optuna
+
+    (x0, *space), study = task.columns(), _study(seed)
+    if gp:
+        study.sampler = optuna.samplers.GPSampler(seed=seed, deterministic_objective=not task.noisy)
+
+    def suggest(trial: Any, name: str, low: float, high: float, log: bool, whole: bool) -> float:
+        if whole:
+            return trial.suggest_int(name, int(low), int(high), log=bool(log))
+        return trial.suggest_float(name, low, high, log=bool(log))
+
+    def value(trial: Any) -> float:
+        kinds = enumerate(zip(*space, strict=True))
+        return fn(np.array([suggest(trial, str(i), *kind) for i, kind in kinds], float))
+
+    study.enqueue_trial({str(i): int(x) if space[-1][i] else x for i, x in enumerate(x0)})
+    study.optimize(value, task.budget)
+    trials = sorted((t for t in study.trials if t.value is not None), key=lambda t: t.value)[:10]
+    best = np.array([list(trial.params.values()) for trial in trials], float)
+    return [best[0], task.outward(task.inward(best).mean(axis=0))]

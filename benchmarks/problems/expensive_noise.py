@@ -12,6 +12,7 @@ from benchmarks.problems import coco, formulas
 
 DEVELOPMENT = ("sphere", "mild ellipsoid", "Rosenbrock", "asymmetric")
 HELD_OUT = ("f101", "f103", "f104", "f105")
+QUADRATICS = ("sphere", "mild ellipsoid", "f101", "f103")
 BOX = 5.0
 
 

@@ -14,7 +14,7 @@ import jaxes
 from benchmarks.ledger import measure_all
 from benchmarks.peers import optuna, pybads
 from benchmarks.problems import coco
-from benchmarks.problems.expensive_noise import BOX, DEVELOPMENT, HELD_OUT, problem
+from benchmarks.problems.expensive_noise import BOX, DEVELOPMENT, HELD_OUT, QUADRATICS, problem
 from benchmarks.tables import publish
 
 OURS = {
@@ -47,12 +47,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--dims", type=int, nargs="+", default=[2, 6, 12])
     parser.add_argument("--budgets", type=int, nargs="+", default=[50, 200], help="times N")
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--peer-seeds", type=int, default=1)
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=["SurrogateCMA", "PyBADS"])
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--peer-seeds", type=int, default=3)
+    parser.add_argument("--problems", nargs="+", default=DEVELOPMENT + HELD_OUT)
     options = parser.parse_args()
     seeds = {m: options.seeds if m in OURS else options.peer_seeds for m in options.methods}
-    cells = list(itertools.product(options.dims, options.budgets, DEVELOPMENT + HELD_OUT))
+    cells = list(itertools.product(options.dims, options.budgets, options.problems))
     cases = [(m, p, n, b, s) for n, b, p in cells for m in seeds for s in range(seeds[m])]
     known = measure_all("expensive_noise", measure, cases, 2, lambda case: case[0] in OURS)
     found = {
@@ -64,11 +65,17 @@ def main() -> None:
     row = ["ms an evaluation", "", "", *(f"{1e3 * gmean(medians[m][:, 1]):.2g}" for m in seeds)]
     rows.append(row)
     publish("expensive_noise", ["N", "budget over N", "problem", *seeds], rows)
-    rivals = np.min([medians[m][:, 0] for m in ("PyBADS", "NoisyCMA") if m in seeds], axis=0)
-    gains = rivals / medians["SurrogateCMA"][:, 0]
-    seen = np.isin([c[2] for c in cells], DEVELOPMENT)
-    print(f"best rival over SurrogateCMA: {gmean(gains):.2g}, with {np.sum(gains < 1)} losses")
-    print(f"development {gmean(gains[seen]):.2g}, held out {gmean(gains[~seen]):.2g}")
+    if "PyBADS" in seeds:
+        leads, names = (
+            medians["PyBADS"][:, 0] / medians["SurrogateCMA"][:, 0],
+            [c[2] for c in cells],
+        )
+        for part, shape in itertools.product((DEVELOPMENT, HELD_OUT), (True, False)):
+            some = [name for name in part if (name in QUADRATICS) == shape]
+            if len(own := leads[np.isin(names, some)]):
+                print(
+                    f"PyBADS over SurrogateCMA on {some}: {gmean(own):.2g}, least {own.min():.2g}"
+                )
 
 
 if __name__ == "__main__":

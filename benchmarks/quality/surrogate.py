@@ -23,20 +23,19 @@ from benchmarks.tables import publish
 from jaxes.core.precision import enable_x64
 from jaxes.core.pytree import frozen
 from jaxes.models import taylor, warp
-from jaxes.strategies import surrogate_cma, turns
-from jaxes.strategies.surrogate import steps
+from jaxes.strategies import turns
+from jaxes.strategies.surrogate import fitting, sampling, steps
 
 OURS, BATCHED, LQ = "SurrogateCMA", "batches of 8", "lq-CMA-ES"
 TARGET, EVALS_PER_DIMENSION = 1e-8, 1000
 FIRST_INSTANCE = 16  # the results on the earlier ones shaped the stopping rule
 ABLATIONS = {
-    "no warp": (taylor, "_WARP_EVIDENCE", np.inf),
+    "no warp": (fitting, "_WARP_EVIDENCE", np.inf),
     "warp from the grid alone": (warp, "_NEWTON_STEPS", 0),
-    "fixed hyperparameters": (taylor, "_MUTATION", 0.0),
-    "no exact quadratic": (taylor, "_QUADRATIC_EVIDENCE", np.inf),
+    "fixed hyperparameters": (taylor, "_MOST_CHANGE", 0.0),
     "no bowl term": (taylor, "_BOWL", 1e-9),
     "C fixed": (steps, "_ROUNDING_RATE", 0.0),
-    "no scatter": (surrogate_cma, "_SCATTER", 0.0),
+    "no scatter": (sampling, "_SCATTER", 0.0),
     "no fallback": (turns, "_LAST_BAR", 0),
 }
 

@@ -96,7 +96,7 @@ class Answers:
         """Of every point, and of its gain over `x0` if that is given."""
         start = None if x0 is None else self.layout.flatten(x0, "x0")
         found, gain = evaluate(self.points, words), None
-        values, aux, g, _ = found if self.many else jax.tree.map(lambda rows: rows[0], found)
+        values, aux, g, *_ = found if self.many else jax.tree.map(lambda rows: rows[0], found)
         if start is not None:
             each = self.points if self.points[0][1] else self.points[:1]
             before = evaluate([(start, own) for _, own in each], words).values

@@ -152,7 +152,7 @@ def _race(answers: Answers, evaluate: Evaluate, alive: np.ndarray, budget: int) 
     for i, count in enumerate(stages):
         spare = budget - spent - sum(stages[i:])
         words = answers.words(RACING, used, 1 + spare // (len(stages) - i) // count)
-        values, _, g, _ = evaluate([answers.points[j] for j in alive], words)
+        values, _, g, *_ = evaluate([answers.points[j] for j in alive], words)
         rows = np.dstack([values] if g is None else [values, g])
         seen = np.hstack([seen, rows]) if seen.shape[2:] == rows.shape[2:] else rows
         # Each key's common part is taken out, or a failure under a hard key would count as a gain.

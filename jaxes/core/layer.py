@@ -52,6 +52,10 @@ class Layer:
         """The losses that the strategy is told, and a note with a method `merge(later)`."""
         return block.losses, None
 
+    def told(self, trial: Trial, note: Any) -> Trial:
+        """What the strategy is told of the round."""
+        return trial
+
     def counted(self, tally: Tally, note: Any) -> Tally:
         """What enters the run's best value and its count of failures."""
         return tally

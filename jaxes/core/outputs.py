@@ -21,6 +21,7 @@ class Outputs(NamedTuple):
     aux: Any = None
     g: Any = None  # what `aux_constraints` make of it
     skipped: Any = None  # the rows that `keep_feasible` kept from the objective
+    recalled: Any = None  # the rows whose values the run remembers, which stand for no evaluation
 
 
 @frozen

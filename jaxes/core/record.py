@@ -62,8 +62,8 @@ class Tape:
 
     def with_block(self, x: Array, outputs: Outputs, live: Array, round: Array) -> "Tape":
         block = Record.of(x, outputs, round, jnp)
-        if outputs.skipped is not None:
-            live &= ~outputs.skipped
+        if left_out := [rows for rows in (outputs.skipped, outputs.recalled) if rows is not None]:
+            live &= ~jnp.any(jnp.stack(left_out), axis=0)
             block = block[jnp.argsort(~live, stable=True)]
 
         def put(rows: Array, new: Array) -> Array:

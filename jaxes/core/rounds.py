@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxes.core import hooks
 from jaxes.core.endings import first_status, judge
 from jaxes.core.hooks import Hooks
-from jaxes.core.lanes import num_blocks
+from jaxes.core.lanes import any_run, num_blocks
 from jaxes.core.layer import Block, Told
 from jaxes.core.outputs import Outputs
 from jaxes.core.pytree import PyTree, Scalar, select
@@ -69,7 +69,8 @@ class Sizes(NamedTuple):
 
 def sizes(strategy: Hooks, state: State, budget: int = MAX_EVALS + 1) -> Sizes:
     outer, n = layered(strategy, state), state.space.dimension
-    most, whole = outer._max_size(n, budget), isinstance(hooks.innermost(strategy), hooks.Whole)
+    most = outer._max_size(n, budget)
+    whole = isinstance(hooks.innermost(strategy), hooks.Whole) or state.memory is not None
     first = min(max(strategy._max_size(n, MAX_EVALS + 1), 2), most)
     return Sizes(outer._fixed_size(n), most, first, outer._largest_array(n), whole)
 
@@ -92,12 +93,19 @@ def keys_of(strategy: Hooks, state: State, rows: Array) -> Array:
     return state.stream.keys(rows, state.key_kind)
 
 
+def recalled(state: State, x: Array, size: Scalar) -> Array | None:
+    """Which of a round's flat points, in the user's coordinates, need no evaluation."""
+    return state.memory and state.memory.knows(state, x) & (_rows(0, len(x)) < size)
+
+
 def ask(strategy: Hooks, state: State, capacity: int) -> Batch:
     rows, size = _rows(0, capacity), round_size(strategy, state)
     points, draws = sample(strategy, state, 0, capacity)
+    x, mask = state.space.decode(points), (rows < size) & (size <= capacity) & state.running
+    known = recalled(state, x, size)
     return Batch(
-        x=state.space.layout.unflatten(state.space.decode(points), constants=False),
-        mask=(rows < size) & (size <= capacity) & state.running,
+        x=state.space.layout.unflatten(x, constants=False),
+        mask=mask if known is None else mask & ~known,
         keys=keys_of(strategy, state, rows),
         points=points,
         draws=draws,
@@ -113,7 +121,8 @@ def tell(strategy: Hooks, state: State, batch: Batch, values: Array) -> tuple[St
         default=Status.RUNNING,
     )
     new, accepted = replace(state, status=refusal), refusal == Status.RUNNING.value
-    new = take(strategy, new, batch.points, batch.draws, values, accepted)
+    outputs = Outputs(values, recalled=state.memory and ~batch.mask)
+    new = take(strategy, new, batch.points, batch.draws, outputs, accepted)
     return new, describe(strategy, new, state)
 
 
@@ -153,6 +162,15 @@ def take(
     return select(active, _conclude(strategy, state, size, found, extras, stored=draws), state)
 
 
+def _unless_known(evaluate: Callable[[], Outputs], known: Array | None, live: Array) -> Outputs:
+    """Compiled code cannot leave a row out, but it can a round that no run needs."""
+    if known is None:
+        return evaluate()
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate))
+    outputs = lax.cond(any_run(jnp.any(live & ~known)), evaluate, lambda: blank)
+    return outputs._replace(recalled=known)
+
+
 def step(strategy: Hooks, state: State, *how: Any) -> State:
     return recorded_step(None, strategy, state, *how)[0]
 
@@ -179,7 +197,8 @@ def recorded_step(
         if not callable(evaluate):
             return points, draws, jax.tree.map(lambda known: known[rows], evaluate), tape
         x = state.space.decode(points)
-        outputs = _as_outputs(evaluate(x, keys_of(strategy, state, rows)))
+        keys, known = keys_of(strategy, state, rows), recalled(state, x, size)
+        outputs = _unless_known(lambda: _as_outputs(evaluate(x, keys)), known, rows < size)
         tape = tape and tape.with_block(x, outputs, rows < size, state.num_rounds)
         return points, draws, outputs, tape
 
@@ -216,6 +235,8 @@ def _conclude(
 
     # Update
     trial = Trial(losses, size, tally, state, redraw, **held)
+    for layer, note in zip(state.layers, notes, strict=True):
+        trial = layer.told(trial, note)
     search, outcome = outer._update(old, trial)
     search = replaced(search, sigma=state.space.limit(search.sigma, spread(search)))
     widened = old

@@ -54,6 +54,7 @@ class State:
     share_keys: bool = static(False)
     aux: Aux | None = optional()
     # Each `Layer`, or None
+    memory: Any = optional()
     restarts: Any = optional()
     handover: Any = optional()
     integers: Any = static(None)
@@ -64,7 +65,7 @@ class State:
     @property
     def layers(self) -> list:
         """From the outermost to the innermost."""
-        every = self.poll, self.restarts, self.handover, self.integers, self.limits
+        every = self.memory, self.poll, self.restarts, self.handover, self.integers, self.limits
         return [layer for layer in every if layer is not None]
 
     @property

@@ -70,6 +70,7 @@ class Trial:
     redraw: Callable[[Array], PyTree]
     stored: PyTree = None
     block: int | None = None  # set if the trial is streamed
+    unpenalised: tuple[Array, Array] | None = None  # values and constraints, for a model of both
 
     @property
     def stream(self) -> Stream:

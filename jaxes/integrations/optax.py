@@ -90,7 +90,8 @@ def as_optax(
             sigma + (sigma == 0).all()
         )  # a schedule may start at 0, and is followed by its ratios
         run = strategy_for(layout).init(key, layout.flatten(params), sigma, share_keys=share_keys)
-        return EvolutionState(run, jnp.max(sigma))
+        # No value on one minibatch holds for the next.
+        return EvolutionState(replace(run, memory=None), jnp.max(sigma))
 
     @unguarded()
     def update(

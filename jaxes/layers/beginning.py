@@ -12,7 +12,9 @@ from jaxes.core.space.layout import Layout
 from jaxes.core.space.space import Start
 from jaxes.core.state import State
 from jaxes.layers.constraints.limits import with_aux_limits, with_limits
+from jaxes.layers.constraints.modelling import with_room
 from jaxes.layers.integers import with_integers
+from jaxes.layers.memory import Frugal, Memory
 from jaxes.layers.poll import with_poll
 from jaxes.layers.restarts.restarting import with_restarts
 from jaxes.layers.warm_start import warmed
@@ -28,8 +30,12 @@ def begin(
 ) -> State:
     """`starts` asks for restarts: it holds x0, or the flat points that a function has drawn."""
     state = rounds.begin(strategy, key, start, maximize, share_keys)
+    if isinstance(strategy, Frugal):
+        state = replace(state, memory=Memory.empty(state.sign.dtype))
     if start.num_constraints:
         state = with_limits(state, start)
+        if state.memory:  # as that does, a model of them needs rounds that are whole
+            state = with_room(state, start.num_constraints)
     if state.space.has_integers:
         state = with_integers(state)
     if start.warm is not None:
@@ -41,4 +47,7 @@ def with_aux(state: State, layout: Layout | None, count: int | None) -> State:
     """For an aux of this `layout`, if that is known, with `count` constraints on it, if any."""
     best = jnp.full(layout.size if layout else 0, jnp.nan, state.sign.dtype)
     state = replace(state, aux=Aux(best, layout))
-    return state if count is None else with_poll(with_aux_limits(state, count))
+    if count is None:
+        return state
+    # The memory holds no aux, and a model would not know its prices.
+    return with_poll(with_aux_limits(replace(with_room(state, 0), memory=None), count))

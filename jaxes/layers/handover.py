@@ -17,9 +17,11 @@ from jaxes.core.layer import Layer
 from jaxes.core.precision import enable_x64
 from jaxes.core.pytree import Fields, PyTree, Scalar, filled, frozen, named, select
 from jaxes.core.random import Stream
+from jaxes.core.space.space import Space
 from jaxes.core.state import Outcome, State
 from jaxes.core.trial import Trial
 from jaxes.layers import retired
+from jaxes.layers.constraints.modelling import with_room
 
 
 class Stored(Fields):
@@ -72,17 +74,21 @@ def restored(state: State, strategy: hooks.Hooks) -> State:
     """With searches of the strategy's own class. A leading run axis is kept."""
     if not isinstance(state.search, Stored):
         return state
-    dtype, start = state.sign.dtype, hooks.cast(strategy, state.sign.dtype)._start
+    dtype, stored = state.sign.dtype, named(state.search)
+    count = stored["prices/levels"].shape[-1] if "prices/levels" in stored else 0
     for_runs: Any = jax.vmap if state.sign.ndim else lambda fn: fn
 
-    def migrated(old: retired.Arrays, sigma0: Array) -> retired.Arrays:
-        kept = retired.carried_over(old)
-        return named(start(old["mean"], sigma0)) | kept if kept else old
+    def start(mean: Array, sigma0: Array) -> PyTree:
+        return with_room(hooks.cast(strategy, dtype)._start(mean, sigma0), count)
+
+    def migrated(old: retired.Arrays, space: Space) -> retired.Arrays:
+        kept = retired.carried_over(old, space)
+        return named(start(old["mean"], space.sigma0)) | kept if kept else old
 
     def typed(stored: PyTree) -> PyTree:
         old = named(stored)
         is_current = named(like).keys() == old.keys()
-        return filled(like, old if is_current else for_runs(migrated)(old, state.space.sigma0))
+        return filled(like, old if is_current else for_runs(migrated)(old, state.space))
 
     def is_stored(node: Any) -> bool:
         return isinstance(node, Stored)
@@ -90,7 +96,6 @@ def restored(state: State, strategy: hooks.Hooks) -> State:
     with enable_x64(dtype == jnp.float64 or jax.config.read("jax_enable_x64")):
         like = jax.eval_shape(for_runs(start), state.recommendation, state.space.sigma0)
         new = jax.tree.map(lambda n: typed(n) if is_stored(n) else n, state, is_leaf=is_stored)
-    old = named(state.search)
-    if named(like).keys() != old.keys() and retired.algorithm_of(old):
-        return replace(new, handover=Handover(old, state.num_rounds))
+    if named(like).keys() != stored.keys() and retired.algorithm_of(stored):
+        return replace(new, handover=Handover(stored, state.num_rounds))
     return new

@@ -51,7 +51,7 @@ class Integers(Layer):
         So without noise, rounds of narrow steps count as flat unless they find a better point.
         """
         before = told.trial.run
-        floor = _floor(before.space, search.mean)
+        floor = least_steps(before.space, search.mean)
         integer = floor > 0
         narrow = jnp.where(integer, steps(search) < _AT_FLOOR * floor, signs.narrow)
         at_floor = jnp.all(narrow) & (told.trial.tally.num_finite > 0) & ~before.looks.noisy
@@ -95,7 +95,7 @@ def _has_scales(search: Any) -> bool:
     return isinstance(search, Stretchable) and search.has_scales
 
 
-def _floor(space: Space, mean: Array) -> Array:
+def least_steps(space: Space, mean: Array) -> Array:
     """In the strategy's coordinates; 0 for a continuous one."""
     scales = space.scales
     assert scales is not None
@@ -109,7 +109,7 @@ def _floor(space: Space, mean: Array) -> Array:
 
 def _stretch(space: Space, search: Any) -> Array:
     """The factor that each coordinate's steps need."""
-    floor, reach = _floor(space, search.mean), steps(search)
+    floor, reach = least_steps(space, search.mean), steps(search)
     width = jnp.inf if space.box is None else (space.box.upper - space.box.lower) / space.scale
     wanted = jnp.maximum(jnp.minimum(reach, _WIDEST * width), floor)
     return jnp.where(reach > 0, wanted / reach, 1)

@@ -11,6 +11,7 @@ from jaxes.core.pytree import Scalar
 from jaxes.core.search import replaced
 from jaxes.core.state import State
 from jaxes.core.status import Status
+from jaxes.layers.constraints.modelling import shaped_like
 
 FRESH_STEP = 0.1  # of sigma0
 
@@ -48,6 +49,7 @@ def moved_to(state: State, x: Array, factor: Array) -> State:
 def afresh(strategy: Hooks, state: State, point: Array, step: Scalar = FRESH_STEP) -> State:
     """With a new search from `point`."""
     search = strategy._start(state.space.centred(point), state.space.sigma0)
+    search = shaped_like(state.search, search)
     return replace(
         state,
         search=replaced(search, sigma=jnp.asarray(step, search.sigma.dtype) * search.sigma),

@@ -32,7 +32,7 @@ _LENGTHS = 4  # of the moves to either side
 _FIRST_LOOK = 4  # rounds before it
 _LOOK_SPACING = 8  # the factor from one look to the next
 _RETRIES = 12  # fresh searches in a row that gain nothing, before a run with integers ends
-_COUNTED = "best_point", "best_loss", "aux", "num_rounds", "num_evals", "num_failed"
+_COUNTED = "best_point", "best_loss", "aux", "memory", "num_rounds", "num_evals", "num_failed"
 
 
 @frozen

@@ -7,14 +7,18 @@ import dataclasses
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core.linalg import dot
-from jaxes.core.pytree import Scalar
+from jaxes.core.pytree import Scalar, select
 from jaxes.core.random import Stream
+from jaxes.core.space.space import Space
 
 Arrays = dict[str, Any]
+_NOISY_ROWS = 32  # by which SurrogateCMA's rows outnumber those of its old archive
+_GUESSED_NOISE = 0.1  # of the values' range, if its regression had not been fitted yet
 
 
 @dataclasses.dataclass(frozen=True)
@@ -133,9 +137,45 @@ def algorithm_of(old: Arrays) -> Any:
     return next((kind for mark, kind in marks.items() if mark in old), None)
 
 
-def carried_over(old: Arrays) -> Arrays | None:
+def _surrogate_cma(old: Arrays, space: Space) -> Arrays:
+    """Of versions 1 and 2, where noise had a regression. Today's asks for the same next points."""
+    shared = "mean", "sigma", "covariance/", "turns/", "plain/", "best", "noise/seen"
+    kept = {name: array for name, array in old.items() if name.startswith(shared)}
+    renamed = {"step": "proposal/step", "prior/warp": "warp", "rest_value": "stall_value"}
+    renamed |= {"num_rests": "num_stalls", "noise/sigma0": "sigma0"}
+    kept |= {new: old[name] for name, new in renamed.items() if name in old}
+    size = len(old["archive/values"]) + _NOISY_ROWS
+
+    def newest(ring: str, count: Array, values: Array) -> tuple[Array, Array]:
+        places = jnp.arange(len(values) - size, len(values), dtype=jnp.int32)
+        slots = (jnp.int32(count % len(values)) + places) % len(values)
+        return old[f"{ring}/points"][slots], jnp.where(places >= 0, values[slots], jnp.inf)
+
+    points, values = newest("archive", old["archive/count"], old["archive/values"])
+    kept |= {"rows/points": jax.vmap(space.true_place)(points), "rows/values": values}
+    kept |= {"level": jnp.min(values), "count": jnp.uint32(old["started"])}
+    kept |= {"stall": jnp.where(old["num_rests"] > 0, space.true_place(old["rest"]), jnp.inf)}
+    kept |= {"answer/point": old["best"], "noise/probe_due": jnp.zeros_like(old["started"])}
+    if "noise/seen" not in old:
+        return kept
+
+    ring, count = "noise/evidence", old["noise/evidence/total"]
+    values = jnp.where(old[f"{ring}/counts"] > 0, old[f"{ring}/values"], jnp.inf)
+    points, values = newest(ring, count, values)
+    level, deviation = jnp.min(values), old["noise/deviations/errors"][0]
+    guess = _GUESSED_NOISE * (jnp.max(jnp.where(values < jnp.inf, values, level)) - level)
+    noisy = {"rows/points": points, "rows/values": values, "level": level, "count": count}
+    noisy |= {"noise/deviation": jnp.where(deviation > 0, deviation, guess), "proposal/width": 1}
+    noisy |= {"best": old["mean"], "answer/point": old["mean"], "best_value": level}
+    noisy |= dict.fromkeys(("proposal/step", "turns/wait", "turns/steps", "turns/successes"), 0)
+    kept |= dict.fromkeys(("noise/deviation", "proposal/width"), jnp.zeros_like(level))
+    kept["noise/probe_due"] = old["noise/probe_due"]
+    return kept | select(old["noise/seen"], noisy, {name: kept[name] for name in noisy})
+
+
+def carried_over(old: Arrays, space: Space) -> Arrays | None:
     """What today's algorithm takes of an earlier release's search. The rest starts afresh."""
-    if "num_rests" in old and "noise/seen" not in old:  # SurrogateCMA of version 1
-        return old | {"noise/probe_due": jnp.zeros_like(old["started"])}
+    if "num_rests" in old:
+        return _surrogate_cma(old, space)
     kind = algorithm_of(old)
     return None if kind is None else kind(old).carried_over()

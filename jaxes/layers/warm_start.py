@@ -10,15 +10,17 @@ from jax import Array
 
 from jaxes.core import hooks, rounds
 from jaxes.core.pytree import select
+from jaxes.core.space.space import Space
 from jaxes.core.state import State
 from jaxes.core.trial import Tally
+from jaxes.layers.constraints.modelling import num_modelled
 
 
 class Archiving(abc.ABC):
     """A strategy that can use them."""
 
     @abc.abstractmethod
-    def _absorb(self, search: Any, points: Array, values: Array) -> Any: ...
+    def _absorb(self, search: Any, points: Array, values: Array, space: Space) -> Any: ...
 
 
 def warmed(strategy: hooks.Hooks, state: State, x: Array, values: Array) -> State:
@@ -28,7 +30,9 @@ def warmed(strategy: hooks.Hooks, state: State, x: Array, values: Array) -> Stat
             "point as x0, or use a surrogate strategy."
         )
     points, losses = jax.vmap(state.space.encode)(x), rounds.losses_of(state, values)
-    state = replace(state, search=inner._absorb(state.search, points, losses))
+    state = replace(state, search=inner._absorb(state.search, points, losses, state.space))
+    if state.memory:
+        state = replace(state, memory=state.memory.with_warm(state.space.decode(points), losses))
     if state.limits is not None:  # `best_of_feasible` follows, once their constraints are known
         return state
     best = Tally.of(losses, True, points)
@@ -45,6 +49,10 @@ def best_of_feasible(state: State, x: Array, values: Array, g: Array) -> State:
     """The best of the points that meet the constraints becomes the answer, and its anchor."""
     if state.limits.checks:  # nothing is known of those
         return state
+    if num_modelled(state.search):
+        warm = jax.vmap(state.space.encode)(x), rounds.losses_of(state, values)
+        search = state.search.with_warm_constraints(*warm, g.astype(state.sign.dtype))
+        state = replace(state, search=search)
     losses = rounds.losses_of(state, values, jnp.all(g <= 0, axis=1))
     best = jnp.argmin(losses)
     point = state.space.encode(jnp.asarray(x)[best])

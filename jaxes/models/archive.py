@@ -27,12 +27,6 @@ class Archive:
     def full(self) -> Array:
         return self.count >= len(self.values)
 
-    def oldest_first(self) -> tuple[Array, Array]:
-        """The points and the values, after any empty slots."""
-        size = len(self.values)
-        slots = (self.count + jnp.arange(size, dtype=jnp.uint32)) % size
-        return self.points[slots], self.values[slots]
-
     def add(self, point: Array, value: Array) -> "Archive":
         """Overwrite the oldest entry. A failed evaluation is left out."""
         here = jnp.arange(len(self.values), dtype=jnp.uint32) == self.count % len(self.values)

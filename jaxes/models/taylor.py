@@ -1,8 +1,8 @@
-"""A Gaussian process whose prior is a Taylor series round the best point.
+"""A Gaussian process whose prior is a Taylor series round a centre.
 
-The terms up to the fourth order are fitted. What they leave is taken for noise that grows with the
-distance, so that far points count for less. Each point is scaled by its own prior deviation, and
-one model can hold points whose distances span many powers of ten.
+The terms up to the fourth order are fitted. What they leave is taken for an error that grows with
+the distance, so that far points count for less. Each point is scaled by its own prior deviation,
+and one model can hold points whose distances span many powers of ten.
 """
 
 import math
@@ -10,47 +10,49 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxes.core.linalg import dot, solve_lower, solve_upper
-from jaxes.core.pytree import select
+from jaxes.core.linalg import dot, solve_lower
+from jaxes.core.pytree import Scalar
 from jaxes.models.gaussian_process import factorise
-from jaxes.models.warp import likeliest_warp, warp
 
 # Prior deviations at distance 1, where that of a general quadratic term is 1.
 _SLOPE, _BOWL = 300.0, 100.0
 # In float32 neither exceeds this. The kernel holds their squares, whose rounding would drown the
 # general quadratic terms.
 _MOST_IN_SINGLE = 10.0
-_MEMORY = 1.5  # the likelihood forgets over this many times N + 2 points
-_MUTATION = 1.5  # the deviation of a step in the log of a hyperparameter
-_WARP_EVIDENCE, _QUADRATIC_EVIDENCE = 5.0, 2.0  # the gain in log likelihood that each must bring
+_POWERS = (0, 1, 2, 3, 4)  # of the cosine between two points, in the bowl and in each order
+# Weights of the orders 2 to 5 and of the roughness: for all, and then for each of `Amplitudes`.
+_KINDS = (1, 1, 1, 1, 1), (1, 0, 0, 0, 0), (0, 1, 2, 3, 0), (0, 0, 0, 1, 0), (0, 0, 0, 0, 1)
+_FOLLOWING = 0.3  # degrees of freedom, with which the quadratic term follows all the terms
+_MOST_CHANGE = 1.5  # of a log, in one fit
+_SHORTEST, _LEAST_TAIL, _ROUGHEST = -1.0, -6.0, 4.0  # logs
+# Noise would hold a term that is absent just below where it shows. So under noise the higher orders
+# and the roughness fall by these logs in each fit, down to a share of the noise.
+_FADING_ORDERS, _FADING_ROUGHNESS, _FAINTEST = 0.03, 0.12, 0.03
 
 
-class Prior(NamedTuple):
-    """The hyperparameters. They move a little with each fit."""
+class Amplitudes(NamedTuple):
+    """The hyperparameters: how large each term is at distance 1."""
 
+    log_quadratic: Array  # in the units of the values
     log_length: Array  # the distance at which each order matters as much as the one below
+    log_tail: Array  # of the orders beyond the fourth, over what that length gives them
     log_roughness: Array  # of what no polynomial explains, as a share of the quadratic term
-    warp: Array
 
     @staticmethod
-    def initial(dtype: jnp.dtype) -> "Prior":
-        return Prior(jnp.asarray(2, dtype), jnp.asarray(-4, dtype), jnp.zeros(2, dtype))
+    def initial(log_unit: Array) -> "Amplitudes":
+        return Amplitudes(log_unit - 2, *(jnp.full_like(log_unit, log) for log in (2, 0, -4)))
 
-    def quadratic(self) -> "Prior":
-        """With nothing but rounding beyond the second order."""
-        digits = jnp.full_like(self.log_length, -math.log(jnp.finfo(self.warp.dtype).eps))
-        return Prior(digits, -digits / 2, self.warp)
+    def rescaled(self, log_factor: Array) -> "Amplitudes":
+        """For a longer unit of distance."""
+        quadratic, length = self.log_quadratic + 2 * log_factor, self.log_length - log_factor
+        return self._replace(log_quadratic=quadratic, log_length=length)
 
-    def mutated(self, z: Array) -> "Prior":
-        """By three standard normals."""
-        step, digits = _MUTATION * z[:2] * jnp.exp(z[2] / 2), -math.log(jnp.finfo(z.dtype).eps)
-        return Prior(
-            jnp.clip(self.log_length + step[0], -1, digits),
-            jnp.clip(self.log_roughness + step[1], -digits / 2, 0),
-            self.warp,
-        )
+    def admitting(self, log_bowl: Array) -> "Amplitudes":
+        """With room for a plain bowl of this size, even where the general terms have vanished."""
+        least = log_bowl - math.log(_leading_priors(log_bowl.dtype)[1])
+        return self._replace(log_quadratic=jnp.maximum(self.log_quadratic, least))
 
 
 class Quadratic(NamedTuple):
@@ -65,85 +67,115 @@ def _leading_priors(dtype: jnp.dtype) -> tuple[float, float]:
     return min(_SLOPE, most), min(_BOWL, most)
 
 
-class _Kernel(NamedTuple):
-    factor: Array  # of the correlation matrix
-    log_deviation: Array  # each point's, under the prior
-    shares: Array  # of that deviation: the bowl's, then those of the orders 1 to 4
+class Offsets(NamedTuple):
+    """From the centre to each point."""
+
+    log_distance: Array  # −inf at the centre
+    directions: Array
 
     @staticmethod
-    def of(prior: Prior, log_distance: Array, cosines: Array, mask: Array) -> "_Kernel":
-        r, beyond = log_distance, log_distance - prior.log_length
-        slope, bowl = _leading_priors(r.dtype)
-        terms = [math.log(bowl) + 2 * r, math.log(slope) + r]
-        terms += [2 * r, 2 * r + beyond, 2 * r + 2 * beyond]
-        errors = [2 * r + prior.log_roughness, 2 * r + 3 * beyond]
-        logs = jnp.stack(terms + errors)
+    def of(offsets: Array) -> "Offsets":
+        longest = jnp.max(abs(offsets), axis=1)
+        apart = (longest > 0) & (longest < jnp.inf)
+        shrunk = jnp.where(apart[:, None], offsets / longest[:, None], 1)
+        lengths = jnp.linalg.norm(shrunk, axis=1)
+        return Offsets(jnp.log(longest) + jnp.log(lengths), shrunk / lengths[:, None])
+
+    def log_unit(self, excess: Array, power: int = 0) -> Array:
+        """The usual size of `excess` near the centre, if it grows as this power of the distance."""
+        counts = (excess != 0) & jnp.isfinite(excess) & jnp.isfinite(self.log_distance)
+        beyond = jnp.maximum(self.log_distance, 0)
+        weights = jax.nn.softmax(jnp.where(counts, -2 * beyond, -jnp.inf))
+        return jnp.sum(jnp.where(counts, weights * (jnp.log(abs(excess)) - power * beyond), 0))
+
+
+class Process(NamedTuple):
+    """It takes values as their excess over the centre's, in units of the quadratic term."""
+
+    directions: Array
+    shares: Array  # of each point's deviation: the bowl, the orders 1 to 5, roughness and noise
+    scales: Array  # the inverse of that deviation
+    whitening: Array  # gives each scaled value's error, as predicted from those before it
+    levelling: Array  # gives the centre's own excess, which noise leaves open
+
+    @staticmethod
+    def of(amplitudes: Amplitudes, offsets: Offsets, known: Array, log_noise: Array) -> "Process":
+        """`log_noise` is each value's deviation, in the same units; −inf if there is none."""
+        r, dtype = jnp.where(known, offsets.log_distance, 0), log_noise.dtype
+        beyond, (slope, bowl) = r - amplitudes.log_length, _leading_priors(dtype)
+        terms = [math.log(bowl) + 2 * r, math.log(slope) + r, 2 * r]
+        terms += [2 * r + beyond, 2 * r + 2 * beyond, 2 * r + 3 * beyond + amplitudes.log_tail]
+        logs = jnp.stack([*terms, 2 * r + amplitudes.log_roughness, log_noise])
         log_deviation = jax.nn.logsumexp(2 * logs, axis=0) / 2
-        shares = jnp.where(mask[None], jnp.exp(logs[: len(terms)] - log_deviation[None]), 0)
-        series = jnp.zeros_like(cosines)
-        for share in shares[:0:-1]:
-            series = cosines * (share[:, None] * share[None] + series)
-        series += shares[0][:, None] * shares[0][None]
-        matrix = jnp.where(jnp.eye(len(r), dtype=bool), 1, series)
-        return _Kernel(factorise(matrix, 8 * jnp.finfo(r.dtype).eps)[0], log_deviation, shares)
+        shares = jnp.where(known[None], jnp.exp(logs - log_deviation[None]), 0)
+        scales, eye = jnp.where(known, jnp.exp(-log_deviation), 0), jnp.eye(len(r), dtype=dtype)
+        matrix = jnp.where(eye > 0, 1, sum(_correlations(offsets.directions, shares)))
+        whitening = solve_lower(factorise(matrix, 8 * jnp.finfo(dtype).eps)[0], eye)
+
+        # Generalised least squares takes out the level.
+        most = jnp.max(scales)
+        ones = jnp.where(jnp.any(log_noise > -jnp.inf), dot(whitening, scales / most), 0)
+        levelling = jnp.nan_to_num(dot(ones, whitening) / jnp.sum(ones**2))
+        whitening -= ones[:, None] * levelling[None]
+        return Process(offsets.directions, shares, scales, whitening, levelling * scales / most)
+
+    def errors(self, columns: Array) -> Array:
+        return dot(self.whitening, self.scales[:, None] * columns)
+
+    def weights(self, columns: Array) -> Array:
+        return dot(self.whitening.T, self.errors(columns))
+
+    @property
+    def precisions(self) -> Array:
+        """Of each scaled value, given all the others."""
+        return jnp.sum(self.whitening**2, axis=0)
+
+    def gradients(self, weights: Array) -> Array:
+        """At the centre, with a row for each column."""
+        slope = _leading_priors(weights.dtype)[0]
+        return slope * dot(weights.T * self.shares[1][None], self.directions)
+
+    def quadratic(self, weights: Array) -> Quadratic:
+        bowl = _leading_priors(weights.dtype)[1] * dot(self.shares[0], weights)
+        hessian = dot(self.directions.T * (self.shares[2] * weights)[None], self.directions)
+        hessian += bowl * jnp.eye(len(hessian), dtype=weights.dtype)
+        return Quadratic(self.gradients(weights[:, None])[0], 2 * hessian)
+
+    def evidence(self, weights: Array) -> tuple[Array, Array]:
+        """For the orders 2 to 5 and the roughness: their squared size in the posterior mean, and
+        what the prior expects of that, which is their degrees of freedom."""
+        precision = dot(self.whitening.T, self.whitening)
+        parts, errors = _correlations(self.directions, self.shares)[2:], self.shares[5:7] ** 2
+        found = jnp.stack([dot(weights, dot(part, weights)) for part in parts])
+        expected = jnp.stack([jnp.sum(part * precision) for part in parts])
+        found = jnp.concatenate([found, dot(errors, weights**2)])
+        expected = jnp.concatenate([expected, dot(errors, jnp.diag(precision))])
+        return jnp.maximum(found, 0), jnp.maximum(expected, 0)
 
 
-def fit(offsets: Array, excess: Array, prior: Prior, z: Array) -> tuple[Quadratic, Prior]:
-    """The warped values' posterior mean at the best point, up to a scale, and the next prior.
-
-    The rows of `offsets` lead from the best point to the others, oldest first. `excess` is how much
-    worse they are, or +inf in an empty row. The prior's mutation by `z` replaces it if that would
-    have predicted the recent points better, each from those before it. An exact quadratic is too
-    far off for mutations to find soon, so it competes as well, for this fit alone.
-    """
-    (size, n), dtype = offsets.shape, offsets.dtype
-    longest = jnp.max(abs(offsets), axis=1)
-    mask = (excess < jnp.inf) & (longest > 0) & (longest < jnp.inf)
-    shrunk = jnp.where(mask[:, None], offsets / longest[:, None], 1)
-    lengths = jnp.linalg.norm(shrunk, axis=1)
-    directions = shrunk / lengths[:, None]
-    log_distance = jnp.where(mask, jnp.log(longest) + jnp.log(lengths), 0)
+def _correlations(directions: Array, shares: Array) -> list[Array]:
     cosines = dot(directions, directions.T)
+    return [shares[k][:, None] * shares[k][None] * cosines**k for k in _POWERS]
 
-    near = jnp.where(mask & (excess > 0), -2 * jnp.maximum(log_distance, 0), -jnp.inf)
-    log_unit = jnp.sum(jnp.where(near > -jnp.inf, jax.nn.softmax(near) * jnp.log(excess), 0))
-    excess = jnp.where(mask, excess / jnp.exp(log_unit), 0)
 
-    age = jnp.arange(size - 1, -1, -1, dtype=dtype)
-    predictable = mask & (jnp.cumsum(mask, dtype=jnp.int32) > n + 1)
-    recency = jnp.where(predictable, jnp.exp(-age / (_MEMORY * (n + 2))), 0)
-    count = jnp.maximum(jnp.sum(recency), 1e-9)
+def adapted(old: Amplitudes, found: Array, expected: Array, log_noise: Scalar) -> Amplitudes:
+    """One step of MacKay's iteration towards the greatest likelihood, from `Process.evidence`."""
+    dtype, noisy = found.dtype, jnp.asarray(log_noise > -jnp.inf, found.dtype)
+    found, expected = (dot(jnp.array(_KINDS, dtype), sums) for sums in (found, expected))
+    squared = (found[1] + _FOLLOWING * found[0] / expected[0]) / (expected[1] + _FOLLOWING)
+    quadratic = jnp.nan_to_num(jnp.log(squared) / 2, posinf=0, neginf=0)
 
-    def whitened(kernel: _Kernel, warps: Array) -> tuple[Array, Array]:
-        values, log_slopes = warp(excess, warps)
-        scaled = values * jnp.exp(-kernel.log_deviation)[:, None]
-        return solve_lower(kernel.factor, scaled), log_slopes
+    def limited(change: Array) -> Array:
+        return jnp.clip(jnp.nan_to_num(change), -_MOST_CHANGE, _MOST_CHANGE)
 
-    def residuals(kernel: _Kernel, warps: Array) -> Array:
-        """Scaled so that the log likelihood is −count/2 times the log of their squared norm."""
-        errors, log_slopes = whitened(kernel, warps)
-        log_widths = kernel.log_deviation + jnp.log(jnp.diag(kernel.factor))
-        volume = jnp.exp(dot(recency, log_widths[:, None] - log_slopes) / count)
-        return jnp.sqrt(recency)[:, None] * errors * volume[None]
-
-    def judge(prior: Prior) -> tuple[Array, _Kernel]:
-        kernel = _Kernel.of(prior, log_distance, cosines, mask)
-        misfit = jnp.sum(residuals(kernel, prior.warp[None]) ** 2)
-        return jnp.where(jnp.isnan(misfit), jnp.inf, misfit), kernel
-
-    rivals = prior.mutated(0 * z), prior.mutated(z), prior.quadratic()
-    priors = jax.tree.map(lambda *leaves: jnp.stack(leaves), *rivals)
-    misfits, kernels = lax.map(judge, priors)
-    misfits = misfits.at[2].multiply(jnp.exp(2 * _QUADRATIC_EVIDENCE / count))
-    kernel = jax.tree.map(lambda leaf: leaf[jnp.argmin(misfits)], kernels)
-    prior = select(misfits[1] < misfits[0], rivals[1], rivals[0])
-    best = likeliest_warp(
-        lambda warps: residuals(kernel, warps), prior.warp, 2 * _WARP_EVIDENCE / count
+    orders, tail, rough = jnp.log(found[2:] / expected[2:]) / 2 - quadratic
+    orders, digits = limited(orders / 2), -math.log(jnp.finfo(dtype).eps)
+    faint = jnp.log(_FAINTEST) + log_noise - old.log_quadratic - quadratic
+    length = old.log_length - orders + noisy * _FADING_ORDERS
+    roughness = old.log_roughness + limited(rough) - noisy * _FADING_ROUGHNESS
+    return Amplitudes(
+        old.log_quadratic + quadratic,
+        jnp.clip(length, _SHORTEST, jnp.clip(-faint, 2, digits)),
+        jnp.clip(old.log_tail + limited(tail - 3 * orders), _LEAST_TAIL, 0),
+        jnp.clip(roughness, jnp.clip(faint, -digits / 2, 0), _ROUGHEST),
     )
-    weights = solve_upper(kernel.factor, whitened(kernel, best[None])[0][:, 0])
-    weights = jnp.nan_to_num(weights / jnp.max(abs(weights)))
-    slope, bowl = _leading_priors(dtype)
-    bowls, slopes, bends = kernel.shares[:3] * weights[None]
-    hessian = dot(directions.T * bends[None], directions)
-    hessian += bowl * jnp.sum(bowls) * jnp.eye(n, dtype=dtype)
-    return Quadratic(slope * dot(slopes, directions), 2 * hessian), prior._replace(warp=best)

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxes.core.linalg import cholesky, dot, eigh, solve_lower, solve_upper
+from jaxes.core.linalg import dot, eigh
 from jaxes.models.taylor import Quadratic
 
 _MAX_STRETCH = 3.0  # how far the log of a curvature counts from their mean
-_PINNING, _PASSES = 1e3, 4
+_PINNING, _PASSES = 1e3, 6
 
 
 def quadratic_step(gradient: Array, curvatures: Array) -> Array:
@@ -25,25 +25,22 @@ def descend(model: Quadratic) -> tuple[Array, Array, Array]:
     return dot(axes, quadratic_step(dot(model.gradient, axes), curvatures)), curvatures, axes
 
 
-def step_within(gradient: Array, hessian: Array, normals: Array, low: Array, high: Array) -> Array:
-    """About the minimum of a convex model with low ≤ normals·p ≤ high, and ‖p‖ ≤ 1.
+def step_within(model: Quadratic, planes: Array) -> tuple[Array, Array]:
+    """The step with normal·p ≤ limit for each row (normal, limit), and the force on each plane.
 
-    `normals` has rows of length 1. Each pass pins the step to the faces that it has crossed.
+    The normals have length 1 or 0. Each pass puts a stiff spring on the planes that are crossed.
     """
-    stiffness = _PINNING * jnp.trace(hessian)
+    normals, limits = planes[:, :-1], planes[:, -1]
+    stiffness = _PINNING * (jnp.linalg.norm(model.hessian) + jnp.linalg.norm(model.gradient))
 
-    def one_pass(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        step, pinned, faces = carry
-        along = dot(normals, step)
-        crossed = ~pinned & ((along < low) | (along > high))
-        pinned, faces = pinned | crossed, jnp.where(crossed, jnp.clip(along, low, high), faces)
-        pull = normals.T * jnp.where(pinned, stiffness, 0)[None]
-        factor = cholesky(hessian + dot(pull, normals))
-        step = solve_upper(factor, solve_lower(factor, dot(pull, faces) - gradient))
-        return step / jnp.maximum(jnp.linalg.norm(step), 1), pinned, faces
+    def one_pass(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        pull = normals.T * jnp.where(carry[1] > 0, stiffness, 0)[None]
+        held = Quadratic(model.gradient - dot(pull, limits), model.hessian + dot(pull, normals))
+        step = descend(held)[0]
+        return step, stiffness * jnp.maximum(dot(normals, step) - limits, 0)
 
-    zeros = jnp.zeros_like(gradient)
-    return lax.fori_loop(0, _PASSES, one_pass, (zeros, zeros > 0, zeros))[0]
+    zeros = jnp.zeros_like(model.gradient), jnp.zeros_like(limits)
+    return lax.fori_loop(0, _PASSES, one_pass, zeros)
 
 
 def rounding(curvatures: Array, axes: Array, rate: float) -> Array:

@@ -27,8 +27,8 @@ def warp(excess: Array, warps: Array) -> tuple[Array, Array]:
     If the values are a power of a quadratic, δ is how far the best one lies above the minimum.
     """
     offset, power = jnp.exp(warps).T[:, None]
-    growth = jnp.log1p(excess[:, None] / offset)
-    return offset / power * jnp.expm1(power * growth), (power - 1) * growth
+    growth, below = jnp.log1p(jnp.maximum(excess, 0)[:, None] / offset), jnp.minimum(excess, 0)
+    return below[:, None] + offset / power * jnp.expm1(power * growth), (power - 1) * growth
 
 
 def likeliest_warp(residuals: Callable[[Array], Array], last: Array, margin: Array) -> Array:

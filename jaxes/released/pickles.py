@@ -4,7 +4,7 @@ import importlib
 import sys
 import types
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -22,7 +22,7 @@ from jaxes.results.recipe import in_todays_names
 from jaxes.results.result import Result, on_host
 from jaxes.strategies.diagonal_es import DiagonalES
 from jaxes.strategies.noisy_cma import NoisyCMA
-from jaxes.strategies.surrogate_cma import SurrogateCMA, SurrogateCMAState
+from jaxes.strategies.surrogate_cma import SurrogateCMA
 
 
 class _Record(Fields):
@@ -38,6 +38,20 @@ class _NoisyCMA(_Record): ...
 
 
 class _DiagonalES(_Record): ...
+
+
+class _SurrogateCMA(_Record): ...
+
+
+class _Prior(NamedTuple):
+    log_length: Any
+    log_roughness: Any
+    warp: Any
+
+
+class _Deviations(NamedTuple):
+    errors: Any
+    priors: Any
 
 
 class _Tuple(tuple):
@@ -69,6 +83,12 @@ _MEMBERS: dict[str, dict[str, Any]] = {
     "engine.stepper": {"Stepper": _Record, "_Packing": Packing, "_Round": _Tuple},
     "strategies.noisy_cma": {"NoisyCMAState": _NoisyCMA, "PairedState": _NoisyCMA},
     "strategies.diagonal_es": {"DiagonalESState": _DiagonalES},
+    "strategies.surrogate_cma": {"SurrogateCMAState": _SurrogateCMA},
+    "strategies.surrogate.state": {"SurrogateCMAState": _SurrogateCMA},
+    "strategies.surrogate.noise": {"Noise": _Record},
+    "models.taylor": {"Prior": _Prior},
+    "models.regression": {"Deviations": _Deviations},
+    "models.evidence": {"Evidence": _Record},
     "models.pairs": {"Blur": _Record},
     "models.slope": {"Heading": _Record},
     **{f"models.{name.lower()}": {name: _Record} for name in ("Average", "Baseline", "Ceiling")},
@@ -88,7 +108,7 @@ def _upgraded(state: State) -> State:
         state = replace(state, integers=Integers())
     state = with_poll(state)
     search, kind = state.search, type(state.search)
-    if kind is SurrogateCMAState and search.noise is None:
+    if kind is _SurrogateCMA:
         successor: Any = SurrogateCMA(search.archive.values.shape[-1])
     elif (successor := _SUCCESSORS.get(kind)) is None:
         return state

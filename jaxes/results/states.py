@@ -16,6 +16,7 @@ from jaxes.core.space.space import Start
 from jaxes.core.state import State
 from jaxes.layers.beginning import begin, with_aux
 from jaxes.layers.handover import Handover, Stored
+from jaxes.layers.memory import Memory
 from jaxes.layers.poll import with_poll
 from jaxes.strategies.one_plus_one import OnePlusOne, OnePlusOneState
 
@@ -57,7 +58,7 @@ def assembled(
 ) -> State:
     """Every shape and dtype is checked, except those of the searches, which stay `Stored`."""
     arrays = in_todays_places(arrays)
-    starts = arrays.get("restarts/schedule/starts")
+    starts, remembers = arrays.get("restarts/schedule/starts"), "memory/count" in arrays
 
     def blank() -> State:
         x, scales, kind = jnp.zeros(layout.size, layout.dtype), None, form["key_kind"]
@@ -70,6 +71,7 @@ def assembled(
         key = jax.random.PRNGKey(0) if kind is None else jax.random.key(0, impl=kind)
         rows = None if starts is None else jnp.tile(x, (starts.shape[-2], 1))
         state = begin(OnePlusOne(), key, start, False, form.get("share_keys", False), rows)
+        state = dataclasses.replace(state, memory=Memory.empty(x.dtype) if remembers else None)
         return with_aux(state, aux, form["aux_constraints"]) if "aux_constraints" in form else state
 
     def stored(path: tuple, node: Any) -> Any:

@@ -19,6 +19,7 @@ from jaxes.core.checks import (
 from jaxes.core.lanes import run_by_run, when
 from jaxes.core.pytree import Scalar, frozen, select
 from jaxes.core.random import Stream
+from jaxes.core.space.space import Space
 from jaxes.core.state import Outcome
 from jaxes.core.trial import Trial
 from jaxes.layers.warm_start import Archiving
@@ -106,7 +107,9 @@ class Screened(Strategy[ScreenedState], Archiving):
             mean, sigma, jnp.full_like(sigma, jnp.inf), jnp.array(False), archive, zero, zero, zero
         )
 
-    def _absorb(self, search: ScreenedState, points: Array, values: Array) -> ScreenedState:
+    def _absorb(
+        self, search: ScreenedState, points: Array, values: Array, space: Space
+    ) -> ScreenedState:
         value = jnp.min(values)
         warm = replace(
             search,

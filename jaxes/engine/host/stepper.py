@@ -53,6 +53,7 @@ class Round(NamedTuple):
     g: np.ndarray | None = None  # with `keep_feasible`; a row that it bars has the value +inf
     aux: np.ndarray | None = None  # of each row, and then its constraints; NaN until finished
     number: int = 0
+    recalled: np.ndarray | None = None  # the rows that the run's memory knows; +inf too
 
 
 class Stepper:
@@ -74,6 +75,7 @@ class Stepper:
         self._sizes, self._mark = rounds.sizes(self.job.strategy, state), 0
         self._num_constraints = state.limits.count if state.limits else 0
         self._guard = state.limits and state.limits.guard
+        self._remembers = state.memory is not None
         whole = self.job.strategy, self.job.goal, state
         self._packing = Packing.of(whole)
         self._open(self._packing.pack(whole, np), int(runs.sizes[index]))
@@ -122,7 +124,7 @@ class Stepper:
             self._log()
 
     def catch_up(self) -> int:
-        """Advance until a row is open: `keep_feasible` may bar whole rounds. Gives their count."""
+        """Advance until a row is open: whole rounds may be barred or known. Gives their count."""
         count = 0
         while not self.done and not len(self.open_rows):
             self.advance()
@@ -136,7 +138,7 @@ class Stepper:
         for mine, new in zip(jax.tree.leaves(runs.states), jax.tree.leaves(state), strict=True):
             mine[self.index] = new
         runs.sizes[self.index] = len(values)
-        counted = np.where(self._barred(self.round), np.nan, values)
+        counted = np.where(self._left_out(self.round), np.nan, values)
         runs.keep_pending(self.index, counted, self.round.aux)
         self._record()
 
@@ -166,6 +168,8 @@ class Stepper:
         if values is not None:
             with np.errstate(over="ignore"):
                 message[0], message[1 : len(values) + 1] = 1, values
+            if self._remembers:
+                message[1 : len(values) + 1][self.round.recalled] = np.nan
         g = self._constraints(turn, values) if self._num_constraints else None
         aux = self._no_aux(turn.capacity)
         if aux is not None and values is not None:
@@ -177,21 +181,25 @@ class Stepper:
         if size and shape_for(self._sizes, self.layout.size, size)[0] != turn.capacity:
             self._open(packed, size)
         else:
-            keys = words[3:].reshape(turn.capacity, -1)[:size]
+            end = len(words) - self._remembers * turn.capacity
+            keys = words[3:end].reshape(turn.capacity, -1)[:size]
+            recalled = words[end:][:size] > 0 if self._remembers else None
             latest = {} if points is None else {0: np.asarray(points)}
-            unknown = np.full(size, np.nan), num_evals, None, self._no_aux(size), number
+            unknown = np.full(size, np.nan), num_evals, None, self._no_aux(size), number, recalled
             new = Round(turn, packed, held, latest, keys, *unknown)
             if self._guard and size:
                 new = new._replace(g=self._at(self._points(new)))
-                new.values[self._barred(new)] = np.inf
+            new.values[self._left_out(new)] = np.inf
             self.round = new
 
     def _no_aux(self, size: int) -> np.ndarray | None:
         width = self._aux_width
         return None if width is None else np.full((size, width), np.nan, self.layout.dtype)
 
-    def _barred(self, of: Round) -> np.ndarray | bool:
-        return of.g is not None and self._guard.bars(of.g)
+    def _left_out(self, of: Round) -> np.ndarray | bool:
+        """The rows that need no evaluation."""
+        barred = of.g is not None and self._guard.bars(of.g)
+        return barred if of.recalled is None else barred | of.recalled
 
     def _constraints(self, turn: Turn, values: np.ndarray | None) -> np.ndarray:
         """At the rows of the round that has these `values`, and at its probes."""
@@ -218,7 +226,7 @@ class Stepper:
         if self.runs.record is None:
             return
         of = self.round
-        rows = np.flatnonzero(~(np.isnan(of.values) | self._barred(of)))
+        rows = np.flatnonzero(~(np.isnan(of.values) | self._left_out(of)))
         if len(rows):
             self.runs.make_room(of.num_evals + len(rows))
             aux = None if of.aux is None else of.aux[rows, : self.runs.record.aux.shape[2]]

@@ -68,14 +68,16 @@ class Turn:
         self, packed: dict, held: dict | None, message: Array, g: Array | None, aux: Array | None
     ) -> tuple:
         """Tell `message[1:]` if `message[0]` says so, and ask. `g` holds the constraints' values,
-        and `aux` each row's aux and then its constraints.
+        and `aux` each row's aux and then its constraints. A row that the memory knows is NaN.
 
         Gives the new `packed` and `held`, the points if they are held, and words: the round's size,
-        the counts of evaluations and of rounds, and the keys.
+        the counts of evaluations and of rounds, the keys, and with a memory the rows that it knows.
         """
         (strategy, goal, state), told = self.packing.unpack(packed), message[0]
         sides = () if aux is None else jnp.split(aux, [len(state.aux.best)], axis=1)
-        values = Outputs(message[1:], *sides)
+        values = Outputs(message[1:], *sides)._replace(
+            recalled=state.memory and jnp.isnan(message[1:])
+        )
         if self._held and held:
             points, draws = self._held.unpack(held)
             state = rounds.take(strategy, state, points, draws, values, told > 0, g)
@@ -90,7 +92,10 @@ class Turn:
         if not self._held:
             return packed, None, None, words
         sample = rounds.sample(strategy, state, 0, self.block)
-        return packed, self._held.pack(sample, jnp), state.space.decode(sample[0]), words
+        x = state.space.decode(sample[0])
+        if (known := rounds.recalled(state, x, size)) is not None:
+            words = jnp.append(words, known.astype(words.dtype))
+        return packed, self._held.pack(sample, jnp), x, words
 
 
 def _zeros(like: jax.ShapeDtypeStruct) -> np.ndarray:

@@ -26,6 +26,7 @@ class Findings:
     moments: Moments | None  # of f and the constraints on aux
     lessons: Any  # for the slopes of those
     unbounded: Array  # whether one of them was +inf
+    unpenalised: tuple[Array, Array] | None  # f and g of a round that is held whole
 
     def merge(self, later: "Findings") -> "Findings":
         nearer = violation(later.g[-1]) < violation(self.g[-1])

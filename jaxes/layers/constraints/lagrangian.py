@@ -37,9 +37,7 @@ class Lagrangian:
         f = self.latest[:, 0]
         worst = jnp.nan_to_num(jnp.max(jnp.where(jnp.isfinite(f), f, -jnp.inf)), neginf=0)
         losses = jnp.where((losses == jnp.inf) & jnp.any(g > 0, axis=1), worst, losses)
-        slack = jnp.where(self.weights > 0, self.multipliers / self.weights, 0)
-        g = jnp.maximum(g, -slack[None])
-        total = losses + jnp.sum(g * (self.multipliers[None] + self.weights[None] / 2 * g), axis=1)
+        total = losses + penalty(g, self.multipliers, self.weights)
         return jnp.where(jnp.isfinite(total), total, jnp.inf)
 
     def seen(self, rows: Array, size: Scalar) -> "Lagrangian":
@@ -70,6 +68,12 @@ class Lagrangian:
     @property
     def widths(self) -> Array:
         return _spread(self.latest[:, 1:])
+
+
+def penalty(g: Array, multipliers: Array, weights: Array) -> Array:
+    """For each row of `g`."""
+    g = jnp.maximum(g, -jnp.where(weights > 0, multipliers / weights, 0)[None])
+    return jnp.sum(g * (multipliers[None] + weights[None] / 2 * g), axis=1)
 
 
 def _spread(columns: Array) -> Array:

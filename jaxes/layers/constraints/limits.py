@@ -15,11 +15,12 @@ from jaxes.core.search import steps
 from jaxes.core.space.space import Start
 from jaxes.core.state import MAX_EVALS, State
 from jaxes.core.status import Status
-from jaxes.core.trial import Tally
+from jaxes.core.trial import Tally, Trial
 from jaxes.layers.constraints.checks import Checks
 from jaxes.layers.constraints.findings import Findings
 from jaxes.layers.constraints.guard import Guard
 from jaxes.layers.constraints.lagrangian import SAMPLE, Lagrangian
+from jaxes.layers.constraints.modelling import num_modelled
 from jaxes.layers.constraints.moments import Moments
 from jaxes.layers.constraints.prices import Prices
 from jaxes.layers.constraints.repair import NUM_STOPS, Repair, violation
@@ -64,6 +65,8 @@ class Limits(Layer):
         cheap = jnp.where(live[:, None], _at(state, extras, block.points, block.rows), jnp.nan)
         g = told = cheap  # as they are, and as the Lagrangian sees them
         skipped = False if self.guard is None else self.guard.bars(g) & (losses == jnp.inf)
+        if block.outputs.recalled is not None:
+            skipped &= ~block.outputs.recalled
         if self.prices and self.checks:
             # Under noise prices act, and the Lagrangian sees constraints that are met.
             own, noisy = block.outputs.g, state.looks.noisy
@@ -86,7 +89,11 @@ class Limits(Layer):
             moments=moments,
             lessons=lessons,
             unbounded=jnp.any(live[:, None] & (g[:, self.count :] == jnp.inf)),
+            unpenalised=(block.losses, cheap) if num_modelled(state.search) else None,
         )
+
+    def told(self, trial: Trial, note: Findings) -> Trial:
+        return replace(trial, unpenalised=note.unpenalised)
 
     def counted(self, tally: Tally, note: Findings) -> Tally:
         return replace(note.feasible, num_finite=note.num_finite + note.num_skipped)

@@ -18,6 +18,7 @@ from jaxes.core.pytree import frozen, select
 from jaxes.core.search import replaced, steps
 from jaxes.core.state import State
 from jaxes.core.status import Status
+from jaxes.layers.constraints.modelling import shaped_like
 from jaxes.layers.restarts.progress import Progress
 from jaxes.layers.restarts.race import Race
 from jaxes.layers.restarts.rounds import StartOrRace, grown, most_growth
@@ -111,9 +112,10 @@ class Restarts(Layer):
         restarts, dtype, strategy = (leads | dropped) & ~refines, self.answer.dtype, told.strategy
         luck = told.trial.stream.fork(_SCHEDULE_STREAM)
         schedule, launch = self.schedule.next(luck, most_growth(strategy, n))
+        begun = _begun(strategy, launch, current.search)
         return replace(
             self,
-            current=select(restarts, _begun(strategy, launch), select(dropped, champion, current)),
+            current=select(restarts, begun, select(dropped, champion, current)),
             leads=(leads | dropped) & refines,
             answer=strategy._recommend(champion.search),
             race=select(races, Race.after(progress.age, dtype), Race.none(dtype)),
@@ -138,9 +140,9 @@ class Restarts(Layer):
         return {"num_restarts": self.schedule.num_restarts}
 
 
-def _begun(strategy: Hooks, launch: Launch) -> Attempt:
+def _begun(strategy: Hooks, launch: Launch, like: Any) -> Attempt:
     search = grown(strategy, len(launch.mean), launch.growth)._start(launch.mean, launch.scale)
-    return Attempt.of(replaced(search, sigma=launch.sigma), launch.growth)
+    return Attempt.of(replaced(shaped_like(like, search), sigma=launch.sigma), launch.growth)
 
 
 def with_restarts(state: State, starts: Array) -> State:

@@ -8,47 +8,115 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core.linalg import Covariance, solve_lower
-from jaxes.core.pytree import frozen, optional, renamed, select
+from jaxes.core.pytree import frozen, select
+from jaxes.layers.constraints.modelling import Modelling
 from jaxes.layers.integers import Stretchable
 from jaxes.layers.moving import Remembering
-from jaxes.models import taylor
-from jaxes.models.archive import Archive
-from jaxes.strategies.surrogate.noise import Noise
+from jaxes.models.taylor import Amplitudes
+from jaxes.strategies.surrogate.noise import NoiseLaw
+from jaxes.strategies.surrogate.rows import Rows
 from jaxes.strategies.turns import Plain, Turns
 
 
 @frozen
-class SurrogateCMAState(Stretchable, Remembering):
+class Proposal:
+    """Where the model wants the next samples. Lengths are in C's metric, in units of the radius."""
+
+    step: Array
+    width: Array  # of the samples round its end, that the noise calls for
+    edge: Array  # (normal, limit) of the plane beyond which evaluations fail; or zeros
+    jitter: Array  # a further deviation for each integer, in the strategy's coordinates
+
+    @staticmethod
+    def none(like: Array) -> "Proposal":
+        zeros = jnp.zeros_like(like)
+        return Proposal(zeros, zeros[0], jnp.append(zeros, zeros[0]), zeros)
+
+
+@frozen
+class Answer:
+    """A running mean of the centres, since their value last changed by more than the noise."""
+
+    point: Array
+    level: Array  # that value
+    count: Array
+
+
+@frozen
+class Prices:
+    """What the model knows of the constraints."""
+
+    levels: Array  # g at the centre
+    multipliers: Array
+    weights: Array  # of their squares, in the merit of a point
+
+
+@frozen
+class ModelState(Stretchable, Remembering, Modelling):
     mean: Array  # these three belong to whoever has the turn
     sigma: Array
     covariance: Covariance
-    step: Array  # the model's next, in units of the trust region
-    prior: taylor.Prior
-    archive: Archive
-    plain: Plain
+    sigma0: Array
     turns: Turns
-    best: Array
+    plain: Plain
+    proposal: Proposal
+
+    rows: Rows
+    failures: Rows
+    num_failing: Array  # in a row
+    level: Array  # the value at the model's centre
+    amplitudes: Amplitudes
+    warp: Array
+    noise: NoiseLaw
+    prices: Prices | None
+
+    best: Array  # the lowest point so far; under noise the centre
     best_value: Array
-    stall: Array = renamed(formerly="rest")  # where a turn last stalled
-    stall_value: Array = renamed(formerly="rest_value")
-    num_stalls: Array = renamed(formerly="num_rests")  # in a row at that level
-    started: Array
-    noise: Noise = optional()  # None only while a pickle of version 1 is read
+    answer: Answer
+    anchored: Array  # whether each batch evaluates `best` too, to take out the noise of its key
+    latest: Array  # point
+    count: Array  # of the samples so far
+    stall: Array  # where a turn last stalled
+    stall_value: Array
+    num_stalls: Array  # in a row at that level
 
     @property
     def guided(self) -> Array:
         return self.turns.wait == 0
 
     @property
+    def started(self) -> Array:
+        return self.count > 0
+
+    @property
+    def probes(self) -> Array:
+        """Whether row 0 repeats the best point, to look for noise."""
+        return self.noise.probe_due & ~self.noise.seen & (self.best_value < jnp.inf)
+
+    @property
     def radius(self) -> Array:
         return self.sigma * math.sqrt(len(self.mean))
 
     def moved_to(self, mean: Array) -> Self:
-        """The model's next point stays where it is, since it rests on the archive alone."""
+        """The model's next point stays where it is, since it rests on the rows alone."""
         plain = select(self.guided, self.plain, self.plain.moved(mean=mean))
-        return replace(self, mean=mean, step=self.step + self.offsets(self.mean, mean), plain=plain)
+        step = self.proposal.step + self.offsets(self.mean, mean)
+        return replace(self, mean=mean, proposal=replace(self.proposal, step=step), plain=plain)
 
     def offsets(self, points: Array, origin: Array) -> Array:
         """In C's metric, and in units of the radius. `points` is one point or rows of them."""
         gaps = points - jnp.broadcast_to(origin, points.shape)
         return solve_lower(self.covariance.factor, gaps.T / self.radius).T
+
+    @property
+    def num_modelled(self) -> int:
+        return 0 if self.prices is None else self.prices.levels.shape[-1]
+
+    def modelling(self, count: int) -> Self:
+        g = jnp.zeros((len(self.rows), count), self.mean.dtype)
+        room = (g, Prices(g[0], g[0], g[0])) if count else (None, None)
+        return replace(self, rows=replace(self.rows, g=room[0]), prices=room[1])
+
+    def with_warm_constraints(self, points: Array, values: Array, g: Array) -> Self:
+        rows = self.rows.best_of(Rows.of(points, values, g))
+        return replace(self, rows=replace(self.rows, g=rows.g))

@@ -1,4 +1,4 @@
-"""SurrogateCMA without noise: the model's steps in their trust region, and CMA-ES between."""
+"""The model's steps in their trust region, and CMA-ES between its turns."""
 
 import math
 from dataclasses import replace
@@ -6,66 +6,142 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.linalg import solve_lower
+from jaxes.core.linalg import dot, solve_lower
 from jaxes.core.pytree import select
-from jaxes.models import taylor, trust_region
-from jaxes.strategies.surrogate.state import SurrogateCMAState
+from jaxes.core.space.space import Space
+from jaxes.layers import integers
+from jaxes.layers.constraints.lagrangian import penalty
+from jaxes.models import trust_region
+from jaxes.strategies.surrogate import walls
+from jaxes.strategies.surrogate.fitting import fitted
+from jaxes.strategies.surrogate.rows import Rows
+from jaxes.strategies.surrogate.state import Answer, ModelState, Proposal
 from jaxes.strategies.turns import Plain
 
 _REACH, _LEAST_CHANGE, _MOST_CHANGE = 3.0, 0.8, 2.0  # the radius after a success
 _SHRINK = 0.25  # the fall of its log after a failure, times √N
+_WIDENING = 0.08  # the most by which noise raises that log in one step
 _ROUNDING_RATE = 0.04  # each step multiplies C by the Hessian to minus this power
+_CLEAR = 2.5  # deviations of the noise, by which a success is lower than the centre
+_BLURRED = 0.3  # of the step: samples that are wider cannot show whether it succeeds
+_WIDEST = 1.5  # of sigma0, to which noise widens the samples
+_DRIFT = 2.5  # deviations of the noise, by which the centre's value changes before a new average
+_RECENCY = 3  # the power of its age, as which a centre's weight in the answer grows
+_JITTER = 1.3  # of an integer's least step
 
 
-def _following(search: SurrogateCMAState, plain: Plain) -> SurrogateCMAState:
+def following(search: ModelState, plain: Plain) -> ModelState:
     cma = plain.cma
     covariance = replace(cma.covariance, path=None)
     return replace(search, mean=cma.mean, sigma=cma.sigma, covariance=covariance, plain=plain)
 
 
-def as_draw(search: SurrogateCMAState, point: Array) -> Array:
+def as_draw(search: ModelState, point: Array) -> Array:
     """The z that gives `point`, cut to a length that a normal draw might have."""
     n = len(point)
     z, longest = math.sqrt(n) * search.offsets(point, search.mean), math.sqrt(n) + 2
     return z * longest / jnp.maximum(jnp.linalg.norm(z), longest)
 
 
-def after_offspring(search: SurrogateCMAState, z: Array, value: Array) -> SurrogateCMAState:
+def after_offspring(search: ModelState, z: Array, value: Array) -> ModelState:
     plain = search.plain.moved(sigma=search.sigma)  # which the bounds may have limited
     turns = replace(search.turns, wait=search.turns.wait - jnp.int32(value < jnp.inf))
     plain = select(search.started, plain.add(z, value), plain)
-    return _following(replace(search, turns=turns, started=jnp.array(True)), plain)
+    return following(replace(search, turns=turns), plain)
+
+
+def _merits(search: ModelState, values: Array, g: Array | None) -> Array:
+    if search.prices is None or g is None:
+        return values
+    merits = values + penalty(g, search.prices.multipliers, search.prices.weights)
+    return jnp.where(values < jnp.inf, jnp.nan_to_num(merits), jnp.inf)
+
+
+def recentred(
+    search: ModelState, new: Rows, first: Array, space: Space
+) -> tuple[ModelState, Array, Array]:
+    """After the `new` rows: the search round its next centre, that point, and whether they succeed.
+
+    Without noise, and in the `first` step of a turn, the centre is the best of all the rows.
+    """
+    rows, noise, prices, proposal = search.rows, search.noise, search.prices, search.proposal
+    merits, g = _merits(search, new.values, new.g), None if prices is None else prices.levels
+    here = _merits(search, search.level[None], None if g is None else g[None])[0]
+    success = jnp.min(merits) < here - _CLEAR * noise.deviation
+
+    # Without a success it follows the model for as far as the samples reach.
+    share = jnp.minimum(1, proposal.width / jnp.linalg.norm(proposal.step))
+    share = jnp.where(jnp.min(merits) < jnp.inf, jnp.nan_to_num(share), 0)
+    end = search.mean + share * search.radius * search.covariance.colour(proposal.step)
+    walked = Rows.of(space.folded(end) / space.scale, search.level, g)
+    lowest = jnp.argmin(_merits(search, jnp.where(rows.doubts > 0, jnp.inf, rows.values), rows.g))
+    centre = select(success, new[jnp.argmin(merits)], walked)
+    centre = select(noise.seen & ~first, centre, rows[lowest])
+    search = replace(
+        search,
+        mean=space.unfolded(centre.points * space.scale),
+        level=centre.values,
+        noise=noise.shifted(centre.values - search.level),
+        prices=prices and replace(prices, levels=centre.g),
+    )
+    return search, centre.points, success
 
 
 def after_step(
-    search: SurrogateCMAState, success: Array, stalls: Array, batch: int
-) -> SurrogateCMAState:
-    """Resize the trust region. If the model's turn is over, CMA-ES goes on from its best point."""
-    n = len(search.mean)
+    search: ModelState, length: Array, success: Array, stalls: Array, batch: int
+) -> ModelState:
+    """Resize the trust region. If the model's turn is over, CMA-ES goes on from its centre."""
+    n, width = len(search.mean), search.proposal.width
     change = jnp.where(
         success,
-        jnp.log(jnp.clip(_REACH * jnp.linalg.norm(search.step), _LEAST_CHANGE, _MOST_CHANGE)),
+        jnp.log(jnp.clip(_REACH * length, _LEAST_CHANGE, _MOST_CHANGE)),
         -_SHRINK * math.sqrt(batch) / math.sqrt(n),
     )
+    change = jnp.maximum(change, jnp.minimum(jnp.log(width), _WIDENING * math.sqrt(batch)))
     search = replace(
         search,
         sigma=search.sigma * jnp.exp(change),
-        prior=search.prior._replace(log_length=search.prior.log_length - change),
-        turns=search.turns.after_step(success, stalls, n),
+        amplitudes=search.amplitudes.rescaled(change),
+        turns=search.turns.after_step(success | (width > _BLURRED * length), stalls, n),
     )
     plain = replace(search.plain.moved(mean=search.mean), count=jnp.int32(0))
-    over = replace(search, prior=taylor.Prior.initial(search.mean.dtype))
-    return select(search.guided, search, _following(over, plain))
+    return select(search.guided, search, following(search, plain))
 
 
-def plan(search: SurrogateCMAState, luck: Array) -> SurrogateCMAState:
-    """Fit the model round the archive's best point, choose the next step and adapt C."""
-    points, values = search.archive.oldest_first()
-    centre = points[jnp.argmin(values)]
-    offsets = search.offsets(points, centre)
-    model, prior = taylor.fit(offsets, values - jnp.min(values), search.prior, luck)
-    step, curvatures, axes = trust_region.descend(model)
-    rounding = trust_region.rounding(curvatures, axes, _ROUNDING_RATE)
-    covariance = replace(search.covariance, pending=rounding).refactorise(True)
-    step = solve_lower(covariance.factor, search.covariance.colour(step))  # in the new metric
-    return replace(search, mean=centre, covariance=covariance, step=step, prior=prior)
+def plan(search: ModelState, centre: Array, first: Array, space: Space) -> ModelState:
+    """Fit the model round the `centre`, choose the next step and adapt C."""
+    search, fit = fitted(search, centre, first)
+    free, curvatures, axes = trust_region.descend(fit.model)
+    edge = walls.failing_edge(search, centre)
+    step, prices = walls.bounded_step(search, centre, fit, free, edge, space)
+    end = centre + search.radius * search.covariance.colour(step)
+
+    # Noise widens the samples, but no axis for ever.
+    noise, sizes = search.noise, abs(curvatures)
+    width = noise.telling_width(search.amplitudes, jnp.log(jnp.mean(sizes)) + fit.log_unit)
+    lengths = search.sigma * jnp.linalg.norm(search.covariance.colour(axes.T), axis=1)
+    room = _WIDEST * search.sigma0 / lengths
+    width = jnp.minimum(width, jnp.exp(jnp.mean(jnp.log(room))))
+    sizes = jnp.where(width > room, jnp.maximum(sizes, jnp.exp(jnp.mean(jnp.log(sizes)))), sizes)
+    old, rounding = search.covariance, trust_region.rounding(sizes, axes, _ROUNDING_RATE)
+    search = replace(search, covariance=replace(old, pending=rounding).refactorise(True))
+
+    # In the new metric, and in the strategy's coordinates
+    turned = solve_lower(old.factor, search.covariance.factor)
+    edge, jitter = jnp.append(dot(edge[:-1], turned), edge[-1]), search.proposal.jitter
+    if space.box is None:
+        step = solve_lower(turned, step)
+    else:
+        step = search.offsets(space.unfolded(end * space.scale), search.mean)
+    if space.has_integers:
+        jitter = _JITTER * integers.least_steps(space, search.mean)
+    proposal = Proposal(step, width, edge, jitter)
+    return replace(search, proposal=proposal, prices=prices, answer=_averaged(search, first))
+
+
+def _averaged(search: ModelState, first: Array) -> Answer:
+    old = search.answer
+    stays = (abs(search.level - old.level) < _DRIFT * search.noise.deviation) & ~first
+    point = old.point + (_RECENCY + 1) / (_RECENCY + 1 + old.count) * (search.mean - old.point)
+    new = Answer(search.mean, search.level, jnp.ones_like(old.count))
+    return select(stays, Answer(point, old.level, old.count + 1), new)

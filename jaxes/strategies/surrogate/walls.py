@@ -1,0 +1,112 @@
+"""The planes that bound the model's step: the box, the constraints, and where evaluations fail.
+
+A plane is a row (normal, limit), for normal·step ≤ limit. Its normal has length 1, or 0 for none.
+"""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxes.core.lanes import when
+from jaxes.core.linalg import cholesky, dot, solve_lower, solve_upper
+from jaxes.core.space.space import Space
+from jaxes.models.taylor import Quadratic
+from jaxes.models.trust_region import step_within
+from jaxes.strategies.surrogate.fitting import Fit
+from jaxes.strategies.surrogate.state import ModelState, Prices
+
+_RETREAT = 0.7  # of the radius: the most by which a plane sends the step back
+_INSIDE = 0.06  # of the last step: so far inside a constraint it aims, for samples that meet it
+_STIFFNESS = 1.0  # of the merit: a violation by one radius costs about as much as the model varies
+_DEAREST = 100.0  # a multiplier, over the slope of the objective in units of the constraint's
+_NEWTON_STEPS, _RIDGE = 10, 0.01  # of the logistic regression
+_CAUTION = 4.0  # the weight of a failure beside a success
+_NEAR = 3.0  # radii, beyond which a point says less of the edge
+_UNEXPLAINED = 0.5  # an edge that leaves this share of the errors is none: the failures are chance
+
+
+def _planes(slopes: Array, limits: Array) -> Array:
+    lengths = jnp.linalg.norm(slopes, axis=1, keepdims=True)
+    planes = jnp.hstack([slopes / lengths, jnp.clip(limits[:, None] / lengths, -_RETREAT, 2)])
+    return jnp.where(jnp.all(jnp.isfinite(planes), axis=1, keepdims=True), planes, 0)
+
+
+def failing_edge(search: ModelState, centre: Array) -> Array:
+    """By a logistic regression, which tells the nearby failures from the successes."""
+    both = search.rows, search.failures
+    offsets = search.offsets(jnp.vstack([rows.points for rows in both]), centre)
+    fails = jnp.arange(len(offsets), dtype=jnp.int32) >= len(search.rows)
+    squares, labels = jnp.sum(offsets**2, axis=1), fails.astype(offsets.dtype)
+    known = (jnp.concatenate([rows.values for rows in both]) < jnp.inf) & (squares < jnp.inf)
+    weights = jnp.where(known, (1 + (_CAUTION - 1) * labels) / (1 + squares / _NEAR**2), 0)
+    features = jnp.column_stack([offsets, -jnp.ones_like(squares)]) / jnp.sqrt(1 + squares)[:, None]
+    features, eye = (
+        jnp.where(known[:, None], features, 0),
+        jnp.eye(len(centre) + 1, dtype=centre.dtype),
+    )
+
+    def improve(_: Array, plane: Array) -> Array:
+        chances = jax.nn.sigmoid(dot(features, plane))
+        hessian = dot(features.T * (weights * chances * (1 - chances))[None], features)
+        root = cholesky(hessian + _RIDGE * eye)
+        gradient = dot(weights * (chances - labels), features) + _RIDGE * plane
+        return plane - solve_upper(root, solve_lower(root, gradient))
+
+    def edge(none: Array) -> Array:
+        plane = lax.fori_loop(0, _NEWTON_STEPS, improve, none)
+        errors = jnp.sum(jnp.where((dot(features, plane) > 0) != fails, weights, 0))
+        blind = jnp.minimum(dot(weights, labels), dot(weights, 1 - labels))
+        found = _planes(plane[None, :-1], plane[-1:])[0]
+        return jnp.where(errors < _UNEXPLAINED * blind, found, none)
+
+    return when(jnp.any(known & fails), edge, jnp.zeros_like(eye[0]))
+
+
+def bounded_step(
+    search: ModelState, centre: Array, fit: Fit, free: Array, edge: Array, space: Space
+) -> tuple[Array, Prices | None]:
+    """The model's step, which would be `free` without planes; and the constraints' new prices."""
+    model, prices, planes = fit.model, search.prices, edge[None]
+    axes = search.radius * search.covariance.factor  # the slope of each coordinate
+    if space.box is not None:
+        lower, upper = (side / space.scale - centre for side in (space.box.lower, space.box.upper))
+        planes = jnp.vstack([_planes(axes, upper), _planes(-axes, -lower), planes])
+    if prices is not None and fit.slopes is not None:
+        inside = _INSIDE * jnp.minimum(jnp.linalg.norm(search.proposal.step), 1)
+        room = -prices.levels - inside * jnp.linalg.norm(fit.slopes, axis=1)
+        planes = jnp.vstack([_planes(fit.slopes, room), planes])
+        pull = dot(prices.multipliers, fit.slopes) * jnp.exp(-fit.log_unit)
+        model = model._replace(gradient=model.gradient - jnp.nan_to_num(pull))
+
+    crosses = jnp.any(dot(planes[:, :-1], free) > planes[:, -1])
+    step, forces = when(
+        True if prices else crosses,
+        lambda _: step_within(model, planes),
+        (free, jnp.zeros_like(planes[:, 0])),
+    )
+    if prices is not None and fit.slopes is not None:
+        prices = _priced(prices, model, fit, forces[: len(prices.levels)])
+    if space.scales is None or not space.has_integers:
+        return step, prices
+
+    # The integers are rounded, and the other coordinates make the best of that.
+    whole, end = space.scales.integer, space.unfolded((centre + dot(axes, step)) * space.scale)
+    jump = search.offsets(jnp.where(whole, space.true_place(end), centre), centre)
+    pins = _planes(jnp.where(whole[:, None], axes, 0), jnp.zeros_like(centre))
+    planes = jnp.vstack([pins, -pins, planes.at[:, -1].add(-dot(planes[:, :-1], jump))])
+    model = model._replace(gradient=model.gradient + dot(model.hessian, jump))
+    return jump + step_within(model, planes)[0], prices
+
+
+def _priced(old: Prices, model: Quadratic, fit: Fit, forces: Array) -> Prices:
+    assert fit.slopes is not None
+    steepness, lengths = jnp.linalg.norm(model.gradient), jnp.linalg.norm(fit.slopes, axis=1)
+    unit = jnp.exp(fit.log_unit) / lengths
+    multipliers = jnp.minimum(forces, _DEAREST * steepness) * unit
+    weights = _STIFFNESS * (steepness + jnp.linalg.norm(model.hessian)) * unit / lengths
+    sound = jnp.isfinite(multipliers) & jnp.isfinite(weights)
+    return replace(
+        old, multipliers=jnp.where(sound, multipliers, 0), weights=jnp.where(sound, weights, 0)
+    )
