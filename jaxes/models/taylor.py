@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core.linalg import dot, solve_lower
-from jaxes.core.pytree import Scalar
 from jaxes.models.gaussian_process import factorise
 
 # Prior deviations at distance 1, where that of a general quadratic term is 1.
@@ -25,11 +24,12 @@ _POWERS = (0, 1, 2, 3, 4)  # of the cosine between two points, in the bowl and i
 # Weights of the orders 2 to 5 and of the roughness: for all, and then for each of `Amplitudes`.
 _KINDS = (1, 1, 1, 1, 1), (1, 0, 0, 0, 0), (0, 1, 2, 3, 0), (0, 0, 0, 1, 0), (0, 0, 0, 0, 1)
 _FOLLOWING = 0.3  # degrees of freedom, with which the quadratic term follows all the terms
+_MOST_NOISY_RISE = 1.0  # of its log in one fit, or outliers would hide each other
 _MOST_CHANGE = 1.5  # of a log, in one fit
 _SHORTEST, _LEAST_TAIL, _ROUGHEST = -1.0, -6.0, 4.0  # logs
 # Noise would hold a term that is absent just below where it shows. So under noise the higher orders
 # and the roughness fall by these logs in each fit, down to a share of the noise.
-_FADING_ORDERS, _FADING_ROUGHNESS, _FAINTEST = 0.03, 0.12, 0.03
+_FADING_ORDERS, _FADING_ROUGHNESS, _FAINTEST = 0.01, 0.06, 0.01
 
 
 class Amplitudes(NamedTuple):
@@ -48,11 +48,6 @@ class Amplitudes(NamedTuple):
         """For a longer unit of distance."""
         quadratic, length = self.log_quadratic + 2 * log_factor, self.log_length - log_factor
         return self._replace(log_quadratic=quadratic, log_length=length)
-
-    def admitting(self, log_bowl: Array) -> "Amplitudes":
-        """With room for a plain bowl of this size, even where the general terms have vanished."""
-        least = log_bowl - math.log(_leading_priors(log_bowl.dtype)[1])
-        return self._replace(log_quadratic=jnp.maximum(self.log_quadratic, least))
 
 
 class Quadratic(NamedTuple):
@@ -158,24 +153,32 @@ def _correlations(directions: Array, shares: Array) -> list[Array]:
     return [shares[k][:, None] * shares[k][None] * cosines**k for k in _POWERS]
 
 
-def adapted(old: Amplitudes, found: Array, expected: Array, log_noise: Scalar) -> Amplitudes:
-    """One step of MacKay's iteration towards the greatest likelihood, from `Process.evidence`."""
-    dtype, noisy = found.dtype, jnp.asarray(log_noise > -jnp.inf, found.dtype)
+def adapted(
+    old: Amplitudes, found: Array, expected: Array, gain: Array, log_noise: Array, least: Array
+) -> Amplitudes:
+    """A step of MacKay's iteration towards the greatest likelihood, from `Process.evidence`.
+
+    `gain` slows the ratios between the terms. Under noise the quadratic's log keeps above `least`.
+    """
+    dtype, noisy = found.dtype, log_noise > -jnp.inf
     found, expected = (dot(jnp.array(_KINDS, dtype), sums) for sums in (found, expected))
     squared = (found[1] + _FOLLOWING * found[0] / expected[0]) / (expected[1] + _FOLLOWING)
-    quadratic = jnp.nan_to_num(jnp.log(squared) / 2, posinf=0, neginf=0)
+    change = jnp.nan_to_num(jnp.log(squared) / 2, posinf=0, neginf=0)
+    held = jnp.minimum(jnp.maximum(change, least - old.log_quadratic), _MOST_NOISY_RISE)
+    change = jnp.where(noisy, held, change)
 
     def limited(change: Array) -> Array:
         return jnp.clip(jnp.nan_to_num(change), -_MOST_CHANGE, _MOST_CHANGE)
 
-    orders, tail, rough = jnp.log(found[2:] / expected[2:]) / 2 - quadratic
-    orders, digits = limited(orders / 2), -math.log(jnp.finfo(dtype).eps)
-    faint = jnp.log(_FAINTEST) + log_noise - old.log_quadratic - quadratic
-    length = old.log_length - orders + noisy * _FADING_ORDERS
-    roughness = old.log_roughness + limited(rough) - noisy * _FADING_ROUGHNESS
+    orders, tail, rough = jnp.log(found[2:] / expected[2:]) / 2 - change
+    orders, fading = limited(orders / 2), jnp.where(noisy, jnp.sqrt(gain), 0)
+    length = old.log_length - gain * (orders - fading * _FADING_ORDERS)
+    roughness = old.log_roughness + gain * (limited(rough) - fading * _FADING_ROUGHNESS)
+    quadratic, digits = old.log_quadratic + change, -math.log(jnp.finfo(dtype).eps)
+    faint = math.log(_FAINTEST) + log_noise - quadratic
     return Amplitudes(
-        old.log_quadratic + quadratic,
+        quadratic,
         jnp.clip(length, _SHORTEST, jnp.clip(-faint, 2, digits)),
-        jnp.clip(old.log_tail + limited(tail - 3 * orders), _LEAST_TAIL, 0),
+        jnp.clip(old.log_tail + gain * limited(tail - 3 * orders), _LEAST_TAIL, 0),
         jnp.clip(roughness, jnp.clip(faint, -digits / 2, 0), _ROUGHEST),
     )

@@ -1,5 +1,6 @@
 """One fit of SurrogateCMA's model: the posterior at the centre, and the next hyperparameters."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,7 +16,16 @@ from jaxes.strategies.surrogate.noise import Misses
 from jaxes.strategies.surrogate.state import ModelState
 
 _MEMORY = 3.0  # the warp's likelihood forgets over this many times N + 2 points
-_WARP_EVIDENCE = 5.0  # the gain in log likelihood that a warp must bring
+_WARP_EVIDENCE = 8.0  # the gain in log likelihood that a warp must bring
+# While the centre's value stays within the noise, the hyperparameters slow down: to half after so
+# many fits. They then rest on more points than the model holds.
+_SETTLING = 30.0
+_GENERAL = (
+    0.1  # under noise, the least quadratic term over the values' rise; less would bias the slope
+)
+_WILD = 30.0  # under noise, a value this many times beyond that rise is no sample of the function
+_INNER = -1.5  # the log of a distance within which noise may hide the rise
+_MOST_SHIFT = 3.0  # of the centre's value in one fit, over the usual excess
 
 
 class Fit(NamedTuple):
@@ -28,6 +38,7 @@ def fitted(search: ModelState, centre: Array, first: Array) -> tuple[ModelState,
     """The `first` fit of a turn begins with new hyperparameters."""
     rows, noise, prices = search.rows, search.noise, search.prices
     offsets, excess = Offsets.of(search.offsets(rows.points, centre)), rows.values - search.level
+    excess = jnp.where(noise.seen & _are_wild(offsets, excess, noise.deviation), jnp.inf, excess)
     usual = noise.at(excess - rows.residuals)
     log_noise = jnp.log(jnp.hypot(usual, rows.doubts))
     known = (excess < jnp.inf) & jnp.isfinite(jnp.maximum(offsets.log_distance, log_noise))
@@ -35,44 +46,40 @@ def fitted(search: ModelState, centre: Array, first: Array) -> tuple[ModelState,
         g = jnp.where(known[:, None], rows.g - prices.levels[None], 0)
         excess += dot(g, prices.multipliers)
 
-    # The process
-    sound = jnp.where(known & (rows.doubts == 0), excess, 0)
-    log_unit, last = offsets.log_unit(sound), jnp.where(first, 0, search.warp)
-    old = select(
-        first | ~jnp.isfinite(search.amplitudes.log_quadratic),
-        Amplitudes.initial(log_unit),
-        search.amplitudes,
-    )
-    old = select(noise.seen, old.admitting(offsets.log_unit(sound, 2)), old)
-    excess = jnp.where(known, excess, 0) / jnp.exp(log_unit)
-    log_slopes = warp(excess, last[None])[1][:, 0]
-    process = Process.of(old, offsets, known, log_noise + log_slopes - old.log_quadratic)
+    # The process, for values in units of their usual excess
+    sound = known & (rows.doubts == 0)
+    log_unit, log_rise = (offsets.log_unit(jnp.where(sound, excess, 0), k) for k in (0, 2))
+    first |= ~jnp.isfinite(search.amplitudes.log_quadratic)
+    old = select(first, Amplitudes.initial(log_unit), search.amplitudes)
+    excess, last = jnp.where(known, excess, 0) / jnp.exp(log_unit), jnp.where(first, 0, search.warp)
+    warped, log_slopes = warp(excess, last[None])
+    process = Process.of(old, offsets, known, log_noise + log_slopes[:, 0] - old.log_quadratic)
     process = process._replace(scales=process.scales * jnp.exp(log_unit - old.log_quadratic))
 
-    # The noise in the process is that of the last warp, so under noise a new one waits a fit.
-    best = _likeliest_warp(process, excess, known & (rows.doubts == 0), last)
-    warped = warp(excess, jnp.where(noise.seen, last, best)[None])[0]
-    warped, misses, wild = _without_outlier(process, warped, usual, rows.doubts)
+    # Its noise is that of the last warp, so under noise a new warp waits for the next fit.
+    warped, misses, outliers = _without_outlier(process, warped, usual, rows.doubts)
+    best = _likeliest_warp(process, jnp.where(outliers, 0, excess), sound & ~outliers, last)
+    warped = jnp.where(noise.seen, warped, warp(excess, best[None])[0])
     weights = process.weights(warped)[:, 0]
 
-    # An outlier is left out of the process, but may also show that its terms are too small.
-    found, expected = process.evidence(weights)
-    new = taylor.adapted(old, found, expected, jnp.log(noise.deviation))
-    votes, freedom = jnp.where(wild | (rows.doubts > 0), 1 - misses.of_noise, 0), jnp.sum(expected)
-    rise = jnp.log((freedom + dot(votes, misses.tamed)) / (freedom + jnp.sum(votes))) / 2
-    new = new._replace(log_quadratic=new.log_quadratic + jnp.nan_to_num(rise, neginf=0))
-
-    # The noise
-    shift = jnp.exp(log_unit) * dot(process.levelling, warped[:, 0])
-    residuals = jnp.where(known, jnp.exp(log_noise) * process.shares[-1] * weights, 0)
-    residuals = jnp.where(wild, misses.gaps, residuals)
-    twins = (offsets.log_distance[:, None] == offsets.log_distance[None]) & known[None]
-    heights = rows.values - residuals - (search.level + shift)
-    law = noise.adapted(misses, heights, jnp.sum(twins, axis=1) > 1).shifted(shift)
-    rows = replace(rows, residuals=residuals, doubts=jnp.where(wild, abs(misses.gaps), 0))
+    # The next hyperparameters
+    gain, evidence = 1 / (1 + search.answer.count / _SETTLING), process.evidence(weights)
+    floors = jnp.log(noise.deviation), log_rise + math.log(_GENERAL)
+    new = taylor.adapted(old, *evidence, gain, *floors)
+    rise = misses.log_rise(outliers | (rows.doubts > 0), jnp.sum(evidence[1]))
+    new = new._replace(log_quadratic=new.log_quadratic + rise)
     search = replace(search, amplitudes=new, warp=best)
-    heard = replace(search, rows=rows, noise=law, level=search.level + shift)
-    search = select(noise.seen & jnp.isfinite(shift + law.deviation), heard, search)
+
+    # The noise in each value, the centre's own value, and the noise's next law
+    shift = jnp.clip(dot(process.levelling, warped[:, 0]), -_MOST_SHIFT, _MOST_SHIFT)
+    level = search.level + jnp.exp(log_unit) * shift
+    residuals = jnp.where(known, jnp.exp(log_noise) * process.shares[-1] * weights, 0)
+    residuals, doubts = select(outliers, (misses.gaps, abs(misses.gaps)), (residuals, 0 * usual))
+    twins = (offsets.log_distance[:, None] == offsets.log_distance[None]) & known[None]
+    law = noise.adapted(misses, rows.values - residuals - level, jnp.sum(twins, axis=1) > 1, gain)
+    law, rows = law.shifted(level - search.level), replace(rows, residuals=residuals, doubts=doubts)
+    heard = replace(search, rows=rows, noise=law, level=level)
+    search = select(noise.seen & jnp.isfinite(level + law.deviation), heard, search)
 
     slopes = None
     if prices is not None:
@@ -82,6 +89,13 @@ def fitted(search: ModelState, centre: Array, first: Array) -> tuple[ModelState,
     largest = jnp.max(abs(weights))
     model = process.quadratic(jnp.nan_to_num(weights / largest))
     return search, Fit(model, old.log_quadratic + jnp.log(largest), slopes)
+
+
+def _are_wild(offsets: Offsets, excess: Array, deviation: Array) -> Array:
+    """Without the process, which one such value would bend before it could judge it."""
+    log_rise = offsets.log_unit(jnp.where(offsets.log_distance > _INNER, excess, 0), 2)
+    usual = jnp.logaddexp(log_rise + 3 * jnp.maximum(offsets.log_distance, 0), jnp.log(deviation))
+    return jnp.log(abs(excess) / _WILD) > usual
 
 
 def _likeliest_warp(process: Process, excess: Array, sound: Array, last: Array) -> Array:
@@ -108,9 +122,9 @@ def _without_outlier(
     and which rows are outliers. One makes all the others miss, so a fit finds at most one more."""
     weights = process.weights(values)[:, 0]
     before = Misses.of(process, weights, usual, doubts)
-    new = jnp.where(before.are_wild & (doubts == 0), before.surprises, 0)
+    new = jnp.where(before.are_outlying & (doubts == 0), before.surprises, 0)
     worst = (new > 0) & (jnp.arange(len(new), dtype=jnp.int32) == jnp.argmax(new).astype(jnp.int32))
     values -= jnp.where(worst, weights / process.precisions / process.scales, 0)[:, None]
     after = Misses.of(process, process.weights(values)[:, 0], usual, doubts)
     misses = select(worst, before, after)
-    return values, misses, worst | (misses.are_wild & (doubts > 0))
+    return values, misses, worst | (misses.are_outlying & (doubts > 0))

@@ -16,11 +16,12 @@ _MOST_FALL, _MOST_RISE = 0.3, 2.0  # of the deviation, when the centre's value c
 _OF_NEAREST = 0.1  # the deviation is at least this share of that at the fourth lowest point
 _FREEDOM = 8.0  # of the t distribution that errors follow
 _SINGLE = 0.2  # the weight of a point that was not repeated: its error may be misfit
+_LONE = 1e-4  # the precision of a point that does nothing but set the level
 _INERTIA = 0.2  # in degrees of freedom
 # An outlier misses by so many deviations: where noise explains the misses, and anywhere.
-_OUTLYING, _GROSS = 4.0, 30.0
-_WIDTHS = 1e-3, 2.0, 64  # that the samples may have, in units of the radius
-_ROUGHNESS, _THIRD = 2.0, 0.3  # how much these count against a width; the third order is fitted
+_OUTLYING, _GROSS = 3.5, 15.0
+_WIDTHS = 1e-3, 8.0, 128  # that the samples may have, in units of the radius
+_ROUGHNESS, _THIRD = 3.0, 0.5  # how much these count against a width; the third order is fitted
 
 
 class Misses(NamedTuple):
@@ -34,7 +35,7 @@ class Misses(NamedTuple):
     def of(process: Process, weights: Array, usual: Array, doubts: Array) -> "Misses":
         """`usual` is the noise's deviation in each row."""
         share, precisions, total = process.shares[-1], process.precisions, jnp.hypot(usual, doubts)
-        judged = (share > 0) & (precisions > 1e-4)  # a lone point only sets the level
+        judged = (share > 0) & (precisions > _LONE)
         free = jnp.clip(share**2 * precisions, jnp.finfo(share.dtype).eps, 1)
         variance = jnp.maximum(1 / free - (doubts / total) ** 2, (usual / total) ** 2)
         gaps = share * weights / free
@@ -42,12 +43,19 @@ class Misses(NamedTuple):
         return Misses(*(jnp.where(judged, part, 0) for part in parts))
 
     @property
-    def are_wild(self) -> Array:
+    def are_outlying(self) -> Array:
         return self.surprises * jnp.maximum(self.of_noise, (_OUTLYING / _GROSS) ** 2) > _OUTLYING**2
 
     @property
     def tamed(self) -> Array:
+        """The surprises, as a t distribution weighs them."""
         return (_FREEDOM + 1) * (1 - _FREEDOM / (_FREEDOM + self.surprises))
+
+    def log_rise(self, outliers: Array, freedom: Array) -> Array:
+        """Outliers are left out of the process, but may show that its terms are too small."""
+        votes = jnp.where(outliers, 1 - self.of_noise, 0)
+        ratio = (freedom + dot(votes, self.tamed)) / (freedom + jnp.sum(votes))
+        return jnp.nan_to_num(jnp.log(ratio) / 2, neginf=0)
 
 
 @frozen
@@ -79,14 +87,14 @@ class NoiseLaw:
         limits = _MOST_FALL * self.deviation, _MOST_RISE * self.deviation
         return replace(self, deviation=jnp.clip(moved, *limits))
 
-    def adapted(self, misses: Misses, excess: Array, repeated: Array) -> "NoiseLaw":
+    def adapted(self, misses: Misses, excess: Array, repeated: Array, gain: Array) -> "NoiseLaw":
         """Each of its parts grows as the misses for which it answers exceed their variances."""
         flat = self.deviation / self.at(excess)
         shares = (
             jnp.stack([flat, 1 - flat]) * (misses.of_noise * jnp.where(repeated, 1, _SINGLE))[None]
         )
         ratios = (dot(shares, misses.tamed) + _INERTIA) / (jnp.sum(shares, axis=1) + _INERTIA)
-        deviation, growth = jnp.sqrt(jnp.nan_to_num(ratios, nan=1))
+        deviation, growth = jnp.sqrt(jnp.nan_to_num(ratios, nan=1)) ** gain
         growth = jnp.clip(self.growth * growth, _LEAST_GROWTH, _MOST_GROWTH)
         least = _OF_NEAREST * growth * jnp.nan_to_num(jnp.sort(abs(excess))[3], posinf=0)
         return replace(

@@ -23,6 +23,7 @@ class Proposal:
     """Where the model wants the next samples. Lengths are in C's metric, in units of the radius."""
 
     step: Array
+    gain: Array  # that the model expects of it
     width: Array  # of the samples round its end, that the noise calls for
     edge: Array  # (normal, limit) of the plane beyond which evaluations fail; or zeros
     jitter: Array  # a further deviation for each integer, in the strategy's coordinates
@@ -30,7 +31,7 @@ class Proposal:
     @staticmethod
     def none(like: Array) -> "Proposal":
         zeros = jnp.zeros_like(like)
-        return Proposal(zeros, zeros[0], jnp.append(zeros, zeros[0]), zeros)
+        return Proposal(zeros, zeros[0], zeros[0], jnp.append(zeros, zeros[0]), zeros)
 
 
 @frozen

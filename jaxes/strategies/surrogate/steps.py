@@ -20,13 +20,14 @@ from jaxes.strategies.turns import Plain
 
 _REACH, _LEAST_CHANGE, _MOST_CHANGE = 3.0, 0.8, 2.0  # the radius after a success
 _SHRINK = 0.25  # the fall of its log after a failure, times √N
-_WIDENING = 0.08  # the most by which noise raises that log in one step
+_WIDENING = 0.15  # the most by which noise raises that log in one step
 _ROUNDING_RATE = 0.04  # each step multiplies C by the Hessian to minus this power
 _CLEAR = 2.5  # deviations of the noise, by which a success is lower than the centre
+_PLAUSIBLE = 10.0  # under noise a gain of more times the model's own is taken for an outlier
 _BLURRED = 0.3  # of the step: samples that are wider cannot show whether it succeeds
 _WIDEST = 1.5  # of sigma0, to which noise widens the samples
 _DRIFT = 2.5  # deviations of the noise, by which the centre's value changes before a new average
-_RECENCY = 3  # the power of its age, as which a centre's weight in the answer grows
+_RECENCY = 1.5  # a centre's weight in the answer is its number to this power
 _JITTER = 1.3  # of an integer's least step
 
 
@@ -67,7 +68,10 @@ def recentred(
     rows, noise, prices, proposal = search.rows, search.noise, search.prices, search.proposal
     merits, g = _merits(search, new.values, new.g), None if prices is None else prices.levels
     here = _merits(search, search.level[None], None if g is None else g[None])[0]
-    success = jnp.min(merits) < here - _CLEAR * noise.deviation
+    gain = here - jnp.min(merits)
+    success = (gain > _CLEAR * noise.deviation) & (
+        ~noise.seen | (gain < _PLAUSIBLE * proposal.gain)
+    )
 
     # Without a success it follows the model for as far as the samples reach.
     share = jnp.minimum(1, proposal.width / jnp.linalg.norm(proposal.step))
@@ -114,15 +118,18 @@ def plan(search: ModelState, centre: Array, first: Array, space: Space) -> Model
     free, curvatures, axes = trust_region.descend(fit.model)
     edge = walls.failing_edge(search, centre)
     step, prices = walls.bounded_step(search, centre, fit, free, edge, space)
+    gain = -dot(free, fit.model.gradient + dot(fit.model.hessian, free) / 2) * jnp.exp(fit.log_unit)
     end = centre + search.radius * search.covariance.colour(step)
 
-    # Noise widens the samples, but no axis for ever.
-    noise, sizes = search.noise, abs(curvatures)
-    width = noise.telling_width(search.amplitudes, jnp.log(jnp.mean(sizes)) + fit.log_unit)
+    # Noise widens the samples to an equal rise along each axis, but no axis for ever.
+    logs = jnp.log(abs(curvatures) + jnp.finfo(curvatures.dtype).tiny)
+    width = search.noise.telling_width(
+        search.amplitudes, jnp.log(jnp.mean(abs(curvatures))) + fit.log_unit
+    )
     lengths = search.sigma * jnp.linalg.norm(search.covariance.colour(axes.T), axis=1)
-    room = _WIDEST * search.sigma0 / lengths
-    width = jnp.minimum(width, jnp.exp(jnp.mean(jnp.log(room))))
-    sizes = jnp.where(width > room, jnp.maximum(sizes, jnp.exp(jnp.mean(jnp.log(sizes)))), sizes)
+    wanted = jnp.log(width) + (jnp.mean(logs) - logs) / 2
+    over = jnp.maximum(wanted - jnp.log(_WIDEST * search.sigma0 / lengths), 0)
+    width, sizes = width * jnp.exp(-jnp.mean(over)), jnp.exp(logs + 2 * over)
     old, rounding = search.covariance, trust_region.rounding(sizes, axes, _ROUNDING_RATE)
     search = replace(search, covariance=replace(old, pending=rounding).refactorise(True))
 
@@ -135,7 +142,7 @@ def plan(search: ModelState, centre: Array, first: Array, space: Space) -> Model
         step = search.offsets(space.unfolded(end * space.scale), search.mean)
     if space.has_integers:
         jitter = _JITTER * integers.least_steps(space, search.mean)
-    proposal = Proposal(step, width, edge, jitter)
+    proposal = Proposal(step, gain, width, edge, jitter)
     return replace(search, proposal=proposal, prices=prices, answer=_averaged(search, first))
 
 
