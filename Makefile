@@ -70,6 +70,7 @@ simopt: $(VENV)-simopt/.has-simopt
 	$(VENV)-simopt/bin/python -m benchmarks.quality.simulators $(ARGS)
 	$(VENV)-simopt/bin/python -m benchmarks.quality.simulator_spaces
 	$(VENV)-simopt/bin/python -m benchmarks.quality.simulator_constraints
+	$(VENV)-simopt/bin/python -m benchmarks.quality.costly
 
 surrogate-quality: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.quality.surrogate $(ARGS)
@@ -92,7 +93,7 @@ $(VENV)-%/.has-portable: pyproject.toml
 # simoptlib pins an older NumPy.
 $(VENV)-simopt/.has-simopt: pyproject.toml
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet --no-compile --editable . simoptlib
+	$(@D)/bin/python -m pip install --quiet --no-compile --editable '.[optuna]' simoptlib pybads scikit-learn torch
 	@touch $@
 
 # One installation in place of three.

@@ -45,7 +45,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
     parser.add_argument("--seeds", type=int, default=9)
-    parser.add_argument("--peer-seeds", type=int, default=5)
+    parser.add_argument("--peer-seeds", type=int, default=3)
     options = parser.parse_args()
     seeds = {OURS: options.seeds} | dict.fromkeys(PEERS, options.peer_seeds)
     cases = [(m, name, s) for name in options.tasks for m in seeds for s in range(seeds[m])]

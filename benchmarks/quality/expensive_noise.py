@@ -48,7 +48,7 @@ def main() -> None:
     parser.add_argument("--dims", type=int, nargs="+", default=[2, 6, 12])
     parser.add_argument("--budgets", type=int, nargs="+", default=[50, 200], help="times N")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=["SurrogateCMA", "PyBADS"])
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--peer-seeds", type=int, default=3)
     parser.add_argument("--problems", nargs="+", default=DEVELOPMENT + HELD_OUT)
     options = parser.parse_args()

@@ -65,7 +65,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     parser.add_argument("--dims", type=int, nargs="+", default=[2, 6, 12])
-    parser.add_argument("--seeds", type=int, default=9)
+    parser.add_argument("--seeds", type=int, default=7)
     options = parser.parse_args()
     cases = [(name, n, options.seeds) for n in options.dims for name in options.problems]
     known = measure_all("faint_noise", evaluations, cases, 2, lambda case: True)

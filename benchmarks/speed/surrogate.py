@@ -6,6 +6,8 @@ import numpy as np
 import jaxes
 from benchmarks.peers import plain
 from benchmarks.problems.expensive import SMOOTH
+from benchmarks.problems.expensive_noise import problem
+from benchmarks.quality.expensive_noise import METHODS
 from benchmarks.quality.surrogate import LQ, OURS, regrets
 from benchmarks.speed.timing import Runner, side_by_side
 from benchmarks.tables import publish
@@ -42,3 +44,22 @@ def surrogate_time() -> None:
     times = side_by_side({method: runner(method) for method in (OURS, LQ)})
     rows = [[name, f"{1e3 / own.rate:.2f}"] for name, own in times.items()]
     publish("surrogate_time", ["method", "ms an evaluation"], rows)
+
+
+def noisy_surrogate_time() -> None:
+    """Whole runs of 50·N evaluations on the noisy Rosenbrock function, on the host path."""
+
+    def runner(method: str, n: int) -> Runner:
+        def run() -> int:
+            (objective, _), calls = problem("Rosenbrock", n, 0), []
+            METHODS[method](lambda x: calls.append(x) or objective(x), n, 50 * n, 0)
+            return len(calls)
+
+        return run
+
+    rows = []
+    for n in (2, 6, 12):
+        times = side_by_side({method: runner(method, n) for method in (OURS, "PyBADS")}, repeats=1)
+        own, peer = (1e3 / one.rate for one in times.values())
+        rows.append([n, f"{own:.2f}", f"{peer:.1f}", f"{own / peer:.2f}"])
+    publish("noisy_surrogate_time", ["N", "ms an evaluation", "PyBADS's", "ratio"], rows)

@@ -20,9 +20,7 @@ _WARP_EVIDENCE = 8.0  # the gain in log likelihood that a warp must bring
 # While the centre's value stays within the noise, the hyperparameters slow down: to half after so
 # many fits. They then rest on more points than the model holds.
 _SETTLING = 30.0
-_GENERAL = (
-    0.1  # under noise, the least quadratic term over the values' rise; less would bias the slope
-)
+_GENERAL = 0.1  # the least quadratic term under noise, over the values' rise; less biases the slope
 _WILD = 30.0  # under noise, a value this many times beyond that rise is no sample of the function
 _INNER = -1.5  # the log of a distance within which noise may hide the rise
 _MOST_SHIFT = 3.0  # of the centre's value in one fit, over the usual excess

@@ -11,7 +11,7 @@ from jaxes.core.linalg import dot
 from jaxes.core.pytree import frozen
 from jaxes.models.taylor import Amplitudes, Process
 
-_LEAST_GROWTH, _FIRST_GROWTH, _MOST_GROWTH = 1e-7, 0.01, 0.2
+_LEAST_GROWTH, _FIRST_GROWTH, _MOST_GROWTH = 1e-7, 0.01, 0.5
 _MOST_FALL, _MOST_RISE = 0.3, 2.0  # of the deviation, when the centre's value changes
 _OF_NEAREST = 0.1  # the deviation is at least this share of that at the fourth lowest point
 _FREEDOM = 8.0  # of the t distribution that errors follow
@@ -20,6 +20,7 @@ _LONE = 1e-4  # the precision of a point that does nothing but set the level
 _INERTIA = 0.2  # in degrees of freedom
 # An outlier misses by so many deviations: where noise explains the misses, and anywhere.
 _OUTLYING, _GROSS = 3.5, 15.0
+_LEAST_RISE = 3.0  # of the values from the centre to the samples, over the noise
 _WIDTHS = 1e-3, 8.0, 128  # that the samples may have, in units of the radius
 _ROUGHNESS, _THIRD = 3.0, 0.5  # how much these count against a width; the third order is fitted
 
@@ -110,4 +111,5 @@ class NoiseLaw:
         misfit += (jnp.exp(amplitudes.log_tail) * beyond**3) ** 2
         noise = 1 + self.growth * curvature / 2 * widths**2
         variances = noise**2 + (quadratic * widths**2) ** 2 * misfit
-        return jnp.where(self.seen, widths[jnp.argmin(variances / widths**2)], 0)
+        least = jnp.minimum(jnp.sqrt(2 * _LEAST_RISE / curvature), widths[-1])
+        return jnp.where(self.seen, jnp.fmax(widths[jnp.argmin(variances / widths**2)], least), 0)

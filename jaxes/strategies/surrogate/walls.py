@@ -18,7 +18,7 @@ from jaxes.strategies.surrogate.fitting import Fit
 from jaxes.strategies.surrogate.state import ModelState, Prices
 
 _RETREAT = 0.7  # of the radius: the most by which a plane sends the step back
-_INSIDE = 0.06  # of the last step: so far inside a constraint it aims, for samples that meet it
+_INSIDE = 0.02  # of the radius: so far inside it aims without noise, where the answer is a sample
 _STIFFNESS = 1.0  # of the merit: a violation by one radius costs about as much as the model varies
 _DEAREST = 100.0  # a multiplier, over the slope of the objective in units of the constraint's
 _NEWTON_STEPS, _RIDGE = 10, 0.01  # of the logistic regression
@@ -74,7 +74,7 @@ def bounded_step(
         lower, upper = (side / space.scale - centre for side in (space.box.lower, space.box.upper))
         planes = jnp.vstack([_planes(axes, upper), _planes(-axes, -lower), planes])
     if prices is not None and fit.slopes is not None:
-        inside = _INSIDE * jnp.minimum(jnp.linalg.norm(search.proposal.step), 1)
+        inside = jnp.where(search.noise.seen, 0, _INSIDE).astype(centre.dtype)
         room = -prices.levels - inside * jnp.linalg.norm(fit.slopes, axis=1)
         planes = jnp.vstack([_planes(fit.slopes, room), planes])
         pull = dot(prices.multipliers, fit.slopes) * jnp.exp(-fit.log_unit)
