@@ -103,7 +103,7 @@ def expensive_noise() -> None:
     axes = panels(3, 3.8, sharex=True, sharey=True)
     for ax, n in zip(axes, ("2", "6", "12"), strict=True):
         series = {}
-        for method in ("SurrogateCMA", "PyBADS", "NoisyCMA"):
+        for method in ("SurrogateCMA", "PyBADS"):
             regrets = [number(row[header.index(method)]) for row in rows if row[0] == n]
             series[method] = gmean(np.reshape(regrets, (-1, len(problems))))
         dots(ax, problems, series, xscale="log", xlabel="regret", title=f"N = {n}")

@@ -33,6 +33,7 @@ PARTS = {
         host.workers,
         surrogate.surrogate_sweep,
         surrogate.surrogate_time,
+        surrogate.noisy_surrogate_time,
     )
 }
 

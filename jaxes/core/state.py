@@ -109,7 +109,7 @@ class Batch:
 
     Attributes:
         x: A pytree like x0, with a leading axis of rows.
-        mask: Which rows count. The others are padding, and their values are ignored.
+        mask: Which rows count. The others are padding or known, and their values are ignored.
         keys: A JAX key for each row, for a noisy objective. All differ, unless the run was started
             with `share_keys`.
     """

@@ -46,7 +46,8 @@ _MESSAGES = {
     Status.STALLED: (
         "The steps have collapsed, but x need not be a minimum: the values there are noisy or "
         "jump, or the population is too small to steer. Use the default strategy, which allows for "
-        "noise. With keep_feasible, no sample may have been feasible: start further inside."
+        "noise. With keep_feasible, no sample may have been feasible: start further inside. "
+        "SurrogateCMA also ends so when it finds no point that it has not evaluated."
     ),
     Status.INFEASIBLE: (
         "No point was shown to meet the constraints, and x came nearest. Check that g ≤ 0 can "

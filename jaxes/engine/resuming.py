@@ -125,6 +125,8 @@ def adopt(earlier: Result, fresh: State, labels: dict, max_evals: int, *, same_c
         state = dataclasses.replace(
             state, status=state.status * ~failed, num_flat_rounds=state.num_flat_rounds * ~failed
         )
+        memory = state.memory and state.memory.without_failures(np.asarray(failed))
+        state = dataclasses.replace(state, memory=memory)
     return dataclasses.replace(
         state,
         space=dataclasses.replace(state.space, layout=layout),

@@ -47,17 +47,24 @@ class Memory(Layer):
     digests: Array
     losses: Array  # NaN in an empty slot
     count: Array  # of all that was ever added
-    num_checks: Array  # repeats that agreed
-    noisy: Array  # whether one did not
+    num_checks: Array  # repeats that were paid for
+    gap: Array  # the most by which one did not; 0 without noise
     num_barren: Array
 
     @staticmethod
     def empty(dtype: np.dtype) -> "Memory":
         digests, zero = jnp.zeros((SIZE, 2), jnp.uint32), jnp.uint32(0)
-        return Memory(digests, jnp.full(SIZE, jnp.nan, dtype), zero, zero, jnp.array(False), zero)
+        return Memory(
+            digests, jnp.full(SIZE, jnp.nan, dtype), zero, zero, jnp.zeros((), dtype), zero
+        )
 
     def with_warm(self, x: Array, losses: Array) -> "Memory":
         return self._added(_digests(x[-SIZE:]), losses[-SIZE:], ~jnp.isnan(losses[-SIZE:]))
+
+    def without_failures(self, runs: np.ndarray) -> "Memory":
+        """In these `runs`, whose objective may have been mended. In NumPy."""
+        losses: Any = np.where(runs[:, None] & (self.losses == np.inf), np.nan, self.losses)
+        return replace(self, losses=losses)
 
     def _added(self, digests: Array, losses: Array, new: Array) -> "Memory":
         counts = self.count + jnp.cumsum(new, dtype=jnp.uint32)
@@ -87,7 +94,7 @@ class Memory(Layer):
         allowed = jnp.log2(1 + count / _FIRST_CHECKS) + doubt >= self.num_checks.astype(dtype)
         checks = allowed & (losses == state.best_loss) & (times.astype(dtype) < 2 + doubt)
         stored = (times > jnp.int32(losses == jnp.inf)) & ~checks
-        return (stored | again) & (self.num_checks > 0) & ~self.noisy
+        return (stored | again) & (self.num_checks > 0) & (self.gap == 0)
 
     def read(self, state: State, block: Block, extras: Any) -> tuple[Array, Any]:
         digests, recalled = _digests(state.space.decode(block.points)), block.outputs.recalled
@@ -97,13 +104,12 @@ class Memory(Layer):
         copied = jnp.min(jnp.where(twins, block.losses[None], jnp.inf), axis=1)
         losses = jnp.where(free, jnp.minimum(stored, copied), block.losses)
 
-        checks = paid & (stored < jnp.inf) & (losses < jnp.inf)
+        checks, gaps = paid & (stored < jnp.inf) & (losses < jnp.inf), abs(losses - stored)
         slack = ROUNDING_ULPS * jnp.finfo(losses.dtype).eps * abs(stored)
         new = replace(
             self._added(digests, losses, paid),
             num_checks=self.num_checks + jnp.sum(checks, dtype=jnp.uint32),
-            noisy=self.noisy | jnp.any(checks & (abs(losses - stored) > slack)),
-            num_barren=jnp.where(jnp.any(paid), 0, self.num_barren + 1),
+            gap=jnp.maximum(self.gap, jnp.max(jnp.where(checks & (gaps > slack), gaps, 0))),
         )
         counts = (jnp.sum(rows, dtype=jnp.uint32) for rows in (free, free & (losses == jnp.inf)))
         return losses, (new, *counts)
@@ -116,6 +122,8 @@ class Memory(Layer):
         }
         return replace(state, memory=new, **counts)
 
-    def reported(self, state: State, status: Array) -> Array:
-        spent = (status == Status.RUNNING.value) & (self.num_barren >= _MOST_BARREN)
-        return jnp.where(spent, Status.STALLED.value, status)
+    def revised(self, told: Told, state: State, note: Any) -> State:
+        num_barren = jnp.where(state.num_evals > told.trial.run.num_evals, 0, self.num_barren + 1)
+        spent = state.running & (num_barren >= _MOST_BARREN)
+        status = jnp.where(spent, Status.STALLED.value, state.status)
+        return replace(state, memory=replace(state.memory, num_barren=num_barren), status=status)

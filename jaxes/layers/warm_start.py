@@ -50,7 +50,8 @@ def best_of_feasible(state: State, x: Array, values: Array, g: Array) -> State:
     if state.limits.checks:  # nothing is known of those
         return state
     if num_modelled(state.search):
-        warm = jax.vmap(state.space.encode)(x), rounds.losses_of(state, values)
+        places = jax.vmap(lambda x: state.space.true_place(state.space.encode(x)))(x)
+        warm = places, rounds.losses_of(state, values)
         search = state.search.with_warm_constraints(*warm, g.astype(state.sign.dtype))
         state = replace(state, search=search)
     losses = rounds.losses_of(state, values, jnp.all(g <= 0, axis=1))

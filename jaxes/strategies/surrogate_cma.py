@@ -137,16 +137,16 @@ class SurrogateCMA(Strategy[ModelState], Archiving, Frugal):
         return points, (draws, points)
 
     def _update(self, search: ModelState, trial: Trial) -> tuple[ModelState, Outcome]:
-        batched, memory = self.batch_size > 1, trial.run.memory
+        batched, gap = self.batch_size > 1, trial.run.memory.gap if trial.run.memory else 0
         found = learning.Samples.of(trial, self.batch_size)
-        new, found = learning.with_repeat(search, found, trial.shared and batched)
+        new, found = learning.with_repeat(search, found, trial.shared and batched, gap)
         noisy, first = new.noise.seen, ~search.guided | (search.probes & new.noise.seen)
         learns = ~search.probes | noisy | batched
         new = when(learns, lambda new: learning.learnt(new, found, first, trial.run.space), new)
 
         # Noise that a first probe missed would make a turn fail, or show in another repeat.
         due = search.guided & ~new.guided & jnp.any(new.rows.values < jnp.inf)
-        due |= new.noise.probe_due | (memory is not None and memory.noisy)
+        due |= new.noise.probe_due | (gap > 0)
         new = replace(new, noise=replace(new.noise, probe_due=due))
 
         # A generation does not begin with offspring that say nothing.

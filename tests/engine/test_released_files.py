@@ -17,7 +17,7 @@ from jaxes.core.pytree import named
 from jaxes.released import upgrade
 from jaxes.released.noisy_cma_1 import NoisyCMA1
 from jaxes.results.states import in_todays_places
-from tests.fixtures import write_open_rounds, write_pickles_1
+from tests.fixtures import write_open_rounds, write_pickles_1, write_surrogates
 from tests.fixtures import write_version_1 as first
 from tests.fixtures import write_version_2 as second
 
@@ -59,7 +59,8 @@ def test_it_opens_whole(path):
     with np.load(path) as raw:
         arrays = {name.removeprefix("state/"): raw[name] for name in raw if "state/" in name}
         for name, array in in_todays_places(arrays).items():
-            if not (retired and "champion/search" in name):  # which is handed over at once
+            migrated = name.startswith("search/") and path.stem == "SurrogateCMA"  # tested below
+            if not (migrated or (retired and "champion/search" in name)):  # handed over at once
                 np.testing.assert_array_equal(state[name], array, name)
         for name in {name for name in raw if "state/" not in name} - {"header"}:
             folder, _, rest = name.partition("/")
@@ -190,6 +191,36 @@ def test_a_retired_algorithm_hands_over_its_answer_mean_and_covariance(name):
     )
     steps = old["sigma"] * old.get("scales", old.get("covariance/factor"))
     np.testing.assert_allclose(state.search.sigma * state.search.factor, steps)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_surrogate_keeps_its_evaluations_and_its_search(version):
+    path = FOLDER / f"version-{version}/SurrogateCMA.npz"
+    search = named(jaxes.load(path).state.search)
+    with np.load(path) as raw:
+        old = {name.removeprefix("state/search/"): raw[name] for name in raw}
+    for name in old:
+        if name.startswith(("mean", "sigma", "covariance/", "plain/")):
+            np.testing.assert_array_equal(search[name], old[name], name)
+    ring = "noise/evidence" if old.get("noise/seen") else "archive"
+    held = old[f"{ring}/counts"] > 0 if old.get("noise/seen") else old["archive/values"] < np.inf
+    stored = set(map(tuple, np.c_[old[f"{ring}/points"], old[f"{ring}/values"]][held]))
+    rows = np.c_[search["rows/points"], search["rows/values"]]
+    kept = set(map(tuple, rows[rows[:, -1] < np.inf]))
+    assert kept <= stored and len(kept) == min(len(stored), len(search["rows/values"])) > 5
+
+
+@needs_jax_of_pickles
+@pytest.mark.parametrize("name", write_surrogates.RUNS)
+def test_a_surrogate_goes_on_with_todays_model(name):
+    run, points, x = pickle.loads((FOLDER / "version-2/surrogates.pickle").read_bytes())[name]
+    noise, rng = write_surrogates.RUNS[name][0], np.random.default_rng(1)
+    np.testing.assert_array_equal(run.result.x, x)
+    np.testing.assert_allclose(run.ask(), points, rtol=1e-4, atol=1e-5)
+    for _ in range(30):
+        run.tell(write_surrogates.values(run.ask(), noise, rng))
+    assert write_surrogates.regrets(run.result.x) < 1e-9 + noise / 20
+    np.testing.assert_allclose(run.result.history["noise"][-1], noise, rtol=0.6)
 
 
 def open_rounds(version, kind):

@@ -1,6 +1,7 @@
 """SurrogateCMA where its model fits, and where it is useless."""
 
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -62,7 +63,7 @@ def test_needs_a_fraction_of_the_evaluations_of_cma(options, gain):
 def test_is_about_cma_where_the_model_is_useless():
     runs = sweep(ES, blur=0.7)
     assert np.median(runs.num_evals) < 1.5 * cost(jaxes.CMA(), blur=0.7)
-    assert np.mean(runs.history["guided"][:, -3:]) < 0.5
+    assert np.mean(runs.history["guided"][runs.history["num_evals"] >= 100]) < 0.5
 
 
 def test_the_answer_stays_at_the_minimum_when_cma_takes_over():
@@ -163,11 +164,8 @@ def test_outliers_and_failures_cost_little(trouble):
     assert error(under_noise(**{trouble: 0.1})) < 3 * error(under_noise())
 
 
-def test_evidence_outlasts_the_archive(optimised):
-    runs = under_noise(max_evals=3000)
-    evidence = runs.state.search.noise.evidence
-    assert np.all(evidence.counts.sum(axis=1) > 5 * evidence.counts.shape[1])
-    assert 2 * error(runs) < error(under_noise(max_evals=250))
+def test_the_answer_goes_on_gaining_once_the_rows_are_full():
+    assert 2 * error(under_noise()) < error(under_noise(max_evals=125))
 
 
 def test_under_noise_a_minimum_on_faces_of_the_box_is_found():
@@ -182,3 +180,80 @@ def test_under_noise_a_minimum_on_faces_of_the_box_is_found():
 def test_in_a_batch_shared_keys_cancel_common_noise():
     es = jaxes.SurrogateCMA(batch_size=8)
     assert error(under_noise(es, common=1e3, share_keys=True)) < 5 * error(under_noise())
+
+
+def paid_for(fn, x0, es=ES, key=0, **options):
+    """The result in float64, and each call's point and value."""
+    calls = []
+
+    def counted(x):
+        calls.append([*x, fn(x)])
+        return calls[-1][-1]
+
+    result = jaxes.minimize(counted, np.float64(x0), es, key=key, jit=False, **options)
+    assert result.num_evals == len(calls)
+    return result, np.array(calls)
+
+
+def valley(x):
+    return np.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def bowl(x):
+    return np.sum(np.geomspace(1, 100, N) * x**2)
+
+
+@pytest.mark.parametrize("noise", [1e-5, 1e-2])
+def test_a_little_noise_costs_at_most_twice_the_evaluations_in_a_valley(noise):
+    def cost(noise, key):
+        rng = np.random.default_rng(key)
+        options = {"key": key, "max_evals": 800, "target": 1e-4}
+        return len(paid_for(lambda x: valley(x) * rng.lognormal(0, noise), [0] * N, **options)[1])
+
+    quiet, noisy = (np.median([cost(level, key) for key in range(5)]) for level in (0, noise))
+    assert noisy < 2 * quiet < 500
+
+
+def test_it_learns_where_evaluations_fail():
+    """The minimum lies on that edge, where blind samples would fail half of the time."""
+    least = 1 / np.sum(np.geomspace(1, 0.01, N))
+    runs = [
+        paid_for(lambda x: bowl(x) if x.sum() > 1 else np.nan, [2] * N, key=key, max_evals=400)[0]
+        for key in range(3)
+    ]
+    assert np.median([run.best_value for run in runs]) < least + 0.003
+    assert np.median([run.num_failed for run in runs]) < 400 / 4
+
+
+def test_it_finds_its_way_where_nearly_all_first_samples_fail():
+    result, _ = paid_for(lambda x: x.sum() if x @ x < 0.25 else np.nan, [0] * N, max_evals=300)
+    assert result.best_value < -0.95 * np.sqrt(N) / 2
+
+
+def test_an_objective_that_breaks_ends_the_run():
+    count = itertools.count()
+    result, _ = paid_for(
+        lambda x: valley(x) if next(count) < 30 else np.nan, [0] * N, max_evals=900
+    )
+    assert result.status is Status.EVALUATIONS_FAILED
+
+
+@pytest.mark.parametrize("start", [0, 9])
+def test_with_constraints_it_models_the_objective_and_sees_no_noise(start):
+    def within(x):
+        return np.array([x @ x - 1, 0.2 - x[0]])
+
+    result, _ = paid_for(np.sum, [start] * N, max_evals=150, constraints=within)
+    assert np.all(within(result.x) <= 0) and np.all(result.history["noise"] == 0)
+    np.testing.assert_allclose(result.x.sum(), 0.2 - np.sqrt(0.96 * (N - 1)), atol=1e-5)
+
+
+def test_a_constraint_of_infinity_is_an_edge_where_evaluations_fail():
+    def within(x):
+        return np.array([x @ x - 1 if x[0] > -0.6 else np.inf, 0.2 - x[1]])
+
+    rng = np.random.default_rng(0)
+    fn = lambda x: x.sum() + 0.01 * rng.normal()  # noqa: E731
+    result, _ = paid_for(fn, [0] * N, max_evals=200, constraints=within)
+    assert result.status is Status.BUDGET_SPENT and result.num_failed == 0
+    np.testing.assert_allclose(result.x.sum(), 0.2 - np.sqrt(0.96 * (N - 1)), atol=0.05)

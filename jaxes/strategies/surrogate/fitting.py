@@ -82,7 +82,7 @@ def fitted(search: ModelState, centre: Array, first: Array) -> tuple[ModelState,
     slopes = None
     if prices is not None:
         slopes = process.gradients(process.weights(g)) * jnp.exp(old.log_quadratic - log_unit)
-        levels = prices.levels + dot(process.levelling, g)
+        levels = prices.levels + jnp.nan_to_num(dot(process.levelling, g), posinf=0, neginf=0)
         search = replace(search, prices=replace(prices, levels=levels))
     largest = jnp.max(abs(weights))
     model = process.quadratic(jnp.nan_to_num(weights / largest))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxes.core.lanes import when
-from jaxes.core.pytree import select
+from jaxes.core.pytree import Scalar, select
 from jaxes.core.space.space import Space
 from jaxes.core.trial import Trial
 from jaxes.strategies.surrogate import stalls, steps
@@ -38,10 +38,12 @@ class Samples(NamedTuple):
         return Samples(draws, points, trial.values[:size], rows, jnp.ones(size, bool))
 
 
-def with_repeat(search: ModelState, found: Samples, shared: bool) -> tuple[ModelState, Samples]:
+def with_repeat(
+    search: ModelState, found: Samples, shared: bool, gap: Scalar
+) -> tuple[ModelState, Samples]:
     """Row 0 may repeat the best point: to look for noise, or to measure that of a `shared` key."""
     values, probes = found.rows.values, search.probes
-    noise = select(probes, search.noise.probed(search.best_value, values[0]), search.noise)
+    noise = select(probes, search.noise.probed(search.best_value, values[0], gap), search.noise)
     anchored = noise.seen & shared
     measure = jnp.where(values[0] < jnp.inf, values[0], jnp.min(values))
     shift = jnp.where(anchored & (measure < jnp.inf), search.best_value - measure, 0)

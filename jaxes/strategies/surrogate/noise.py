@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxes.core.endings import ROUNDING_ULPS
 from jaxes.core.linalg import dot
-from jaxes.core.pytree import frozen
+from jaxes.core.pytree import Scalar, frozen
 from jaxes.models.taylor import Amplitudes, Process
 
 _LEAST_GROWTH, _FIRST_GROWTH, _MOST_GROWTH = 1e-7, 0.01, 0.5
@@ -73,9 +73,11 @@ class NoiseLaw:
         zero = jnp.zeros((), dtype)
         return NoiseLaw(zero, zero, jnp.array(False), jnp.array(True))
 
-    def probed(self, first: Array, again: Array) -> "NoiseLaw":
-        gap = abs(again - first)
-        seen = (gap > ROUNDING_ULPS * jnp.finfo(first.dtype).eps * abs(first)) & (again < jnp.inf)
+    def probed(self, first: Array, again: Array, known: Scalar) -> "NoiseLaw":
+        """`known` is by how much other repeats have differed."""
+        gap = jnp.maximum(abs(again - first), known)
+        differs = gap > ROUNDING_ULPS * jnp.finfo(first.dtype).eps * abs(first)
+        seen = (differs | (known > 0)) & (again < jnp.inf)
         growth = jnp.where(seen, jnp.minimum(gap / abs(first), _FIRST_GROWTH), 0)
         return NoiseLaw(jnp.where(seen, gap, 0), growth, seen, again == jnp.inf)
 
@@ -92,7 +94,8 @@ class NoiseLaw:
         """Each of its parts grows as the misses for which it answers exceed their variances."""
         flat = self.deviation / self.at(excess)
         shares = (
-            jnp.stack([flat, 1 - flat]) * (misses.of_noise * jnp.where(repeated, 1, _SINGLE))[None]
+            jnp.stack([flat, 1 - flat])
+            * (misses.of_noise * jnp.where(repeated, jnp.ones_like(flat), _SINGLE))[None]
         )
         ratios = (dot(shares, misses.tamed) + _INERTIA) / (jnp.sum(shares, axis=1) + _INERTIA)
         deviation, growth = jnp.sqrt(jnp.nan_to_num(ratios, nan=1)) ** gain

@@ -23,8 +23,11 @@ class Rows:
 
     @staticmethod
     def of(points: Array, values: Array, g: Array | None = None) -> "Rows":
-        zeros = jnp.zeros_like(values)
-        return Rows(points, values, None if g is None else jnp.nan_to_num(g), zeros, zeros)
+        """A point whose constraints are not all finite counts as failed."""
+        if g is not None:
+            finite = jnp.all(jnp.isfinite(g), axis=-1)
+            values, g = jnp.where(finite, values, jnp.inf), jnp.where(finite[..., None], g, 0)
+        return Rows(points, values, g, jnp.zeros_like(values), jnp.zeros_like(values))
 
     @staticmethod
     def empty(size: int, like: Array) -> "Rows":
@@ -33,7 +36,7 @@ class Rows:
     @staticmethod
     def marking(points: Array, chosen: Array) -> "Rows":
         """Of the `chosen` points alone, where values do not matter."""
-        return Rows.of(points, jnp.where(chosen, 0, jnp.inf).astype(points.dtype))
+        return Rows.of(points, jnp.where(chosen, jnp.zeros((), points.dtype), jnp.inf))
 
     def __len__(self) -> int:
         return len(self.values)

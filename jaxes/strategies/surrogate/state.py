@@ -119,5 +119,4 @@ class ModelState(Stretchable, Remembering, Modelling):
         return replace(self, rows=replace(self.rows, g=room[0]), prices=room[1])
 
     def with_warm_constraints(self, points: Array, values: Array, g: Array) -> Self:
-        rows = self.rows.best_of(Rows.of(points, values, g))
-        return replace(self, rows=replace(self.rows, g=rows.g))
+        return replace(self, rows=self.rows.best_of(Rows.of(points, values, g)).without_noise())

@@ -12,7 +12,7 @@ from jaxes.core.space.space import Space
 from jaxes.layers import integers
 from jaxes.layers.constraints.lagrangian import penalty
 from jaxes.models import trust_region
-from jaxes.strategies.surrogate import walls
+from jaxes.strategies.surrogate import planes
 from jaxes.strategies.surrogate.fitting import fitted
 from jaxes.strategies.surrogate.rows import Rows
 from jaxes.strategies.surrogate.state import Answer, ModelState, Proposal
@@ -116,8 +116,8 @@ def plan(search: ModelState, centre: Array, first: Array, space: Space) -> Model
     """Fit the model round the `centre`, choose the next step and adapt C."""
     search, fit = fitted(search, centre, first)
     free, curvatures, axes = trust_region.descend(fit.model)
-    edge = walls.failing_edge(search, centre)
-    step, prices = walls.bounded_step(search, centre, fit, free, edge, space)
+    edge = planes.failing_edge(search, centre)
+    step, prices = planes.bounded_step(search, centre, fit, free, edge, space)
     gain = -dot(free, fit.model.gradient + dot(fit.model.hessian, free) / 2) * jnp.exp(fit.log_unit)
     end = centre + search.radius * search.covariance.colour(step)
 

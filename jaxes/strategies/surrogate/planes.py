@@ -74,7 +74,7 @@ def bounded_step(
         lower, upper = (side / space.scale - centre for side in (space.box.lower, space.box.upper))
         planes = jnp.vstack([_planes(axes, upper), _planes(-axes, -lower), planes])
     if prices is not None and fit.slopes is not None:
-        inside = jnp.where(search.noise.seen, 0, _INSIDE).astype(centre.dtype)
+        inside = jnp.where(search.noise.seen, jnp.zeros_like(search.sigma), _INSIDE)
         room = -prices.levels - inside * jnp.linalg.norm(fit.slopes, axis=1)
         planes = jnp.vstack([_planes(fit.slopes, room), planes])
         pull = dot(prices.multipliers, fit.slopes) * jnp.exp(-fit.log_unit)
