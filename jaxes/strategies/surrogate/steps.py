@@ -86,7 +86,7 @@ def recentred(
         mean=space.unfolded(centre.points * space.scale),
         level=centre.values,
         noise=noise.shifted(centre.values - search.level),
-        prices=prices and replace(prices, levels=centre.g),
+        prices=None if prices is None or centre.g is None else replace(prices, levels=centre.g),
     )
     return search, centre.points, success
 
