@@ -97,7 +97,8 @@ def test_warm_start_is_used_unpaid_or_refused(es):
     except TypeError as error:
         assert "keeps no archive" in str(error) and "Surrogate" not in type(es).__name__
         return
-    archive = result.state.search.archive
+    search = result.state.search
+    archive = search.rows if isinstance(es, jaxes.SurrogateCMA) else search.archive
     assert result.num_evals == len(fn.points) == 1 and result.best_value <= np.nanmin(values)
     assert not (fn.points[0] == points).any()
     assert np.isin(archive.values, values).sum() == min(29, len(archive.values) - 1)
