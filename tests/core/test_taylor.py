@@ -1,61 +1,74 @@
-"""The Taylor model, its warp and its trust-region step."""
+"""The Gaussian process of SurrogateCMA and its bounded step, beside plain linear algebra."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.optimize import minimize
+from scipy import optimize
 
 from jaxes.core.linalg import eigh
-from jaxes.models import taylor, trust_region
+from jaxes.models import trust_region
+from jaxes.models.taylor import Amplitudes, Offsets, Process, Quadratic
+from jaxes.models.warp import warp
+from jaxes.strategies.surrogate.fitting import _likeliest_warp
+from jaxes.strategies.surrogate.noise import Misses
 
 RNG = np.random.default_rng(0)
 OFFSETS = RNG.normal(size=(24, 3)) * np.geomspace(3, 0.3, 24)[:, None]
 HESSIAN, MINIMUM = np.array([[4, 1, 0], [1, 2, -1], [0, -1, 9.0]]), np.array([0.1, -0.05, 0.02])
-fit, descend = jax.jit(taylor.fit), jax.jit(trust_region.descend)
 
 
-def bowl(x):
-    return np.einsum("...i,ij,...j", x - MINIMUM, HESSIAN, x - MINIMUM)
+def test_the_posterior_is_that_of_its_kernel_with_a_free_level(x64):
+    rng = np.random.default_rng(0)
+    u, values, noise = rng.normal(size=(20, 3)), rng.normal(size=20), rng.uniform(0.5, 2, 20)
+    length, tail, rough = 3.0, 0.5, 0.1
+    inner, r = u @ u.T, np.linalg.norm(u, axis=1)
+    kernel = 300**2 * inner + 100**2 * np.outer(r**2, r**2) + inner**2
+    kernel += inner**3 / length**2 + inner**4 / length**4
+    kernel += np.diag((tail * r**5 / length**3) ** 2 + (rough * r**2) ** 2 + noise**2)
+    inverse = np.linalg.inv(np.block([[kernel, np.ones((20, 1))], [np.ones(20), 0]]))
+    *alpha, level = inverse @ np.append(values, 0)
+
+    amplitudes = Amplitudes(*jnp.log(jnp.array([1, length, tail, rough])))
+    process = Process.of(amplitudes, Offsets.of(jnp.array(u)), jnp.ones(20, bool), jnp.log(noise))
+    weights = process.weights(jnp.array(values)[:, None])[:, 0]
+    model, misses = process.quadratic(weights), Misses.of(process, weights, noise, np.zeros(20))
+    hessian = 2 * (u.T * alpha) @ u + 2 * 100**2 * (r**2 @ alpha) * np.eye(3)
+    np.testing.assert_allclose(process.levelling @ values, level, rtol=1e-5)
+    np.testing.assert_allclose(model.gradient, 300**2 * u.T @ alpha, rtol=1e-5)
+    np.testing.assert_allclose(model.hessian, hessian, rtol=1e-5)
+    np.testing.assert_allclose(misses.gaps, alpha / np.diag(inverse)[:20], rtol=1e-5)
 
 
-def fitted(fn, log_length, log_roughness):
-    """With two empty rows, and the best point's own."""
-    offsets = np.r_[np.ones((2, 3)), OFFSETS, np.zeros((1, 3))]
-    excess = np.r_[np.inf, np.inf, fn(offsets[2:]) - fn(np.zeros(3))]
-    prior = taylor.Prior(np.float64(log_length), np.float64(log_roughness), np.zeros(2))
-    return fit(offsets, excess, prior, np.zeros(3))
-
-
-def test_equals_a_plain_gaussian_process(x64):
-    def fn(x):
-        return bowl(x) + np.sin(x).sum(axis=-1) ** 4
-
-    def kernel(a, b):
-        inner, bowls = a @ b.T, (a**2).sum(axis=1)[:, None] * (b**2).sum(axis=1)[None]
-        return 300**2 * inner + 100**2 * bowls + inner**2 + inner**3 / 2**2 + inner**4 / 2**4
-
-    model, prior = fitted(fn, np.log(2), np.log(0.1))
-    r, (offset, power) = np.linalg.norm(OFFSETS, axis=1), np.exp(prior.warp)
-    excess, near = fn(OFFSETS) - fn(np.zeros(3)), np.minimum(r**-2, 1)
-    excess /= np.exp(np.average(np.log(excess), weights=near))
-    noise = np.diag((0.1 * r**2) ** 2 + (r**5 / 2**3) ** 2)
-    weights = np.linalg.solve(kernel(OFFSETS, OFFSETS) + noise, (1 + excess / offset) ** power - 1)
-
-    def mean(p):
-        return kernel(p[None], OFFSETS)[0] @ weights
-
-    gradient, hessian = jax.grad(mean)(np.zeros(3)), jax.hessian(mean)(np.zeros(3))
-    scale = model.gradient[0] / gradient[0]
-    assert scale > 0
-    np.testing.assert_allclose(model.gradient, scale * gradient, rtol=1e-5)
-    np.testing.assert_allclose(model.hessian, scale * hessian, rtol=1e-5)
+@pytest.mark.parametrize("seed", range(4))
+def test_a_step_within_planes_is_that_of_slsqp(x64, seed):
+    rng = np.random.default_rng(seed)
+    root, gradient, normals = rng.normal(size=(4, 4)), rng.normal(size=4), rng.normal(size=(6, 4))
+    hessian, limits = root @ root.T + 3 * np.eye(4), rng.uniform(0, 0.1, 6)
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    wanted = optimize.minimize(
+        lambda p: p @ (gradient + hessian @ p / 2),
+        np.zeros(4),
+        constraints=optimize.LinearConstraint(normals, ub=limits),
+        tol=1e-12,
+    ).x
+    step, forces = trust_region.step_within(Quadratic(gradient, hessian), jnp.c_[normals, limits])
+    np.testing.assert_allclose(step, wanted, atol=2e-3)
+    np.testing.assert_allclose(forces @ normals, -(gradient + hessian @ step), atol=1e-8)
+    assert np.any(forces > 0)
 
 
 @pytest.mark.parametrize("power", [0.5, 1, 1.5])
 def test_a_power_of_a_quadratic_is_undone(x64, power):
-    model, prior = fitted(lambda x: bowl(x) ** power, 10, -10)
-    assert np.exp(prior.warp[1]) == pytest.approx(1 / power, rel=0.02)
-    step, curvatures, _ = descend(model)
+    gaps = np.r_[OFFSETS, np.zeros((1, 3))] - MINIMUM
+    values = np.einsum("ki,ij,kj->k", gaps, HESSIAN, gaps) ** power
+    excess, known = jnp.array(values[:-1] - values[-1]), jnp.ones(24, bool)
+    amplitudes = Amplitudes(*jnp.array([0.0, 10, 0, -10]))
+    process = Process.of(amplitudes, Offsets.of(jnp.array(OFFSETS)), known, jnp.full(24, -jnp.inf))
+    best = _likeliest_warp(process, excess / jnp.median(excess), known, jnp.zeros(2))
+    assert np.exp(best[1]) == pytest.approx(1 / power, rel=0.02)
+    weights = process.weights(warp(excess / jnp.median(excess), best[None])[0])[:, 0]
+    step, curvatures, _ = trust_region.descend(process.quadratic(weights))
     np.testing.assert_allclose(step, MINIMUM, atol=0.005)
     wanted = np.linalg.eigvalsh(HESSIAN)
     np.testing.assert_allclose(curvatures / curvatures[0], wanted / wanted[0], rtol=0.03)
@@ -71,7 +84,7 @@ def test_the_step_is_about_the_lowest_in_the_ball(x64, curvatures):
     ball = {"type": "ineq", "fun": lambda p: 1 - p @ p}
     step = trust_region.quadratic_step(gradient, curvatures)
     assert step @ step <= 1 + 1e-12
-    assert value(step) <= 0.8 * minimize(value, np.zeros(3), constraints=ball).fun
+    assert value(step) <= 0.8 * optimize.minimize(value, np.zeros(3), constraints=ball).fun
 
 
 def test_eigh_of_more_matrices_than_one_call_takes():

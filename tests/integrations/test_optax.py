@@ -39,7 +39,7 @@ def test_in_a_chain_the_search_follows_params():
 def test_a_model_keeps_its_archive_between_updates():
     optimizer = optax.chain(as_optax(jaxes.SurrogateCMA()), optax.scale(0.5))
     w, (state, _) = train(optimizer, 50)
-    assert jnp.allclose(w, 2, atol=0.02) and state.run.search.archive.count == 50  # and a repeat
+    assert jnp.allclose(w, 2, atol=0.02) and state.run.search.count == 50  # and a repeat
 
 
 def test_injected_sigma0_rescales_the_steps():
