@@ -20,9 +20,8 @@ from jaxes.core.status import Status
 
 SIZE = 2048  # the latest evaluations
 _FIRST_CHECKS = 32  # evaluations: one more repeat is paid for each time that they double from here
-_CHECKS_IF_TIED = (
-    16  # further ones if all values tie with the best, since repeats then tie by chance
-)
+# Further ones if all values tie with the best, since repeats then tie by chance
+_CHECKS_IF_TIED = 16
 _MOST_BARREN = 3000  # rounds in a row without an evaluation, which no budget would end
 
 
@@ -48,7 +47,7 @@ class Memory(Layer):
     losses: Array  # NaN in an empty slot
     count: Array  # of all that was ever added
     num_checks: Array  # repeats that were paid for
-    gap: Array  # the most by which one did not; 0 without noise
+    gap: Array  # the most by which one differed from the stored value; 0 without noise
     num_barren: Array
 
     @staticmethod

@@ -110,9 +110,8 @@ class SurrogateCMA(Strategy[ModelState], Archiving, Frugal):
             fresh,
             rows=fresh.rows.best_of(given).without_noise(),
             failures=fresh.failures.best_of(Rows.marking(given.points, values == jnp.inf)),
-            noise=replace(
-                fresh.noise, probe_due=~yes
-            ),  # no point is paid for until the model fails
+            # No point is paid for again until the model fails.
+            noise=replace(fresh.noise, probe_due=~yes),
             turns=replace(fresh.turns, wait=jnp.maximum(fresh.turns.wait - count, 0)),
             level=value,
             best_value=value,

@@ -75,7 +75,7 @@ class ModelState(Stretchable, Remembering, Modelling):
     best_value: Array
     answer: Answer
     anchored: Array  # whether each batch evaluates `best` too, to take out the noise of its key
-    latest: Array  # point
+    latest: Array  # the last point, which a sample under noise may repeat
     count: Array  # of the samples so far
     stall: Array  # where a turn last stalled
     stall_value: Array
