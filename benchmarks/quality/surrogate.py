@@ -34,7 +34,7 @@ ABLATIONS = {
     "warp from the grid alone": (warp, "_NEWTON_STEPS", 0),
     "fixed hyperparameters": (taylor, "_MOST_CHANGE", 0.0),
     "no bowl term": (taylor, "_BOWL", 1e-9),
-    "C fixed": (steps, "_ROUNDING_RATE", 0.0),
+    "C fixed": (steps, "_ROUNDING", 0.0),
     "no scatter": (sampling, "_SCATTER", 0.0),
     "no fallback": (turns, "_LAST_BAR", 0),
 }

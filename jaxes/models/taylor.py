@@ -88,6 +88,7 @@ class Process(NamedTuple):
     """It takes values as their excess over the centre's, in units of the quadratic term."""
 
     directions: Array
+    twins: Array  # which rows repeat which. They differ by noise alone, and not by roughness
     shares: Array  # of each point's deviation: the bowl, the orders 1 to 5, roughness and noise
     scales: Array  # the inverse of that deviation
     whitening: Array  # gives each scaled value's error, as predicted from those before it
@@ -104,15 +105,19 @@ class Process(NamedTuple):
         log_deviation = jax.nn.logsumexp(2 * logs, axis=0) / 2
         shares = jnp.where(known[None], jnp.exp(logs - log_deviation[None]), 0)
         scales, eye = jnp.where(known, jnp.exp(-log_deviation), 0), jnp.eye(len(r), dtype=dtype)
-        matrix = jnp.where(eye > 0, 1, sum(_correlations(offsets.directions, shares)))
+        noisy = jnp.any(log_noise > -jnp.inf)
+        twins = jnp.where(noisy, (r[:, None] == r[None]) & known[None], eye > 0)
+        matrix = jnp.where(eye > 0, 1, sum(_correlations(offsets.directions, shares, twins)))
         whitening = solve_lower(factorise(matrix, 8 * jnp.finfo(dtype).eps)[0], eye)
 
         # Generalised least squares takes out the level.
         most = jnp.max(scales)
-        ones = jnp.where(jnp.any(log_noise > -jnp.inf), dot(whitening, scales / most), 0)
+        ones = jnp.where(noisy, dot(whitening, scales / most), 0)
         levelling = jnp.nan_to_num(dot(ones, whitening) / jnp.sum(ones**2))
         whitening -= ones[:, None] * levelling[None]
-        return Process(offsets.directions, shares, scales, whitening, levelling * scales / most)
+        return Process(
+            offsets.directions, twins, shares, scales, whitening, levelling * scales / most
+        )
 
     def errors(self, columns: Array) -> Array:
         return dot(self.whitening, self.scales[:, None] * columns)
@@ -140,17 +145,16 @@ class Process(NamedTuple):
         """For the orders 2 to 5 and the roughness: their squared size in the posterior mean, and
         what the prior expects of that, which is their degrees of freedom."""
         precision = dot(self.whitening.T, self.whitening)
-        parts, errors = _correlations(self.directions, self.shares)[2:], self.shares[5:7] ** 2
+        parts = _correlations(self.directions, self.shares, self.twins)[2:]
         found = jnp.stack([dot(weights, dot(part, weights)) for part in parts])
         expected = jnp.stack([jnp.sum(part * precision) for part in parts])
-        found = jnp.concatenate([found, dot(errors, weights**2)])
-        expected = jnp.concatenate([expected, dot(errors, jnp.diag(precision))])
         return jnp.maximum(found, 0), jnp.maximum(expected, 0)
 
 
-def _correlations(directions: Array, shares: Array) -> list[Array]:
+def _correlations(directions: Array, shares: Array, twins: Array) -> list[Array]:
     cosines = dot(directions, directions.T)
-    return [shares[k][:, None] * shares[k][None] * cosines**k for k in _POWERS]
+    kinds = [cosines**k for k in _POWERS] + [twins, twins]
+    return [shares[k][:, None] * shares[k][None] * kind for k, kind in enumerate(kinds)]
 
 
 def adapted(

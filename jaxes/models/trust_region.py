@@ -43,8 +43,7 @@ def step_within(model: Quadratic, planes: Array) -> tuple[Array, Array]:
     return lax.fori_loop(0, _PASSES, one_pass, zeros)
 
 
-def rounding(curvatures: Array, axes: Array, rate: float) -> Array:
+def rounding(log_curvatures: Array, axes: Array, rate: float) -> Array:
     """The Hessian to the power −rate, with determinant 1 and a limit on each axis's change."""
-    logs = jnp.log(abs(curvatures) + jnp.finfo(axes.dtype).tiny)
-    logs = jnp.clip(logs - jnp.mean(logs), -_MAX_STRETCH, _MAX_STRETCH)
+    logs = jnp.clip(log_curvatures - jnp.mean(log_curvatures), -_MAX_STRETCH, _MAX_STRETCH)
     return dot(axes * jnp.exp(-rate * (logs - jnp.mean(logs)))[None], axes.T)

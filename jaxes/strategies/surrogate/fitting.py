@@ -17,9 +17,6 @@ from jaxes.strategies.surrogate.state import ModelState
 
 _MEMORY = 3.0  # the warp's likelihood forgets over this many times N + 2 points
 _WARP_EVIDENCE = 8.0  # the gain in log likelihood that a warp must bring
-# While the centre's value stays within the noise, the hyperparameters slow down: to half after so
-# many fits. They then rest on more points than the model holds.
-_SETTLING = 30.0
 _GENERAL = 0.1  # the least quadratic term under noise, over the values' rise; less biases the slope
 _WILD = 30.0  # under noise, a value this many times beyond that rise is no sample of the function
 _INNER = -1.5  # the log of a distance within which noise may hide the rise
@@ -54,14 +51,14 @@ def fitted(search: ModelState, centre: Array, first: Array) -> tuple[ModelState,
     process = Process.of(old, offsets, known, log_noise + log_slopes[:, 0] - old.log_quadratic)
     process = process._replace(scales=process.scales * jnp.exp(log_unit - old.log_quadratic))
 
-    # Its noise is that of the last warp, so under noise a new warp waits for the next fit.
+    # An outlier's replacement rests on the last warp, so beside one a new warp waits.
     warped, misses, outliers = _without_outlier(process, warped, usual, rows.doubts)
     best = _likeliest_warp(process, jnp.where(outliers, 0, excess), sound & ~outliers, last)
-    warped = jnp.where(noise.seen, warped, warp(excess, best[None])[0])
+    warped = jnp.where(noise.seen & jnp.any(outliers), warped, warp(excess, best[None])[0])
     weights = process.weights(warped)[:, 0]
 
-    # The next hyperparameters
-    gain, evidence = 1 / (1 + search.answer.count / _SETTLING), process.evidence(weights)
+    # The next hyperparameters. With the answer they come to rest on more points than the rows hold.
+    gain, evidence = 1 / search.answer.averaging, process.evidence(weights)
     floors = jnp.log(noise.deviation), log_rise + math.log(_GENERAL)
     new = taylor.adapted(old, *evidence, gain, *floors)
     rise = misses.log_rise(outliers | (rows.doubts > 0), jnp.sum(evidence[1]))
@@ -73,8 +70,8 @@ def fitted(search: ModelState, centre: Array, first: Array) -> tuple[ModelState,
     level = search.level + jnp.exp(log_unit) * shift
     residuals = jnp.where(known, jnp.exp(log_noise) * process.shares[-1] * weights, 0)
     residuals, doubts = select(outliers, (misses.gaps, abs(misses.gaps)), (residuals, 0 * usual))
-    twins = (offsets.log_distance[:, None] == offsets.log_distance[None]) & known[None]
-    law = noise.adapted(misses, rows.values - residuals - level, jnp.sum(twins, axis=1) > 1, gain)
+    repeated = jnp.sum(process.twins, axis=1) > 1
+    law = noise.adapted(misses, rows.values - residuals - level, repeated, gain)
     law, rows = law.shifted(level - search.level), replace(rows, residuals=residuals, doubts=doubts)
     heard = replace(search, rows=rows, noise=law, level=level)
     search = select(noise.seen & jnp.isfinite(level + law.deviation), heard, search)

@@ -14,7 +14,7 @@ from jaxes.models.taylor import Amplitudes, Process
 _LEAST_GROWTH, _FIRST_GROWTH, _MOST_GROWTH = 1e-7, 0.01, 0.5
 _MOST_FALL, _MOST_RISE = 0.3, 2.0  # of the deviation, when the centre's value changes
 _OF_NEAREST = 0.1  # the deviation is at least this share of that at the fourth lowest point
-_FREEDOM = 8.0  # of the t distribution that errors follow
+_FREEDOM = 10.0  # of the t distribution that errors follow
 _SINGLE = 0.2  # the weight of a point that was not repeated: its error may be misfit
 _LONE = 1e-4  # the precision of a point that does nothing but set the level
 _INERTIA = 0.2  # in degrees of freedom
@@ -105,14 +105,19 @@ class NoiseLaw:
             self, deviation=jnp.maximum(self.deviation * deviation, least), growth=growth
         )
 
-    def telling_width(self, amplitudes: Amplitudes, log_curvature: Array) -> Array:
-        """The distance from the centre at which a sample says most about the slope."""
+    def telling_width(
+        self, amplitudes: Amplitudes, log_curvature: Array, averaging: Array
+    ) -> Array:
+        """The distance from the centre at which a sample says most about the slope.
+
+        `averaging` divides the noise's variance, but not the misfit, which is a bias.
+        """
         widths = jnp.geomspace(*_WIDTHS, dtype=log_curvature.dtype)
         logs = jnp.stack([log_curvature, amplitudes.log_quadratic]) - jnp.log(self.deviation)
         (curvature, quadratic), beyond = jnp.exp(logs), widths * jnp.exp(-amplitudes.log_length)
         misfit = (_ROUGHNESS * jnp.exp(amplitudes.log_roughness)) ** 2 + (_THIRD * beyond) ** 2
         misfit += (jnp.exp(amplitudes.log_tail) * beyond**3) ** 2
         noise = 1 + self.growth * curvature / 2 * widths**2
-        variances = noise**2 + (quadratic * widths**2) ** 2 * misfit
-        least = jnp.minimum(jnp.sqrt(2 * _LEAST_RISE / curvature), widths[-1])
+        variances = noise**2 + (quadratic * widths**2) ** 2 * misfit * averaging
+        least = jnp.minimum(jnp.sqrt(2 * _LEAST_RISE / curvature / averaging), widths[-1])
         return jnp.where(self.seen, jnp.fmax(widths[jnp.argmin(variances / widths**2)], least), 0)

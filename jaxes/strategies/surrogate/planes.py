@@ -15,7 +15,7 @@ from jaxes.core.space.space import Space
 from jaxes.models.taylor import Quadratic
 from jaxes.models.trust_region import step_within
 from jaxes.strategies.surrogate.fitting import Fit
-from jaxes.strategies.surrogate.state import ModelState, Prices
+from jaxes.strategies.surrogate.state import ModelState, Duals
 
 _RETREAT = 0.7  # of the radius: the most by which a plane sends the step back
 _INSIDE = 0.02  # of the radius: so far inside it aims without noise, where the answer is a sample
@@ -25,6 +25,7 @@ _NEWTON_STEPS, _RIDGE = 10, 0.01  # of the logistic regression
 _CAUTION = 4.0  # the weight of a failure beside a success
 _NEAR = 3.0  # radii, beyond which a point says less of the edge
 _UNEXPLAINED = 0.5  # an edge that leaves this share of the errors is none: the failures are chance
+_NEIGHBOURS = 2  # failures nearer than any success, that put the centre among the failures
 
 
 def _planes(slopes: Array, limits: Array) -> Array:
@@ -33,19 +34,30 @@ def _planes(slopes: Array, limits: Array) -> Array:
     return jnp.where(jnp.all(jnp.isfinite(planes), axis=1, keepdims=True), planes, 0)
 
 
-def failing_edge(search: ModelState, centre: Array) -> Array:
-    """By a logistic regression, which tells the nearby failures from the successes."""
+def failing_edge(search: ModelState, centre: Array, step: Array) -> tuple[Array, Array]:
+    """The plane between the failures and the successes, and whether failures block the `step`."""
     both = search.rows, search.failures
-    offsets = search.offsets(jnp.vstack([rows.points for rows in both]), centre)
-    fails = jnp.arange(len(offsets), dtype=jnp.int32) >= len(search.rows)
-    squares, labels = jnp.sum(offsets**2, axis=1), fails.astype(offsets.dtype)
-    known = (jnp.concatenate([rows.values for rows in both]) < jnp.inf) & (squares < jnp.inf)
+    known = jnp.concatenate([rows.values for rows in both]) < jnp.inf
+    fails = jnp.arange(len(known), dtype=jnp.int32) >= len(search.rows)
+
+    def found(_: tuple) -> tuple[Array, Array]:
+        offsets = search.offsets(jnp.vstack([rows.points for rows in both]), centre)
+        squares = jnp.where(known, jnp.sum(offsets**2, axis=1), jnp.inf)
+        edge, nearest = _separating(offsets, squares, fails), jnp.min(squares[: len(search.rows)])
+        among = jnp.sum(squares < nearest) >= _NEIGHBOURS
+        return edge, among | (dot(edge[:-1], step) > edge[-1])
+
+    none = jnp.zeros(len(centre) + 1, centre.dtype), jnp.array(False)
+    return when(jnp.any(known & fails), found, none)
+
+
+def _separating(offsets: Array, squares: Array, fails: Array) -> Array:
+    """By a logistic regression. A row whose squared distance is not finite does not count."""
+    known, labels = squares < jnp.inf, fails.astype(offsets.dtype)
     weights = jnp.where(known, (1 + (_CAUTION - 1) * labels) / (1 + squares / _NEAR**2), 0)
     features = jnp.column_stack([offsets, -jnp.ones_like(squares)]) / jnp.sqrt(1 + squares)[:, None]
-    features, eye = (
-        jnp.where(known[:, None], features, 0),
-        jnp.eye(len(centre) + 1, dtype=centre.dtype),
-    )
+    features = jnp.where(known[:, None], features, 0)
+    eye = jnp.eye(features.shape[1], dtype=offsets.dtype)
 
     def improve(_: Array, plane: Array) -> Array:
         chances = jax.nn.sigmoid(dot(features, plane))
@@ -54,19 +66,15 @@ def failing_edge(search: ModelState, centre: Array) -> Array:
         gradient = dot(weights * (chances - labels), features) + _RIDGE * plane
         return plane - solve_upper(root, solve_lower(root, gradient))
 
-    def edge(none: Array) -> Array:
-        plane = lax.fori_loop(0, _NEWTON_STEPS, improve, none)
-        errors = jnp.sum(jnp.where((dot(features, plane) > 0) != fails, weights, 0))
-        blind = jnp.minimum(dot(weights, labels), dot(weights, 1 - labels))
-        found = _planes(plane[None, :-1], plane[-1:])[0]
-        return jnp.where(errors < _UNEXPLAINED * blind, found, none)
-
-    return when(jnp.any(known & fails), edge, jnp.zeros_like(eye[0]))
+    plane = lax.fori_loop(0, _NEWTON_STEPS, improve, jnp.zeros_like(eye[0]))
+    errors = jnp.sum(jnp.where((dot(features, plane) > 0) != fails, weights, 0))
+    blind = jnp.minimum(dot(weights, labels), dot(weights, 1 - labels))
+    return jnp.where(errors < _UNEXPLAINED * blind, _planes(plane[None, :-1], plane[-1:])[0], 0)
 
 
 def bounded_step(
     search: ModelState, centre: Array, fit: Fit, free: Array, edge: Array, space: Space
-) -> tuple[Array, Prices | None]:
+) -> tuple[Array, Duals | None]:
     """The model's step, which would be `free` without planes; and the constraints' new prices."""
     model, prices, planes = fit.model, search.prices, edge[None]
     axes = search.radius * search.covariance.factor  # the slope of each coordinate
@@ -88,19 +96,26 @@ def bounded_step(
     )
     if prices is not None and fit.slopes is not None:
         prices = _priced(prices, model, fit, forces[: len(prices.levels)])
-    if space.scales is None or not space.has_integers:
-        return step, prices
+    if space.has_integers:
+        step = _rounded(search, centre, step, model, planes, space)
+    return step, prices
 
-    # The integers are rounded, and the other coordinates make the best of that.
+
+def _rounded(
+    search: ModelState, centre: Array, step: Array, model: Quadratic, planes: Array, space: Space
+) -> Array:
+    """The integers of `step` are rounded, and the other coordinates make the best of that."""
+    assert space.scales is not None
+    axes = search.radius * search.covariance.factor
     whole, end = space.scales.integer, space.unfolded((centre + dot(axes, step)) * space.scale)
     jump = search.offsets(jnp.where(whole, space.true_place(end), centre), centre)
     pins = _planes(jnp.where(whole[:, None], axes, 0), jnp.zeros_like(centre))
     planes = jnp.vstack([pins, -pins, planes.at[:, -1].add(-dot(planes[:, :-1], jump))])
     model = model._replace(gradient=model.gradient + dot(model.hessian, jump))
-    return jump + step_within(model, planes)[0], prices
+    return jump + step_within(model, planes)[0]
 
 
-def _priced(old: Prices, model: Quadratic, fit: Fit, forces: Array) -> Prices:
+def _priced(old: Duals, model: Quadratic, fit: Fit, forces: Array) -> Duals:
     assert fit.slopes is not None
     steepness, lengths = jnp.linalg.norm(model.gradient), jnp.linalg.norm(fit.slopes, axis=1)
     unit = jnp.exp(fit.log_unit) / lengths

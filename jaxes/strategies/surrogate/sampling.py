@@ -39,7 +39,7 @@ def _guided(proposal: Proposal, normal: Array, rows: Array, turn: Array, batch: 
     scatter *= jnp.where(length + proposal.width > 0, length, 1)
     widths = jnp.minimum(proposal.width, 1) * jnp.array(_WIDTHS, normal.dtype)[turn]
     scatter = jnp.maximum(scatter, (root * widths / jnp.linalg.norm(normal, axis=1))[:, None])
-    z = reach * root * proposal.step[None] + scatter * normal
+    z = root * (reach * proposal.step[None] + proposal.lead[None]) + scatter * normal
 
     # The edge beyond which evaluations fail is a mirror.
     beyond = jnp.maximum(dot(z, proposal.edge[:-1]) - root * proposal.edge[-1], 0)

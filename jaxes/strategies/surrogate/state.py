@@ -17,6 +17,8 @@ from jaxes.strategies.surrogate.noise import NoiseLaw
 from jaxes.strategies.surrogate.rows import Rows
 from jaxes.strategies.turns import Plain, Turns
 
+_SETTLING = 30.0  # centres, whose mean has half the variance of one
+
 
 @frozen
 class Proposal:
@@ -25,13 +27,16 @@ class Proposal:
     step: Array
     gain: Array  # that the model expects of it
     width: Array  # of the samples round its end, that the noise calls for
+    lead: Array  # of their middle beyond that end, in the direction in which the centre drifts
     edge: Array  # (normal, limit) of the plane beyond which evaluations fail; or zeros
+    blocked: Array  # whether failures stand in the way of the model's minimum
     jitter: Array  # a further deviation for each integer, in the strategy's coordinates
 
     @staticmethod
     def none(like: Array) -> "Proposal":
         zeros = jnp.zeros_like(like)
-        return Proposal(zeros, zeros[0], zeros[0], jnp.append(zeros, zeros[0]), zeros)
+        edge = jnp.append(zeros, zeros[0])
+        return Proposal(zeros, zeros[0], zeros[0], zeros, edge, jnp.array(False), zeros)
 
 
 @frozen
@@ -42,9 +47,14 @@ class Answer:
     level: Array  # that value
     count: Array
 
+    @property
+    def averaging(self) -> Array:
+        """About the factor by which that has cut the variance that noise gives the answer."""
+        return 1 + self.count / _SETTLING
+
 
 @frozen
-class Prices:
+class Duals:
     """What the model knows of the constraints."""
 
     levels: Array  # g at the centre
@@ -69,7 +79,7 @@ class ModelState(Stretchable, Remembering, Modelling):
     amplitudes: Amplitudes
     warp: Array
     noise: NoiseLaw
-    prices: Prices | None
+    prices: Duals | None
 
     best: Array  # the lowest point so far; under noise the centre
     best_value: Array
@@ -115,7 +125,7 @@ class ModelState(Stretchable, Remembering, Modelling):
 
     def modelling(self, count: int) -> Self:
         g = jnp.zeros((len(self.rows), count), self.mean.dtype)
-        room = (g, Prices(g[0], g[0], g[0])) if count else (None, None)
+        room = (g, Duals(g[0], g[0], g[0])) if count else (None, None)
         return replace(self, rows=replace(self.rows, g=room[0]), prices=room[1])
 
     def with_warm_constraints(self, points: Array, values: Array, g: Array) -> Self:

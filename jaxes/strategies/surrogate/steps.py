@@ -21,13 +21,15 @@ from jaxes.strategies.turns import Plain
 _REACH, _LEAST_CHANGE, _MOST_CHANGE = 3.0, 0.8, 2.0  # the radius after a success
 _SHRINK = 0.25  # the fall of its log after a failure, times √N
 _WIDENING = 0.15  # the most by which noise raises that log in one step
-_ROUNDING_RATE = 0.04  # each step multiplies C by the Hessian to minus this power
+_ROUNDING = 0.2  # each step multiplies C by the Hessian to the power of minus this over N + 2
 _CLEAR = 2.5  # deviations of the noise, by which a success is lower than the centre
 _PLAUSIBLE = 10.0  # under noise a gain of more times the model's own is taken for an outlier
 _BLURRED = 0.3  # of the step: samples that are wider cannot show whether it succeeds
 _WIDEST = 1.5  # of sigma0, to which noise widens the samples
 _DRIFT = 2.5  # deviations of the noise, by which the centre's value changes before a new average
 _RECENCY = 1.5  # a centre's weight in the answer is its number to this power
+_LEAD, _MOST_LEAD = 3.0, 0.6  # times the centre's drift, and times the samples' width
+_TRAIL = 0.5  # the share of the rows over which that drift is taken
 _JITTER = 1.3  # of an integer's least step
 
 
@@ -58,14 +60,22 @@ def _merits(search: ModelState, values: Array, g: Array | None) -> Array:
     return jnp.where(values < jnp.inf, jnp.nan_to_num(merits), jnp.inf)
 
 
+def _lowest(search: ModelState) -> Rows:
+    """The best row, by its value without the noise."""
+    rows = search.rows
+    rows = replace(rows, values=jnp.where(rows.doubts > 0, jnp.inf, rows.values - rows.residuals))
+    return rows[jnp.argmin(_merits(search, rows.values, rows.g))]
+
+
 def recentred(
     search: ModelState, new: Rows, first: Array, space: Space
 ) -> tuple[ModelState, Array, Array]:
     """After the `new` rows: the search round its next centre, that point, and whether they succeed.
 
-    Without noise, and in the `first` step of a turn, the centre is the best of all the rows.
+    The centre is the lowest row without noise, in the `first` step of a turn, and where failures
+    block the way.
     """
-    rows, noise, prices, proposal = search.rows, search.noise, search.prices, search.proposal
+    noise, prices, proposal = search.noise, search.prices, search.proposal
     merits, g = _merits(search, new.values, new.g), None if prices is None else prices.levels
     here = _merits(search, search.level[None], None if g is None else g[None])[0]
     gain = here - jnp.min(merits)
@@ -78,9 +88,8 @@ def recentred(
     share = jnp.where(jnp.min(merits) < jnp.inf, jnp.nan_to_num(share), 0)
     end = search.mean + share * search.radius * search.covariance.colour(proposal.step)
     walked = Rows.of(space.folded(end) / space.scale, search.level, g)
-    lowest = jnp.argmin(_merits(search, jnp.where(rows.doubts > 0, jnp.inf, rows.values), rows.g))
     centre = select(success, new[jnp.argmin(merits)], walked)
-    centre = select(noise.seen & ~first, centre, rows[lowest])
+    centre = select(noise.seen & ~first & ~proposal.blocked, centre, _lowest(search))
     search = replace(
         search,
         mean=space.unfolded(centre.points * space.scale),
@@ -101,7 +110,8 @@ def after_step(
         jnp.log(jnp.clip(_REACH * length, _LEAST_CHANGE, _MOST_CHANGE)),
         -_SHRINK * math.sqrt(batch) / math.sqrt(n),
     )
-    change = jnp.maximum(change, jnp.minimum(jnp.log(width), _WIDENING * math.sqrt(batch)))
+    widened = jnp.maximum(change, jnp.minimum(jnp.log(width), _WIDENING * math.sqrt(batch)))
+    change = jnp.where(search.proposal.blocked, change, widened)  # there the slope is steep
     search = replace(
         search,
         sigma=search.sigma * jnp.exp(change),
@@ -116,39 +126,51 @@ def plan(search: ModelState, centre: Array, first: Array, space: Space) -> Model
     """Fit the model round the `centre`, choose the next step and adapt C."""
     search, fit = fitted(search, centre, first)
     free, curvatures, axes = trust_region.descend(fit.model)
-    edge = planes.failing_edge(search, centre)
+    edge, blocked = planes.failing_edge(search, centre, free)
     step, prices = planes.bounded_step(search, centre, fit, free, edge, space)
     gain = -dot(free, fit.model.gradient + dot(fit.model.hessian, free) / 2) * jnp.exp(fit.log_unit)
     end = centre + search.radius * search.covariance.colour(step)
 
     # Noise widens the samples to an equal rise along each axis, but no axis for ever.
     logs = jnp.log(abs(curvatures) + jnp.finfo(curvatures.dtype).tiny)
-    width = search.noise.telling_width(
-        search.amplitudes, jnp.log(jnp.mean(abs(curvatures))) + fit.log_unit
-    )
+    log_curvature = jnp.log(jnp.mean(abs(curvatures))) + fit.log_unit
+    width = search.noise.telling_width(search.amplitudes, log_curvature, search.answer.averaging)
     lengths = search.sigma * jnp.linalg.norm(search.covariance.colour(axes.T), axis=1)
     wanted = jnp.log(width) + (jnp.mean(logs) - logs) / 2
     over = jnp.maximum(wanted - jnp.log(_WIDEST * search.sigma0 / lengths), 0)
-    width, sizes = width * jnp.exp(-jnp.mean(over)), jnp.exp(logs + 2 * over)
-    old, rounding = search.covariance, trust_region.rounding(sizes, axes, _ROUNDING_RATE)
+    width, old = width * jnp.exp(-jnp.mean(over)), search.covariance
+    rounding = trust_region.rounding(logs + 2 * over, axes, _ROUNDING / (len(centre) + 2))
     search = replace(search, covariance=replace(old, pending=rounding).refactorise(True))
 
     # In the new metric, and in the strategy's coordinates
     turned = solve_lower(old.factor, search.covariance.factor)
     edge, jitter = jnp.append(dot(edge[:-1], turned), edge[-1]), search.proposal.jitter
+    lead = jnp.where(blocked | jnp.any(step != free), 0, _lead(search, centre, width))
     if space.box is None:
         step = solve_lower(turned, step)
     else:
         step = search.offsets(space.unfolded(end * space.scale), search.mean)
     if space.has_integers:
         jitter = _JITTER * integers.least_steps(space, search.mean)
-    proposal = Proposal(step, gain, width, edge, jitter)
-    return replace(search, proposal=proposal, prices=prices, answer=_averaged(search, first))
+    proposal = Proposal(step, gain, width, lead, edge, blocked, jitter)
+    answer = _answer(search, first, blocked, space)
+    return replace(search, proposal=proposal, prices=prices, answer=answer)
 
 
-def _averaged(search: ModelState, first: Array) -> Answer:
-    old = search.answer
+def _lead(search: ModelState, centre: Array, width: Array) -> Array:
+    """Under noise the model's minimum stays near its rows. So in a valley the samples run ahead."""
+    rows, ages = search.rows, jnp.linspace(1, 0, len(search.rows), dtype=centre.dtype)
+    weights = jnp.where(rows.values < jnp.inf, jnp.exp(-ages / _TRAIL), 0)
+    lead = _LEAD * search.offsets(centre, dot(weights, rows.points) / jnp.sum(weights))
+    share = _MOST_LEAD * jnp.minimum(width, 1) / jnp.linalg.norm(lead)
+    return jnp.nan_to_num(lead * jnp.minimum(share, 1))
+
+
+def _answer(search: ModelState, first: Array, blocked: Array, space: Space) -> Answer:
+    """A mean of centres may fail, so beside failures the answer is a point that did not."""
+    old, lowest = search.answer, _lowest(search)
     stays = (abs(search.level - old.level) < _DRIFT * search.noise.deviation) & ~first
     point = old.point + (_RECENCY + 1) / (_RECENCY + 1 + old.count) * (search.mean - old.point)
     new = Answer(search.mean, search.level, jnp.ones_like(old.count))
-    return select(stays, Answer(point, old.level, old.count + 1), new)
+    safe = Answer(space.unfolded(lowest.points * space.scale), lowest.values, new.count)
+    return select(blocked, safe, select(stays, Answer(point, old.level, old.count + 1), new))
