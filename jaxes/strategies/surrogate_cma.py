@@ -122,8 +122,9 @@ class SurrogateCMA(Strategy[ModelState], Archiving, Frugal):
         return select(value < jnp.inf, shaped_like(search, warm), search)
 
     def _recommend(self, search: ModelState) -> Array:
-        """Without noise not the centre, which may leave a minimum when CMA-ES goes on."""
-        modelled = search.noise.seen | (search.prices is not None)
+        """Without noise not the centre, which may leave a minimum when CMA-ES goes on. Beside
+        failures not the mean of the centres, which may fail too."""
+        modelled = jnp.where(search.noise.seen, ~search.proposal.blocked, search.prices is not None)
         return jnp.where(modelled, search.answer.point, search.best)
 
     def _diagnostics(self, search: ModelState) -> dict[str, Array]:

@@ -21,11 +21,13 @@ HESSIAN, MINIMUM = np.array([[4, 1, 0], [1, 2, -1], [0, -1, 9.0]]), np.array([0.
 def test_the_posterior_is_that_of_its_kernel_with_a_free_level(x64):
     rng = np.random.default_rng(0)
     u, values, noise = rng.normal(size=(20, 3)), rng.normal(size=20), rng.uniform(0.5, 2, 20)
+    u[7] = u[3]  # a repeat, which differs by noise alone
     length, tail, rough = 3.0, 0.5, 0.1
     inner, r = u @ u.T, np.linalg.norm(u, axis=1)
     kernel = 300**2 * inner + 100**2 * np.outer(r**2, r**2) + inner**2
     kernel += inner**3 / length**2 + inner**4 / length**4
-    kernel += np.diag((tail * r**5 / length**3) ** 2 + (rough * r**2) ** 2 + noise**2)
+    kernel += (r[:, None] == r) * ((tail * r**5 / length**3) ** 2 + (rough * r**2) ** 2)
+    kernel += np.diag(noise**2)
     inverse = np.linalg.inv(np.block([[kernel, np.ones((20, 1))], [np.ones(20), 0]]))
     *alpha, level = inverse @ np.append(values, 0)
 

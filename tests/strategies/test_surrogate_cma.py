@@ -165,7 +165,7 @@ def test_outliers_and_failures_cost_little(trouble):
 
 
 def test_the_answer_goes_on_gaining_once_the_rows_are_full():
-    assert 2 * error(under_noise()) < error(under_noise(max_evals=125))
+    assert 2 * error(under_noise(max_evals=1000)) < error(under_noise(max_evals=125))
 
 
 def test_under_noise_a_minimum_on_faces_of_the_box_is_found():
@@ -203,12 +203,16 @@ def bowl(x):
     return np.sum(np.geomspace(1, 100, N) * x**2)
 
 
-@pytest.mark.parametrize("noise", [1e-5, 1e-2])
-def test_a_little_noise_costs_at_most_twice_the_evaluations_in_a_valley(noise):
+def cone(x):
+    return np.sqrt(bowl(x - 1))
+
+
+@pytest.mark.parametrize(("fn", "noise"), [(valley, 1e-5), (valley, 1e-2), (cone, 1e-5)])
+def test_a_little_noise_costs_at_most_twice_the_evaluations(fn, noise):
     def cost(noise, key):
         rng = np.random.default_rng(key)
         options = {"key": key, "max_evals": 800, "target": 1e-4}
-        return len(paid_for(lambda x: valley(x) * rng.lognormal(0, noise), [0] * N, **options)[1])
+        return len(paid_for(lambda x: fn(x) * rng.lognormal(0, noise), [0] * N, **options)[1])
 
     quiet, noisy = (np.median([cost(level, key) for key in range(5)]) for level in (0, noise))
     assert noisy < 2 * quiet < 500
@@ -223,6 +227,18 @@ def test_it_learns_where_evaluations_fail():
     ]
     assert np.median([run.best_value for run in runs]) < least + 0.003
     assert np.median([run.num_failed for run in runs]) < 400 / 4
+
+
+@pytest.mark.parametrize("beyond", [np.nan, 1e9])
+def test_under_noise_the_answer_keeps_out_of_where_evaluations_fail_or_blow_up(beyond):
+    """The minimum, 15.74 by SLSQP, lies on a curved edge, and the model's own far beyond it."""
+    rng = np.random.default_rng(0)
+
+    def fn(x, noise=0.05):
+        return bowl(x) + noise * rng.normal() if np.sum((x - 2) ** 2) < 9 else beyond
+
+    ends = [fn(paid_for(fn, [2] * N, key=key, max_evals=300)[0].x, 0) for key in range(5)]
+    assert np.median(np.nan_to_num(ends, nan=np.inf)) < 15.74 + 0.01 * bowl(np.full(N, 2))
 
 
 def test_it_finds_its_way_where_nearly_all_first_samples_fail():

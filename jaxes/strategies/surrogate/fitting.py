@@ -33,10 +33,10 @@ def fitted(search: ModelState, centre: Array, first: Array) -> tuple[ModelState,
     """The `first` fit of a turn begins with new hyperparameters."""
     rows, noise, prices = search.rows, search.noise, search.prices
     offsets, excess = Offsets.of(search.offsets(rows.points, centre)), rows.values - search.level
-    excess = jnp.where(noise.seen & _are_wild(offsets, excess, noise.deviation), jnp.inf, excess)
+    wild = noise.seen & (excess < jnp.inf) & _are_wild(offsets, excess, noise.deviation)
     usual = noise.at(excess - rows.residuals)
     log_noise = jnp.log(jnp.hypot(usual, rows.doubts))
-    known = (excess < jnp.inf) & jnp.isfinite(jnp.maximum(offsets.log_distance, log_noise))
+    known = (excess < jnp.inf) & ~wild & jnp.isfinite(jnp.maximum(offsets.log_distance, log_noise))
     if prices is not None and rows.g is not None:
         g = jnp.where(known[:, None], rows.g - prices.levels[None], 0)
         excess += dot(g, prices.multipliers)
@@ -54,27 +54,29 @@ def fitted(search: ModelState, centre: Array, first: Array) -> tuple[ModelState,
     # An outlier's replacement rests on the last warp, so beside one a new warp waits.
     warped, misses, outliers = _without_outlier(process, warped, usual, rows.doubts)
     best = _likeliest_warp(process, jnp.where(outliers, 0, excess), sound & ~outliers, last)
-    warped = jnp.where(noise.seen & jnp.any(outliers), warped, warp(excess, best[None])[0])
+    warped = jnp.where(jnp.any(outliers), warped, warp(excess, best[None])[0])
     weights = process.weights(warped)[:, 0]
 
-    # The next hyperparameters. With the answer they come to rest on more points than the rows hold.
+    # The next hyperparameters. Like the answer, they come to rest on more points than the rows.
     gain, evidence = 1 / search.answer.averaging, process.evidence(weights)
     floors = jnp.log(noise.deviation), log_rise + math.log(_GENERAL)
     new = taylor.adapted(old, *evidence, gain, *floors)
-    rise = misses.log_rise(outliers | (rows.doubts > 0), jnp.sum(evidence[1]))
+    rise = misses.log_rise(outliers | (known & ~sound), jnp.sum(evidence[1]))
     new = new._replace(log_quadratic=new.log_quadratic + rise)
     search = replace(search, amplitudes=new, warp=best)
 
-    # The noise in each value, the centre's own value, and the noise's next law
+    # The centre's own value, and the noise in each row
     shift = jnp.clip(dot(process.levelling, warped[:, 0]), -_MOST_SHIFT, _MOST_SHIFT)
     level = search.level + jnp.exp(log_unit) * shift
     residuals = jnp.where(known, jnp.exp(log_noise) * process.shares[-1] * weights, 0)
-    residuals, doubts = select(outliers, (misses.gaps, abs(misses.gaps)), (residuals, 0 * usual))
+    residuals = jnp.where(wild, rows.values - level, jnp.where(outliers, misses.gaps, residuals))
+    rows = replace(rows, residuals=residuals, doubts=jnp.where(outliers | wild, abs(residuals), 0))
     repeated = jnp.sum(process.twins, axis=1) > 1
-    law = noise.adapted(misses, rows.values - residuals - level, repeated, gain)
-    law, rows = law.shifted(level - search.level), replace(rows, residuals=residuals, doubts=doubts)
-    heard = replace(search, rows=rows, noise=law, level=level)
-    search = select(noise.seen & jnp.isfinite(level + law.deviation), heard, search)
+    law = noise.adapted(
+        misses, jnp.where(wild, jnp.inf, rows.values - residuals - level), repeated, gain
+    )
+    heard = replace(search, rows=rows, noise=law.shifted(level - search.level), level=level)
+    search = select(noise.seen & jnp.isfinite(level + heard.noise.deviation), heard, search)
 
     slopes = None
     if prices is not None:

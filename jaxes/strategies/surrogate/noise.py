@@ -110,7 +110,8 @@ class NoiseLaw:
     ) -> Array:
         """The distance from the centre at which a sample says most about the slope.
 
-        `averaging` divides the noise's variance, but not the misfit, which is a bias.
+        The least rise falls with the answer's `averaging`, since a skew does not average out. Noise
+        that grows steeply looks like misfit, and keeps it up.
         """
         widths = jnp.geomspace(*_WIDTHS, dtype=log_curvature.dtype)
         logs = jnp.stack([log_curvature, amplitudes.log_quadratic]) - jnp.log(self.deviation)
@@ -118,6 +119,7 @@ class NoiseLaw:
         misfit = (_ROUGHNESS * jnp.exp(amplitudes.log_roughness)) ** 2 + (_THIRD * beyond) ** 2
         misfit += (jnp.exp(amplitudes.log_tail) * beyond**3) ** 2
         noise = 1 + self.growth * curvature / 2 * widths**2
-        variances = noise**2 + (quadratic * widths**2) ** 2 * misfit * averaging
-        least = jnp.minimum(jnp.sqrt(2 * _LEAST_RISE / curvature / averaging), widths[-1])
+        variances = noise**2 + (quadratic * widths**2) ** 2 * misfit
+        rise = _LEAST_RISE * jnp.maximum(1 / averaging, self.growth / _MOST_GROWTH)
+        least = jnp.minimum(jnp.sqrt(2 * rise / curvature), widths[-1])
         return jnp.where(self.seen, jnp.fmax(widths[jnp.argmin(variances / widths**2)], least), 0)

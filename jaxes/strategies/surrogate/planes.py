@@ -15,7 +15,7 @@ from jaxes.core.space.space import Space
 from jaxes.models.taylor import Quadratic
 from jaxes.models.trust_region import step_within
 from jaxes.strategies.surrogate.fitting import Fit
-from jaxes.strategies.surrogate.state import ModelState, Duals
+from jaxes.strategies.surrogate.state import Duals, ModelState
 
 _RETREAT = 0.7  # of the radius: the most by which a plane sends the step back
 _INSIDE = 0.02  # of the radius: so far inside it aims without noise, where the answer is a sample
@@ -25,6 +25,7 @@ _NEWTON_STEPS, _RIDGE = 10, 0.01  # of the logistic regression
 _CAUTION = 4.0  # the weight of a failure beside a success
 _NEAR = 3.0  # radii, beyond which a point says less of the edge
 _UNEXPLAINED = 0.5  # an edge that leaves this share of the errors is none: the failures are chance
+_BLOWN = 30.0  # an outlier that is too high by so many deviations counts as a failure
 _NEIGHBOURS = 2  # failures nearer than any success, that put the centre among the failures
 
 
@@ -35,16 +36,25 @@ def _planes(slopes: Array, limits: Array) -> Array:
 
 
 def failing_edge(search: ModelState, centre: Array, step: Array) -> tuple[Array, Array]:
-    """The plane between the failures and the successes, and whether failures block the `step`."""
+    """The plane between the failures and the successes, and whether failures block the way.
+
+    They do if the `step` crosses that plane, or if the centre lies among them.
+    """
     both = search.rows, search.failures
     known = jnp.concatenate([rows.values for rows in both]) < jnp.inf
-    fails = jnp.arange(len(known), dtype=jnp.int32) >= len(search.rows)
+    blown = (search.rows.doubts > 0) & (search.rows.residuals > _BLOWN * search.noise.deviation)
+    fails = jnp.concatenate([blown, jnp.ones(len(search.failures), bool)])
 
     def found(_: tuple) -> tuple[Array, Array]:
         offsets = search.offsets(jnp.vstack([rows.points for rows in both]), centre)
         squares = jnp.where(known, jnp.sum(offsets**2, axis=1), jnp.inf)
-        edge, nearest = _separating(offsets, squares, fails), jnp.min(squares[: len(search.rows)])
+        edge, nearest = (
+            _separating(offsets, squares, fails),
+            jnp.min(jnp.where(fails, jnp.inf, squares)),
+        )
+        near = squares < _NEAR**2
         among = jnp.sum(squares < nearest) >= _NEIGHBOURS
+        among |= jnp.sum(near & fails) > jnp.sum(near & ~fails)
         return edge, among | (dot(edge[:-1], step) > edge[-1])
 
     none = jnp.zeros(len(centre) + 1, centre.dtype), jnp.array(False)

@@ -153,8 +153,9 @@ def plan(search: ModelState, centre: Array, first: Array, space: Space) -> Model
     if space.has_integers:
         jitter = _JITTER * integers.least_steps(space, search.mean)
     proposal = Proposal(step, gain, width, lead, edge, blocked, jitter)
-    answer = _answer(search, first, blocked, space)
-    return replace(search, proposal=proposal, prices=prices, answer=answer)
+    safe = space.unfolded(_lowest(search).points * space.scale)
+    search = replace(search, best=jnp.where(blocked & search.noise.seen, safe, search.best))
+    return replace(search, proposal=proposal, prices=prices, answer=_averaged(search, first))
 
 
 def _lead(search: ModelState, centre: Array, width: Array) -> Array:
@@ -166,11 +167,9 @@ def _lead(search: ModelState, centre: Array, width: Array) -> Array:
     return jnp.nan_to_num(lead * jnp.minimum(share, 1))
 
 
-def _answer(search: ModelState, first: Array, blocked: Array, space: Space) -> Answer:
-    """A mean of centres may fail, so beside failures the answer is a point that did not."""
-    old, lowest = search.answer, _lowest(search)
+def _averaged(search: ModelState, first: Array) -> Answer:
+    old = search.answer
     stays = (abs(search.level - old.level) < _DRIFT * search.noise.deviation) & ~first
     point = old.point + (_RECENCY + 1) / (_RECENCY + 1 + old.count) * (search.mean - old.point)
     new = Answer(search.mean, search.level, jnp.ones_like(old.count))
-    safe = Answer(space.unfolded(lowest.points * space.scale), lowest.values, new.count)
-    return select(blocked, safe, select(stays, Answer(point, old.level, old.count + 1), new))
+    return select(stays, Answer(point, old.level, old.count + 1), new)
