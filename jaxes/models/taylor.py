@@ -115,9 +115,8 @@ class Process(NamedTuple):
         ones = jnp.where(noisy, dot(whitening, scales / most), 0)
         levelling = jnp.nan_to_num(dot(ones, whitening) / jnp.sum(ones**2))
         whitening -= ones[:, None] * levelling[None]
-        return Process(
-            offsets.directions, twins, shares, scales, whitening, levelling * scales / most
-        )
+        levelling = levelling * scales / most
+        return Process(offsets.directions, twins, shares, scales, whitening, levelling)
 
     def errors(self, columns: Array) -> Array:
         return dot(self.whitening, self.scales[:, None] * columns)

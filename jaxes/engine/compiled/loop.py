@@ -159,4 +159,8 @@ def advance_tile(
         size = jnp.where(state.running, rounds.round_size(own.strategy, state), 0)
         return state, log, tape, size
 
-    return jax.vmap(one)(states, logs, variants, live)
+    if len(live) > 1:
+        return jax.vmap(one)(states, logs, variants, live)
+    # Batching the loops would take longer than tracing them did.
+    ends = one(*jax.tree.map(lambda leaf: leaf[0], (states, logs, variants, live)))
+    return jax.tree.map(lambda leaf: leaf[None], ends)

@@ -71,10 +71,8 @@ def fitted(search: ModelState, centre: Array, first: Array) -> tuple[ModelState,
     residuals = jnp.where(known, jnp.exp(log_noise) * process.shares[-1] * weights, 0)
     residuals = jnp.where(wild, rows.values - level, jnp.where(outliers, misses.gaps, residuals))
     rows = replace(rows, residuals=residuals, doubts=jnp.where(outliers | wild, abs(residuals), 0))
-    repeated = jnp.sum(process.twins, axis=1) > 1
-    law = noise.adapted(
-        misses, jnp.where(wild, jnp.inf, rows.values - residuals - level), repeated, gain
-    )
+    smoothed = jnp.where(wild, jnp.inf, rows.values - residuals - level)
+    law = noise.adapted(misses, smoothed, jnp.sum(process.twins, axis=1) > 1, gain)
     heard = replace(search, rows=rows, noise=law.shifted(level - search.level), level=level)
     search = select(noise.seen & jnp.isfinite(level + heard.noise.deviation), heard, search)
 

@@ -48,12 +48,8 @@ def failing_edge(search: ModelState, centre: Array, step: Array) -> tuple[Array,
     def found(_: tuple) -> tuple[Array, Array]:
         offsets = search.offsets(jnp.vstack([rows.points for rows in both]), centre)
         squares = jnp.where(known, jnp.sum(offsets**2, axis=1), jnp.inf)
-        edge, nearest = (
-            _separating(offsets, squares, fails),
-            jnp.min(jnp.where(fails, jnp.inf, squares)),
-        )
-        near = squares < _NEAR**2
-        among = jnp.sum(squares < nearest) >= _NEIGHBOURS
+        edge, near = _separating(offsets, squares, fails), squares < _NEAR**2
+        among = jnp.sum(squares < jnp.min(jnp.where(fails, jnp.inf, squares))) >= _NEIGHBOURS
         among |= jnp.sum(near & fails) > jnp.sum(near & ~fails)
         return edge, among | (dot(edge[:-1], step) > edge[-1])
 

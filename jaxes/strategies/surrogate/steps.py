@@ -72,7 +72,7 @@ def recentred(
 ) -> tuple[ModelState, Array, Array]:
     """After the `new` rows: the search round its next centre, that point, and whether they succeed.
 
-    The centre is the lowest row without noise, in the `first` step of a turn, and where failures
+    It is the lowest row if there is no noise, in the `first` step of a turn, and where failures
     block the way.
     """
     noise, prices, proposal = search.noise, search.prices, search.proposal
@@ -111,7 +111,7 @@ def after_step(
         -_SHRINK * math.sqrt(batch) / math.sqrt(n),
     )
     widened = jnp.maximum(change, jnp.minimum(jnp.log(width), _WIDENING * math.sqrt(batch)))
-    change = jnp.where(search.proposal.blocked, change, widened)  # there the slope is steep
+    change = jnp.where(search.proposal.blocked, change, widened)  # a steep slope needs no width
     search = replace(
         search,
         sigma=search.sigma * jnp.exp(change),
