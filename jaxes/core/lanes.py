@@ -52,9 +52,9 @@ def when(condition: Scalar, update: Callable[[T], T], value: T) -> T:
     """`update(value)` if `condition` holds, else `value`. Costs nothing while no run needs it."""
     if condition is True:
         return update(value)
-    return jax.lax.cond(
-        any_run(condition), lambda v: select(condition, update(v), v), lambda v: v, value
-    )
+    # vmap goes through a branch twice, but remembers a jitted function.
+    updated = jax.jit(lambda v: select(condition, update(v), v))
+    return jax.lax.cond(any_run(condition), updated, lambda v: v, value)
 
 
 def unfused(fn: Callable[..., Array], key: Array, *args: Array) -> Array:

@@ -97,6 +97,7 @@ def advance(
     def goes_on(size: Array, done: Array) -> Array:
         return (load(size) > quorum) & (True if work is None else done < work)
 
+    @jax.jit  # so that vmap goes through it once
     def step(carry: tuple) -> tuple:
         state, size, done, tape = carry
         how = evaluate, size > 0, rung.capacity, rung.block, constraints
