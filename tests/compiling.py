@@ -11,7 +11,7 @@ from jaxes.engine import xla
 from jaxes.engine.compiled import scheduler
 
 gc.set_threshold(100_000, 50, 100)  # frequent collections add a third to the time spent tracing
-# Each of pytest's workers has one core. OpenBLAS's threads would spin there, waiting for each other.
+# Each of pytest's workers has one core. OpenBLAS's threads would wait for each other there.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 # Through the environment, pytest's workers and all that they start share one cache.

@@ -1,7 +1,7 @@
 """SurrogateCMA's evaluations until its answer has a regret of 1e-4, as relative noise grows.
 
-Medians, in float64, from the origin with σ0 = 2. The first three problems served the design,
-and the others judged it. The valley and the cone have since served its refinement.
+Medians, in float64, from the origin with σ0 = 2. All problems but Schwefel's served the
+design.
 """
 
 import argparse
@@ -24,12 +24,12 @@ TARGET, NOISES, EVALS_PER_DIMENSION = 1e-4, (0, 1e-5, 1e-3, 1e-2), 500
 DEVELOPMENT = {
     name: functools.partial(SHAPES[name], jnp) for name in ("Rosenbrock", "ellipsoid", "cusp")
 }
-LATER = {
+OTHERS = {
     "winding valley": lambda y: jnp.sum(30 * (y[1:] - jnp.sin(y[:-1])) ** 2 + y[:-1] ** 2 / 4),
     "Schwefel": lambda y: jnp.sum(jnp.cumsum(y) ** 2),
     "cone": lambda y: jnp.sqrt(SHAPES["mild ellipsoid"](jnp, y)),
 }
-PROBLEMS = DEVELOPMENT | LATER
+PROBLEMS = DEVELOPMENT | OTHERS
 
 
 @functools.cache
@@ -72,7 +72,7 @@ def main() -> None:
     known = measure_all("faint_noise", evaluations, cases, 2, lambda case: True)
     rows = [[*case[:2], *(f"{count:.0f}" for count in known[case])] for case in cases]
     publish("faint_noise", ["problem", "N", *(f"noise {noise:g}" for noise in NOISES)], rows)
-    for part, names in {"development": DEVELOPMENT, "later": LATER}.items():
+    for part, names in {"development": DEVELOPMENT, "others": OTHERS}.items():
         if counts := [known[case] for case in cases if case[0] in names]:
             ratios = np.array(counts)[:, 1:] / np.array(counts)[:, :1]
             print(f"{part}: over no noise {gmean(ratios).round(2)}, most {ratios.max(0).round(2)}")
