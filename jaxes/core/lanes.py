@@ -15,6 +15,8 @@ from jax import Array
 from jaxes.core.pytree import Scalar, select
 
 T = TypeVar("T")
+LANES = 8  # the numbers in a vector of a CPU
+_branchless = jax.make_user_context(False)  # is part of the key of each cached trace
 
 
 @jax.custom_batching.custom_vmap
@@ -48,10 +50,20 @@ def num_blocks(size: Scalar, block: int) -> Array:
     return jax.lax.div(max_over_runs(jnp.int32(size)) + (block - 1), jnp.int32(block))
 
 
-def when(condition: Scalar, update: Callable[[T], T], value: T) -> T:
-    """`update(value)` if `condition` holds, else `value`. Costs nothing while no run needs it."""
+def without_cheap_branches() -> Any:
+    """A context in which to trace for a device that would have to ask the host at each branch."""
+    return _branchless(True)
+
+
+def when(condition: Scalar, update: Callable[[T], T], value: T, cheap: bool = False) -> T:
+    """`update(value)` if `condition` holds, else `value`. Costs nothing while no run needs it.
+
+    A `cheap` update costs an accelerator less than a branch does.
+    """
     if condition is True:
         return update(value)
+    if cheap and _branchless.value:
+        return select(condition, update(value), value)
     # vmap goes through a branch twice, but remembers a jitted function.
     updated = jax.jit(lambda v: select(condition, update(v), v))
     return jax.lax.cond(any_run(condition), updated, lambda v: v, value)

@@ -8,17 +8,34 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.lanes import when
+from jaxes.core.lanes import LANES, when
 from jaxes.core.pytree import Scalar, frozen, select
 
 # jaxlib spreads a batched LAPACK call over its thread pool from about 200,000 flops, and waits for
 # the parts. When as many calls wait as the pool has threads, none returns.
-_LAPACK_FLOPS = 150_000
+LAPACK_FLOPS = 150_000
+CHEAP_SIDE = 64  # up to which an accelerator works on a matrix sooner than it branches around it
+# On a CPU, the columns of a product that fill no whole vector take as long as all the others.
+_RAGGED_WIDTHS = frozenset(width for width in range(LANES, 8 * LANES) if width % LANES)
 
 
 def dot(a: Array, b: Array) -> Array:
     """A matrix product that accelerators do not round to TF32 or bfloat16."""
+    if a.ndim == b.ndim == 2 and len(a) >= LANES and b.shape[1] in _RAGGED_WIDTHS:
+        return _ragged_product(a, b)
+    return _product(a, b)
+
+
+def _product(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+@jax.jit
+def _ragged_product(a: Array, b: Array) -> Array:
+    def padded(a: Array, b: Array) -> Array:
+        return _product(a, jnp.pad(b, ((0, 0), (0, -b.shape[1] % LANES))))[:, : b.shape[1]]
+
+    return jax.lax.platform_dependent(a, b, cpu=padded, default=_product)
 
 
 def _in_small_batches(fn: Callable[..., Array], flops: Callable[..., int]) -> Callable[..., Array]:
@@ -26,7 +43,7 @@ def _in_small_batches(fn: Callable[..., Array], flops: Callable[..., int]) -> Ca
 
     @jax.custom_batching.custom_vmap
     def stacked(*stacks: Array) -> Array:
-        size = max(1, _LAPACK_FLOPS // max(1, flops(*(stack.shape[1:] for stack in stacks))))
+        size = max(1, LAPACK_FLOPS // max(1, flops(*(stack.shape[1:] for stack in stacks))))
         count = len(stacks[0])
         if count <= size:
             return fn(*stacks)
@@ -129,4 +146,4 @@ class Covariance:
             sound = jnp.all(jnp.isfinite(spread) & (spread > 0))
             return select(sound, Covariance(factor, eye, spread, path), replace(old, pending=eye))
 
-        return when(due, fold, self)
+        return when(due, fold, self, cheap=len(self.factor) <= CHEAP_SIDE)

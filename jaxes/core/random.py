@@ -5,13 +5,14 @@ on CPU; written out, the hash and the inverse CDF fuse into one vectorised kerne
 """
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxes.core.lanes import unfused
+from jaxes.core.lanes import LANES, unfused
 from jaxes.core.pytree import Scalar, frozen
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
@@ -33,6 +34,9 @@ _QUANTILE = (
     1.81334451,
     2.94130199,
 )
+# Likewise of ln(1 + m)/m between √½ − 1 and √2 − 1. The logarithm's error is below 3e-6.
+_LOG = (-0.143386361, 0.220707786, -0.253978956, 0.332567439, -0.499903581, 1.00000469)
+_LONG_ROW = 512  # from which the numbers that fill no whole vector cost less than padding does
 
 
 @functools.partial(jax.jit, static_argnums=3)
@@ -52,14 +56,27 @@ def threefry(key: Array, a: Scalar, b: Scalar, rounds: int = 20) -> tuple[Array,
     return a, b
 
 
+def _polynomial(coefficients: tuple[float, ...], t: Array) -> Array:
+    """By Estrin's scheme, whose products do not wait for each other. The highest power is first."""
+    terms: list = list(coefficients[::-1])
+    while len(terms) > 1:
+        odd = terms[-1:] if len(terms) % 2 else []
+        terms, t = [a + b * t for a, b in zip(terms[::2], terms[1::2], strict=False)] + odd, t * t
+    return terms[0]
+
+
+def _log(y: Array) -> Array:
+    """Of a positive normal float32. XLA's own spends half of its time on the other cases."""
+    bits = lax.bitcast_convert_type(y, jnp.int32)
+    exponent = (bits - np.float32(0.5**0.5).view(np.int32)) >> 23
+    m = lax.bitcast_convert_type(bits - (exponent << 23), jnp.float32) - 1.0
+    return exponent.astype(jnp.float32) * math.log(2) + m * _polynomial(_LOG, m)
+
+
 def _normal32(bits: Array) -> Array:
     odd = (lax.bitcast_convert_type(bits ^ np.uint32(2**31), jnp.int32) >> 8) | 1
     u = odd.astype(jnp.float32) * 2.0**-23  # uniform, and symmetric on (−1, 1)
-    t = jnp.sqrt(4.0 - jnp.log((1.0 - u) * (1.0 + u))) - 3.0
-    ratio = jnp.full_like(t, _QUANTILE[0])
-    for coefficient in _QUANTILE[1:]:
-        ratio = ratio * t + coefficient
-    return ratio * u
+    return _polynomial(_QUANTILE, jnp.sqrt(4.0 - _log((1.0 - u) * (1.0 + u))) - 3.0) * u
 
 
 def _normal64(high: Array, low: Array) -> Array:
@@ -73,7 +90,16 @@ def _normals(key: Array, rows: Array, width: int, dtype: np.dtype, column: int) 
         high, low = threefry(key, columns, rows, ROUNDS)
         return _normal64(high, low) if dtype == jnp.float64 else _normal32(high)
 
-    # One long axis fills the CPU's vector lanes whatever the width.
+    padding = -width % LANES if width < _LONG_ROW else 0
+    if padding * LANES <= width:
+
+        def table(key: Array, rows: Array) -> Array:
+            columns = column + lax.iota(jnp.uint32, width + padding)
+            return draw(key, columns[None], rows[:, None])
+
+        return unfused(table, key, rows.astype(jnp.uint32))[:, :width]
+
+    # One long axis fills the lanes where a row would leave many empty.
     columns = jnp.tile(jnp.arange(column, column + width, dtype=jnp.uint32), len(rows))
     flat = unfused(draw, key, columns, jnp.repeat(rows.astype(jnp.uint32), width))
     return flat.reshape(len(rows), width)

@@ -194,11 +194,12 @@ def recorded_step(
 
     def try_block(first: Scalar, tape: Tape | None) -> tuple[Array, PyTree, Outputs, Tape | None]:
         rows, (points, draws) = _rows(first, block), sample(strategy, state, first, block)
-        if not callable(evaluate):
-            return points, draws, jax.tree.map(lambda known: known[rows], evaluate), tape
         x = state.space.decode(points)
-        keys, known = keys_of(strategy, state, rows), recalled(state, x, size)
-        outputs = _unless_known(lambda: _as_outputs(evaluate(x, keys)), known, rows < size)
+        if callable(evaluate):
+            keys, known = keys_of(strategy, state, rows), recalled(state, x, size)
+            outputs = _unless_known(lambda: _as_outputs(evaluate(x, keys)), known, rows < size)
+        else:
+            outputs = jax.tree.map(lambda given: given[rows], evaluate)
         tape = tape and tape.with_block(x, outputs, rows < size, state.num_rounds)
         return points, draws, outputs, tape
 

@@ -12,7 +12,8 @@ from jaxes.core.pytree import Scalar
 
 # Up to this width, comparing all pairs beats every other method on CPU.
 _PAIRWISE_WIDTH = 48
-_PAIRWISE_RANKS = 1024  # likewise against sorting
+_PAIRWISE_RANKS = 256  # likewise against sorting
+_DIGIT = 16  # bits
 
 
 def _ordered_bits(values: Array) -> Array:
@@ -48,12 +49,38 @@ def ranks_by_sorting(values: Array) -> Array:
     return jnp.zeros_like(index).at[order].set(index, unique_indices=True)
 
 
+def ranks_by_digits(values: Array) -> Array:
+    """A radix sort. XLA's sort for the CPU is four times as fast on one array as on two."""
+    bits, index = _ordered_bits(values), jnp.arange(len(values), dtype=jnp.int32)
+    if bits.dtype != jnp.int32 or len(values) > 2**_DIGIT:
+        return ranks_by_sorting(values)
+
+    def order_by(high_digit: Array) -> Array:
+        return lax.sort((high_digit << _DIGIT) | index, is_stable=False) & (2**_DIGIT - 1)
+
+    order = order_by(bits ^ 2 ** (_DIGIT - 1))  # the low digit has no sign
+    order = order[order_by(bits[order] >> _DIGIT)]
+    return jnp.zeros_like(index).at[order].set(index, unique_indices=True)
+
+
 def ranks(values: Array) -> Array:
     """Each value's place, from 0 for the lowest. `values` holds no NaN."""
     if len(values) <= _PAIRWISE_WIDTH:
         return ranks_by_pairs(values)
-    on_cpu = ranks_by_pairs if len(values) <= _PAIRWISE_RANKS else ranks_by_sorting
+    on_cpu = ranks_by_pairs if len(values) <= _PAIRWISE_RANKS else ranks_by_digits
     return jax.lax.platform_dependent(values, cpu=on_cpu, default=ranks_by_sorting)
+
+
+def margins(values: Array, live: Array) -> Array:
+    """For each `live` value, how many of those are lower, less how many are higher.
+
+    The live ones come first, and the others are +inf.
+    """
+    if len(values) > _PAIRWISE_RANKS:
+        return ranks(values) - ranks(jnp.where(live, -values, jnp.inf))
+    bits = _ordered_bits(values)
+    signs = jnp.int32(bits[:, None] < bits[None]) - jnp.int32(bits[:, None] > bits[None])
+    return jnp.sum(jnp.where(live[:, None], signs, 0), axis=0, dtype=jnp.int32)
 
 
 def lead(values: Array, others: Array) -> Array:

@@ -20,9 +20,9 @@ from jaxes.core.state import State
 from jaxes.core.status import Status
 from jaxes.engine import feasibility
 from jaxes.engine.checkpoints import first_part, load
-from jaxes.engine.compiled import loop
 from jaxes.engine.compiled.kernels import shapes_of
 from jaxes.engine.compiled.placing import Spread
+from jaxes.engine.compiled.stepping import measure
 from jaxes.engine.compiled.tracing import trace
 from jaxes.engine.host import stepper
 from jaxes.engine.inputs.constraints import (
@@ -217,7 +217,7 @@ class Plan:
         if place.compiled:
             job = dataclasses.replace(job, objective=None, constraints=None, aux_constraints=None)
             with Spread.of(job).entered():
-                return shapes_of(loop.measure, job, own, state)
+                return shapes_of(measure, job, own, state)
         entry = stepper.measure(job, own, state, place)
         # A Python metric may give an int at the start, and floats later.
         return entry | {

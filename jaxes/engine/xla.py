@@ -28,6 +28,8 @@ _ONE_THREAD = {
 }
 # The older code generator compiles in under half the time, and vectorises less.
 _QUICK = {"xla_cpu_use_fusion_emitters": False}
+# The library that is best at large products takes several times as long as XLA for long sums.
+_LARGE = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 
 
 class Effort(enum.Enum):
@@ -35,7 +37,8 @@ class Effort(enum.Enum):
 
     QUICK = enum.auto()  # arrays so small that starting an operation is most of its cost
     TUNED = enum.auto()  # many small runs
-    PLAIN = enum.auto()  # large arrays, which XLA's own threads and libraries serve best
+    LARGE = enum.auto()  # large arrays, which XLA's own threads and libraries serve best
+    PLAIN = enum.auto()  # no option is set
 
 
 @functools.cache
@@ -43,7 +46,8 @@ def cpu_options(effort: Effort = Effort.TUNED) -> dict[str, Any]:
     """Those that this jaxlib knows."""
     if effort is Effort.PLAIN:
         return {}
-    wanted = _VECTORISED | _ONE_THREAD | (_QUICK if effort is Effort.QUICK else {})
+    small = _VECTORISED | _ONE_THREAD | (_QUICK if effort is Effort.QUICK else {})
+    wanted: dict[str, Any] = _LARGE if effort is Effort.LARGE else small
     probe = jax.jit(lambda: 0).lower()
 
     def known(options: dict[str, Any]) -> bool:

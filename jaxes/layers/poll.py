@@ -19,6 +19,7 @@ from jax import Array
 
 from jaxes.core.endings import ROUNDING_ULPS, first_status, has_gained
 from jaxes.core.hooks import Hooks, Wrapper
+from jaxes.core.lanes import when
 from jaxes.core.layer import Block, Layer, Told
 from jaxes.core.pytree import Scalar, frozen, optional, select
 from jaxes.core.random import Stream
@@ -148,14 +149,16 @@ class _Polling(Wrapper):
     run: State
 
     def _placed(self, search: Any, stream: Stream, rows: Array, points: Array) -> Array:
+        return when(_takes_over(self.run), lambda _: self._polled(rows), points, cheap=True)
+
+    def _polled(self, rows: Array) -> Array:
         coordinate, move = jnp.divmod(_move_of(self.run, rows), 2 * _LENGTHS)
         looks, base = self.run.looks, self.run.best_point
         if looks is not None and looks.point is not None:
             base = jnp.where(looks.is_on, looks.point, base)
         base = self.run.space.centred(base)
         moved = coordinate[:, None] == jnp.arange(len(base), dtype=jnp.int32)[None]
-        polled = jnp.where(moved, _moved(self.run.space, base, move), base[None])
-        return jnp.where(_takes_over(self.run), polled, points)
+        return jnp.where(moved, _moved(self.run.space, base, move), base[None])
 
     def _key_groups(self, search: Any, rows: Array) -> Array:
         return jnp.where(_takes_over(self.run), rows, self.strategy._key_groups(search, rows))

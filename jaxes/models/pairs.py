@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core.pytree import Scalar, frozen, select
-from jaxes.core.selection import ranks
+from jaxes.core.selection import margins
 from jaxes.models.robust import deviation, masked_mean
 
 _ULPS = 8  # a gap of this many is taken for rounding
@@ -21,7 +21,7 @@ def utilities(values: Array, live: Array) -> Array:
     Equal values share their mean rank. `live` marks the pairs that are no padding.
     """
     flat, live = values.ravel(), jnp.repeat(live, 2)
-    order = ranks(flat) - ranks(jnp.where(live, -flat, jnp.inf)) + jnp.sum(live, dtype=jnp.int32)
+    order = margins(flat, live) + jnp.sum(live, dtype=jnp.int32)
     weights = jnp.where(live, -jnp.log((order + 1).astype(values.dtype)), 0)
     weights -= weights[0]  # so that ties give exactly 0
     weights = jnp.where(live, weights - masked_mean(weights, live), 0)

@@ -13,7 +13,7 @@ from jaxes.core.pytree import Fields, named
 from jaxes.core.space.space import Space, Start
 from jaxes.core.state import State
 from jaxes.engine.host.optimizer import Optimizer, options_of
-from jaxes.engine.host.packing import Packing
+from jaxes.engine.packing import Packing
 from jaxes.layers.handover import Stored, restored
 from jaxes.layers.integers import Integers
 from jaxes.layers.poll import with_poll

@@ -1,6 +1,6 @@
 """History on a logarithmic grid of evaluation counts.
 
-The entry at grid point g describes the run as it would have ended with a budget of g. The grid is
+The entry at grid point g describes the run after its last round within g evaluations. The grid is
 the same for every budget, so runs compare point by point, and a larger budget does not recompile.
 """
 
@@ -68,6 +68,16 @@ class Log:
             return column.at[index].set(value, mode="promise_in_bounds")
 
         return Log(put(self.written, True), jax.tree.map(put, self.columns, entry))
+
+    def record_last(self, indices: Array, entries: dict[str, Array]) -> "Log":
+        """As `record` for each of the `entries` in turn, whose `indices` never fall."""
+        last = jnp.append(indices[1:] > indices[:-1], True)
+        indices = jnp.where(last, indices, len(self.written))
+
+        def put(column: Array, values: Any) -> Array:
+            return column.at[indices].set(values, mode="drop")
+
+        return Log(put(self.written, True), jax.tree.map(put, self.columns, entries))
 
     def history(self, max_evals: int) -> dict[str, Any]:
         """Fill each gap with the entry before it. A leading run axis is kept."""

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxes.core.checks import check_count, check_covariance_fits, check_range, check_size
 from jaxes.core.lanes import when
-from jaxes.core.linalg import Covariance, dot
+from jaxes.core.linalg import CHEAP_SIDE, Covariance, dot
 from jaxes.core.pytree import Scalar, frozen, static
 from jaxes.core.random import Stream
 from jaxes.core.state import Outcome
@@ -137,7 +137,8 @@ def recombine(
         sigmas, z = draws
         moment = None
         if covariance is not None:
-            moment = when(adapt, lambda _: dot(z.T * weights[None], z), jnp.zeros((n, n), z.dtype))
+            none, cheap = jnp.zeros((n, n), z.dtype), n <= CHEAP_SIDE
+            moment = when(adapt, lambda _: dot(z.T * weights[None], z), none, cheap)
         return (
             jnp.sum(weights * sigmas),
             dot(weights * sigmas, z),

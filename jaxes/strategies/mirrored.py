@@ -11,6 +11,7 @@ from dataclasses import replace
 from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxes.core.linalg import dot
@@ -150,7 +151,7 @@ class Mirrored(Strategy[MirroredState]):
         size = self._size(search)
         width = min(size, len(trial.values)) if isinstance(size, int) else len(trial.values)
         values = trial.values[: width // 2 * 2].reshape(-1, 2)
-        return values[0], values[1:], 2 * jnp.arange(1, len(values), dtype=jnp.int32) < size
+        return values[0], values[1:], 2 * np.arange(1, len(values), dtype=np.int32) < size
 
     def _sums(self, search: MirroredState, trial: Trial, differences: Array, sums: Array) -> Any:
         """Over the pairs: Σ d·z, the moment of the directions by their sums s, and Σ s·‖z‖²/N."""

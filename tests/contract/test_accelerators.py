@@ -12,6 +12,8 @@ from jaxes import problems
 from jaxes.core import rounds
 from jaxes.core.precision import enable_x64
 from jaxes.engine.compiled import loop, rungs
+from jaxes.engine.compiled.bursts import with_bursts
+from jaxes.engine.compiled.stepping import measure
 from jaxes.engine.inputs.request import Request
 from jaxes.engine.plan import Plan
 from jaxes.results import history
@@ -28,10 +30,11 @@ def step_of(es, level):
     states = jax.eval_shape(
         jax.vmap(lambda key: es.init(key, x0, bounds=(-9, 9))), plan.origin.keys
     )
-    rung = rungs.ladder(rounds.sizes(es, es.init(0, x0)), 5, rungs.ACCELERATOR)[: level + 1][-1]
+    ladder = rungs.ladder(rounds.sizes(es, es.init(0, x0)), 5, rungs.ACCELERATOR)
+    rung = with_bursts(ladder, job, rungs.ACCELERATOR)[: level + 1][-1]
 
     def step(job, states):
-        entry = jax.eval_shape(loop.measure, job, (), jax.tree.map(lambda a: a[0], states))
+        entry = jax.eval_shape(measure, job, (), jax.tree.map(lambda a: a[0], states))
         logs = history.Log.blank(entry, (2, len(history.GRID)))
         return loop.advance_tile(job, states, logs, variants, np.ones(2, bool), 100, rung)
 

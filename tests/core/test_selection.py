@@ -1,8 +1,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 from jaxes.core import selection
 
@@ -15,8 +17,19 @@ METHODS = [
     jax.jit(selection.best_by_bisection),
     jax.jit(lambda v, count: selection.ranks_by_pairs(v) < count),
     jax.jit(lambda v, count: selection.ranks_by_sorting(v) < count),
+    jax.jit(lambda v, count: selection.ranks_by_digits(v) < count),
 ]
 best_rows = jax.jit(selection.best_rows, static_argnums=4)
+
+
+@pytest.mark.parametrize("width", [40, 600, 2**16])
+def test_ranks_and_margins_equal_scipys(width):
+    rng, live = np.random.default_rng(0), np.arange(width) < width - 6
+    values = rng.choice(np.float32([*rng.normal(size=width // 2), np.inf, 0.0, -0.0]), width)
+    values[~live] = np.inf
+    ranks, margins = jax.jit(lambda v: (selection.ranks(v), selection.margins(v, live)))(values)
+    np.testing.assert_array_equal(ranks, stats.rankdata(values, "ordinal") - 1)
+    np.testing.assert_array_equal(margins[live], 2 * stats.rankdata(values[live]) - 1 - live.sum())
 
 
 @given(values, st.integers(1, WIDTH))

@@ -46,7 +46,10 @@ def test_states_stay_on_the_device_between_slices(monkeypatch, one_round_a_slice
 
 
 def count_waits(jaxpr):
-    """Loops and branches off the CPU. A choice of platform is made by the compiler."""
+    """Branches, and loops of unknown length, off the CPU.
+
+    A choice of platform is made by the compiler.
+    """
     count, platform = 0, set()
     for equation in jaxpr.eqns:
         name, inner = equation.primitive.name, list(jaxprs_in_params(equation.params))
@@ -55,15 +58,16 @@ def count_waits(jaxpr):
         elif name == "cond" and id(equation.invars[0]) in platform:
             count += count_waits(inner[-1])
         else:
-            count += (name in ("cond", "while", "scan")) + sum(map(count_waits, inner))
+            count += (name in ("cond", "while")) + sum(map(count_waits, inner))
     return count
 
 
-@pytest.mark.parametrize(("name", "waits"), [("CMSA", 2), ("CMA", 2), ("DiagonalES", 1)])
-def test_waits_for_the_host_in_a_generation(name, waits):
-    """One more loop lies around the generations, and turns once for each entry of the history."""
+@pytest.mark.parametrize("name", ["NoisyCMA", "DiagonalES", "CMA", "CMSA", "PcCMSA"])
+def test_one_wait_for_the_host_in_a_burst(name):
     step, arguments = step_of(getattr(jaxes, name)(), 0)
-    assert count_waits(step.trace(*arguments).jaxpr.jaxpr) == 1 + waits
+    jaxpr = step.trace(*arguments).jaxpr.jaxpr
+    assert count_waits(jaxpr) == 1 and f"length={rungs.ACCELERATOR.burst}" in str(jaxpr)
+    assert rungs.ACCELERATOR.burst >= 8
 
 
 def test_a_round_on_the_host_is_sampled_once():

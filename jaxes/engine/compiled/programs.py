@@ -16,6 +16,7 @@ from jax.sharding import Mesh
 
 from jaxes.core.pytree import is_array
 from jaxes.engine.compiled.callbacks import Slot, is_callback, map_callbacks
+from jaxes.engine.compiled.cost import cost_of
 
 # Parameters that name an operation or give its derivative, and do not change its value.
 _IDLE_PARAMETERS = frozenset(
@@ -25,10 +26,6 @@ _IDLE_PARAMETERS = frozenset(
 _ANY = object()  # in the place of a callback, or of a policy, which only a derivative reads
 _DEPTH = 8  # to which a parameter is taken apart
 _PLAIN = (bool, int, float, complex, str, bytes, type(None), np.dtype, enum.Enum)
-_LAPACK = frozenset(
-    {"cholesky", "triangular_solve", "lu", "qr", "geqrf", "geqp3", "householder_product"}
-    | {"eig", "eigh", "svd", "schur", "hessenberg", "tridiagonal", "tridiagonal_solve"}
-)
 
 
 def contents(array: Any) -> bytes:
@@ -64,7 +61,8 @@ class Program:
     Attributes:
         digest: Of its equations. It is the same in another process.
         form: Equal for programs that differ only in their `callbacks`.
-        calls_lapack: Whether it factorises a matrix.
+        cost: Of one call.
+        has_effects: Whether a call can be seen from outside, as one with a callback can.
         draws: The settings under which it draws random numbers; empty if it draws none.
         calls_back: Whether a callback to Python can change its value.
         meshes: Those that it names, to place its arrays on.
@@ -73,7 +71,7 @@ class Program:
     """
 
     def __init__(self, jaxpr: Jaxpr) -> None:
-        self.calls_lapack, self.calls_back, self.largest_array, self.num_bytes = False, False, 1, 0
+        self.calls_back, self.largest_array, self.num_bytes = False, 1, 0
         self.draws: list[bool] = []
         self.meshes: list[Mesh] = []
         self.callbacks: list[Any] = []
@@ -81,6 +79,7 @@ class Program:
         self._opaque: list[Any] = []  # what the digest does not hold
         self._read(jaxpr)
         map_callbacks(self._listed, jaxpr)
+        self.cost, self.has_effects = cost_of(jaxpr), bool(self.callbacks or jaxpr.effects)
         self.digest = self._hash.hexdigest()
         self.form = _Form(self.digest, tuple(self._opaque))
 
@@ -129,7 +128,6 @@ class Program:
             ]
             self._opaque.append(repr(equation.ctx))
             self._note((name, parameters, *variables([*equation.invars, *equation.outvars])))
-            self.calls_lapack |= name in _LAPACK
             if name.startswith(("random_", "rng_", "threefry")):
                 with equation.ctx.manager:
                     self.draws.append(jax.threefry_partitionable.value)

@@ -15,6 +15,7 @@ class Rung:
     above: int
     capacity: int
     block: int
+    burst: int = 1  # the rounds between two looks at whether to go on
 
     @property
     def quorum(self) -> float:
@@ -30,10 +31,12 @@ class Tuning:
     # Many runs repay the compilation of more rungs.
     ladders: dict[int, tuple[tuple[int, int], ...]]
     largest_block: int  # numbers in one block of one run
+    largest_round: int  # that is held whole, to save drawing it again
     tile_numbers: int  # in one block of all runs of a tile
     tile_bytes: int  # of the states of a tile
     tile_runs: int
     tile_digits: int  # significant bits of a tile's size: more pad less, and compile more shapes
+    burst: int  # of a rung whose rounds are light
 
 
 # A CPU wants tiles that fit its caches; an accelerator wants few, large kernels.
@@ -43,10 +46,12 @@ CPU = Tuning(
         256: ((16, 16), (32, 32), (96, 96), (256, 256), (2**14, 256), (2**20, 1024)),
     },
     largest_block=2**19,
-    tile_numbers=2**15,
-    tile_bytes=2**20,
+    largest_round=2**22,
+    tile_numbers=2**16,
+    tile_bytes=2**21,
     tile_runs=512,
     tile_digits=1,
+    burst=1,
 )
 ACCELERATOR = Tuning(
     ladders={
@@ -54,10 +59,12 @@ ACCELERATOR = Tuning(
         256: ((32, 32), (256, 256), (2**11, 2**11), (2**14, 2**11), (2**20, 2**14)),
     },
     largest_block=2**24,
+    largest_round=2**24,
     tile_numbers=2**27,
     tile_bytes=2**30,
     tile_runs=2**17,
     tile_digits=5,
+    burst=16,
 )
 # What ACCELERATOR is sized for: it has room for 16 float32 arrays as large as a tile's largest.
 _ASSUMED_MEMORY = 2**33
@@ -83,8 +90,13 @@ def _power_of_two(at_least: float) -> int:
     return 1 << max(0, math.ceil(math.log2(max(at_least, 1))))
 
 
-def ladder(sizes: Sizes, n: int, tuning: Tuning, num_runs: int = 1) -> tuple[Rung, ...]:
-    """The rungs, in order, if one evaluation holds `n` numbers. Each compiles on first use."""
+def ladder(
+    sizes: Sizes, n: int, tuning: Tuning, num_runs: int = 1, mostly_draws: bool = False
+) -> tuple[Rung, ...]:
+    """The rungs, in order, if one evaluation holds `n` numbers. Each compiles on first use.
+
+    A streamed round is drawn twice, so one whose work is `mostly_draws` is held whole for longer.
+    """
     size = sizes.fixed
     if sizes.whole:
         return (Rung(0, sizes.most, sizes.most),)
@@ -92,7 +104,7 @@ def ladder(sizes: Sizes, n: int, tuning: Tuning, num_runs: int = 1) -> tuple[Run
     steps = list(tuning.ladders[max(least for least in tuning.ladders if least <= num_runs)])
     top_block = min(widest, steps[-1][1])
     if size is not None:
-        if size <= max(2, tuning.largest_block // n):
+        if size <= max(2, (tuning.largest_round if mostly_draws else tuning.largest_block) // n):
             return (Rung(0, size, size),)
         return (Rung(0, math.ceil(size / top_block) * top_block, top_block),)
     if sizes.most <= min(_ONE_RUNG, widest):

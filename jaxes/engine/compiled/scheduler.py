@@ -12,28 +12,23 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxes.core import rounds
 from jaxes.core.pytree import num_bytes
 from jaxes.core.settings import Settings
 from jaxes.engine.compiled import loop, rungs
+from jaxes.engine.compiled.arrangement import arrange
 from jaxes.engine.compiled.kernels import Kernel, Kernels
-from jaxes.engine.compiled.placing import Spread, computations
+from jaxes.engine.compiled.placing import Spread
+from jaxes.engine.compiled.shares import SharedKernel
 from jaxes.engine.inputs.place import Place
 from jaxes.engine.job import Job
 from jaxes.engine.runs import Runs
 from jaxes.engine.watch import Watch
-from jaxes.engine.xla import Effort, num_cores
 from jaxes.results import history
 from jaxes.results.result import Result
 
 # A tile reports about this often, so that progress shows and Ctrl-C is heard.
 _SLICE_SECONDS = 0.5
-# An objective with larger arrays than this is better served by XLA's own threads and libraries.
-_LIGHT_OBJECTIVE = 2**12
-# With no more runs and dimensions than these, a generation's arrays are too small to vectorise.
-_FEW_RUNS, _FEW_DIMENSIONS = 2, 64
 # With this budget a population will likely outgrow the first rung, so the second compiles beside
 # it.
 _LONG_RUN = 10**3
@@ -59,54 +54,28 @@ class Scheduler:
         self.job, self.num_runs, self.each_round = job, num_runs, each_round
         self.spread = Spread.of(job, place.chosen)
         self.devices = list(self.spread.mesh.devices.flat) if self.spread.mesh else place.devices
-        self.on_cpu = self.devices[0].platform == "cpu"
 
     def _plan(self, runs: Runs) -> None:
         like, first = jax.tree.map(lambda leaf: leaf[0], runs.states), self.devices[0]
-        n, sizes = like.space.layout.size, rounds.sizes(self.job.strategy, like)
-        self.mesh, self.workers = self._workers(has_rows=sizes.most > 1)
         tuning = rungs.tuning_for(first.platform, (first.memory_stats() or {}).get("bytes_limit"))
-        row, share = (
-            max(n, self.job.objective.largest_array),
-            -(-self.num_runs // len(self.workers)),
-        )
-        self.rungs = rungs.ladder(sizes, row, tuning, self.num_runs)
-        numbers = max(row, sizes.largest_array)
-        self.tiles = [
-            rungs.tile_size(r, numbers, num_bytes(like), share, tuning) for r in self.rungs
-        ]
-        self.effort = Effort.PLAIN
-        if self.on_cpu and row <= _LIGHT_OBJECTIVE:
-            few = self.num_runs <= _FEW_RUNS and numbers <= _FEW_DIMENSIONS
-            self.effort = Effort.QUICK if few else Effort.TUNED
-        self.work, self.record = [1] * len(self.rungs), runs.record
-        self.most_work = [2**29] * len(self.rungs)
+        tuning = dataclasses.replace(tuning, burst=1) if self.each_round else tuning
+        self.plan = arrange(self.job, like, self.num_runs, self.devices, self.spread, tuning)
+        self.levels, self.record = self.plan.levels, runs.record
+        self.work, self.most_work = [1] * len(self.levels), [2**29] * len(self.levels)
         if self.record:
             fitting = _TAPE_BYTES // num_bytes(self.record[0, :1])
-            self.most_work = [max(fitting // tile, 1) for tile in self.tiles]
-        self._ready: dict[tuple, tuple[Kernel, Job]] = {}
-
-    def _workers(self, has_rows: bool) -> tuple[Mesh | None, list]:
-        """A worker is a host thread that feeds one device, or all if they split each round."""
-        devices = self.devices
-        if self.spread.mesh is not None:
-            return None, [self.spread.whole]
-        if self.num_runs < len(devices) and has_rows:
-            mesh = Mesh(np.array(devices), "rows")
-            return mesh, [NamedSharding(mesh, PartitionSpec())]
-        count = len(devices)
-        if self.on_cpu:
-            # A batched LAPACK call waits for jaxlib's thread pool, and a pool full of such calls
-            # waits for ever.
-            calls_lapack = any(part.program.calls_lapack for part in computations(self.job))
-            count = 1 if calls_lapack else max(num_cores(), count)
-        return None, [devices[i % len(devices)] for i in range(count)]
+            self.most_work = [max(fitting // level.tile, 1) for level in self.levels]
+        self._ready: dict[tuple, tuple[Kernel | SharedKernel, Job]] = {}
 
     def run(self, runs: Runs, watch: Watch, snapshot: Callable[[], Result]) -> None:
         """Step until all runs end, or `watch` halts them."""
         self._plan(runs)
         runs.drop_pending()  # a compiled round evaluates all of its points
-        waiting, idle, budget = runs.sizes.copy(), list(self.workers), int(self.job.goal.max_evals)
+        waiting, idle, budget = (
+            runs.sizes.copy(),
+            list(self.plan.workers),
+            int(self.job.goal.max_evals),
+        )
         spent = np.where(runs.sizes > 0, runs.states.num_evals, budget).astype(np.int64)
         flying: set[concurrent.futures.Future] = set()
         unstored: dict[int, Tile] = {}  # ahead of `runs`, by their first run
@@ -126,7 +95,7 @@ class Scheduler:
             self._compiled(tile)
             return pool.submit(settings.call, self._advance, tile)
 
-        settings, looks_ahead = Settings.here(), len(self.rungs) > 1 and budget >= _LONG_RUN
+        settings, looks_ahead = Settings.here(), len(self.levels) > 1 and budget >= _LONG_RUN
         with (
             Kernels() as self.kernels,
             concurrent.futures.ThreadPoolExecutor(len(idle) + 1) as pool,
@@ -139,7 +108,7 @@ class Scheduler:
                     if not flying:
                         return
                     if looks_ahead:
-                        tile = self._gather(runs, 1, np.zeros(1, int), self.workers[0])
+                        tile = self._gather(runs, 1, np.zeros(1, int), self.plan.workers[0])
                         pool.submit(settings.call, self._compiled(tile)[0].compile)
                         looks_ahead = False
                     done, flying = concurrent.futures.wait(flying, return_when="FIRST_COMPLETED")
@@ -160,7 +129,7 @@ class Scheduler:
     def _next_tile(self, waiting: np.ndarray) -> tuple[int, np.ndarray] | None:
         """A full tile if there is one, else the lowest rung, whose runs may fill the others."""
         partial = None
-        for level, (rung, tile) in enumerate(zip(self.rungs, self.tiles, strict=True)):
+        for level, (rung, tile) in enumerate((each.rung, each.tile) for each in self.levels):
             index = np.flatnonzero((rung.above < waiting) & (waiting <= rung.capacity))
             if len(index) >= tile:
                 if rung.capacity > rung.block:  # runs of like size wait least for each other
@@ -172,7 +141,8 @@ class Scheduler:
         return partial
 
     def _gather(self, runs: Runs, level: int, index: np.ndarray, worker: Any) -> Tile:
-        padded, shape = np.resize(index, self.tiles[level]), (self.tiles[level], len(history.GRID))
+        padded = np.resize(index, self.levels[level].tile)
+        shape = len(padded), len(history.GRID)
         arrays = (
             jax.tree.map(lambda leaf: leaf[padded], runs.states),
             jax.tree.map(lambda leaf: np.zeros(shape + leaf.shape[2:], leaf.dtype), runs.log),
@@ -182,11 +152,11 @@ class Scheduler:
         spent = np.asarray(runs.states.num_evals)[index]
         return Tile(level, index, worker, arrays, runs.sizes[index], spent)
 
-    def _compiled(self, tile: Tile) -> tuple[Kernel, Job]:
+    def _compiled(self, tile: Tile) -> tuple[Kernel | SharedKernel, Job]:
         """The tile's kernel, and the job on its device. The caller's thread asks first."""
-        rung, known = self.rungs[tile.level], (tile.level, tile.worker)
+        level, mesh, known = self.levels[tile.level], self.plan.mesh, (tile.level, tile.worker)
         if known not in self._ready:
-            rows = -(-rung.block // (self.mesh.size if self.mesh else 1))
+            rows = -(-level.rung.block // (mesh.size if mesh else 1))
             job = dataclasses.replace(self.job, objective=self.job.objective.at_rows(rows))
             job = self.spread.put(job, tile.worker)
             args, place = (
@@ -194,20 +164,36 @@ class Scheduler:
                 (tile.worker, self.spread.layout_of(job)),
             )
             # A slice's last round may pass its work, though never the budget.
-            last = min(rung.capacity, 1 << int(self.job.goal.max_evals).bit_length())
-            statics = rung, self.mesh, self.most_work[tile.level] + last if self.record else 0
-            with self.spread.entered():
-                kernel = self.kernels.get(loop.advance_tile, args, statics, self.effort, place)
-            self._ready[known] = kernel, job
+            last = min(level.rung.capacity, 1 << int(self.job.goal.max_evals).bit_length())
+            recorded = self.most_work[tile.level] + last if self.record else 0
+
+            def get(fn: Callable, args: tuple, *statics: Any) -> Kernel:
+                with self.spread.entered():
+                    return self.kernels.get(
+                        fn, args, (level.rung, *statics), self.plan.effort, place
+                    )
+
+            self._ready[known] = (
+                (
+                    SharedKernel(get, args, level.rung, level.sharing, recorded)
+                    if level.sharing
+                    else get(loop.advance_tile, args, mesh, recorded)
+                ),
+                job,
+            )
         return self._ready[known]
 
     def _advance(self, tile: Tile) -> Tile:
         """One slice."""
-        (kernel, job), rung, count = self._compiled(tile), self.rungs[tile.level], len(tile.index)
+        kernel, job = self._compiled(tile)
+        rung, count = self.levels[tile.level].rung, len(tile.index)
         kernel.compile()  # which is no part of the slice's time
         work, began = self.work[tile.level], time.perf_counter()
-        fixed = jax.device_put(tile.arrays[2:], tile.worker)
-        states, logs, tapes, sizes = kernel(job, *tile.arrays[:2], *fixed, np.int32(work))
+        (states, logs), (variants, live) = (
+            tile.arrays[:2],
+            jax.device_put(tile.arrays[2:], tile.worker),
+        )
+        states, logs, tapes, sizes = kernel(job, states, logs, variants, live, np.int32(work))
         sizes, num_evals = (a[:count] for a in jax.device_get((sizes, states.num_evals)))
         if self.record:  # rows count only once their run's state is stored
             rows = jax.device_get(tapes.rows)
@@ -221,5 +207,9 @@ class Scheduler:
         due = np.sum((rung.above < sizes) & (sizes <= rung.capacity))
         stays = bool(done >= work and due > rung.quorum * count)
         return dataclasses.replace(
-            tile, arrays=(states, logs, *fixed), sizes=sizes, num_evals=num_evals, stays=stays
+            tile,
+            arrays=(states, logs, variants, live),
+            sizes=sizes,
+            num_evals=num_evals,
+            stays=stays,
         )

@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import hashlib
 import time
+import types
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -18,6 +19,7 @@ from jaxes.core import internals, settings
 from jaxes.core.outputs import Outputs, as_arrays, flattened, pair
 from jaxes.core.pytree import frozen, is_array, is_traced, static
 from jaxes.core.space.layout import Layout
+from jaxes.engine.compiled.cost import Cost
 from jaxes.engine.compiled.programs import Program, contents, lift
 from jaxes.engine.inputs.objective import Function, as_entry, check_one_each, check_one_number
 
@@ -74,6 +76,12 @@ class Computation:
         """The numbers in the largest array of one evaluation."""
         return self.program.largest_array // (_TRIAL_ROWS if self.batched else 1)
 
+    @property
+    def cost(self) -> Cost:
+        """Of one evaluation."""
+        cost, rows = self.program.cost, _TRIAL_ROWS if self.batched else 1
+        return Cost(cost.operations, cost.numbers // rows, cost.lapack_flops)
+
     def digest(self) -> str:
         """Of the computation and its data."""
         digest = hashlib.sha256(self.program.digest.encode())
@@ -84,6 +92,19 @@ class Computation:
 
 def _is_data(leaf: Any) -> bool:
     return isinstance(leaf, float) or (is_array(leaf) and str(leaf.dtype)[0] not in "<|o")
+
+
+def _is_ours(value: Any) -> bool:
+    """Whether it is only data and jaxes's code, as a test problem is, and so reads nothing else."""
+    if isinstance(value, functools.partial):
+        return _is_ours((value.func, value.args, *value.keywords.values()))
+    if type(value) is tuple:
+        return all(map(_is_ours, value))
+    if isinstance(value, types.FunctionType):
+        return value.__globals__.get("__name__", "").startswith("jaxes.") and not value.__closure__
+    if dataclasses.is_dataclass(value):
+        return type(value).__module__.startswith("jaxes.") and _is_ours((*vars(value).values(),))
+    return value is None or isinstance(value, int | str) or _is_data(value)
 
 
 def _like(value: Any, *leading: int) -> jax.ShapeDtypeStruct:
@@ -136,7 +157,8 @@ def trace(
     function: Function, layout: Layout, key: Array, own: tuple, metric: str | None = None
 ) -> Computation:
     """Trace twice, and refuse a function that does not come out the same. A `metric` has a name."""
-    epoch, mesh = _Epoch(), settings.callers_mesh()
+    ours, mesh = _is_ours((function.fn, function.args)), settings.callers_mesh()
+    epoch = None if ours else _Epoch()
 
     def afresh(mesh: Mesh | None, rows: int = _TRIAL_ROWS) -> Computation:
         with _epoch(epoch), settings.on_mesh(mesh):
@@ -150,7 +172,7 @@ def trace(
 
     with _forgetting():
         first = afresh(mesh)
-        if not _same(first, afresh(mesh)):
+        if not ours and not _same(first, afresh(mesh)):
             raise ValueError(
                 "The objective, a constraint or a metric changes from call to call, as it does "
                 "with NumPy's or Python's random numbers, and tracing would freeze that noise at "

@@ -13,12 +13,12 @@ from jaxes.core.pytree import PyTree
 from jaxes.core.record import Record
 from jaxes.core.state import State
 from jaxes.engine.host.calls import key_from
-from jaxes.engine.host.packing import Packing
 from jaxes.engine.host.turns import Turn, shape_for, turn_for
 from jaxes.engine.inputs.constraints import as_limits
 from jaxes.engine.inputs.objective import as_entry
 from jaxes.engine.inputs.place import Place
 from jaxes.engine.job import Job
+from jaxes.engine.packing import Packing
 from jaxes.engine.runs import Runs
 from jaxes.layers.constraints.limits import NUM_PROBES
 from jaxes.results import history

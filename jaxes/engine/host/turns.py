@@ -11,7 +11,7 @@ from jax import Array
 from jaxes.core import rounds
 from jaxes.core.outputs import Outputs
 from jaxes.core.rounds import Sizes
-from jaxes.engine.host.packing import Packing
+from jaxes.engine.packing import Packing
 from jaxes.engine.xla import Effort, cpu_options
 from jaxes.layers.constraints.limits import probes
 

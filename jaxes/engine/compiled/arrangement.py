@@ -1,0 +1,81 @@
+"""How a sweep is laid out on its devices: its workers, rungs, tiles, and the compiler's effort."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxes.core import rounds
+from jaxes.core.linalg import LAPACK_FLOPS
+from jaxes.core.pytree import num_bytes
+from jaxes.core.state import State
+from jaxes.engine.compiled import rungs
+from jaxes.engine.compiled.bursts import with_bursts
+from jaxes.engine.compiled.placing import Spread, computations
+from jaxes.engine.compiled.shares import Sharing, sharing
+from jaxes.engine.job import Job
+from jaxes.engine.xla import Effort, num_cores
+
+# An objective with larger arrays than this is better served by XLA's own threads and libraries.
+_LIGHT_OBJECTIVE = 2**12
+_MANY_OPERATIONS = 2**9  # as in a loop, where those threads gain little
+# With no more runs and dimensions than these, a generation's arrays are too small to vectorise.
+_FEW_RUNS, _FEW_DIMENSIONS = 2, 64
+_DRAW = 32  # the numbers of an objective that take as long as a strategy's work on one coordinate
+
+
+@dataclasses.dataclass(frozen=True)
+class Level:
+    rung: rungs.Rung
+    tile: int  # the runs that step together
+    sharing: Sharing | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Arrangement:
+    levels: list[Level]
+    workers: list  # each is a host thread that feeds one device, or all if they split each round
+    mesh: Mesh | None  # over which they do so
+    effort: Effort
+
+
+def arrange(
+    job: Job, like: State, num_runs: int, devices: list, spread: Spread, tuning: rungs.Tuning
+) -> Arrangement:
+    """For runs whose states are `like` this one."""
+    sizes, on_cpu = rounds.sizes(job.strategy, like), devices[0].platform == "cpu"
+    row = max(like.space.layout.size, job.objective.largest_array)
+    numbers = max(row, sizes.largest_array)
+    mostly_draws = job.objective.cost.numbers < _DRAW * like.space.dimension
+    ladder = with_bursts(rungs.ladder(sizes, row, tuning, num_runs, mostly_draws), job, tuning)
+
+    effort = Effort.LARGE if on_cpu else Effort.PLAIN
+    if on_cpu and row <= _LIGHT_OBJECTIVE:
+        few = num_runs <= _FEW_RUNS and numbers <= _FEW_DIMENSIONS
+        effort = Effort.QUICK if few else Effort.TUNED
+    xla_spreads = effort is Effort.LARGE and job.objective.cost.operations < _MANY_OPERATIONS
+
+    def on(workers: list[Any], mesh: Mesh | None = None, cores_each: int = 1) -> Arrangement:
+        def level(rung: rungs.Rung) -> Level:
+            each = -(-num_runs // len(workers))
+            tile = rungs.tile_size(rung, numbers, num_bytes(like), each, tuning)
+            return Level(rung, tile, sharing(job, like, rung, cores_each))
+
+        return Arrangement(list(map(level, ladder)), workers, mesh, effort)
+
+    if spread.mesh is not None:
+        return on([spread.whole])
+    if num_runs < len(devices) and sizes.most > 1:
+        mesh = Mesh(np.array(devices), "rows")
+        return on([NamedSharding(mesh, PartitionSpec())], mesh)
+    if not on_cpu:
+        return on(devices)
+    cores = max(num_cores(), len(devices))
+    cores_each = 1 if mostly_draws or xla_spreads else max(cores // num_runs, 1)
+    busy = on([devices[i % len(devices)] for i in range(cores)], None, cores_each)
+    # A large batched LAPACK call waits for jaxlib's thread pool, and a pool full of such calls
+    # waits for ever.
+    flops = max(part.cost.lapack_flops for part in computations(job))
+    batch = max(level.tile * level.rung.block for level in busy.levels)
+    return busy if flops * batch <= LAPACK_FLOPS else on(devices[:1])
