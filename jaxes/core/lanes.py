@@ -16,7 +16,6 @@ from jaxes.core.pytree import Scalar, select
 
 T = TypeVar("T")
 LANES = 8  # the numbers in a vector of a CPU
-_branchless = jax.make_user_context(False)  # is part of the key of each cached trace
 
 
 @jax.custom_batching.custom_vmap
@@ -50,23 +49,22 @@ def num_blocks(size: Scalar, block: int) -> Array:
     return jax.lax.div(max_over_runs(jnp.int32(size)) + (block - 1), jnp.int32(block))
 
 
-def without_cheap_branches() -> Any:
-    """A context in which to trace for a device that would have to ask the host at each branch."""
-    return _branchless(True)
-
-
 def when(condition: Scalar, update: Callable[[T], T], value: T, cheap: bool = False) -> T:
     """`update(value)` if `condition` holds, else `value`. Costs nothing while no run needs it.
 
-    A `cheap` update costs an accelerator less than a branch does.
+    An accelerator always computes a `cheap` update, since a branch makes it wait for the host.
     """
     if condition is True:
         return update(value)
-    if cheap and _branchless.value:
-        return select(condition, update(value), value)
     # vmap goes through a branch twice, but remembers a jitted function.
     updated = jax.jit(lambda v: select(condition, update(v), v))
-    return jax.lax.cond(any_run(condition), updated, lambda v: v, value)
+
+    def branched(value: T) -> T:
+        return jax.lax.cond(any_run(condition), updated, lambda v: v, value)
+
+    if cheap:
+        return jax.lax.platform_dependent(value, cpu=branched, default=updated)
+    return branched(value)
 
 
 def unfused(fn: Callable[..., Array], key: Array, *args: Array) -> Array:

@@ -19,6 +19,7 @@ import pytest
 from jax.extend.core import Jaxpr
 
 import jaxes
+from jaxes.core.pytree import frozen
 from jaxes.core.space.layout import Layout
 from jaxes.engine.compiled import kernels, tracing
 from jaxes.engine.compiled.tracing import trace
@@ -298,3 +299,22 @@ def test_a_checkpoint_says_what_it_cannot_tell(tmp_path):
     doubts("not as it was", *levels)
     options = {"fn": through_the_host(np.cos), "checkpoint": tmp_path / "run.npz"}
     doubts("callback", *[lambda: first_value(**options)] * 2)
+
+
+def test_only_jaxess_own_problems_are_spared_a_fresh_trace():
+    @frozen
+    class Drifting(jaxes.problems.AdditiveNoise):
+        def apply(self, f, x, key, scale):
+            return jax.jit(shifted)(f(x))
+
+    def shifted(value):
+        return value + offset
+
+    def best(noise):
+        problem = jaxes.problems.sphere(1, noise=noise)
+        return jaxes.minimize(problem, np.zeros(1), jaxes.OnePlusOne(), max_evals=1).best_value
+
+    for offset in (1.0, 2.0):
+        assert best(Drifting()) == offset
+    weak, strong = (best(jaxes.problems.AdditiveNoise(strength)) for strength in (1.0, 3.0))
+    assert strong == pytest.approx(3 * weak) and weak != 0

@@ -1,7 +1,5 @@
 """The plans for an accelerator and for idle cores give what the plain loop gives."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +8,7 @@ import pytest
 import jaxes
 from jaxes.core.pytree import named
 from jaxes.engine.compiled import arrangement, loop, rungs, shares
-from jaxes.engine.compiled.cost import cost_of
+from jaxes.engine.compiled.cost import Cost, cost_of
 from tests.helpers import CrossEntropy
 
 pytestmark = pytest.mark.usefixtures("x64")  # so that other rounding changes no rank
@@ -39,6 +37,11 @@ def spy(monkeypatch, module, name):
     calls, fn = [], getattr(module, name)
     monkeypatch.setattr(module, name, lambda *args: calls.append(args) or fn(*args))
     return calls
+
+
+def as_on_an_accelerator(monkeypatch):
+    monkeypatch.setattr(rungs, "CPU", rungs.ACCELERATOR)
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, default, **_: default(*args))
 
 
 def growing():
@@ -72,7 +75,7 @@ def test_bursts_change_no_budget_history_or_result(es, num_runs, options, monkey
         return jaxes.sweep(fn, np.ones(4), es, num_runs=num_runs, max_evals=777, **options)
 
     plain, bursts = run(), spy(monkeypatch, loop, "in_bursts")
-    monkeypatch.setattr(rungs, "CPU", rungs.ACCELERATOR)
+    as_on_an_accelerator(monkeypatch)
     assert_same(run(), plain)
     assert bursts and np.max(plain.num_generations) > rungs.CPU.burst
 
@@ -83,7 +86,7 @@ def test_bursts_under_jit_and_in_single_precision(monkeypatch):
         return jax.jit(lambda: jaxes.minimize(bowl, x0, jaxes.CMSA(), max_evals=250))()
 
     plain, bursts = run(), spy(monkeypatch, loop, "in_bursts")
-    monkeypatch.setattr(rungs, "CPU", rungs.ACCELERATOR)
+    as_on_an_accelerator(monkeypatch)
     found = run()
     assert bursts and found.num_evals == plain.num_evals == 240
     for name, column in plain.history.items():
@@ -100,7 +103,7 @@ def test_no_idle_round_calls_back_or_runs_an_episode(monkeypatch):
         return x @ x
 
     seen, bursts = [], spy(monkeypatch, loop, "in_bursts")
-    monkeypatch.setattr(rungs, "CPU", rungs.ACCELERATOR)
+    as_on_an_accelerator(monkeypatch)
     jaxes.minimize(logging, np.ones(2), jaxes.CMSA(8), max_evals=24)
     jaxes.minimize(episode, np.ones(2), jaxes.CMSA(8), max_evals=24)
     jax.effects_barrier()
@@ -168,5 +171,5 @@ def test_cost_counts_each_trip_of_a_loop_and_each_term_of_a_product():
         return jax.lax.scan(lambda y, _: (jnp.sin(matrix @ y), None), matrix[0], length=10)[0]
 
     outside = cost_of(jax.make_jaxpr(lambda matrix: matrix[0])(np.eye(8)).jaxpr)
-    inside = dataclasses.replace(outside, operations=2, numbers=8 + 64 // 4 + 8)
+    inside = Cost(operations=2, numbers=8 + 64 // 4 + 8)
     assert cost_of(jax.make_jaxpr(fn)(np.eye(8)).jaxpr) == outside + inside * 10

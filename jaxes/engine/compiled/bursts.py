@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxes.core.lanes import max_over_runs, without_cheap_branches
+from jaxes.core.lanes import max_over_runs
 from jaxes.core.pytree import PyTree, Scalar
 from jaxes.core.record import Tape
 from jaxes.core.state import State
 from jaxes.engine.compiled.cost import Cost
-from jaxes.engine.compiled.placing import computations
+from jaxes.engine.compiled.placing import computations, has_effects
 from jaxes.engine.compiled.rungs import Rung, Tuning
 from jaxes.engine.compiled.stepping import Stepping, measure
 from jaxes.engine.job import Job
@@ -32,7 +32,7 @@ def with_bursts(rungs: tuple[Rung, ...], job: Job, tuning: Tuning) -> tuple[Rung
     """Where they pay. A callback would show the idle rounds, and a streamed round waits anyway."""
     cost = sum((part.cost for part in computations(job)), Cost())
     light = cost.operations <= _MOST_OPERATIONS and cost.numbers <= _MOST_NUMBERS
-    if not light or any(part.program.has_effects for part in computations(job)):
+    if not light or has_effects(job):
         return rungs
     return tuple(
         dataclasses.replace(rung, burst=tuning.burst) if rung.capacity == rung.block else rung
@@ -68,9 +68,8 @@ def in_bursts(
         state, done = carried.opened(carry[0][0])
         return goes_on(run.size_if_due(state), max_over_runs(done))
 
-    with without_cheap_branches():
-        carry = (carried.tied(first), tape), run.logged(log, state)
-        (last, tape), log = lax.while_loop(another, burst, carry)
+    carry = (carried.tied(first), tape), run.logged(log, state)
+    (last, tape), log = lax.while_loop(another, burst, carry)
     return carried.opened(last)[0], log, tape
 
 

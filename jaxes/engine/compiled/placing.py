@@ -20,6 +20,10 @@ def computations(tree: PyTree) -> list[Computation]:
     return list(filter(is_computation, jax.tree.leaves(tree, is_leaf=is_computation)))
 
 
+def has_effects(tree: PyTree) -> bool:
+    return any(part.program.has_effects for part in computations(tree))
+
+
 @dataclasses.dataclass(frozen=True)
 class Spread:
     """Over `mesh`, as under `jit(vmap(f))`. Without one, the engine chooses the devices."""

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import enum
+import functools
 import hashlib
 import math
 from collections.abc import Iterator
@@ -26,6 +27,9 @@ _IDLE_PARAMETERS = frozenset(
 _ANY = object()  # in the place of a callback, or of a policy, which only a derivative reads
 _DEPTH = 8  # to which a parameter is taken apart
 _PLAIN = (bool, int, float, complex, str, bytes, type(None), np.dtype, enum.Enum)
+
+
+_text_of = functools.lru_cache(maxsize=1024)(str)  # of a type, which takes JAX long to print
 
 
 def contents(array: Any) -> bytes:
@@ -116,7 +120,7 @@ class Program:
             for atom in atoms:
                 known = atom.val if isinstance(atom, Literal) else None
                 name = known if known is not None else numbers.setdefault(atom, len(numbers))
-                yield isinstance(atom, Literal), name, str(atom.aval)
+                yield isinstance(atom, Literal), name, _text_of(atom.aval)
 
         self._note(tuple(variables([*jaxpr.constvars, *jaxpr.invars])))
         for equation in jaxpr.eqns:

@@ -1,8 +1,9 @@
 """Spreads the heavy rounds of one run over the cores of a CPU.
 
 XLA runs a loop of small operations, such as an episode, on one core, but calls from different
-threads side by side. So in each round several threads each have a *share* of the rows evaluated,
-and one more call concludes it. The threads only queue calls, some rounds ahead of the work.
+threads side by side. So in each round several threads each have a *share* of the rows evaluated.
+Each call first concludes the last round for itself, since waking a thread takes longer than that.
+The threads only queue calls, some rounds ahead of the work.
 """
 
 import contextlib
@@ -21,6 +22,7 @@ from jaxes.core.outputs import Outputs
 from jaxes.core.record import Tape
 from jaxes.core.settings import Settings
 from jaxes.core.state import State
+from jaxes.engine.compiled.placing import has_effects
 from jaxes.engine.compiled.rungs import Rung
 from jaxes.engine.compiled.stepping import Stepping, blank_tape
 from jaxes.engine.inputs.variants import Variant
@@ -45,7 +47,7 @@ class Sharing(NamedTuple):
 def sharing(job: Job, state: State, rung: Rung, cores: int) -> Sharing | None:
     """For a run with `cores` to itself. None if its rounds are better left whole."""
     objective, cost = job.objective, job.objective.cost.numbers
-    if objective.program.has_effects:
+    if has_effects(job):
         return None
     parts = min(cores, rung.block // _LEAST_ROWS, cost * rung.block // _LEAST_NUMBERS)
     if objective.batched or state.memory:  # either may set the rows of a block against each other
@@ -68,7 +70,11 @@ def take_turn(
     split: Sharing,
     recorded: int,
 ) -> tuple[Outputs, Packed, Tape | None]:
-    """Concludes the round of the `shares`, and evaluates the thread's share of the next one."""
+    """Concludes the round of the `shares`, and evaluates the thread's share of the next one.
+
+    `packed` holds the state, the log, and three counts: the rows in the shares, the evaluations
+    left in the slice, and the run's next size on any rung. Only thread 0's is passed on.
+    """
     *tile, (size, left, _) = packing.unpack(packed)
     state, log, variant = jax.tree.map(lambda leaf: leaf[0], (*tile, variants))
     run = Stepping(job.for_run(variant), rung, variant.args)
