@@ -17,12 +17,14 @@ PORTABLE = $(foreach part,random selection,tests/core/test_$(part).py) \
 QUICK = tests/core tests/contract tests/strategies/test_cma.py tests/strategies/test_noisy_cma.py \
 	$(foreach part,inputs sweep storage host,tests/engine/test_$(part).py) \
 	tests/integrations/test_scipy.py -k "not contract or NoisyCMA"
+# The JAX whose private interface compiles for a GPU that is not there.
+COUNTED_JAX = 0.10.2
 # CI's part of the scoreboard. Other rounding acts as other seeds, which 5 standard errors allow for.
 GUARDED = --errors 5 --only "sphere, additive" "ellipsoid, Cauchy" "ellipsoid, 1%" count \
 	"reorder point" "breast cancer" "mixed bowl" spring
 
 .PHONY: demo environments test test-quick test-colab test-newest lint docs figures
-.PHONY: score score-quick speed quality simopt surrogate-quality papers
+.PHONY: score score-quick speed gpu-counts quality simopt surrogate-quality papers
 
 demo: $(VENV)/.has-base
 	$(BIN)/jaxes sweep sphere --dim 30 --noise 1 --strategy PcCMSA --runs 32 --budget 1e6 \
@@ -63,6 +65,9 @@ score-quick: $(VENV)/.has-test
 speed: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
+gpu-counts: $(VENV)-cuda/.has-cuda
+	JAX_PLATFORMS=cpu $(VENV)-cuda/bin/python -m benchmarks.speed.accelerator
+
 quality: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.quality.noise $(ARGS)
 
@@ -94,6 +99,13 @@ $(VENV)-%/.has-portable: pyproject.toml
 $(VENV)-simopt/.has-simopt: pyproject.toml
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m pip install --quiet --no-compile --editable '.[optuna]' simoptlib pybads scikit-learn torch
+	@touch $@
+
+# XLA's compiler for NVIDIA's GPUs, without their libraries. Elsewhere it would look for a device.
+$(VENV)-cuda/.has-cuda: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --no-compile --editable '.[evosax]' \
+		$(addsuffix ==$(COUNTED_JAX),jax jax-cuda13-plugin) nvidia-cuda-nvcc
 	@touch $@
 
 # One installation in place of three.

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from benchmarks.problems.ellipsoid import noisy_ellipsoid
+from benchmarks.problems.ellipsoid import ellipsoid_product
 from benchmarks.problems.networks import SIGMA0
 from benchmarks.problems.task import Task
 from benchmarks.speed.timing import Runner
@@ -54,47 +55,92 @@ def answers(
     return _search(method, task.cost, len(x0), tuple(stops))(keys, x0, sigma0, shared)
 
 
-def _in_parallel(
-    es: Any, problem: Callable, runs: int, generations: int, kind: str | None = None
-) -> Callable[[], Array]:
-    """Runs from all ones. Gives the best values by run and generation."""
-    params, size = es.default_params, es.population_size
+def program(
+    es: Any, evaluate: Callable, x0: Any, generations: int, metric: Callable | None = None
+) -> Callable:
+    """From a key for each run to its last mean, and by generation its best value or `metric`.
 
-    def generation(state: object, key: Array) -> tuple:
+    `evaluate(population, key)` gives the values. A lone run is not vmapped.
+    """
+    params = es.default_params
+
+    def generation(state: Any, key: Array) -> tuple:
         ask_key, noise_key, tell_key = jax.random.split(key, 3)
         x, state = es.ask(ask_key, state, params)
-        values = jax.vmap(problem)(x, jax.random.split(noise_key, size))
-        state, _ = es.tell(tell_key, x, values, state, params)
-        return state, state.best_fitness
+        state, _ = es.tell(tell_key, x, evaluate(x, noise_key), state, params)
+        return state, metric(es.get_mean(state)) if metric else state.best_fitness
 
-    @jax.jit
-    @jax.vmap
-    def all_runs(key: Array) -> Array:
-        first = es.init(key, jnp.ones(es.num_dims), params)
-        return jax.lax.scan(generation, first, jax.random.split(key, generations))[1]
+    def one(key: Array) -> tuple[Any, Array]:
+        first = es.init(key, x0, params)
+        last, best = jax.lax.scan(generation, first, jax.random.split(key, generations))
+        return es.get_mean(last), best
 
-    keys = jax.random.split(jax.random.key(0, impl=kind), runs)
-    return lambda: all_runs(keys).block_until_ready()
+    def all_runs(keys: Array) -> tuple[Any, Array]:
+        if len(keys) > 1:
+            return jax.vmap(one)(keys)
+        return jax.tree.map(lambda leaf: leaf[None], one(keys[0]))
 
-
-def cma_runs(
-    problem: Callable, runs: int, n: int, size: int, generations: int, kind: str | None = None
-) -> Callable[[], Array]:
-    from evosax.algorithms import CMA_ES
-
-    return _in_parallel(CMA_ES(size, jnp.zeros(n)), problem, runs, generations, kind)
+    return all_runs
 
 
-def timed_cma(runs: int, n: int, size: int, kind: str | None = None) -> Runner:
-    """`kind` names the generator of its keys."""
-    run = cma_runs(noisy_ellipsoid(n), runs, n, size, 10 if size < 100 else 30, kind)
-    return lambda: run().size * size
+def algorithm(method: str, size: int, x0: Any, rate: float = 0.01) -> Any:
+    """Open_ES gets Adam at `rate`, and the step size that suits a network."""
+    from evosax import algorithms
+
+    options = {"optimizer": optax.adam(rate), "std_schedule": optax.constant_schedule(SIGMA0)}
+    return getattr(algorithms, method)(size, x0, **options if method == "Open_ES" else {})
 
 
-def timed_open_es(runs: int, n: int, size: int, generations: int) -> Runner:
-    from evosax.algorithms import Open_ES
+def runs_of(
+    es: Any,
+    evaluate: Callable,
+    x0: Any,
+    runs: int,
+    generations: int,
+    kind: str | None = None,
+    threads: int = 1,
+    in_turn: bool = False,
+) -> Callable[[], tuple[Any, Array]]:
+    """`kind` names the generator of its keys. With `threads`, each steps a part of the runs.
 
-    sigma = optax.constant_schedule(SIGMA0)
-    es = Open_ES(size, jnp.zeros(n), optimizer=optax.adam(0.01), std_schedule=sigma)
-    run = _in_parallel(es, noisy_ellipsoid(n), runs, generations)
-    return lambda: run().size * size
+    `in_turn` puts a loop in the place of vmap. Without it, CMA_ES on several threads deadlocks in
+    its batched eigendecomposition.
+    """
+    together = program(es, evaluate, x0, generations)
+
+    def one_by_one(keys: Array) -> tuple[Any, Array]:
+        return jax.tree.map(lambda leaf: leaf[:, 0], jax.lax.map(together, keys[:, None]))
+
+    compiled = jax.jit(one_by_one if in_turn else together)
+    keys, threads = jax.random.split(jax.random.key(0, impl=kind), runs), min(threads, runs)
+
+    def run() -> tuple[Any, Array]:
+        with ThreadPoolExecutor(threads) as pool:
+            parts = [keys[i::threads] for i in range(threads)]
+            ends = list(pool.map(lambda part: jax.block_until_ready(compiled(part)), parts))
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *ends)
+
+    return run if threads > 1 else lambda: jax.block_until_ready(compiled(keys))
+
+
+def point_by_point(problem: Callable) -> Callable:
+    return lambda x, key: jax.vmap(problem)(x, jax.random.split(key, len(x)))
+
+
+def on_one_key(cost: Callable) -> Callable:
+    """As evosax's own problems evaluate a population."""
+    return jax.vmap(cost, (0, None))
+
+
+def cma_runs(problem: Callable, runs: int, n: int, size: int, generations: int) -> Callable:
+    """From all ones. Gives the best values by run and generation."""
+    es = algorithm("CMA_ES", size, jnp.zeros(n))
+    run = runs_of(es, point_by_point(problem), jnp.ones(n), runs, generations)
+    return lambda: run()[1]
+
+
+def timed(method: str, runs: int, n: int, size: int, generations: int, **form: Any) -> Runner:
+    """On the noisy ellipsoid as one product over the population, which is its fastest form."""
+    es = algorithm(method, size, jnp.zeros(n))
+    run = runs_of(es, ellipsoid_product, jnp.ones(n), runs, generations, **form)
+    return lambda: run()[1].size * size

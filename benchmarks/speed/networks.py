@@ -6,8 +6,10 @@ from scipy.stats import gmean
 import jaxes
 from benchmarks.peers import evosax
 from benchmarks.problems.ellipsoid import noisy_ellipsoid
+from benchmarks.speed.throughput import fastest
 from benchmarks.speed.timing import Runner, in_new_process, peak_gigabytes, side_by_side
 from benchmarks.tables import publish
+from jaxes.engine.xla import num_cores
 
 SETTINGS = ((8, 1000, 128), (1, 10**4, 256), (1, 3 * 10**5, 64))  # runs, N, λ
 _NUMBERS = 10**9  # in all points of one timing
@@ -28,11 +30,14 @@ def networks() -> None:
     rows = []
     for setting in SETTINGS:
         generations = _NUMBERS // int(np.prod(setting))
-        runners = {
-            "ours": ours(*setting, generations),
-            "peer": evosax.timed_open_es(*setting, generations // 4),
+        runners = {"ours": ours(*setting, generations)} | {
+            f"evosax on {threads}": evosax.timed(
+                "Open_ES", *setting, generations // 4, threads=threads
+            )
+            for threads in {1, min(num_cores(), setting[0])}
         }
-        mine, peer = side_by_side(runners, repeats=2).values()
+        found = side_by_side(runners)
+        mine, peer = found["ours"], fastest(found)
         rows.append([setting, f"{peer.rate:,.0f}", round(mine.rate / peer.rate, 2)])
     rows.append(["geometric mean", "", f"{gmean([row[2] for row in rows]):.2f}"])
     header = ["(runs, N, λ)", "Open_ES, evaluations a second", "DiagonalES over it"]

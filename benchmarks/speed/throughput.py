@@ -14,7 +14,7 @@ from scipy.stats import gmean
 import jaxes
 from benchmarks.peers import cmaes, evosax, fcmaes, modcma, plain, pycma
 from benchmarks.problems.ellipsoid import noisy_ellipsoid
-from benchmarks.speed.timing import Runner, side_by_side
+from benchmarks.speed.timing import Runner, Timing, side_by_side
 from benchmarks.tables import publish
 from jaxes.core.random import Stream
 from jaxes.engine.xla import cpu_options, num_cores
@@ -59,6 +59,21 @@ def floor(n: int) -> Runner:
     return run
 
 
+def forms_of_cma(runs: int, n: int, size: int) -> dict[str, Runner]:
+    """evosax's CMA_ES, in each form that is the fastest somewhere."""
+    forms = {"evosax under vmap": {}, "evosax, Philox key": {"kind": "philox4x32"}}
+    if jax.default_backend() == "cpu":
+        threaded = {"kind": "philox4x32", "threads": num_cores(), "in_turn": True}
+        forms["evosax, a thread a core"] = threaded
+    setting = runs, n, size, 20 if size < 100 else 40
+    return {name: evosax.timed("CMA_ES", *setting, **form) for name, form in forms.items()}
+
+
+def fastest(timings: dict[str, Timing]) -> Timing:
+    """Of evosax's forms."""
+    return max(timing for name, timing in timings.items() if name.startswith("evosax"))
+
+
 def throughput() -> None:
     columns = []
     for runs, n, size in SETTINGS:
@@ -66,8 +81,7 @@ def throughput() -> None:
             "jaxes CMSA": ours(jaxes.CMSA(size), runs, n, size * GENERATIONS),
             "jaxes, the default": ours(None, runs, n, min(size, 200) * GENERATIONS),
             "jaxes CMA": ours(jaxes.CMA(size), runs, n, size * GENERATIONS),
-            "evosax": evosax.timed_cma(runs, n, size),
-            "evosax, Philox key": evosax.timed_cma(runs, n, size, "philox4x32"),
+            **forms_of_cma(runs, n, size),
             "pycma": pycma.timed(n, size),
             "cmaes": cmaes.timed(n, size),
             "fcmaes": fcmaes.timed(n, size),
@@ -79,27 +93,27 @@ def throughput() -> None:
             isotropic = jaxes.CMSA(size, adapt_covariance=False)
             runners["jaxes CMSA, C = I"] = ours(isotropic, runs, n, size * GENERATIONS)
             runners["jaxes PcCMSA, C frozen"] = frozen(runs, n, size)
-        columns.append(side_by_side(runners, repeats=2))
+        columns.append(side_by_side(runners))
     rows = []
     for name in columns[-1]:
-        ratios = [c[name].rate / c["evosax"].rate if name in c else None for c in columns]
+        ratios = [c[name].rate / fastest(c).rate if name in c else None for c in columns]
         mean = "" if None in ratios else f"{gmean(ratios):.2f}"
         cores = np.mean([c[name].cores for c in columns if name in c])
         rows.append([name, *(f"{r:.2f}" if r else "" for r in ratios), mean, f"{cores:.1f}"])
-    row = ["evosax, evaluations a second", *(f"{c['evosax'].rate:,.0f}" for c in columns), "", ""]
+    row = ["evosax, evaluations a second", *(f"{fastest(c).rate:,.0f}" for c in columns), "", ""]
     rows.append(row)
-    for name in ("jaxes CMSA", "evosax"):
+    for name in ("jaxes CMSA", "evosax under vmap"):
         seconds = [f"{c[name].compile_seconds:.0f}" for c in columns]
         rows.append([f"{name}, seconds to compile", *seconds, "", ""])
-    header = ["rate over evosax's at (runs, N, λ)", *SETTINGS, "geometric mean", "cores"]
+    header = ["rate over evosax's best at (runs, N, λ)", *SETTINGS, "geometric mean", "cores"]
     publish("throughput", header, rows)
 
 
 def default_throughput() -> None:
     rows = []
     for runs, n, size, budget in DEFAULT_SETTINGS:
-        runners = {"ours": ours(None, runs, n, budget), "evosax": evosax.timed_cma(runs, n, size)}
-        mine, peer = side_by_side(runners, repeats=2).values()
+        found = side_by_side({"ours": ours(None, runs, n, budget), **forms_of_cma(runs, n, size)})
+        mine, peer = found["ours"], fastest(found)
         rows.append([(runs, n, size, budget), f"{peer.rate:,.0f}", round(mine.rate / peer.rate, 2)])
     rows.append(["geometric mean", "", f"{gmean([row[2] for row in rows]):.2f}"])
     header = ["(runs, N, evosax's λ, budget)", "evosax", "the default over it"]

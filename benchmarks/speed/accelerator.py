@@ -1,0 +1,85 @@
+"""What one generation asks of a GPU, counted in programs that are compiled for an A100."""
+
+import inspect
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxes
+from benchmarks.peers import evosax
+from benchmarks.problems.ellipsoid import noisy_ellipsoid
+from benchmarks.speed import a100
+from benchmarks.tables import publish
+from jaxes.engine.compiled import loop, rungs
+from jaxes.engine.compiled.arrangement import arrange
+from jaxes.engine.compiled.placing import Spread
+from jaxes.engine.inputs.request import Request
+from jaxes.engine.plan import Plan
+from jaxes.results import history
+
+RUNS = 1, 4096
+# evosax's algorithm, its λ, N, and the strategies that stand beside it
+GROUPS = (
+    ("CMA_ES", 20, 20, ("NoisyCMA", "CMA", "CMSA", "PcCMSA")),
+    ("Open_ES", 34, 1000, ("DiagonalES",)),
+)
+_GENERATIONS = 100
+
+
+def our_text(name: str, n: int, runs: int) -> tuple[str, int]:
+    """The program of the first tile of a sweep, and the generations in one trip of its loop."""
+    options = {"num_runs": runs, "max_evals": 10**6}
+    call = inspect.signature(jaxes.sweep).bind(
+        noisy_ellipsoid(n).__call__, np.ones(n), getattr(jaxes, name)(), **options
+    )
+    call.apply_defaults()
+    plan = Plan.read(Request(**call.arguments))
+    begun = plan.begin(range(runs))
+    like, tuning = (
+        jax.tree.map(lambda leaf: leaf[0], begun.states),
+        rungs.tuning_for("gpu", 80 << 30),
+    )
+    level = arrange(plan.job, like, runs, [a100.device()], Spread(), tuning).levels[0]
+    assert level.tile == runs
+    logs = jax.tree.map(lambda a: np.zeros((runs, len(history.GRID)), a.dtype), begun.log)
+    args = plan.job, begun.states, logs, begun.variants, np.ones(runs, bool), np.int32(1)
+    return a100.compiled_text(lambda *a: loop.advance_tile(*a, level.rung), *args), level.rung.burst
+
+
+def peers_text(method: str, size: int, n: int, runs: int) -> tuple[str, int]:
+    es = evosax.algorithm(method, size, jnp.zeros(n))
+    program = evosax.program(
+        es, evosax.point_by_point(noisy_ellipsoid(n)), np.ones(n, np.float32), _GENERATIONS
+    )
+    return a100.compiled_text(program, jax.random.split(jax.random.key(0), runs)), _GENERATIONS
+
+
+def _per_generation(text: str, generations: int) -> a100.Count:
+    return a100.count_of_loops(text) * (1 / generations)
+
+
+def main() -> None:
+    rows = []
+    for method, size, n, names in GROUPS:
+        peer = [_per_generation(*peers_text(method, size, n, runs)) for runs in RUNS]
+        counts = {
+            name: [_per_generation(*our_text(name, n, runs)) for runs in RUNS] for name in names
+        }
+        for name, own in {f"evosax {method}": peer, **counts}.items():
+            cells = [
+                (f"{a.operations:.1f}", f"{a.operations / b.operations:.2f}", f"{a.waits:.3g}")
+                for a, b in zip(own, peer, strict=True)
+            ]
+            rows.append([name, n, *sum(cells, ())])
+    kinds = "operations", "over evosax's", "waits"
+    header = [
+        "in a generation (of so many runs)",
+        "N",
+        *(f"{kind} ({runs:,})" for runs in RUNS for kind in kinds),
+    ]
+    publish("accelerator", header, rows)
+
+
+if __name__ == "__main__":
+    main()
