@@ -66,7 +66,7 @@ def _polynomial(coefficients: tuple[float, ...], t: Array) -> Array:
 
 
 def _log(y: Array) -> Array:
-    """Of a positive normal float32. XLA's own spends half of its time on the other cases."""
+    """Of a positive normal float32. XLA's own is slower, since it serves all other cases too."""
     bits = lax.bitcast_convert_type(y, jnp.int32)
     exponent = (bits - np.float32(0.5**0.5).view(np.int32)) >> 23
     m = lax.bitcast_convert_type(bits - (exponent << 23), jnp.float32) - 1.0

@@ -65,9 +65,8 @@ def _in_stretches(
             state, size, done, _ = inner
             # Rows that were skipped can leave a run short of the point that it was about to pass.
             short = (state.num_evals <= floor) & (state.num_rounds != logged)
-            return goes_on(size, done) & ~any_run(
-                short | (state.num_evals + jnp.uint32(size) > mark)
-            )
+            passes = state.num_evals + jnp.uint32(size) > mark
+            return goes_on(size, done) & ~any_run(short | passes)
 
         state, size, done, tape = lax.while_loop(between_marks, step, inner)
         slot = history.slot(state.num_evals + jnp.uint32(size))

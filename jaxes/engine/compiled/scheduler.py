@@ -71,11 +71,8 @@ class Scheduler:
         """Step until all runs end, or `watch` halts them."""
         self._plan(runs)
         runs.drop_pending()  # a compiled round evaluates all of its points
-        waiting, idle, budget = (
-            runs.sizes.copy(),
-            list(self.plan.workers),
-            int(self.job.goal.max_evals),
-        )
+        waiting, idle = runs.sizes.copy(), list(self.plan.workers)
+        budget = int(self.job.goal.max_evals)
         spent = np.where(runs.sizes > 0, runs.states.num_evals, budget).astype(np.int64)
         flying: set[concurrent.futures.Future] = set()
         unstored: dict[int, Tile] = {}  # ahead of `runs`, by their first run
@@ -173,14 +170,10 @@ class Scheduler:
                         fn, args, (level.rung, *statics), self.plan.effort, place
                     )
 
-            self._ready[known] = (
-                (
-                    SharedKernel(get, args, level.rung, level.sharing, recorded)
-                    if level.sharing
-                    else get(loop.advance_tile, args, mesh, recorded)
-                ),
-                job,
-            )
+            if split := level.sharing:
+                self._ready[known] = SharedKernel(get, args, level.rung, split, recorded), job
+            else:
+                self._ready[known] = get(loop.advance_tile, args, mesh, recorded), job
         return self._ready[known]
 
     def _advance(self, tile: Tile) -> Tile:
@@ -189,10 +182,8 @@ class Scheduler:
         rung, count = self.levels[tile.level].rung, len(tile.index)
         kernel.compile()  # which is no part of the slice's time
         work, began = self.work[tile.level], time.perf_counter()
-        (states, logs), (variants, live) = (
-            tile.arrays[:2],
-            jax.device_put(tile.arrays[2:], tile.worker),
-        )
+        states, logs = tile.arrays[:2]
+        variants, live = jax.device_put(tile.arrays[2:], tile.worker)
         states, logs, tapes, sizes = kernel(job, states, logs, variants, live, np.int32(work))
         sizes, num_evals = (a[:count] for a in jax.device_get((sizes, states.num_evals)))
         if self.record:  # rows count only once their run's state is stored
