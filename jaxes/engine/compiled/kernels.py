@@ -133,7 +133,6 @@ class Kernel:
         self.borrower: Kernels | None = None
         args = _with_programs(lambda program: program.with_slots(self.slots), args)
         self._lowered = _on_leaves(fn, args, statics).lower(*jax.tree.leaves(args))
-        self.outputs = self._lowered.out_info  # their shapes
         self._options, self._lock = cpu_options(effort) or None, threading.Lock()
         self._compiled: Any = None
 
