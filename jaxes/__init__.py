@@ -19,6 +19,7 @@ from jaxes.strategies.basic import BasicStrategy
 from jaxes.strategies.cma import CMA
 from jaxes.strategies.cmsa import CMSA
 from jaxes.strategies.diagonal_es import DiagonalES
+from jaxes.strategies.low_rank_es import LowRankES
 from jaxes.strategies.meta_model_one_plus_one import MetaModelOnePlusOne
 from jaxes.strategies.noisy_cma import NoisyCMA
 from jaxes.strategies.one_plus_one import OnePlusOne
@@ -44,6 +45,7 @@ __all__ = [
     "DiagonalES",
     "Estimate",
     "Info",
+    "LowRankES",
     "MetaModelOnePlusOne",
     "NoisyCMA",
     "OnePlusOne",

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxes.core.checks import check_static
+from jaxes.core.factors import Factors
 from jaxes.core.pytree import PyTree, Scalar, is_static, is_traced
 from jaxes.core.random import Stream
 from jaxes.core.state import Outcome
@@ -78,6 +79,16 @@ class Whole:
     """A strategy that cannot draw a row alone. Its rounds are never streamed, nor its draws cut."""
 
 
+class Factoring(abc.ABC):
+    """A strategy whose matrices step by products of low `rank`, which need not be built."""
+
+    rank: int
+
+    @abc.abstractmethod
+    def _sample_factors(self, search: Any, stream: Stream, rows: Array) -> Factors:
+        """The points of `_sample`."""
+
+
 class Wrapper(Hooks):
     """Does what its `strategy` does, on the same search. `_placed` may move the samples."""
 
@@ -123,6 +134,18 @@ class Wrapper(Hooks):
 
     def _diagnostics(self, search: Any) -> dict[str, Scalar]:
         return self.strategy._diagnostics(search)
+
+
+@dataclasses.dataclass(frozen=True)
+class AsFactors(Wrapper):
+    """A `Factoring` strategy, for an objective that takes `Factors` as its points."""
+
+    strategy: Any
+
+    def _sample(self, search: Any, stream: Stream, rows: Array) -> tuple[Any, None]:
+        return self.strategy._sample_factors(search, stream, rows), None
+
+    _sample_block = _sample
 
 
 def innermost(strategy: Hooks) -> Hooks:

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxes.core import hooks
 from jaxes.core.endings import first_status, judge
+from jaxes.core.factors import built, with_shapes
 from jaxes.core.hooks import Hooks
 from jaxes.core.lanes import any_run, num_blocks
 from jaxes.core.layer import Block, Told
@@ -28,8 +29,9 @@ def begin(strategy: Hooks, key: Array, start: Start, maximize: Scalar, share_key
     """A run without layers."""
     dtype, space, zero = start.layout.dtype, Space.around(start), jnp.uint32(0)
     mean = space.encode(start.x)
+    search = hooks.cast(strategy, dtype)._start(mean, space.sigma0)
     return State(
-        search=hooks.cast(strategy, dtype)._start(mean, space.sigma0),
+        search=with_shapes(search, space.shapes),
         space=space,
         seed=Stream.from_key(key),
         sign=jnp.where(maximize, -1, 1).astype(dtype),
@@ -200,7 +202,7 @@ def recorded_step(
             outputs = _unless_known(lambda: _as_outputs(evaluate(x, keys)), known, rows < size)
         else:
             outputs = jax.tree.map(lambda given: given[rows], evaluate)
-        tape = tape and tape.with_block(x, outputs, rows < size, state.num_rounds)
+        tape = tape and tape.with_block(built(x), outputs, rows < size, state.num_rounds)
         return points, draws, outputs, tape
 
     if capacity == block:

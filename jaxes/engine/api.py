@@ -13,6 +13,7 @@ from jaxes.core.pytree import PyTree, is_traced
 from jaxes.core.settings import in_engine
 from jaxes.engine import feasibility
 from jaxes.engine.compiled import loop, rungs
+from jaxes.engine.compiled.arrangement import factored_row
 from jaxes.engine.compiled.bursts import with_bursts
 from jaxes.engine.compiled.kernels import call_jitted
 from jaxes.engine.host.workers import Workers
@@ -226,7 +227,8 @@ def _run_fused(plan: Plan) -> Result:
     if origin.start.warm and origin.start.warm_aux is not None:
         state = with_warm_aux(state, origin.start.warm[1], origin.start.warm_aux)
     most = min(rounds.sizes(job.strategy, state, plan.budget).most, _FUSED_MAX_SIZE)
-    ladder = rungs.within(rungs.ladder(rounds.sizes(job.strategy, state), n, tuning), most)
+    row = factored_row(job, state, tuning) or n
+    ladder = rungs.within(rungs.ladder(rounds.sizes(job.strategy, state), row, tuning), most)
     ladder = with_bursts(ladder, job, tuning)
     objectives = tuple(job.objective.at_rows(rung.block) for rung in ladder)
     args = replace(job, objective=None), objectives, state

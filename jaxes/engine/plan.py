@@ -20,6 +20,7 @@ from jaxes.core.state import State
 from jaxes.core.status import Status
 from jaxes.engine import feasibility
 from jaxes.engine.checkpoints import first_part, load
+from jaxes.engine.compiled.factoring import obstacle, rank_of
 from jaxes.engine.compiled.kernels import shapes_of
 from jaxes.engine.compiled.placing import Spread
 from jaxes.engine.compiled.stepping import measure
@@ -99,7 +100,9 @@ class Plan:
         if origin.place.compiled:
             if earlier and earlier.state:  # which keeps its own kind of key
                 key = jax.eval_shape(history.metric_key, with_run_axis(earlier)[0].state)
-            objective = trace(objective, layout, key, own)
+            rank = rank_of(strategy)
+            rank = None if rank and obstacle(request, origin, resumed, rank) else rank
+            objective = trace(objective, layout, key, own, rank=rank)
             measures = {name: trace(f, layout, key, own, name) for name, f in measures.items()}
             on_aux, count = with_aux_constraints(objective, on_aux, key, own)
             aux = objective.aux, count

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core import hooks
+from jaxes.core.factors import with_shapes
 from jaxes.core.layer import Layer
 from jaxes.core.precision import enable_x64
 from jaxes.core.pytree import Fields, PyTree, Scalar, filled, frozen, named, select
@@ -79,7 +80,8 @@ def restored(state: State, strategy: hooks.Hooks) -> State:
     for_runs: Any = jax.vmap if state.sign.ndim else lambda fn: fn
 
     def start(mean: Array, sigma0: Array) -> PyTree:
-        return with_room(hooks.cast(strategy, dtype)._start(mean, sigma0), count)
+        search = hooks.cast(strategy, dtype)._start(mean, sigma0)
+        return with_room(with_shapes(search, state.space.shapes), count)
 
     def migrated(old: retired.Arrays, space: Space) -> retired.Arrays:
         kept = retired.carried_over(old, space)

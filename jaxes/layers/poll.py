@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array
 
 from jaxes.core.endings import ROUNDING_ULPS, first_status, has_gained
+from jaxes.core.factors import Factors
 from jaxes.core.hooks import Hooks, Wrapper
 from jaxes.core.lanes import when
 from jaxes.core.layer import Block, Layer, Told
@@ -149,14 +150,20 @@ class _Polling(Wrapper):
     run: State
 
     def _placed(self, search: Any, stream: Stream, rows: Array, points: Array) -> Array:
-        return when(_takes_over(self.run), lambda _: self._polled(rows), points, cheap=True)
+        return when(
+            _takes_over(self.run), lambda like: self._polled(rows, like), points, cheap=True
+        )
 
-    def _polled(self, rows: Array) -> Array:
+    def _polled(self, rows: Array, like: Any) -> Any:
         coordinate, move = jnp.divmod(_move_of(self.run, rows), 2 * _LENGTHS)
         looks, base = self.run.looks, self.run.best_point
         if looks is not None and looks.point is not None:
             base = jnp.where(looks.is_on, looks.point, base)
         base = self.run.space.centred(base)
+        if isinstance(like, Factors):
+            at = base[coordinate, None]
+            lengths = jax.vmap(lambda x, m: _moved(self.run.space, x, m[None])[0])(at, move) - at
+            return like.moves_from(base, coordinate, lengths[:, 0])
         moved = coordinate[:, None] == jnp.arange(len(base), dtype=jnp.int32)[None]
         return jnp.where(moved, _moved(self.run.space, base, move), base[None])
 

@@ -59,7 +59,7 @@ class DiagonalES(Mirrored):
         check_size("population_size", self.population_size, 6)
         if self._fixed_size(n) % 2:
             raise ValueError(
-                f"population_size must be even, since DiagonalES samples pairs, but is "
+                f"population_size must be even, since {type(self).__name__} samples pairs, but is "
                 f"{self.population_size}."
             )
 

@@ -71,6 +71,14 @@ class MirroredState(Stretchable, Remembering, abc.ABC):
     def reshaped(self, moment: Array, trace: Array, rate: Array) -> Array:
         """A, after a step along `moment` − `trace`·I. `rate` is the one for a full matrix."""
 
+    def draw(self, stream: Stream, pairs: Array) -> Array:
+        """z for each pair."""
+        return stream.normal(pairs, len(self.mean), self.mean.dtype)
+
+    def reach(self, pairs: Array) -> Array:
+        """σ for each pair."""
+        return jnp.where(pairs == 0, _PROBE_REACH * jnp.sign(self.noise.roughness), 1) * self.sigma
+
     def rescaled(self, factor: Array) -> Self:
         return replace(self, sigma=factor * self.sigma, sigma0=factor * self.sigma0)
 
@@ -141,10 +149,11 @@ class Mirrored(Strategy[MirroredState]):
         kept = 1 - 1 / (1 + _WINDOW * (1 - rate) ** 2 * age)
         average = mean + kept * (old.average - mean)
 
-        sigma, lag = scale * change * old.sigma, kept / change * lag
-        moved = mean, sigma, factor / scale, path, power, old.noise, slope, average, lag, age
+        new = replace(old, mean=mean, sigma=scale * change * old.sigma, factor=factor / scale)
+        new = replace(new, path=path, power=power, slope=slope)
+        new = replace(new, average=average, lag=kept / change * lag, age=age)
         flat = (trial.tied & ~old.noise.seen) | (trial.tally.num_finite == 0)
-        return type(old)(*moved, old.sigma0), Outcome(trial.mean_value, flat, widening=_WIDENING)
+        return new, Outcome(trial.mean_value, flat, widening=_WIDENING)
 
     def _read(self, search: MirroredState, trial: Trial) -> tuple[Array, Array, Array]:
         """The values of the first pair, those of the others, and which of these are no padding."""
@@ -154,21 +163,25 @@ class Mirrored(Strategy[MirroredState]):
         return values[0], values[1:], 2 * np.arange(1, len(values), dtype=np.int32) < size
 
     def _sums(self, search: MirroredState, trial: Trial, differences: Array, sums: Array) -> Any:
-        """Over the pairs: Σ d·z, the moment of the directions by their sums s, and Σ s·‖z‖²/N."""
         weights = jnp.pad(jnp.stack([differences, sums]), ((0, 0), (1, 0)))
 
         def of_block(rows: Array, _: Array) -> tuple[Array, Array, Array]:
-            pairs, z = rows[::2] // 2, trial.stored
-            if z is None or len(z) != len(pairs):
-                z = _draw(search, trial.stream, pairs)
+            pairs = rows[::2] // 2
             d, s = weights.at[:, pairs].get(mode="fill", fill_value=0)
-            squares = jnp.mean(z**2, axis=1)
-            return dot(d, z), search.moment(s / squares, z), dot(s, squares)
+            return self._pair_sums(search, trial, pairs, d, s)
 
         return trial.sum_over_rows(of_block)
 
+    def _pair_sums(self, search: Any, trial: Trial, pairs: Array, d: Array, s: Array) -> Any:
+        """Σ d·z, the moment of the directions by the pairs' sums s, and Σ s·‖z‖²/N."""
+        z = trial.stored
+        if z is None or len(z) != len(pairs):
+            z = search.draw(trial.stream, pairs)
+        squares = jnp.mean(z**2, axis=1)
+        return dot(d, z), search.moment(s / squares, z), dot(s, squares)
+
     def _sample(self, search: MirroredState, stream: Stream, rows: Array) -> tuple[Array, None]:
-        steps = _steps(search, _draw(search, stream, rows // 2), rows // 2)
+        steps = _steps(search, search.draw(stream, rows // 2), rows // 2)
         return search.mean[None] + jnp.where(rows[:, None] % 2 == 0, steps, -steps), None
 
     def _sample_block(
@@ -177,7 +190,7 @@ class Mirrored(Strategy[MirroredState]):
         """One draw serves both rows of a pair."""
         if len(rows) % 2:
             return self._sample(search, stream, rows)
-        z = _draw(search, stream, pairs := rows[::2] // 2)
+        z = search.draw(stream, pairs := rows[::2] // 2)
         steps = jnp.array([1, -1], z.dtype)[None, :, None] * _steps(search, z, pairs)[:, None]
         return (search.mean[None, None] + steps).reshape(len(rows), -1), z
 
@@ -189,10 +202,5 @@ class Mirrored(Strategy[MirroredState]):
         return search.average
 
 
-def _draw(search: MirroredState, stream: Stream, pairs: Array) -> Array:
-    return stream.normal(pairs, len(search.mean), search.mean.dtype)
-
-
 def _steps(search: MirroredState, z: Array, pairs: Array) -> Array:
-    reach = jnp.where(pairs == 0, _PROBE_REACH * jnp.sign(search.noise.roughness), 1)
-    return (reach * search.sigma)[:, None] * search.colour(z)
+    return search.reach(pairs)[:, None] * search.colour(z)

@@ -149,7 +149,12 @@ class Layout:
 
     def unflatten(self, flat: Any, *, constants: bool = True, copy: bool = True) -> PyTree:
         """A pytree like x0. Without `constants` those leaves are None, which jit accepts."""
-        leaves: list = self.split(flat, copy)
+        return self.assembled(self.split(flat, copy), constants)
+
+    def assembled(self, parameters: list, constants: bool = True) -> PyTree:
+        """The same from its leaves."""
+        pairs = zip(parameters, self.dtypes, strict=True)
+        leaves: list = [leaf if leaf.dtype == own else leaf.astype(own) for leaf, own in pairs]
         for position, value in self.constants:
             leaves.insert(position, value if constants else None)
         return jax.tree.unflatten(self.treedef, leaves)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxes.core.factors import Factors, Shapes
 from jaxes.core.pytree import PyTree, frozen, is_traced, optional, static
 from jaxes.core.space.box import Box, read_bounds, within
 from jaxes.core.space.layout import Layout
@@ -178,12 +179,19 @@ class Space:
     def has_integers(self) -> bool:
         return self.scales is not None and self.scales.has_integers
 
+    @property
+    def shapes(self) -> Shapes:
+        """Of the leaves of a strategy's vector, as long as its coordinates are those of x."""
+        return self.layout.shapes if self.scales is None else ()
+
     def folded(self, y: Array) -> Array:
         x = y * jnp.broadcast_to(self.scale, y.shape)
         return x if self.box is None else self.box.fold(x)
 
     def decode(self, y: Array) -> Array:
         """The flat point in the user's coordinates. Leading axes are kept."""
+        if isinstance(y, Factors):  # which come with neither a box nor scales
+            return y.scaled(self.scale)
         return self.folded(y) if self.scales is None else self.scales.outward(self.folded(y))
 
     def true_place(self, y: Array) -> Array:

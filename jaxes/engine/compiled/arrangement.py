@@ -40,6 +40,16 @@ class Arrangement:
     effort: Effort
 
 
+def factored_row(job: Job, like: State, tuning: rungs.Tuning) -> int | None:
+    """What a row of factors counts for in a block.
+
+    Each block reads all the shared matrices, so it may be as large as those.
+    """
+    if not job.objective.factored:
+        return None
+    return -(-job.objective.largest_array // max(like.space.dimension // tuning.largest_block, 1))
+
+
 def arrange(
     job: Job, like: State, num_runs: int, devices: list, spread: Spread, tuning: rungs.Tuning
 ) -> Arrangement:
@@ -47,8 +57,10 @@ def arrange(
     sizes, on_cpu = rounds.sizes(job.strategy, like), devices[0].platform == "cpu"
     row = max(like.space.layout.size, job.objective.largest_array)
     numbers = max(row, sizes.largest_array)
-    mostly_draws = job.objective.cost.numbers < _DRAW * like.space.dimension
-    ladder = with_bursts(rungs.ladder(sizes, row, tuning, num_runs, mostly_draws), job, tuning)
+    factored = factored_row(job, like, tuning)
+    mostly_draws = not factored and job.objective.cost.numbers < _DRAW * like.space.dimension
+    ladder = rungs.ladder(sizes, factored or row, tuning, num_runs, mostly_draws)
+    ladder = with_bursts(ladder, job, tuning)
 
     effort = Effort.LARGE if on_cpu else Effort.PLAIN
     if on_cpu and row <= _LIGHT_OBJECTIVE:

@@ -42,6 +42,13 @@ def cost_of(jaxpr: Jaxpr) -> Cost:
     return sum(map(_of_equation, jaxpr.eqns), Cost())
 
 
+def largest_array(equation: Any) -> int:
+    """The numbers in the largest array that it computes."""
+    inner = (e for jaxpr in _jaxprs(tuple(equation.params.values())) for e in jaxpr.eqns)
+    sizes = (math.prod(getattr(atom.aval, "shape", ())) for atom in equation.outvars)
+    return max([1, *sizes, *map(largest_array, inner)])
+
+
 def _of_equation(equation: Any) -> Cost:
     name, parameters = equation.primitive.name, equation.params
     inputs = [getattr(atom.aval, "shape", ()) for atom in equation.invars]

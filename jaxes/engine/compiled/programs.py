@@ -5,7 +5,6 @@ import dataclasses
 import enum
 import functools
 import hashlib
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,7 +16,7 @@ from jax.sharding import Mesh
 
 from jaxes.core.pytree import is_array
 from jaxes.engine.compiled.callbacks import Slot, is_callback, map_callbacks
-from jaxes.engine.compiled.cost import cost_of
+from jaxes.engine.compiled.cost import cost_of, largest_array
 
 # Parameters that name an operation or give its derivative, and do not change its value.
 _IDLE_PARAMETERS = frozenset(
@@ -75,20 +74,21 @@ class Program:
     """
 
     def __init__(self, jaxpr: Jaxpr) -> None:
-        self.calls_back, self.largest_array, self.num_bytes = False, 1, 0
+        self.calls_back, self.num_bytes = False, 0
         self.draws: list[bool] = []
         self.meshes: list[Mesh] = []
         self.callbacks: list[Any] = []
-        self._jaxpr, self._hash = jaxpr, hashlib.sha256()
+        self.jaxpr, self._hash = jaxpr, hashlib.sha256()
         self._opaque: list[Any] = []  # what the digest does not hold
         self._read(jaxpr)
         map_callbacks(self._listed, jaxpr)
         self.cost, self.has_effects = cost_of(jaxpr), bool(self.callbacks or jaxpr.effects)
+        self.largest_array = max(map(largest_array, jaxpr.eqns), default=1)
         self.digest = self._hash.hexdigest()
         self.form = _Form(self.digest, tuple(self._opaque))
 
     def __call__(self, *inputs: Any) -> list:
-        return jaxpr_as_fun(ClosedJaxpr(self._jaxpr, ()))(*inputs)
+        return jaxpr_as_fun(ClosedJaxpr(self.jaxpr, ()))(*inputs)
 
     def __hash__(self) -> int:
         return hash(self.digest)
@@ -107,7 +107,7 @@ class Program:
             slots.append(Slot())
             return slots[-1]
 
-        return Program(map_callbacks(slot, self._jaxpr)) if self.callbacks else self
+        return Program(map_callbacks(slot, self.jaxpr)) if self.callbacks else self
 
     def _listed(self, callback: Any) -> Any:
         self.callbacks.append(callback)
@@ -136,8 +136,6 @@ class Program:
                 with equation.ctx.manager:
                     self.draws.append(jax.threefry_partitionable.value)
             self.calls_back |= name in ("pure_callback", "io_callback", "buffer_callback")
-            sizes = (math.prod(getattr(out.aval, "shape", ())) for out in equation.outvars)
-            self.largest_array = max([self.largest_array, *sizes])
         self._note(tuple(variables(jaxpr.outvars)))
 
     def _note(self, value: Any) -> None:

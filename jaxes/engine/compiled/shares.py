@@ -93,7 +93,7 @@ def take_turn(
 
 def _share(run: Stepping, state: State, size: Array, thread: Array, split: Sharing) -> Outputs:
     """A thread's chunks of a round of `size` rows."""
-    strategy, stride, zero = run.job.strategy, split.threads * split.rows, jnp.int32(0)
+    strategy, stride, zero = run.sampler, split.threads * split.rows, jnp.int32(0)
 
     def add(i: Array, outputs: Outputs) -> Outputs:
         first = i * stride + thread * split.rows

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxes.core import rounds
+from jaxes.core import hooks, rounds
+from jaxes.core.factors import along_rows
 from jaxes.core.lanes import max_over_runs, sum_over_runs
 from jaxes.core.outputs import Outputs
 from jaxes.core.pytree import Scalar
@@ -46,6 +47,14 @@ class Stepping:
     own: tuple = ()  # the run's own arguments
     live: Scalar = True  # whether it is no padding
     mesh: Mesh | None = None
+
+    @property
+    def sampler(self) -> hooks.Hooks:
+        """The strategy, with its points in the form that the objective takes."""
+        strategy = self.job.strategy
+        if not self.job.objective.factored:
+            return strategy
+        return hooks.with_innermost(strategy, hooks.AsFactors(hooks.innermost(strategy)))
 
     def settled(self, state: State) -> State:
         return self.job.goal.settle(self.job.strategy, state)
@@ -83,7 +92,7 @@ class Stepping:
         """The round is evaluated, unless its `outputs` are given."""
         evaluate = self.evaluator(state) if outputs is None else outputs
         how = evaluate, active, self.rung.capacity, self.rung.block, self.constraints(state)
-        state, tape = rounds.recorded_step(tape, self.job.strategy, state, *how)
+        state, tape = rounds.recorded_step(tape, self.sampler, state, *how)
         return self.settled(state), tape
 
     def logged(self, log: Log, state: State) -> Log:
@@ -97,8 +106,8 @@ def _on_rows(job: Job, own: tuple, points: Array, keys: Array) -> Outputs:
 def _on_mesh(mesh: Mesh, job: Job, own: tuple, points: Array, keys: Array) -> Outputs:
     whole, rows = PartitionSpec(), PartitionSpec(mesh.axis_names)
     padded = np.arange(len(points) + -len(points) % mesh.size, dtype=np.int32) % len(points)
-    outputs = jax.shard_map(
-        _on_rows, mesh=mesh, in_specs=(whole, whole, rows, rows), out_specs=rows, check_vma=False
-    )(job, own, points[padded], keys[padded])
+    specs = whole, whole, along_rows(points, whole, rows), rows
+    on_rows = jax.shard_map(_on_rows, mesh=mesh, in_specs=specs, out_specs=rows, check_vma=False)
+    outputs = on_rows(job, own, points[padded], keys[padded])
     outputs = lax.with_sharding_constraint(outputs, NamedSharding(mesh, whole))
     return jax.tree.map(lambda column: column[: len(points)], outputs)

@@ -16,10 +16,12 @@ from jax import Array
 from jax.sharding import AxisType, Mesh, NamedSharding
 
 from jaxes.core import internals, settings
+from jaxes.core.factors import along_rows
 from jaxes.core.outputs import Outputs, as_arrays, flattened, pair
 from jaxes.core.pytree import frozen, is_array, is_traced, static
 from jaxes.core.space.layout import Layout
 from jaxes.engine.compiled.cost import Cost
+from jaxes.engine.compiled.low_rank import Factored
 from jaxes.engine.compiled.programs import Program, contents, lift
 from jaxes.engine.inputs.objective import Function, as_entry, check_one_each, check_one_number
 
@@ -41,7 +43,8 @@ class Computation:
     """A function of a flat point, a key and a run's own arguments. Its data are the leaves.
 
     A `batched` one takes a fixed number of rows, and `retrace` gives it for another number. One
-    that has a `mesh` spreads each evaluation over it, and must run there.
+    that has a `mesh` spreads each evaluation over it, and must run there. One that is `factored`
+    takes `Factors` as its points, and its program the leaves of x.
     """
 
     constants: tuple
@@ -51,16 +54,21 @@ class Computation:
     mesh: Mesh | None = static(None)
     in_mesh: bool = static(False)  # whether that was set, and not only named by its arrays
     aux: Layout | None = static(None)  # of an objective that has one
+    factored: Factored | None = static(None)
 
     def __call__(self, x: Array, key: Array, own: tuple) -> Array:
         return self._outputs(x, key, own).values
 
-    def _outputs(self, x: Array, key: Array, own: tuple) -> Outputs:
-        return Outputs(*self.program(*self.constants, x, key, *jax.tree.leaves(own)))
+    def _outputs(self, x: Any, key: Array, own: tuple) -> Outputs:
+        rest = key, *jax.tree.leaves(own)
+        if self.factored:
+            return Outputs(*self.factored(self.program, self.constants, x, rest))
+        return Outputs(*self.program(*self.constants, x, *rest))
 
-    def on_rows(self, points: Array, keys: Array, own: tuple, limits: Any = None) -> Outputs:
+    def on_rows(self, points: Any, keys: Array, own: tuple, limits: Any = None) -> Outputs:
         """`limits` computes the constraints on aux."""
-        each = self._outputs if self.batched else jax.vmap(self._outputs, (0, 0, None))
+        axes = along_rows(points, None, 0), 0, None
+        each = self._outputs if self.batched else jax.vmap(self._outputs, axes)
         found = each(points, keys, own)
         if limits is None:
             return found
@@ -74,7 +82,7 @@ class Computation:
     @property
     def largest_array(self) -> int:
         """The numbers in the largest array of one evaluation."""
-        return self.program.largest_array // (_TRIAL_ROWS if self.batched else 1)
+        return (self.factored or self.program).largest_array // (_TRIAL_ROWS if self.batched else 1)
 
     @property
     def cost(self) -> Cost:
@@ -113,34 +121,32 @@ def _like(value: Any, *leading: int) -> jax.ShapeDtypeStruct:
 
 
 def _trace_once(
-    function: Function, layout: Layout, key: Array, own: tuple, metric: str | None, rows: int
+    function: Function, layout: Layout, key: Array, own: tuple, metric: str | None, x: Any
 ) -> Computation:
     """Arrays and floats among the arguments are traced too, so that no loop body bakes them in."""
     leaves, treedef = jax.tree.flatten((function.fn, function.args))
     data = tuple(filter(_is_data, leaves))
 
-    aux_layout = None
+    aux_layout, leading = None, x.shape[:-1] if function.batched else ()
 
-    def call(data: tuple, x: Array, key: Array, own: tuple) -> tuple:
+    def call(data: tuple, x: Any, key: Array, own: tuple) -> tuple:
         nonlocal aux_layout
         traced = iter(data)
         fn, args = jax.tree.unflatten(treedef, [next(traced) if _is_data(a) else a for a in leaves])
-        given, flat = layout.as_given(x), None
+        given, flat = layout.assembled(x) if isinstance(x, list) else layout.as_given(x), None
         with settings.as_traced():
             value = dataclasses.replace(function, fn=fn, args=args)(given, key, own)
         if metric is not None:
             return jnp.asarray(as_entry(metric, value)), None
         if function.has_aux:
             value, aux = pair(value)
-            aux_layout, flat = flattened(as_arrays(aux), layout.dtype, x.shape[:-1])
+            aux_layout, flat = flattened(as_arrays(aux), layout.dtype, leading)
         if function.batched:
-            check_one_each(value, rows)
+            check_one_each(value, *leading)
         else:
             check_one_number(np.asarray(value) if isinstance(value, int | float) else value)
-        return jnp.reshape(value, x.shape[:-1]), flat
+        return jnp.reshape(value, leading), flat
 
-    leading = (rows,) if function.batched else ()
-    x = jax.ShapeDtypeStruct((*leading, layout.size), layout.dtype)
     try:
         closed = jax.make_jaxpr(call)(data, x, _like(key, *leading), jax.tree.map(_like, own))
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
@@ -154,15 +160,25 @@ def _trace_once(
 
 
 def trace(
-    function: Function, layout: Layout, key: Array, own: tuple, metric: str | None = None
+    function: Function,
+    layout: Layout,
+    key: Array,
+    own: tuple,
+    metric: str | None = None,
+    rank: int | None = None,
 ) -> Computation:
-    """Trace twice, and refuse a function that does not come out the same. A `metric` has a name."""
+    """Trace twice, and refuse a function that does not come out the same.
+
+    A `metric` has a name. Given a `rank`, it is factored, unless it has a mesh.
+    """
     ours, mesh = _is_ours((function.fn, function.args)), settings.callers_mesh()
     epoch = None if ours else _Epoch()
 
     def afresh(mesh: Mesh | None, rows: int = _TRIAL_ROWS) -> Computation:
+        x: Any = jax.ShapeDtypeStruct((rows,) * function.batched + (layout.size,), layout.dtype)
+        x = [jax.ShapeDtypeStruct(shape, layout.dtype) for shape in layout.shapes] if rank else x
         with _epoch(epoch), settings.on_mesh(mesh):
-            found = _trace_once(function, layout, key, own, metric, rows)
+            found = _trace_once(function, layout, key, own, metric, x)
         own_mesh = mesh or _named_mesh(found)
         return dataclasses.replace(found, mesh=own_mesh, in_mesh=mesh is not None)
 
@@ -183,6 +199,12 @@ def trace(
             with contextlib.suppress(Exception):  # which shows that it needs the mesh
                 if _same(first, plain := afresh(None)):
                     first, mesh = plain, None
+    if rank and first.mesh:
+        return trace(function, layout, key, own)
+    if rank:
+        rest = list(map(_like, (key, *jax.tree.leaves(own))))
+        found = Factored.survey(first.program, first.constants, layout, rank, rest)
+        return dataclasses.replace(first, factored=found)
     return dataclasses.replace(first, retrace=functools.cache(retrace)) if first.batched else first
 
 

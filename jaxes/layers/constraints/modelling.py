@@ -6,6 +6,8 @@ from typing import Any, Self
 import jax
 from jax import Array
 
+from jaxes.core.factors import leaf_shapes, with_shapes
+
 
 class Modelling(abc.ABC):
     """Once it has room for the constraints, `Trial.unpenalised` brings it their values."""
@@ -39,4 +41,4 @@ def with_room(tree: Any, count: int) -> Any:
 
 
 def shaped_like(search: Any, new: Any) -> Any:
-    return with_room(new, num_modelled(search))
+    return with_room(with_shapes(new, leaf_shapes(search)), num_modelled(search))
