@@ -10,6 +10,7 @@ from jaxes.core.state import Batch, Info, State
 from jaxes.core.status import Status
 from jaxes.engine.api import minimize, sweep
 from jaxes.engine.checkpoints import load
+from jaxes.engine.explaining import explain_low_rank
 from jaxes.engine.host.optimizer import Optimizer
 from jaxes.released import pickles
 from jaxes.results.result import Result
@@ -62,6 +63,7 @@ __all__ = [
     "SurrogateOnePlusOne",
     "assess",
     "best_of",
+    "explain_low_rank",
     "load",
     "minimize",
     "problems",

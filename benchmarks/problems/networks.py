@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,13 +29,15 @@ def _network(inputs: int, hidden: int, outputs: int) -> tuple[Array, Callable]:
     return x0, apply
 
 
-def policy(name: str, hidden: int, steps: int, sigma0: float, budget: int) -> Task:
+def policy(
+    name: str, hidden: Any, steps: int, sigma0: float, budget: int, make: Callable = _network
+) -> Task:
     """An evaluation is one episode from a random start."""
     import gymnax
 
     env, params = gymnax.make(name)
     space, inputs = env.action_space(params), int(np.prod(env.observation_space(params).shape))
-    x0, network = _network(inputs, hidden, space.shape[0] if space.shape else space.n)
+    x0, network = make(inputs, hidden, space.shape[0] if space.shape else space.n)
 
     def cost(x: Array, key: Array) -> Array:
         start, later = jax.random.split(key)
@@ -60,13 +63,15 @@ def blank_pendulum() -> Task:
     )
 
 
-def classifier(data: str, hidden: int, budget: int, errors: bool = False) -> Task:
+def classifier(
+    data: str, hidden: Any, budget: int, errors: bool = False, make: Callable = _network
+) -> Task:
     """On a data set of scikit-learn. The cost is the cross-entropy, or the share of `errors`."""
     from sklearn import datasets
 
     features, labels = getattr(datasets, f"load_{data}")(return_X_y=True)
     scale = features / 16 if data == "digits" else (features - features.mean(0)) / features.std(0)
-    x0, network = _network(features.shape[1], hidden, labels.max() + 1)
+    x0, network = make(features.shape[1], hidden, labels.max() + 1)
     features, labels = jnp.float32(scale), jnp.int32(labels)
 
     def loss(x: Array, rows: Array | slice = slice(None)) -> Array:

@@ -1,7 +1,5 @@
 """What one generation asks of a GPU, counted in programs that are compiled for an A100."""
 
-import inspect
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,8 +12,7 @@ from benchmarks.tables import publish
 from jaxes.engine.compiled import loop, rungs
 from jaxes.engine.compiled.arrangement import arrange
 from jaxes.engine.compiled.placing import Spread
-from jaxes.engine.inputs.request import Request
-from jaxes.engine.plan import Plan
+from jaxes.engine.explaining import plan_of
 from jaxes.results import history
 
 RUNS = 1, 4096
@@ -30,11 +27,8 @@ _GENERATIONS = 100
 def our_text(name: str, n: int, runs: int) -> tuple[str, int]:
     """The program of the first tile of a sweep, and the generations in one trip of its loop."""
     options = {"num_runs": runs, "max_evals": 10**6}
-    call = inspect.signature(jaxes.sweep).bind(
-        noisy_ellipsoid(n).__call__, np.ones(n), getattr(jaxes, name)(), **options
-    )
-    call.apply_defaults()
-    plan = Plan.read(Request(**call.arguments))
+    es = getattr(jaxes, name)()
+    plan = plan_of(jaxes.sweep, noisy_ellipsoid(n).__call__, np.ones(n), es, **options)
     begun = plan.begin(range(runs))
     like, tuning = (
         jax.tree.map(lambda leaf: leaf[0], begun.states),

@@ -20,7 +20,7 @@ from jaxes.core.state import State
 from jaxes.core.status import Status
 from jaxes.engine import feasibility
 from jaxes.engine.checkpoints import first_part, load
-from jaxes.engine.compiled.factoring import obstacle, rank_of
+from jaxes.engine.compiled.factoring import obstacle_to_factors, rank_of
 from jaxes.engine.compiled.kernels import shapes_of
 from jaxes.engine.compiled.placing import Spread
 from jaxes.engine.compiled.stepping import measure
@@ -62,6 +62,7 @@ class Plan:
     aux: tuple[Layout | None, int | None] | None  # what `with_aux` takes
     recorded: int  # the rows to set aside for each run's evaluations, or 0
     max_memory: int
+    obstacle: str | None = None  # to evaluating a low-rank strategy's points as factors
 
     @staticmethod
     def read(request: Request) -> "Plan":
@@ -96,13 +97,12 @@ class Plan:
         }
         on_aux: Any = as_aux_constraints(request.aux_constraints, objective, len(own))
         aux: tuple[Layout | None, int | None] = None, on_aux and 0
-        key = origin.keys[0]
+        key, rank = origin.keys[0], rank_of(strategy)
+        obstacle = obstacle_to_factors(request, origin, resumed, rank) if rank else None
         if origin.place.compiled:
             if earlier and earlier.state:  # which keeps its own kind of key
                 key = jax.eval_shape(history.metric_key, with_run_axis(earlier)[0].state)
-            rank = rank_of(strategy)
-            rank = None if rank and obstacle(request, origin, resumed, rank) else rank
-            objective = trace(objective, layout, key, own, rank=rank)
+            objective = trace(objective, layout, key, own, rank=None if obstacle else rank)
             measures = {name: trace(f, layout, key, own, name) for name, f in measures.items()}
             on_aux, count = with_aux_constraints(objective, on_aux, key, own)
             aux = objective.aux, count
@@ -121,7 +121,7 @@ class Plan:
         records = request.record or bool(earlier and earlier.evaluations)
         rows = (int(goal.max_evals) if request.budgeted else _FIRST_ROWS) * records
         own = resume, aux if request.has_aux else None, int(rows), int(request.max_memory)
-        plan = Plan(origin, job, variants, strategy, to_recipe(strategy), *own)
+        plan = Plan(origin, job, variants, strategy, to_recipe(strategy), *own, obstacle)
         plan.require_room(aux[0])
         return plan
 

@@ -1,6 +1,5 @@
 """The compiled step, lowered for devices that the test machine need not have."""
 
-import inspect
 import re
 
 import jax
@@ -14,8 +13,7 @@ from jaxes.core.precision import enable_x64
 from jaxes.engine.compiled import loop, rungs
 from jaxes.engine.compiled.bursts import with_bursts
 from jaxes.engine.compiled.stepping import measure
-from jaxes.engine.inputs.request import Request
-from jaxes.engine.plan import Plan
+from jaxes.engine.explaining import plan_of
 from jaxes.results import history
 
 
@@ -23,9 +21,7 @@ def step_of(es, level):
     """The compiled step on an accelerator's rung, and its arguments."""
     problem = problems.ellipsoid(5, rotation=0, noise=problems.AdditiveNoise())
     x0, options = np.ones(5, np.float32), {"max_evals": 1000, "bounds": (-9, 9), "num_runs": 2}
-    call = inspect.signature(jaxes.sweep).bind(problem, x0, es, **options)
-    call.apply_defaults()
-    plan = Plan.read(Request(**call.arguments))
+    plan = plan_of(jaxes.sweep, problem, x0, es, **options)
     job, variants = jax.device_put(plan.job), plan.variants.of(range(2))
     states = jax.eval_shape(
         jax.vmap(lambda key: es.init(key, x0, bounds=(-9, 9))), plan.origin.keys

@@ -67,6 +67,8 @@ def arrange(
         few = num_runs <= _FEW_RUNS and numbers <= _FEW_DIMENSIONS
         effort = Effort.QUICK if few else Effort.TUNED
     xla_spreads = effort is Effort.LARGE and job.objective.cost.operations < _MANY_OPERATIONS
+    if factored and effort is Effort.LARGE and not xla_spreads:  # its rows are light, unlike x
+        effort = Effort.TUNED
 
     def on(workers: list[Any], mesh: Mesh | None = None, cores_each: int = 1) -> Arrangement:
         def level(rung: rungs.Rung) -> Level:

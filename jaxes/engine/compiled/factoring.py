@@ -18,7 +18,9 @@ def rank_of(strategy: hooks.Hooks) -> int | None:
     return inner.rank if isinstance(inner, hooks.Factoring) else None
 
 
-def obstacle(request: Request, origin: Origin, resumed: State | None, rank: int) -> str | None:
+def obstacle_to_factors(
+    request: Request, origin: Origin, resumed: State | None, rank: int
+) -> str | None:
     """What needs each point as a whole, if anything does. A run that goes on keeps its space."""
     start, space = origin.start, resumed.space if resumed else None
     sigma = space.scale if space else start.sigma

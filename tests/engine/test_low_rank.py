@@ -1,0 +1,249 @@
+"""An objective on factors, against the same objective on the built matrices."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+import jaxes
+from jaxes.core.factors import Factors, Product, is_low_rank
+from jaxes.core.space.layout import Layout
+from jaxes.engine.compiled.tracing import trace
+from jaxes.engine.inputs.objective import Function
+
+pytestmark = pytest.mark.xdist_group("low rank")
+ROWS, KEY = 3, jax.random.key(0)
+
+
+def normal(*shape, seed=0):
+    return np.random.default_rng(seed).normal(size=shape).astype(np.float32)
+
+
+def ways(fn, x0, rank=1, tolerance=2e-5):
+    """Checks the values, and gives how the matrices were evaluated."""
+    layout, rng = Layout.of(x0), np.random.default_rng(1)
+
+    def draw(*shape):
+        return jnp.asarray(0.3 * rng.normal(size=(ROWS, *shape)), layout.dtype)
+
+    steps = tuple(
+        Product(*(draw(rank, side) for side in shape))
+        if is_low_rank(shape, rank)
+        else draw(math.prod(shape))
+        for shape in layout.shapes
+    )
+    points = Factors(jnp.asarray(layout.flatten(x0)), steps, layout.shapes)
+    keys, function = jax.random.split(KEY, ROWS), Function.of(fn)
+    objective = trace(function, layout, KEY, (), rank=rank)
+    traced = jax.jit(lambda points: objective.on_rows(points, keys, ()).values).trace(points)
+    found = traced.lower().compile()(points)
+
+    rows = [
+        np.einsum("pka,pkb->pab", *step).reshape(ROWS, -1) if isinstance(step, Product) else step
+        for step in steps
+    ]
+    plain = jax.jit(lambda x, key: function(layout.unflatten(x), key, ()))
+    wanted = np.array(list(map(plain, points.base + np.hstack(rows), keys)))
+    assert len(set(wanted)) == ROWS
+    np.testing.assert_allclose(found, wanted, rtol=tolerance, atol=tolerance)
+
+    named = jaxes.explain_low_rank(fn, x0, jaxes.LowRankES(rank=rank))
+    told = [way for way in named.values() if way != "full steps"]
+    matrices = [shape for shape in layout.shapes if is_low_rank(shape, rank)]
+    text = str(traced.jaxpr)
+    for (a, b), way in zip(matrices, told, strict=True):
+        if matrices.count((a, b)) == 1:  # what it says is what the program does
+            assert (f"[{ROWS},{rank},{a},{b}]" in text) == (way != "factors")
+    return set(told)
+
+
+X, V, IDS = normal(5, 6), normal(6), np.array([4, 0, 4, 2])
+
+
+@jax.custom_jvp
+def with_jvp(w):
+    return jnp.tanh(X @ w)
+
+
+with_jvp.defjvps(lambda tangent, *_: X @ tangent)
+with_vjp = jax.custom_vjp(lambda w: jnp.tanh(X @ w))
+with_vjp.defvjp(lambda w: (with_vjp(w), None), lambda _, g: (X.T @ g,))
+
+
+def recur(w, v):
+    return jnp.tanh(w @ jnp.tanh(v @ w))
+
+
+FAST = {
+    "dense": lambda w: X @ w,
+    "transposed": lambda w: w.T @ V,
+    "einsum": lambda w: jnp.einsum("ij,bi,j->b", w, X, normal(8)),
+    "batched einsum": lambda w: jnp.einsum("ij,ijb->ib", w, normal(6, 8, 2)),
+    "both axes summed": lambda w: jnp.tensordot(normal(6, 8), w),
+    "heads": lambda w: jnp.einsum("bi,ihd->bhd", X, w.reshape(6, 2, 4)),
+    "merged heads": lambda w: X @ w.reshape(2, 3, 8).reshape(6, 8),
+    "new axes": lambda w: X[None] @ w[None, None][0],
+    "gates": lambda w: (X @ w[:, :4]) * (X @ w[:, 4:]),
+    "scaled": lambda w: X @ (2 * w / 3),
+    "cast": lambda w: X @ lax.stop_gradient(w).astype(jnp.float32).copy(),
+    "embedding": lambda w: w[jnp.asarray(IDS)],
+    "columns": lambda w: w[:, jnp.asarray(IDS)],
+    "entries": lambda w: w[jnp.asarray(IDS), jnp.asarray(IDS[::-1])],
+    "one row": lambda w: w[jnp.argmax(V @ w) % 6],
+    "rows out of range": lambda w: jnp.take(w, jnp.array([1, 9]), axis=0, fill_value=2.0),
+    "clipped rows": lambda w: jnp.take(w, jnp.array([1, 9]), axis=0, mode="clip"),
+    "jit": lambda w: X @ jax.jit(jnp.transpose)(w.T),
+    "remat": jax.checkpoint(lambda w: jnp.tanh(X @ w)),
+    "custom_jvp": with_jvp,
+    "custom_vjp": with_vjp,
+    "gradient by the input": lambda w: jax.grad(lambda v: jnp.sum(recur(w, v)))(V),
+    "scan": lambda w: lax.scan(lambda v, x: (recur(w, v + x),) * 2, V, X, reverse=True)[1],
+    "scan that hands it on": lambda w: lax.fori_loop(0, 3, lambda _, c: (c[0], recur(*c)), (w, V))[
+        1
+    ],
+    "while": lambda w: lax.while_loop(
+        lambda c: c[0] < 3 + jnp.sign(jnp.sum(V @ w)), lambda c: (c[0] + 1, recur(w, c[1])), (0, V)
+    )[1],
+    "cond": lambda w: lax.cond(jnp.sum(V @ w) > 0, lambda: recur(w, V), lambda: w @ normal(8)),
+}
+BUILT = {
+    "integer_pow": lambda w: X @ w + jnp.sum(w**2),
+    "reshape": lambda w: normal(8) @ w.reshape(8, 6),
+    "convert_element_type": lambda w: X @ w.astype(jnp.float16),
+    "dot_general": lambda w: w @ w.T,
+    "mul": lambda w: X @ (w * normal(6, 8)),
+    "div": lambda w: X @ (1e-2 / w),
+    "broadcast_in_dim": lambda w: jnp.broadcast_to(w, (2, 6, 8)),
+    "scan": lambda w: lax.scan(lambda total, row: (total + row, None), normal(8), w)[0],
+    "tanh": lambda w: lax.scan(lambda v, _: (recur(jnp.tanh(w), v), None), V, length=2)[0],
+}
+
+
+def summed(array):
+    return jnp.sum(jnp.sin(array) * normal(*array.shape))
+
+
+@pytest.mark.parametrize("name", FAST)
+def test_these_never_build_the_matrix(name):
+    assert ways(lambda w: summed(FAST[name](w)), 0.3 * normal(6, 8), rank=2) == {"factors"}
+
+
+@pytest.mark.parametrize("name", BUILT)
+def test_anything_else_gets_it_built(name):
+    assert ways(lambda w: summed(BUILT[name](w)), 0.3 * normal(6, 8)) == {f"built for {name}"}
+
+
+def test_float64_with_a_float32_leaf(x64):
+    x0 = {"v": normal(6, 7), "w": np.float64(normal(6, 8))}
+    assert ways(lambda x: summed(X @ x["w"]), x0, tolerance=1e-12) == {"factors"}
+    assert ways(lambda x: summed(X @ x["w"]) + summed(X @ x["v"]), x0) == {"factors"}
+
+
+def flax_model(name):
+    nn = pytest.importorskip("flax.linen")
+    return {
+        "perceptron": (nn.Sequential([nn.Dense(8), nn.relu, nn.remat(nn.Dense)(7)]), X),
+        "GRU": (nn.RNN(nn.GRUCell(8)), X[None]),
+        "convolution": (nn.Sequential([nn.Conv(4, (3,)), nn.gelu, nn.Dense(7)]), X[None]),
+        "attention": (
+            nn.Sequential([nn.Embed(5, 8), nn.MultiHeadAttention(2), nn.LayerNorm(), nn.Dense(7)]),
+            IDS,
+        ),
+    }[name]
+
+
+@pytest.mark.parametrize("name", ["perceptron", "GRU", "convolution", "attention"])
+def test_flax_models(name):
+    model, inputs = flax_model(name)
+    x0 = jax.jit(model.init)(KEY, inputs)
+    assert ways(lambda x: summed(model.apply(x, inputs)), x0) == {"factors"}
+
+
+def test_a_flax_nnx_model():
+    nnx = pytest.importorskip("flax.nnx")
+    rngs = nnx.Rngs(0)
+    graph, x0 = nnx.split(nnx.Sequential(nnx.Embed(5, 8, rngs=rngs), nnx.Linear(8, 7, rngs=rngs)))
+    assert ways(lambda x: summed(nnx.merge(graph, x)(IDS)), x0) == {"factors"}
+
+
+@pytest.mark.parametrize("name", ["perceptron", "GRU", "convolution", "attention"])
+def test_equinox_models(name):
+    eqx = pytest.importorskip("equinox")
+    nn = eqx.nn
+    model, apply = {
+        "perceptron": lambda: (nn.MLP(6, 7, 8, 2, key=KEY), lambda m: jax.vmap(m)(X)),
+        "GRU": lambda: (
+            nn.GRUCell(6, 8, key=KEY),
+            lambda m: lax.scan(lambda h, x: (m(x, h), None), jnp.zeros(8), X)[0],
+        ),
+        "convolution": lambda: (
+            (nn.Conv1d(5, 4, 3, key=KEY), nn.Linear(16, 7, key=KEY)),
+            lambda m: m[1](jax.nn.relu(m[0](X)).ravel()),
+        ),
+        "attention": lambda: (
+            (nn.Embedding(5, 8, key=KEY), nn.MultiheadAttention(2, 8, key=KEY)),
+            lambda m: m[1](*[jax.vmap(m[0])(IDS)] * 3),
+        ),
+    }[name]()
+    x0, rest = eqx.partition(model, eqx.is_array)
+    assert ways(lambda x: summed(apply(eqx.combine(x, rest))), x0) == {"factors"}
+
+
+def random_program(rng):
+    """Some operations on a matrix, each perhaps within a call or a loop, and then a use of it."""
+
+    def pick(options):
+        return options[rng.integers(len(options))]
+
+    def reshaped(w):
+        sides = [pick([d for d in range(1, w.size + 1) if w.size % d == 0])]
+        return w.reshape(pick([(*sides, -1), (-1, 1, *sides), (*w.shape[:-1], -1, 1)]))
+
+    def sliced(w):
+        axis = int(rng.integers(w.ndim))
+        return lax.slice_in_dim(w, rng.integers(w.shape[axis]) // 2, None, pick([1, 2]), axis)
+
+    def contracted(w):
+        axes = tuple(map(int, rng.permutation(w.ndim)[: rng.integers(w.ndim + 1)]))
+        cut = rng.integers(len(axes) + 1)
+        other, own = normal(*(w.shape[i] for i in axes), 2), tuple(range(len(axes)))
+        sides = [(w, axes[:cut], axes[cut:]), (other, own[:cut], own[cut:])][:: pick([1, -1])]
+        operands, *numbers = zip(*sides, strict=True)
+        return lax.dot_general(*operands, tuple(numbers))
+
+    def taken(w):
+        mode, index = pick(["fill", "clip", "wrap"]), jnp.asarray(rng.integers(-2, 9, (2, 2)))
+        return jnp.take(w, index, int(rng.integers(w.ndim)), mode=mode, fill_value=0.5)
+
+    def window(w):
+        return lax.dynamic_slice(w, rng.integers(0, 5, w.ndim), [-(-d // 2) for d in w.shape])
+
+    def looped(rest):
+        return lambda w: lax.scan(lambda c, x: (c + x * rest(w), None), 0.0, V[:2])[0]
+
+    def branched(rest):
+        return lambda w: lax.cond(jnp.sum(V) > 0, rest, lambda w: -rest(w), w)
+
+    def chain(depth):
+        change = pick(
+            [reshaped, sliced, lambda w: w.transpose(rng.permutation(w.ndim))] * 3 + [abs]
+        )
+        if not depth:
+            use = pick([contracted, contracted, taken, window])
+            return lambda w: summed(use(w))
+        rest = pick([jax.jit, jax.checkpoint, looped, branched, lambda f: f])(chain(depth - 1))
+        return lambda w: rest(change(w))
+
+    closed = jax.make_jaxpr(chain(rng.integers(1, 5)))(normal(6, 8))
+    return lambda w: jax.extend.core.jaxpr_as_fun(closed)(w)[0] + 0.1 * jnp.sum(V @ w)
+
+
+def test_random_programs():
+    found = [
+        ways(random_program(np.random.default_rng(seed)), normal(6, 8), 1 + seed % 2, 1e-4)
+        for seed in range(30)
+    ]
+    assert 10 <= found.count({"factors"}) < 30

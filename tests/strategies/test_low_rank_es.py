@@ -1,0 +1,179 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxes
+from jaxes import Status
+from jaxes.core import hooks, rounds
+from jaxes.engine.compiled import arrangement, shares
+from jaxes.strategies.diagonal_es import DiagonalState
+from tests.helpers import assert_same, finish, python, squares
+
+pytestmark = pytest.mark.xdist_group("LowRankES")
+INPUTS = np.random.default_rng(0).normal(size=(12, 6)).astype(np.float32)
+X0 = {"b": np.zeros(4, np.float32), "w": np.zeros((6, 4), np.float32)}
+ES = jaxes.LowRankES()
+
+
+def misfit(x):
+    """Least at w = 1 and b = 2, where it is 1."""
+    return 1 + jnp.mean((INPUTS @ x["w"] + x["b"] - INPUTS.sum(axis=1, keepdims=True) - 2) ** 2)
+
+
+def run(es=ES, fn=misfit, **options):
+    return jaxes.minimize(fn, X0, es, **{"max_evals": 400} | options)
+
+
+def assert_close(a, b, tolerance=1e-4):
+    for first, second in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True):
+        np.testing.assert_allclose(first, second, rtol=tolerance, atol=tolerance)
+
+
+@pytest.mark.parametrize("rank", [1, 3])
+def test_a_matrix_steps_by_that_rank_with_the_moments_of_white_noise(rank):
+    es = jaxes.LowRankES(4002, rank)
+    x = es.ask(es.init(0, X0, 0.5)).x
+    steps = np.asarray(x["w"])[2:]
+    assert set(np.linalg.matrix_rank(steps, 1e-5)) <= {rank}
+    np.testing.assert_allclose(steps[::2], -steps[1::2])
+    z = np.hstack([x["b"][2::2], steps[::2].reshape(-1, 24)]) / 0.5
+    np.testing.assert_allclose(z.T @ z / len(z), np.eye(28), atol=0.2)
+
+
+def test_without_matrices_it_is_diagonal_es():
+    mine, theirs = (run(es) for es in (jaxes.LowRankES(rank=4), jaxes.DiagonalES()))
+    assert_same(mine.x, theirs.x)
+
+
+@pytest.mark.parametrize("rank", [1, 2])
+def test_its_update_is_that_of_diagonal_es_on_the_built_steps(x64, rank, monkeypatch):
+    """Except that a matrix's scales take a row's term plus a column's."""
+    mine, theirs = jaxes.LowRankES(rank=rank), jaxes.DiagonalES()
+    state, other = (es.init(0, jax.tree.map(np.float64, X0)) for es in (mine, theirs))
+    batch = mine.ask(state)
+    z = np.asarray(batch.points)[::2]
+    monkeypatch.setattr(DiagonalState, "draw", lambda self, stream, pairs: jnp.asarray(z)[pairs])
+    values = jax.vmap(misfit)(batch.x)
+    found = rounds.tell(mine, state, batch, values)[0].search
+    wanted = rounds.tell(theirs, other, rounds.ask(theirs, other, len(values)), values)[0].search
+    assert_close((found.mean, found.path), (wanted.mean, wanted.path), 1e-12)
+
+    own, full = (np.log(search.factor) - np.log(search.factor[0]) for search in (found, wanted))
+    matrix = full[4:].reshape(6, 4)
+    additive = matrix.mean(axis=0) + matrix.mean(axis=1, keepdims=True) - matrix.mean()
+    assert_close(own, np.append(full[:4], additive), 1e-12)
+
+
+def test_it_learns_the_scales_of_rows():
+    scales = np.geomspace(1, 100, 6, dtype=np.float32)[:, None]
+    result = run(
+        fn=lambda x: jnp.sum((scales * (x["w"] - 1)) ** 2) + x["b"] @ x["b"], max_evals=6000
+    )
+    learnt = np.log(result.state.search.factor[4:]).reshape(6, 4).mean(axis=1)
+    assert result.best_value < 1e-6 and np.corrcoef(learnt, np.log(scales[:, 0]))[0, 1] < -0.9
+
+
+@pytest.mark.parametrize("block", [24, 8])
+def test_factors_whole_or_streamed_equal_ask_and_tell(x64, block):
+    es, x0 = jaxes.LowRankES(22, 2), jax.tree.map(np.float64, X0)
+    state = es.init(0, x0, {"b": np.arange(1, 5), "w": 0.5})
+
+    def evaluate(points, keys):
+        return jax.vmap(misfit)(state.space.layout.unflatten(points.built()))
+
+    step = jax.jit(lambda s: rounds.step(hooks.AsFactors(es), s, evaluate, True, 24, block))
+    told = streamed = state
+    for _ in range(3):
+        batch = es.ask(told)
+        told, streamed = es.tell(told, batch, jax.vmap(misfit)(batch.x))[0], step(streamed)
+    assert_close(told, streamed, 1e-10)
+
+
+def test_every_way_to_run_it_takes_the_same_steps(tmp_path):
+    options = {"record": True, "sigma0": {"b": 1.0, "w": 0.3}, "key": jax.random.key(3)}
+    compiled, host = run(**options), run(jit=False, **options)
+    assert_close((compiled.x, compiled.evaluations), (host.x, host.evaluations))
+    assert_close(jax.jit(lambda: run(**options).x)(), host.x)
+
+    run(**options, max_evals=200).save(tmp_path / "half.npz")
+    assert_same(run(None, resume=tmp_path / "half.npz", record=True).x, compiled.x)
+
+
+def test_a_sweep_takes_the_steps_of_its_runs():
+    runs = jaxes.sweep(misfit, X0, jaxes.Averaged(ES, 2), num_runs=3, max_evals=400)
+    key = jax.random.fold_in(jax.random.key(0), 2)
+    assert_close(runs[2].x, run(jaxes.Averaged(ES, 2), key=key, jit=False).x)
+
+
+def test_shares_change_no_result(monkeypatch):
+    plain = run()
+    monkeypatch.setattr(arrangement, "num_cores", lambda: 2)
+    monkeypatch.setattr(shares, "_LEAST_NUMBERS", 1)
+    joins, share = [], shares._share
+    monkeypatch.setattr(shares, "_share", lambda *args: joins.append(1) or share(*args))
+    assert_close(run().x, plain.x)
+    assert joins
+
+
+SPLIT = """
+from tests.strategies.test_low_rank_es import *
+assert_close(run().x, run(devices=jax.devices()[:1]).x)
+"""
+
+
+def test_devices_split_the_factors():
+    assert finish(python(SPLIT, JAX_NUM_CPU_DEVICES="3")) == [0]
+
+
+def test_a_poll_on_factors_moves_each_coordinate_before_it_converges():
+    result = run(max_evals=20_000, record=True)
+    assert result.status is Status.CONVERGED
+    assert_close(result.x, {"b": 2, "w": 1}, 0.01)
+    x, best = (
+        np.hstack([t["b"].reshape(-1, 4), t["w"].reshape(-1, 24)])
+        for t in (result.evaluations["x"], result.x)
+    )
+    moved = x[np.sum(x != best, axis=1) == 1] != best
+    assert np.all(moved.sum(axis=0) >= 8)
+
+
+@pytest.mark.parametrize(
+    ("cause", "options"),
+    [
+        ("bounds", {"bounds": (-5, 5)}),
+        ("jit=False", {"jit": False}),
+        (
+            "restarts",
+            {"restarts": True, "x0": lambda key: X0 | {"b": jax.random.normal(key, (4,))}},
+        ),
+        ("constraints", {"constraints": lambda x: x["b"] - 9}),
+        ("batched=True", {"batched": True, "fn": jax.vmap(misfit)}),
+        ("a sigma0 that varies", {"sigma0": {"b": 1, "w": 1 + np.eye(6, 4)}}),
+    ],
+)
+def test_what_needs_whole_points_is_named_and_works(cause, options):
+    options = {"fn": misfit, "x0": X0, "strategy": ES, "max_evals": 3000} | options
+    ways = jaxes.explain_low_rank(**options)
+    assert ways["x['b']"] == "full steps" and ways["x['w']"].startswith(f"built for {cause}")
+    assert jaxes.minimize(**options).best_value < 1.01
+
+
+def test_a_run_that_goes_on_keeps_its_bounds():
+    first = run(bounds=(-0.5, 0.5))
+    assert jaxes.explain_low_rank(misfit, X0, resume=first)["x['w']"] == "built for bounds"
+    assert np.max(run(resume=first, max_evals=800).best_x["w"]) <= 0.5
+
+
+def test_integers_get_full_steps():
+    options = {"integrality": {"b": True, "w": False}}
+    assert set(jaxes.explain_low_rank(misfit, X0, **options).values()) == {"full steps"}
+    assert np.all(run(max_evals=4000, **options).x["b"] == 2)
+
+
+def test_bad_input():
+    for rank, error in ((0, ValueError), (1.5, TypeError), (None, TypeError)):
+        with pytest.raises(error, match="rank"):
+            run(jaxes.LowRankES(rank=rank))
+    with pytest.raises(TypeError, match="no low-rank steps"):
+        jaxes.explain_low_rank(squares, np.ones(3), jaxes.CMA())
