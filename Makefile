@@ -10,7 +10,7 @@ PYTEST = pytest -n auto --maxprocesses 4 --dist loadgroup
 COLAB = jax==0.7.2 jaxlib==0.7.2 numpy==2.1.3
 NEWEST_PYTHON ?= $(shell .ci/newest-python)
 PORTABLE = $(foreach part,random selection,tests/core/test_$(part).py) \
-	$(foreach part,current_problem settings storage,tests/engine/test_$(part).py) \
+	$(foreach part,current_problem low_rank settings storage,tests/engine/test_$(part).py) \
 	tests/integrations/test_optax.py tests/contract tests/test_documents.py \
 	-k "not (contract or test_documents or mesh or guards) or NoisyCMA or quick_start \
 	or (CrossEntropy and rules)"

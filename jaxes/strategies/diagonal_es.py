@@ -29,9 +29,14 @@ class DiagonalState(MirroredState):
     def moment(self, weights: Array, z: Array) -> Array:
         return dot(weights, z * z)
 
-    def reshaped(self, moment: Array, trace: Array, rate: Array) -> Array:
-        """With fewer numbers to learn it is (N + 2)/3 times as fast (Ros and Hansen 2008)."""
-        return self.factor * jnp.exp(rate * (len(moment) + 2) / 6 * (moment - trace))
+    def reshaped(self, moment: Array, path: Array, rate: Array) -> Array:
+        """With fewer numbers to learn it is (N + 2)/3 times as fast (Ros and Hansen 2008).
+
+        At that rate path² would feed itself, until one coordinate had all the variance. So it
+        takes 2·|path|, which has the same slope at the length that chance gives.
+        """
+        along_path = 2 * (abs(path) - jnp.mean(abs(path)))
+        return self.factor * jnp.exp(rate * (len(path) + 2) / 6 * (moment + along_path))
 
 
 @frozen

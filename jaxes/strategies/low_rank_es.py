@@ -1,7 +1,6 @@
 """`DiagonalES` with low-rank steps in its matrices, so that a population shares their products."""
 
 import math
-import os
 from dataclasses import replace
 from typing import Any
 
@@ -17,8 +16,6 @@ from jaxes.core.pytree import frozen, static
 from jaxes.core.random import Stream
 from jaxes.strategies.diagonal_es import DiagonalES, DiagonalState
 
-V = os.environ.get("V", "")
-
 
 @frozen
 class LowRankState(DiagonalState, Leafwise):
@@ -31,7 +28,11 @@ class LowRankState(DiagonalState, Leafwise):
         return any(is_low_rank(shape, self.rank) for shape in self.shapes)
 
     def parts(self, stream: Stream, pairs: Array) -> tuple[Product | Array, ...]:
-        """z for each leaf. Its entries have a variance of 1, and no correlation."""
+        """z for each leaf. Its entries have a variance of 1, and no correlation.
+
+        The rules for σ and the scales read ‖z‖², and that of a normal product varies far too much.
+        So it is given the variance that it has in a matrix of independent entries.
+        """
         r = self.rank
         widths = [r * sum(s) if is_low_rank(s, r) else math.prod(s) for s in self.shapes]
         normals = stream.normal(pairs, sum(widths), self.mean.dtype)
@@ -39,11 +40,10 @@ class LowRankState(DiagonalState, Leafwise):
         def part(z: Array, shape: tuple[int, ...]) -> Product | Array:
             if not is_low_rank(shape, r):
                 return z
-            sides = jnp.split(z.reshape(len(z), r, -1), shape[:1], axis=2)
-            if "g" in V:
-                return Product(sides[0] / math.sqrt(r), sides[1])
-            left, right = (v / jnp.sqrt(jnp.mean(v**2, axis=2, keepdims=True)) for v in sides)
-            return Product(left / math.sqrt(r), right)
+            left, right = jnp.split(z.reshape(len(z), r, -1), shape[:1], axis=2)
+            first, second = (jnp.mean(v**2, axis=2, keepdims=True) for v in (left, right))
+            wanted = 1 + (first - 1) / math.sqrt(shape[1])
+            return Product(jnp.sqrt(wanted / (r * first * second)) * left, right)
 
         return tuple(map(part, jax.lax.split(normals, widths, axis=1), self.shapes))
 
@@ -52,21 +52,20 @@ class LowRankState(DiagonalState, Leafwise):
             return super().draw(stream, pairs)
         return flat_steps(self.parts(stream, pairs))
 
-    def reshaped(self, moment: Array, trace: Array, rate: Array) -> Array:
-        """A matrix takes the part of `moment` that is a row's term plus a column's."""
+    def reshaped(self, moment: Array, path: Array, rate: Array) -> Array:
+        """A matrix takes the geometric means over its rows and its columns."""
 
         def part(span: slice, shape: tuple[int, ...]) -> Array:
             if not is_low_rank(shape, self.rank):
-                return moment[span]
-            m = moment[span].reshape(shape) - trace
-            rows, columns = jnp.mean(m, axis=1, keepdims=True), jnp.mean(m, axis=0, keepdims=True)
-            whole = jnp.mean(rows)
-            k = math.prod(shape) / sum(shape) if "f" in V else 0 if "n" in V else 1
-            return (k * (rows + columns - 2 * whole) + whole + trace).reshape(-1)
+                return factor[span]
+            logs = jnp.log(factor[span]).reshape(shape)
+            rows, columns = jnp.mean(logs, axis=1), jnp.mean(logs, axis=0)
+            return jnp.outer(jnp.exp(rows), jnp.exp(columns - jnp.mean(rows))).reshape(-1)
 
-        if self.has_matrices:
-            moment = jnp.concatenate(list(map(part, spans(self.shapes), self.shapes)))
-        return super().reshaped(moment, trace, rate)
+        factor = super().reshaped(moment, path, rate)
+        if not self.has_matrices:
+            return factor
+        return jnp.concatenate(list(map(part, spans(self.shapes), self.shapes)))
 
 
 @frozen
@@ -120,7 +119,7 @@ class LowRankES(DiagonalES, Factoring):
         if not search.has_matrices:
             return super()._pair_sums(search, trial, pairs, d, s)
         parts = search.parts(trial.stream, pairs)
-        squares = sum(map(_squared_lengths, parts)) / len(search.mean)
+        squares = jnp.stack(list(map(_squared_lengths, parts))).sum(axis=0) / len(search.mean)
         descent = jnp.concatenate([_weighted_sum(d, z) for z in parts])
         moment = jnp.concatenate([_moment(s / squares, z) for z in parts])
         return descent, moment, dot(s, squares)

@@ -68,8 +68,8 @@ class MirroredState(Stretchable, Remembering, abc.ABC):
         """Σ w·z·zᵀ over the rows, in the form that `reshaped` takes."""
 
     @abc.abstractmethod
-    def reshaped(self, moment: Array, trace: Array, rate: Array) -> Array:
-        """A, after a step along `moment` − `trace`·I. `rate` is the one for a full matrix."""
+    def reshaped(self, moment: Array, path: Array, rate: Array) -> Array:
+        """A, after a step along `moment` and `path`. `rate` is the one for a full matrix."""
 
     def draw(self, stream: Stream, pairs: Array) -> Array:
         """z for each pair."""
@@ -130,9 +130,8 @@ class Mirrored(Strategy[MirroredState]):
         power = old.power + c * (2 - c) * (dot(differences, differences) - old.power)
         unit_path = path * jnp.where(power > 0, power**-0.5, 0)
         length = dot(unit_path, unit_path) / n
-        along_path = old.moment(jnp.ones_like(mean[:1]), unit_path[None])
-        moment = _SHAPE_RATE * jnp.sqrt(pairs) * moment + along_path
-        factor = old.reshaped(moment, length, rate / ((n + 2.0) ** 2 + pairs))
+        moment *= _SHAPE_RATE * jnp.sqrt(pairs)
+        factor = old.reshaped(moment, unit_path, rate / ((n + 2.0) ** 2 + pairs))
         scale = jnp.sqrt(jnp.sum(factor**2) / n)
 
         # σ follows the path and the best samples' radius, and stays wide enough to show signal.

@@ -35,8 +35,9 @@ class FullState(MirroredState):
     def moment(self, weights: Array, z: Array) -> Array:
         return dot(self.colour(z).T * weights[None], z)
 
-    def reshaped(self, moment: Array, trace: Array, rate: Array) -> Array:
-        return self.factor + rate / 2 * (moment - trace * self.factor)
+    def reshaped(self, moment: Array, path: Array, rate: Array) -> Array:
+        moment += self.moment(jnp.ones_like(path[:1]), path[None])
+        return self.factor + rate / 2 * (moment - dot(path, path) / len(path) * self.factor)
 
 
 @frozen

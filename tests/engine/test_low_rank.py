@@ -159,7 +159,8 @@ def flax_model(name):
 def test_flax_models(name):
     model, inputs = flax_model(name)
     x0 = jax.jit(model.init)(KEY, inputs)
-    assert ways(lambda x: summed(model.apply(x, inputs)), x0) == {"factors"}
+    biases = {"built for add"} if name == "attention" else set()  # a row for each head
+    assert ways(lambda x: summed(model.apply(x, inputs)), x0) == {"factors"} | biases
 
 
 def test_a_flax_nnx_model():

@@ -28,6 +28,13 @@ def test_linear_convergence_on_a_badly_scaled_ellipsoid(n, optimised):
     assert np.corrcoef(learnt, np.log(scales))[0, 1] < -0.9
 
 
+def test_a_few_flat_coordinates_among_many_do_not_take_all_the_variance(optimised):
+    scales = np.where(np.arange(400) < 16, 1, 900).astype(np.float32)
+    options = {"max_evals": 120_000, "target": 1e-4}
+    result = jaxes.minimize(lambda x: scales @ x**2, np.ones(400), jaxes.DiagonalES(), **options)
+    assert result.status is Status.TARGET_REACHED
+
+
 def test_it_measures_the_noise_and_averages_it_away():
     runs = jaxes.sweep(
         Bowl(noise=0.3), np.full(5, 2, np.float32), jaxes.DiagonalES(), num_runs=4, max_evals=20_000

@@ -6,6 +6,7 @@ import pytest
 import jaxes
 from jaxes import Status
 from jaxes.core import hooks, rounds
+from jaxes.core.pytree import frozen
 from jaxes.engine.compiled import arrangement, shares
 from jaxes.strategies.diagonal_es import DiagonalState
 from tests.helpers import assert_same, finish, python, squares
@@ -39,6 +40,7 @@ def test_a_matrix_steps_by_that_rank_with_the_moments_of_white_noise(rank):
     np.testing.assert_allclose(steps[::2], -steps[1::2])
     z = np.hstack([x["b"][2::2], steps[::2].reshape(-1, 24)]) / 0.5
     np.testing.assert_allclose(z.T @ z / len(z), np.eye(28), atol=0.2)
+    assert np.var(np.sum(z[:, 4:] ** 2, axis=1)) == pytest.approx(2 * 24, rel=0.2)  # of a χ²
 
 
 def test_without_matrices_it_is_diagonal_es():
@@ -46,17 +48,34 @@ def test_without_matrices_it_is_diagonal_es():
     assert_same(mine.x, theirs.x)
 
 
+@frozen
+class FedState(DiagonalState):
+    z: jax.Array
+
+    def draw(self, stream, pairs):
+        return self.z[pairs]
+
+
+@frozen
+class Fed(jaxes.DiagonalES):
+    z: jax.Array = None
+
+    def _start(self, mean, sigma):
+        return FedState(**vars(super()._start(mean, sigma)), z=self.z)
+
+
 @pytest.mark.parametrize("rank", [1, 2])
-def test_its_update_is_that_of_diagonal_es_on_the_built_steps(x64, rank, monkeypatch):
+def test_its_update_is_that_of_diagonal_es_on_the_built_steps(x64, rank):
     """Except that a matrix's scales take a row's term plus a column's."""
-    mine, theirs = jaxes.LowRankES(rank=rank), jaxes.DiagonalES()
-    state, other = (es.init(0, jax.tree.map(np.float64, X0)) for es in (mine, theirs))
-    batch = mine.ask(state)
-    z = np.asarray(batch.points)[::2]
-    monkeypatch.setattr(DiagonalState, "draw", lambda self, stream, pairs: jnp.asarray(z)[pairs])
+    mine, x0 = jaxes.LowRankES(rank=rank), jax.tree.map(np.float64, X0)
+    batch = mine.ask(state := mine.init(0, x0))
+    z = np.array(batch.points)[::2]
+    z[0] = 1  # the pair at the mean, which has no weight
+    theirs = Fed(z=z)
+    other = theirs.init(0, x0)
     values = jax.vmap(misfit)(batch.x)
-    found = rounds.tell(mine, state, batch, values)[0].search
-    wanted = rounds.tell(theirs, other, rounds.ask(theirs, other, len(values)), values)[0].search
+    tell = jax.jit(lambda es, state, batch: rounds.tell(es, state, batch, values)[0].search)
+    found, wanted = tell(mine, state, batch), tell(theirs, other, theirs.ask(other))
     assert_close((found.mean, found.path), (wanted.mean, wanted.path), 1e-12)
 
     own, full = (np.log(search.factor) - np.log(search.factor[0]) for search in (found, wanted))
@@ -67,9 +86,8 @@ def test_its_update_is_that_of_diagonal_es_on_the_built_steps(x64, rank, monkeyp
 
 def test_it_learns_the_scales_of_rows():
     scales = np.geomspace(1, 100, 6, dtype=np.float32)[:, None]
-    result = run(
-        fn=lambda x: jnp.sum((scales * (x["w"] - 1)) ** 2) + x["b"] @ x["b"], max_evals=6000
-    )
+    options = {"max_evals": 6000, "target": 1e-7}
+    result = run(fn=lambda x: jnp.sum((scales * (x["w"] - 1)) ** 2) + x["b"] @ x["b"], **options)
     learnt = np.log(result.state.search.factor[4:]).reshape(6, 4).mean(axis=1)
     assert result.best_value < 1e-6 and np.corrcoef(learnt, np.log(scales[:, 0]))[0, 1] < -0.9
 
@@ -168,7 +186,7 @@ def test_a_run_that_goes_on_keeps_its_bounds():
 def test_integers_get_full_steps():
     options = {"integrality": {"b": True, "w": False}}
     assert set(jaxes.explain_low_rank(misfit, X0, **options).values()) == {"full steps"}
-    assert np.all(run(max_evals=4000, **options).x["b"] == 2)
+    assert_same(run(**options).x, run(jaxes.DiagonalES(), **options).x)
 
 
 def test_bad_input():

@@ -44,8 +44,9 @@ def test_it_takes_the_steps_of_a_numpy_reference(x64, diagonal):
         path = (1 - c) * path + (c * (2 - c)) ** 0.5 * d @ z
         power += c * (2 - c) * (d @ d - power)
         length = path @ path / power / n
-        delta = 3.5 * p**0.5 * z.T * (s / radii) @ z + np.outer(path, path) / power
-        delta = rate / ((n + 2) ** 2 + p) / 2 * (delta - length * np.eye(n))
+        pull = np.diag(2 * abs(path) / power**0.5) if diagonal else np.outer(path, path) / power
+        delta = 3.5 * p**0.5 * z.T * (s / radii) @ z + pull - np.trace(pull) / n * np.eye(n)
+        delta *= rate / ((n + 2) ** 2 + p) / 2
         a = a @ (np.diag(np.exp((n + 2) / 3 * np.diag(delta))) if diagonal else np.eye(n) + delta)
         scale = np.linalg.norm(a) / n**0.5
         free = np.exp(rate**0.5 * (c / 4 * (length - 1) + 0.6 * s @ radii / (2 * p) ** 0.5))

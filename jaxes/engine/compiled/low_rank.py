@@ -189,15 +189,18 @@ class _Operation:
     def of_input(self, place: int, others: Sequence) -> "_Operation":
         return dataclasses.replace(self, place=place, others=others)
 
-    def __call__(self, *inputs: Any) -> list[Array]:
+    def inputs(self, *given: Any) -> tuple:
+        return (*self.others[: self.place], *given, *self.others[self.place :])
+
+    def __call__(self, *given: Any) -> list[Array]:
         """As a jaxpr of its own, since each release of JAX binds primitives in another way."""
-        inputs = (*self.others[: self.place], *inputs, *self.others[self.place :])
         ins, outs = (
             [Var(a.aval) for a in v] for v in (self.equation.invars, self.equation.outvars)
         )
         info = self.within.debug_info._replace(arg_names=None, result_paths=None)
-        alone = [self.equation.replace(invars=ins, outvars=outs)]
-        return jaxpr_as_fun(ClosedJaxpr(Jaxpr([], ins, outs, alone, debug_info=info), ()))(*inputs)
+        alone = [self.equation.replace(invars=[*ins], outvars=outs)]
+        jaxpr = ClosedJaxpr(Jaxpr([], ins, outs, alone, debug_info=info), ())
+        return jaxpr_as_fun(jaxpr)(*self.inputs(*given))
 
     def __getitem__(self, parameter: str) -> Any:
         return self.equation.params[parameter]
@@ -234,7 +237,8 @@ def _reshaped(op: _Operation, weight: _Weight) -> _Weight | None:
     if math.prod(op.result.shape) != weight.base.size or not weight.base.size:
         return None
     old = [(size, weight.on_left(i)) for i, size in enumerate(weight.base.shape)]
-    axes, room, on_left, shapes = iter(a for a in old if a[0] > 1), 1, False, ([], [])
+    axes, room, on_left = iter(axis for axis in old if axis[0] > 1), 1, False
+    shapes: tuple[list[int], list[int]] = [], []
     for size in op.result.shape:
         while room % size:
             more, more_on_left = next(axes)
@@ -287,7 +291,7 @@ def _multiplied(op: _Operation, weight: _Weight) -> Array | None:
 
     # Name the axes of both operands and of the result, as `einsum` takes them.
     fresh = itertools.count(1)
-    names = [[next(fresh) for _ in atom.aval.shape] for atom in op.equation.invars]
+    names = [[next(fresh) for _ in range(jnp.ndim(operand))] for operand in op.inputs(weight.base)]
     for first, second in zip((*summed[0], *batch[0]), (*summed[1], *batch[1]), strict=True):
         names[1][second] = names[0][first]
     result = [names[0][axis] for axis in batch[0]]
