@@ -13,6 +13,7 @@ from benchmarks.speed import (
     start,
     surrogate,
     throughput,
+    wide,
 )
 from benchmarks.speed.timing import machine
 
@@ -27,6 +28,8 @@ PARTS = {
         policies.lone_policies,
         policies.hoppers,
         policies.whole_jobs,
+        wide.wide_memory,
+        wide.wide_tasks,
         own_strategy.own_strategy,
         recording.recording,
         scale.scaling,

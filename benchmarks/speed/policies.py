@@ -15,7 +15,7 @@ from benchmarks.tables import publish
 from jaxes.engine.xla import num_cores
 
 _SIZE = 64  # λ of the lone runs
-_GENERATIONS = {16: 1000, 64: 250, 256: 20}  # by the width of their two hidden layers
+_GENERATIONS = {16: 1000, 32: 500, 64: 250, 128: 80, 256: 40, 768: 6}  # by their layers' width
 _HOPPER_SEEDS, _HOPPER_SIZE, _HOPPER_BUDGET = 8, 22, 154  # the default's λ; whole rounds of CMA too
 _SEEDS, _SEEDS_BUDGET = 100, 4096
 _JOB_SIZE, _RATES = 32, (0.01, 0.03, 0.1)  # of Open_ES, which gets the best
@@ -43,14 +43,16 @@ def lone_policies() -> None:
     for width, generations in _GENERATIONS.items():
         policy, budget = pendulum(width, width), _SIZE * generations
         runners = {
-            "ours": ours(policy, jaxes.DiagonalES(_SIZE), 1, budget),
-            "peer": peers(policy, "Open_ES", _SIZE, 1, budget),
+            "Open_ES": peers(policy, "Open_ES", _SIZE, 1, budget),
+            "DiagonalES": ours(policy, jaxes.DiagonalES(_SIZE), 1, budget),
+            "LowRankES": ours(policy, jaxes.LowRankES(_SIZE), 1, budget),
         }
-        mine, peer = side_by_side(runners, repeats=4).values()
-        cores = f"{mine.cores:.1f} and {peer.cores:.1f}"
-        rows.append([width, f"{peer.rate:,.0f}", f"{mine.rate / peer.rate:.2f}", cores])
-    header = ["width", "Open_ES, episodes a second", "DiagonalES over it", "cores, ours and its"]
-    publish("lone_policies", header, rows)
+        peer, *mine = found = side_by_side(runners, repeats=4).values()
+        ratios = (f"{timing.rate / peer.rate:.2f}" for timing in mine)
+        cores = ", ".join(f"{timing.cores:.1f}" for timing in found)
+        rows.append([width, f"{peer.rate:,.0f}", *ratios, cores])
+    header = ["width", "Open_ES, episodes a second", "DiagonalES over it", "LowRankES over it"]
+    publish("lone_policies", [*header, "cores, in this order"], rows)
 
 
 def hoppers() -> None:

@@ -38,7 +38,7 @@ _PAUSED = (
 
 @dataclasses.dataclass
 class Runs:
-    """The arrays are updated in place."""
+    """The arrays are updated in place, but a lone compiled run takes its tile's state as it is."""
 
     states: State
     variants: Variant
@@ -171,8 +171,11 @@ class Runs:
     def store(self, index: np.ndarray, states: State, log: Log, sizes: np.ndarray) -> None:
         """Write back a tile. Its runs beyond `index` are padding."""
         count, length = len(index), self.log.written.shape[1]
-        for mine, new in zip(jax.tree.leaves(self.states), jax.tree.leaves(states), strict=True):
-            mine[index] = new[:count]
+        if len(self.sizes) == 1:
+            self.states = jax.tree.map(lambda new: new[:1], states)
+        else:
+            for mine, new in zip(*map(jax.tree.leaves, (self.states, states)), strict=True):
+                mine[index] = new[:count]
         lane, slot = np.nonzero(log.written[:count, :length])
         for mine, new in zip(jax.tree.leaves(self.log), jax.tree.leaves(log), strict=True):
             mine[index[lane], slot] = new[lane, slot]

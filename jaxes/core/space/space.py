@@ -188,7 +188,7 @@ class Space:
         x = y * jnp.broadcast_to(self.scale, y.shape)
         return x if self.box is None else self.box.fold(x)
 
-    def decode(self, y: Array) -> Array:
+    def decode(self, y: Any) -> Any:
         """The flat point in the user's coordinates. Leading axes are kept."""
         if isinstance(y, Factors):  # which come with neither a box nor scales
             return y.scaled(self.scale)

@@ -20,6 +20,8 @@ from jaxes.engine.xla import Effort, num_cores
 # An objective with larger arrays than this is better served by XLA's own threads and libraries.
 _LIGHT_OBJECTIVE = 2**12
 _MANY_OPERATIONS = 2**9  # as in a loop, where those threads gain little
+# On factors of more weights they gain enough, and each share would hold the state twice more.
+_WIDE_PRODUCTS = 2**20
 # With no more runs and dimensions than these, a generation's arrays are too small to vectorise.
 _FEW_RUNS, _FEW_DIMENSIONS = 2, 64
 _DRAW = 32  # the numbers of an objective that take as long as a strategy's work on one coordinate
@@ -68,7 +70,8 @@ def arrange(
         effort = Effort.QUICK if few else Effort.TUNED
     xla_spreads = effort is Effort.LARGE and job.objective.cost.operations < _MANY_OPERATIONS
     if factored and effort is Effort.LARGE and not xla_spreads:  # its rows are light, unlike x
-        effort = Effort.TUNED
+        xla_spreads = like.space.dimension > _WIDE_PRODUCTS
+        effort = Effort.LARGE if xla_spreads else Effort.TUNED
 
     def on(workers: list[Any], mesh: Mesh | None = None, cores_each: int = 1) -> Arrangement:
         def level(rung: rungs.Rung) -> Level:

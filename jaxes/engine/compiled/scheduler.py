@@ -61,6 +61,8 @@ class Scheduler:
         tuning = dataclasses.replace(tuning, burst=1) if self.each_round else tuning
         self.plan = arrange(self.job, like, self.num_runs, self.devices, self.spread, tuning)
         self.levels, self.record = self.plan.levels, runs.record
+        # A lone run's state may be huge, and on a CPU the host and the device can hold it as one.
+        self.one_copy = len(runs.sizes) == self.num_runs == 1 and first.platform == "cpu"
         self.work, self.most_work = [1] * len(self.levels), [2**29] * len(self.levels)
         if self.record:
             fitting = _TAPE_BYTES // num_bytes(self.record[0, :1])
@@ -113,8 +115,9 @@ class Scheduler:
                     for tile in tiles:
                         unstored[tile.index[0]] = tile
                         spent[tile.index] = np.where(tile.sizes > 0, tile.num_evals, budget)
-                        if not tile.stays:
+                        if self.one_copy or not tile.stays:
                             store(tile.index[0])
+                        if not tile.stays:
                             waiting[tile.index] = tile.sizes
                             idle.append(tile.worker)
                     if watch(lambda: int(spent.sum()), current):
@@ -140,8 +143,13 @@ class Scheduler:
     def _gather(self, runs: Runs, level: int, index: np.ndarray, worker: Any) -> Tile:
         padded = np.resize(index, self.levels[level].tile)
         shape = len(padded), len(history.GRID)
+        if self.one_copy:
+            states = jax.device_put(runs.states, worker)
+            runs.states = jax.device_get(states)
+        else:
+            states = jax.tree.map(lambda leaf: leaf[padded], runs.states)
         arrays = (
-            jax.tree.map(lambda leaf: leaf[padded], runs.states),
+            states,
             jax.tree.map(lambda leaf: np.zeros(shape + leaf.shape[2:], leaf.dtype), runs.log),
             runs.variants[padded],
             np.arange(len(padded)) < len(index),
