@@ -31,7 +31,7 @@ def explain_low_rank(
     """How `minimize` evaluates each leaf of x under `LowRankES`. It only traces `fn`.
 
     Args:
-        strategy: Defaults to `LowRankES()`.
+        strategy: Defaults to `LowRankES()`, or to that of the run to `resume`.
         options: Those of `minimize`. `max_evals` may be left out.
 
     Returns:
@@ -45,10 +45,10 @@ def explain_low_rank(
         >>> jaxes.explain_low_rank(fn, x0)
         {"x['b']": 'full steps', "x['v']": 'built for abs', "x['w']": 'factors'}
     """
-    strategy = LowRankES() if strategy is None else strategy
-    if (rank := rank_of(strategy)) is None:
-        raise TypeError(f"{strategy!r} takes no low-rank steps. Pass a jaxes.LowRankES(), or none.")
+    strategy = LowRankES() if strategy is None and options.get("resume") is None else strategy
     plan = plan_of(minimize, fn, x0, strategy, **{"max_evals": 1} | options)
+    if (rank := rank_of(plan.strategy)) is None:
+        raise TypeError(f"{plan.strategy!r} takes no low-rank steps. Only jaxes.LowRankES does.")
     layout, factored = plan.origin.start.layout, getattr(plan.job.objective, "factored", None)
     builders, products = dict(factored.builders if factored else ()), not plan.origin.start.scales
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxes.core.endings import ended_by_budget_alone
+from jaxes.core.pytree import is_traced
 from jaxes.core.space.foreign import native
 from jaxes.core.state import State
 from jaxes.core.status import Status
@@ -20,6 +21,8 @@ from jaxes.strategies.base import Strategy
 def with_run_axis(result: Result) -> Result:
     if not isinstance(result, Result) or result.state is None:
         raise ValueError("resume needs a Result that has its state, or the path of a saved one.")
+    if is_traced(result.state):
+        raise TypeError("resume needs the host. Call minimize outside jit and vmap to go on.")
     result = dataclasses.replace(result, x=native(result.x), best_x=native(result.best_x))
     return (
         result if np.ndim(result.status) else map_runs(lambda leaf: np.asarray(leaf)[None], result)

@@ -22,7 +22,7 @@ def normal(*shape, seed=0):
     return np.random.default_rng(seed).normal(size=shape).astype(np.float32)
 
 
-def ways(fn, x0, rank=1, tolerance=2e-5):
+def ways(fn, x0, rank=1, tolerance=2e-5, strictly=False):
     """Checks the values, and gives how the matrices were evaluated."""
     layout, rng = Layout.of(x0), np.random.default_rng(1)
 
@@ -50,13 +50,17 @@ def ways(fn, x0, rank=1, tolerance=2e-5):
     assert len(set(wanted)) == ROWS
     np.testing.assert_allclose(found, wanted, rtol=tolerance, atol=tolerance)
 
-    named = jaxes.explain_low_rank(fn, x0, jaxes.LowRankES(rank=rank))
+    program, named = (
+        traced.lower().as_text(),
+        jaxes.explain_low_rank(fn, x0, jaxes.LowRankES(rank=rank)),
+    )
     told = [way for way in named.values() if way != "full steps"]
     matrices = [shape for shape in layout.shapes if is_low_rank(shape, rank)]
     text = str(traced.jaxpr)
     for (a, b), way in zip(matrices, told, strict=True):
         if matrices.count((a, b)) == 1:  # what it says is what the program does
             assert (f"[{ROWS},{rank},{a},{b}]" in text) == (way != "factors")
+            assert (f"<{ROWS}x{a}x{b}x" in program) == (way != "factors") or not strictly
     return set(told)
 
 
@@ -88,6 +92,10 @@ FAST = {
     "new axes": lambda w: X[None] @ w[None, None][0],
     "gates": lambda w: (X @ w[:, :4]) * (X @ w[:, 4:]),
     "scaled": lambda w: X @ (2 * w / 3),
+    "scaled by itself": lambda w: X @ (jnp.sum(V @ w) * w).T.T,
+    "scaled rows out of range": lambda w: jnp.take(3 * w, jnp.array([1, 9]), 0, fill_value=2.0),
+    "a bias in the last row": lambda w: X[:, :5] @ w[:-1] + (2 * w)[-1],
+    "an empty slice": lambda w: X[:, :0] @ w[:0] + X @ w,
     "cast": lambda w: X @ lax.stop_gradient(w).astype(jnp.float32).copy(),
     "embedding": lambda w: w[jnp.asarray(IDS)],
     "columns": lambda w: w[:, jnp.asarray(IDS)],
@@ -117,6 +125,9 @@ BUILT = {
     "mul": lambda w: X @ (w * normal(6, 8)),
     "div": lambda w: X @ (1e-2 / w),
     "broadcast_in_dim": lambda w: jnp.broadcast_to(w, (2, 6, 8)),
+    "cond": lambda w: lax.cond(
+        True, lambda: X @ w, lambda: lax.while_loop(lambda _: True, jnp.sin, X @ w)
+    ),
     "scan": lambda w: lax.scan(lambda total, row: (total + row, None), normal(8), w)[0],
     "tanh": lambda w: lax.scan(lambda v, _: (recur(jnp.tanh(w), v), None), V, length=2)[0],
 }
@@ -128,7 +139,9 @@ def summed(array):
 
 @pytest.mark.parametrize("name", FAST)
 def test_these_never_build_the_matrix(name):
-    assert ways(lambda w: summed(FAST[name](w)), 0.3 * normal(6, 8), rank=2) == {"factors"}
+    assert ways(lambda w: summed(FAST[name](w)), 0.3 * normal(6, 8), 2, strictly=True) == {
+        "factors"
+    }
 
 
 @pytest.mark.parametrize("name", BUILT)

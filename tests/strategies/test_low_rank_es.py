@@ -195,3 +195,8 @@ def test_bad_input():
             run(jaxes.LowRankES(rank=rank))
     with pytest.raises(TypeError, match="no low-rank steps"):
         jaxes.explain_low_rank(squares, np.ones(3), jaxes.CMA())
+    other = run(jaxes.DiagonalES())
+    with pytest.raises(TypeError, match=r"DiagonalES.* no low-rank steps"):
+        jaxes.explain_low_rank(misfit, X0, resume=other)
+    with pytest.raises(TypeError, match="resume needs the host"):
+        jax.jit(lambda earlier: run(None, resume=earlier).x)(other)

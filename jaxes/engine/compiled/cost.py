@@ -44,9 +44,16 @@ def cost_of(jaxpr: Jaxpr) -> Cost:
 
 def largest_array(equation: Any) -> int:
     """The numbers in the largest array that it computes."""
-    inner = (e for jaxpr in _jaxprs(tuple(equation.params.values())) for e in jaxpr.eqns)
-    sizes = (math.prod(getattr(atom.aval, "shape", ())) for atom in equation.outvars)
-    return max([1, *sizes, *map(largest_array, inner)])
+    outputs = (atom for each in nested(equation) for atom in each.outvars)
+    return max([1, *(math.prod(getattr(atom.aval, "shape", ())) for atom in outputs)])
+
+
+def nested(equation: Any) -> Iterator[Any]:
+    """It, and all equations within it."""
+    yield equation
+    for jaxpr in _jaxprs(tuple(equation.params.values())):
+        for inner in jaxpr.eqns:
+            yield from nested(inner)
 
 
 def _of_equation(equation: Any) -> Cost:

@@ -2,7 +2,8 @@
 
 x·(W + A·Bᵀ) is x·W + (x·A)·Bᵀ. Under vmap over A and B, all rows then share one product with W. A
 matrix is carried in this form through the operations in `_RULES` and into calls, loops and
-branches. Any other operation gets it built, so the values are right for every program.
+branches. Any other operation gets it built, so every program keeps its values, as long as
+what a matrix multiplies is finite.
 """
 
 import dataclasses
@@ -18,7 +19,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as
 
 from jaxes.core.factors import Factors, Product, is_low_rank, spans
 from jaxes.core.space.layout import Layout
-from jaxes.engine.compiled.cost import largest_array
+from jaxes.engine.compiled.cost import largest_array, nested
 from jaxes.engine.compiled.programs import Program
 
 _CALLS = "jit", "pjit", "closed_call", "remat2", "checkpoint", "custom_jvp_call", "custom_vjp_call"
@@ -27,12 +28,16 @@ _LEAST_BITS = 32  # in fewer, the sum of two products rounds quite unlike the pr
 
 @dataclasses.dataclass(frozen=True)
 class _Weight:
-    """base + Σₖ left[k]·right[k]. Along each of base's axes, a side at most is longer than 1."""
+    """gain·(base + Σₖ left[k]·right[k]). Along each axis, a side at most is longer than 1.
+
+    Nothing that may differ from row to row is applied to the base, or vmap would copy it for each.
+    """
 
     base: Array
     sides: tuple[Array, ...]  # left and right
     leaf: int
     built: Callable[[], Array]
+    gain: Any = 1
 
     def on_left(self, axis: int) -> bool:
         return self.sides[0].shape[axis + 1] > 1
@@ -123,10 +128,9 @@ class _Interpreter:
             return self._scan(parameters, inputs)
         if name == "while":
             return self._while(parameters, inputs)
-        if name == "cond" and not parameters.get("branches_platforms"):
-            return lax.switch(
-                inputs[0], [lambda b=b: self(b, *inputs[1:]) for b in parameters["branches"]]
-            )
+        if name == "cond" and _may_take_all_branches(operation.equation):
+            sides = [self(branch, *inputs[1:]) for branch in parameters["branches"]]
+            return [lax.select_n(inputs[0], *outputs) for outputs in zip(*sides, strict=True)]
         if name in _RULES and jnp.dtype(operation.result.dtype).itemsize * 8 >= _LEAST_BITS:
             place = next(i for i, value in enumerate(inputs) if isinstance(value, _Weight))
             others = self._built(inputs[:place] + inputs[place + 1 :], name)
@@ -173,6 +177,13 @@ class _Interpreter:
         )
 
 
+def _may_take_all_branches(equation: JaxprEqn) -> bool:
+    """As vmap would, after copying each operand. One not chosen must end, and go unnoticed."""
+    names = {each.primitive.name for each in nested(equation)}
+    noticed = equation.effects or any(name.endswith("callback") for name in names)
+    return not (noticed or "while" in names or equation.params.get("branches_platforms"))
+
+
 @dataclasses.dataclass(frozen=True)
 class _Operation:
     """An equation as a function. Given its `others`, it is one of the input at `place`."""
@@ -207,8 +218,8 @@ class _Operation:
 
     def carried(self, weight: _Weight, sides: Any) -> _Weight:
         """Its result, if that has these `sides`."""
-        base = self(weight.base)[0]
-        return _Weight(base, tuple(sides), weight.leaf, lambda: self(weight.built())[0])
+        base, gain = self(weight.base)[0], jnp.asarray(weight.gain, self.result.dtype)
+        return _Weight(base, tuple(sides), weight.leaf, lambda: self(weight.built())[0], gain)
 
 
 def _unchanged(op: _Operation, weight: _Weight) -> _Weight | None:
@@ -221,8 +232,8 @@ def _scaled(op: _Operation, weight: _Weight) -> _Weight | None:
     divides = op.equation.primitive.name == "div"
     if jnp.ndim(op.others[0]) or (divides and op.place):
         return None
-    left, right = weight.sides
-    return op.carried(weight, (left / op.others[0] if divides else left * op.others[0], right))
+    gain = weight.gain / op.others[0] if divides else weight.gain * op.others[0]
+    return dataclasses.replace(weight, gain=gain, built=lambda: op(weight.built())[0])
 
 
 def _transposed(op: _Operation, weight: _Weight) -> _Weight:
@@ -252,7 +263,8 @@ def _reshaped(op: _Operation, weight: _Weight) -> _Weight | None:
     return op.carried(weight, (side.reshape(len(side), *shape) for side, shape in sides))
 
 
-def _sliced(op: _Operation, weight: _Weight) -> _Weight:
+def _sliced(op: _Operation, weight: _Weight) -> _Weight | Array:
+    """A single row or column is built, such as a bias that is kept in the matrix."""
     strides = op["strides"] or [1] * weight.base.ndim
     cuts = list(map(slice, op["start_indices"], op["limit_indices"], strides))
 
@@ -260,7 +272,10 @@ def _sliced(op: _Operation, weight: _Weight) -> _Weight:
         own = zip(cuts, side.shape[1:], strict=True)
         return side[(slice(None), *(cut if size > 1 else slice(None) for cut, size in own))]
 
-    return op.carried(weight, map(part, weight.sides))
+    left, right = map(part, weight.sides)
+    if min(left.size, right.size) > len(left) and op.result.size:
+        return op.carried(weight, (left, right))
+    return weight.gain * (op(weight.base)[0] + jnp.sum(left * right, axis=0))
 
 
 def _picked(op: _Operation, weight: _Weight) -> Array | None:
@@ -276,12 +291,13 @@ def _picked(op: _Operation, weight: _Weight) -> Array | None:
         return lax.dynamic_slice(side, op.others, sizes, allow_negative_indices=False)
 
     left, right = map(jax.vmap(part), weight.sides)
-    step = jnp.sum(left * right, axis=0)
+    base = op(weight.base)[0]
+    found = weight.gain * (base + jnp.sum(left * right, axis=0))
     if gathers and op["mode"] == lax.GatherScatterMode.FILL_OR_DROP:
         where = op.others[0], op["dimension_numbers"], op["slice_sizes"]
         inside = lax.gather(jnp.ones_like(weight.base, bool), *where, mode="fill", fill_value=False)
-        step = jnp.where(inside, step, 0)
-    return op(weight.base)[0] + step
+        return jnp.where(inside, found, base)
+    return found
 
 
 def _multiplied(op: _Operation, weight: _Weight) -> Array | None:
@@ -302,7 +318,8 @@ def _multiplied(op: _Operation, weight: _Weight) -> Array | None:
         own = [i for i in range(weight.base.ndim) if weight.on_left(i) == is_left]
         side = side.reshape(len(side), *(weight.base.shape[i] for i in own))
         operands += [side.astype(op.result.dtype), [rank, *(names[op.place][i] for i in own)]]
-    return op(weight.base)[0] + jnp.einsum(*operands, result, precision=op["precision"])
+    step = jnp.einsum(*operands, result, precision=op["precision"])
+    return jnp.asarray(weight.gain, op.result.dtype) * (op(weight.base)[0] + step)
 
 
 _RULES: dict[str, Callable[[_Operation, _Weight], Any]] = {
