@@ -82,7 +82,7 @@ class LowRankES(DiagonalES, Factoring):
 
     Examples:
         >>> import jax.numpy as jnp, jaxes
-        >>> fn = lambda w: jnp.sum((jnp.ones(20) @ w - 1) ** 2)
+        >>> fn = lambda w: jnp.sum((jnp.eye(20) @ w - 1) ** 2)
         >>> result = jaxes.minimize(fn, jnp.zeros((20, 5)), jaxes.LowRankES(), max_evals=10_000)
         >>> bool(result.best_value < 1e-6)
         True
