@@ -78,7 +78,7 @@ class LowRankES(DiagonalES, Factoring):
 
     Attributes:
         population_size: λ, as in `DiagonalES`.
-        rank: r. A matrix whose shorter side is no longer than this gets full steps.
+        rank: r. A matrix with at most r rows or columns gets full steps.
 
     Examples:
         >>> import jax.numpy as jnp, jaxes

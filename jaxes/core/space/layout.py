@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxes.core.factors import spans
 from jaxes.core.pytree import PyTree, is_array, is_traced
 from jaxes.core.space.foreign import in_order, labelled, labels_of, native
 from jaxes.core.values import unmasked
@@ -139,12 +140,10 @@ class Layout:
 
     def split(self, flat: Any, copy: bool = True) -> list[Array]:
         """The parameter leaves of `flat`, whose leading axes are kept."""
-        parts, start = [], 0
-        for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
-            stop = start + math.prod(shape)
-            part = flat[..., start:stop].reshape(flat.shape[:-1] + shape)
+        parts = []
+        for span, shape, dtype in zip(spans(self.shapes), self.shapes, self.dtypes, strict=True):
+            part = flat[..., span].reshape(flat.shape[:-1] + shape)
             parts.append(part.astype(dtype) if copy or part.dtype != dtype else part)
-            start = stop
         return parts
 
     def unflatten(self, flat: Any, *, constants: bool = True, copy: bool = True) -> PyTree:

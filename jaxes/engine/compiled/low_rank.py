@@ -245,7 +245,7 @@ def _reshaped(op: _Operation, weight: _Weight) -> _Weight | None:
     """As long as no new axis runs through both sides."""
     if op.equation.params.get("dimensions") and op.equation.primitive.name == "reshape":
         return None
-    if math.prod(op.result.shape) != weight.base.size or not weight.base.size:
+    if math.prod(op.result.shape) != weight.base.size:
         return None
     old = [(size, weight.on_left(i)) for i, size in enumerate(weight.base.shape)]
     axes, room, on_left = iter(axis for axis in old if axis[0] > 1), 1, False
