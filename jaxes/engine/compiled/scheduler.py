@@ -33,6 +33,7 @@ _SLICE_SECONDS = 0.5
 # it.
 _LONG_RUN = 10**3
 _TAPE_BYTES = 2**24  # that a tile records in one slice
+_SORTED_TILES = 64  # a tile's runs are chosen among no more than would fill this many
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,7 +102,7 @@ class Scheduler:
         ):
             try:
                 while True:
-                    while idle and (found := self._next_tile(waiting)):
+                    while idle and (found := self._next_tile(waiting, spent)):
                         waiting[found[1]] = 0
                         flying.add(launch(self._gather(runs, *found, idle.pop(0))))
                     if not flying:
@@ -126,16 +127,19 @@ class Scheduler:
             finally:
                 store(*unstored)
 
-    def _next_tile(self, waiting: np.ndarray) -> tuple[int, np.ndarray] | None:
-        """A full tile if there is one, else the lowest rung, whose runs may fill the others."""
+    def _next_tile(self, waiting: np.ndarray, spent: np.ndarray) -> tuple[int, np.ndarray] | None:
+        """A full tile if there is one, else the lowest rung, whose runs may fill the others.
+
+        Runs that lag go first, or they would end in nearly empty tiles. Streamed ones go by their
+        size, since each waits for the widest of its tile.
+        """
         partial = None
         for level, (rung, tile) in enumerate((each.rung, each.tile) for each in self.levels):
             index = np.flatnonzero((rung.above < waiting) & (waiting <= rung.capacity))
             if len(index) >= tile:
-                if rung.capacity > rung.block:  # runs of like size wait least for each other
-                    index = index[: 64 * tile]
-                    index = index[np.argsort(waiting[index], kind="stable")]
-                return level, index[:tile]
+                index = index[: _SORTED_TILES * tile]
+                order = waiting if rung.capacity > rung.block else spent
+                return level, index[np.argsort(order[index], kind="stable")[:tile]]
             if len(index) and partial is None:
                 partial = level, index
         return partial
