@@ -48,5 +48,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     print(machine(), "\n")
-    for part in parser.parse_args().only:
+    for part in sorted(parser.parse_args().only, key=list(PARTS).index):
         PARTS[part]()
