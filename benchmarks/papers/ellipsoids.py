@@ -16,6 +16,8 @@ from jaxes.results.result import on_host
 
 N = 30
 FULL_RATE = (-1.25, -0.85)  # the slopes that count as −1
+# The slopes of single runs scatter by about 0.16, so eight leave their mean uncertain by 0.11.
+RUNS_IN_TIME = 32
 PRINTED, IN_TIME = "a_i = i²", "a_i = i², C frozen in time"
 SPECTRA = {
     "sphere": np.ones(N),
@@ -58,7 +60,7 @@ def pc_runs(
 
 def strong_noise(name: str, full: bool, **options: Any) -> jaxes.Result:
     budgets = {"sphere": (3e6, 1e8), "a_i = i": (4e6, 1e8)}.get(name, (1e8, 1e9))
-    return pc_runs(name, budgets[full], **options)
+    return pc_runs(name, budgets[full], RUNS_IN_TIME if name == IN_TIME else 8, **options)
 
 
 def needed_window(a: np.ndarray, roots: np.ndarray) -> np.ndarray:

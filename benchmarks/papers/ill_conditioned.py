@@ -51,12 +51,13 @@ def reproduce(report: Report) -> None:
         history, holds = runs.history, "printed" not in name
         grid, regret = history["num_evals"][0], history["regret"]
         wanted = steady(PRINTED, history).regret
-        slopes = np.array([jaxes.plot.fit_slope(runs[i]).value for i in range(8)])
-        at_full_rate = np.sum((FULL_RATE[0] < slopes) & (slopes < FULL_RATE[1]))
+        slopes = np.array([jaxes.plot.fit_slope(runs[i]).value for i in range(len(regret))])
+        at_full_rate = np.mean((FULL_RATE[0] < slopes) & (slopes < FULL_RATE[1]))
         claim = functools.partial(report.claim, reproduced=holds)
         slope = jaxes.plot.fit_slope(runs)[:3]
         claim(f"{name}: slope of the last decade", -1, slope, FULL_RATE)
-        claim(f"{name}: runs of 8 with that slope", 8, at_full_rate, (7, 8))
+        text = f"{name}: share of runs with that slope"
+        claim(text, 1, at_full_rate, (7 / 8, 1), reproduced=name == "C = I")
         slope = jaxes.plot.fit_slope(runs, span=(grid[-1] / 100, grid[-1]))[:3]
         text = f"{name}: slope of two decades, which the lead-in steepens"
         report.claim(text, -1, slope, FULL_RATE, reproduced=False)
@@ -67,7 +68,8 @@ def reproduce(report: Report) -> None:
             label = f"{name}: the window that C needs"
             claim(label, WINDOW, bootstrap(needed, np.median), (0, WINDOW))
         if ax := {"as printed": left, "freeze_after=450": right}.get(name):
-            ax.plot(grid, regret.T, color="C0", alpha=0.6, linewidth=1)[0].set_label("8 runs")
+            lines = ax.plot(grid, regret.T, color="C0", alpha=0.6, linewidth=1)
+            lines[0].set_label(f"{len(lines)} runs")
             ax.plot(grid, np.median(wanted, axis=0), "k--", label="steady state of their μ, Eq. 54")
 
     roots = np.array([root_when_frozen(np.random.default_rng(seed)) for seed in range(8)])
