@@ -11,6 +11,7 @@ import jaxes
 from benchmarks.papers.report import Report, bootstrap, near
 from jaxes import problems
 from jaxes.core.precision import enable_x64
+from jaxes.results.result import on_host
 
 FUNCTIONS = {
     "linear sphere": problems.linear_sphere,
@@ -45,7 +46,7 @@ def solve(es: jaxes.Strategy, n: int, runs: int, x64: bool = False) -> list[jaxe
         return jaxes.sweep(objective, x0, es, args=(np.int32(which),), **options)
 
     with enable_x64(x64):
-        return [one(which) for which in range(5)]
+        return [on_host(one(which)) for which in range(5)]
 
 
 def cost(runs: jaxes.Result) -> np.ndarray:
