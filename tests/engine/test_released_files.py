@@ -20,10 +20,12 @@ from jaxes.results.states import in_todays_places
 from tests.fixtures import write_open_rounds, write_pickles_1, write_surrogates
 from tests.fixtures import write_version_1 as first
 from tests.fixtures import write_version_2 as second
+from tests.fixtures import write_version_3 as third
 
 # Other versions of JAX trace an objective to other equations, and a checkpoint says so.
 pytestmark = pytest.mark.filterwarnings("ignore:.* goes on unchecked")
 FOLDER = Path(first.__file__).parent
+OLD_SURROGATES = [FOLDER / f"version-{version}/SurrogateCMA.npz" for version in (1, 2)]
 needs_jax_of_pickles = pytest.mark.skipif(
     jax.__version_info__ < (0, 10), reason="they name classes of JAX 0.10"
 )
@@ -59,15 +61,17 @@ def test_it_opens_whole(path):
     with np.load(path) as raw:
         arrays = {name.removeprefix("state/"): raw[name] for name in raw if "state/" in name}
         for name, array in in_todays_places(arrays).items():
-            migrated = name.startswith("search/") and path.stem == "SurrogateCMA"  # tested below
+            migrated = name.startswith("search/") and path in OLD_SURROGATES  # tested below
             if not (migrated or (retired and "champion/search" in name)):  # handed over at once
                 np.testing.assert_array_equal(state[name], array, name)
         for name in {name for name in raw if "state/" not in name} - {"header"}:
             folder, _, rest = name.partition("/")
-            found = getattr(stored, folder)
-            if name in ("x", "best_x") and isinstance(found, dict):
-                found = jax.tree.leaves(found)
-            np.testing.assert_array_equal(found[rest] if rest else found, raw[name], name)
+            found = getattr(stored, folder)[rest] if rest else getattr(stored, folder)
+            if isinstance(found, dict):  # A file holds the leaves of a pytree side by side.
+                rows = raw[name].shape[:-1]
+                leaves = [np.reshape(leaf, (*rows, -1)) for leaf in jax.tree.leaves(found)]
+                found = np.concatenate(leaves, axis=-1, dtype=raw[name].dtype)
+            np.testing.assert_array_equal(found, raw[name], name)
 
 
 @pytest.mark.parametrize("path", stored_as("version-*/[A-Z]*.npz"))
@@ -91,6 +95,7 @@ def test_a_default_that_has_seen_no_noise_goes_on():
     [
         ("version-1/sweep", {"x0": first.X0.astype(np.float32), **first.SWEEP}),
         ("version-2/sweep", second.SWEEP),
+        ("version-3/sweep", third.SWEEP),
     ],
 )
 def test_a_sweeps_folder_goes_on(copy, name, call):
@@ -103,31 +108,78 @@ def test_a_sweeps_folder_goes_on(copy, name, call):
     np.testing.assert_array_equal(jaxes.load(copy / name).x, runs.x)
 
 
-def gone_on(copy, name):
-    """The checkpoint of one of version 2's calls, after four times its budget."""
-    (call, budget), path = second.CALLS[name], copy / f"version-2/{name}.npz"
+def gone_on(copy, name, version=3):
+    """The result in a checkpoint, and that of the same call with four times its budget."""
+    call, budget = third.CALLS[name]
+    path = copy / f"version-{version}/{name}.npz"
     stored, result = jaxes.load(path), jaxes.minimize(**call, max_evals=4 * budget, checkpoint=path)
-    assert result.num_evals > stored.num_evals and result.best_value <= stored.best_value
+    sign = -1 if call.get("maximize") else 1
+    assert result.num_evals > stored.num_evals
+    assert sign * result.best_value <= sign * stored.best_value
     assert_history_is_kept(result, stored)
     return stored, result
 
 
+@pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize("name", ["restarts", "noisy-restarts"])
-def test_restarts_go_on(copy, name):
-    stored, result = gone_on(copy, name)
+def test_restarts_go_on(copy, name, version):
+    stored, result = gone_on(copy, name, version)
     assert result.num_restarts > stored.num_restarts > 0
     np.testing.assert_allclose(result.x, 2, atol=0.1)
 
 
-def test_integers_log_scales_and_constraints_go_on(copy):
-    x = gone_on(copy, "space")[1].best_x
+@pytest.mark.parametrize("version", [2, 3])
+def test_integers_log_scales_and_constraints_go_on(copy, version):
+    x = gone_on(copy, "space", version)[1].best_x
     assert x["heads"] == 4 and x["layers"] % 1 == x["width"] % 1 == 0 >= second.size_limit(x)
     assert second.design(x) < 1.05  # the least is 1, at 10 layers of width 10
 
 
-def test_a_checkpoint_of_the_default_in_many_dimensions_goes_on(copy):
-    stored, result = gone_on(copy, "wide")
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_checkpoint_of_the_default_in_many_dimensions_goes_on(copy, version):
+    stored, result = gone_on(copy, "wide", version)
     assert np.sum(result.x**2) < np.sum(stored.x**2)
+
+
+def test_categories_go_on(copy):
+    x = gone_on(copy, "categories")[1].x
+    np.testing.assert_allclose([x["kind"], x["count"], x["share"]], [2, 5, 0.3], atol=0.01)
+
+
+@pytest.mark.parametrize("name", ["constraints", "surrogate-constraints"])
+def test_constraints_go_on(copy, name):
+    x = gone_on(copy, name)[1].x
+    assert third.right_of_one(x) <= 0
+    np.testing.assert_allclose(x, [1, 0], atol=0.05)
+
+
+def assert_record_is_kept(result, stored):
+    assert len(result.evaluations["value"]) == result.num_evals
+    kept = jax.tree.map(lambda column: column[: stored.num_evals], result.evaluations)
+    chex.assert_trees_all_equal(kept, stored.evaluations)
+
+
+def test_constraints_on_side_results_go_on(copy):
+    stored, result = gone_on(copy, "aux-constraints")
+    assert_record_is_kept(result, stored)
+    assert np.all(result.x > 2) and np.sum(result.x) <= np.sum(stored.x)
+
+
+def test_side_results_and_their_record_go_on(copy):
+    stored, result = gone_on(copy, "side-results")
+    assert_record_is_kept(result, stored)
+    np.testing.assert_array_equal(result.best_aux["pair"], result.best_x[1:])
+
+
+def test_a_users_own_strategy_goes_on(copy):
+    stored, result = gone_on(copy, "own-strategy")
+    assert third.sphere(result.x) < third.sphere(stored.x) / 10
+
+
+def test_a_low_rank_search_of_a_model_goes_on(copy):
+    stored, result = gone_on(copy, "low-rank")
+    errors = [np.linalg.norm(run.x["w"] - np.eye(8)) for run in (stored, result)]
+    assert errors[1] < errors[0] / 2 and result.x["b"].dtype == third.LAYER["b"].dtype
 
 
 def test_a_checkpoint_of_the_earlier_default_goes_on_with_todays(copy):
@@ -138,7 +190,7 @@ def test_a_checkpoint_of_the_earlier_default_goes_on_with_todays(copy):
     assert_history_is_kept(result, stored)
 
 
-@pytest.mark.parametrize(("version", "paid"), [(1, 104), (2, 109)])
+@pytest.mark.parametrize(("version", "paid"), [(1, 104), (2, 109), (3, 104)])
 def test_an_interrupted_round_pays_for_no_value_again(copy, version, paid):
     def counted(x, key):
         calls.append(x)
@@ -155,8 +207,10 @@ def pickles(version):
 
 
 @needs_jax_of_pickles
-def test_pickles_with_half_a_round_told_ask_for_the_rest():
-    (result, optimizer), points = pickles(2), np.load(FOLDER / "version-2/open-round.npy")
+@pytest.mark.parametrize("version", [2, 3])
+def test_pickles_with_half_a_round_told_ask_for_the_rest(version):
+    result, optimizer = pickles(version)
+    points = np.load(FOLDER / f"version-{version}/open-round.npy")
     resumed = jaxes.Optimizer(first.X0, max_evals=600, metrics={"sum": np.sum}, resume=result)
     for run in (optimizer, resumed):
         np.testing.assert_allclose(run.ask(), points[second.TOLD :])
@@ -166,6 +220,26 @@ def test_pickles_with_half_a_round_told_ask_for_the_rest():
             run.tell(np.sum(run.ask() ** 2, axis=1))
         assert np.sum(run.result.x**2) < np.sum(result.x**2) and run.result.num_evals > 550
         assert_history_is_kept(run.result, result)
+
+
+@needs_jax_of_pickles
+def test_a_pickled_optimizer_keeps_the_side_results_of_half_a_round():
+    run, points = pickle.loads((FOLDER / "version-3/stock-optimizer.pickle").read_bytes())
+    stored = run.result
+    np.testing.assert_allclose(run.ask(), points[third.TOLD :], rtol=1e-6)
+    while not run.done:
+        third.tell_stock(run)
+    assert_record_is_kept(run.result, stored)
+    assert run.result.num_evals > 1400 and np.all(run.result.x > 2)
+
+
+@needs_jax_of_pickles
+def test_a_pickled_study_goes_on():
+    pytest.importorskip("optuna")
+    study = pickle.loads((FOLDER / "version-3/study.pickle").read_bytes())
+    best = study.best_value
+    study.optimize(third.trial_bowl, n_trials=125)
+    assert len(study.trials) == 150 and study.best_value < best / 10
 
 
 @needs_jax_of_pickles
@@ -288,3 +362,39 @@ def test_states_that_orbax_stored_are_restored(tmp_path):
     path, wanted = stored("version-2/restarts")
     like = es.init(0, np.zeros(2, np.float32), bounds=(-5, 5), restarts=True)
     chex.assert_trees_all_close(upgrade(saver.restore(path), es, like), wanted)
+
+
+@pytest.fixture(scope="module")
+def restored_by_orbax():
+    """The states of version 3, restored into the targets that `init` gives today."""
+    saver = pytest.importorskip("orbax.checkpoint").StandardCheckpointer()
+    x0 = np.float32(first.X0)
+    targets = {name: es.init(0, x0, **options) for name, (es, options) in third.STATES.items()}
+    targets["optax"] = third.train(jax.numpy.asarray(x0), None, steps=0)
+    return saver.restore(FOLDER / "version-3/orbax", targets)
+
+
+@pytest.mark.xdist_group("orbax")
+@pytest.mark.parametrize("name", third.STATES)
+def test_a_state_that_orbax_stored_asks_for_the_same_points(restored_by_orbax, name):
+    es, state = third.STATES[name][0], restored_by_orbax[name]
+    points = np.load(FOLDER / f"version-3/next-points-{name}.npy")
+    batch = es.ask(state)
+    np.testing.assert_allclose(batch.x, points, rtol=1e-4, atol=1e-5)
+    told, _ = es.tell(state, batch, third.noisy_squares(points))
+    assert state.num_rounds == 12 and told.num_evals == state.num_evals + len(points)
+
+
+@needs_jax_of_pickles
+@pytest.mark.xdist_group("orbax")
+def test_pickled_states_equal_those_that_orbax_stored(restored_by_orbax):
+    pickled = pickle.loads((FOLDER / "version-3/states.pickle").read_bytes())
+    for name in third.STATES:
+        chex.assert_trees_all_equal(pickled[name][0], restored_by_orbax[name])
+
+
+@pytest.mark.xdist_group("orbax")
+def test_training_with_the_optax_adapter_goes_on(restored_by_orbax):
+    params, state = restored_by_orbax["optax"]
+    trained, _ = third.train(params, state, steps=10)
+    assert third.sphere(trained) < third.sphere(params) / 10 < third.sphere(first.X0) / 10
