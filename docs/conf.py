@@ -27,6 +27,7 @@ def _complete(app: Sphinx, page: str, source: list[str]) -> None:
     if page == "index":
         readme = (ROOT / "README.md").read_text(encoding="utf-8")
         from_docs = re.sub(r"\]\((?!https?:|#)", "](../", readme).replace("](../docs/", "](")
+        from_docs = from_docs.replace("](../CHANGELOG.md", "](changelog.md")
         source[0] = f"{from_docs}\n{source[0]}"
     elif page == "examples":
         for path in sorted(ROOT.glob("examples/*.py")):

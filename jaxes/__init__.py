@@ -32,7 +32,7 @@ from jaxes.strategies.surrogate_cma import SurrogateCMA
 from jaxes.strategies.surrogate_one_plus_one import SurrogateOnePlusOne
 from jaxes.strategies.uh_cma import UHCMA
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 pickles.install()
 
