@@ -89,6 +89,20 @@ class Factoring(abc.ABC):
         """The points of `_sample`."""
 
 
+class PeriodicCholesky(abc.ABC):
+    """A strategy that factorises its covariance matrix once in a fixed number of generations.
+
+    It does so when `search.generation` reaches a multiple of that period. With
+    `refactor_every=linalg.NEVER`, its update contains no factorisation.
+    """
+
+    refactor_every: int | None
+
+    @abc.abstractmethod
+    def _refactor_period(self, search: Any) -> Scalar:
+        """The generations between two factorisations, in NumPy unless an option is traced."""
+
+
 class Wrapper(Hooks):
     """Does what its `strategy` does, on the same search. `_placed` may move the samples."""
 

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core.lanes import LANES, when
-from jaxes.core.pytree import Scalar, frozen, select
+from jaxes.core.pytree import Scalar, frozen, is_traced, select
 
 # jaxlib spreads a batched LAPACK call over its thread pool from about 200,000 flops, and waits for
 # the parts. When as many calls wait as the pool has threads, none returns.
 LAPACK_FLOPS = 150_000
 CHEAP_SIDE = 64  # up to which an accelerator works on a matrix sooner than it branches around it
+NEVER = 0  # as the period of the factorisations, it leaves them out of the compiled program
 # On a CPU, the columns of a product that fill no whole vector take as long as all the others.
 _RAGGED_WIDTHS = frozenset(width for width in range(LANES, 8 * LANES) if width % LANES)
 
@@ -133,6 +134,14 @@ class Covariance:
     def blend(self, keep: Scalar, moment: Array) -> "Covariance":
         """C ← keep·C + A·moment·Aᵀ, for a `moment` of the standard normal draws."""
         return replace(self, pending=keep * self.pending + moment)
+
+    def refactorise_every(
+        self, period: Scalar, generation: Array, allowed: Scalar = True
+    ) -> "Covariance":
+        """Refactorise if that is `allowed` and `generation` is a multiple of `period`."""
+        if not is_traced(period) and period == NEVER:
+            return self
+        return self.refactorise(allowed & (generation % period == 0))
 
     def refactorise(self, due: Scalar) -> "Covariance":
         """If `due`, make A the Cholesky factor of C. A failure drops the pending updates."""

@@ -14,7 +14,7 @@ from jaxes.core.settings import in_engine
 from jaxes.engine import feasibility
 from jaxes.engine.compiled import loop, rungs
 from jaxes.engine.compiled.arrangement import factored_row
-from jaxes.engine.compiled.bursts import with_bursts
+from jaxes.engine.compiled.bursts import refactor_period, with_bursts
 from jaxes.engine.compiled.kernels import call_jitted
 from jaxes.engine.host.workers import Workers
 from jaxes.engine.inputs.request import DEFAULT_MAX_MEMORY, Request
@@ -216,7 +216,7 @@ def _is_traced(plan: Plan) -> bool:
 
 def _run_fused(plan: Plan) -> Result:
     job, origin, n = plan.job, plan.origin, plan.origin.start.dimension
-    tuning = rungs.tuning_for(jax.default_backend())
+    tuning = rungs.tuning_under_jit()
     starts = origin.starts(origin.keys, origin.start.x[None])
     first = origin.keys[0], origin.start, origin.maximize, origin.share_keys
     state = begin(job.strategy, *first, None if starts is None else starts[0])
@@ -229,7 +229,7 @@ def _run_fused(plan: Plan) -> Result:
     most = min(rounds.sizes(job.strategy, state, plan.budget).most, _FUSED_MAX_SIZE)
     row = factored_row(job, state, tuning) or n
     ladder = rungs.within(rungs.ladder(rounds.sizes(job.strategy, state), row, tuning), most)
-    ladder = with_bursts(ladder, job, tuning)
+    ladder = with_bursts(ladder, job, tuning, refactor_period(job.strategy, state))
     objectives = tuple(job.objective.at_rows(rung.block) for rung in ladder)
     args = replace(job, objective=None), objectives, state
     state, log, tape = call_jitted(loop.run_fused, args, (ladder, plan.recorded))

@@ -187,7 +187,7 @@ def _generation(strategy: Strategy, before: State, evaluate: Callable, active: A
     n = len(before.recommendation)
     rung = rungs.Rung(0, _CAPACITY, _BLOCK)
     if (sizes := rounds.sizes(strategy, before)).fixed:
-        (rung,) = rungs.ladder(sizes, n, rungs.tuning_for(jax.default_backend()))
+        (rung,) = rungs.ladder(sizes, n, rungs.tuning_under_jit())
 
     def due(run: State) -> Array:
         return (

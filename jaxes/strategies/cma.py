@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxes.core.checks import check_count, check_covariance_fits, check_size
+from jaxes.core.hooks import PeriodicCholesky
 from jaxes.core.linalg import Covariance, dot
 from jaxes.core.pytree import Scalar, frozen, static
 from jaxes.core.random import Stream
@@ -36,7 +37,7 @@ class CMAState(Stretchable):
 
 
 @frozen
-class CMA(Strategy[CMAState], Growing):
+class CMA(Strategy[CMAState], Growing, PeriodicCholesky):
     """The standard CMA-ES, for ill-conditioned problems without noise.
 
     Under constant noise its step size wanders, and it stalls at a distance from the optimum.
@@ -68,6 +69,13 @@ class CMA(Strategy[CMAState], Growing):
 
     def _grown(self, n: int, factor: Scalar) -> Self:
         return replace(self, population_size=self._fixed_size(n) * factor)
+
+    def _refactor_period(self, search: CMAState) -> Scalar:
+        if self.refactor_every is not None:
+            return self.refactor_every
+        n = len(search.mean)
+        size = self._fixed_size(n)
+        return Rates.of(n, size, size, search.mean.dtype).refactor_period
 
     def _start(self, mean: Array, sigma: Array) -> CMAState:
         return CMAState.at(mean, sigma)
@@ -104,6 +112,11 @@ class Rates(NamedTuple):
     c_1: Scalar
     c_mu: Scalar
 
+    @property
+    def refactor_period(self) -> Scalar:
+        """A tenth of the generations in which C is renewed, and at least one."""
+        return (0.1 / (self.c_1 + self.c_mu)).clip(min=1).astype(np.int32)
+
     @staticmethod
     def of(n: int, size: Scalar, width: int, dtype: jnp.dtype) -> "Rates":
         """For λ = `size`, which may be traced, in arrays of `width` rows."""
@@ -136,9 +149,8 @@ def adapt(
     If only the first `size` rows are offspring, the other values are +inf.
     """
     (width, n), dtype, generation = z.shape, z.dtype, search.generation + 1
-    by_rank, mu_eff, c_sigma, d_sigma, c_c, c_1, c_mu = Rates.of(
-        n, width if size is None else size, width, dtype
-    )
+    rates = Rates.of(n, width if size is None else size, width, dtype)
+    by_rank, mu_eff, c_sigma, d_sigma, c_c, c_1, c_mu = rates
     weights = jnp.asarray(by_rank)[ranks(values)]
     weights = jnp.where(values < jnp.inf, weights, jnp.minimum(weights, 0))
 
@@ -160,8 +172,7 @@ def adapt(
     keep = 1 + c_1 * (1 - h_sigma) * c_c * (2 - c_c) - c_1 - c_mu * jnp.sum(weights)
     weights = jnp.where(weights < 0, weights * n / jnp.sum(z**2, axis=1), weights)
     moment = c_1 * path[:, None] * path[None] + c_mu * dot(z.T * weights[None], z)
-    if refactor_every is None:
-        refactor_every = jnp.maximum(1, 0.1 / (c_1 + c_mu)).astype(jnp.int32)
+    period = rates.refactor_period if refactor_every is None else refactor_every
     covariance = replace(search.covariance.blend(keep, moment), path=path)
-    covariance = covariance.refactorise(generation % refactor_every == 0)
+    covariance = covariance.refactorise_every(period, generation)
     return CMAState(mean, sigma, covariance, sigma_path, generation)

@@ -4,15 +4,17 @@ import math
 import sys
 import warnings
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxes.core.checks import check_count, check_covariance_fits, check_range, check_size
+from jaxes.core.hooks import PeriodicCholesky
 from jaxes.core.lanes import when
 from jaxes.core.linalg import CHEAP_SIDE, Covariance, dot
-from jaxes.core.pytree import Scalar, frozen, static
+from jaxes.core.pytree import Scalar, frozen, is_traced, static
 from jaxes.core.random import Stream
 from jaxes.core.state import Outcome
 from jaxes.core.trial import Trial
@@ -38,7 +40,7 @@ class CMSAState(Stretchable):
 
 
 @frozen
-class CMSA(Strategy[CMSAState], Growing):
+class CMSA(Strategy[CMSAState], Growing, PeriodicCholesky):
     """The (μ/μ_I, λ)-CMSA-ES, for smooth problems with little noise.
 
     Under constant noise it stalls at a distance from the optimum that shrinks with μ.
@@ -91,6 +93,12 @@ class CMSA(Strategy[CMSAState], Growing):
         size, mu = (factor * count for count in (self._fixed_size(n), self._num_parents(n)))
         return replace(self, population_size=size, num_parents=mu)
 
+    def _refactor_period(self, search: CMSAState) -> Scalar:
+        if search.covariance is None:
+            return 1
+        n = len(search.mean)
+        return refactor_period(n, self._num_parents(n), self.refactor_every)
+
     def _start(self, mean: Array, sigma: Array) -> CMSAState:
         return CMSAState.at(mean, sigma, self.adapt_covariance)
 
@@ -110,6 +118,15 @@ def check_options(n: int, tau: Scalar, adapt_covariance: bool, refactor_every: S
     check_count("refactor_every", refactor_every)
     if adapt_covariance:
         check_covariance_fits(n)
+
+
+def refactor_period(n: int, mu: Scalar, refactor_every: Scalar) -> Scalar:
+    """The generations between two factorisations: `refactor_every`, or else ⌊τ_c/5⌋."""
+    if refactor_every is not None:
+        return refactor_every
+    xp: Any = jnp if is_traced(mu) else np
+    tau_c = 1 + n * (n + 1) // 2 // xp.int32(mu)
+    return xp.maximum(tau_c // 5, 1)
 
 
 def mutate(search: CMSAState, stream: Stream, rows: Array, tau: Scalar) -> tuple[Array, tuple]:
@@ -154,8 +171,7 @@ def recombine(
     mean = search.mean + covariance.colour(step)
     tau_c = 1 + n * (n + 1) / (2 * jnp.asarray(mu, mean.dtype))
     rate = jnp.where(adapt, 1 / tau_c, 0)
-    if refactor_every is None:
-        refactor_every = jnp.maximum(1, tau_c / 5).astype(jnp.int32)
+    period = refactor_period(n, mu, refactor_every)
     covariance = covariance.blend(1 - rate, rate * moment)
-    covariance = covariance.refactorise(adapt & (generation % refactor_every == 0))
+    covariance = covariance.refactorise_every(period, generation, allowed=adapt)
     return CMSAState(mean, sigma, covariance, generation), value

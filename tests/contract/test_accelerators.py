@@ -11,7 +11,7 @@ from jaxes import problems
 from jaxes.core import rounds
 from jaxes.core.precision import enable_x64
 from jaxes.engine.compiled import loop, rungs
-from jaxes.engine.compiled.bursts import with_bursts
+from jaxes.engine.compiled.bursts import refactor_period, with_bursts
 from jaxes.engine.compiled.stepping import measure
 from jaxes.engine.explaining import plan_of
 from jaxes.results import history
@@ -26,8 +26,9 @@ def step_of(es, level):
     states = jax.eval_shape(
         jax.vmap(lambda key: es.init(key, x0, bounds=(-9, 9))), plan.origin.keys
     )
-    ladder = rungs.ladder(rounds.sizes(es, es.init(0, x0)), 5, rungs.ACCELERATOR)
-    rung = with_bursts(ladder, job, rungs.ACCELERATOR)[: level + 1][-1]
+    like = es.init(0, x0)
+    ladder = rungs.ladder(rounds.sizes(es, like), 5, rungs.ACCELERATOR)
+    rung = with_bursts(ladder, job, rungs.ACCELERATOR, refactor_period(es, like))[: level + 1][-1]
 
     def step(job, states):
         entry = jax.eval_shape(measure, job, (), jax.tree.map(lambda a: a[0], states))

@@ -2,6 +2,7 @@
 
 import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax._src.core import jaxprs_in_params
@@ -9,7 +10,8 @@ from jax._src.core import jaxprs_in_params
 import jaxes
 from jaxes.core import rounds
 from jaxes.core.pytree import frozen, num_bytes
-from jaxes.engine.compiled import rungs
+from jaxes.engine.compiled import arrangement, rungs, scheduler
+from jaxes.engine.compiled.kernels import Kernel
 from jaxes.engine.runs import Runs
 from tests.contract.test_accelerators import step_of
 from tests.helpers import Bowl, Counted, finish, python
@@ -36,6 +38,73 @@ def test_tiles_follow_the_devices_memory():
     small, large = (tile(jaxes.SurrogateCMA(), 10**5, gib * GIB) for gib in (8, 64))
     assert small > 1000 and 7 < large / small < 9
     assert tile(jaxes.CMSA(), 10**4, 16 * GIB, row=30_000) > 400
+
+
+@pytest.mark.parametrize(("n", "rows"), [(10**6, 1024), (10**7, 128)])
+def test_blocks_fill_a_large_device(n, rows):
+    sizes = rounds.Sizes(fixed=1024, most=1024, first=1024, largest_array=n, whole=False)
+    (rung,) = rungs.ladder(sizes, n, rungs.tuning_for("gpu", 80 * GIB))
+    assert rung.block == rows
+
+
+def hungry(x):
+    """Holds 80 sorted arrays at once, though none is larger than 256 numbers."""
+    ramp = jnp.linspace(0, 1, 256)
+    arrays = jax.lax.sort([jnp.cos(i + ramp * x[0]) for i in range(80)])
+    return jnp.sum((x - 1) ** 2) + 1e-3 * jnp.sum(sum(arrays))
+
+
+def hungry_sweep():
+    return jaxes.sweep(hungry, np.zeros(3), jaxes.CMSA(8), num_runs=6, max_evals=40)
+
+
+@pytest.fixture
+def tiles(monkeypatch):
+    """A list that gets the runs and the rows of each tile that has been stepped."""
+    shapes, advance = [], scheduler.Scheduler._advance
+
+    def spy(self, tile):
+        stepped = advance(self, tile)
+        shapes.append((self.levels[tile.level].tile, self.levels[tile.level].rung.block))
+        return stepped
+
+    monkeypatch.setattr(scheduler.Scheduler, "_advance", spy)
+    monkeypatch.setattr(arrangement, "num_cores", lambda: 1)
+    return shapes
+
+
+@pytest.mark.xdist_group("hungry")
+@pytest.mark.parametrize(("megabytes", "streamed"), [(5, False), (1, True)])
+def test_tiles_shrink_until_a_hungry_objective_fits(megabytes, streamed, tiles, monkeypatch, x64):
+    roomy = hungry_sweep()
+    assert set(tiles) == {(8, 8)}
+    tiles.clear()
+    monkeypatch.setattr(rungs, "device_memory", lambda _: megabytes * 2**20)
+    np.testing.assert_allclose(hungry_sweep().x, roomy.x, rtol=1e-9)
+    ((runs, rows),) = set(tiles)
+    assert runs * rows * 80 * 256 * 8 < megabytes * 2**20 and (rows < 8) == streamed
+
+
+@pytest.mark.xdist_group("hungry")
+def test_a_failed_allocation_halves_the_tile_and_loses_nothing(tiles, monkeypatch, x64):
+    def call(kernel, *args):
+        if len(tiles) == 1 and len(args[4]) == 8:  # the second slice of the first size
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return original(kernel, *args)
+
+    roomy, original = hungry_sweep(), Kernel.__call__
+    tiles.clear()
+    monkeypatch.setattr(Kernel, "__call__", call)
+    found = hungry_sweep()
+    assert tiles[0] == (8, 8) and set(tiles[1:]) == {(4, 8)}
+    for name, column in roomy.history.items():
+        np.testing.assert_allclose(found.history[name], column, rtol=1e-9)
+
+
+def test_an_objective_that_cannot_fit_is_refused_with_its_need(monkeypatch):
+    monkeypatch.setattr(rungs, "device_memory", lambda _: 1000)
+    with pytest.raises(MemoryError, match=r"needs [\d,]+ bytes, and 900 are available"):
+        jaxes.minimize(Bowl(), np.ones(5, np.float32), jaxes.CMSA(), max_evals=100)
 
 
 def test_states_stay_on_the_device_between_slices(monkeypatch, one_round_a_slice):
@@ -66,8 +135,25 @@ def count_waits(jaxpr):
 def test_one_wait_for_the_host_in_a_burst(name):
     step, arguments = step_of(getattr(jaxes, name)(), 0)
     jaxpr = step.trace(*arguments).jaxpr.jaxpr
-    assert count_waits(jaxpr) == 1 and f"length={rungs.ACCELERATOR.burst}" in str(jaxpr)
-    assert rungs.ACCELERATOR.burst >= 8
+    assert count_waits(jaxpr) == 1 and count_calls(jaxpr, "dot_general") >= 2 * 16
+
+
+def count_calls(jaxpr, primitive):
+    """How often a primitive runs off the CPU, in one trip of each loop of unknown length."""
+    count = 0
+    for equation in jaxpr.eqns:
+        name, inner = equation.primitive.name, list(jaxprs_in_params(equation.params))
+        inner = inner[-1:] if name == "cond" else inner
+        trips = equation.params["length"] if name == "scan" else 1
+        count += (name == primitive) + trips * sum(count_calls(each, primitive) for each in inner)
+    return count
+
+
+@pytest.mark.parametrize("kind", [jaxes.CMA, jaxes.CMSA])
+@pytest.mark.parametrize(("period", "factorisations"), [(1, 16), (3, 5), (40, 1)])
+def test_a_burst_factorises_only_as_often_as_the_strategy_asks(kind, period, factorisations):
+    step, arguments = step_of(kind(refactor_every=period), 0)
+    assert count_calls(step.trace(*arguments).jaxpr.jaxpr, "cholesky") == factorisations
 
 
 def test_a_round_on_the_host_is_sampled_once():

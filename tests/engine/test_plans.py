@@ -65,6 +65,7 @@ LIMITED = {
         (jaxes.DiagonalES(), 6, {"target": -0.22}),
         (jaxes.CMA(refactor_every=3), 1, LIMITED),
         (jaxes.CMSA(), 6, {"bounds": (0.6, 2)}),
+        (jaxes.CMSA(), 2, {"grid": {"refactor_every": [3, 5, 20]}, "record": True}),
         (growing(), 6, {"record": True}),
     ],
     ids=lambda value: type(value).__name__,
@@ -78,6 +79,21 @@ def test_bursts_change_no_budget_history_or_result(es, num_runs, options, monkey
     as_on_an_accelerator(monkeypatch)
     assert_same(run(), plain)
     assert bursts and np.max(plain.num_generations) > rungs.CPU.burst
+
+
+def test_bursts_factorise_when_the_plain_loop_does_though_rounds_are_dropped(monkeypatch):
+    def flaky(x, key):
+        """With shared keys, all evaluations of a third of the rounds fail."""
+        return jnp.where(jax.random.uniform(key) < 1 / 3, jnp.nan, bowl(x, key))
+
+    def run():
+        es = jaxes.CMA(refactor_every=18)
+        return jaxes.sweep(flaky, np.ones(4), es, num_runs=3, max_evals=777, share_keys=True)
+
+    plain, bursts = run(), spy(monkeypatch, loop, "in_bursts")
+    as_on_an_accelerator(monkeypatch)
+    assert_same(run(), plain)
+    assert bursts[0][0].rung.cycle == 9 and np.all(plain.num_failed > 100)
 
 
 def test_bursts_under_jit_and_in_single_precision(monkeypatch):

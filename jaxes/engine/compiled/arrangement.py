@@ -11,9 +11,10 @@ from jaxes.core.linalg import LAPACK_FLOPS
 from jaxes.core.pytree import num_bytes
 from jaxes.core.state import State
 from jaxes.engine.compiled import rungs
-from jaxes.engine.compiled.bursts import with_bursts
+from jaxes.engine.compiled.bursts import refactor_period, with_bursts
 from jaxes.engine.compiled.placing import Spread, computations
 from jaxes.engine.compiled.shares import Sharing, sharing
+from jaxes.engine.inputs.variants import Variant
 from jaxes.engine.job import Job
 from jaxes.engine.xla import Effort, num_cores
 
@@ -32,6 +33,7 @@ class Level:
     rung: rungs.Rung
     tile: int  # the runs that step together
     sharing: Sharing | None
+    numbers: int  # in the largest array of the tile
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,16 +55,22 @@ def factored_row(job: Job, like: State, tuning: rungs.Tuning) -> int | None:
 
 
 def arrange(
-    job: Job, like: State, num_runs: int, devices: list, spread: Spread, tuning: rungs.Tuning
+    job: Job,
+    like: State,
+    variants: Variant,
+    num_runs: int,
+    devices: list,
+    spread: Spread,
+    tuning: rungs.Tuning,
 ) -> Arrangement:
-    """For runs whose states are `like` this one."""
+    """Lay out runs whose states are `like` this one, and whose own options are the `variants`."""
     sizes, on_cpu = rounds.sizes(job.strategy, like), devices[0].platform == "cpu"
     row = max(like.space.layout.size, job.objective.largest_array)
     numbers = max(row, sizes.largest_array)
     factored = factored_row(job, like, tuning)
     mostly_draws = not factored and job.objective.cost.numbers < _DRAW * like.space.dimension
     ladder = rungs.ladder(sizes, factored or row, tuning, num_runs, mostly_draws)
-    ladder = with_bursts(ladder, job, tuning)
+    ladder = with_bursts(ladder, job, tuning, refactor_period(variants.strategy(job.strategy), like))
 
     effort = Effort.LARGE if on_cpu else Effort.PLAIN
     if on_cpu and row <= _LIGHT_OBJECTIVE:
@@ -77,7 +85,7 @@ def arrange(
         def level(rung: rungs.Rung) -> Level:
             each = -(-num_runs // len(workers))
             tile = rungs.tile_size(rung, numbers, num_bytes(like), each, tuning)
-            return Level(rung, tile, sharing(job, like, rung, cores_each))
+            return Level(rung, tile, sharing(job, like, rung, cores_each), tile * rung.block * numbers)
 
         return Arrangement(list(map(level, ladder)), workers, mesh, effort)
 

@@ -2,17 +2,27 @@
 
 For each condition of a loop or a branch, a GPU waits until the host has read it. That takes as long
 as several small operations. Within a burst, a run that is not due idles: its rounds are dropped.
+
+XLA replays a round's kernels as one CUDA graph, but a Cholesky factorisation cannot be part of a
+graph. So a burst consists of *cycles*, about as long as the strategy's period of factorisation, and
+only the last round of a cycle contains one. A run that is due to factorise idles until that round.
 """
 
 import dataclasses
+import functools
+import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxes.core import hooks
 from jaxes.core.lanes import max_over_runs
-from jaxes.core.pytree import PyTree, Scalar
+from jaxes.core.linalg import NEVER
+from jaxes.core.pytree import PyTree, Scalar, is_traced
 from jaxes.core.record import Tape
 from jaxes.core.state import State
 from jaxes.engine.compiled.cost import Cost
@@ -28,14 +38,35 @@ from jaxes.results.history import Log
 _MOST_OPERATIONS, _MOST_NUMBERS = 2**9, 2**20
 
 
-def with_bursts(rungs: tuple[Rung, ...], job: Job, tuning: Tuning) -> tuple[Rung, ...]:
-    """Where they pay. A callback would show the idle rounds, and a streamed round waits anyway."""
+def refactor_period(strategy: hooks.Hooks, state: State) -> int:
+    """The fewest generations between two factorisations, or 1 if that is not known in advance.
+
+    The strategy's options may hold a value for each run. With restarts, the period follows a
+    population that changes.
+    """
+    inner = hooks.innermost(strategy)
+    if not isinstance(inner, hooks.PeriodicCholesky) or state.restarts is not None:
+        return 1
+    period = inner._refactor_period(state.search)
+    return 1 if is_traced(period) else int(np.min(period))
+
+
+def with_bursts(
+    rungs: tuple[Rung, ...], job: Job, tuning: Tuning, period: int
+) -> tuple[Rung, ...]:
+    """Give the rungs bursts where those pay, with cycles that suit the `refactor_period`.
+
+    A callback would show the idle rounds, and a streamed round waits for the host anyway.
+    """
     cost = sum((part.cost for part in computations(job)), Cost())
     light = cost.operations <= _MOST_OPERATIONS and cost.numbers <= _MOST_NUMBERS
     if not light or has_effects(job):
         return rungs
+    cycles_per_period = math.ceil(period / tuning.burst)
+    cycle = math.ceil(period / cycles_per_period)
+    burst = tuning.burst // cycle * cycle
     return tuple(
-        dataclasses.replace(rung, burst=tuning.burst) if rung.capacity == rung.block else rung
+        dataclasses.replace(rung, burst=burst, cycle=cycle) if rung.capacity == rung.block else rung
         for rung in rungs
     )
 
@@ -51,16 +82,29 @@ def in_bursts(
     first = state, jnp.int32(0)
     carried, kept = _Bundle(first), _Bundle(jax.eval_shape(entry, state))
 
-    @jax.jit  # so that vmap goes through it once
-    def step(carry: tuple, _: None) -> tuple:
+    @functools.partial(jax.jit, static_argnums=0)  # so that vmap goes through it once
+    def step(factorises: bool, carry: tuple, _: None) -> tuple:
         (state, done), tape = carried.opened(carry[0]), carry[1]
         size = jnp.where(True if work is None else done < work, run.size_if_due(state), 0)
-        state, tape = run.step(state, tape, size > 0)
+        if factorises:
+            state, tape = run.step(state, tape, size > 0)
+        else:
+            size = jnp.where(_factorises_next(run, state), 0, size)
+            state, tape = _without_factorisation(run).step(state, tape, size > 0)
         return (carried.tied((state, done + size)), tape), kept.tied(entry(state))
+
+    def cycle(carry: tuple, _: None) -> tuple:
+        if run.rung.cycle == 1:
+            carry, last = step(True, carry, None)
+            return carry, jax.tree.map(lambda leaf: leaf[None], last)
+        carry, others = lax.scan(functools.partial(step, False), carry, length=run.rung.cycle - 1)
+        carry, last = step(True, carry, None)
+        return carry, jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), others, last)
 
     def burst(carry: tuple) -> tuple:
         inner, log = carry
-        inner, entries = lax.scan(step, inner, length=run.rung.burst)
+        inner, entries = lax.scan(cycle, inner, length=run.rung.burst // run.rung.cycle)
+        entries = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), entries)
         num_evals, entries = jax.vmap(kept.opened)(entries)
         return inner, log.record_last(jax.vmap(history.slot)(num_evals), entries)
 
@@ -71,6 +115,19 @@ def in_bursts(
     carry = (carried.tied(first), tape), run.logged(log, state)
     (last, tape), log = lax.while_loop(another, burst, carry)
     return carried.opened(last)[0], log, tape
+
+
+def _factorises_next(run: Stepping, state: State) -> Array:
+    """Whether the run's next generation ends with a factorisation."""
+    strategy: Any = hooks.innermost(run.job.strategy)
+    return (state.search.generation + 1) % strategy._refactor_period(state.search) == 0
+
+
+def _without_factorisation(run: Stepping) -> Stepping:
+    inner: Any = hooks.innermost(run.job.strategy)
+    inner = dataclasses.replace(inner, refactor_every=NEVER)
+    job = dataclasses.replace(run.job, strategy=hooks.with_innermost(run.job.strategy, inner))
+    return dataclasses.replace(run, job=job)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -3,6 +3,9 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from typing import Any
+
+import jax
 
 from jaxes.core.rounds import Sizes
 from jaxes.models.counts import LARGEST_POPULATION
@@ -16,6 +19,7 @@ class Rung:
     capacity: int
     block: int
     burst: int = 1  # the rounds between two looks at whether to go on
+    cycle: int = 1  # within a burst, only the last of so many rounds may factorise the covariance
 
     @property
     def quorum(self) -> float:
@@ -38,6 +42,15 @@ class Tuning:
     tile_digits: int  # significant bits of a tile's size: more pad less, and compile more shapes
     burst: int  # of a rung whose rounds are light
 
+    def limited_to(self, numbers: int) -> "Tuning":
+        """The same, with no more than `numbers` in one block of all runs of a tile."""
+        return dataclasses.replace(
+            self,
+            largest_block=min(self.largest_block, numbers),
+            largest_round=min(self.largest_round, numbers),
+            tile_numbers=min(self.tile_numbers, numbers),
+        )
+
 
 # A CPU wants tiles that fit its caches; an accelerator wants few, large kernels.
 CPU = Tuning(
@@ -58,8 +71,8 @@ ACCELERATOR = Tuning(
         1: ((256, 256), (2**12, 2**12), (2**20, 2**14)),
         256: ((32, 32), (256, 256), (2**11, 2**11), (2**14, 2**11), (2**20, 2**14)),
     },
-    largest_block=2**24,
-    largest_round=2**24,
+    largest_block=2**27,
+    largest_round=2**27,
     tile_numbers=2**27,
     tile_bytes=2**30,
     tile_runs=2**17,
@@ -68,6 +81,8 @@ ACCELERATOR = Tuning(
 )
 # What ACCELERATOR is sized for: it has room for 16 float32 arrays as large as a tile's largest.
 _ASSUMED_MEMORY = 2**33
+# Under the caller's jit a run leaves room for this many like it, since a vmap cannot be seen.
+_RUNS_UNDER_JIT = 8
 # A strategy whose rounds never exceed the last of these widths is not streamed.
 _WHOLE = (32, 128, 512)
 _GROWTH_STEP = 4
@@ -81,9 +96,23 @@ def tuning_for(platform: str, memory: int | None = None) -> Tuning:
     scale = (memory or _ASSUMED_MEMORY) / _ASSUMED_MEMORY
     return dataclasses.replace(
         ACCELERATOR,
+        largest_block=int(scale * ACCELERATOR.largest_block),
+        largest_round=int(scale * ACCELERATOR.largest_round),
         tile_numbers=int(scale * ACCELERATOR.tile_numbers),
         tile_bytes=int(scale * ACCELERATOR.tile_bytes),
     )
+
+
+def device_memory(device: Any) -> int | None:
+    """The bytes that JAX may allocate on the device, if it reports them."""
+    return (device.memory_stats() or {}).get("bytes_limit")
+
+
+def tuning_under_jit() -> Tuning:
+    """For a run inside the caller's own program, whose use of the device is unknown."""
+    device = jax.local_devices()[0]
+    memory = device_memory(device) or _ASSUMED_MEMORY
+    return tuning_for(device.platform, memory // _RUNS_UNDER_JIT)
 
 
 def _power_of_two(at_least: float) -> int:

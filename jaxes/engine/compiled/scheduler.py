@@ -18,6 +18,7 @@ from jaxes.core.settings import Settings
 from jaxes.engine.compiled import loop, rungs
 from jaxes.engine.compiled.arrangement import arrange
 from jaxes.engine.compiled.kernels import Kernel, Kernels
+from jaxes.engine.compiled.memory import DoesNotFit, reporting_shortage, require_room
 from jaxes.engine.compiled.placing import Spread
 from jaxes.engine.compiled.shares import SharedKernel
 from jaxes.engine.inputs.place import Place
@@ -55,12 +56,15 @@ class Scheduler:
         self.job, self.num_runs, self.each_round = job, num_runs, each_round
         self.spread = Spread.of(job, place.chosen)
         self.devices = list(self.spread.mesh.devices.flat) if self.spread.mesh else place.devices
+        self.memory = rungs.device_memory(self.devices[0])
+        tuning = rungs.tuning_for(self.devices[0].platform, self.memory)
+        self.tuning = dataclasses.replace(tuning, burst=1) if each_round else tuning
 
     def _plan(self, runs: Runs) -> None:
         like, first = jax.tree.map(lambda leaf: leaf[0], runs.states), self.devices[0]
-        tuning = rungs.tuning_for(first.platform, (first.memory_stats() or {}).get("bytes_limit"))
-        tuning = dataclasses.replace(tuning, burst=1) if self.each_round else tuning
-        self.plan = arrange(self.job, like, self.num_runs, self.devices, self.spread, tuning)
+        self.plan = arrange(
+            self.job, like, runs.variants, self.num_runs, self.devices, self.spread, self.tuning
+        )
         self.levels, self.record = self.plan.levels, runs.record
         # A lone run's state may be huge, and on a CPU the host and the device can hold it as one.
         self.one_copy = len(runs.sizes) == self.num_runs == 1 and first.platform == "cpu"
@@ -74,6 +78,24 @@ class Scheduler:
         """Step until all runs end, or `watch` halts them."""
         self._plan(runs)
         runs.drop_pending()  # a compiled round evaluates all of its points
+        while True:
+            try:
+                return self._step_tiles(runs, watch, snapshot)
+            except DoesNotFit as shortage:
+                self._shrink(runs, shortage)
+
+    def _shrink(self, runs: Runs, shortage: DoesNotFit) -> None:
+        """Plan again with fewer runs in a tile or, once one is left, with fewer rows in a block."""
+        too_large = self.levels[shortage.level]
+        numbers = int(too_large.numbers * shortage.share)
+        while too_large in self.levels:
+            if not numbers:
+                raise shortage.final(too_large.rung.block) from shortage.__cause__
+            self.tuning = self.tuning.limited_to(numbers)
+            self._plan(runs)
+            numbers //= 2
+
+    def _step_tiles(self, runs: Runs, watch: Watch, snapshot: Callable[[], Result]) -> None:
         waiting, idle = runs.sizes.copy(), list(self.plan.workers)
         budget = int(self.job.goal.max_evals)
         spent = np.where(runs.sizes > 0, runs.states.num_evals, budget).astype(np.int64)
@@ -192,12 +214,13 @@ class Scheduler:
         """One slice."""
         kernel, job = self._compiled(tile)
         rung, count = self.levels[tile.level].rung, len(tile.index)
-        kernel.compile()  # which is no part of the slice's time
-        work, began = self.work[tile.level], time.perf_counter()
-        states, logs = tile.arrays[:2]
-        variants, live = jax.device_put(tile.arrays[2:], tile.worker)
-        states, logs, tapes, sizes = kernel(job, states, logs, variants, live, np.int32(work))
-        sizes, num_evals = (a[:count] for a in jax.device_get((sizes, states.num_evals)))
+        with reporting_shortage(tile.level):
+            require_room(kernel.compile(), self.memory, tile.level)
+            work, began = self.work[tile.level], time.perf_counter()  # without the compilation
+            states, logs = tile.arrays[:2]
+            variants, live = jax.device_put(tile.arrays[2:], tile.worker)
+            states, logs, tapes, sizes = kernel(job, states, logs, variants, live, np.int32(work))
+            sizes, num_evals = (a[:count] for a in jax.device_get((sizes, states.num_evals)))
         if self.record:  # rows count only once their run's state is stored
             rows = jax.device_get(tapes.rows)
             for lane, run in enumerate(tile.index):

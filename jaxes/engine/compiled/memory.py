@@ -1,0 +1,52 @@
+"""Finds out that a compiled tile needs more memory than its device has.
+
+Tiles are first sized from the largest array of one evaluation, but an objective may hold many such
+arrays at once. The compiler knows the true need. Another program may also have taken some of the
+device, which shows only when an allocation fails. In both cases the scheduler tries a smaller tile.
+"""
+
+import contextlib
+from collections.abc import Iterator
+
+import jax
+
+_USABLE = 0.9  # of the device's memory; the rest is left for fragmentation and for libraries
+
+
+class DoesNotFit(Exception):
+    """The tiles of one of the scheduler's levels should shrink to a `share` of their size."""
+
+    def __init__(self, level: int, share: float, detail: str) -> None:
+        super().__init__(detail)
+        self.level = level
+        self.share = share
+
+    def final(self, rows: int) -> MemoryError:
+        """The error for the user, once nothing can shrink any further."""
+        return MemoryError(
+            f"The device has too little memory even for one run with {rows:,} points at a time. "
+            f"{self} Make the objective or x0 smaller, free the device of other programs, or pass "
+            "a larger one as devices=."
+        )
+
+
+def require_room(compiled: jax.stages.Compiled, memory: int | None, level: int) -> None:
+    """Raise `DoesNotFit` if the program needs more than the device's `memory`, in bytes."""
+    if memory is None or (use := compiled.memory_analysis()) is None:
+        return
+    needed = use.argument_size_in_bytes + use.output_size_in_bytes + use.temp_size_in_bytes
+    usable = int(_USABLE * memory)
+    if needed > usable:
+        detail = f"The program needs {needed:,} bytes, and {usable:,} are available."
+        raise DoesNotFit(level, usable / needed, detail)
+
+
+@contextlib.contextmanager
+def reporting_shortage(level: int) -> Iterator[None]:
+    """Turn XLA's error for a failed allocation into `DoesNotFit`, which asks for half the size."""
+    try:
+        yield
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        raise DoesNotFit(level, 0.5, "An allocation failed.") from error
