@@ -34,7 +34,9 @@ def our_text(name: str, n: int, runs: int) -> tuple[str, int]:
         jax.tree.map(lambda leaf: leaf[0], begun.states),
         rungs.tuning_for("gpu", 80 << 30),
     )
-    level = arrange(plan.job, like, begun.variants, runs, [a100.device()], Spread(), tuning).levels[0]
+    level = arrange(plan.job, like, begun.variants, runs, [a100.device()], Spread(), tuning).levels[
+        0
+    ]
     assert level.tile == runs
     logs = jax.tree.map(lambda a: np.zeros((runs, len(history.GRID)), a.dtype), begun.log)
     args = plan.job, begun.states, logs, begun.variants, np.ones(runs, bool), np.int32(1)

@@ -44,11 +44,12 @@ from jaxes.layers.beginning import begin
 from jaxes.layers.warm_start import with_warm_aux
 from jaxes.results import history
 from jaxes.results.recipe import from_recipe, to_recipe, traced_options
-from jaxes.results.result import Result, on_host, tidy
+from jaxes.results.result import Result, map_runs, tidy
 from jaxes.strategies.base import Strategy
 from jaxes.strategies.default import default_strategy
 
 _FIRST_ROWS = 64  # of a record that no budget bounds
+_ANSWER = "x", "best_x", "best_value", "sigma"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,7 +98,7 @@ class Plan:
         }
         on_aux: Any = as_aux_constraints(request.aux_constraints, objective, len(own))
         aux: tuple[Layout | None, int | None] = None, on_aux and 0
-        key, rank = origin.keys[0], rank_of(strategy)
+        key, rank = origin.key, rank_of(strategy)
         obstacle = obstacle_to_factors(request, origin, resumed, rank) if rank else None
         if origin.place.compiled:
             if earlier and earlier.state:  # which keeps its own kind of key
@@ -143,9 +144,9 @@ class Plan:
     def state_bytes(self) -> int:
         """Of one run."""
         origin = self.origin
-        starts = origin.starts(origin.keys[:1], origin.start.x[None])
+        starts = origin.starts(origin.key[None], origin.start.x[None])
         with origin.place.entered():
-            inputs = self.job.strategy, origin.keys[0], origin.start
+            inputs = self.job.strategy, origin.key, origin.start
             first = None if starts is None else starts[0]
             return num_bytes(jax.eval_shape(begin, *inputs, starts=first))
 
@@ -186,17 +187,16 @@ class Plan:
         self, runs: Runs, unfinished: Status | None = None, max_evals: int | None = None
     ) -> Result:
         with self.origin.place.entered():
-            result = runs.result(
-                self.recipe, max_evals or self.budget, unfinished or Status.RUNNING
-            )
-        return result if self.origin.place.compiled else on_host(result)
+            return runs.result(self.recipe, max_evals or self.budget, unfinished or Status.RUNNING)
 
     def present(self, result: Result) -> Result:
-        """As the caller sees it."""
-        result, labels = (
-            result[0] if self.origin.single else tidy(result),
-            self.origin.start.layout.labels,
-        )
+        """The result as the caller sees it. A compiled run's answer consists of JAX arrays."""
+        result = result[0] if self.origin.single else tidy(result)
+        if self.origin.place.compiled:
+            answer = {name: getattr(result, name) for name in _ANSWER}
+            with self.origin.place.entered():
+                result = dataclasses.replace(result, **map_runs(jax.device_put, answer))
+        labels = self.origin.start.layout.labels
         x, best_x = labelled(result.x, labels), labelled(result.best_x, labels)
         return dataclasses.replace(result, x=x, best_x=best_x)
 

@@ -17,6 +17,7 @@ from jaxes.core.space.space import Start
 from jaxes.core.state import State
 from jaxes.core.status import Status
 from jaxes.engine.inputs.variants import Variant
+from jaxes.engine.xla import jit_for_one_call
 from jaxes.layers.beginning import begin, with_aux
 from jaxes.results import evaluations, history
 from jaxes.results.history import Log
@@ -224,7 +225,7 @@ def _all_with_aux(states: State, layout: Layout | None, count: int | None) -> St
     return jax.vmap(lambda state: with_aux(state, layout, count))(states)
 
 
-@jax.jit
+@jit_for_one_call
 def _round_sizes(strategy: Strategy, states: State, variants: Variant) -> Array:
     def one(state: State, variant: Variant) -> Array:
         return jnp.where(state.running, rounds.round_size(variant.strategy(strategy), state), 0)
@@ -232,7 +233,7 @@ def _round_sizes(strategy: Strategy, states: State, variants: Variant) -> Array:
     return jax.vmap(one)(states, variants)
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@functools.partial(jit_for_one_call, static_argnums=3)
 def begin_all(
     strategy: Strategy,
     start: Start,

@@ -3,6 +3,7 @@
 import enum
 import functools
 import os
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -35,6 +36,7 @@ _LARGE = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUA
 class Effort(enum.Enum):
     """It never follows the budget: other code rounds differently, and a resumed run would drift."""
 
+    ONCE = enum.auto()  # a program that sets a sweep up, on any device
     QUICK = enum.auto()  # arrays so small that starting an operation is most of its cost
     TUNED = enum.auto()  # many small runs
     LARGE = enum.auto()  # large arrays, which XLA's own threads and libraries serve best
@@ -46,8 +48,13 @@ def cpu_options(effort: Effort = Effort.TUNED) -> dict[str, Any]:
     """Those that this jaxlib knows."""
     if effort is Effort.PLAIN:
         return {}
-    small = _VECTORISED | _ONE_THREAD | (_QUICK if effort is Effort.QUICK else {})
-    wanted: dict[str, Any] = _LARGE if effort is Effort.LARGE else small
+    by_effort: dict[Effort, dict[str, Any]] = {
+        Effort.ONCE: _QUICK,
+        Effort.QUICK: _VECTORISED | _ONE_THREAD | _QUICK,
+        Effort.TUNED: _VECTORISED | _ONE_THREAD,
+        Effort.LARGE: _LARGE,
+    }
+    wanted = by_effort[effort]
     probe = jax.jit(lambda: 0).lower()
 
     def known(options: dict[str, Any]) -> bool:
@@ -58,6 +65,19 @@ def cpu_options(effort: Effort = Effort.TUNED) -> dict[str, Any]:
         return True
 
     return wanted if known(wanted) else {k: v for k, v in wanted.items() if known({k: v})}
+
+
+def jit_for_one_call(fn: Callable, **options: Any) -> Callable:
+    """`jax.jit` for a function that runs once in a sweep, so that compiling is most of its cost.
+
+    JAX takes compiler options only in the outermost jit, so the result cannot be traced.
+    """
+
+    @functools.cache
+    def jitted() -> Callable:
+        return jax.jit(fn, compiler_options=cpu_options(Effort.ONCE), **options)
+
+    return functools.wraps(fn)(lambda *args: jitted()(*args))
 
 
 def num_cores() -> int:

@@ -4,10 +4,9 @@ import collections
 import dataclasses
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxes.core import rounds
@@ -18,6 +17,8 @@ from jaxes.core.state import State
 from jaxes.core.status import Status
 from jaxes.results import evaluations, tables, writing
 from jaxes.results.recipe import from_recipe, is_own
+
+T = TypeVar("T")
 
 
 @frozen
@@ -138,7 +139,11 @@ class Result:
 def summarise(
     state: State, history: dict[str, Any], recipe: str, record: Record | None = None
 ) -> Result:
-    x, best_x, best_value, sigma = _decode(state)
+    """The result of runs in these states. From NumPy states it holds only NumPy arrays."""
+    decoded = _decode(state)
+    if isinstance(state.status, np.ndarray):  # JAX would compile a program to cut out each leaf
+        decoded = jax.device_get(decoded)
+    x, best_x, best_value, sigma = decoded
     layout, aux = state.space.layout, state.aux and state.aux.layout
     return Result(
         x=layout.unflatten(x),
@@ -177,7 +182,7 @@ def tidy(result: Result) -> Result:
     return Result(**fields)
 
 
-def map_runs(fn: Callable, result: Result) -> Result:
+def map_runs(fn: Callable, result: T) -> T:
     """Apply `fn` to all that has a run axis, which leaves out the functions in a model."""
     return jax.tree.map(
         lambda leaf: fn(leaf) if is_array(leaf) or type(leaf) in (int, Status) else leaf, result
@@ -215,9 +220,6 @@ def join(parts: list[Result]) -> Result:
         )
 
     def concatenate(*leaves: Any) -> Any:
-        if not is_array(leaves[0]):
-            return leaves[0]
-        whole = np.concatenate(leaves)
-        return jnp.asarray(whole) if isinstance(leaves[0], jax.Array) else whole
+        return np.concatenate(leaves) if is_array(leaves[0]) else leaves[0]
 
     return jax.tree.map(concatenate, *map(widen, parts))

@@ -70,13 +70,16 @@ def arrange(
     factored = factored_row(job, like, tuning)
     mostly_draws = not factored and job.objective.cost.numbers < _DRAW * like.space.dimension
     ladder = rungs.ladder(sizes, factored or row, tuning, num_runs, mostly_draws)
-    ladder = with_bursts(ladder, job, tuning, refactor_period(variants.strategy(job.strategy), like))
+    ladder = with_bursts(
+        ladder, job, tuning, refactor_period(variants.strategy(job.strategy), like)
+    )
 
+    loops = job.objective.cost.operations >= _MANY_OPERATIONS
     effort = Effort.LARGE if on_cpu else Effort.PLAIN
     if on_cpu and row <= _LIGHT_OBJECTIVE:
         few = num_runs <= _FEW_RUNS and numbers <= _FEW_DIMENSIONS
-        effort = Effort.QUICK if few else Effort.TUNED
-    xla_spreads = effort is Effort.LARGE and job.objective.cost.operations < _MANY_OPERATIONS
+        effort = Effort.QUICK if few or loops else Effort.TUNED
+    xla_spreads = effort is Effort.LARGE and not loops
     if factored and effort is Effort.LARGE and not xla_spreads:  # its rows are light, unlike x
         xla_spreads = like.space.dimension > _WIDE_PRODUCTS
         effort = Effort.LARGE if xla_spreads else Effort.TUNED
@@ -85,7 +88,9 @@ def arrange(
         def level(rung: rungs.Rung) -> Level:
             each = -(-num_runs // len(workers))
             tile = rungs.tile_size(rung, numbers, num_bytes(like), each, tuning)
-            return Level(rung, tile, sharing(job, like, rung, cores_each), tile * rung.block * numbers)
+            return Level(
+                rung, tile, sharing(job, like, rung, cores_each), tile * rung.block * numbers
+            )
 
         return Arrangement(list(map(level, ladder)), workers, mesh, effort)
 

@@ -51,9 +51,7 @@ def refactor_period(strategy: hooks.Hooks, state: State) -> int:
     return 1 if is_traced(period) else int(np.min(period))
 
 
-def with_bursts(
-    rungs: tuple[Rung, ...], job: Job, tuning: Tuning, period: int
-) -> tuple[Rung, ...]:
+def with_bursts(rungs: tuple[Rung, ...], job: Job, tuning: Tuning, period: int) -> tuple[Rung, ...]:
     """Give the rungs bursts where those pay, with cycles that suit the `refactor_period`.
 
     A callback would show the idle rounds, and a streamed round waits for the host anyway.

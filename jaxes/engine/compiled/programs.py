@@ -5,7 +5,8 @@ import dataclasses
 import enum
 import functools
 import hashlib
-from collections.abc import Iterator
+import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -16,7 +17,7 @@ from jax.sharding import Mesh
 
 from jaxes.core.pytree import is_array
 from jaxes.engine.compiled.callbacks import Slot, is_callback, map_callbacks
-from jaxes.engine.compiled.cost import cost_of, largest_array
+from jaxes.engine.compiled.cost import Cost, cost_of, largest_array
 
 # Parameters that name an operation or give its derivative, and do not change its value.
 _IDLE_PARAMETERS = frozenset(
@@ -64,12 +65,10 @@ class Program:
     Attributes:
         digest: Of its equations. It is the same in another process.
         form: Equal for programs that differ only in their `callbacks`.
-        cost: Of one call.
         has_effects: Whether a call can be seen from outside, as one with a callback can.
         draws: The settings under which it draws random numbers; empty if it draws none.
         calls_back: Whether a callback to Python can change its value.
         meshes: Those that it names, to place its arrays on.
-        largest_array: The numbers in the largest array that it computes.
         num_bytes: Of the arrays within it.
     """
 
@@ -82,10 +81,19 @@ class Program:
         self._opaque: list[Any] = []  # what the digest does not hold
         self._read(jaxpr)
         map_callbacks(self._listed, jaxpr)
-        self.cost, self.has_effects = cost_of(jaxpr), bool(self.callbacks or jaxpr.effects)
-        self.largest_array = max(map(largest_array, jaxpr.eqns), default=1)
+        self.has_effects = bool(self.callbacks or jaxpr.effects)
         self.digest = self._hash.hexdigest()
         self.form = _Form(self.digest, tuple(self._opaque))
+
+    @functools.cached_property
+    def cost(self) -> Cost:
+        """The cost of one call."""
+        return cost_of(self.jaxpr)
+
+    @functools.cached_property
+    def largest_array(self) -> int:
+        """The numbers in the largest array that the program computes."""
+        return max(map(largest_array, self.jaxpr.eqns), default=1)
 
     def __call__(self, *inputs: Any) -> list:
         return jaxpr_as_fun(ClosedJaxpr(self.jaxpr, ()))(*inputs)
@@ -116,13 +124,18 @@ class Program:
     def _read(self, jaxpr: Jaxpr) -> None:
         numbers: dict[Var, int] = {}
 
-        def variables(atoms: Any) -> Iterator[Any]:
+        def note_variables(atoms: Sequence) -> None:
+            """Hash the variables as one text, since a simulator has tens of thousands."""
+            text = f"[{len(atoms)}"
             for atom in atoms:
-                known = atom.val if isinstance(atom, Literal) else None
-                name = known if known is not None else numbers.setdefault(atom, len(numbers))
-                yield isinstance(atom, Literal), name, _text_of(atom.aval)
+                if isinstance(atom, Literal):
+                    self._note(atom.val)
+                    text += f" literal:{_text_of(atom.aval)}"
+                else:
+                    text += f" {numbers.setdefault(atom, len(numbers))}:{_text_of(atom.aval)}"
+            self._hash.update(text.encode())
 
-        self._note(tuple(variables([*jaxpr.constvars, *jaxpr.invars])))
+        note_variables([*jaxpr.constvars, *jaxpr.invars])
         for equation in jaxpr.eqns:
             name = equation.primitive.name
             parameters = [
@@ -131,15 +144,18 @@ class Program:
                 if key not in _IDLE_PARAMETERS
             ]
             self._opaque.append(repr(equation.ctx))
-            self._note((name, parameters, *variables([*equation.invars, *equation.outvars])))
+            self._note((name, *itertools.chain(*parameters)))
+            note_variables([*equation.invars, *equation.outvars])
             if name.startswith(("random_", "rng_", "threefry")):
                 with equation.ctx.manager:
                     self.draws.append(jax.threefry_partitionable.value)
             self.calls_back |= name in ("pure_callback", "io_callback", "buffer_callback")
-        self._note(tuple(variables(jaxpr.outvars)))
+        note_variables(jaxpr.outvars)
 
     def _note(self, value: Any) -> None:
-        if isinstance(value, ClosedJaxpr):
+        if isinstance(value, _PLAIN):
+            self._hash.update(repr(value).encode() + b",")
+        elif isinstance(value, ClosedJaxpr):
             self._read(value.jaxpr)
             self._note(list(value.consts))
         elif isinstance(value, Jaxpr):
@@ -148,8 +164,6 @@ class Program:
             self._hash.update(b"(%d" % len(value))
             for item in value:
                 self._note(item)
-        elif isinstance(value, _PLAIN):
-            self._hash.update(repr(value).encode() + b",")
         elif is_array(value) or hasattr(value, "__array__"):
             data = contents(value)
             self._hash.update(data)

@@ -1,5 +1,6 @@
 """Traces a user's function, afresh on every call, so that it is always the current problem."""
 
+import collections
 import contextlib
 import dataclasses
 import functools
@@ -18,7 +19,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding
 from jaxes.core import internals, settings
 from jaxes.core.factors import along_rows
 from jaxes.core.outputs import Outputs, as_arrays, flattened, pair
-from jaxes.core.pytree import frozen, is_array, is_traced, static
+from jaxes.core.pytree import frozen, is_array, is_traced, num_bytes, static
 from jaxes.core.space.layout import Layout
 from jaxes.engine.compiled.cost import Cost
 from jaxes.engine.compiled.low_rank import Factored
@@ -28,6 +29,9 @@ from jaxes.engine.inputs.objective import Function, as_entry, check_one_each, ch
 _TRIAL_ROWS = 2  # at which a batched objective is first traced
 _FORGETTING_SHARE = 0.1  # of the time spent tracing, that freeing old traces may take
 _credit = 0.0  # seconds
+_MOST_HASHED_BYTES = 2**22  # of an objective's data: hashing more may outlast a second trace
+# The digests of the latest computations that came out the same twice.
+_repeatable: collections.deque[str] = collections.deque(maxlen=128)
 
 # JAX keeps the trace of each jitted function and loop body, with the values that it read then.
 # This context is part of the key of those caches, so a new value in it makes them miss.
@@ -167,7 +171,7 @@ def trace(
     metric: str | None = None,
     rank: int | None = None,
 ) -> Computation:
-    """Trace twice, and refuse a function that does not come out the same.
+    """Trace the function, and refuse one that comes out differently each time.
 
     A `metric` has a name. Given a `rank`, it is factored, unless it has a mesh.
     """
@@ -188,7 +192,7 @@ def trace(
 
     with _forgetting():
         first = afresh(mesh)
-        if not ours and not _same(first, afresh(mesh)):
+        if not ours and not _is_repeatable(first, lambda: afresh(mesh)):
             raise ValueError(
                 "The objective, a constraint or a metric changes from call to call, as it does "
                 "with NumPy's or Python's random numbers, and tracing would freeze that noise at "
@@ -240,6 +244,21 @@ def _named_mesh(computation: Computation) -> Mesh | None:
 
 def _is_concrete(array: Any) -> bool:
     return isinstance(array, jax.Array) and not is_traced(array)
+
+
+def _is_repeatable(first: Computation, trace_again: Callable[[], Computation]) -> bool:
+    """Whether a function whose trace is `first` gives the same computation and data again.
+
+    A trace that equals an earlier call's shows that already, which saves the second one.
+    """
+    if is_traced(first.constants) or num_bytes(first.constants) > _MOST_HASHED_BYTES:
+        return _same(first, trace_again())
+    digest = first.digest()
+    if digest not in _repeatable:
+        if not _same(first, trace_again()):
+            return False
+        _repeatable.append(digest)
+    return True
 
 
 def _same(first: Computation, second: Computation) -> bool:

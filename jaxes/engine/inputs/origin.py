@@ -13,7 +13,7 @@ from jax import Array
 from jaxes.core import settings
 from jaxes.core.checks import check_flag, check_size
 from jaxes.core.pytree import PyTree, is_traced
-from jaxes.core.random import as_key
+from jaxes.core.random import as_key, key_kind
 from jaxes.core.space.space import Start
 from jaxes.engine.inputs.place import Place
 from jaxes.engine.inputs.request import Request
@@ -23,6 +23,7 @@ _FEWEST_STARTS, _MOST_STARTS, _STARTS_NUMBERS = 8, 128, 2**11
 
 @dataclasses.dataclass(frozen=True)
 class Origin:
+    key: Array  # the call's own, which has the shape and the type of a run's
     keys: Array  # one for each seed
     single: bool  # whether this is one run, whose result has no run axis
     start: Start  # of the first seed
@@ -69,7 +70,7 @@ class Origin:
 
         single, own = num_runs is None, draw if drawn else None
         shares, restarts = bool(request.share_keys), bool(request.restarts)
-        return Origin(keys, single, start, own, request.maximize, shares, place, restarts)
+        return Origin(seed, keys, single, start, own, request.maximize, shares, place, restarts)
 
     def starts(self, keys: Array, x: Any) -> Any:
         """The flat points from which each run restarts: its `x`, or draws of x0. Else None.
@@ -93,10 +94,17 @@ class Origin:
     def of(self, runs: range) -> tuple[Array, np.ndarray]:
         """The key and the flat x0 of each run."""
         with self.place.entered():
-            keys = self.keys[np.array(runs) % len(self.keys)]
+            keys = _take(self.keys, np.array(runs) % len(self.keys))
         if self.draw is not None and len(self.keys) > 1:
             return keys, self.draw(keys)
         return keys, np.broadcast_to(self.start.x, (len(runs), self.start.layout.size))
+
+
+def _take(keys: Array, index: np.ndarray) -> Array:
+    """`keys[index]`, computed in NumPy. JAX would compile half a dozen programs for it."""
+    kind = key_kind(keys)
+    words = np.asarray(jax.random.key_data(keys))[index]
+    return jax.device_put(words) if kind is None else jax.random.wrap_key_data(words, impl=kind)
 
 
 def _drawn(x0: Callable, key: Array) -> PyTree:
