@@ -67,19 +67,16 @@ def when(condition: Scalar, update: Callable[[T], T], value: T, cheap: bool = Fa
     return branched(value)
 
 
-def unfused(fn: Callable[..., Array], key: Array, *args: Array) -> Array:
-    """`fn(key, *args)` as a kernel of its own on CPU, with its arguments' shapes.
+def own_kernel(words: Array, fn: Callable[..., Array], *args: Array) -> Array:
+    """`fn(*args)` as a kernel of its own, for code that runs on a CPU.
 
     XLA would fuse it into its neighbours and loop over their short last axis, mostly in scalar
     code. It drops optimisation barriers before it fuses, but keeps a branch that it cannot predict.
+    The branch here tests something that holds for any two unsigned `words`, such as a key's.
     """
-
-    def behind_branch(key: Array, *args: Array) -> Array:
-        out = jax.eval_shape(fn, key, *args)
-        always = any_run(key[0] >= (key[0] & key[1]))
-        return jax.lax.cond(always, fn, lambda *_: jnp.zeros(out.shape, out.dtype), key, *args)
-
-    return jax.lax.platform_dependent(key, *args, cpu=behind_branch, default=fn)
+    out = jax.eval_shape(fn, *args)
+    always = any_run(words[0] >= (words[0] & words[1]))
+    return jax.lax.cond(always, fn, lambda *_: jnp.zeros(out.shape, out.dtype), *args)
 
 
 def run_by_run(fn: Callable[..., T], *args: Any) -> T:

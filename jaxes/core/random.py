@@ -1,18 +1,19 @@
 """Counter-based random numbers: any row of any round can be drawn, or redrawn, by itself.
 
 Drawing normals is the largest cost of a generation. `jax.random` keeps its hash in a rolled loop
-on CPU; written out, the hash and the inverse CDF fuse into one vectorised kernel.
+on CPU; written out, the hash and the inverse CDF become vectorised kernels.
 """
 
 import functools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxes.core.lanes import LANES, unfused
+from jaxes.core.lanes import LANES, own_kernel
 from jaxes.core.pytree import Scalar, frozen
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
@@ -36,6 +37,7 @@ _QUANTILE = (
 )
 # Likewise of ln(1 + m)/m between √½ − 1 and √2 − 1. The logarithm's error is below 3e-6.
 _LOG = (-0.143386361, 0.220707786, -0.253978956, 0.332567439, -0.499903581, 1.00000469)
+_MANY_DRAWS = 64  # in one run, from which three kernels are faster than one
 _LONG_ROW = 512  # from which the numbers that fill no whole vector cost less than padding does
 
 
@@ -73,10 +75,24 @@ def _log(y: Array) -> Array:
     return exponent.astype(jnp.float32) * math.log(2) + m * _polynomial(_LOG, m)
 
 
-def _normal32(bits: Array) -> Array:
+def _uniform32(bits: Array) -> Array:
+    """A float32 that is uniform on (−1, 1), and symmetric about 0."""
     odd = (lax.bitcast_convert_type(bits ^ np.uint32(2**31), jnp.int32) >> 8) | 1
-    u = odd.astype(jnp.float32) * 2.0**-23  # uniform, and symmetric on (−1, 1)
-    return _polynomial(_QUANTILE, jnp.sqrt(4.0 - _log((1.0 - u) * (1.0 + u))) - 3.0) * u
+    return odd.astype(jnp.float32) * 2.0**-23
+
+
+def _tail_depth(u: Array) -> Array:
+    """The variable t in which the normal quantile, over `u`, is close to a polynomial."""
+    return jnp.sqrt(4.0 - _log((1.0 - u) * (1.0 + u))) - 3.0
+
+
+def _quantile32(u: Array, t: Array) -> Array:
+    return _polynomial(_QUANTILE, t) * u
+
+
+def _normal32(bits: Array) -> Array:
+    u = _uniform32(bits)
+    return _quantile32(u, _tail_depth(u))
 
 
 def _normal64(high: Array, low: Array) -> Array:
@@ -86,23 +102,42 @@ def _normal64(high: Array, low: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
 def _normals(key: Array, rows: Array, width: int, dtype: np.dtype, column: int) -> Array:
-    def draw(key: Array, columns: Array, rows: Array) -> Array:
-        high, low = threefry(key, columns, rows, ROUNDS)
-        return _normal64(high, low) if dtype == jnp.float64 else _normal32(high)
-
+    rows = rows.astype(jnp.uint32)
     padding = -width % LANES if width < _LONG_ROW else 0
     if padding * LANES <= width:
 
-        def table(key: Array, rows: Array) -> Array:
+        def bits(key: Array, rows: Array) -> tuple[Array, Array]:
             columns = column + lax.iota(jnp.uint32, width + padding)
-            return draw(key, columns[None], rows[:, None])
+            return threefry(key, columns[None], rows[:, None], ROUNDS)
 
-        return unfused(table, key, rows.astype(jnp.uint32))[:, :width]
+        return _from_bits(bits, key, (rows,), dtype, len(rows) * width)[:, :width]
 
     # One long axis fills the lanes where a row would leave many empty.
     columns = jnp.tile(jnp.arange(column, column + width, dtype=jnp.uint32), len(rows))
-    flat = unfused(draw, key, columns, jnp.repeat(rows.astype(jnp.uint32), width))
+    counters = columns, jnp.repeat(rows, width)
+    flat = _from_bits(
+        functools.partial(threefry, rounds=ROUNDS), key, counters, dtype, len(columns)
+    )
     return flat.reshape(len(rows), width)
+
+
+def _from_bits(bits: Callable, key: Array, counters: tuple, dtype: np.dtype, count: int) -> Array:
+    """The `count` normals for the two words that `bits(key, *counters)` gives for each."""
+
+    def at_once(key: Array, *counters: Array) -> Array:
+        high, low = bits(key, *counters)
+        return _normal64(high, low) if dtype == jnp.float64 else _normal32(high)
+
+    def on_cpu(key: Array, *counters: Array) -> Array:
+        if dtype == jnp.float64 or count < _MANY_DRAWS:
+            return own_kernel(key, at_once, key, *counters)
+        # Each step of a draw waits for the one before. In three short loops the processor works on
+        # several vectors at a time, which saves a third of the time of one long loop.
+        u = own_kernel(key, lambda *args: _uniform32(bits(*args)[0]), key, *counters)
+        t = own_kernel(key, _tail_depth, u.ravel())
+        return own_kernel(key, _quantile32, u.ravel(), t).reshape(u.shape)
+
+    return lax.platform_dependent(key, *counters, cpu=on_cpu, default=at_once)
 
 
 @frozen

@@ -131,6 +131,13 @@ def best_mask(values: Array, count: Scalar) -> Array:
     )
 
 
+def marked_rows(mask: Array, length: int) -> Array:
+    """The indices at which `mask` holds, ascending, and then zeros up to `length`."""
+    places = jnp.where(mask, jnp.cumsum(mask, dtype=jnp.int32) - 1, length)
+    rows = jnp.arange(len(mask), dtype=jnp.uint32)
+    return jnp.zeros(length, jnp.uint32).at[places].set(rows, mode="drop")
+
+
 def best_rows(
     values: Array, size: Scalar, count: Scalar, lowest: Array, block: int, skip: int = 0
 ) -> Array:

@@ -11,8 +11,10 @@ from jax import Array, lax
 from jaxes.core.lanes import num_blocks
 from jaxes.core.pytree import PyTree, Scalar, frozen, select
 from jaxes.core.random import Stream
-from jaxes.core.selection import best_mask, best_rows
+from jaxes.core.selection import best_mask, best_rows, marked_rows
 from jaxes.core.state import State
+
+_WIDE_ROUND = 64  # rows, from which picking the best ones out is faster than weighting all of them
 
 
 @frozen
@@ -115,6 +117,7 @@ class Trial:
         given.
         """
         dtype = self.values.dtype
+        known_count = count if isinstance(count, int) else None
         usable = self.tally.num_finite - jnp.sum(self.values[:skip] < jnp.inf, dtype=jnp.int32)
         count = jnp.minimum(jnp.asarray(count, jnp.int32), usable)
         weight = 1 / jnp.maximum(count, 1).astype(dtype)
@@ -122,10 +125,12 @@ class Trial:
         values = self.values
         if self.block is None:
             values = values.at[:skip].set(jnp.inf) if skip else values
-            chosen = best_mask(values, count)
-            return weighted_sum(
-                self.stored, jnp.where(chosen, values, 0), jnp.where(chosen, weight, 0)
-            )
+            chosen, draws = best_mask(values, count), self.stored
+            if known_count is not None and len(values) >= _WIDE_ROUND:
+                rows = marked_rows(chosen, known_count)
+                draws, values = jax.tree.map(lambda array: array[rows], (draws, values))
+                chosen = jnp.arange(known_count, dtype=jnp.int32) < count
+            return weighted_sum(draws, jnp.where(chosen, values, 0), jnp.where(chosen, weight, 0))
 
         rows = best_rows(values, self.size, count, self.tally.lowest, self.block, skip)
         width = self.block // 2

@@ -177,9 +177,10 @@ class Runs:
         else:
             for mine, new in zip(*map(jax.tree.leaves, (self.states, states)), strict=True):
                 mine[index] = new[:count]
-        lane, slot = np.nonzero(log.written[:count, :length])
+        written = log.written[:count, :length]
         for mine, new in zip(jax.tree.leaves(self.log), jax.tree.leaves(log), strict=True):
-            mine[index[lane], slot] = new[lane, slot]
+            mask = written.reshape(written.shape + (1,) * (new.ndim - 2))
+            mine[index] = np.where(mask, new[:count, :length], mine[index])
         self.sizes[index] = sizes[:count]
 
     def result(self, recipe: str, max_evals: int, unfinished: Status = Status.RUNNING) -> Result:

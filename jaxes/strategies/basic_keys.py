@@ -1,5 +1,6 @@
 """The key that a user's `sample` gets. `jax.random` draws from it with jaxes's faster cipher."""
 
+import functools
 import math
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core.lanes import unfused
+from jaxes.core.lanes import own_kernel
 from jaxes.core.pytree import Scalar
 from jaxes.core.random import ROUNDS, Stream, threefry
 
@@ -34,7 +35,9 @@ def _bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
         high, low = (word.astype(f"uint{width}") for word in threefry(key, _BITS, counter, ROUNDS))
         return high << 32 | low if width == 64 else high
 
-    return unfused(draw, key, jnp.arange(math.prod(shape), dtype=jnp.uint32)).reshape(shape)
+    counters = jnp.arange(math.prod(shape), dtype=jnp.uint32)
+    on_cpu = functools.partial(own_kernel, key, draw)
+    return jax.lax.platform_dependent(key, counters, cpu=on_cpu, default=draw).reshape(shape)
 
 
 _KIND = jax.extend.random.define_prng_impl(
