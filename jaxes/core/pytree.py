@@ -146,6 +146,11 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def within_trace(tree: PyTree) -> bool:
+    """Whether `tree` is traced, or the caller is under jit, where all new arrays are."""
+    return is_traced((tree, jax.lax.iota("int32", 1)))
+
+
 def is_array(value: Any) -> bool:
     return isinstance(value, jax.Array | np.ndarray | np.generic)
 

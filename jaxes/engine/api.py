@@ -9,7 +9,7 @@ import jax
 from jax import Array
 
 from jaxes.core import rounds
-from jaxes.core.pytree import PyTree, is_traced
+from jaxes.core.pytree import PyTree, within_trace
 from jaxes.core.settings import in_engine
 from jaxes.engine import feasibility
 from jaxes.engine.compiled import loop, rungs
@@ -210,8 +210,7 @@ def _read(r: Request) -> tuple[Plan, Oversight, Workers]:
 def _is_traced(plan: Plan) -> bool:
     origin = plan.origin
     with origin.place.entered():
-        under_jit = jax.lax.iota("int32", 1)  # is a tracer there, even if all inputs are concrete
-    return is_traced((plan.job, origin.start, origin.keys, origin.maximize, under_jit))
+        return within_trace((plan.job, origin.start, origin.keys, origin.maximize))
 
 
 def _run_fused(plan: Plan) -> Result:

@@ -8,6 +8,8 @@ from typing import Any
 
 import jax
 
+from jaxes.core.pytree import within_trace
+
 # Measured on a generation's small arrays: 512-bit vectors where the CPU has them, and XLA's own
 # loops in place of library calls and tree reductions.
 _VECTORISED = {
@@ -27,7 +29,8 @@ _ONE_THREAD = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_disable_hlo_passes": ",".join(_SKIPPED_PASSES),
 }
-# The older code generator compiles in under half the time, and vectorises less.
+# The older code generator compiles in about half the time. It vectorises sums less, but was as fast
+# or faster on every episode that was measured, except on low-rank factors.
 _QUICK = {"xla_cpu_use_fusion_emitters": False}
 # The library that is best at large products takes several times as long as XLA for long sums.
 _LARGE = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
@@ -37,9 +40,10 @@ class Effort(enum.Enum):
     """It never follows the budget: other code rounds differently, and a resumed run would drift."""
 
     ONCE = enum.auto()  # a program that sets a sweep up, on any device
-    QUICK = enum.auto()  # arrays so small that starting an operation is most of its cost
+    QUICK = enum.auto()  # small arrays or an episode's loop, where starting an operation costs most
     TUNED = enum.auto()  # many small runs
     LARGE = enum.auto()  # large arrays, which XLA's own threads and libraries serve best
+    LARGE_EPISODES = enum.auto()  # such arrays within an episode's loop
     PLAIN = enum.auto()  # no option is set
 
 
@@ -53,6 +57,7 @@ def cpu_options(effort: Effort = Effort.TUNED) -> dict[str, Any]:
         Effort.QUICK: _VECTORISED | _ONE_THREAD | _QUICK,
         Effort.TUNED: _VECTORISED | _ONE_THREAD,
         Effort.LARGE: _LARGE,
+        Effort.LARGE_EPISODES: _LARGE | _QUICK,
     }
     wanted = by_effort[effort]
     probe = jax.jit(lambda: 0).lower()
@@ -70,14 +75,19 @@ def cpu_options(effort: Effort = Effort.TUNED) -> dict[str, Any]:
 def jit_for_one_call(fn: Callable, **options: Any) -> Callable:
     """`jax.jit` for a function that runs once in a sweep, so that compiling is most of its cost.
 
-    JAX takes compiler options only in the outermost jit, so the result cannot be traced.
+    JAX takes compiler options only in the outermost jit, so within a trace it is a plain jit.
     """
+    plain = jax.jit(fn, **options)
 
     @functools.cache
     def jitted() -> Callable:
         return jax.jit(fn, compiler_options=cpu_options(Effort.ONCE), **options)
 
-    return functools.wraps(fn)(lambda *args: jitted()(*args))
+    @functools.wraps(fn)
+    def call(*args: Any) -> Any:
+        return plain(*args) if within_trace(args) else jitted()(*args)
+
+    return call
 
 
 def num_cores() -> int:

@@ -162,11 +162,14 @@ class Mirrored(Strategy[MirroredState]):
         return values[0], values[1:], 2 * np.arange(1, len(values), dtype=np.int32) < size
 
     def _sums(self, search: MirroredState, trial: Trial, differences: Array, sums: Array) -> Any:
-        weights = jnp.pad(jnp.stack([differences, sums]), ((0, 0), (1, 0)))
+        weights = [jnp.pad(w, (1, 0)) for w in (differences, sums)]  # The first pair has none.
+        if trial.block is None and len(trial.values) == 2 * len(weights[0]):  # No row is padding.
+            pairs = jnp.arange(len(weights[0]), dtype=jnp.int32)
+            return self._pair_sums(search, trial, pairs, *weights)
 
         def of_block(rows: Array, _: Array) -> tuple[Array, Array, Array]:
-            pairs = rows[::2] // 2
-            d, s = weights.at[:, pairs].get(mode="fill", fill_value=0)
+            pairs = _pairs_of(rows)
+            d, s = (w.at[pairs].get(mode="fill", fill_value=0) for w in weights)
             return self._pair_sums(search, trial, pairs, d, s)
 
         return trial.sum_over_rows(of_block)
@@ -189,7 +192,8 @@ class Mirrored(Strategy[MirroredState]):
         """One draw serves both rows of a pair."""
         if len(rows) % 2:
             return self._sample(search, stream, rows)
-        z = search.draw(stream, pairs := rows[::2] // 2)
+        pairs = _pairs_of(rows)
+        z = search.draw(stream, pairs)
         steps = jnp.array([1, -1], z.dtype)[None, :, None] * _steps(search, z, pairs)[:, None]
         return (search.mean[None, None] + steps).reshape(len(rows), -1), z
 
@@ -199,6 +203,11 @@ class Mirrored(Strategy[MirroredState]):
 
     def _recommend(self, search: MirroredState) -> Array:
         return search.average
+
+
+def _pairs_of(rows: Array) -> Array:
+    """The numbers of the pairs in a block of consecutive rows that begins at an even one."""
+    return rows[0] // 2 + jnp.arange((len(rows) + 1) // 2, dtype=jnp.int32)
 
 
 def _steps(search: MirroredState, z: Array, pairs: Array) -> Array:

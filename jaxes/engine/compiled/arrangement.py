@@ -54,6 +54,19 @@ def factored_row(job: Job, like: State, tuning: rungs.Tuning) -> int | None:
     return -(-job.objective.largest_array // max(like.space.dimension // tuning.largest_block, 1))
 
 
+def _cpu_effort(job: Job, like: State, row: int, few: bool) -> Effort:
+    """The compiler's options for evaluations whose largest array has `row` numbers.
+
+    `few` says that the runs and their dimensions are too few to fill the processor's vectors.
+    """
+    episodic = job.objective.cost.operations >= _MANY_OPERATIONS
+    if episodic and job.objective.factored:  # A row of factors is light, however large x is.
+        return Effort.LARGE if like.space.dimension > _WIDE_PRODUCTS else Effort.TUNED
+    if row > _LIGHT_OBJECTIVE:
+        return Effort.LARGE_EPISODES if episodic else Effort.LARGE
+    return Effort.QUICK if few or episodic else Effort.TUNED
+
+
 def arrange(
     job: Job,
     like: State,
@@ -74,15 +87,8 @@ def arrange(
         ladder, job, tuning, refactor_period(variants.strategy(job.strategy), like)
     )
 
-    loops = job.objective.cost.operations >= _MANY_OPERATIONS
-    effort = Effort.LARGE if on_cpu else Effort.PLAIN
-    if on_cpu and row <= _LIGHT_OBJECTIVE:
-        few = num_runs <= _FEW_RUNS and numbers <= _FEW_DIMENSIONS
-        effort = Effort.QUICK if few or loops else Effort.TUNED
-    xla_spreads = effort is Effort.LARGE and not loops
-    if factored and effort is Effort.LARGE and not xla_spreads:  # its rows are light, unlike x
-        xla_spreads = like.space.dimension > _WIDE_PRODUCTS
-        effort = Effort.LARGE if xla_spreads else Effort.TUNED
+    few = num_runs <= _FEW_RUNS and numbers <= _FEW_DIMENSIONS
+    effort = _cpu_effort(job, like, row, few) if on_cpu else Effort.PLAIN
 
     def on(workers: list[Any], mesh: Mesh | None = None, cores_each: int = 1) -> Arrangement:
         def level(rung: rungs.Rung) -> Level:
@@ -102,6 +108,7 @@ def arrange(
     if not on_cpu:
         return on(devices)
     cores = max(num_cores(), len(devices))
+    xla_spreads = effort is Effort.LARGE
     cores_each = 1 if mostly_draws or xla_spreads else max(cores // num_runs, 1)
     busy = on([devices[i % len(devices)] for i in range(cores)], None, cores_each)
     # A large batched LAPACK call waits for jaxlib's thread pool, and a pool full of such calls

@@ -60,10 +60,10 @@ CPU = Tuning(
     },
     largest_block=2**19,
     largest_round=2**22,
-    tile_numbers=2**16,
+    tile_numbers=2**17,
     tile_bytes=2**21,
     tile_runs=512,
-    tile_digits=1,
+    tile_digits=4,
     burst=1,
 )
 ACCELERATOR = Tuning(

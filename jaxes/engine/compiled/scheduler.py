@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxes.core.pytree import num_bytes
+from jaxes.core.pytree import PyTree, num_bytes
 from jaxes.core.settings import Settings
 from jaxes.engine.compiled import loop, rungs
 from jaxes.engine.compiled.arrangement import arrange
@@ -105,7 +105,7 @@ class Scheduler:
         def store(*firsts: int) -> None:
             for first in firsts:  # storing twice does no harm, so an interruption tears nothing
                 tile = unstored[first]
-                states, logs = jax.device_get(tile.arrays[:2])
+                states, logs = self._to_host(tile.arrays[:2])
                 runs.store(tile.index, states, logs, tile.sizes)
                 del unstored[first]
 
@@ -149,22 +149,28 @@ class Scheduler:
             finally:
                 store(*unstored)
 
+    def _to_host(self, arrays: PyTree) -> PyTree:
+        """A CPU's arrays are there already, and starting a transfer for each would only cost time."""
+        if self.devices[0].platform == "cpu":
+            return jax.tree.map(np.asarray, arrays)
+        return jax.device_get(arrays)
+
     def _next_tile(self, waiting: np.ndarray, spent: np.ndarray) -> tuple[int, np.ndarray] | None:
-        """A full tile if there is one, else the lowest rung, whose runs may fill the others.
+        """The level and the runs of the fullest tile that the waiting runs can form.
 
         Runs that lag go first, or they would end in nearly empty tiles. Streamed ones go by their
         size, since each waits for the widest of its tile.
         """
-        partial = None
+        fullest, highest_fill = None, 0.0
         for level, (rung, tile) in enumerate((each.rung, each.tile) for each in self.levels):
             index = np.flatnonzero((rung.above < waiting) & (waiting <= rung.capacity))
             if len(index) >= tile:
                 index = index[: _SORTED_TILES * tile]
                 order = waiting if rung.capacity > rung.block else spent
                 return level, index[np.argsort(order[index], kind="stable")[:tile]]
-            if len(index) and partial is None:
-                partial = level, index
-        return partial
+            if len(index) / tile > highest_fill:
+                fullest, highest_fill = (level, index), len(index) / tile
+        return fullest
 
     def _gather(self, runs: Runs, level: int, index: np.ndarray, worker: Any) -> Tile:
         padded = np.resize(index, self.levels[level].tile)

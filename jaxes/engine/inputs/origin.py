@@ -17,6 +17,7 @@ from jaxes.core.random import as_key, key_kind
 from jaxes.core.space.space import Start
 from jaxes.engine.inputs.place import Place
 from jaxes.engine.inputs.request import Request
+from jaxes.engine.xla import jit_for_one_call
 
 _FEWEST_STARTS, _MOST_STARTS, _STARTS_NUMBERS = 8, 128, 2**11
 
@@ -112,6 +113,6 @@ def _drawn(x0: Callable, key: Array) -> PyTree:
         return x0(key)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(jit_for_one_call, static_argnums=1)
 def _run_keys(key: Array, num_runs: int) -> Array:
     return jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(num_runs, dtype=jnp.uint32))
