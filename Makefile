@@ -17,6 +17,8 @@ PORTABLE = $(foreach part,random selection,tests/core/test_$(part).py) \
 QUICK = tests/core tests/contract tests/strategies/test_cma.py tests/strategies/test_noisy_cma.py \
 	$(foreach part,inputs sweep storage host,tests/engine/test_$(part).py) \
 	tests/integrations/test_scipy.py -k "not contract or NoisyCMA"
+# The major version of CUDA for which `make gpu` installs JAX.
+CUDA ?= 12
 # The JAX whose private interface compiles for a GPU that is not there.
 COUNTED_JAX = 0.10.2
 # CI's part of the scoreboard. Other rounding acts as other seeds, which 5 standard errors allow for.
@@ -24,7 +26,7 @@ GUARDED = --errors 5 --only "sphere, additive" "ellipsoid, Cauchy" "ellipsoid, 1
 	"reorder point" "breast cancer" "mixed bowl" spring
 
 .PHONY: demo environments test test-quick test-colab test-newest lint docs figures
-.PHONY: score score-quick speed gpu-counts quality simopt surrogate-quality papers
+.PHONY: score score-quick speed gpu gpu-counts quality simopt surrogate-quality papers
 
 demo: $(VENV)/.has-base
 	$(BIN)/jaxes sweep sphere --dim 30 --noise 1 --strategy PcCMSA --runs 32 --budget 1e6 \
@@ -64,6 +66,16 @@ score-quick: $(VENV)/.has-test
 
 speed: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+# A Python whose JAX finds the GPU is used as it is, so that no network is needed.
+gpu:
+	@nvidia-smi -L || { echo "make gpu needs an NVIDIA GPU and its driver, and found none." \
+		"make speed measures a CPU." >&2; exit 1; }
+	@if $(PYTHON) -c 'import jax; jax.devices("gpu")' 2>/dev/null; then \
+		$(PYTHON) -m benchmarks.gpu $(ARGS); \
+	else \
+		$(MAKE) $(VENV)-gpu/.has-gpu && $(VENV)-gpu/bin/python -m benchmarks.gpu $(ARGS); \
+	fi
 
 gpu-counts: $(VENV)-cuda/.has-cuda
 	JAX_PLATFORMS=cpu $(VENV)-cuda/bin/python -m benchmarks.speed.accelerator
@@ -106,6 +118,12 @@ $(VENV)-cuda/.has-cuda: pyproject.toml
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m pip install --quiet --no-compile --editable '.[evosax]' \
 		$(addsuffix ==$(COUNTED_JAX),jax jax-cuda13-plugin) nvidia-cuda-nvcc
+	@touch $@
+
+$(VENV)-gpu/.has-gpu: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --editable '.[evosax,portable]' \
+		'jax[cuda$(CUDA)]' cupy-cuda$(CUDA)x
 	@touch $@
 
 # One installation in place of three.

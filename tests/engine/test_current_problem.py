@@ -318,3 +318,19 @@ def test_only_jaxess_own_problems_are_spared_a_fresh_trace():
         assert best(Drifting()) == offset
     weak, strong = (best(jaxes.problems.AdditiveNoise(strength)) for strength in (1.0, 3.0))
     assert strong == pytest.approx(3 * weak) and weak != 0
+
+
+def test_a_repeated_call_traces_once_and_numpy_noise_is_still_refused():
+    def run(offset):
+        def fn(x):
+            traces.append(x)
+            return jnp.sum(x**2) + offset()
+
+        traces.clear()
+        jaxes.minimize(fn, np.zeros(1), jaxes.OnePlusOne(), max_evals=1)
+        return len(traces)
+
+    traces = []
+    assert [run(lambda: 0.12345) for _ in range(2)] == [2, 1]
+    with pytest.raises(ValueError, match="changes from call to call"):
+        run(np.random.default_rng(0).normal)

@@ -203,3 +203,10 @@ with jax.default_device(jax.devices()[2]):  # stands for the accelerator
 
 def test_few_runs_split_their_rounds_and_the_host_keeps_to_the_cpu():
     assert finish(python(SPLIT, JAX_NUM_CPU_DEVICES="3")) == [0]
+
+
+@pytest.mark.parametrize("num_runs", [6, 100, 130, 300, 1100])
+def test_two_cores_share_a_sweep_with_little_padding(num_runs):
+    size = rungs.tile_size(rungs.Rung(0, 12, 12), 10, 1000, num_runs // 2, rungs.CPU)
+    busiest_core = -(-num_runs // (2 * size)) * size
+    assert busiest_core <= 1.125 * num_runs / 2

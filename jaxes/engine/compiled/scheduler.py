@@ -150,7 +150,7 @@ class Scheduler:
                 store(*unstored)
 
     def _to_host(self, arrays: PyTree) -> PyTree:
-        """A CPU's arrays are there already, and starting a transfer for each would only cost time."""
+        """Fetch arrays as NumPy's. On a CPU, starting a transfer for each would only cost time."""
         if self.devices[0].platform == "cpu":
             return jax.tree.map(np.asarray, arrays)
         return jax.device_get(arrays)

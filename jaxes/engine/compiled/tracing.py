@@ -19,7 +19,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding
 from jaxes.core import internals, settings
 from jaxes.core.factors import along_rows
 from jaxes.core.outputs import Outputs, as_arrays, flattened, pair
-from jaxes.core.pytree import frozen, is_array, is_traced, num_bytes, static
+from jaxes.core.pytree import frozen, is_array, is_traced, static
 from jaxes.core.space.layout import Layout
 from jaxes.engine.compiled.cost import Cost
 from jaxes.engine.compiled.low_rank import Factored
@@ -29,7 +29,7 @@ from jaxes.engine.inputs.objective import Function, as_entry, check_one_each, ch
 _TRIAL_ROWS = 2  # at which a batched objective is first traced
 _FORGETTING_SHARE = 0.1  # of the time spent tracing, that freeing old traces may take
 _credit = 0.0  # seconds
-_MOST_HASHED_BYTES = 2**22  # of an objective's data: hashing more may outlast a second trace
+_MOST_HASHED = 2**20  # numbers of an objective's data: hashing more may outlast a second trace
 # The digests of the latest computations that came out the same twice.
 _repeatable: collections.deque[str] = collections.deque(maxlen=128)
 
@@ -251,7 +251,7 @@ def _is_repeatable(first: Computation, trace_again: Callable[[], Computation]) -
 
     A trace that equals an earlier call's shows that already, which saves the second one.
     """
-    if is_traced(first.constants) or num_bytes(first.constants) > _MOST_HASHED_BYTES:
+    if not _is_quick_to_hash(first.constants):
         return _same(first, trace_again())
     digest = first.digest()
     if digest not in _repeatable:
@@ -259,6 +259,12 @@ def _is_repeatable(first: Computation, trace_again: Callable[[], Computation]) -
             return False
         _repeatable.append(digest)
     return True
+
+
+def _is_quick_to_hash(data: tuple) -> bool:
+    if is_traced(data) or sum(map(np.size, data)) > _MOST_HASHED:
+        return False
+    return all(array.is_fully_addressable for array in filter(_is_concrete, data))
 
 
 def _same(first: Computation, second: Computation) -> bool:
