@@ -55,7 +55,7 @@ def hungry(x):
 
 
 def hungry_sweep():
-    return jaxes.sweep(hungry, np.zeros(3), jaxes.CMSA(8), num_runs=6, max_evals=40)
+    return jaxes.sweep(hungry, np.zeros(3), jaxes.CMSA(8), num_runs=8, max_evals=40)
 
 
 @pytest.fixture
