@@ -34,8 +34,8 @@ def exits():
     os._exit(1)
 
 
-def imports_what_is_not_there():
-    import not_a_library  # noqa: F401
+def lacks_cupy():
+    raise ModuleNotFoundError(name="cupy")
 
 
 def counts_seven():
@@ -44,9 +44,7 @@ def counts_seven():
 
 def test_the_table_names_the_device_and_outlives_a_crash(tmp_path, monkeypatch):
     beside = (cases.Comparison("ours", "peer", 2),)
-    lacking = cases.Case(
-        "case 1", {"ours": counts_seven, "peer": imports_what_is_not_there}, beside
-    )
+    lacking = cases.Case("case 1", {"ours": counts_seven, "peer": lacks_cupy}, beside)
     crashing = cases.Case("case 2", {"ours": exits, "peer": counts_seven}, beside)
     monkeypatch.setattr(cases, "SMALL", (lacking, crashing))
     monkeypatch.setattr(tables, "FOLDER", tmp_path)
@@ -55,7 +53,7 @@ def test_the_table_names_the_device_and_outlives_a_crash(tmp_path, monkeypatch):
     (path,) = tmp_path.iterdir()
     header, first, second = tables.read(path.stem)
     assert f"{jax.devices()[0].device_kind}, JAX {jax.__version__}" in header[0]
-    assert float(first[2]) > 7 and first[4:] == ["not_a_library is not installed", "", "2"]
+    assert float(first[2]) > 7 and first[4:] == ["cupy is not installed", "", "2"]
     assert second[2].startswith("BrokenProcessPool")
 
 

@@ -60,8 +60,10 @@ def _sweeps(runs: int, n: int, size: int, generations: int, peer_generations: in
     return Case(f"{_count(runs)}, N = {n}, λ = {size}", builders, tuple(comparisons))
 
 
-def _sweeps_and_kernel(runs: int, n: int, size: int, generations: int, peers: int) -> Case:
-    case = _sweeps(runs, n, size, generations, peers)
+def _sweeps_and_kernel(
+    runs: int, n: int, size: int, generations: int, peer_generations: int
+) -> Case:
+    case = _sweeps(runs, n, size, generations, peer_generations)
     builders = case.builders | {KERNEL: partial(kernel.timed, runs, n, size, generations)}
     return Case(case.work, builders, (*case.comparisons, Comparison("CMSA", KERNEL, 0.2)))
 
@@ -142,7 +144,7 @@ FULL = (
     _sweeps(1024, 10, 12, 4000, 200),
     _sweeps_and_kernel(65_536, 10, 12, 1000, 20),
     _sweeps(4096, 30, 16, 2000, 30),
-    _sweeps(256, 100, 64, 2000, 3),
+    _sweeps(256, 100, 64, 2000, 6),
     _sweeps(1, 10, 12, 4000, 1000),
     _diagonal(64, 1000, 128, 2000),
     _diagonal(1, 300_000, 256, 500),

@@ -7,7 +7,7 @@ import numpy as np
 from benchmarks.speed.timing import Runner
 
 SOURCE = Path(__file__).with_name("cmsa.cu")
-_THREADS = 64  # in a block: each needs so many registers that only a few blocks fit on a core
+_THREADS = 64  # in a block; a thread needs so many registers that large blocks would fit badly
 
 
 def definitions(n: int, size: int) -> tuple[str, ...]:

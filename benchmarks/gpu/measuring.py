@@ -15,7 +15,7 @@ from benchmarks.gpu.cases import CMA_ES, ONE_CORE, Case, Comparison
 from benchmarks.gpu.worker import Device, Missing
 from jaxes.engine.xla import num_cores
 
-HEADER = "work", "jaxes", "a second", "beside", "a second", "ratio", "target"
+HEADER = "work", "jaxes", "its rate per second", "beside", "the peer's rate", "ratio", "target"
 _BYTES_PER_CASE = 4 * 2**30  # of the card, which a case's process may keep until it has been timed
 
 Rate = float | Missing

@@ -12,6 +12,7 @@ import jaxes
 from benchmarks.speed.timing import Runner
 
 _QUICK_SECONDS = 2.0  # A runner that takes less is timed three times, and its best time counts.
+_PEERS = "evosax", "cupy"
 _runners: dict[str, Runner] = {}
 
 
@@ -22,14 +23,14 @@ class Device(NamedTuple):
 
 
 class Missing(NamedTuple):
-    """The reason why a runner has no timing. Only a library that is not installed is no failure."""
+    """The reason why a runner has no timing. Only a peer that is not installed is no failure."""
 
     reason: str
     is_failure: bool = True
 
     @staticmethod
     def of(error: Exception) -> "Missing":
-        if isinstance(error, ModuleNotFoundError):
+        if isinstance(error, ModuleNotFoundError) and error.name in _PEERS:
             return Missing(f"{error.name} is not installed", is_failure=False)
         first_line = str(error).partition("\n")[0]
         return Missing(f"{type(error).__name__}: {first_line}")
@@ -41,6 +42,8 @@ def set_up(on_one_core: bool) -> None:
     if on_one_core:
         jax.config.update("jax_platforms", "cpu")
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    # A sweep would take all cards of a machine, and evosax only the first.
+    jax.config.update("jax_default_device", jax.devices()[0])
 
 
 def device() -> Device:
@@ -54,8 +57,6 @@ def device() -> Device:
 def warm_up(builders: dict[str, Callable[[], Runner]]) -> dict[str, Missing]:
     """Build each runner and call it once, which compiles it. Returns those that did not work."""
     missing = {}
-    # A sweep would take all cards of a machine, and evosax only the first.
-    jax.config.update("jax_default_device", jax.devices()[0])
     for label, build in builders.items():
         try:
             run = build()
@@ -67,16 +68,19 @@ def warm_up(builders: dict[str, Callable[[], Runner]]) -> dict[str, Missing]:
     return missing
 
 
-def rates() -> dict[str, float]:
+def rates() -> dict[str, float | Missing]:
     """The evaluations a second of each runner that was warmed up."""
     return {label: _rate(run) for label, run in _runners.items()}
 
 
-def _rate(run: Runner) -> float:
+def _rate(run: Runner) -> float | Missing:
     best = 0.0
     for _ in range(3):
         began = time.perf_counter()
-        evaluations = run()
+        try:
+            evaluations = run()
+        except Exception as error:
+            return Missing.of(error)
         seconds = time.perf_counter() - began
         best = max(best, float(evaluations) / seconds)
         if seconds > _QUICK_SECONDS:

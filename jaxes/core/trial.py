@@ -125,7 +125,8 @@ class Trial:
         values = self.values
         if self.block is None:
             values = values.at[:skip].set(jnp.inf) if skip else values
-            chosen, draws = best_mask(values, count), self.stored
+            chosen = best_mask(values, count)
+            draws = self.stored
             if known_count is not None and len(values) >= _WIDE_ROUND:
                 rows = marked_rows(chosen, known_count)
                 draws, values = jax.tree.map(lambda array: array[rows], (draws, values))

@@ -1,11 +1,13 @@
 """The loop for accelerators. A *burst* is a fixed number of rounds, with no branch on data.
 
 For each condition of a loop or a branch, a GPU waits until the host has read it. That takes as long
-as several small operations. Within a burst, a run that is not due idles: its rounds are dropped.
+as several small operations. Within a burst, a run that has ended or that belongs to another rung
+idles: its rounds are computed and dropped.
 
 XLA replays a round's kernels as one CUDA graph, but a Cholesky factorisation cannot be part of a
-graph. So a burst consists of *cycles*, about as long as the strategy's period of factorisation, and
-only the last round of a cycle contains one. A run that is due to factorise idles until that round.
+graph. So a burst consists of *cycles* of rounds, and only the last round of a cycle contains a
+factorisation. A run whose next generation needs one idles until that round. The cycle is as long as
+the strategy's period of factorisation, or an even part of a long period, so that runs seldom idle.
 """
 
 import dataclasses
@@ -72,7 +74,10 @@ def with_bursts(rungs: tuple[Rung, ...], job: Job, tuning: Tuning, period: int) 
 def in_bursts(
     run: Stepping, state: State, log: Log, tape: Tape | None, goes_on: Callable, work: Scalar
 ) -> tuple[State, Log, Tape | None]:
-    """For as long as `goes_on(next size, evaluations done)`. No run begins a round past `work`."""
+    """Step a run in bursts, for as long as `goes_on(next round's size, evaluations made)` holds.
+
+    If `work` is given, a run begins no further round once it has made that many evaluations.
+    """
 
     def entry(state: State) -> tuple[Array, dict[str, Array]]:
         return state.num_evals, measure(run.job, run.own, state)

@@ -14,7 +14,12 @@ _USABLE = 0.9  # of the device's memory; the rest is left for fragmentation and 
 
 
 class DoesNotFit(Exception):
-    """The tiles of one of the scheduler's levels should shrink to a `share` of their size."""
+    """A tile is too large for its device.
+
+    Attributes:
+        level: The index of the tile's rung.
+        share: The part of its size that is likely to fit.
+    """
 
     def __init__(self, level: int, share: float, detail: str) -> None:
         super().__init__(detail)
@@ -26,7 +31,7 @@ class DoesNotFit(Exception):
         return MemoryError(
             f"The device has too little memory even for one run with {rows:,} points at a time. "
             f"{self} Make the objective or x0 smaller, free the device of other programs, or pass "
-            "a larger one as devices=."
+            "a larger device as devices=."
         )
 
 
