@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxes
+from jaxes.core.linalg import LAPACK_FLOPS
 from jaxes.core.pytree import named
 from jaxes.engine.compiled import arrangement, loop, rungs, shares
 from jaxes.engine.compiled.cost import Cost, cost_of
@@ -167,7 +168,7 @@ def test_a_heavy_run_is_shared_out_unasked_and_resumes_exactly(monkeypatch):
     assert len(joins) == 1
 
 
-@pytest.mark.parametrize(("side", "workers"), [(3, 2), (40, 1)])
+@pytest.mark.parametrize(("side", "workers"), [(3, 2), (16, 2), (40, 1)])
 def test_only_large_factorisations_keep_a_sweep_to_one_worker(side, workers, monkeypatch):
     class Planned(Exception): ...
 
@@ -179,7 +180,9 @@ def test_only_large_factorisations_keep_a_sweep_to_one_worker(side, workers, mon
     with pytest.raises(Planned) as caught:
         fn = lambda x: jnp.linalg.cholesky(jnp.eye(side) * x[0] ** 2)[0, 0]  # noqa: E731
         jaxes.sweep(fn, np.ones(2), jaxes.CMSA(), num_runs=8, max_evals=100)
-    assert len(caught.value.args[0].workers) == workers
+    plan = caught.value.args[0]
+    assert len(plan.workers) == workers
+    assert workers == 1 or plan.levels[0].tile * 12 * side**3 <= LAPACK_FLOPS
 
 
 def test_cost_counts_each_trip_of_a_loop_and_each_term_of_a_product():

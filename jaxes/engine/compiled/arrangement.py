@@ -1,6 +1,7 @@
 """How a sweep is laid out on its devices: its workers, rungs, tiles, and the compiler's effort."""
 
 import dataclasses
+import sys
 from typing import Any
 
 import numpy as np
@@ -83,20 +84,25 @@ def arrange(
     factored = factored_row(job, like, tuning)
     mostly_draws = not factored and job.objective.cost.numbers < _DRAW * like.space.dimension
     ladder = rungs.ladder(sizes, factored or row, tuning, num_runs, mostly_draws)
-    ladder = with_bursts(
-        ladder, job, tuning, refactor_period(variants.strategy(job.strategy), like)
-    )
+    period = refactor_period(variants.strategy(job.strategy), like)
+    ladder = with_bursts(ladder, job, tuning, period)
 
     few = num_runs <= _FEW_RUNS and numbers <= _FEW_DIMENSIONS
     effort = _cpu_effort(job, like, row, few) if on_cpu else Effort.PLAIN
 
-    def on(workers: list[Any], mesh: Mesh | None = None, cores_each: int = 1) -> Arrangement:
+    def on(
+        workers: list[Any],
+        mesh: Mesh | None = None,
+        cores_each: int = 1,
+        most_rows: int = sys.maxsize,
+    ) -> Arrangement:
         def level(rung: rungs.Rung) -> Level:
             each = -(-num_runs // len(workers))
-            tile = rungs.tile_size(rung, numbers, num_bytes(like), each, tuning)
-            return Level(
-                rung, tile, sharing(job, like, rung, cores_each), tile * rung.block * numbers
-            )
+            most_runs = min(tuning.tile_runs, most_rows // rung.block)
+            capped = dataclasses.replace(tuning, tile_runs=most_runs)
+            tile = rungs.tile_size(rung, numbers, num_bytes(like), each, capped)
+            split = sharing(job, like, rung, cores_each)
+            return Level(rung, tile, split, tile * rung.block * numbers)
 
         return Arrangement(list(map(level, ladder)), workers, mesh, effort)
 
@@ -110,9 +116,10 @@ def arrange(
     cores = max(num_cores(), len(devices))
     xla_spreads = effort is Effort.LARGE
     cores_each = 1 if mostly_draws or xla_spreads else max(cores // num_runs, 1)
-    busy = on([devices[i % len(devices)] for i in range(cores)], None, cores_each)
     # A large batched LAPACK call waits for jaxlib's thread pool, and a pool full of such calls
-    # waits for ever.
+    # waits for ever. So tiles are kept below that size, and where they cannot be, one worker steps.
     flops = max(part.cost.lapack_flops for part in computations(job))
-    batch = max(level.tile * level.rung.block for level in busy.levels)
-    return busy if flops * batch <= LAPACK_FLOPS else on(devices[:1])
+    most_rows = LAPACK_FLOPS // flops if flops else sys.maxsize
+    if any(rung.block > most_rows for rung in ladder):
+        return on(devices[:1])
+    return on([devices[i % len(devices)] for i in range(cores)], None, cores_each, most_rows)

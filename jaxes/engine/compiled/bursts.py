@@ -106,9 +106,10 @@ def in_bursts(
 
     def burst(carry: tuple) -> tuple:
         inner, log = carry
-        inner, entries = lax.scan(cycle, inner, length=run.rung.burst // run.rung.cycle)
-        entries = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), entries)
-        num_evals, entries = jax.vmap(kept.opened)(entries)
+        by_cycle: PyTree
+        inner, by_cycle = lax.scan(cycle, inner, length=run.rung.burst // run.rung.cycle)
+        by_round = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), by_cycle)
+        num_evals, entries = jax.vmap(kept.opened)(by_round)
         return inner, log.record_last(jax.vmap(history.slot)(num_evals), entries)
 
     def another(carry: tuple) -> Array:
