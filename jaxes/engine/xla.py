@@ -29,15 +29,19 @@ _ONE_THREAD = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_disable_hlo_passes": ",".join(_SKIPPED_PASSES),
 }
-# The older code generator compiles in about half the time. It vectorises sums less, but was as fast
-# or faster on every episode that was measured, except on low-rank factors.
+# The older code generator compiles in about half the time. It vectorises sums less, so episodes of
+# a small policy run faster with it, Brax's up to a tenth slower, and low-rank ones a third slower.
 _QUICK = {"xla_cpu_use_fusion_emitters": False}
 # The library that is best at large products takes several times as long as XLA for long sums.
 _LARGE = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 
 
 class Effort(enum.Enum):
-    """It never follows the budget: other code rounds differently, and a resumed run would drift."""
+    """The kind of program for which the compiler's options are chosen.
+
+    The choice never follows the budget, since other code rounds differently, and a resumed run
+    would then drift from an uninterrupted one.
+    """
 
     ONCE = enum.auto()  # a program that sets a sweep up, on any device
     QUICK = enum.auto()  # small arrays or an episode's loop, where starting an operation costs most

@@ -19,7 +19,7 @@ from jaxes.layers.integers import Integers
 from jaxes.layers.poll import with_poll
 from jaxes.layers.restarts.restarting import Attempt, Restarts
 from jaxes.results.recipe import in_todays_names
-from jaxes.results.result import Result, on_host
+from jaxes.results.result import Result
 from jaxes.strategies.diagonal_es import DiagonalES
 from jaxes.strategies.noisy_cma import NoisyCMA
 from jaxes.strategies.surrogate_cma import SurrogateCMA
@@ -137,7 +137,7 @@ def _read_optimizer(self: Optimizer, state: dict, as_today: Any = Optimizer.__se
         with enable_x64(stepper.x64):
             runs.states = jax.tree.map(lambda leaf: leaf[None], _upgraded(latest))
             runs.pending = values[None]
-            result = on_host(runs.result(request.recipe, max(1, num_evals)))
+            result = runs.result(request.recipe, max(1, num_evals))
         options = options_of(request.start, request.maximize, goal, state["_budgeted"])
         state["_options"] = options | {"metrics": request.metrics, "resume": result}
     as_today(self, state)

@@ -96,6 +96,8 @@ def arrange(
         cores_each: int = 1,
         most_rows: int = sys.maxsize,
     ) -> Arrangement:
+        """Lay the runs out on these workers, with at most `most_rows` in a block of a tile."""
+
         def level(rung: rungs.Rung) -> Level:
             each = -(-num_runs // len(workers))
             most_runs = min(tuning.tile_runs, most_rows // rung.block)

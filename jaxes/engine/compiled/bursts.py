@@ -7,7 +7,7 @@ idles: its rounds are computed and dropped.
 XLA replays a round's kernels as one CUDA graph, but a Cholesky factorisation cannot be part of a
 graph. So a burst consists of *cycles* of rounds, and only the last round of a cycle contains a
 factorisation. A run whose next generation needs one idles until that round. The cycle is as long as
-the strategy's period of factorisation, or an even part of a long period, so that runs seldom idle.
+the strategy's period of factorisation, and a long period is split evenly, so runs seldom idle.
 """
 
 import dataclasses

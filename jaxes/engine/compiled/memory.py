@@ -26,7 +26,7 @@ class DoesNotFit(Exception):
         self.level = level
         self.share = share
 
-    def final(self, rows: int) -> MemoryError:
+    def as_memory_error(self, rows: int) -> MemoryError:
         """The error for the user, once nothing can shrink any further."""
         return MemoryError(
             f"The device has too little memory even for one run with {rows:,} points at a time. "

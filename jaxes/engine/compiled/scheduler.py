@@ -90,7 +90,7 @@ class Scheduler:
         numbers = int(too_large.numbers * shortage.share)
         while too_large in self.levels:
             if not numbers:
-                raise shortage.final(too_large.rung.block) from shortage.__cause__
+                raise shortage.as_memory_error(too_large.rung.block) from shortage.__cause__
             self.tuning = self.tuning.limited_to(numbers)
             self._plan(runs)
             numbers //= 2
