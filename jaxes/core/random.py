@@ -177,7 +177,7 @@ class Stream:
         like = jax.eval_shape(lambda: jax.random.key_data(jax.random.key(0, impl=kind)))
         columns = _KEY_COLUMN + jnp.arange(like.size, dtype=jnp.uint32)
         words, _ = threefry(self.key, columns[None, :], rows[:, None], ROUNDS)
-        return words if kind is None else jax.random.wrap_key_data(words, impl=kind)
+        return key_from(words, kind)
 
 
 def as_key(key: int | Array) -> Array:
@@ -194,6 +194,12 @@ def as_key(key: int | Array) -> Array:
     raise TypeError(
         f"key must be an int or one JAX key, but is {key!r}. For many runs use sweep(num_runs=...)."
     )
+
+
+def key_from(words: Array | np.ndarray, kind: str | None) -> Array:
+    """JAX keys from their raw words: typed with the implementation `kind`, or raw if it is None."""
+    array = jnp.asarray(words)
+    return array if kind is None else jax.random.wrap_key_data(array, impl=kind)
 
 
 def key_kind(key: Array) -> str | None:

@@ -11,12 +11,13 @@ import numpy as np
 from jax import Array
 
 from jaxes.core.outputs import Outputs
+from jaxes.core.random import key_from
 from jaxes.core.space.layout import Layout
 from jaxes.engine.compiled.kernels import Kernels
 from jaxes.engine.compiled.placing import Spread, sharding_of
 from jaxes.engine.compiled.tracing import Computation, trace
 from jaxes.engine.host.aux_reader import AuxReader
-from jaxes.engine.host.calls import Call, Task, key_from
+from jaxes.engine.host.calls import Call, Task
 from jaxes.engine.host.workers import Pool, Workers
 from jaxes.engine.inputs.constraints import with_aux_constraints
 from jaxes.engine.inputs.objective import Function

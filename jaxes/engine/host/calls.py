@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxes.core import settings
 from jaxes.core.outputs import as_arrays, pair
 from jaxes.core.pytree import is_array
+from jaxes.core.random import key_from
 from jaxes.core.values import as_value, as_values
 from jaxes.engine.host import forks
 from jaxes.engine.host.clock import Clock, Limit
@@ -33,11 +33,6 @@ class Task(NamedTuple):
     own_args: tuple
     name: str = ""  # Dask merges calls with equal arguments, but each repeat must be made
     limit: Limit | None = None
-
-
-def key_from(words: np.ndarray, kind: str | None) -> Array:
-    array = jnp.asarray(words)
-    return array if kind is None else jax.random.wrap_key_data(array, impl=kind)
 
 
 def read_returned(returned: Any, count: int | None, has_aux: bool) -> Any:

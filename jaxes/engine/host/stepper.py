@@ -10,9 +10,9 @@ from jax import Array
 from jaxes.core import rounds, settings
 from jaxes.core.outputs import Outputs
 from jaxes.core.pytree import PyTree
+from jaxes.core.random import key_from
 from jaxes.core.record import Record
 from jaxes.core.state import State
-from jaxes.engine.host.calls import key_from
 from jaxes.engine.host.turns import Turn, shape_for, turn_for
 from jaxes.engine.inputs.constraints import as_limits
 from jaxes.engine.inputs.objective import as_entry

@@ -13,7 +13,7 @@ from jax import Array
 from jaxes.core import settings
 from jaxes.core.checks import check_flag, check_size
 from jaxes.core.pytree import PyTree, is_traced
-from jaxes.core.random import as_key, key_kind
+from jaxes.core.random import as_key, key_from, key_kind
 from jaxes.core.space.space import Start
 from jaxes.engine.inputs.place import Place
 from jaxes.engine.inputs.request import Request
@@ -103,9 +103,8 @@ class Origin:
 
 def _take(keys: Array, index: np.ndarray) -> Array:
     """`keys[index]`, computed in NumPy. JAX would compile half a dozen programs for it."""
-    kind = key_kind(keys)
     words = np.asarray(jax.random.key_data(keys))[index]
-    return jax.device_put(words) if kind is None else jax.random.wrap_key_data(words, impl=kind)
+    return key_from(words, key_kind(keys))
 
 
 def _drawn(x0: Callable, key: Array) -> PyTree:
