@@ -22,20 +22,20 @@ _ADAM_RATE = 0.2  # of Open_ES, in units of sigma0: its own default hardly moves
 
 
 @functools.cache
-def _search(method: str, cost: Callable, n: int, stops: tuple[int, ...]) -> Callable:
+def _search(method: str, cost: Callable, n: int, size: int, stops: tuple[int, ...]) -> Callable:
     """It searches in units of sigma0 from x0, so that its own step size of 1 suits."""
     from evosax import algorithms
 
     options = {"optimizer": optax.adam(_ADAM_RATE)} if method == "Open_ES" else {}
-    es = getattr(algorithms, method)(_POPULATION, jnp.zeros(n), **options)
+    es = getattr(algorithms, method)(size, jnp.zeros(n), **options)
     params = es.default_params if options else es.default_params.replace(std_init=jnp.float32(1))
-    lasts = (np.array(stops) - 1) // _POPULATION
+    lasts = (np.array(stops) - 1) // size
 
     def run(key: Array, x0: Array, sigma0: Array, shared: Array) -> Array:
         def generation(state: Any, key: Array) -> tuple:
             ask_key, tell_key, key = jax.random.split(key, 3)
             steps, new = es.ask(ask_key, state, params)
-            keys = jax.random.split(key, _POPULATION)[jnp.arange(_POPULATION) * ~shared]
+            keys = jax.random.split(key, size)[jnp.arange(size) * ~shared]
             values = jax.vmap(cost)(x0 + sigma0 * steps, keys)
             new, _ = es.tell(tell_key, steps, jnp.nan_to_num(values, nan=jnp.inf), new, params)
             sound = jnp.isfinite(new.mean).all()  # if it breaks down, its last mean counts
@@ -52,7 +52,8 @@ def answers(
     method: str, task: Task, sigma0: Any, shared: bool, stops: list[int], seed: int, runs: int
 ) -> Array:
     keys, x0 = jax.random.split(jax.random.key(seed), runs), jnp.float32(task.x0)
-    return _search(method, task.cost, len(x0), tuple(stops))(keys, x0, sigma0, shared)
+    search = _search(method, task.cost, len(x0), task.population or _POPULATION, tuple(stops))
+    return search(keys, x0, sigma0, shared)
 
 
 def program(

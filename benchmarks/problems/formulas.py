@@ -27,6 +27,8 @@ SHAPES: dict[str, Callable[[Any, Any], Any]] = {
     "cigar": lambda xp, y: y[0] ** 2 + 1e4 * (y[1:] ** 2).sum(),
     "Rosenbrock": lambda xp, y: (100 * (y[1:] - y[:-1] * (2 + y[:-1])) ** 2 + y[:-1] ** 2).sum(),
     "asymmetric": lambda xp, y: (xp.where(y > 0, 5, 1) * y**2).sum(-1),
+    "skewed quartic": lambda xp, y: (y**4 / 4 + y**3 / 2 + y**2).sum(-1),
+    "exponential wall": lambda xp, y: (xp.expm1(y) - y).sum(-1),
     "non-smooth": lambda xp, y: abs(y).sum(-1),
     "cusp": lambda xp, y: xp.sqrt((abs(y) ** np.linspace(2, 6, len(y))).sum()),
     "Rastrigin": lambda xp, y: (y**2 + 20 * xp.sin(np.pi * y) ** 2).sum(-1),

@@ -14,7 +14,6 @@ from jax.flatten_util import ravel_pytree
 from benchmarks.problems.task import Task
 
 SIGMA0 = 0.1
-_MINIBATCH = 32
 
 
 def _network(inputs: int, hidden: int, outputs: int) -> tuple[Array, Callable]:
@@ -64,7 +63,12 @@ def blank_pendulum() -> Task:
 
 
 def classifier(
-    data: str, hidden: Any, budget: int, errors: bool = False, make: Callable = _network
+    data: str,
+    hidden: Any,
+    budget: int,
+    errors: bool = False,
+    make: Callable = _network,
+    minibatch: int = 32,
 ) -> Task:
     """On a data set of scikit-learn. The cost is the cross-entropy, or the share of `errors`."""
     from sklearn import datasets
@@ -81,7 +85,7 @@ def classifier(
         return optax.softmax_cross_entropy_with_integer_labels(logits, labels[rows]).mean()
 
     def cost(x: Array, key: Array) -> Array:
-        return loss(x, jax.random.randint(key, (_MINIBATCH,), 0, len(labels)))
+        return loss(x, jax.random.randint(key, (minibatch,), 0, len(labels)))
 
     floor = 1 / len(labels) if errors else None
     return Task(cost, x0, SIGMA0, budget, loss, least=0.0, floor=floor)

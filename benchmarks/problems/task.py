@@ -26,6 +26,7 @@ class Task:
     floor: float | None = None  # the least gap that counts; by default a share of x0's
     options: dict[str, Any] = dataclasses.field(default_factory=dict)  # of `jaxes.minimize`
     exact: Callable | None = None  # with `aux_constraints`: the mean cost, and the moments of those
+    population: int | None = None  # that every method is given; the budget then fixes generations
 
     def score(self, x: Array) -> Array:
         """The mean cost, on keys that no search has seen. Infinite for an infeasible x."""
@@ -33,3 +34,6 @@ class Task:
         mean = self.expected(x) if self.expected else jax.vmap(self.cost, (None, 0))(x, keys).mean()
         violation = jnp.max(self.options.get("constraints", lambda x: 0)(x))
         return jnp.where((violation <= _ROUNDING) & ~jnp.isnan(mean), mean, jnp.inf)
+
+    def with_population(self, population: int, generations: int) -> "Task":
+        return dataclasses.replace(self, population=population, budget=population * generations)

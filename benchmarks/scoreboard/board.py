@@ -1,17 +1,24 @@
 """A strategy's runs beside the peers' and its own stored ones, as tables."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from benchmarks import ledger
 from benchmarks.scoreboard import runs
-from benchmarks.scoreboard.families import FAMILY_OF, task
-from benchmarks.scoreboard.statistics import Gaps, Mean, Scale, by_family, mean_gap, verdict
+from benchmarks.scoreboard.families import FAMILY_OF, is_whole_family, task
+from benchmarks.scoreboard.statistics import (
+    TOLERATED,
+    Gaps,
+    Mean,
+    Scale,
+    by_family,
+    mean_gap,
+    verdict,
+)
 
 Records = dict[tuple[str, bool], dict]  # what `runs.measure` gives for each case
 _BEST = "scoreboard_best"
-_LARGEST_FULL = 100  # the dimension up to which peers learn a full covariance, as the default does
 
 
 def peers_for(name: str) -> list[str]:
@@ -21,20 +28,29 @@ def peers_for(name: str) -> list[str]:
         return ["CatCMAwM"]
     if options.keys() - {"restarts"}:
         return ["pycma"]
-    full = ["CMA_ES", "LRA-CMA-ES"] * (n <= _LARGEST_FULL)
+    if task(name).population:  # The others are made for small ones, and cost too much.
+        return ["SNES", "Open_ES", "CMA_ES"]
+    full = ["CMA_ES", "LRA-CMA-ES"] * (n <= runs.LARGEST_FULL)
     return ["SNES", "Open_ES", "CMAAnchoredLES", *full] + ["pycma"] * bool(options)
 
 
 class Board:
-    def __init__(self, ours: Records, stored: Records, workers: int) -> None:
+    def __init__(
+        self,
+        ours: Records,
+        stored: Records,
+        workers: int,
+        released: Mapping[str, Records] | None = None,
+    ) -> None:
         """Runs the peers and the long searches that the ledger lacks."""
+        self.released = released or {}
         self.ours, self.stored, self.names = ours, stored, list(dict(ours.keys()))
         wanted = [(p, *case, 0, runs.PEERS[p]) for case in ours for p in peers_for(case[0])]
         known = ledger.measure_all("scoreboard", runs.measure, wanted, workers)
         self.peers = {p: {c[1:3]: known[c] for c in wanted if c[0] == p} for p in runs.PEERS}
         unknown = [(name,) for name in self.names if task(name).least == np.inf]
         searched = ledger.measure_all(_BEST, runs.long_search, unknown, workers)
-        tables = [ours, stored, searched, *self.peers.values()]
+        tables = [ours, stored, searched, *self.peers.values(), *self.released.values()]
         self.scales = {
             name: _scale(name, [table[c] for table in tables for c in table if c[0] == name])
             for name in self.names
@@ -70,7 +86,8 @@ class Board:
         ours, best = self.gaps(self.ours), self.gaps(self.best)
         own, shared = ({c: v for c, v in ours.items() if c[1] == kind} for kind in (False, True))
         ratios = "gap over the best peer's", "at a tenth", "at the end", "shared keys over own"
-        yield ["family", *ratios, "worse than x0", "the best peer's", "false convergence"]
+        shares = "worse than x0", "the best peer's", "false convergence"
+        yield ["family", *ratios, *shares, *(f"gap over {commit}'s" for commit in self.released)]
         for family, names in _groups(self.names):
             both = [name for name in names if (name, True) in shared]
             stops = [mean_gap(ours, names, [s]).over(mean_gap(best, names, [s])) for s in (0, 1)]
@@ -78,28 +95,44 @@ class Board:
             parts = [*(f"{np.exp(ratio.log):.3g}" for ratio in stops), ""][:3]
             (worse, false), (peer, _) = (self._faults(r, names) for r in (self.ours, self.best))
             ratio = mean_gap(ours, names).over(mean_gap(best, names))
-            yield [family, ratio, *parts, *(f"{share:.1%}" for share in (worse, peer, false))]
+            parts += [f"{share:.1%}" for share in (worse, peer, false)]
+            parts += [self._change(names, old) or "" for old in self.released.values()]
+            yield [family, ratio, *parts]
 
     def _faults(self, records: Records, names: list[str]) -> np.ndarray:
         return np.mean([self.scales[n].faults(r) for (n, _), r in records.items() if n in names], 0)
 
     def verdicts(self, errors: float) -> Iterator[list]:
-        yield ["family", "gap over the stored runs'", "verdict"]
-        for family, names in _groups(self._comparable()):
-            yield [family, self._change(names), verdict(self._change(names), errors)]
+        """Against the stored runs, and against each release on the families that ran whole."""
+        others = ["the stored runs'", *(f"{commit}'s" for commit in self.released)]
+        yield ["family", *(cell for other in others for cell in (f"gap over {other}", "verdict"))]
+        for family, names in _groups(self.names):
+            row = [family, *_judged(self._change(names, self.stored), errors, TOLERATED)]
+            for records in self.released.values():
+                change = self._change(names, records) if is_whole_family(names) else None
+                row += _judged(change, errors, tolerated=1)
+            yield row
 
     def losses(self, errors: float) -> list[str]:
         """The problems that would fail alone, which a family's mean can hide."""
-        changes = {name: self._change([name]) for name in self._comparable()}
-        return [f"{name} {c}" for name, c in changes.items() if verdict(c, errors) == "FAILS"]
+        return [
+            f"{name} {change}" + f" against {other}" * (other in self.released)
+            for other, records in {"stored": self.stored, **self.released}.items()
+            for name in self.names
+            if (change := self._change([name], records)) and verdict(change, errors) == "FAILS"
+        ]
 
-    def _comparable(self) -> list[str]:
-        lacking = {name for name, _ in self.ours.keys() - self.stored.keys()}
-        return [name for name in self.names if name not in lacking]
+    def _change(self, names: list[str], old: Records) -> Mean | None:
+        """Our gap over that in `old`, on those of the problems that it has, if there are any."""
+        lacking = {name for name, _ in self.ours.keys() - old.keys()}
+        names = [name for name in names if name not in lacking]
+        if not names:
+            return None
+        return mean_gap(self.gaps(self.ours), names).over(mean_gap(self.gaps(old), names))
 
-    def _change(self, names: list[str]) -> Mean:
-        new, old = (mean_gap(self.gaps(records), names) for records in (self.ours, self.stored))
-        return new.over(old)
+
+def _judged(change: Mean | None, errors: float, tolerated: float) -> list:
+    return [change, verdict(change, errors, tolerated)] if change else ["", ""]
 
 
 def _groups(names: list[str]) -> list[tuple[str, list[str]]]:

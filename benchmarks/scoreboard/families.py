@@ -24,6 +24,23 @@ FAMILIES: dict[str, dict[str, Callable[[], Task]]] = {
         "non-smooth, Cauchy": lambda: formula("non-smooth", 7, cauchy(0.3), 10_000),
         "ellipsoid, multiplicative": lambda: formula("ellipsoid", 7, relative(0.7), 10_000),
     },
+    "asymmetric minima": {
+        "quartic, long": lambda: formula("skewed quartic", 5, additive(1), 100_000),
+        "asymmetric, long": lambda: formula("asymmetric", 3, additive(1), 100_000),
+        "exponential wall, long": lambda: formula("exponential wall", 8, additive(0.5), 100_000),
+    },
+    "large populations": {
+        "sphere, 1,024": lambda: formula("sphere", 120, relative(0), 0).with_population(1024, 100),
+        "ellipsoid, 8,192": lambda: formula("ellipsoid", 10, additive(1), 0).with_population(
+            8192, 40
+        ),
+        "Rosenbrock, 256": lambda: rosenbrock(relative(0.01), 0).with_population(256, 100),
+        "minibatches, 512": lambda: classifier("digits", 4, 0, minibatch=8).with_population(
+            512, 100
+        ),
+        "cigar, 2,048": lambda: formula("cigar", 30, relative(0.3), 0).with_population(2048, 60),
+        "supply chain, 256": lambda: operations.supply_chain().with_population(256, 40),
+    },
     "faint noise": {
         "Rosenbrock, 0.001%": lambda: rosenbrock(relative(1e-5), 4000),
         "Rosenbrock, 0.1%": lambda: rosenbrock(relative(1e-3), 4000),
@@ -83,6 +100,11 @@ FAMILIES: dict[str, dict[str, Callable[[], Task]]] = {
         "wine": lambda: classifier("wine", 16, 3000),
         "Swimmer": lambda: policy("Swimmer-misc", 16, 50, SIGMA0, 5000),
     },
+    "wide networks": {
+        "wide digits": lambda: classifier("digits", 136, 5000, minibatch=16),
+        "wide breast cancer": lambda: classifier("breast_cancer", 320, 2000, minibatch=16),
+        "wide wine": lambda: classifier("wine", 640, 2000, minibatch=16),
+    },
     "many minima": {
         "Rastrigin": lambda: formula("Rastrigin", 5, additive(1), 20_000, restarts=True),
         "cluster": engineering.cluster,
@@ -115,6 +137,12 @@ FAMILIES: dict[str, dict[str, Callable[[], Task]]] = {
 FAMILY_OF = {name: family for family, members in FAMILIES.items() for name in members}
 HELD_OUT = [name for own in FAMILIES.values() for name in list(own)[len(own) * 2 // 3 :]]
 DEVELOPMENT = [name for name in FAMILY_OF if name not in HELD_OUT]
+
+
+def is_whole_family(names: list[str]) -> bool:
+    """Whether these are all of one family's problems, its development ones or its held-out ones."""
+    family = set(FAMILIES[FAMILY_OF[names[0]]])
+    return set(names) in (family, family & set(DEVELOPMENT), family & set(HELD_OUT))
 
 
 @functools.cache

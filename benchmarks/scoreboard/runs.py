@@ -1,7 +1,9 @@
 """Runs one method on one problem, and scores its answers."""
 
+import dataclasses
 import functools
 import importlib
+import inspect
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -19,6 +21,7 @@ from benchmarks.scoreboard.families import task
 FACTORS = np.geomspace(1 / 3, 3, 5)  # on a problem's sigma0
 # With their runs for each factor
 PEERS = dict.fromkeys(evosax.UNTUNED, 8) | {"LRA-CMA-ES": 4, "pycma": 4, "CatCMAwM": 4}
+LARGEST_FULL = 100  # the dimension up to which peers learn a full covariance, as the default does
 _IN_SPACE = {
     "pycma": pycma.in_space,
     "CatCMAwM": cmaes.with_categories,
@@ -66,10 +69,21 @@ def read_strategy(text: str) -> jaxes.Strategy | None:
     return found() if isinstance(found, type) else found
 
 
+def _with_population(strategy: jaxes.Strategy | None, problem: Task) -> jaxes.Strategy | None:
+    """The default is `NoisyCMA` or `DiagonalES`. In releases only the latter took a population."""
+    if problem.population is None:
+        return strategy
+    if strategy is None:
+        is_full = len(problem.x0) <= LARGEST_FULL and hasattr(jaxes.NoisyCMA(), "population_size")
+        strategy = jaxes.NoisyCMA() if is_full else jaxes.DiagonalES()
+    return dataclasses.replace(strategy, population_size=problem.population)
+
+
 def _ours(
     text: str, problem: Task, sigma0: Any, shared: bool, stops: list[int], seed: int, runs: int
 ) -> list[jaxes.Result]:
-    call, results = (problem.cost, np.float32(problem.x0), read_strategy(text)), [None]
+    call = problem.cost, np.float32(problem.x0), _with_population(read_strategy(text), problem)
+    results = [None]
     options = {"num_runs": runs, "sigma0": sigma0, "key": seed, "share_keys": shared}
     for stop in stops:
         options |= {"max_evals": stop, "resume": results[-1], "progress": False}
@@ -95,9 +109,14 @@ def setup(name: str) -> list[float]:
 
 
 def measure(method: str, name: str, shared: bool, seed: int, runs: int) -> dict[str, Any]:
-    """Scores by factor, run and stop, and the runs that claim convergence, counted through."""
+    """Scores by factor, run and stop, and the runs that claim convergence, counted through.
+
+    The record is empty if the imported release of jaxes lacks an option that the problem needs.
+    """
     warnings.simplefilter("ignore")
     problem, answers, claims = task(name), [], []
+    if problem.options.keys() - inspect.signature(jaxes.sweep).parameters.keys():
+        return {}
     for i, factor in enumerate(FACTORS):
         own = int(np.random.default_rng([seed, i, shared, *name.encode()]).integers(2**30))
         stops = [problem.budget // 10, problem.budget]
@@ -117,7 +136,8 @@ def long_search(name: str) -> dict[str, Any]:
     problem, es = task(name), "CMA(population_size=128)"
     call = problem.sigma0, problem.can_share, [_LONG_BUDGETS * problem.budget], 0, 4
     ends = np.float32([problem.x0, *_ours(es, problem, *call)[0].x])
-    options = problem.options | {"sigma0": problem.sigma0 / 10, "restarts": False}
     best = ends[np.argmin(scores_of(name, ends))]
+    steps = np.maximum(problem.sigma0 / 10, 1e-4 * abs(best))  # An idle parameter can drift far.
+    options = problem.options | {"sigma0": steps, "restarts": False}
     end = jaxes.minimize(problem.score, best, jaxes.CMA(), max_evals=_POLISH_EVALS, **options)
     return {"setup": setup(name), "scores": scores_of(name, [best, end.best_x]).tolist()}

@@ -12,7 +12,7 @@ from scipy.stats import norm
 from benchmarks.scoreboard.families import FAMILIES, FAMILY_OF
 
 Gaps = Mapping[tuple[str, bool], np.ndarray]  # for each case, by factor on sigma0, run and stop
-TOLERATED = 1.2  # the factor by which a family's gap may grow
+TOLERATED = 1.2  # the factor by which a family's gap may exceed that of the stored runs
 # Standard errors. At this many, chance makes any of the families look changed once in 20 times.
 CLEARLY = float(norm.isf(0.025 / len(FAMILIES)))
 _FLOOR, _CAP = 1e-4, 10.0  # of x0's gap: nobody asks for less, and more is equally useless
@@ -74,9 +74,9 @@ def by_family(names: Iterable[str]) -> dict[str, list[str]]:
     return {family: own for family, own in groups.items() if own}
 
 
-def verdict(change: Mean, errors: float = CLEARLY) -> str:
-    """On the new gap over the stored one."""
+def verdict(change: Mean, errors: float = CLEARLY, tolerated: float = TOLERATED) -> str:
+    """On the new gap over an earlier one."""
     low, high = change.interval(errors)
     return (
-        "FAILS" if low > TOLERATED else "worse" if low > 1 else "better" if high < 1 else "unclear"
+        "FAILS" if low > tolerated else "worse" if low > 1 else "better" if high < 1 else "unclear"
     )
