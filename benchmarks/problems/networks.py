@@ -69,12 +69,17 @@ def classifier(
     errors: bool = False,
     make: Callable = _network,
     minibatch: int = 32,
+    centred: bool = False,
 ) -> Task:
-    """On a data set of scikit-learn. The cost is the cross-entropy, or the share of `errors`."""
+    """On a data set of scikit-learn. The cost is the cross-entropy, or the share of `errors`.
+
+    The digits' pixels run from 0 to 1, or from −1 to 1 if they are `centred`.
+    """
     from sklearn import datasets
 
     features, labels = getattr(datasets, f"load_{data}")(return_X_y=True)
     scale = features / 16 if data == "digits" else (features - features.mean(0)) / features.std(0)
+    scale = 2 * scale - 1 if centred else scale
     x0, network = make(features.shape[1], hidden, labels.max() + 1)
     features, labels = jnp.float32(scale), jnp.int32(labels)
 

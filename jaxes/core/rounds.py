@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxes.core import hooks
+from jaxes.core.bounding import kept_in_box
 from jaxes.core.endings import first_status, judge
 from jaxes.core.factors import built, with_shapes
 from jaxes.core.hooks import Hooks
@@ -241,7 +242,7 @@ def _conclude(
     for layer, note in zip(state.layers, notes, strict=True):
         trial = layer.told(trial, note)
     search, outcome = outer._update(old, trial)
-    search = replaced(search, sigma=state.space.limit(search.sigma, spread(search)))
+    search = kept_in_box(state.space, search, size)
     widened = old
     if outcome.widening is not None:
         sigma = state.space.limit(outcome.widening * old.sigma, spread(search))

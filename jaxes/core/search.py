@@ -1,7 +1,8 @@
 """What jaxes reads and sets in a *search*, which is a strategy's own variables."""
 
 import operator
-from typing import Any, TypeVar
+from dataclasses import replace
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,10 +25,26 @@ class Shaped:
         return 1.0 if self.covariance is None else self.covariance.spread
 
 
+class Stretchable(Shaped):
+    """A search that takes the stretch into its own scales. Any other is stretched from outside."""
+
+    @property
+    def has_scales(self) -> bool:
+        return self.covariance is not None
+
+    def stretched(self, factors: Array) -> Self:
+        assert self.covariance is not None
+        return replace(self, covariance=self.covariance.stretched(factors))  # type: ignore[type-var]
+
+
 class Capped:
     """A search that knows whether `max_population_size` has held it back."""
 
     capped: Array
+
+
+def has_scales(search: Any) -> bool:
+    return isinstance(search, Stretchable) and search.has_scales
 
 
 def spread(search: Any) -> Array | float:

@@ -8,7 +8,7 @@ of the other coordinates are only kept from wrapping around the box.
 import dataclasses
 import math
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,33 +17,20 @@ from jax.scipy.special import ndtri
 from jaxes.core.hooks import Hooks, Wrapper
 from jaxes.core.layer import Layer, Signs, Told
 from jaxes.core.random import Stream
-from jaxes.core.search import Shaped, replaced, steps
-from jaxes.core.space.space import Space
+from jaxes.core.search import has_scales, replaced, steps
+from jaxes.core.space.space import WIDEST_STEP, Space
 from jaxes.core.state import Outcome, State
 from jaxes.core.trial import Trial
 
 _TRYING = 0.05  # the share of samples that try a neighbour, over all integer coordinates
-_WIDEST = 1 / 3  # of the box, and so of a binary variable's one step; more would wrap around
 _AT_FLOOR = 2.2  # within this factor of their floor, whole rounds may tie: the steps are narrow
 _PATIENCE = 100  # further evaluations without a gain that a search gets for each real coordinate
-
-
-class Stretchable(Shaped):
-    """A search that takes the stretch into its own scales. Any other is stretched from outside."""
-
-    @property
-    def has_scales(self) -> bool:
-        return self.covariance is not None
-
-    def stretched(self, factors: Array) -> Self:
-        assert self.covariance is not None
-        return replace(self, covariance=self.covariance.stretched(factors))  # type: ignore[type-var]
 
 
 @dataclasses.dataclass(frozen=True)
 class Integers(Layer):
     def wrap(self, strategy: Hooks, state: State) -> Hooks:
-        return strategy if _has_scales(state.search) else _Stretched(strategy, state.space)
+        return strategy if has_scales(state.search) else _Stretched(strategy, state.space)
 
     def judged(self, told: Told, search: Any, signs: Signs) -> Signs:
         """Their steps never vanish, and their neighbours break every tie.
@@ -91,17 +78,13 @@ def _scaled(points: Array, centre: Array, factors: Array) -> Array:
     return jnp.where(factors == 1, points, centre + factors * (points - centre))
 
 
-def _has_scales(search: Any) -> bool:
-    return isinstance(search, Stretchable) and search.has_scales
-
-
 def least_steps(space: Space, mean: Array) -> Array:
     """In the strategy's coordinates; 0 for a continuous one."""
     scales = space.scales
     assert scales is not None
     chance = _TRYING / jnp.sum(scales.integer, dtype=mean.dtype)
     gap = jnp.where(scales.is_score, math.sqrt(0.5), 0.5).astype(mean.dtype)  # two scores close 1
-    deviation = jnp.minimum(-gap / ndtri(chance / 2), _WIDEST)
+    deviation = jnp.minimum(-gap / ndtri(chance / 2), WIDEST_STEP)
     x = jnp.exp(jnp.where(scales.log, space.folded(mean), 0))
     unit = jnp.where(scales.log, jnp.log1p(1 / x), 1)
     return jnp.where(scales.integer, deviation * unit / space.scale, 0)
@@ -111,7 +94,7 @@ def _stretch(space: Space, search: Any) -> Array:
     """The factor that each coordinate's steps need."""
     floor, reach = least_steps(space, search.mean), steps(search)
     width = jnp.inf if space.box is None else (space.box.upper - space.box.lower) / space.scale
-    wanted = jnp.maximum(jnp.minimum(reach, _WIDEST * width), floor)
+    wanted = jnp.maximum(jnp.minimum(reach, WIDEST_STEP * width), floor)
     return jnp.where(reach > 0, wanted / reach, 1)
 
 
@@ -119,4 +102,4 @@ def _kept_moving(state: State) -> Any:
     factors = _stretch(state.space, state.search)
     common = jnp.maximum(jnp.min(factors), 1)  # or with integers alone, σ would fall without end
     search = replaced(state.search, sigma=common * state.search.sigma)
-    return search.stretched(factors / common) if _has_scales(search) else search
+    return search.stretched(factors / common) if has_scales(search) else search

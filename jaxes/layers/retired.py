@@ -177,5 +177,7 @@ def carried_over(old: Arrays, space: Space) -> Arrays | None:
     """What today's algorithm takes of an earlier release's search. The rest starts afresh."""
     if "num_rests" in old:
         return _surrogate_cma(old, space)
+    if "lag" in old:  # Mirrored pairs of version 3 lack only the tests for a bias.
+        return old
     kind = algorithm_of(old)
     return None if kind is None else kind(old).carried_over()

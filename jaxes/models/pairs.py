@@ -4,6 +4,7 @@
 """
 
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,7 +13,52 @@ from jaxes.core.pytree import Scalar, frozen, select
 from jaxes.core.selection import margins
 from jaxes.models.robust import deviation, masked_mean
 
+MEMORY = 10  # generations, of what is smoothed
+LONG_MEMORY = MEMORY**2  # generations, of what is rare or slow
 _ULPS = 8  # a gap of this many is taken for rounding
+_NEGLIGIBLE = 0.02  # the ratio at which one gap is nothing beside another
+
+
+class Pairs(NamedTuple):
+    """The values of one generation."""
+
+    at_mean: Array  # the two of the first pair
+    values: Array  # of the others
+    live: Array  # marks those of them that are no padding
+    group_size: int | None  # the consecutive pairs that have met one scenario, if keys are shared
+
+    @property
+    def shared(self) -> bool:
+        return self.group_size is not None
+
+    def comparable(self, noisy: Array) -> Array:
+        """The values less their group's level, so that no group ranks well by its luck."""
+        count, size = len(self.values), self.group_size
+        if size is None or count <= size:
+            return self.values
+        groups = jnp.pad(self.values, ((0, -count % size), (0, 0)), constant_values=jnp.inf)
+        levels = jnp.repeat(_level(groups.reshape(-1, size, 2)), size)[:count]
+        return self.values - jnp.where(noisy & (levels < jnp.inf), levels, 0)[:, None]
+
+    def noise_at_mean(self) -> tuple[Array, Array]:
+        """The difference of two evaluations near the mean with different keys, and their average.
+
+        Under shared keys the other pairs stand in for the second evaluation. The difference is
+        then negative if they are the worse, which a steep wall can explain too.
+        """
+        high, low = jnp.max(self.at_mean), jnp.min(self.at_mean)
+        other = _level(self.values) if self.shared else low
+        return high - other, high / 2 + other / 2
+
+
+def _level(values: Array) -> Array:
+    """The value of a group's best pair, by its worse member. Few steep walls can raise that."""
+    return jnp.min(jnp.max(values, axis=-1), axis=-1)
+
+
+def gaps_between(values: Array) -> Array:
+    """The distances between the values of neighbouring pairs, which are independent samples."""
+    return abs(values[1:] - values[:-1])
 
 
 def utilities(values: Array, live: Array) -> Array:
@@ -45,15 +91,23 @@ class Noise:
         """Of one evaluation, if it is normal."""
         return deviation(self.roughness) / math.sqrt(2)
 
-    def add(self, twice: Array, values: Array, rate: float) -> "Noise":
-        """Once there is noise, a tie with it counts half."""
+    def add(self, twice: Array, values: Array) -> "Noise":
+        """Once there is noise, a tie with it counts half.
+
+        Rare outliers spare most values, and width is no cure for them. So noise that is negligible
+        beside a gap counts against the level, unless the reverse happens as often.
+        """
         noise, finfo = abs(twice[0] - twice[1]), jnp.finfo(twice.dtype)
-        usable, gaps = jnp.isfinite(noise), abs(values[1:] - values[:-1])
+        usable, gaps = jnp.isfinite(noise), gaps_between(values)
         noise = jnp.where(noise > _ULPS * finfo.eps * abs(twice[0]), noise, 0)
-        smoothed = self.roughness + rate * (noise**0.25 - self.roughness)
+        smoothed = self.roughness + (noise**0.25 - self.roughness) / MEMORY
         roughness = jnp.where(self.seen, jnp.maximum(smoothed, finfo.tiny**0.5), noise**0.25)
-        upsets = masked_mean(1 + jnp.sign(noise - gaps), jnp.isfinite(gaps)) * jnp.sign(roughness)
-        return select(usable, Noise(self.level + rate * (upsets - self.level), roughness), self)
+        smaller, larger = jnp.minimum(noise, gaps), jnp.maximum(noise, gaps)
+        clear = (smaller > 0) & (smaller < _NEGLIGIBLE * larger)
+        upsets = 1 + jnp.where(clear, 2, 1) * jnp.sign(noise - gaps)
+        upsets = masked_mean(upsets, jnp.isfinite(gaps)) * jnp.sign(roughness)
+        level = jnp.maximum(self.level + (upsets - self.level) / MEMORY, 0)
+        return select(usable, Noise(level, roughness), self)
 
 
 def level_at(signal_to_noise: Scalar) -> Array:
@@ -61,7 +115,7 @@ def level_at(signal_to_noise: Scalar) -> Array:
     return 4 / math.pi * jnp.arctan(1 / jnp.sqrt(1 + signal_to_noise**2 / 2))
 
 
-def steepness(values: Array, sigma: Array, usual: Array, rate: float) -> tuple[Array, Array]:
+def steepness(values: Array, sigma: Array, usual: Array) -> tuple[Array, Array]:
     """How much steeper than usual this generation's scenario is, at least 1, and the new `usual`.
 
     That is the smoothed logarithm of the slopes, and infinite until one is known. Ranks alone
@@ -72,4 +126,4 @@ def steepness(values: Array, sigma: Array, usual: Array, rate: float) -> tuple[A
     slope = jnp.where(jnp.any(known), masked_mean(slopes, known), usual)
     excess = jnp.where(usual < jnp.inf, slope - usual, 0)
     most = -math.log(jnp.finfo(values.dtype).eps) / 2  # so that squares of it stay finite
-    return jnp.exp(jnp.clip(excess, 0, most)), slope - (1 - rate) * excess
+    return jnp.exp(jnp.clip(excess, 0, most)), slope - (1 - 1 / MEMORY) * excess

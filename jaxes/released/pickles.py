@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jaxes.core.precision import enable_x64
 from jaxes.core.pytree import Fields, named
@@ -18,9 +19,12 @@ from jaxes.layers.handover import Stored, restored
 from jaxes.layers.integers import Integers
 from jaxes.layers.poll import with_poll
 from jaxes.layers.restarts.restarting import Attempt, Restarts
+from jaxes.models.drift import Drift
+from jaxes.models.tail import Tail
 from jaxes.results.recipe import in_todays_names
 from jaxes.results.result import Result
 from jaxes.strategies.diagonal_es import DiagonalES
+from jaxes.strategies.mirrored.state import MirroredState, tested_coordinates
 from jaxes.strategies.noisy_cma import NoisyCMA
 from jaxes.strategies.surrogate_cma import SurrogateCMA
 
@@ -123,6 +127,14 @@ def _read_state(self: State, fields: dict[str, Any]) -> None:
     State.__init__(self, **(fields if "restarts" in fields else vars(_upgraded(State(**fields)))))
 
 
+def _read_mirrored(self: MirroredState, fields: dict[str, Any]) -> None:
+    """A search of version 3 begins the tests for a bias. It may have a leading run axis."""
+    mean: Any = np.zeros_like(fields["mean"])
+    variance: Any = np.zeros_like(fields["sigma"])
+    none = Drift(mean[..., tested_coordinates(mean.shape[-1])], variance)
+    vars(self).update({"asymmetry": none, "tail": Tail.empty(none)} | fields)
+
+
 def _read_result(self: Result, fields: dict[str, Any]) -> None:
     fields["recipe"] = in_todays_names(fields["recipe"])
     Result.__init__(self, **fields)
@@ -150,6 +162,11 @@ def install() -> None:
     for name, members in _MEMBERS.items():
         module = sys.modules.setdefault(f"jaxes.{name}", types.ModuleType(f"jaxes.{name}"))
         vars(module).update(members)
-    readers = {State: _read_state, Result: _read_result, Optimizer: _read_optimizer}
+    readers: dict[type, Any] = {
+        State: _read_state,
+        Result: _read_result,
+        Optimizer: _read_optimizer,
+    }
+    readers[MirroredState] = _read_mirrored
     for kind, reader in readers.items():
         kind.__setstate__ = reader  # type: ignore[attr-defined]

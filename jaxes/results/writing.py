@@ -17,7 +17,7 @@ from jaxes.core.space.foreign import native
 from jaxes.results.evaluations import as_record, flat
 from jaxes.results.states import form_of
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _ADDED_DTYPE = 2  # NumPy's mark of a dtype such as bfloat16, which its files cannot name
 ARRAYS = ("sigma", "num_evals", "num_failed", "num_generations", "status", "best_value", "pending")
 

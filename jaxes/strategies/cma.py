@@ -13,10 +13,10 @@ from jaxes.core.hooks import PeriodicCholesky
 from jaxes.core.linalg import Covariance, dot
 from jaxes.core.pytree import Scalar, frozen, static
 from jaxes.core.random import Stream
+from jaxes.core.search import Stretchable
 from jaxes.core.selection import ranks
 from jaxes.core.state import Outcome
 from jaxes.core.trial import Trial
-from jaxes.layers.integers import Stretchable
 from jaxes.layers.restarts.rounds import Growing
 from jaxes.strategies.base import Strategy
 
@@ -126,7 +126,9 @@ class Rates(NamedTuple):
         good, bad = xp.maximum(raw, 0), xp.maximum(-raw, 0)
         mu_eff, mu_bad = (w.sum() ** 2 / (w**2).sum() for w in (good, bad))
         c_sigma = (mu_eff + 2) / (n + mu_eff + 5)
-        d_sigma = 1 + 2 * xp.maximum(0, xp.sqrt((mu_eff - 1) / (n + 1)) - 1) + c_sigma
+        # With the tutorial's factor of 1, σ can grow faster than a large population's mean moves.
+        crowding = max(1, 3 * n / (n + 10)) * xp.sqrt((mu_eff - 1) / (n + 1))
+        d_sigma = 1 + 2 * xp.maximum(0, crowding - 1) + c_sigma
         c_c = (4 + mu_eff / n) / (n + 4 + 2 * mu_eff / n)
         c_1 = 2 / ((n + 1.3) ** 2 + mu_eff)
         c_mu = xp.minimum(1 - c_1, 2 * (0.25 + mu_eff + 1 / mu_eff - 2) / ((n + 2) ** 2 + mu_eff))

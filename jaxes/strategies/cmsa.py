@@ -16,9 +16,9 @@ from jaxes.core.lanes import when
 from jaxes.core.linalg import CHEAP_SIDE, Covariance, dot
 from jaxes.core.pytree import Scalar, frozen, is_traced, static
 from jaxes.core.random import Stream
+from jaxes.core.search import Stretchable
 from jaxes.core.state import Outcome
 from jaxes.core.trial import Trial
-from jaxes.layers.integers import Stretchable
 from jaxes.layers.restarts.rounds import Growing
 from jaxes.strategies.base import Strategy
 

@@ -13,5 +13,9 @@ LARGEST_FULL_DIMENSION = 100
 
 def default_strategy(n: int, options: Iterable[str] = ()) -> Strategy:
     """By the dimension, unless the caller sets `options` that only NoisyCMA has."""
-    wants_full = any(field.name in options for field in dataclasses.fields(NoisyCMA))
+    wants_full = bool(_names(NoisyCMA).difference(_names(DiagonalES)).intersection(options))
     return NoisyCMA() if wants_full or n <= LARGEST_FULL_DIMENSION else DiagonalES()
+
+
+def _names(kind: type) -> set[str]:
+    return {field.name for field in dataclasses.fields(kind)}

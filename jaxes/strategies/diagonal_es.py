@@ -6,10 +6,10 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.checks import check_size
 from jaxes.core.linalg import dot
 from jaxes.core.pytree import Scalar, frozen, static
-from jaxes.strategies.mirrored import Mirrored, MirroredState, default_pairs
+from jaxes.strategies.mirrored.state import MirroredState
+from jaxes.strategies.mirrored.strategy import Mirrored
 
 
 @frozen
@@ -19,6 +19,11 @@ class DiagonalState(MirroredState):
         return self.factor
 
     scales = spread
+
+    @property
+    def shape_speed(self) -> float:
+        """It has fewer numbers to learn (Ros and Hansen 2008)."""
+        return (len(self.mean) + 2) / 3
 
     def stretched(self, factors: Array) -> Self:
         return replace(self, factor=factors * self.factor)
@@ -30,13 +35,12 @@ class DiagonalState(MirroredState):
         return dot(weights, z * z)
 
     def reshaped(self, moment: Array, path: Array, rate: Array) -> Array:
-        """With fewer numbers to learn it is (N + 2)/3 times as fast (Ros and Hansen 2008).
+        """At its rate path² would feed itself, until one coordinate had all the variance.
 
-        At that rate path² would feed itself, until one coordinate had all the variance. So it
-        takes 2·|path|, which has the same slope at the length that chance gives.
+        So it takes 2·|path|, which has the same slope at the length that chance gives.
         """
         along_path = 2 * (abs(path) - jnp.mean(abs(path)))
-        return self.factor * jnp.exp(rate * (len(path) + 2) / 6 * (moment + along_path))
+        return self.factor * jnp.exp(rate / 2 * (moment + along_path))
 
 
 @frozen
@@ -60,16 +64,9 @@ class DiagonalES(Mirrored):
 
     population_size: int | None = static(None)
 
-    def _check(self, n: int) -> None:
-        check_size("population_size", self.population_size, 6)
-        if self._fixed_size(n) % 2:
-            raise ValueError(
-                f"population_size must be even, since {type(self).__name__} samples pairs, but is "
-                f"{self.population_size}."
-            )
-
-    def _fixed_size(self, n: int) -> int:
-        return int(self.population_size or 2 * default_pairs(n) + 2)
+    def _group_size(self, n: int) -> int:
+        """The fewest that can be compared, so that the slope is averaged over many scenarios."""
+        return 2
 
     def _start(self, mean: Array, sigma: Array) -> DiagonalState:
         return DiagonalState.at(mean, sigma, jnp.ones_like(mean))

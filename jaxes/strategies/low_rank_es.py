@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxes.core.checks import check_size
@@ -14,7 +15,10 @@ from jaxes.core.hooks import Factoring
 from jaxes.core.linalg import dot
 from jaxes.core.pytree import frozen, static
 from jaxes.core.random import Stream
+from jaxes.core.trial import Trial
 from jaxes.strategies.diagonal_es import DiagonalES, DiagonalState
+from jaxes.strategies.mirrored.state import tested_coordinates
+from jaxes.strategies.mirrored.strategy import Moments
 
 
 @frozen
@@ -115,14 +119,30 @@ class LowRankES(DiagonalES, Factoring):
         parts = search.parts(stream, rows // 2)
         return Factors(search.mean, tuple(map(step, parts, spans(search.shapes))), search.shapes)
 
-    def _pair_sums(self, search: Any, trial: Any, pairs: Array, d: Array, s: Array) -> Any:
+    def _moments(
+        self, search: Any, trial: Trial, pairs: Array, differences: Array, sums: Array
+    ) -> Moments:
         if not search.has_matrices:
-            return super()._pair_sums(search, trial, pairs, d, s)
+            return super()._moments(search, trial, pairs, differences, sums)
         parts = search.parts(trial.stream, pairs)
         squares = jnp.stack(list(map(_squared_lengths, parts))).sum(axis=0) / len(search.mean)
-        descent = jnp.concatenate([_weighted_sum(d, z) for z in parts])
-        moment = jnp.concatenate([_moment(s / squares, z) for z in parts])
-        return descent, moment, dot(s, squares)
+        descent = jnp.concatenate([_weighted_sum(differences, z) for z in parts])
+        moment = jnp.concatenate([_moment(sums / squares, z) for z in parts])
+        n = len(search.mean)
+        places = np.arange(*tested_coordinates(n).indices(n), dtype=np.int32)
+        tested = [
+            _entries(z, places, span) for z, span in zip(parts, spans(search.shapes), strict=True)
+        ]
+        return Moments(descent, moment, squares, jnp.concatenate(tested, axis=1))
+
+
+def _entries(z: Product | Array, places: np.ndarray, span: slice) -> Array:
+    """For each pair, the entries of z at those of the flat `places` that lie in this leaf."""
+    places = places[(places >= span.start) & (places < span.stop)] - span.start
+    if not isinstance(z, Product):
+        return z[:, places]
+    rows, columns = np.divmod(places, z.right.shape[2])
+    return jnp.sum(z.left[:, :, rows] * z.right[:, :, columns], axis=1)
 
 
 def _weighted_sum(weights: Array, z: Product | Array) -> Array:

@@ -11,7 +11,9 @@ from jaxes.core.linalg import dot
 from jaxes.core.pytree import Scalar, frozen, static
 from jaxes.layers.restarts.rounds import Growing
 from jaxes.strategies.cma import default_population_size
-from jaxes.strategies.mirrored import Mirrored, MirroredState, default_pairs
+from jaxes.strategies.mirrored.state import MirroredState
+from jaxes.strategies.mirrored.strategy import Mirrored
+from jaxes.strategies.mirrored.update import Settings, default_pairs
 
 
 @frozen
@@ -44,14 +46,17 @@ class FullState(MirroredState):
 class NoisyCMA(Mirrored, Growing):
     """The default in few dimensions: for noise of unknown kind and strength, or none.
 
-    Without noise it is about as fast as `CMA`. Under noise its regret falls as 1/evaluations at a
-    symmetric minimum, and levels off at an asymmetric one. Noise alone never widens it to `sigma0`,
-    so give it the scale on which the objective changes. docs/noisy-cma.md explains it.
+    Without noise it is about as fast as `CMA`. Under noise it minimises the expected value. Its
+    regret falls as 1/evaluations at a symmetric minimum, and more slowly at an asymmetric one.
+    Noise alone never widens it to `sigma0`, so give it the scale on which the objective changes.
+    docs/noisy-cma.md explains it.
 
     Attributes:
         signal_to_noise: The spread that it keeps in the differences between its samples' true
-            values, over the noise of one evaluation. Lower it for an asymmetric minimum.
+            values, over the noise of one evaluation.
         max_population_size: At its slowest it takes as long for a step as this many pairs would.
+        population_size: λ, an even number of at least 6. One of its pairs measures the noise.
+            Defaults to about 7 + 4·ln N. A larger one takes fewer generations, and fills a device.
 
     Examples:
         >>> import jax.numpy as jnp, jaxes
@@ -63,26 +68,28 @@ class NoisyCMA(Mirrored, Growing):
 
     signal_to_noise: float = 2.0
     max_population_size: int = static(448)
+    population_size: int | None = static(None)
 
     def _check(self, n: int) -> None:
+        super()._check(n)
         check_covariance_fits(n)
         check_positive("signal_to_noise", self.signal_to_noise)
         check_size("max_population_size", self.max_population_size, default_population_size(n))
 
-    def _fixed_size(self, n: int) -> int:
-        return 2 * default_pairs(n) + 2
+    def _group_size(self, n: int) -> int:
+        """The shape is learned by comparing pairs, so many of them must meet one scenario."""
+        return default_pairs(n)
 
     def _start(self, mean: Array, sigma: Array) -> FullState:
         return FullState.at(mean, sigma, jnp.eye(len(mean), dtype=mean.dtype))
 
-    def _signal_to_noise(self) -> Scalar:
-        return self.signal_to_noise
-
-    def _slowest(self, pairs: Scalar) -> Scalar:
-        return pairs / self.max_population_size
+    def _settings(self, search: MirroredState) -> Settings:
+        slowest = default_pairs(len(search.mean)) / self.max_population_size
+        settings = super()._settings(search)
+        return settings._replace(signal_to_noise=self.signal_to_noise, slowest_rate=slowest)
 
     def _grown(self, n: int, factor: Array) -> "NoisyCMA":
-        return _Grown(self.signal_to_noise, self.max_population_size, factor)
+        return _Grown(self.signal_to_noise, self.max_population_size, self.population_size, factor)
 
     def _diagnostics(self, search: MirroredState) -> dict[str, Scalar]:
         own = {"noise": search.noise.deviation, "pace": self._rate(search)}
@@ -94,4 +101,9 @@ class _Grown(NoisyCMA):
     growth: Scalar = 1
 
     def _fixed_size(self, n: int) -> int:
-        return 2 * default_pairs(n) * self.growth + 2
+        return (super()._fixed_size(n) - 2) * self.growth + 2
+
+    def _settings(self, search: MirroredState) -> Settings:
+        return (
+            super()._settings(search)._replace(growth=jnp.asarray(self.growth, search.mean.dtype))
+        )

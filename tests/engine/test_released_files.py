@@ -366,12 +366,17 @@ def test_states_that_orbax_stored_are_restored(tmp_path):
 
 @pytest.fixture(scope="module")
 def restored_by_orbax():
-    """The states of version 3, restored into the targets that `init` gives today."""
+    """The states of version 3, restored without a target and upgraded, as the changelog says."""
     saver = pytest.importorskip("orbax.checkpoint").StandardCheckpointer()
-    x0 = np.float32(first.X0)
-    targets = {name: es.init(0, x0, **options) for name, (es, options) in third.STATES.items()}
-    targets["optax"] = third.train(jax.numpy.asarray(x0), None, steps=0)
-    return saver.restore(FOLDER / "version-3/orbax", targets)
+    stored, x0 = saver.restore(FOLDER / "version-3/orbax"), np.float32(first.X0)
+    states = {
+        name: upgrade(stored[name], es, es.init(0, x0, **options))
+        for name, (es, options) in third.STATES.items()
+    }
+    params, old = stored["optax"]
+    _, fresh = third.train(jax.numpy.asarray(x0), None, steps=0)
+    run = upgrade(old["run"], jaxes.NoisyCMA(), fresh.run)
+    return states | {"optax": (params, fresh._replace(run=run, sigma0=old["sigma0"]))}
 
 
 @pytest.mark.xdist_group("orbax")

@@ -69,9 +69,12 @@ def test_a_python_objective_gets_a_wide_round_block_by_block(batched, monkeypatc
     assert not batched or (max(shapes) <= 4 and sum(shapes) == whole.num_evals)
 
 
-def test_odd_population_is_refused():
+@pytest.mark.parametrize("kind", [jaxes.DiagonalES, jaxes.NoisyCMA])
+def test_an_odd_or_tiny_population_is_refused(kind):
     with pytest.raises(ValueError, match="must be even"):
-        jaxes.DiagonalES(9).init(0, np.ones(3))
+        kind(population_size=9).init(0, np.ones(3))
+    with pytest.raises(ValueError, match="population_size"):
+        kind(population_size=4).init(0, np.ones(3))
 
 
 @pytest.mark.parametrize(("n", "name"), [(100, "NoisyCMA"), (101, "Diagonal"), (10**5, "Diagonal")])

@@ -16,11 +16,14 @@ def test_it_is_the_default():
     assert "NoisyCMA" in jaxes.minimize(squares, np.ones(5), max_evals=20, jit=False).recipe
 
 
-@pytest.mark.parametrize("diagonal", [False, True])
-def test_it_takes_the_steps_of_a_numpy_reference(x64, diagonal):
-    n, p, rng = 6, 6, np.random.default_rng(0)
-    es = jaxes.DiagonalES() if diagonal else jaxes.NoisyCMA()
-    state, a, sigma, c = es.init(0, np.ones(n), 0.5), np.eye(n), 0.5, 4 / (n + 4)
+@pytest.mark.parametrize(("diagonal", "p"), [(False, 6), (True, 6), (False, 60)])
+def test_it_takes_the_steps_of_a_numpy_reference(x64, diagonal, p):
+    """Normal noise on a quadratic, so that neither test for a bias has anything to find."""
+    n, rng = 6, np.random.default_rng(0)
+    es = (jaxes.DiagonalES if diagonal else jaxes.NoisyCMA)(population_size=2 * p + 2)
+    precision = min(p / 6, n) ** 0.5
+    c = 4 * precision / (n + 4 * precision)
+    state, a, sigma = es.init(0, np.ones(n), 0.5), np.eye(n), 0.5
     mean, average, path, lag = np.ones(n), np.ones(n), np.zeros(n), np.zeros(n)
     level = power = age = floors = 0
     for _ in range(40):
@@ -31,33 +34,32 @@ def test_it_takes_the_steps_of_a_numpy_reference(x64, diagonal):
         np.testing.assert_allclose(x[::2] + x[1::2], [2 * mean] * (p + 1), atol=1e-9)
         z = np.linalg.solve(sigma * a, (x[2::2] - mean).T).T
 
-        level += (2 * np.mean(abs(f[0] - f[1]) > abs(f[4:] - f[2:-2])) - level) / 10
+        ratios = abs(f[0] - f[1]) / abs(f[4:] - f[2:-2])
+        upsets = np.mean(2 * (ratios > 1) + (ratios > 50) - (ratios < 1 / 50))
+        level = max(level + (upsets - level) / 10, 0)
         b = min(level, 1)
         rate = (1 + age / (2.5 * n)) ** -0.5 / (1 + 1.5 * b)
         u = np.log(rankdata(f[2:])).mean() - np.log(rankdata(f[2:]))
         u /= np.linalg.norm(u)
         w = np.where(u > 0, u, (1 + b) / 2 * u)
-        d, s, radii = w[::2] - w[1::2], u[::2] + u[1::2], np.mean(z**2, axis=1)
-        step = rate * 2.2 / (2 * p) ** 0.5 * d @ z
-        step *= min(1, 1.6 * (1 + n / p) ** 0.5 / np.linalg.norm(step))
+        descent, s, radii = (w[::2] - w[1::2]) @ z, u[::2] + u[1::2], np.mean(z**2, axis=1)
+        step = rate * 2.2 * (precision / (2 * p)) ** 0.5 * descent
+        step *= min(1, 1.6 * (1 / precision + precision * n / p) ** 0.5 / np.linalg.norm(step))
         mean = mean + sigma * a @ step
-        path = (1 - c) * path + (c * (2 - c)) ** 0.5 * d @ z
-        power += c * (2 - c) * (d @ d - power)
+        path = (1 - c) * path + (c * (2 - c)) ** 0.5 * descent
+        power += c * (2 - c) * (np.mean(descent**2) - power)
         length = path @ path / power / n
         pull = np.diag(2 * abs(path) / power**0.5) if diagonal else np.outer(path, path) / power
         delta = 3.5 * p**0.5 * z.T * (s / radii) @ z + pull - np.trace(pull) / n * np.eye(n)
-        delta *= rate / ((n + 2) ** 2 + p) / 2
-        a = a @ (np.diag(np.exp((n + 2) / 3 * np.diag(delta))) if diagonal else np.eye(n) + delta)
+        delta *= rate / 2 * min(((n + 2) / 3 if diagonal else 1) / ((n + 2) ** 2 + p), 1 / (3 * p))
+        a = a @ (np.diag(np.exp(np.diag(delta))) if diagonal else np.eye(n) + delta)
         scale = np.linalg.norm(a) / n**0.5
-        free = np.exp(rate**0.5 * (c / 4 * (length - 1) + 0.6 * s @ radii / (2 * p) ** 0.5))
+        free = c / 4 * (length - 1) + 0.6 * precision * s @ radii / (2 * p) ** 0.5
+        free = np.exp(min(rate**0.5 * free, 0.5 / n**0.5))
         change = max(free, min((1.5 * level) ** 0.1, 0.8 * 0.5 / scale / sigma))
-        a, sigma, lag, floors = (
-            a / scale,
-            sigma * scale * change,
-            lag + step,
-            floors + (change > free),
-        )
-        age = (age + 1) * min(1, 20 * b / (2 * p * lag @ lag / n)) ** 0.1
+        a, sigma, lag = a / scale, sigma * scale * change, lag + step
+        floors += change > free
+        age = (age + 1) * min(1, 20 * b * precision / (2 * p * lag @ lag / n)) ** 0.1
         share = 1 / (1 + age / 2 * (1 - rate) ** 2)
         average, lag = average + share * (mean - average), (1 - share) * lag / change
     assert 0 < floors < 40 and age > 5
@@ -116,7 +118,7 @@ def test_noise_that_grows_with_f_does_not_drive_it_onto_a_plateau():
 
 def measured(twice, values):
     def add(noise, row):
-        return noise.add(*row, 0.1), noise
+        return noise.add(*row), noise
 
     rows = np.float32(twice), np.float32(values)
     return jax.lax.scan(add, Noise(jnp.float32(0), jnp.float32(0)), rows)[1]

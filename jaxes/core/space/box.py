@@ -46,6 +46,14 @@ class Box:
         x = jnp.where(y > upper - margin, upper - margin * ((stop - y) / (2 * margin)) ** 2, x)
         return jnp.clip(x, lower, upper)
 
+    def off_mirrors(self, y: Array, distance: Array) -> Array:
+        """Move each coordinate of `y` that is within `distance` of a mirror out to that distance."""
+        below, above, start, stop = self._faces()
+        for has_mirror, mirror in ((below, start), (above, stop)):
+            is_near = has_mirror & (abs(y - mirror) < distance)
+            y = jnp.where(is_near, mirror + jnp.copysign(distance, y - mirror), y)
+        return y
+
     def unfold(self, x: Array) -> Array:
         """The point nearest to the box that `fold` maps to `x`."""
         _, _, start, stop = self._faces()

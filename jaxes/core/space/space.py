@@ -16,6 +16,7 @@ from jaxes.core.space.scales import Scales, read_scales
 from jaxes.core.values import unmasked
 
 _INTEGER_MARGIN = 0.01
+WIDEST_STEP = 1 / 3  # of the box. Wider steps wrap around it, and say nothing about direction.
 _LEAST_STEP_ULPS = 2
 
 
@@ -163,7 +164,6 @@ class Space:
             sigma = jnp.where(scales.is_score, 1, scales.pick(sigma))
         if start.bounds is not None:
             lower, upper = start.bounds if scales is None else scales.sides()
-            # Wider steps would wrap around the box, and say nothing about direction.
             sigma = jnp.minimum(sigma, (upper - lower) / 3)
             margin = jnp.minimum((upper - lower) / 20, sigma / 2)
             if scales is not None:  # a mirror at the last integer makes it like any other

@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxes.core.linalg import Covariance, solve_lower
 from jaxes.core.pytree import frozen, select
+from jaxes.core.search import Stretchable
 from jaxes.layers.constraints.modelling import Modelling
-from jaxes.layers.integers import Stretchable
 from jaxes.layers.moving import Remembering
 from jaxes.models.taylor import Amplitudes
 from jaxes.strategies.surrogate.noise import NoiseLaw
