@@ -158,6 +158,20 @@ def test_the_unit_is_the_gap_of_each_problems_best_peer(two_problems):
     assert board.Board(ours, stored, workers=0).losses(3) == ["ellipsoid, Cauchy 2 (2 to 2)"]
 
 
+def test_a_whole_family_fails_if_it_is_clearly_worse_than_in_a_release(monkeypatch, tmp_path):
+    monkeypatch.setattr(ledger, "FOLDER", tmp_path)
+    cases = [("quartic, long", False), ("asymmetric, long", False)]
+    peers = {(p, *case, 0, n): record(50) for case in cases for p, n in runs.PEERS.items()}
+    ledger.write("scoreboard", peers)
+
+    def verdicts(cases):
+        ours, released = ({case: record(gap) for case in cases} for gap in (1.1, 1))
+        _, family, _ = board.Board(ours, ours, 0, {"release": released}).verdicts(3)
+        return family[2::2]
+
+    assert verdicts(cases) == ["unclear", "FAILS"] and verdicts(cases[:1]) == ["unclear", ""]
+
+
 def test_runs_on_a_changed_problem_are_refused(two_problems):
     with pytest.raises(SystemExit, match="'sphere, additive' has changed"):
         board.Board({two_problems[0]: record(1, start=90.0)}, {}, workers=0)

@@ -16,7 +16,6 @@ from jaxes.models.robust import deviation, masked_mean
 MEMORY = 10  # generations, of what is smoothed
 LONG_MEMORY = MEMORY**2  # generations, of what is rare or slow
 _ULPS = 8  # a gap of this many is taken for rounding
-_NEGLIGIBLE = 0.02  # the ratio at which one gap is nothing beside another
 
 
 class Pairs(NamedTuple):
@@ -92,22 +91,14 @@ class Noise:
         return deviation(self.roughness) / math.sqrt(2)
 
     def add(self, twice: Array, values: Array) -> "Noise":
-        """Once there is noise, a tie with it counts half.
-
-        Rare outliers spare most values, and width is no cure for them. So noise that is negligible
-        beside a gap counts against the level, unless the reverse happens as often.
-        """
+        """Once there is noise, a tie with it counts half."""
         noise, finfo = abs(twice[0] - twice[1]), jnp.finfo(twice.dtype)
         usable, gaps = jnp.isfinite(noise), gaps_between(values)
         noise = jnp.where(noise > _ULPS * finfo.eps * abs(twice[0]), noise, 0)
         smoothed = self.roughness + (noise**0.25 - self.roughness) / MEMORY
         roughness = jnp.where(self.seen, jnp.maximum(smoothed, finfo.tiny**0.5), noise**0.25)
-        smaller, larger = jnp.minimum(noise, gaps), jnp.maximum(noise, gaps)
-        clear = (smaller > 0) & (smaller < _NEGLIGIBLE * larger)
-        upsets = 1 + jnp.where(clear, 2, 1) * jnp.sign(noise - gaps)
-        upsets = masked_mean(upsets, jnp.isfinite(gaps)) * jnp.sign(roughness)
-        level = jnp.maximum(self.level + (upsets - self.level) / MEMORY, 0)
-        return select(usable, Noise(level, roughness), self)
+        upsets = masked_mean(1 + jnp.sign(noise - gaps), jnp.isfinite(gaps)) * jnp.sign(roughness)
+        return select(usable, Noise(self.level + (upsets - self.level) / MEMORY, roughness), self)
 
 
 def level_at(signal_to_noise: Scalar) -> Array:

@@ -34,9 +34,7 @@ def test_it_takes_the_steps_of_a_numpy_reference(x64, diagonal, p):
         np.testing.assert_allclose(x[::2] + x[1::2], [2 * mean] * (p + 1), atol=1e-9)
         z = np.linalg.solve(sigma * a, (x[2::2] - mean).T).T
 
-        ratios = abs(f[0] - f[1]) / abs(f[4:] - f[2:-2])
-        upsets = np.mean(2 * (ratios > 1) + (ratios > 50) - (ratios < 1 / 50))
-        level = max(level + (upsets - level) / 10, 0)
+        level += (2 * np.mean(abs(f[0] - f[1]) > abs(f[4:] - f[2:-2])) - level) / 10
         b = min(level, 1)
         rate = (1 + age / (2.5 * n)) ** -0.5 / (1 + 1.5 * b)
         u = np.log(rankdata(f[2:])).mean() - np.log(rankdata(f[2:]))
@@ -47,7 +45,8 @@ def test_it_takes_the_steps_of_a_numpy_reference(x64, diagonal, p):
         step *= min(1, 1.6 * (1 / precision + precision * n / p) ** 0.5 / np.linalg.norm(step))
         mean = mean + sigma * a @ step
         path = (1 - c) * path + (c * (2 - c)) ** 0.5 * descent
-        power += c * (2 - c) * (np.mean(descent**2) - power)
+        chance, whole = np.sum((w[::2] - w[1::2]) ** 2), np.mean(descent**2)
+        power += c * (2 - c) * (6 / p * chance + (1 - 6 / p) * whole - power)
         length = path @ path / power / n
         pull = np.diag(2 * abs(path) / power**0.5) if diagonal else np.outer(path, path) / power
         delta = 3.5 * p**0.5 * z.T * (s / radii) @ z + pull - np.trace(pull) / n * np.eye(n)
@@ -55,7 +54,7 @@ def test_it_takes_the_steps_of_a_numpy_reference(x64, diagonal, p):
         a = a @ (np.diag(np.exp(np.diag(delta))) if diagonal else np.eye(n) + delta)
         scale = np.linalg.norm(a) / n**0.5
         free = c / 4 * (length - 1) + 0.6 * precision * s @ radii / (2 * p) ** 0.5
-        free = np.exp(min(rate**0.5 * free, 0.5 / n**0.5))
+        free = np.exp(min(rate**0.5 * free, max(0.5 / n**0.5, 6 / p)))
         change = max(free, min((1.5 * level) ** 0.1, 0.8 * 0.5 / scale / sigma))
         a, sigma, lag = a / scale, sigma * scale * change, lag + step
         floors += change > free

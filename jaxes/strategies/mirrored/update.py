@@ -19,7 +19,7 @@ _LONGEST_STEP = 1.6  # of the mean, in units of σ, before the part that chance 
 _SHAPE_RATE = 3.5
 _PATH_GAIN = 0.25  # of ln σ
 _RADIUS_GAIN = 0.6  # of ln σ
-_FASTEST_GROWTH = 0.5  # of ln σ, over √N. If σ outgrew the mean's steps, both would run away.
+_FASTEST_GROWTH = 0.5  # of ln σ in a large population, over √N; faster, it would outrun the mean
 _NOISE_DAMPING = 1.5  # of the learning rate
 _PATIENCE = 2.5  # times N: the age at which that rate has fallen by √2
 _WIDEST = 0.8  # in units of sigma0, to which noise may widen σ
@@ -42,13 +42,20 @@ class Settings(NamedTuple):
     slowest_rate: float = 0.0
 
     @property
+    def surplus(self) -> Array:
+        """How many times the default population the user has asked for, and at least 1.
+
+        A restart's growth does not count: it is meant to smooth over local minima, not to hurry.
+        """
+        return jnp.maximum(self.pairs / (self.growth * default_pairs(self.n)), 1)
+
+    @property
     def precision(self) -> Array:
         """How many times smaller the sampling errors are than with the default population.
 
-        Once that is √N, a single generation gives the slope, and nothing can go faster. A restart's
-        growth does not count, since it is meant to smooth over local minima and not to hurry.
+        Once that is √N, a single generation gives the slope, and nothing can go faster.
         """
-        return jnp.sqrt(jnp.clip(self.pairs / (self.growth * default_pairs(self.n)), 1, self.n))
+        return jnp.sqrt(jnp.minimum(self.surplus, self.n))
 
 
 class Weights(NamedTuple):
@@ -121,7 +128,8 @@ def adapt(old: MirroredState, pairs: Pairs, sums: Sums, settings: Settings) -> M
     # σ follows the path and the best samples' radius, and stays wide enough to show signal.
     change = _PATH_GAIN * c * (dot(unit_path, unit_path) / n - 1)
     change += _RADIUS_GAIN * precision * sums.radius / jnp.sqrt(2 * count)
-    change = jnp.exp(jnp.minimum(jnp.sqrt(rate) * change, _FASTEST_GROWTH / math.sqrt(n)))
+    fastest = jnp.maximum(_FASTEST_GROWTH / math.sqrt(n), 1 / settings.surplus)
+    change = jnp.exp(jnp.minimum(jnp.sqrt(rate) * change, fastest))
     widest = _WIDEST * old.sigma0 / (scale * old.sigma)
     change = jnp.maximum(change, jnp.minimum(_least_change(old, settings), widest))
     change = jnp.where(jnp.any(pairs.values < jnp.inf), change, 1 / WIDENING)
@@ -166,8 +174,7 @@ def _power(search: MirroredState, sums: Sums, settings: Settings) -> Array:
     and σ would grow for ever. There it is the whole variance, so only a steady direction counts.
     """
     whole = dot(sums.descent, sums.descent) / settings.n
-    share = jnp.minimum(default_pairs(settings.n) / settings.pairs, 1)
-    by_ranks = whole + share * (sums.chance - whole)
+    by_ranks = whole + (sums.chance - whole) / settings.surplus
     # Weights from values have a mean power of 1, which most generations fall far short of.
     return jnp.where(search.tail.matters, jnp.maximum(whole, 1), by_ranks)
 
