@@ -7,7 +7,7 @@ find the optimum of a typical evaluation. So a search follows the values themsel
 2. those outliers depend on x, since otherwise they only add a constant to the mean, and
 3. the ranks do not lead away from them anyway, as they do under multiplicative noise.
 
-Sizes are handled as natural logarithms throughout.
+The fields `gap`, `size` and `excess`, and the thresholds for them, are natural logarithms.
 """
 
 import math
@@ -45,10 +45,10 @@ class Tail:
     evidence: Array  # of all outliers
     upward: Array  # that of the high outliers, less that of the low ones
     at_mean: Array  # that of the pair at the mean, which no steep wall can explain
-    trial: Array  # grows from the first jump on, with the chances that the pair had to meet one
+    chances: Array  # that this pair has had to meet a jump in the values, since the first one
     slope: Drift  # the direction that leads away from the outliers
     conflict: Array  # the standard errors by which the ranks lead against that direction
-    one_sided: Array
+    one_sided: Array  # whether the outliers are noise, and lie mostly on one side
     matters: Array  # whether the search follows the values
 
     @staticmethod
@@ -69,7 +69,7 @@ class Tail:
     @property
     def in_doubt(self) -> Array:
         """Whether a value has jumped, and it is too early to say if that was a cliff or noise."""
-        return (self.trial > 0) & (self.trial < 1 / _AT_MEAN) & ~self.one_sided
+        return (self.chances > 0) & (self.chances < 1 / _AT_MEAN) & ~self.one_sided
 
     @property
     def _kept(self) -> Array:
@@ -88,42 +88,58 @@ class Tail:
 
         # The first entry of these arrays is that of the pair at the mean.
         noise, level = pairs.noise_at_mean()
-        differences = values[:, 1] - values[:, 0]
-        sizes = jnp.log(abs(jnp.append(noise, differences)))
-        excess = jnp.minimum(sizes - new.gap - _OUTLIER, _CONVINCING)
-        is_outlier = (excess > 0) & (sizes < jnp.inf) & (new.count > 0)
-        excess = jnp.where(is_outlier, excess, 0)
-        larger = jnp.where(is_outlier, sizes - self.size, 0)
+        differences = jnp.append(noise, values[:, 1] - values[:, 0])
         levels = jnp.append(level, jnp.sum(pairs.values / 2, axis=1))
-        sides = jnp.where(is_outlier & (self.count > 0), jnp.sign(levels - self.last_mean), 0)
+        excess = new._excess_of(differences)
+        larger = jnp.where(excess > 0, jnp.log(abs(differences)) - self.size, 0)
 
-        kept = self._kept
-        evidence = kept * self.evidence + jnp.sum(excess)
-        upward = kept * self.upward + dot(sides, excess)
+        is_known = (excess > 0) & (self.count > 0)
+        sides = jnp.where(is_known, jnp.sign(levels - self.last_mean), 0)
         is_noise = noisy & (noise > 0) & (larger[0] > -_HUGE)
-        at_mean = kept * self.at_mean + jnp.where(is_noise, excess[0], 0)
-        fair_share = evidence / jnp.sum(pairs.live, dtype=evidence.dtype)
-        leans = abs(upward) > (evidence + _CONVINCING / 2) / 2
-        one_sided = leans & (at_mean > _AT_MEAN * fair_share)
-        recent = jnp.maximum(jnp.minimum(evidence, 2 * MEMORY), jnp.sum(excess))
-        shares = excess / jnp.where(recent > 0, recent, 1)
-        size = self.size + dot(shares, larger)
-        new = replace(new, excess=self.excess + dot(shares, excess - self.excess))
-        new = replace(new, evidence=evidence, upward=upward, at_mean=at_mean)
-        jumps = jnp.log(abs(levels[1:] - level)) - new.gap - _OUTLIER
-        jumps = jnp.sum((jumps > _CONVINCING / 2) & (jumps < jnp.inf), dtype=excess.dtype)
-        jumps /= jnp.sum(pairs.live, dtype=excess.dtype)
-        trial = self.trial + jumps + jnp.sign(self.trial) / LONG_MEMORY
-        new = replace(new, size=size, one_sided=one_sided, trial=trial)
+        count = jnp.sum(pairs.live, dtype=excess.dtype)
+        new = new._with_outliers(excess, larger, sides, is_noise, count)
+
+        has_jumped = new._excess_of(levels[1:] - level) > _CONVINCING / 2
+        chances = jnp.sum(has_jumped, dtype=excess.dtype) / count
+        new = replace(new, chances=self.chances + chances + jnp.sign(self.chances) / LONG_MEMORY)
 
         # A few huge outliers tell most by where they occur, and where they are larger than usual.
         # Of moderate ones, the whole half of the values on their side tells more.
-        by_size = 1 + _BY_SIZE * jnp.clip(MEMORY * larger[1:], -1, 1)
-        few = jnp.where(is_outlier[1:], jnp.sign(differences) * excess[1:] / math.e * by_size, 0)
-        half = jnp.where(upward < 0, jnp.maximum(utilities, 0), jnp.minimum(utilities, 0))
-        return new, utilities, jnp.where(self.is_huge, few, half[:, 0] - half[:, 1])
+        by_size = 1 + _BY_SIZE * jnp.clip(MEMORY * larger, -1, 1)
+        few = jnp.where(excess > 0, jnp.sign(differences) * excess / math.e * by_size, 0)
+        half = jnp.where(new.upward < 0, jnp.maximum(utilities, 0), jnp.minimum(utilities, 0))
+        return new, utilities, jnp.where(self.is_huge, few[1:], half[:, 0] - half[:, 1])
+
+    def _excess_of(self, differences: Array) -> Array:
+        """How far each lies above the threshold for an outlier, and 0 if it is none."""
+        excess = jnp.log(abs(differences)) - self.gap - _OUTLIER
+        is_outlier = (excess > 0) & (excess < jnp.inf) & (self.count > 0)
+        return jnp.where(is_outlier, jnp.minimum(excess, _CONVINCING), 0)
+
+    def _with_outliers(
+        self, excess: Array, larger: Array, sides: Array, is_noise: Array, num_pairs: Array
+    ) -> "Tail":
+        """Count them. `larger` is each one's size less the usual one, and `sides` is ±1."""
+        evidence = self._kept * self.evidence + jnp.sum(excess)
+        upward = self._kept * self.upward + dot(sides, excess)
+        at_mean = self._kept * self.at_mean + jnp.where(is_noise, excess[0], 0)
+        leans = abs(upward) > (evidence + _CONVINCING / 2) / 2
+
+        # The usual outlier is an average over the last few, in which the large ones weigh most.
+        recent = jnp.maximum(jnp.minimum(evidence, 2 * MEMORY), jnp.sum(excess))
+        shares = excess / jnp.where(recent > 0, recent, 1)
+        return replace(
+            self,
+            size=self.size + dot(shares, larger),
+            excess=self.excess + dot(shares, excess - self.excess),
+            evidence=evidence,
+            upward=upward,
+            at_mean=at_mean,
+            one_sided=leans & (at_mean > _AT_MEAN * evidence / num_pairs),
+        )
 
     def _with_scales(self, pairs: Pairs, values: Array, age: Array) -> "Tail":
+        """Update the usual gap, the deviation and the last mean."""
         gaps = jnp.log(gaps_between(values))
         known = jnp.isfinite(gaps)
         rise = jnp.where(jnp.any(known), masked_mean(gaps, known) - self.gap, 0)

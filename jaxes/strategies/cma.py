@@ -53,7 +53,7 @@ class CMA(Strategy[CMAState], Growing, PeriodicCholesky):
         True
 
     Hansen's tutorial (2016) with its default constants. Deviation: the Cholesky factor of C stands
-    in for its symmetric root, also in the path of σ.
+    in for its symmetric root, also in the path of σ. As in pycma, a large population damps σ more.
     """
 
     population_size: int | None = static(None)

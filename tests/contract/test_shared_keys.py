@@ -26,7 +26,8 @@ def test_compared_rows_share_a_key_and_repeats_and_rounds_do_not(es):
         assert len({(tuple(np.round(x, 4)), key) for x, key in rows}) == len(rows)
     keys = [{key for _, key in rows} for rows in seen]
     assert len(set.union(*keys)) == sum(map(len, keys))
-    assert len(seen[-1]) == 1 or len(keys[-1]) <= len(seen[-1]) / 2
+    # Pairs share at least, except for the one that looks for noise.
+    assert len(seen[-1]) == 1 or len(keys[-1]) <= len(seen[-1]) / 2 + 1
 
 
 def test_noise_that_is_common_to_a_key_cancels(es):
