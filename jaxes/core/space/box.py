@@ -47,7 +47,7 @@ class Box:
         return jnp.clip(x, lower, upper)
 
     def off_mirrors(self, y: Array, distance: Array) -> Array:
-        """Move each coordinate of `y` that is within `distance` of a mirror out to that distance."""
+        """Move the coordinates of `y` that lie near a mirror out to `distance` from it."""
         below, above, start, stop = self._faces()
         for has_mirror, mirror in ((below, start), (above, stop)):
             is_near = has_mirror & (abs(y - mirror) < distance)
