@@ -34,7 +34,7 @@ def kept_in_box(space: Space, search: Any, population_size: Array) -> Any:
 
 
 def _shortened(space: Space, search: Any) -> Any:
-    """With no steps that have outgrown the box. For integers, their own layer sees to that."""
+    """Shorten the steps that have outgrown the box. The integers' layer does so for its runs."""
     if space.has_integers or not has_scales(search):
         return replaced(search, sigma=space.limit(search.sigma, spread(search)))
     assert space.box is not None

@@ -26,7 +26,7 @@ class Shaped:
 
 
 class Stretchable(Shaped):
-    """A search that takes the stretch into its own scales. Any other is stretched from outside."""
+    """A search that can lengthen or shorten the steps of each coordinate by its own factor."""
 
     @property
     def has_scales(self) -> bool:

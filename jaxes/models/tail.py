@@ -119,7 +119,7 @@ class Tail:
     def _with_outliers(
         self, excess: Array, larger: Array, sides: Array, is_noise: Array, num_pairs: Array
     ) -> "Tail":
-        """Count them. `larger` is each one's size less the usual one, and `sides` is ±1."""
+        """Count the outliers. `larger` is each one's size less the usual one; `sides` is ±1."""
         evidence = self._kept * self.evidence + jnp.sum(excess)
         upward = self._kept * self.upward + dot(sides, excess)
         at_mean = self._kept * self.at_mean + jnp.where(is_noise, excess[0], 0)
@@ -179,7 +179,7 @@ class Tail:
 
 
 def _finite_mean(values: Array) -> Array:
-    """It divides before it adds, so that the largest finite values do not overflow."""
+    """The mean of the finite values. Dividing before adding keeps the sum from overflowing."""
     finite = values < jnp.inf
     count = jnp.maximum(jnp.sum(finite, dtype=values.dtype), 1)
     return jnp.sum(jnp.where(finite, values / count, 0))

@@ -22,7 +22,7 @@ class DiagonalState(MirroredState):
 
     @property
     def shape_speed(self) -> float:
-        """It has fewer numbers to learn (Ros and Hansen 2008)."""
+        """A diagonal has fewer numbers to learn (Ros and Hansen 2008)."""
         return (len(self.mean) + 2) / 3
 
     def stretched(self, factors: Array) -> Self:
@@ -35,9 +35,9 @@ class DiagonalState(MirroredState):
         return dot(weights, z * z)
 
     def reshaped(self, moment: Array, path: Array, rate: Array) -> Array:
-        """At its rate path² would feed itself, until one coordinate had all the variance.
+        """At a diagonal's high rate, the squared path would give one coordinate all the variance.
 
-        So it takes 2·|path|, which has the same slope at the length that chance gives.
+        So the update takes 2·|path|, which has the same slope at the length that chance gives.
         """
         along_path = 2 * (abs(path) - jnp.mean(abs(path)))
         return self.factor * jnp.exp(rate / 2 * (moment + along_path))

@@ -139,7 +139,7 @@ class Mirrored(Strategy[MirroredState]):
         return search.average
 
     def _rate(self, search: MirroredState) -> Scalar:
-        """For the history, which leaves out what shared keys take off it."""
+        """The learning rate that the history shows, without the damping for shared keys."""
         return update.learning_rate(search, self._settings(search), shared=False)
 
 

@@ -188,7 +188,7 @@ def _least_change(search: MirroredState, settings: Settings) -> Array:
 def _tested_for_bias(
     search: MirroredState, sums: Sums, stays: Array, shared: bool
 ) -> MirroredState:
-    """Wide samples and ranks both buy speed with a bias. Give up either once its bias shows."""
+    """Narrow σ if the minimum is asymmetric, and decide whether to follow ranks or values."""
     asymmetry = search.asymmetry.add(sums.asymmetry, kept=stays)
     too_wide = (asymmetry.significance > _ASYMMETRIC) & (search.age > 2 * MEMORY)
     too_wide &= _noise_level(search) > 1 / 2  # Otherwise nothing keeps σ from shrinking by itself.
