@@ -79,6 +79,7 @@ class Noise:
     """Measured on one point a generation that is evaluated twice."""
 
     level: Array  # twice the chance that noise exceeds the gap between two samples: 0 to about 1
+    pair_level: Array  # the same for the gap within a pair, which curvature does not widen
     roughness: Array  # the smoothed |noise|^¼; once above 0, a trace of it stays
 
     @property
@@ -92,13 +93,20 @@ class Noise:
 
     def add(self, twice: Array, values: Array) -> "Noise":
         """Once there is noise, a tie with it counts half."""
-        noise, finfo = abs(twice[0] - twice[1]), jnp.finfo(twice.dtype)
-        usable, gaps = jnp.isfinite(noise), gaps_between(values)
+        finfo = jnp.finfo(twice.dtype)
+        noise = abs(twice[0] - twice[1])
+        usable = jnp.isfinite(noise)
         noise = jnp.where(noise > _ULPS * finfo.eps * abs(twice[0]), noise, 0)
         smoothed = self.roughness + (noise**0.25 - self.roughness) / MEMORY
         roughness = jnp.where(self.seen, jnp.maximum(smoothed, finfo.tiny**0.5), noise**0.25)
-        upsets = masked_mean(1 + jnp.sign(noise - gaps), jnp.isfinite(gaps)) * jnp.sign(roughness)
-        return select(usable, Noise(self.level + (upsets - self.level) / MEMORY, roughness), self)
+
+        def smoothed_level(level: Array, gaps: Array) -> Array:
+            latest = masked_mean(1 + jnp.sign(noise - gaps), jnp.isfinite(gaps))
+            return level + (latest * jnp.sign(roughness) - level) / MEMORY
+
+        level = smoothed_level(self.level, gaps_between(values))
+        pair_level = smoothed_level(self.pair_level, abs(values[:, 0] - values[:, 1]))
+        return select(usable, Noise(level, pair_level, roughness), self)
 
 
 def level_at(signal_to_noise: Scalar) -> Array:

@@ -24,6 +24,7 @@ from jaxes.models.robust import masked_mean
 
 _OUTLIER = math.log(3)  # a difference this far above the usual gap between samples is an outlier
 _HUGE = 2.0  # outliers this much further out are huge: a mean of them takes long to be precise
+_RARE = 0.25  # the share of the pairs up to which outliers count as rare
 _CONVINCING = 8.0  # the most evidence that one outlier gives, which is enough by itself
 _AT_MEAN = 1 / 6  # of its fair share of the outliers, that the pair at the mean must have had
 _DEPENDENT = 2.0  # standard errors from which the outliers count as depending on x
@@ -42,6 +43,7 @@ class Tail:
     deviation: Array  # the root mean square length of a generation's centred values
     size: Array  # of a usual outlier
     excess: Array  # of a usual outlier over the threshold of its time
+    frequency: Array  # the share of the pairs that hold an outlier
     evidence: Array  # of all outliers
     upward: Array  # that of the high outliers, less that of the low ones
     at_mean: Array  # that of the pair at the mean, which no steep wall can explain
@@ -55,16 +57,21 @@ class Tail:
     def empty(slope: Drift) -> "Tail":
         zero = slope.variance
         no = zero > 0
-        return Tail(zero, zero, zero, zero, zero, zero, zero, zero, zero, zero, slope, zero, no, no)
+        return Tail(*(zero,) * 11, slope=slope, conflict=zero, one_sided=no, matters=no)
 
     @property
     def is_huge(self) -> Array:
         return self.excess > _HUGE
 
     @property
+    def is_widespread(self) -> Array:
+        """Whether large outliers are common, as under noise that spans many powers of ten."""
+        return (self.frequency > _RARE) & (self.excess > _HUGE / 2)
+
+    @property
     def needs_width(self) -> Array:
-        """Whether σ must stay wide, so that it can show how huge outliers depend on x."""
-        return self.one_sided & self.is_huge
+        """Whether σ must stay wide, so that it can show how rare, huge outliers depend on x."""
+        return self.one_sided & self.is_huge & ~self.is_widespread
 
     @property
     def in_doubt(self) -> Array:
@@ -124,6 +131,8 @@ class Tail:
         upward = self._kept * self.upward + dot(sides, excess)
         at_mean = self._kept * self.at_mean + jnp.where(is_noise, excess[0], 0)
         leans = abs(upward) > (evidence + _CONVINCING / 2) / 2
+        share = jnp.sum(excess > 0, dtype=excess.dtype) / (num_pairs + 1)
+        frequency = self.frequency + (share - self.frequency) / LONG_MEMORY
 
         # The usual outlier is an average over the last few, in which the large ones weigh most.
         recent = jnp.maximum(jnp.minimum(evidence, 2 * MEMORY), jnp.sum(excess))
@@ -132,6 +141,7 @@ class Tail:
             self,
             size=self.size + dot(shares, larger),
             excess=self.excess + dot(shares, excess - self.excess),
+            frequency=frequency,
             evidence=evidence,
             upward=upward,
             at_mean=at_mean,
@@ -172,6 +182,8 @@ class Tail:
         # Under shared keys, an outlier in a pair's difference is itself proof.
         credit = _PRIOR / (1 + self.count / LONG_MEMORY) + _CONFLICT * jnp.maximum(conflict, 0)
         credit = jnp.where(self.is_huge, jnp.inf if shared else 0, credit)
+        # Common outliers soon give clear proof, and following them in vain is a random walk.
+        credit = jnp.where(self.is_widespread, -_DEPENDENT, credit)
         dependent = slope.significance + credit + self.matters > _DEPENDENT
         opposed = (conflict > 1 / 2) | ((conflict > -1) & (self.is_huge | self.matters))
         matters = self.one_sided & dependent & opposed

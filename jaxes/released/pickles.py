@@ -132,6 +132,7 @@ def _read_mirrored(self: MirroredState, fields: dict[str, Any]) -> None:
     mean: Any = np.zeros_like(fields["mean"])
     variance: Any = np.zeros_like(fields["sigma"])
     none = Drift(mean[..., tested_coordinates(mean.shape[-1])], variance)
+    vars(fields["noise"]).setdefault("pair_level", variance)
     vars(self).update({"asymmetry": none, "tail": Tail.empty(none)} | fields)
 
 

@@ -34,6 +34,7 @@ KINDS = {
     "spikes": lambda x, u: squares(x - 3) + 1000 * (u < 0.01),
     "Cauchy": lambda x, u: squares(x - 3) + jnp.tan(np.pi * (u - 0.5)),
     "failures": lambda x, u: jnp.where(x[0] < 2, jnp.nan, KINDS["disaster"](x, u)),
+    "decades": lambda x, u: squares(x - 3) * (1e9 / (squares(x - 3) + 1e-9)) ** (0.7 * u),
     "cliff": lambda x, u: squares(x - 3) + 1e4 * (x[0] > 2),
 }
 
@@ -81,6 +82,10 @@ def test_a_fixed_loss_counts_by_its_chance(runs):
 @pytest.mark.parametrize(("kind", "reached"), [("spikes", 1e-5), ("Cauchy", 2e-3)])
 def test_outliers_that_do_not_depend_on_x_cost_little(runs, kind, reached):
     assert np.median(squares(runs[kind].x - 3)) < reached
+
+
+def test_noise_that_spans_many_decades_does_not_lead_it_away():
+    assert np.quantile(squares(swept(False)["decades"].x - 3), 0.9) < squares(X0 - 3) / 100
 
 
 def test_failures_are_avoided_while_it_follows_the_values(runs):

@@ -25,7 +25,7 @@ def test_it_takes_the_steps_of_a_numpy_reference(x64, diagonal, p):
     c = 4 * precision / (n + 4 * precision)
     state, a, sigma = es.init(0, np.ones(n), 0.5), np.eye(n), 0.5
     mean, average, path, lag = np.ones(n), np.ones(n), np.zeros(n), np.zeros(n)
-    level = power = age = floors = 0
+    level = pair_level = power = age = floors = 0
     for _ in range(40):
         batch = es.ask(state)
         x = np.asarray(batch.x)
@@ -35,6 +35,7 @@ def test_it_takes_the_steps_of_a_numpy_reference(x64, diagonal, p):
         z = np.linalg.solve(sigma * a, (x[2::2] - mean).T).T
 
         level += (2 * np.mean(abs(f[0] - f[1]) > abs(f[4:] - f[2:-2])) - level) / 10
+        pair_level += (2 * np.mean(abs(f[0] - f[1]) > abs(f[2::2] - f[3::2])) - pair_level) / 10
         b = min(level, 1)
         rate = (1 + age / (2.5 * n)) ** -0.5 / (1 + 1.5 * b)
         u = np.log(rankdata(f[2:])).mean() - np.log(rankdata(f[2:]))
@@ -55,7 +56,8 @@ def test_it_takes_the_steps_of_a_numpy_reference(x64, diagonal, p):
         scale = np.linalg.norm(a) / n**0.5
         free = c / 4 * (length - 1) + 0.6 * precision * s @ radii / (2 * p) ** 0.5
         free = np.exp(min(rate**0.5 * free, max(0.5 / n**0.5, 6 / p)))
-        change = max(free, min((1.5 * level) ** 0.1, 0.8 * 0.5 / scale / sigma))
+        floor = min(1.5 * level, pair_level * np.pi / 4 / np.arctan(0.5**0.5)) ** 0.1
+        change = max(free, min(floor, 0.8 * 0.5 / scale / sigma))
         a, sigma, lag = a / scale, sigma * scale * change, lag + step
         floors += change > free
         age = (age + 1) * min(1, 20 * b * precision / (2 * p * lag @ lag / n)) ** 0.1
@@ -120,7 +122,7 @@ def measured(twice, values):
         return noise.add(*row), noise
 
     rows = np.float32(twice), np.float32(values)
-    return jax.lax.scan(add, Noise(jnp.float32(0), jnp.float32(0)), rows)[1]
+    return jax.lax.scan(add, Noise(*jnp.zeros(3)), rows)[1]
 
 
 def test_the_noise_has_the_level_that_theory_gives():

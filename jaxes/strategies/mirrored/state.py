@@ -48,7 +48,7 @@ class MirroredState(Stretchable, Remembering, abc.ABC):
             factor=factor,
             path=zeros,
             power=zero,
-            noise=Noise(zero, zero),
+            noise=Noise(zero, zero, zero),
             slope=zero + jnp.inf,
             average=mean,
             lag=zeros,

@@ -180,8 +180,14 @@ def _power(search: MirroredState, sums: Sums, settings: Settings) -> Array:
 
 
 def _least_change(search: MirroredState, settings: Settings) -> Array:
-    """The factor on σ that moves it towards the width at which the samples show signal."""
-    towards_signal = (search.noise.level / level_at(settings.signal_to_noise)) ** (1 / MEMORY)
+    """The factor on σ that moves it towards the width at which the samples show signal.
+
+    Half that signal's variance is enough within the pairs. Their gaps then show a slope, or noise
+    that grows with the width, and in neither case would wider samples help.
+    """
+    between = search.noise.level / level_at(settings.signal_to_noise)
+    within = search.noise.pair_level / level_at(settings.signal_to_noise / math.sqrt(2))
+    towards_signal = jnp.minimum(between, within) ** (1 / MEMORY)
     return jnp.where(search.tail.needs_width, WIDENING, towards_signal)
 
 
