@@ -187,6 +187,7 @@ def test_noise_of_up_to_one_percent_costs_little_more_than_cma(optimised):
 
 def test_regret_on_rotated_formulas(optimised):
     """The bounds lie below what LRA-CMA-ES reaches."""
+    count = 31  # Three runs in ten end in Rosenbrock's local minimum, so a median needs many.
     bounds = {
         ("sphere", "strong"): 1e-3,
         ("ellipsoid", "strong"): 1e-3,
@@ -195,14 +196,14 @@ def test_regret_on_rotated_formulas(optimised):
         ("Rosenbrock", "strong"): 0.5,
         ("Rosenbrock", "multiplicative"): 0.5,
     }
-    forms = np.repeat([FORMS.index(form) for form, _ in bounds], 7)
-    strengths = np.repeat(np.float32([NOISES[noise] for _, noise in bounds]), 7, axis=0)
+    forms = np.repeat([FORMS.index(form) for form, _ in bounds], count)
+    strengths = np.repeat(np.float32([NOISES[noise] for _, noise in bounds]), count, axis=0)
     options = {"sigma0": 2.0, "max_evals": 50_000, "metrics": {"regret": regret_of}}
     runs = jaxes.sweep(
         noisy_formula, np.zeros(5), num_runs=len(forms), per_run_args=(forms, strengths), **options
     )
     for i, (name, bound) in enumerate(bounds.items()):
-        own = runs[7 * i : 7 * (i + 1)]
+        own = runs[count * i : count * (i + 1)]
         assert np.median(own.history["regret"][:, -1]) <= bound, name
         if name in (("sphere", "strong"), ("ellipsoid", "strong")):
             assert jaxes.plot.fit_slope(own, span=(1e3, 5e4)).value < -0.9
