@@ -8,19 +8,19 @@ from jaxes.analysis.assess import assess, best_of
 from jaxes.analysis.estimate import Estimate
 from jaxes.core.state import Batch, Info, State
 from jaxes.core.status import Status
-from jaxes.engine.api import minimize, sweep
-from jaxes.engine.checkpoints import load
-from jaxes.engine.explaining import explain_low_rank
-from jaxes.engine.host.optimizer import Optimizer
-from jaxes.released import pickles
-from jaxes.results.result import Result
+from jaxes.lowrank.strategy import LowRankES
+from jaxes.run.api import minimize, sweep
+from jaxes.run.checkpoints import load
+from jaxes.run.explain import explain_low_rank
+from jaxes.run.host.optimizer import Optimizer
+from jaxes.storage.migrations import pickles
+from jaxes.storage.result import Result
 from jaxes.strategies.averaged import Averaged
 from jaxes.strategies.base import Strategy
 from jaxes.strategies.basic import BasicStrategy
 from jaxes.strategies.cma import CMA
 from jaxes.strategies.cmsa import CMSA
 from jaxes.strategies.diagonal_es import DiagonalES
-from jaxes.strategies.low_rank_es import LowRankES
 from jaxes.strategies.meta_model_one_plus_one import MetaModelOnePlusOne
 from jaxes.strategies.noisy_cma import NoisyCMA
 from jaxes.strategies.one_plus_one import OnePlusOne

@@ -19,10 +19,10 @@ import jaxes
 from jaxes import problems
 from jaxes.analysis.assess import least_evals
 from jaxes.analysis.slope import fit_slope
-from jaxes.engine.checkpoints import first_part
-from jaxes.engine.inputs.request import DEFAULT_MAX_MEMORY
-from jaxes.results.recipe import from_recipe
-from jaxes.results.tables import evaluation_table, run_table, write_csv
+from jaxes.run.checkpoints import first_part
+from jaxes.run.inputs.arguments import DEFAULT_MAX_MEMORY
+from jaxes.storage.strategy_json import from_recipe
+from jaxes.storage.tables import evaluation_table, run_table, write_csv
 from jaxes.strategies.default import default_strategy
 
 PROBLEMS: dict[str, Callable[..., Callable]] = {

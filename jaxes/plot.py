@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from jaxes.analysis.slope import Slope, curves, fit_slope
-from jaxes.results.result import Result
-from jaxes.results.tables import evaluation_table, run_table
+from jaxes.storage.result import Result
+from jaxes.storage.tables import evaluation_table, run_table
 
 __all__ = ["Slope", "compare", "convergence", "dynamics", "ecdf", "evaluations", "fit_slope"]
 

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core import rounds
-from jaxes.core.precision import enable_x64
-from jaxes.core.pytree import frozen
+from jaxes.core import step as rounds
 from jaxes.core.state import State
 from jaxes.core.status import Status
-from jaxes.engine.api import sweep
-from jaxes.results.result import Result
+from jaxes.run.api import sweep
+from jaxes.storage.result import Result
 from jaxes.strategies.base import Strategy
+from jaxes.utils.precision import enable_x64
+from jaxes.utils.pytree import frozen
 
 __all__ = ["check_strategy"]
 

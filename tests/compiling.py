@@ -7,8 +7,8 @@ import tempfile
 import jax
 import jaxlib
 
-from jaxes.engine import xla
-from jaxes.engine.compiled import scheduler
+from jaxes.run import xla
+from jaxes.run.compiled import scheduler
 
 gc.set_threshold(100_000, 50, 100)  # frequent collections add a third to the time spent tracing
 # Each of pytest's workers has one core. OpenBLAS's threads would wait for each other there.

@@ -3,8 +3,8 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
-from jaxes.core.precision import enable_x64
-from jaxes.engine.compiled import scheduler
+from jaxes.run.compiled import scheduler
+from jaxes.utils.precision import enable_x64
 from tests.compiling import optimise
 
 matplotlib.use("Agg")

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from benchmarks import tables
 from benchmarks.gpu import cases, measuring
-from jaxes.engine.xla import num_cores
+from jaxes.run.xla import num_cores
 
 ROOT = Path(__file__).parents[2]
 # A part of the tests that compiles the main strategies and each kind of loop, and needs no extra.

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from benchmarks.gpu import first_result, worker
 from benchmarks.gpu.cases import CMA_ES, ONE_CORE, Case, Comparison
 from benchmarks.gpu.worker import Device, Missing
-from jaxes.engine.xla import num_cores
+from jaxes.run.xla import num_cores
 
 HEADER = "work", "jaxes", "its rate per second", "beside", "the peer's rate", "ratio", "target"
 _BYTES_PER_CASE = 4 * 2**30  # of the card, which a case's process may keep until it has been timed

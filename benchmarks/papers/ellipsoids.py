@@ -11,8 +11,8 @@ from jax.tree_util import Partial
 
 import jaxes
 from jaxes import problems, theory
-from jaxes.core.precision import enable_x64
-from jaxes.results.result import on_host
+from jaxes.storage.result import on_host
+from jaxes.utils.precision import enable_x64
 
 N = 30
 FULL_RATE = (-1.25, -0.85)  # the slopes that count as −1

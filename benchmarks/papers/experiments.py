@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 import jaxes
-from jaxes.models.archive import Archive
-from jaxes.models.gaussian_process import GaussianProcess, likeliest_length
+from jaxes.strategies.common.archive import Archive
+from jaxes.strategies.common.gaussian_process import GaussianProcess, likeliest_length
 
 
 @functools.partial(jax.jit, static_argnames=("trials", "maximize"))

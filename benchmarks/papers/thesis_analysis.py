@@ -7,7 +7,7 @@ from scipy import stats
 from benchmarks.papers.experiments import model_error, simulated_surrogate
 from benchmarks.papers.report import Report, bootstrap, near
 from jaxes import theory
-from jaxes.core.precision import enable_x64
+from jaxes.utils.precision import enable_x64
 
 FORMULAS = {
     "gain": theory.surrogate_gain,

@@ -10,8 +10,8 @@ from jax import Array
 import jaxes
 from benchmarks.papers.report import Report, bootstrap, near
 from jaxes import problems
-from jaxes.core.precision import enable_x64
-from jaxes.results.result import on_host
+from jaxes.storage.result import on_host
+from jaxes.utils.precision import enable_x64
 
 FUNCTIONS = {
     "linear sphere": problems.linear_sphere,

@@ -14,7 +14,7 @@ from scipy.stats import ortho_group
 
 import jaxes
 from benchmarks.tables import publish
-from jaxes.core.precision import enable_x64
+from jaxes.utils.precision import enable_x64
 
 _REACH = 8  # of the box, to either side of 0, in units
 TOLERANCE = 1e-4  # a share of x0's gap that counts as none

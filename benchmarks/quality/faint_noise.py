@@ -18,7 +18,7 @@ import jaxes
 from benchmarks.ledger import measure_all
 from benchmarks.problems.formulas import SHAPES, placement, relative
 from benchmarks.tables import publish
-from jaxes.core.precision import enable_x64
+from jaxes.utils.precision import enable_x64
 
 TARGET, NOISES, EVALS_PER_DIMENSION = 1e-4, (0, 1e-5, 1e-3, 1e-2), 500
 DEVELOPMENT = {

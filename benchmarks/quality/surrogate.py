@@ -20,11 +20,9 @@ from benchmarks.peers import pycma
 from benchmarks.problems import coco
 from benchmarks.problems.expensive import ROUGH, SMOOTH
 from benchmarks.tables import publish
-from jaxes.core.precision import enable_x64
-from jaxes.core.pytree import frozen
-from jaxes.models import taylor, warp
-from jaxes.strategies import turns
-from jaxes.strategies.surrogate import fitting, sampling, steps
+from jaxes.strategies.surrogate import fitting, sampling, steps, taylor, turns, warp
+from jaxes.utils.precision import enable_x64
+from jaxes.utils.pytree import frozen
 
 OURS, BATCHED, LQ = "SurrogateCMA", "batches of 8", "lq-CMA-ES"
 TARGET, EVALS_PER_DIMENSION = 1e-8, 1000

@@ -9,11 +9,12 @@ from benchmarks.peers import evosax
 from benchmarks.problems.ellipsoid import noisy_ellipsoid
 from benchmarks.speed import a100
 from benchmarks.tables import publish
-from jaxes.engine.compiled import loop, rungs
-from jaxes.engine.compiled.arrangement import arrange
-from jaxes.engine.compiled.placing import Spread
-from jaxes.engine.explaining import plan_of
-from jaxes.results import history
+from jaxes.run.compiled import buckets as rungs
+from jaxes.run.compiled import loop
+from jaxes.run.compiled.arrangement import arrange
+from jaxes.run.compiled.placing import Spread
+from jaxes.run.explain import plan_of
+from jaxes.storage import history
 
 RUNS = 1, 4096
 # evosax's algorithm, its λ, N, and the strategies that stand beside it

@@ -9,7 +9,7 @@ from benchmarks.problems.ellipsoid import noisy_ellipsoid
 from benchmarks.speed.throughput import fastest
 from benchmarks.speed.timing import Runner, in_new_process, peak_gigabytes, side_by_side
 from benchmarks.tables import publish
-from jaxes.engine.xla import num_cores
+from jaxes.run.xla import num_cores
 
 SETTINGS = ((8, 1000, 128), (1, 10**4, 256), (1, 3 * 10**5, 64))  # runs, N, λ
 _NUMBERS = 10**9  # in all points of one timing

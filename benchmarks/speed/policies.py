@@ -12,7 +12,7 @@ from benchmarks.problems.networks import SIGMA0
 from benchmarks.problems.policies import Policy, hopper, pendulum
 from benchmarks.speed.timing import Runner, in_new_process, side_by_side
 from benchmarks.tables import publish
-from jaxes.engine.xla import num_cores
+from jaxes.run.xla import num_cores
 
 _SIZE = 64  # λ of the lone runs
 _GENERATIONS = {16: 1000, 32: 500, 64: 250, 128: 80, 256: 40, 768: 6}  # by their layers' width

@@ -17,7 +17,7 @@ from benchmarks.problems.ellipsoid import noisy_ellipsoid
 from benchmarks.speed.timing import Runner, Timing, side_by_side
 from benchmarks.tables import publish
 from jaxes.core.random import Stream
-from jaxes.engine.xla import cpu_options, num_cores
+from jaxes.run.xla import cpu_options, num_cores
 
 SETTINGS = ((1024, 10, 12), (512, 30, 15), (64, 30, 200), (2, 30, 10_000))  # runs, N, λ
 DEFAULT_SETTINGS = ((256, 10, 12, 20_000), (64, 30, 64, 30_000))  # and our budget

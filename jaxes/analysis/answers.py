@@ -12,17 +12,17 @@ import numpy as np
 from jax import Array
 
 from jaxes.analysis.estimate import Estimate, gain_of
-from jaxes.core.checks import check_flag
-from jaxes.core.pytree import PyTree, is_array, is_traced
 from jaxes.core.random import Stream, as_key, key_kind
-from jaxes.core.space.foreign import native
-from jaxes.core.space.layout import Layout
-from jaxes.engine.evaluator import Evaluate, evaluator
-from jaxes.engine.host.workers import Workers
-from jaxes.engine.inputs.constraints import as_aux_constraints
-from jaxes.engine.inputs.objective import Function
-from jaxes.engine.inputs.place import Place
-from jaxes.results.result import Result
+from jaxes.run.evaluator import Evaluate, evaluator
+from jaxes.run.host.workers import Workers
+from jaxes.run.inputs.constraints import as_aux_constraints
+from jaxes.run.inputs.hardware import Place
+from jaxes.run.inputs.objective import Function
+from jaxes.space.foreign import native
+from jaxes.space.layout import Layout
+from jaxes.storage.result import Result
+from jaxes.utils.checks import check_flag
+from jaxes.utils.pytree import PyTree, is_array, is_traced
 
 MOST_VALUES = 2**27  # that one call holds
 # Forks of a key's stream that no search takes.

@@ -11,14 +11,14 @@ from jax import Array
 
 from jaxes.analysis.answers import ASSESSING, CONFIRMING, MOST_VALUES, RACING, Answers
 from jaxes.analysis.estimate import Estimate
-from jaxes.core.checks import check_count
-from jaxes.core.pytree import PyTree
-from jaxes.core.settings import in_engine
 from jaxes.core.status import Status
-from jaxes.engine.evaluator import Evaluate
-from jaxes.engine.host.workers import Workers
-from jaxes.layers.constraints.checks import TOLERANCE
-from jaxes.results.result import Result
+from jaxes.run.evaluator import Evaluate
+from jaxes.run.host.workers import Workers
+from jaxes.storage.result import Result
+from jaxes.utils.checks import check_count
+from jaxes.utils.pytree import PyTree
+from jaxes.utils.settings import in_engine
+from jaxes.wrappers.constraints.feasibility_test import TOLERANCE
 
 _RACE_SHARE = 0.8  # of the budget; the rest measures the winner, who was lucky in the race
 

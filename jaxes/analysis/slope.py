@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxes.results.result import Result
+from jaxes.storage.result import Result
 
 _RESAMPLES = 1000
 _BOOTSTRAP_RUNS = 2000

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core.search import has_scales, replaced, spread, steps
-from jaxes.core.space.space import WIDEST_STEP, Space
+from jaxes.space.space import WIDEST_STEP, Space
 
 _LARGE = 64  # the population from which chance alone is too slow
 _OFF_MIRROR = 0.5  # standard deviations that the mean of a very large one keeps from a mirror

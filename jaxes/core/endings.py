@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.layer import Signs, Told
-from jaxes.core.pytree import Scalar
 from jaxes.core.search import Capped, steps
 from jaxes.core.state import Outcome, State
 from jaxes.core.status import Status
 from jaxes.core.trial import Trial
+from jaxes.core.wrapper import Signs, Told
+from jaxes.utils.pytree import Scalar
 
 # A run gives up after this many rounds, and evaluations, in a row that told it nothing.
 _FLAT_ROUNDS, _FLAT_EVALS = 10, 100

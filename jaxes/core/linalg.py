@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.lanes import LANES, when
-from jaxes.core.pytree import Scalar, frozen, is_traced, select
+from jaxes.utils.batching import LANES, when
+from jaxes.utils.pytree import Scalar, frozen, is_traced, select
 
 # jaxlib spreads a batched LAPACK call over its thread pool from about 200,000 flops, and waits for
 # the parts. When as many calls wait as the pool has threads, none returns.

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core.pytree import PyTree, frozen, is_array, is_traced, static
-from jaxes.core.space.foreign import native
-from jaxes.core.space.layout import Layout
-from jaxes.core.values import unmasked
+from jaxes.space.foreign import native
+from jaxes.space.layout import Layout
+from jaxes.utils.pytree import PyTree, frozen, is_array, is_traced, static
+from jaxes.utils.values import unmasked
 
 
 class Outputs(NamedTuple):

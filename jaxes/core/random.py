@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxes.core.lanes import LANES, own_kernel
-from jaxes.core.pytree import Scalar, frozen
+from jaxes.utils.batching import LANES, own_kernel
+from jaxes.utils.pytree import Scalar, frozen
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 # 13 rounds pass BigCrush (Salmon et al. 2011); JAX's 20 add a cryptographic margin.

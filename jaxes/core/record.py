@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxes.core.outputs import Outputs
-from jaxes.core.pytree import Scalar, frozen
+from jaxes.utils.pytree import Scalar, frozen
 
 NO_ROUND = -1  # of a row that holds no evaluation
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxes.core.lanes import any_run, num_blocks, when
-from jaxes.core.pytree import Scalar
+from jaxes.utils.batching import any_run, num_blocks, when
+from jaxes.utils.pytree import Scalar
 
 # Up to this width, comparing all pairs beats every other method on CPU.
 _PAIRWISE_WIDTH = 48

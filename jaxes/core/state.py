@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core.outputs import Aux
-from jaxes.core.pytree import PyTree, Scalar, frozen, optional, renamed, static
 from jaxes.core.random import Stream
 from jaxes.core.search import step_size
-from jaxes.core.settings import unguarded
-from jaxes.core.space.space import Space
 from jaxes.core.status import Status
+from jaxes.space.space import Space
+from jaxes.utils.pytree import PyTree, Scalar, frozen, optional, renamed, static
+from jaxes.utils.settings import unguarded
 
 MAX_EVALS = 2**32 - 1  # the counts are uint32
 POLL_ROWS = 2**28  # at most, in one poll

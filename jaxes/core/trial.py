@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxes.core.lanes import num_blocks
-from jaxes.core.pytree import PyTree, Scalar, frozen, select
 from jaxes.core.random import Stream
 from jaxes.core.selection import best_mask, best_rows, marked_rows
 from jaxes.core.state import State
+from jaxes.utils.batching import num_blocks
+from jaxes.utils.pytree import PyTree, Scalar, frozen, select
 
 _WIDE_ROUND = 64  # rows, from which picking the best ones out is faster than weighting all of them
 

@@ -12,21 +12,21 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxes.core import rounds
-from jaxes.core.lanes import any_run
-from jaxes.core.pytree import PyTree, select
-from jaxes.core.settings import as_traced, unguarded
-from jaxes.core.space.layout import Layout
+from jaxes.core import step as rounds
+from jaxes.core.moving import moved_to
 from jaxes.core.state import State
 from jaxes.core.status import Status
-from jaxes.engine.compiled import rungs
-from jaxes.engine.inputs.objective import check_one_each, check_one_number
-from jaxes.layers.moving import moved_to
+from jaxes.run.compiled import buckets as rungs
+from jaxes.run.inputs.objective import check_one_each, check_one_number
+from jaxes.space.layout import Layout
 from jaxes.strategies.averaged import Averaged
 from jaxes.strategies.base import Strategy
 from jaxes.strategies.default import default_strategy
 from jaxes.strategies.pc_cmsa import PcCMSA
 from jaxes.strategies.pc_sigma_sa import PcSigmaSA
+from jaxes.utils.batching import any_run
+from jaxes.utils.pytree import PyTree, select
+from jaxes.utils.settings import as_traced, unguarded
 
 __all__ = ["as_optax"]
 

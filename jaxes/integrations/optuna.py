@@ -19,8 +19,6 @@ try:
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError("This sampler needs Optuna: pip install optuna") from error
 
-from jaxes.core.space.scales import MAX_CATEGORIES
-from jaxes.engine.host.optimizer import Optimizer
 from jaxes.integrations.optuna_search import (
     Choices,
     Search,
@@ -28,6 +26,8 @@ from jaxes.integrations.optuna_search import (
     space_options,
     standing,
 )
+from jaxes.run.host.optimizer import Optimizer
+from jaxes.space.scales import MAX_CATEGORIES
 from jaxes.strategies.base import Strategy
 
 __all__ = ["Sampler"]

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from jaxes.core import search
-from jaxes.core.precision import enable_x64
-from jaxes.engine.host.optimizer import Optimizer
+from jaxes.run.host.optimizer import Optimizer
+from jaxes.utils.precision import enable_x64
 
 _SAME = 1e-10  # of a range; another machine may round a point differently
 

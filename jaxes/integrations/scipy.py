@@ -10,19 +10,19 @@ from jax import Array
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
 from jaxes.core import search
-from jaxes.core.checks import check_count, check_range
-from jaxes.core.space.layout import Layout
 from jaxes.core.state import MAX_EVALS
 from jaxes.core.status import Status
-from jaxes.core.values import unmasked
-from jaxes.engine.api import minimize
-from jaxes.engine.evaluator import evaluator
-from jaxes.engine.host.workers import Workers
-from jaxes.engine.inputs.objective import Function
-from jaxes.engine.inputs.place import Place
 from jaxes.integrations.scipy_constraints import as_one_function
-from jaxes.results.result import Result
+from jaxes.run.api import minimize
+from jaxes.run.evaluator import evaluator
+from jaxes.run.host.workers import Workers
+from jaxes.run.inputs.hardware import Place
+from jaxes.run.inputs.objective import Function
+from jaxes.space.layout import Layout
+from jaxes.storage.result import Result
 from jaxes.strategies.base import Strategy
+from jaxes.utils.checks import check_count, check_range
+from jaxes.utils.values import unmasked
 
 __all__ = ["as_scipy_method"]
 

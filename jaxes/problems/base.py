@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core.checks import check_size
 from jaxes.core.linalg import dot
-from jaxes.core.pytree import frozen, is_traced, static
 from jaxes.problems.noise import Noise, as_float, check_noise
+from jaxes.utils.checks import check_size
+from jaxes.utils.pytree import frozen, is_traced, static
 
 
 class Shape(abc.ABC):

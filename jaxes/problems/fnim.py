@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.checks import check_positive, check_range, check_size
-from jaxes.core.pytree import frozen, static
 from jaxes.problems.base import as_point
+from jaxes.utils.checks import check_positive, check_range, check_size
+from jaxes.utils.pytree import frozen, static
 
 
 @frozen

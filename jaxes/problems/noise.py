@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.pytree import PyTree, frozen
+from jaxes.utils.pytree import PyTree, frozen
 
 Objective = Callable[[PyTree], Array]
 

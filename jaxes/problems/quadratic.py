@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core.checks import check_choice, check_positive, check_size
-from jaxes.core.pytree import frozen, is_traced
 from jaxes.problems.base import Options, Problem, Shape, problem
+from jaxes.utils.checks import check_choice, check_positive, check_size
+from jaxes.utils.pytree import frozen, is_traced
 
 
 @frozen

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.checks import check_size
-from jaxes.core.hooks import Whole, Wrapper, innermost
-from jaxes.core.pytree import PyTree, Scalar, frozen, static
+from jaxes.core.algorithm import Whole, Wrapper, innermost
 from jaxes.core.random import Stream
 from jaxes.core.state import Outcome
 from jaxes.core.trial import Tally, Trial
 from jaxes.strategies.base import Strategy
 from jaxes.strategies.cmsa import CMSA
+from jaxes.utils.checks import check_size
+from jaxes.utils.pytree import PyTree, Scalar, frozen, static
 
 
 @frozen

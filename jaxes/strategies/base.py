@@ -7,17 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core import rounds
-from jaxes.core.checks import check_flag, check_size
-from jaxes.core.hooks import Hooks, S, validate
-from jaxes.core.pytree import PyTree, is_traced
+from jaxes.core import step as rounds
+from jaxes.core.algorithm import Hooks, S, validate
 from jaxes.core.random import as_key
-from jaxes.core.settings import unguarded
-from jaxes.core.space.space import Start
 from jaxes.core.state import Batch, Info, State
-from jaxes.core.values import unmasked
-from jaxes.layers.beginning import begin
-from jaxes.layers.handover import restored
+from jaxes.space.space import Start
+from jaxes.utils.checks import check_flag, check_size
+from jaxes.utils.pytree import PyTree, is_traced
+from jaxes.utils.settings import unguarded
+from jaxes.utils.values import unmasked
+from jaxes.wrappers.given_points import restored
+from jaxes.wrappers.stack import begin
 
 # The width of a batch whose size is traced, unless the user gives a capacity.
 DEFAULT_CAPACITY = 1024

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core.hooks import Whole, cast
-from jaxes.core.pytree import Fields, PyTree, StaticUnlessFloat, is_static, named, register
+from jaxes.core.algorithm import Whole, cast
 from jaxes.core.random import Stream
 from jaxes.core.state import Outcome
 from jaxes.core.trial import Trial
 from jaxes.strategies.base import Strategy
 from jaxes.strategies.basic_keys import key_of
+from jaxes.utils.pytree import Fields, PyTree, StaticUnlessFloat, is_static, named, register
 
 
 @dataclasses.dataclass(frozen=True)

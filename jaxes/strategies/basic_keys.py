@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core.lanes import own_kernel
-from jaxes.core.pytree import Scalar
 from jaxes.core.random import ROUNDS, Stream, threefry
+from jaxes.utils.batching import own_kernel
+from jaxes.utils.pytree import Scalar
 
 _PURPOSE = 253  # a fork of the round's stream, so that no objective gets the same numbers
 _BITS, _SPLIT, _FOLD = map(np.uint32, range(3))  # the first word of the cipher's counter

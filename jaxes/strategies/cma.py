@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core.checks import check_count, check_covariance_fits, check_size
-from jaxes.core.hooks import PeriodicCholesky
+from jaxes.core.algorithm import PeriodicCholesky
 from jaxes.core.linalg import Covariance, dot
-from jaxes.core.pytree import Scalar, frozen, static
 from jaxes.core.random import Stream
 from jaxes.core.search import Stretchable
 from jaxes.core.selection import ranks
 from jaxes.core.state import Outcome
 from jaxes.core.trial import Trial
-from jaxes.layers.restarts.rounds import Growing
 from jaxes.strategies.base import Strategy
+from jaxes.utils.checks import check_count, check_covariance_fits, check_size
+from jaxes.utils.pytree import Scalar, frozen, static
+from jaxes.wrappers.restarts.growth import Growing
 
 
 @frozen

@@ -10,20 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core.checks import check_count, check_covariance_fits, check_range, check_size
-from jaxes.core.hooks import PeriodicCholesky
-from jaxes.core.lanes import when
+from jaxes.core.algorithm import PeriodicCholesky
 from jaxes.core.linalg import CHEAP_SIDE, Covariance, dot
-from jaxes.core.pytree import Scalar, frozen, is_traced, static
 from jaxes.core.random import Stream
 from jaxes.core.search import Stretchable
 from jaxes.core.state import Outcome
 from jaxes.core.trial import Trial
-from jaxes.layers.restarts.rounds import Growing
 from jaxes.strategies.base import Strategy
+from jaxes.utils.batching import when
+from jaxes.utils.checks import check_count, check_covariance_fits, check_range, check_size
+from jaxes.utils.pytree import Scalar, frozen, is_traced, static
+from jaxes.wrappers.restarts.growth import Growing
 
 _LEAST_STEERING = 4  # the population below which selection is too weak to adapt σ and C
-_COPIERS = ("dataclasses", "jaxes.core.pytree", "jaxes.results.recipe")  # they warn of nothing new
+_COPIERS = (
+    "dataclasses",
+    "jaxes.utils.pytree",
+    "jaxes.storage.strategy_json",
+)  # they warn of nothing new
 
 
 @frozen

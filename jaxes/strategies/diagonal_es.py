@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core.linalg import dot
-from jaxes.core.pytree import Scalar, frozen, static
 from jaxes.strategies.mirrored.state import MirroredState
 from jaxes.strategies.mirrored.strategy import Mirrored
+from jaxes.utils.pytree import Scalar, frozen, static
 
 
 @frozen

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.checks import check_count
-from jaxes.core.pytree import frozen, static
 from jaxes.core.selection import ranks
 from jaxes.strategies.screened import Screened, ScreenedState
+from jaxes.utils.checks import check_count
+from jaxes.utils.pytree import frozen, static
 
 
 @frozen

@@ -6,14 +6,14 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.checks import check_covariance_fits, check_positive, check_size
 from jaxes.core.linalg import dot
-from jaxes.core.pytree import Scalar, frozen, static
-from jaxes.layers.restarts.rounds import Growing
 from jaxes.strategies.cma import default_population_size
 from jaxes.strategies.mirrored.state import MirroredState
 from jaxes.strategies.mirrored.strategy import Mirrored
 from jaxes.strategies.mirrored.update import Settings, default_pairs
+from jaxes.utils.checks import check_covariance_fits, check_positive, check_size
+from jaxes.utils.pytree import Scalar, frozen, static
+from jaxes.wrappers.restarts.growth import Growing
 
 
 @frozen

@@ -7,13 +7,13 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.checks import check_positive, check_range
-from jaxes.core.pytree import frozen
+from jaxes.core.moving import Remembering
 from jaxes.core.random import Stream
 from jaxes.core.state import Outcome
 from jaxes.core.trial import Trial
-from jaxes.layers.moving import Remembering
 from jaxes.strategies.base import Strategy
+from jaxes.utils.checks import check_positive, check_range
+from jaxes.utils.pytree import frozen
 
 
 @frozen

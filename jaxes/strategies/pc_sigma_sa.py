@@ -7,16 +7,16 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.checks import check_count, check_range, check_size
-from jaxes.core.pytree import Scalar, frozen, is_traced, select, static
 from jaxes.core.random import Stream
 from jaxes.core.search import Capped
 from jaxes.core.state import Outcome
 from jaxes.core.trial import Trial
-from jaxes.layers.restarts.rounds import Growing
-from jaxes.models.counts import grown_parents, largest_round, most_parents, scale_count
 from jaxes.strategies.base import Strategy
 from jaxes.strategies.cmsa import CMSAState, mutate, recombine
+from jaxes.strategies.common.counts import grown_parents, largest_round, most_parents, scale_count
+from jaxes.utils.checks import check_count, check_range, check_size
+from jaxes.utils.pytree import Scalar, frozen, is_traced, select, static
+from jaxes.wrappers.restarts.growth import Growing
 
 
 @frozen

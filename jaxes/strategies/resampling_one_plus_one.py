@@ -6,15 +6,15 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.checks import check_choice, check_range
-from jaxes.core.pytree import Scalar, frozen, select, static
+from jaxes.core.moving import Remembering
 from jaxes.core.random import Stream
 from jaxes.core.state import Outcome
 from jaxes.core.trial import Trial
-from jaxes.layers.moving import Remembering
-from jaxes.models.repeats import Repeats, widest_round
-from jaxes.models.robust import masked_mean
 from jaxes.strategies.base import Strategy
+from jaxes.strategies.common.repeats import Repeats, widest_round
+from jaxes.strategies.common.robust import masked_mean
+from jaxes.utils.checks import check_choice, check_range
+from jaxes.utils.pytree import Scalar, frozen, select, static
 
 _SAMPLED_PAIRS = 16
 

@@ -9,24 +9,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxes.core.checks import (
+from jaxes.core.random import Stream
+from jaxes.core.state import Outcome
+from jaxes.core.trial import Trial
+from jaxes.space.space import Space
+from jaxes.strategies.base import Strategy
+from jaxes.strategies.common.archive import Archive
+from jaxes.strategies.common.gaussian_process import KERNELS, GaussianProcess, likeliest_length
+from jaxes.strategies.one_plus_one import OnePlusOneState
+from jaxes.utils.batching import run_by_run, when
+from jaxes.utils.checks import (
     check_archive_fits,
     check_choice,
     check_count,
     check_positive,
     check_size,
 )
-from jaxes.core.lanes import run_by_run, when
-from jaxes.core.pytree import Scalar, frozen, select
-from jaxes.core.random import Stream
-from jaxes.core.space.space import Space
-from jaxes.core.state import Outcome
-from jaxes.core.trial import Trial
-from jaxes.layers.warm_start import Archiving
-from jaxes.models.archive import Archive
-from jaxes.models.gaussian_process import KERNELS, GaussianProcess, likeliest_length
-from jaxes.strategies.base import Strategy
-from jaxes.strategies.one_plus_one import OnePlusOneState
+from jaxes.utils.pytree import Scalar, frozen, select
+from jaxes.wrappers.warm_start import Archiving
 
 _BLOCK = 32  # candidates at a time; on CPU, XLA hands wider products to a slower library call
 

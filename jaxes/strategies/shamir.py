@@ -6,13 +6,13 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.checks import check_positive
-from jaxes.core.pytree import frozen, select
 from jaxes.core.random import Stream
 from jaxes.core.state import Outcome
 from jaxes.core.trial import Trial
-from jaxes.models.suffix_mean import SuffixMean
 from jaxes.strategies.base import Strategy
+from jaxes.strategies.shamir_suffix_mean import SuffixMean
+from jaxes.utils.checks import check_positive
+from jaxes.utils.pytree import frozen, select
 
 
 @frozen

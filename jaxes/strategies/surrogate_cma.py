@@ -6,25 +6,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.checks import check_archive_fits, check_count, check_covariance_fits, check_size
-from jaxes.core.lanes import when
 from jaxes.core.linalg import Covariance
-from jaxes.core.pytree import frozen, select, static
+from jaxes.core.modelling import shaped_like
 from jaxes.core.random import Stream
-from jaxes.core.space.space import Space
 from jaxes.core.state import Outcome
 from jaxes.core.trial import Trial
-from jaxes.layers.constraints.modelling import shaped_like
-from jaxes.layers.memory import Frugal
-from jaxes.layers.warm_start import Archiving
-from jaxes.models.taylor import Amplitudes
+from jaxes.space.space import Space
 from jaxes.strategies.base import Strategy
 from jaxes.strategies.surrogate import learning, steps
 from jaxes.strategies.surrogate.noise import NoiseLaw
 from jaxes.strategies.surrogate.rows import NOISY_ROWS, Rows
 from jaxes.strategies.surrogate.sampling import sampled
 from jaxes.strategies.surrogate.state import Answer, ModelState, Proposal
-from jaxes.strategies.turns import Plain, Turns
+from jaxes.strategies.surrogate.taylor import Amplitudes
+from jaxes.strategies.surrogate.turns import Plain, Turns
+from jaxes.utils.batching import when
+from jaxes.utils.checks import check_archive_fits, check_count, check_covariance_fits, check_size
+from jaxes.utils.pytree import frozen, select, static
+from jaxes.wrappers.memory import Frugal
+from jaxes.wrappers.warm_start import Archiving
 
 _FAILURES = 4  # that are kept, times N + 2
 _LARGEST_BATCH = 256

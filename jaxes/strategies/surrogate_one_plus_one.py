@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from jaxes.core.checks import check_positive, check_range
-from jaxes.core.pytree import Scalar, frozen, static
 from jaxes.strategies.screened import Screened
+from jaxes.utils.checks import check_positive, check_range
+from jaxes.utils.pytree import Scalar, frozen, static
 
 
 @frozen

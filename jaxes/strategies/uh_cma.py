@@ -7,16 +7,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.checks import check_covariance_fits, check_range, check_size
-from jaxes.core.pytree import Scalar, frozen, select, static
 from jaxes.core.random import Stream
 from jaxes.core.selection import ranks
 from jaxes.core.state import Outcome
 from jaxes.core.trial import Trial
-from jaxes.models.repeats import MAX_REPEATS, Repeats, widest_round
-from jaxes.models.robust import masked_mean
 from jaxes.strategies.base import Strategy
 from jaxes.strategies.cma import CMAState, adapt, default_population_size, place
+from jaxes.strategies.common.repeats import MAX_REPEATS, Repeats, widest_round
+from jaxes.strategies.common.robust import masked_mean
+from jaxes.utils.checks import check_covariance_fits, check_range, check_size
+from jaxes.utils.pytree import Scalar, frozen, select, static
 
 
 @frozen

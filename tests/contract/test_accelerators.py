@@ -8,13 +8,14 @@ import numpy as np
 
 import jaxes
 from jaxes import problems
-from jaxes.core import rounds
-from jaxes.core.precision import enable_x64
-from jaxes.engine.compiled import loop, rungs
-from jaxes.engine.compiled.bursts import refactor_period, with_bursts
-from jaxes.engine.compiled.stepping import measure
-from jaxes.engine.explaining import plan_of
-from jaxes.results import history
+from jaxes.core import step as rounds
+from jaxes.run.compiled import buckets as rungs
+from jaxes.run.compiled import loop
+from jaxes.run.compiled.bursts import refactor_period, with_bursts
+from jaxes.run.compiled.stepping import measure
+from jaxes.run.explain import plan_of
+from jaxes.storage import history
+from jaxes.utils.precision import enable_x64
 
 
 def step_of(es, level):

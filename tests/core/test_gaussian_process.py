@@ -4,8 +4,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxes.models.archive import Archive
-from jaxes.models.gaussian_process import GaussianProcess, factorise, likeliest_length
+from jaxes.strategies.common.archive import Archive
+from jaxes.strategies.common.gaussian_process import GaussianProcess, factorise, likeliest_length
 
 RNG = np.random.default_rng(0)
 POINTS, QUERIES = RNG.normal(size=(12, 3)), RNG.normal(size=(5, 3))

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxes
-from jaxes.core.space.box import Box
-from jaxes.core.space.space import Start
+from jaxes.space.box import Box
+from jaxes.space.space import Start
 
 BOX = Box(
     *np.array([[0, -np.inf, 2, -np.inf], [1, 3, np.inf, np.inf], [0.05, 0.5, 0.5, 0.5]], np.float32)

@@ -7,11 +7,11 @@ import pytest
 from scipy import optimize
 
 from jaxes.core.linalg import eigh
-from jaxes.models import trust_region
-from jaxes.models.taylor import Amplitudes, Offsets, Process, Quadratic
-from jaxes.models.warp import warp
+from jaxes.strategies.surrogate import trust_region
 from jaxes.strategies.surrogate.fitting import _likeliest_warp
 from jaxes.strategies.surrogate.noise import Misses
+from jaxes.strategies.surrogate.taylor import Amplitudes, Offsets, Process, Quadratic
+from jaxes.strategies.surrogate.warp import warp
 
 RNG = np.random.default_rng(0)
 OFFSETS = RNG.normal(size=(24, 3)) * np.geomspace(3, 0.3, 24)[:, None]

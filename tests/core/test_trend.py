@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxes.models.trend import LinearTrend, MannKendall
+from jaxes.strategies.pc_cmsa_trend import LinearTrend, MannKendall
 
 
 @jax.jit

@@ -13,7 +13,7 @@ import pytest
 
 import jaxes
 from jaxes import Status
-from jaxes.engine.compiled import scheduler
+from jaxes.run.compiled import scheduler
 
 pytestmark = pytest.mark.xdist_group("aux")
 X0, ES = np.float32([3, -2]), jaxes.CMSA(population_size=10, num_parents=3)

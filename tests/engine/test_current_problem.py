@@ -19,11 +19,11 @@ import pytest
 from jax.extend.core import Jaxpr
 
 import jaxes
-from jaxes.core.pytree import frozen
-from jaxes.core.space.layout import Layout
-from jaxes.engine.compiled import kernels, tracing
-from jaxes.engine.compiled.tracing import trace
-from jaxes.engine.inputs.objective import Function
+from jaxes.run.compiled import kernels, tracing
+from jaxes.run.compiled.tracing import trace
+from jaxes.run.inputs.objective import Function
+from jaxes.space.layout import Layout
+from jaxes.utils.pytree import frozen
 
 pytestmark = pytest.mark.xdist_group("current_problem")
 LEVEL = 1.0

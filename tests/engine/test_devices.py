@@ -8,11 +8,12 @@ import pytest
 from jax._src.core import jaxprs_in_params
 
 import jaxes
-from jaxes.core import rounds
-from jaxes.core.pytree import frozen, num_bytes
-from jaxes.engine.compiled import arrangement, rungs, scheduler
-from jaxes.engine.compiled.kernels import Kernel
-from jaxes.engine.runs import Runs
+from jaxes.core import step as rounds
+from jaxes.run.compiled import arrangement, scheduler
+from jaxes.run.compiled import buckets as rungs
+from jaxes.run.compiled.kernels import Kernel
+from jaxes.run.runs import Runs
+from jaxes.utils.pytree import frozen, num_bytes
 from tests.contract.test_accelerators import step_of
 from tests.helpers import Bowl, Counted, finish, python
 

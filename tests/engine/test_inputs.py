@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 import jaxes
 from jaxes import Status
-from jaxes.core.space.space import Start
-from jaxes.core.values import as_value, as_values
+from jaxes.space.space import Start
+from jaxes.utils.values import as_value, as_values
 from tests.helpers import Counted, assert_same, sphere, squares
 
 pandas = pytest.importorskip("pandas")

@@ -10,8 +10,8 @@ import pytest
 
 import jaxes
 from jaxes import Status
-from jaxes.engine.host import stepper
-from jaxes.engine.plan import Plan
+from jaxes.run.call import Plan
+from jaxes.run.host import stepper
 from tests.helpers import assert_same, finish, python
 
 pytestmark = pytest.mark.xdist_group("interruptions")
@@ -124,8 +124,8 @@ SIGNALLED = """
 import os, signal, sys
 signal.signal(signal.SIGINT, signal.default_int_handler)
 from jaxes import cli
-from jaxes.engine.compiled import scheduler
-from jaxes.results import writing
+from jaxes.run.compiled import scheduler
+from jaxes.storage import writing
 
 compiled, write = scheduler.Scheduler._compiled, writing.np.savez
 sent, left = int(sys.argv[2]), 4

@@ -9,10 +9,10 @@ import pytest
 from jax import lax
 
 import jaxes
-from jaxes.core.factors import Factors, Product, is_low_rank
-from jaxes.core.space.layout import Layout
-from jaxes.engine.compiled.tracing import trace
-from jaxes.engine.inputs.objective import Function
+from jaxes.lowrank.factors import Factors, Product, is_low_rank
+from jaxes.run.compiled.tracing import trace
+from jaxes.run.inputs.objective import Function
+from jaxes.space.layout import Layout
 
 pytestmark = pytest.mark.xdist_group("low rank")
 ROWS, KEY = 3, jax.random.key(0)

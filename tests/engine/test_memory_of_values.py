@@ -9,7 +9,7 @@ import pytest
 
 import jaxes
 from jaxes import Status
-from jaxes.layers import memory
+from jaxes.wrappers import memory
 
 pytestmark = pytest.mark.xdist_group("memory_of_values")
 ES = jaxes.SurrogateCMA()

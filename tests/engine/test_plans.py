@@ -7,9 +7,10 @@ import pytest
 
 import jaxes
 from jaxes.core.linalg import LAPACK_FLOPS
-from jaxes.core.pytree import named
-from jaxes.engine.compiled import arrangement, loop, rungs, shares
-from jaxes.engine.compiled.cost import Cost, cost_of
+from jaxes.run.compiled import arrangement, loop, shares
+from jaxes.run.compiled import buckets as rungs
+from jaxes.utils.jaxprs.cost import Cost, cost_of
+from jaxes.utils.pytree import named
 from tests.helpers import CrossEntropy
 
 pytestmark = pytest.mark.usefixtures("x64")  # so that other rounding changes no rank
@@ -176,7 +177,7 @@ def test_only_large_factorisations_keep_a_sweep_to_one_worker(side, workers, mon
         raise Planned(arrangement.arrange(*args))
 
     monkeypatch.setattr(arrangement, "num_cores", lambda: 2)
-    monkeypatch.setattr("jaxes.engine.compiled.scheduler.arrange", arrange)
+    monkeypatch.setattr("jaxes.run.compiled.scheduler.arrange", arrange)
     with pytest.raises(Planned) as caught:
         fn = lambda x: jnp.linalg.cholesky(jnp.eye(side) * x[0] ** 2)[0, 0]  # noqa: E731
         jaxes.sweep(fn, np.ones(2), jaxes.CMSA(), num_runs=8, max_evals=100)

@@ -13,10 +13,10 @@ import pytest
 
 import jaxes
 from jaxes import Status
-from jaxes.core.pytree import named
 from jaxes.released import upgrade
-from jaxes.released.noisy_cma_1 import NoisyCMA1
-from jaxes.results.states import in_todays_places
+from jaxes.storage.migrations.version_1 import NoisyCMA1
+from jaxes.storage.states import in_todays_places
+from jaxes.utils.pytree import named
 from tests.fixtures import write_open_rounds, write_pickles_1, write_surrogates
 from tests.fixtures import write_version_1 as first
 from tests.fixtures import write_version_2 as second

@@ -9,7 +9,7 @@ import pytest
 
 import jaxes
 from jaxes import Status
-from jaxes.layers.restarts.race import Race
+from jaxes.wrappers.restarts.race import Race
 from tests.helpers import Counted, assert_same, drive, squares
 
 pytestmark = pytest.mark.xdist_group("restarts")

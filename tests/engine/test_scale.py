@@ -9,8 +9,9 @@ import pytest
 
 import jaxes
 from jaxes import Status
-from jaxes.engine.compiled import rungs, scheduler
-from jaxes.results import writing
+from jaxes.run.compiled import buckets as rungs
+from jaxes.run.compiled import scheduler
+from jaxes.storage import writing
 from tests.helpers import Bowl, assert_same, finish, python
 
 X0 = np.full(5, 2.0, np.float32)
@@ -111,8 +112,8 @@ def test_a_disk_that_fills_up_warns_and_keeps_the_last_checkpoint(
 
 DEVICES = """
 import jax, jax.numpy as jnp, numpy as np, jaxes
-from jaxes.engine.compiled import rungs
-from jaxes.engine.compiled import scheduler
+from jaxes.run.compiled import buckets as rungs
+from jaxes.run.compiled import scheduler
 from tests.helpers import sphere
 
 used, advance = set(), scheduler.Scheduler._advance
@@ -167,7 +168,7 @@ def two_hosts(ending, folder):
 
 @pytest.mark.parametrize("crash", ["1 / 0", "sys.exit(3)"])
 def test_a_host_that_crashes_ends_the_job(crash, tmp_path):
-    barrier = "jaxes.core.internals.distributed_client().wait_at_barrier('mine', 10**9)"
+    barrier = "jaxes.utils.internals.distributed_client().wait_at_barrier('mine', 10**9)"
     assert all(two_hosts(f"{barrier} if jax.process_index() else {crash}", tmp_path))
     assert len(jaxes.load(tmp_path).status) == 7
 

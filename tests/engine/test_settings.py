@@ -13,9 +13,9 @@ import numpy as np
 import pytest
 
 import jaxes
-from jaxes.core import internals, settings
-from jaxes.engine.inputs.place import Place
 from jaxes.integrations.optax import as_optax
+from jaxes.run.inputs.hardware import Place
+from jaxes.utils import internals, settings
 from tests.helpers import assert_same, finish, python
 
 pytestmark = pytest.mark.xdist_group("settings")
@@ -180,7 +180,7 @@ def test_what_jax_may_move_fails_safe(monkeypatch):
 MESH = """
 import jax, jax.numpy as jnp, numpy as np, jaxes, pytest
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec as P
-from jaxes.engine.compiled import scheduler
+from jaxes.run.compiled import scheduler
 
 used, advance = {}, scheduler.Scheduler._advance
 def noting(self, tile):

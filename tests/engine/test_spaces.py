@@ -10,9 +10,9 @@ from scipy import optimize
 
 import jaxes
 from jaxes import Status
-from jaxes.core import rounds
-from jaxes.core.space.space import Start
-from jaxes.layers.beginning import begin
+from jaxes.core import step as rounds
+from jaxes.space.space import Start
+from jaxes.wrappers.stack import begin
 from tests.helpers import assert_same, drive, squares
 
 pytestmark = pytest.mark.xdist_group("spaces")

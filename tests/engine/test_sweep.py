@@ -7,8 +7,8 @@ import pytest
 
 import jaxes
 from jaxes import Status
-from jaxes.core import rounds
-from jaxes.engine.job import Goal
+from jaxes.core import step as rounds
+from jaxes.run.job import Goal
 from tests.helpers import Bowl, assert_same, sphere
 
 X0 = np.full(5, 2.0, np.float32)

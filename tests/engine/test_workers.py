@@ -16,8 +16,8 @@ import pytest
 
 import jaxes
 from jaxes import Status
-from jaxes.engine import watch
-from jaxes.engine.host import clock, workers
+from jaxes.run import monitor as watch
+from jaxes.run.host import clock, workers
 from tests.helpers import finish, python, squares
 
 X0 = np.full(5, 2.0)

@@ -10,7 +10,7 @@ from scipy.stats import chi2
 
 import jaxes
 from jaxes import Status
-from jaxes.models.drift import Drift
+from jaxes.strategies.mirrored.drift import Drift
 from tests.helpers import squares
 
 pytestmark = [pytest.mark.usefixtures("optimised"), pytest.mark.xdist_group("bias")]

@@ -8,8 +8,8 @@ from scipy import stats
 
 import jaxes
 from jaxes import Status, problems
-from jaxes.models.counts import scale_count
 from jaxes.plot import fit_slope
+from jaxes.strategies.common.counts import scale_count
 from tests.helpers import drive, squares
 
 N = 4

@@ -5,8 +5,8 @@ import pytest
 
 import jaxes
 from jaxes import Status
-from jaxes.core import rounds
-from jaxes.engine.host import turns
+from jaxes.core import step as rounds
+from jaxes.run.host import compiled_round as turns
 from tests.helpers import Bowl, Counted, squares
 
 pytestmark = pytest.mark.xdist_group("DiagonalES")

@@ -5,10 +5,11 @@ import pytest
 
 import jaxes
 from jaxes import Status
-from jaxes.core import hooks, rounds
-from jaxes.core.pytree import frozen
-from jaxes.engine.compiled import arrangement, shares
+from jaxes.core import algorithm as hooks
+from jaxes.core import step as rounds
+from jaxes.run.compiled import arrangement, shares
 from jaxes.strategies.diagonal_es import DiagonalState
+from jaxes.utils.pytree import frozen
 from tests.helpers import assert_same, finish, python, squares
 
 pytestmark = pytest.mark.xdist_group("LowRankES")

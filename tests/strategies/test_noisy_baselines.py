@@ -9,7 +9,7 @@ import pytest
 
 import jaxes
 from jaxes import problems, theory
-from jaxes.models.suffix_mean import SuffixMean
+from jaxes.strategies.shamir_suffix_mean import SuffixMean
 from tests.helpers import drive, squares
 
 N = 3

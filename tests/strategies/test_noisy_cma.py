@@ -6,7 +6,7 @@ from scipy.stats import rankdata
 
 import jaxes
 from benchmarks.problems.formulas import SHAPES, placement
-from jaxes.models.pairs import Noise, level_at, utilities
+from jaxes.strategies.mirrored.pairs import Noise, level_at, utilities
 from tests.helpers import Bowl, squares
 
 pytestmark = pytest.mark.xdist_group("NoisyCMA")

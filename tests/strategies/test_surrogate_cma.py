@@ -11,8 +11,8 @@ from scipy import optimize
 
 import jaxes
 from jaxes import Status
-from jaxes.core.precision import enable_x64
-from jaxes.strategies.turns import Turns
+from jaxes.strategies.surrogate.turns import Turns
+from jaxes.utils.precision import enable_x64
 
 pytestmark = [pytest.mark.usefixtures("optimised"), pytest.mark.xdist_group("surrogate_cma")]
 

@@ -9,12 +9,12 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxes.core.moving import Remembering
 from jaxes.core.random import Stream
 from jaxes.core.search import Stretchable
-from jaxes.layers.moving import Remembering
-from jaxes.models.drift import Drift
-from jaxes.models.pairs import Noise
-from jaxes.models.tail import Tail
+from jaxes.strategies.mirrored.drift import Drift
+from jaxes.strategies.mirrored.pairs import Noise
+from jaxes.strategies.mirrored.tail import Tail
 
 _PROBE_REACH = 1e-3  # under noise the first pair is this narrow, since one key may fix one value
 _MOST_TESTED = 1024  # coordinates that the tests for a bias read, which bounds their cost

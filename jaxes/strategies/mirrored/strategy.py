@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core.checks import check_size
 from jaxes.core.linalg import dot
-from jaxes.core.pytree import Scalar
 from jaxes.core.random import Stream
 from jaxes.core.state import Outcome
 from jaxes.core.trial import Trial
-from jaxes.models.drift import Drift
-from jaxes.models.pairs import Pairs
 from jaxes.strategies.base import Strategy
 from jaxes.strategies.mirrored import update
+from jaxes.strategies.mirrored.drift import Drift
+from jaxes.strategies.mirrored.pairs import Pairs
 from jaxes.strategies.mirrored.state import MirroredState, tested_coordinates
 from jaxes.strategies.mirrored.update import Settings, Sums, Weights
+from jaxes.utils.checks import check_size
+from jaxes.utils.pytree import Scalar
 
 
 class Moments(NamedTuple):

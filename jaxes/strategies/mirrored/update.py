@@ -8,10 +8,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core.linalg import dot
-from jaxes.core.pytree import Scalar
-from jaxes.models.drift import Drift
-from jaxes.models.pairs import LONG_MEMORY, MEMORY, Pairs, level_at, steepness, utilities
+from jaxes.strategies.mirrored.drift import Drift
+from jaxes.strategies.mirrored.pairs import (
+    LONG_MEMORY,
+    MEMORY,
+    Pairs,
+    level_at,
+    steepness,
+    utilities,
+)
 from jaxes.strategies.mirrored.state import MirroredState
+from jaxes.utils.pytree import Scalar
 
 _PAIRS = 2 / 3  # times CMA-ES's population
 _MEAN_RATE = 2.2

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core.linalg import dot
-from jaxes.core.pytree import select
-from jaxes.models import taylor
-from jaxes.models.taylor import Amplitudes, Offsets, Process, Quadratic
-from jaxes.models.warp import likeliest_warp, warp
+from jaxes.strategies.surrogate import taylor
 from jaxes.strategies.surrogate.noise import Misses
 from jaxes.strategies.surrogate.state import ModelState
+from jaxes.strategies.surrogate.taylor import Amplitudes, Offsets, Process, Quadratic
+from jaxes.strategies.surrogate.warp import likeliest_warp, warp
+from jaxes.utils.pytree import select
 
 _MEMORY = 3.0  # the warp's likelihood forgets over this many times N + 2 points
 _WARP_EVIDENCE = 8.0  # the gain in log likelihood that a warp must bring

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxes.core.lanes import when
-from jaxes.core.pytree import Scalar, select
-from jaxes.core.space.space import Space
 from jaxes.core.trial import Trial
+from jaxes.space.space import Space
 from jaxes.strategies.surrogate import stalls, steps
 from jaxes.strategies.surrogate.rows import Rows
 from jaxes.strategies.surrogate.state import ModelState
+from jaxes.utils.batching import when
+from jaxes.utils.pytree import Scalar, select
 
 # Between so many failures in a row, CMA-ES returns to the best point and its steps shrink by a
 # factor. Fewer may be chance, and more say that the objective is broken.

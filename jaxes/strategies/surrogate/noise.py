@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxes.core.endings import ROUNDING_ULPS
 from jaxes.core.linalg import dot
-from jaxes.core.pytree import Scalar, frozen
-from jaxes.models.taylor import Amplitudes, Process
+from jaxes.strategies.surrogate.taylor import Amplitudes, Process
+from jaxes.utils.pytree import Scalar, frozen
 
 _LEAST_GROWTH, _FIRST_GROWTH, _MOST_GROWTH = 1e-7, 0.01, 0.5
 _MOST_FALL, _MOST_RISE = 0.3, 2.0  # of the deviation, when the centre's value changes

@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxes.core.lanes import when
 from jaxes.core.linalg import cholesky, dot, solve_lower, solve_upper
-from jaxes.core.space.space import Space
-from jaxes.models.taylor import Quadratic
-from jaxes.models.trust_region import step_within
+from jaxes.space.space import Space
 from jaxes.strategies.surrogate.fitting import Fit
 from jaxes.strategies.surrogate.state import Duals, ModelState
+from jaxes.strategies.surrogate.taylor import Quadratic
+from jaxes.strategies.surrogate.trust_region import step_within
+from jaxes.utils.batching import when
 
 _RETREAT = 0.7  # of the radius: the most by which a plane sends the step back
 _INSIDE = 0.02  # of the radius: so far inside it aims without noise, where the answer is a sample

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.pytree import frozen, select
+from jaxes.utils.pytree import frozen, select
 
 NOISY_ROWS = 32  # that only serve under noise
 

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core.linalg import Covariance, solve_lower
-from jaxes.core.pytree import frozen, select
+from jaxes.core.modelling import Modelling
+from jaxes.core.moving import Remembering
 from jaxes.core.search import Stretchable
-from jaxes.layers.constraints.modelling import Modelling
-from jaxes.layers.moving import Remembering
-from jaxes.models.taylor import Amplitudes
 from jaxes.strategies.surrogate.noise import NoiseLaw
 from jaxes.strategies.surrogate.rows import Rows
-from jaxes.strategies.turns import Plain, Turns
+from jaxes.strategies.surrogate.taylor import Amplitudes
+from jaxes.strategies.surrogate.turns import Plain, Turns
+from jaxes.utils.pytree import frozen, select
 
 _SETTLING = 30.0  # centres, whose mean has half the variance of one
 

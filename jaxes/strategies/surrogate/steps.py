@@ -7,16 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core.linalg import dot, solve_lower
-from jaxes.core.pytree import select
-from jaxes.core.space.space import Space
-from jaxes.layers import integers
-from jaxes.layers.constraints.lagrangian import penalty
-from jaxes.models import trust_region
-from jaxes.strategies.surrogate import planes
+from jaxes.space.space import Space
+from jaxes.strategies.surrogate import planes, trust_region
 from jaxes.strategies.surrogate.fitting import fitted
 from jaxes.strategies.surrogate.rows import Rows
 from jaxes.strategies.surrogate.state import Answer, ModelState, Proposal
-from jaxes.strategies.turns import Plain
+from jaxes.strategies.surrogate.turns import Plain
+from jaxes.utils.pytree import select
+from jaxes.wrappers import integers
+from jaxes.wrappers.constraints.lagrangian import penalty
 
 _REACH, _LEAST_CHANGE, _MOST_CHANGE = 3.0, 0.8, 2.0  # the radius after a success
 _SHRINK = 0.25  # the fall of its log after a failure, times √N

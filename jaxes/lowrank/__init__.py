@@ -1,0 +1,1 @@
+"""Low-rank steps: `LowRankES`, its factors, and the evaluation of an objective on them."""

@@ -1,0 +1,114 @@
+"""One compiled round of one run, and its entry in the history. Every loop is made of these."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxes.core import algorithm as hooks
+from jaxes.core import step as rounds
+from jaxes.core.outputs import Outputs
+from jaxes.core.record import Tape
+from jaxes.core.state import State
+from jaxes.lowrank.factors import along_rows
+from jaxes.run.compiled.buckets import Rung
+from jaxes.run.job import Job
+from jaxes.storage import history
+from jaxes.storage.history import Log
+from jaxes.utils.batching import max_over_runs, sum_over_runs
+from jaxes.utils.pytree import Scalar
+
+Evaluate = Callable[[Array, Array], Outputs]
+
+
+def measure(job: Job, own: tuple, state: State) -> dict[str, Array]:
+    """An entry of the history. `own` are the run's own arguments."""
+    x, key = state.space.decode(state.recommendation), history.metric_key(state)
+    measured = {name: metric(x, key, own) for name, metric in job.metrics.items()}
+    return {**history.observe(job.strategy, state), **measured}
+
+
+def blank_tape(state: State, length: int) -> Tape:
+    layout, width = state.space.layout, len(state.aux.best) if state.aux else 0
+    return Tape.blank(length, layout.size, width, layout.dtype)
+
+
+@dataclasses.dataclass(frozen=True)
+class Stepping:
+    """A run on a rung. With a `mesh`, each of its devices evaluates a share of the rows."""
+
+    job: Job
+    rung: Rung
+    own: tuple = ()  # the run's own arguments
+    live: Scalar = True  # whether it is no padding
+    mesh: Mesh | None = None
+
+    @property
+    def sampler(self) -> hooks.Hooks:
+        """The strategy, with its points in the form that the objective takes."""
+        strategy = self.job.strategy
+        if not self.job.objective.factored:
+            return strategy
+        return hooks.with_innermost(strategy, hooks.AsFactors(hooks.innermost(strategy)))
+
+    def settled(self, state: State) -> State:
+        return self.job.goal.settle(self.job.strategy, state)
+
+    def next_size(self, state: State) -> Array:
+        """Of the next round, or 0 if the run has ended."""
+        return jnp.where(state.running, rounds.round_size(self.job.strategy, state), 0)
+
+    def size_if_due(self, state: State) -> Array:
+        """Likewise, and 0 if that round belongs to another rung."""
+        size = self.next_size(state)
+        fits = (self.rung.above < size) & (size <= self.rung.capacity)
+        return jnp.where(self.live & fits, size, 0)
+
+    def load(self, size: Array) -> Array:
+        """How many of the vmapped runs do useful work, on average over a round."""
+        block = self.rung.block
+        blocks = lax.div(size + (block - 1), jnp.int32(block)).astype(jnp.float32)
+        return sum_over_runs(blocks) / jnp.maximum(max_over_runs(blocks), 1)
+
+    def constraints(self, state: State) -> Any:
+        key = history.metric_key(state)  # which they do not read
+        return self.job.constraints and jax.vmap(lambda x: self.job.constraints(x, key, self.own))
+
+    def evaluator(self, state: State) -> Evaluate:
+        on_rows: Callable = functools.partial(_on_mesh, self.mesh) if self.mesh else _on_rows
+        evaluate = functools.partial(on_rows, self.job, self.own)
+        if state.limits and state.limits.guard:
+            return state.limits.guard.around(evaluate, self.constraints(state))
+        return evaluate
+
+    def step(
+        self, state: State, tape: Tape | None, active: Array, outputs: Outputs | None = None
+    ) -> tuple[State, Tape | None]:
+        """The round is evaluated, unless its `outputs` are given."""
+        evaluate = self.evaluator(state) if outputs is None else outputs
+        how = evaluate, active, self.rung.capacity, self.rung.block, self.constraints(state)
+        state, tape = rounds.recorded_step(tape, self.sampler, state, *how)
+        return self.settled(state), tape
+
+    def logged(self, log: Log, state: State) -> Log:
+        return log.record(history.slot(state.num_evals), measure(self.job, self.own, state))
+
+
+def _on_rows(job: Job, own: tuple, points: Array, keys: Array) -> Outputs:
+    return job.objective.on_rows(points, keys, own, job.aux_constraints)
+
+
+def _on_mesh(mesh: Mesh, job: Job, own: tuple, points: Array, keys: Array) -> Outputs:
+    whole, rows = PartitionSpec(), PartitionSpec(mesh.axis_names)
+    padded = np.arange(len(points) + -len(points) % mesh.size, dtype=np.int32) % len(points)
+    specs = whole, whole, along_rows(points, whole, rows), rows
+    on_rows = jax.shard_map(_on_rows, mesh=mesh, in_specs=specs, out_specs=rows, check_vma=False)
+    outputs = on_rows(job, own, points[padded], keys[padded])
+    outputs = lax.with_sharding_constraint(outputs, NamedSharding(mesh, whole))
+    return jax.tree.map(lambda column: column[: len(points)], outputs)

@@ -1,0 +1,216 @@
+"""`Optimizer`: ask and tell in NumPy, for simulators and lab work."""
+
+import math
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxes.core.outputs import as_arrays, pair
+from jaxes.core.state import MAX_EVALS
+from jaxes.run.call import Plan
+from jaxes.run.host.calls import read_returned
+from jaxes.run.host.output_reader import Inbox
+from jaxes.run.host.rows import Rows, rounds_of
+from jaxes.run.host.stepper import Stepper
+from jaxes.run.inputs.arguments import DEFAULT_MAX_MEMORY, Request
+from jaxes.run.job import Goal
+from jaxes.space.space import Start
+from jaxes.storage.result import Result
+from jaxes.storage.strategy_json import is_own
+from jaxes.strategies.base import Strategy
+from jaxes.utils.pytree import PyTree
+from jaxes.utils.settings import in_engine
+from jaxes.utils.values import as_values
+
+
+def _told_by_the_user(x: PyTree) -> float:
+    raise RuntimeError("An Optimizer's values come through tell.")
+
+
+class Optimizer:
+    """A run that you drive: `ask` for points, evaluate them anywhere, and `tell` their values.
+
+    The options are those of `minimize`. Without `max_evals` the run goes on until it converges.
+
+    Examples:
+        >>> import numpy as np, jaxes
+        >>> optimizer = jaxes.Optimizer([3.0, -2.0], jaxes.CMSA(), max_evals=600)
+        >>> while not optimizer.done:
+        ...     points = optimizer.ask()
+        ...     optimizer.tell([np.sum((x - 1) ** 2) for x in points])
+        >>> optimizer.result.x.round(3)
+        array([1., 1.])
+    """
+
+    @in_engine()
+    def __init__(
+        self,
+        x0: PyTree,
+        strategy: Strategy | None = None,
+        *,
+        sigma0: PyTree = 1.0,
+        max_evals: int | float | None = None,
+        target: float | None = None,
+        bounds: tuple[PyTree, PyTree] | None = None,
+        integrality: PyTree = False,
+        log_scale: PyTree = False,
+        categorical: PyTree = False,
+        constraints: Callable | None = None,
+        keep_feasible: bool | Sequence[bool] = False,
+        has_aux: bool = False,
+        aux_constraints: Callable | None = None,
+        record: bool = False,
+        maximize: bool = False,
+        key: int | Array = 0,
+        share_keys: bool = False,
+        restarts: bool = False,
+        metrics: Mapping[str, Callable] | None = None,
+        resume: Result | str | os.PathLike | None = None,
+        warm_start: tuple[PyTree, Any] | dict | None = None,
+        devices: Any = None,
+        max_memory: int = DEFAULT_MAX_MEMORY,
+    ) -> None:
+        given = {name: value for name, value in locals().items() if name != "self"}
+        given["max_evals"] = MAX_EVALS if max_evals is None else max_evals
+        self._budgeted = max_evals is not None
+        self._plan = Plan.read(Request(fn=_told_by_the_user, budgeted=self._budgeted, **given))
+        self._begin(None)
+        # After a resume, the values may belong to points that an earlier process handed out.
+        self._asked = resume is not None
+
+    def _begin(self, checkpointed: Result | None) -> None:
+        plan = self._plan
+        self._stepper = Stepper(plan.job, plan.origin.place, plan.begin(range(1), checkpointed), 0)
+        self._inbox = Inbox(plan, [self._stepper])
+        self._stepper.catch_up()
+
+    @property
+    def done(self) -> bool:
+        """Whether the run has ended. `result.message` says why."""
+        return self._stepper.done
+
+    @property
+    @in_engine()
+    def result(self) -> Result:
+        """The run so far."""
+        self._stepper.sync()
+        reached = self._stepper.round.num_evals
+        length = self._plan.budget if self._budgeted else max(1, reached)
+        return self._plan.present(self._plan.snapshot(self._stepper.runs, max_evals=length))
+
+    @property
+    @in_engine()
+    def keys(self) -> Array:
+        """A JAX key for each point that `ask` gives. Only under `share_keys` are some equal."""
+        return self._stepper.key(self._stepper.open_rows)
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The number of each point that `ask` gives, which it keeps until the round ends."""
+        return Rows.of(self._stepper.open_rows, self._stepper.round.num_evals)
+
+    @in_engine()
+    def ask(self) -> PyTree:
+        """The points still open: like x0, with a leading axis. Asking again gives the same."""
+        if self.done:
+            raise RuntimeError(f"The run has ended, as `done` shows. {self.result.message}")
+        self._asked = True
+        return self._stepper.x(self._stepper.open_rows)
+
+    @in_engine()
+    def tell(self, values: Any, rows: Any = None) -> None:
+        """One value for each point asked, in order. Give NaN or None for a failed evaluation.
+
+        To tell only some, name their `rows`, as the property gave them when the points were asked.
+        With `has_aux`, give a list of pairs `(value, aux)`, or one pair with a leading axis.
+        """
+        if not self._asked or self.done:
+            raise RuntimeError(
+                "This batch is stale: it was told already, or never asked. Call ask first."
+            )
+        rows = self.rows if rows is None else self._checked(rows)
+        calls = _as_calls(values, rows, self._plan.aux is not None)
+        read = [(some, self._inbox.read(self._stepper, outcome)) for some, outcome in calls]
+        if self._inbox.has_news:
+            self._inbox.prepare()
+        for some, outputs in read:
+            self._stepper.finish(some, outputs)
+        if not len(self.rows):
+            self._stepper.catch_up()
+            self._asked = False
+
+    def _checked(self, given: Any) -> np.ndarray:
+        if rounds_of(given) - {self._stepper.round.num_evals}:
+            raise ValueError(
+                f"rows={given!r} was asked in an earlier round, which has all its values. Drop "
+                "this late value: that row now stands for another point."
+            )
+        rows = np.atleast_1d(np.asarray(given))
+        whole = rows.ndim == 1 and (rows.dtype.kind in "iu" or not len(rows))
+        if not whole or len(np.intersect1d(rows, self.rows)) < len(rows):
+            raise ValueError(
+                f"rows must name open rows of this round, each once, but is {given!r}. "
+                f"Open are {self.rows.tolist()}; the others have been told."
+            )
+        return rows.astype(int)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """In place of the compiled parts, the arguments that go on from the present result."""
+        origin, job, result = self._plan.origin, self._plan.job, self.result
+        options = options_of(origin.start, origin.maximize, job.goal, self._budgeted)
+        options["metrics"] = {name: metric.fn for name, metric in job.metrics.items()}
+        options["constraints"] = job.constraints and job.constraints.fn
+        options["aux_constraints"] = job.aux_constraints and job.aux_constraints.fn
+        options |= {"has_aux": job.objective.has_aux, "max_memory": self._plan.max_memory}
+        options["strategy"] = self._plan.strategy if is_own(result.recipe) else None
+        options |= {"resume": result, "share_keys": result.state and result.state.share_keys}
+        return _without(vars(self), "_plan") | {"_options": options}
+
+    @in_engine()
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Optimizer.__init__(self, **state["_options"])
+        vars(self).update(_without(state, "_options"))
+        self._begin(self._plan.resume)  # as a checkpoint, since resume= would reopen a failed run
+
+
+def _as_calls(told: Any, rows: np.ndarray, has_aux: bool) -> list[tuple[Any, Any]]:
+    """Rows, each with what a call of the objective would have made of them."""
+    if not has_aux:
+        return [(rows, _as_values(told, rows))]
+    if isinstance(told, list) or (isinstance(told, tuple) and _holds_pairs(told)):
+        _as_values([0] * len(told), rows)
+        pairs = (math.nan if one is None else one for one in told)
+        return [(row, read_returned(one, None, True)) for row, one in zip(rows, pairs, strict=True)]
+    values, aux = pair(told)
+    return [(rows, (_as_values(values, rows), as_arrays(aux)))]
+
+
+def _holds_pairs(told: tuple) -> bool:
+    return len(told) != 2 or told[0] is None or isinstance(told[0], tuple)
+
+
+def _as_values(values: Any, rows: np.ndarray) -> np.ndarray:
+    if (numbers := as_values(values, len(rows))) is None:
+        raise ValueError(
+            f"tell needs one value for each point asked, shape {rows.shape}, but got shape "
+            f"{getattr(values, 'shape', None) or np.shape(np.array(values, object))}. "
+            "Give NaN for a failed evaluation, or name the rows."
+        )
+    return numbers
+
+
+def _without(attributes: dict[str, Any], *names: str) -> dict[str, Any]:
+    left_out = "_stepper", "_inbox", *names
+    return {name: value for name, value in attributes.items() if name not in left_out}
+
+
+def options_of(start: Start, maximize: bool, goal: Goal, budgeted: bool) -> dict[str, Any]:
+    return {
+        "x0": start.layout.as_given(start.x),
+        "maximize": maximize,
+        "max_evals": int(goal.max_evals) if budgeted else None,
+        "target": None if np.isnan(goal.target) else goal.target,
+    }

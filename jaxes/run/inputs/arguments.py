@@ -1,0 +1,55 @@
+"""The arguments of `minimize`, `sweep` or `Optimizer`, as they were given."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from jaxes.utils.pytree import PyTree
+
+DEFAULT_MAX_MEMORY = 2**29
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Request:
+    """`minimize` and `sweep` describe them. One that a call lacks has a default here."""
+
+    fn: Callable
+    x0: PyTree
+    strategy: Any
+    sigma0: PyTree
+    max_evals: Any
+    target: Any
+    bounds: Any
+    integrality: PyTree
+    log_scale: PyTree
+    categorical: PyTree
+    constraints: Callable | None
+    keep_feasible: Any
+    has_aux: bool
+    aux_constraints: Callable | None
+    record: bool
+    maximize: Any
+    key: Any
+    share_keys: bool
+    restarts: bool
+    metrics: Mapping[str, Callable] | None
+    resume: Any
+    warm_start: Any
+    devices: Any
+    max_memory: int
+
+    budgeted: bool = True  # an Optimizer need not be
+    args: tuple = ()
+    batched: bool = False
+    jit: bool = False
+    workers: Any = None
+    eval_timeout: float | None = None
+    callback: Callable | None = None
+    time_limit: float | None = None
+    progress: bool | None = None
+    checkpoint: Any = None
+    checkpoint_interval: float = 60.0
+
+    num_runs: int | None = None
+    grid: Any = None
+    per_run_args: tuple = ()

@@ -1,0 +1,137 @@
+"""Checks that a stored result belongs to the call that goes on from it."""
+
+import dataclasses
+from typing import Any
+
+import chex
+import jax
+import numpy as np
+
+from jaxes.core.endings import ended_by_budget_alone
+from jaxes.core.state import State
+from jaxes.core.status import Status
+from jaxes.space.foreign import native
+from jaxes.storage.result import Result, map_runs
+from jaxes.storage.strategy_json import agrees, is_own, shown
+from jaxes.strategies.base import Strategy
+from jaxes.utils.pytree import is_traced
+from jaxes.wrappers.given_points import restored
+
+
+def with_run_axis(result: Result) -> Result:
+    if not isinstance(result, Result) or result.state is None:
+        raise ValueError("resume needs a Result that has its state, or the path of a saved one.")
+    if is_traced(result.state):
+        raise TypeError("resume needs the host. Call minimize outside jit and vmap to go on.")
+    result = dataclasses.replace(result, x=native(result.x), best_x=native(result.best_x))
+    return (
+        result if np.ndim(result.status) else map_runs(lambda leaf: np.asarray(leaf)[None], result)
+    )
+
+
+def _equal(a: Any, b: Any) -> bool:
+    try:
+        chex.assert_trees_all_equal(a, b)
+    except AssertionError:
+        return False
+    return True
+
+
+def _words(same_call: bool) -> tuple[str, str]:
+    """What is refused, and the mend."""
+    if same_call:
+        return "The checkpoint", " Delete it or name another, to start afresh."
+    return "The run to resume", ""
+
+
+def taken_up(
+    earlier: Result, strategy: Strategy, recipe: str, compiled: bool, same_call: bool
+) -> Result:
+    """For `strategy` to step. Only the host loop hands points out, and so finishes an old round."""
+    if not agrees(earlier.recipe, recipe):
+        what, mend = _words(same_call)
+        mend = mend or (
+            " Pass the first." if is_own(earlier.recipe) else " Leave the strategy out."
+        )
+        raise ValueError(f"{what} used {shown(earlier.recipe)}, not {shown(recipe)}.{mend}")
+    assert earlier.state is not None
+    state = restored(earlier.state, strategy)
+    if state.handover and (compiled or np.all(state.handover.round < state.num_rounds)):
+        state = dataclasses.replace(state, handover=None)
+    return dataclasses.replace(earlier, state=state)
+
+
+def require_record(earlier: Result, wanted: bool, same_call: bool) -> None:
+    if wanted and earlier.evaluations is None and np.any(earlier.num_evals):
+        what, mend = _words(same_call)
+        raise ValueError(
+            f"{what} kept no record, so this one would have a gap. Leave record out.{mend}"
+        )
+
+
+def adopt(earlier: Result, fresh: State, labels: dict, max_evals: int, *, same_call: bool) -> State:
+    """The states of `earlier`, in the layout of the `fresh` ones that the call would start with.
+
+    Unless it is the `same_call` again, as with a checkpoint, runs whose objective failed reopen.
+    """
+    state, fresh = jax.tree.map(np.asarray, (earlier.state, fresh))
+    what, mend = _words(same_call)
+    layout = fresh.space.layout
+    for name, old, new in (
+        ("number of runs", len(state.status), len(fresh.status)),
+        ("shapes of x0", state.space.layout.shapes, layout.shapes),
+        ("dtypes of x0", state.space.layout.dtypes, layout.dtypes),
+        ("maximize", bool(state.sign[0] < 0), bool(fresh.sign[0] < 0)),
+        ("number of constraints", *(s.limits.count if s.limits else 0 for s in (state, fresh))),
+        ("has_aux", *(s.aux is not None for s in (state, fresh))),
+        ("aux_constraints", *(bool(s.limits and s.limits.checks) for s in (state, fresh))),
+    ):
+        if old != new:
+            raise ValueError(f"{what} has the {name} {old}, but this call has {new}.{mend}")
+
+    if same_call and state.share_keys != fresh.share_keys:
+        raise ValueError(f"{what} has share_keys={state.share_keys}, unlike this call.{mend}")
+
+    def faces(state: State) -> tuple | None:
+        box = state.space.box
+        sides = state.space.scales or box
+        return None if box is None or sides is None else (sides.lower, sides.upper)
+
+    def grid(labels: dict) -> dict:
+        return {name: column for name, column in labels.items() if name != "seed"}
+
+    pairs: dict[str, Any] = {"grid or per_run_args": (grid(earlier.labels), grid(labels))}
+    kinds = "integrality, log_scale, categorical or fixed coordinates"
+    if (old_scales := state.space.scales) and (new_scales := fresh.space.scales):
+        pairs[kinds] = (
+            (scales.free, scales.integer, scales.log) for scales in (old_scales, new_scales)
+        )
+    elif fresh.space.scales:
+        pairs[kinds] = 0, 1
+    if fresh.space.box is not None:
+        pairs["bounds"] = faces(state), faces(fresh)
+    for name, (old, new) in pairs.items():
+        if not _equal(old, new):
+            raise ValueError(f"{what} has other {name} than this call.{mend}")
+    if (spent := np.max(earlier.num_evals)) > max_evals:
+        raise ValueError(
+            f"{what} has spent {spent:,} evaluations. max_evals counts them too, so raise it."
+        )
+    if fresh.limits and fresh.limits.guard:  # a call without one keeps the run's own
+        guard = fresh.limits.guard
+        if state.limits.guard:
+            guard = dataclasses.replace(state.limits.guard, hard=guard.hard)
+        state = dataclasses.replace(state, limits=dataclasses.replace(state.limits, guard=guard))
+    state = dataclasses.replace(state, status=state.status * ~ended_by_budget_alone(state))
+    if not same_call:
+        failed = state.status == Status.EVALUATIONS_FAILED
+        state = dataclasses.replace(
+            state, status=state.status * ~failed, num_flat_rounds=state.num_flat_rounds * ~failed
+        )
+        memory = state.memory and state.memory.without_failures(np.asarray(failed))
+        state = dataclasses.replace(state, memory=memory)
+    return dataclasses.replace(
+        state,
+        space=dataclasses.replace(state.space, layout=layout),
+        share_keys=state.share_keys or fresh.share_keys,
+    )

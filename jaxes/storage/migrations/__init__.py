@@ -1,0 +1,1 @@
+"""Converts what earlier releases stored, once, when it is read."""

@@ -1,0 +1,225 @@
+"""What `minimize` and `sweep` return."""
+
+import collections
+import dataclasses
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxes.core import step as rounds
+from jaxes.core.record import Record
+from jaxes.core.state import State
+from jaxes.core.status import Status
+from jaxes.storage import evaluations, tables, writing
+from jaxes.storage.strategy_json import from_recipe, is_own
+from jaxes.utils.checks import check_choice
+from jaxes.utils.pytree import PyTree, frozen, is_array, is_traced, optional, static
+
+T = TypeVar("T")
+
+
+@frozen
+class Result:
+    """The outcome of a run. After `sweep`, every array has a leading run axis.
+
+    Attributes:
+        x: The strategy's recommendation, a pytree like x0.
+        sigma: The final step size, as the root mean square over the coordinates.
+        num_evals: The evaluations that were made.
+        num_failed: How many of them were NaN or infinite.
+        num_generations: The generations that were completed.
+        status: Why the run ended. `Status(code)` names an entry of an array.
+        best_x: The point of the best evaluation seen.
+        best_value: Its value. Under noise it is biased, being the luckiest: use `assess`.
+        history: Arrays by name, along the grid `history["num_evals"]`.
+        state: The final `State`; None if a sweep's states would not fit in memory.
+        labels: For a sweep, each run's "seed", its values in the grid, and its scalar arguments.
+        best_aux: With `has_aux`, what that best evaluation gave beside its value.
+        evaluations: With `record`, their "x", "value", "round" and "aux", with a row for each.
+    """
+
+    x: PyTree
+    sigma: Any
+    num_evals: Any
+    num_failed: Any
+    num_generations: Any
+    status: Any
+    best_x: PyTree
+    best_value: Any
+    history: dict[str, Any]
+    state: State | None
+    labels: dict[str, Any] = dataclasses.field(default_factory=dict)
+    pending: Any = None  # the values already found of a round that was interrupted
+    recipe: str = static("")  # the strategy, as JSON
+    best_aux: PyTree = optional()
+    evaluations: dict[str, Any] | None = optional()
+    pending_aux: Any = optional()
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write one .npz file, atomically. `jaxes.load` opens it, and `resume=` goes on from it."""
+        writing.save(self, path)
+
+    def to_dataframe(self, table: str = "runs") -> Any:
+        """A pandas table with a row for each of the "runs" or "evaluations", or for each run and
+        point of the "history"."""
+        check_choice("table", table, tuple(tables.TABLES))
+        try:
+            import pandas
+        except ModuleNotFoundError as error:
+            raise ModuleNotFoundError("to_dataframe needs pandas: pip install pandas") from error
+        return pandas.DataFrame(tables.TABLES[table](self))
+
+    @property
+    def num_restarts(self) -> Any:
+        """How often the run has started again, under `restarts=True`."""
+        counts = self.history.get("num_restarts", 0 * self.history["num_evals"])[..., -1]
+        return counts if np.ndim(counts) or is_traced(counts) else int(counts)
+
+    @property
+    def message(self) -> str:
+        """What the status means, and what to do about it; one line for each status of a sweep."""
+        unpaid = (np.asarray(self.num_evals) == 0) & (self.status == Status.BUDGET_SPENT)
+        if self.state is not None and np.all(unpaid):
+            if is_own(self.recipe):
+                return "Nothing was evaluated: max_evals is less than the first round."
+            first = jax.tree.map(lambda leaf: leaf[0], self.state) if unpaid.ndim else self.state
+            least = int(rounds.round_size(from_recipe(self.recipe), first))
+            return f"Nothing was evaluated: the first round needs a max_evals of at least {least}."
+        return "\n".join(Status(int(code)).message for code in np.unique(self.status))
+
+    def __getitem__(self, index: Any) -> "Result":
+        """Some runs of a sweep: an integer gives one, and a slice or a mask gives several."""
+        if np.ndim(self.status) == 0:
+            raise TypeError("This result holds one run; only a sweep's result can be indexed.")
+        index = np.array(index) if isinstance(index, list) else index
+        np.asarray(self.status)[index]  # JAX would clamp an index that is out of range
+        some = map_runs(lambda leaf: leaf[index], self)
+        if hasattr(self.x, "iloc"):
+            rows = np.arange(len(self.x))[index]
+            some = dataclasses.replace(some, x=self.x.iloc[rows], best_x=self.best_x.iloc[rows])
+        return tidy(some)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not (is_array(self.status) or isinstance(self.status, Status)):
+            return f"Result(x={self.x}, status={self.status}, ...)"
+        many = np.ndim(self.status) > 0
+        counts = collections.Counter(np.ravel(self.status).tolist()).most_common()
+
+        def show(values: Any, style: str = ".4g") -> str:
+            if not many:
+                return f"{np.asarray(values).item():{style}}"
+            low, mid, high = np.quantile(np.asarray(values), [0, 0.5, 1], method="nearest").tolist()
+            return f"median {mid:{style}}, from {low:{style}} to {high:{style}}"
+
+        if many:
+            rows = {"runs": f"{np.size(self.status):,}"}
+            rows["status"] = ", ".join(f"{count:,} {Status(code).name}" for code, count in counts)
+        else:
+            with np.printoptions(precision=4, threshold=12, linewidth=200):
+                rows = {
+                    "x": str(jax.tree.map(lambda a: np.asarray(a) if is_array(a) else a, self.x))
+                }
+            rows["status"] = f"{Status(counts[0][0]).name}. {self.message}"
+        if "regret" in self.history:
+            rows["regret"] = show(self.history["regret"][..., -1])
+        rows["best_value"] = f"{show(self.best_value)} (the best seen: biased under noise)"
+        rows["sigma"] = show(self.sigma)
+        rows["num_evals"] = show(self.num_evals, ",")
+        if np.any(self.num_failed):
+            rows["num_failed"] = show(self.num_failed, ",")
+        rows["num_generations"] = show(self.num_generations, ",")
+        if "num_restarts" in self.history:
+            rows["num_restarts"] = show(self.num_restarts, ",")
+        return "Result(\n" + "".join(f"  {k + ':':17}{v}\n" for k, v in rows.items()) + ")"
+
+
+def summarise(
+    state: State, history: dict[str, Any], recipe: str, record: Record | None = None
+) -> Result:
+    """The result of runs in these states. From NumPy states it holds only NumPy arrays."""
+    decoded = _decode(state)
+    if isinstance(state.status, np.ndarray):  # JAX would compile a program to cut out each leaf
+        decoded = jax.device_get(decoded)
+    x, best_x, best_value, sigma = decoded
+    layout, aux = state.space.layout, state.aux and state.aux.layout
+    return Result(
+        x=layout.unflatten(x),
+        sigma=sigma,
+        num_evals=state.num_evals,
+        num_failed=state.num_failed,
+        num_generations=state.num_generations,
+        status=state.status,
+        best_x=layout.unflatten(best_x),
+        best_value=best_value,
+        history=history,
+        state=state,
+        pending=np.empty((*np.shape(state.status), 0), np.float32),
+        recipe=recipe,
+        best_aux=aux.unflatten(state.aux.best) if state.aux and aux else None,
+        evaluations=evaluations.shown(record, layout, aux or None) if record else None,
+    )
+
+
+@jax.jit
+def _decode(state: State) -> tuple:
+    points = map(state.space.decode, (state.recommendation, state.best_point))
+    return *points, state.best_value, state.sigma
+
+
+def tidy(result: Result) -> Result:
+    """Counts that cannot overflow when summed; for one run, Python ints and a `Status`."""
+    one = np.ndim(result.status) == 0
+    fields = dict(vars(result))
+    for name in ("num_evals", "num_failed", "num_generations"):
+        fields[name] = int(fields[name]) if one else np.asarray(fields[name], np.int64)
+    fields["status"] = Status(int(result.status)) if one else np.asarray(result.status)
+    if result.evaluations:
+        length = np.max(fields["num_evals"], initial=0)
+        fields["evaluations"] = evaluations.resized(result.evaluations, length)
+    return Result(**fields)
+
+
+def map_runs(fn: Callable, result: T) -> T:
+    """Apply `fn` to all that has a run axis, which leaves out the functions in a model."""
+    return jax.tree.map(
+        lambda leaf: fn(leaf) if is_array(leaf) or type(leaf) in (int, Status) else leaf, result
+    )
+
+
+def on_host(result: Result) -> Result:
+    return map_runs(np.asarray, result)
+
+
+def join(parts: list[Result]) -> Result:
+    """One result with the runs of all parts."""
+    if len(parts) == 1:
+        return parts[0]
+    width = max(part.pending.shape[1] for part in parts)
+    length = max(np.max(part.num_evals) for part in parts)
+    aux = next((part.best_aux for part in parts if part.best_aux is not None), None)
+
+    def padded(rows: np.ndarray) -> np.ndarray:
+        missing = [(0, (width - rows.shape[1]) * (axis == 1)) for axis in range(rows.ndim)]
+        return np.pad(rows, missing, constant_values=np.nan)
+
+    def unknown(*shape: int) -> PyTree:
+        return jax.tree.map(lambda a: np.full(shape + a.shape[1:], np.nan, a.dtype), aux)
+
+    def widen(part: Result) -> Result:
+        """A Python objective has shown no aux to a wave that did not begin."""
+        rows = part.evaluations and evaluations.resized(part.evaluations, length)
+        if part.best_aux is None:
+            part = dataclasses.replace(part, best_aux=unknown(len(part.status)))
+            rows = rows and rows | {"aux": unknown(len(part.status), length)}
+        open_aux = part.state and jax.tree.map(padded, part.pending_aux)
+        return dataclasses.replace(
+            part, pending=padded(part.pending), pending_aux=open_aux, evaluations=rows
+        )
+
+    def concatenate(*leaves: Any) -> Any:
+        return np.concatenate(leaves) if is_array(leaves[0]) else leaves[0]
+
+    return jax.tree.map(concatenate, *map(widen, parts))
