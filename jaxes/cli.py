@@ -21,7 +21,7 @@ from jaxes.analysis.assess import least_evals
 from jaxes.analysis.slope import fit_slope
 from jaxes.run.checkpoints import first_part
 from jaxes.run.inputs.arguments import DEFAULT_MAX_MEMORY
-from jaxes.storage.strategy_json import from_recipe
+from jaxes.storage.strategy_json import strategy_from_json
 from jaxes.storage.tables import evaluation_table, run_table, write_csv
 from jaxes.strategies.default import default_strategy
 
@@ -190,7 +190,7 @@ def _names(settings: list[str]) -> list[str]:
 def _strategy(options: argparse.Namespace, n: int) -> jaxes.Strategy:
     name, settings = options.strategy, options.set
     if name is None and (earlier := first_part(options.checkpoint)):
-        name = type(from_recipe(earlier.recipe)).__name__
+        name = type(strategy_from_json(earlier.strategy_json)).__name__
     spelled: dict[str, Any] = {known.lower(): kind for known, kind in STRATEGIES.items()}
     kind: Any
     if name is None:

@@ -9,10 +9,9 @@ from benchmarks.peers import evosax
 from benchmarks.problems.ellipsoid import noisy_ellipsoid
 from benchmarks.speed import a100
 from benchmarks.tables import publish
-from jaxes.run.compiled import buckets as rungs
-from jaxes.run.compiled import loop
+from jaxes.run.compiled import buckets, loop
 from jaxes.run.compiled.arrangement import arrange
-from jaxes.run.compiled.placing import Spread
+from jaxes.run.compiled.placing import ObjectiveMesh
 from jaxes.run.explain import plan_of
 from jaxes.storage import history
 
@@ -26,22 +25,24 @@ _GENERATIONS = 100
 
 
 def our_text(name: str, n: int, runs: int) -> tuple[str, int]:
-    """The program of the first tile of a sweep, and the generations in one trip of its loop."""
+    """The program of the first chunk of a sweep, and the generations in one trip of its loop."""
     options = {"num_runs": runs, "max_evals": 10**6}
     es = getattr(jaxes, name)()
     plan = plan_of(jaxes.sweep, noisy_ellipsoid(n).__call__, np.ones(n), es, **options)
     begun = plan.begin(range(runs))
     like, tuning = (
         jax.tree.map(lambda leaf: leaf[0], begun.states),
-        rungs.tuning_for("gpu", 80 << 30),
+        buckets.tuning_for("gpu", 80 << 30),
     )
-    level = arrange(plan.job, like, begun.variants, runs, [a100.device()], Spread(), tuning).levels[
-        0
-    ]
-    assert level.tile == runs
+    level = arrange(
+        plan.job, like, begun.variants, runs, [a100.device()], ObjectiveMesh(), tuning
+    ).levels[0]
+    assert level.chunk == runs
     logs = jax.tree.map(lambda a: np.zeros((runs, len(history.GRID)), a.dtype), begun.log)
     args = plan.job, begun.states, logs, begun.variants, np.ones(runs, bool), np.int32(1)
-    return a100.compiled_text(lambda *a: loop.advance_tile(*a, level.rung), *args), level.rung.burst
+    return a100.compiled_text(
+        lambda *a: loop.advance_chunk(*a, level.bucket), *args
+    ), level.bucket.burst
 
 
 def peers_text(method: str, size: int, n: int, runs: int) -> tuple[str, int]:

@@ -16,7 +16,7 @@ from jaxes.core.random import Stream, as_key, key_kind
 from jaxes.run.evaluator import Evaluate, evaluator
 from jaxes.run.host.workers import Workers
 from jaxes.run.inputs.constraints import as_aux_constraints
-from jaxes.run.inputs.hardware import Place
+from jaxes.run.inputs.hardware import Hardware
 from jaxes.run.inputs.objective import Function
 from jaxes.space.foreign import native
 from jaxes.space.layout import Layout
@@ -36,7 +36,7 @@ class Answers:
     many: bool  # whether they came with a run axis
     sign: int
     layout: Layout
-    place: Place
+    place: Hardware
     stream: Stream
     kind: str | None
     has_aux: bool  # whether their runs had one
@@ -55,7 +55,7 @@ class Answers:
         swept = bool(results) and np.ndim(results[0].status) > 0
         points = _rows(given) if swept else [r.x for r in results] or [given]
         like = given[0].x if swept else points[0]
-        place = Place.read(jit, None).suiting(like)
+        place = Hardware.read(jit, None).suiting(like)
         with place.entered():
             layout, seed = Layout.of(like), as_key(key)
             stream = Stream.from_key(seed)

@@ -18,7 +18,7 @@ from jaxes.utils.pytree import PyTree, Scalar, is_static, is_traced
 S = TypeVar("S")
 
 
-class Hooks(abc.ABC, Generic[S]):
+class Algorithm(abc.ABC, Generic[S]):
     """The methods that a strategy overrides. Only `core`, layers and wrappers call them.
 
     They minimise over flat, unbounded vectors, and keep their variables in a pytree `S`, the
@@ -64,7 +64,7 @@ class Hooks(abc.ABC, Generic[S]):
         return self._fixed_size(n) or budget
 
     def _largest_array(self, n: int) -> int:
-        """The numbers that one row works on, which decides how many runs share a tile."""
+        """The numbers that one row works on, which decides how many runs share a chunk."""
         return n
 
     def _recommend(self, search: Any) -> Array:
@@ -75,7 +75,7 @@ class Hooks(abc.ABC, Generic[S]):
         return {"population_size": self._size(search)}
 
 
-class Whole:
+class SamplesWholeRounds:
     """A strategy that cannot draw a row alone. Its rounds are never streamed, nor its draws cut."""
 
 
@@ -103,7 +103,7 @@ class PeriodicCholesky(abc.ABC):
         """The generations between two factorisations, in NumPy unless an option is traced."""
 
 
-class Wrapper(Hooks):
+class AlgorithmAdapter(Algorithm):
     """Does what its `strategy` does, on the same search. `_placed` may move the samples."""
 
     strategy: Any
@@ -151,7 +151,7 @@ class Wrapper(Hooks):
 
 
 @dataclasses.dataclass(frozen=True)
-class AsFactors(Wrapper):
+class AsFactors(AlgorithmAdapter):
     """A `Factoring` strategy, for an objective that takes `Factors` as its points."""
 
     strategy: Any
@@ -162,12 +162,12 @@ class AsFactors(Wrapper):
     _sample_block = _sample
 
 
-def innermost(strategy: Hooks) -> Hooks:
-    return innermost(strategy.strategy) if isinstance(strategy, Wrapper) else strategy
+def innermost(strategy: Algorithm) -> Algorithm:
+    return innermost(strategy.strategy) if isinstance(strategy, AlgorithmAdapter) else strategy
 
 
-def with_innermost(strategy: Any, new: Hooks) -> Any:
-    if not isinstance(strategy, Wrapper):
+def with_innermost(strategy: Any, new: Algorithm) -> Any:
+    if not isinstance(strategy, AlgorithmAdapter):
         return new
     return dataclasses.replace(strategy, strategy=with_innermost(strategy.strategy, new))  # type: ignore[type-var]
 
@@ -187,6 +187,6 @@ def cast(strategy: Any, dtype: jnp.dtype) -> Any:
             continue
         xp: Any = jnp if is_traced(value) else np
         kind = np.int32 if field.type in (int, int | None) else dtype
-        nested = isinstance(value, Hooks)
+        nested = isinstance(value, Algorithm)
         changes[field.name] = cast(value, dtype) if nested else xp.asarray(value).astype(kind)
     return dataclasses.replace(strategy, **changes)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.utils.batching import LANES, when
+from jaxes.utils.batching import VECTOR_WIDTH, when
 from jaxes.utils.pytree import Scalar, frozen, is_traced, select
 
 # jaxlib spreads a batched LAPACK call over its thread pool from about 200,000 flops, and waits for
@@ -17,12 +17,14 @@ LAPACK_FLOPS = 150_000
 CHEAP_SIDE = 64  # up to which an accelerator works on a matrix sooner than it branches around it
 NEVER = 0  # as the period of the factorisations, it leaves them out of the compiled program
 # On a CPU, the columns of a product that fill no whole vector take as long as all the others.
-_RAGGED_WIDTHS = frozenset(width for width in range(LANES, 8 * LANES) if width % LANES)
+_RAGGED_WIDTHS = frozenset(
+    width for width in range(VECTOR_WIDTH, 8 * VECTOR_WIDTH) if width % VECTOR_WIDTH
+)
 
 
 def dot(a: Array, b: Array) -> Array:
     """A matrix product that accelerators do not round to TF32 or bfloat16."""
-    if a.ndim == b.ndim == 2 and len(a) >= LANES and b.shape[1] in _RAGGED_WIDTHS:
+    if a.ndim == b.ndim == 2 and len(a) >= VECTOR_WIDTH and b.shape[1] in _RAGGED_WIDTHS:
         return _ragged_product(a, b)
     return _product(a, b)
 
@@ -34,7 +36,7 @@ def _product(a: Array, b: Array) -> Array:
 @jax.jit
 def _ragged_product(a: Array, b: Array) -> Array:
     def padded(a: Array, b: Array) -> Array:
-        return _product(a, jnp.pad(b, ((0, 0), (0, -b.shape[1] % LANES))))[:, : b.shape[1]]
+        return _product(a, jnp.pad(b, ((0, 0), (0, -b.shape[1] % VECTOR_WIDTH))))[:, : b.shape[1]]
 
     return jax.lax.platform_dependent(a, b, cpu=padded, default=_product)
 
@@ -124,7 +126,7 @@ class Covariance:
         return Covariance(eye, eye, jnp.ones(n, dtype))
 
     def colour(self, z: Array) -> Array:
-        """Turn standard normal rows into rows with covariance A·Aᵀ."""
+        """CompiledRound standard normal rows into rows with covariance A·Aᵀ."""
         return dot(z, self.factor.T)
 
     def stretched(self, factors: Array) -> "Covariance":

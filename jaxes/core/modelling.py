@@ -9,7 +9,7 @@ from jax import Array
 from jaxes.lowrank.factors import leaf_shapes, with_shapes
 
 
-class Modelling(abc.ABC):
+class ModelsConstraints(abc.ABC):
     """Once it has room for the constraints, `Trial.unpenalised` brings it their values."""
 
     @property
@@ -26,14 +26,14 @@ class Modelling(abc.ABC):
 
 
 def num_modelled(search: Any) -> int:
-    return search.num_modelled if isinstance(search, Modelling) else 0
+    return search.num_modelled if isinstance(search, ModelsConstraints) else 0
 
 
-def with_room(tree: Any, count: int) -> Any:
+def with_room_for_constraints(tree: Any, count: int) -> Any:
     """Each new search in `tree` that can, gets room for so many constraints."""
 
     def can(node: Any) -> bool:
-        return isinstance(node, Modelling)
+        return isinstance(node, ModelsConstraints)
 
     return jax.tree.map(
         lambda node: node.modelling(count) if can(node) else node, tree, is_leaf=can
@@ -41,4 +41,4 @@ def with_room(tree: Any, count: int) -> Any:
 
 
 def shaped_like(search: Any, new: Any) -> Any:
-    return with_room(with_shapes(new, leaf_shapes(search)), num_modelled(search))
+    return with_room_for_constraints(with_shapes(new, leaf_shapes(search)), num_modelled(search))

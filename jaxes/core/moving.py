@@ -6,7 +6,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.algorithm import Hooks
+from jaxes.core.algorithm import Algorithm
 from jaxes.core.modelling import shaped_like
 from jaxes.core.search import replaced
 from jaxes.core.state import State
@@ -16,7 +16,7 @@ from jaxes.utils.pytree import Scalar
 FRESH_STEP = 0.1  # of sigma0
 
 
-class Remembering:
+class Movable:
     """A search that holds values, places or lengths beyond its `mean` and `sigma`."""
 
     mean: Array
@@ -32,13 +32,13 @@ class Remembering:
 
 
 def revalued(search: Any) -> Any:
-    return search.moved_to(search.mean) if isinstance(search, Remembering) else search
+    return search.moved_to(search.mean) if isinstance(search, Movable) else search
 
 
 def moved_to(state: State, x: Array, factor: Array) -> State:
     """Go on from the flat `x`, with steps `factor` times as long."""
     search, mean = state.search, state.space.encode(x)
-    if isinstance(search, Remembering):
+    if isinstance(search, Movable):
         search = search.moved_to(mean).rescaled(factor)
     else:
         search = replaced(search, mean=mean, sigma=factor * search.sigma)
@@ -46,7 +46,9 @@ def moved_to(state: State, x: Array, factor: Array) -> State:
     return replace(state, search=search, space=space)
 
 
-def afresh(strategy: Hooks, state: State, point: Array, step: Scalar = FRESH_STEP) -> State:
+def search_again(
+    strategy: Algorithm, state: State, point: Array, step: Scalar = FRESH_STEP
+) -> State:
     """With a new search from `point`."""
     search = strategy._start(state.space.centred(point), state.space.sigma0)
     search = shaped_like(state.search, search)

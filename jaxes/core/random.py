@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxes.utils.batching import LANES, own_kernel
+from jaxes.utils.batching import VECTOR_WIDTH, own_kernel
 from jaxes.utils.pytree import Scalar, frozen
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
@@ -103,8 +103,8 @@ def _normal64(high: Array, low: Array) -> Array:
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
 def _normals(key: Array, rows: Array, width: int, dtype: np.dtype, column: int) -> Array:
     rows = rows.astype(jnp.uint32)
-    padding = -width % LANES if width < _LONG_ROW else 0
-    if padding * LANES <= width:
+    padding = -width % VECTOR_WIDTH if width < _LONG_ROW else 0
+    if padding * VECTOR_WIDTH <= width:
 
         def bits(key: Array, rows: Array) -> tuple[Array, Array]:
             columns = column + lax.iota(jnp.uint32, width + padding)

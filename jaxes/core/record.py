@@ -50,17 +50,17 @@ class Record:
 
 
 @frozen
-class Tape:
+class RecordBuffer:
     """A record that compiled code writes. It needs room for a whole block beyond its last row."""
 
     rows: Record
     count: Array
 
     @staticmethod
-    def blank(length: int, n: int, width: int, dtype: Any) -> "Tape":
-        return Tape(Record.blank((length,), n, width, dtype, jnp), jnp.int32(0))
+    def blank(length: int, n: int, width: int, dtype: Any) -> "RecordBuffer":
+        return RecordBuffer(Record.blank((length,), n, width, dtype, jnp), jnp.int32(0))
 
-    def with_block(self, x: Array, outputs: Outputs, live: Array, round: Array) -> "Tape":
+    def with_block(self, x: Array, outputs: Outputs, live: Array, round: Array) -> "RecordBuffer":
         block = Record.of(x, outputs, round, jnp)
         if left_out := [rows for rows in (outputs.skipped, outputs.recalled) if rows is not None]:
             live &= ~jnp.any(jnp.stack(left_out), axis=0)
@@ -71,7 +71,7 @@ class Tape:
                 rows, new, self.count, 0, allow_negative_indices=False
             )
 
-        return Tape(
+        return RecordBuffer(
             jax.tree.map(put, self.rows, block), self.count + jnp.sum(live, dtype=jnp.int32)
         )
 

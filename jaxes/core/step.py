@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxes.core import algorithm as hooks
-from jaxes.core.algorithm import Hooks
+from jaxes.core import algorithm
+from jaxes.core.algorithm import Algorithm
 from jaxes.core.bounding import kept_in_box
 from jaxes.core.endings import first_status, judge
 from jaxes.core.outputs import Outputs
 from jaxes.core.random import Stream, key_kind
-from jaxes.core.record import Tape
+from jaxes.core.record import RecordBuffer
 from jaxes.core.search import replaced, spread
 from jaxes.core.state import MAX_EVALS, Batch, Info, Outcome, State
 from jaxes.core.status import Status
@@ -26,11 +26,13 @@ from jaxes.utils.batching import any_run, num_blocks
 from jaxes.utils.pytree import PyTree, Scalar, select
 
 
-def begin(strategy: Hooks, key: Array, start: Start, maximize: Scalar, share_keys: bool) -> State:
+def begin(
+    strategy: Algorithm, key: Array, start: Start, maximize: Scalar, share_keys: bool
+) -> State:
     """A run without layers."""
     dtype, space, zero = start.layout.dtype, Space.around(start), jnp.uint32(0)
     mean = space.encode(start.x)
-    search = hooks.cast(strategy, dtype)._start(mean, space.sigma0)
+    search = algorithm.cast(strategy, dtype)._start(mean, space.sigma0)
     return State(
         search=with_shapes(search, space.shapes),
         space=space,
@@ -52,9 +54,9 @@ def begin(strategy: Hooks, key: Array, start: Start, maximize: Scalar, share_key
     )
 
 
-def layered(strategy: Hooks, state: State) -> Hooks:
+def layered(strategy: Algorithm, state: State) -> Algorithm:
     """The strategy within the run's layers. The first of those is the outermost."""
-    strategy = hooks.cast(strategy, state.sign.dtype)
+    strategy = algorithm.cast(strategy, state.sign.dtype)
     for layer in reversed(state.layers):
         strategy = layer.wrap(strategy, state)
     return strategy
@@ -70,15 +72,18 @@ class Sizes(NamedTuple):
     whole: bool  # whether a round cannot be streamed
 
 
-def sizes(strategy: Hooks, state: State, budget: int = MAX_EVALS + 1) -> Sizes:
+def sizes(strategy: Algorithm, state: State, budget: int = MAX_EVALS + 1) -> Sizes:
     outer, n = layered(strategy, state), state.space.dimension
     most = outer._max_size(n, budget)
-    whole = isinstance(hooks.innermost(strategy), hooks.Whole) or state.memory is not None
+    whole = (
+        isinstance(algorithm.innermost(strategy), algorithm.SamplesWholeRounds)
+        or state.memory is not None
+    )
     first = min(max(strategy._max_size(n, MAX_EVALS + 1), 2), most)
     return Sizes(outer._fixed_size(n), most, first, outer._largest_array(n), whole)
 
 
-def round_size(strategy: Hooks, state: State) -> Array:
+def round_size(strategy: Algorithm, state: State) -> Array:
     return jnp.int32(layered(strategy, state)._size(state.search))
 
 
@@ -86,11 +91,11 @@ def _rows(first: Scalar, count: int) -> Array:
     return first + jnp.arange(count, dtype=jnp.int32)
 
 
-def sample(strategy: Hooks, state: State, first: Scalar, count: int) -> tuple[Array, PyTree]:
+def sample(strategy: Algorithm, state: State, first: Scalar, count: int) -> tuple[Array, PyTree]:
     return layered(strategy, state)._sample_block(state.search, state.stream, _rows(first, count))
 
 
-def keys_of(strategy: Hooks, state: State, rows: Array) -> Array:
+def keys_of(strategy: Algorithm, state: State, rows: Array) -> Array:
     if state.share_keys:
         rows = layered(strategy, state)._key_groups(state.search, rows)
     return state.stream.keys(rows, state.key_kind)
@@ -101,7 +106,7 @@ def recalled(state: State, x: Array, size: Scalar) -> Array | None:
     return state.memory and state.memory.knows(state, x) & (_rows(0, len(x)) < size)
 
 
-def ask(strategy: Hooks, state: State, capacity: int) -> Batch:
+def ask(strategy: Algorithm, state: State, capacity: int) -> Batch:
     rows, size = _rows(0, capacity), round_size(strategy, state)
     points, draws = sample(strategy, state, 0, capacity)
     x, mask = state.space.decode(points), (rows < size) & (size <= capacity) & state.running
@@ -116,7 +121,7 @@ def ask(strategy: Hooks, state: State, capacity: int) -> Batch:
     )
 
 
-def tell(strategy: Hooks, state: State, batch: Batch, values: Array) -> tuple[State, Info]:
+def tell(strategy: Algorithm, state: State, batch: Batch, values: Array) -> tuple[State, Info]:
     refusal = first_status(
         (~state.running, state.status),
         (jnp.any(batch.stream.key != state.stream.key), Status.STALE_BATCH),
@@ -151,7 +156,7 @@ def _read(
 
 
 def take(
-    strategy: Hooks,
+    strategy: Algorithm,
     state: State,
     points: Array,
     draws: PyTree,
@@ -174,20 +179,20 @@ def _unless_known(evaluate: Callable[[], Outputs], known: Array | None, live: Ar
     return outputs._replace(recalled=known)
 
 
-def step(strategy: Hooks, state: State, *how: Any) -> State:
+def step(strategy: Algorithm, state: State, *how: Any) -> State:
     return recorded_step(None, strategy, state, *how)[0]
 
 
 def recorded_step(
-    tape: Tape | None,
-    strategy: Hooks,
+    buffer: RecordBuffer | None,
+    strategy: Algorithm,
     state: State,
     evaluate: Callable[[Array, Array], Outputs | Array] | Outputs,
     active: Scalar,
     capacity: int,
     block: int,
     extras: Any = None,
-) -> tuple[State, Tape | None]:
+) -> tuple[State, RecordBuffer | None]:
     """Ask, evaluate and tell in one, if `active`. At most `block` points exist at a time.
 
     `evaluate(points, keys)` takes flat rows in the user's coordinates, unless it holds the outputs
@@ -195,7 +200,9 @@ def recorded_step(
     """
     size = jnp.where(active, round_size(strategy, state), 0)
 
-    def try_block(first: Scalar, tape: Tape | None) -> tuple[Array, PyTree, Outputs, Tape | None]:
+    def try_block(
+        first: Scalar, buffer: RecordBuffer | None
+    ) -> tuple[Array, PyTree, Outputs, RecordBuffer | None]:
         rows, (points, draws) = _rows(first, block), sample(strategy, state, first, block)
         x = state.space.decode(points)
         if callable(evaluate):
@@ -203,34 +210,38 @@ def recorded_step(
             outputs = _unless_known(lambda: _as_outputs(evaluate(x, keys)), known, rows < size)
         else:
             outputs = jax.tree.map(lambda given: given[rows], evaluate)
-        tape = tape and tape.with_block(built(x), outputs, rows < size, state.num_rounds)
-        return points, draws, outputs, tape
+        buffer = buffer and buffer.with_block(built(x), outputs, rows < size, state.num_rounds)
+        return points, draws, outputs, buffer
 
     if capacity == block:
-        points, draws, outputs, tape = try_block(0, tape)
-        return take(strategy, state, points, draws, outputs, active, extras), tape
+        points, draws, outputs, buffer = try_block(0, buffer)
+        return take(strategy, state, points, draws, outputs, active, extras), buffer
 
-    def read_block(i: Scalar, tape: Tape | None) -> tuple[Array, Tally, list, Tape | None]:
-        points, _, outputs, tape = try_block(i * block, tape)
-        return *_read(state, points, outputs, i * block, size, extras), tape
+    def read_block(
+        i: Scalar, buffer: RecordBuffer | None
+    ) -> tuple[Array, Tally, list, RecordBuffer | None]:
+        points, _, outputs, buffer = try_block(i * block, buffer)
+        return *_read(state, points, outputs, i * block, size, extras), buffer
 
     def add_block(i: Array, carry: tuple) -> tuple:
-        losses, tally, notes, tape = read_block(i, carry[3])
+        losses, tally, notes, buffer = read_block(i, carry[3])
         merged = lax.dynamic_update_slice_in_dim(
             carry[0], losses, i * block, 0, allow_negative_indices=False
         )
         pairs = zip(carry[2], notes, strict=True)
         notes = [None if new is None else select(i == 0, new, old.merge(new)) for old, new in pairs]
-        return merged, carry[1].merge(tally), notes, tape
+        return merged, carry[1].merge(tally), notes, buffer
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(read_block, 0, None)[2])
-    empty = jnp.full(capacity, jnp.inf, state.sign.dtype), Tally.empty(state), blank, tape
-    *found, tape = lax.fori_loop(jnp.int32(0), num_blocks(size, block), add_block, empty)
-    return select(active, _conclude(strategy, state, size, found, extras, block=block), state), tape
+    empty = jnp.full(capacity, jnp.inf, state.sign.dtype), Tally.empty(state), blank, buffer
+    *found, buffer = lax.fori_loop(jnp.int32(0), num_blocks(size, block), add_block, empty)
+    return select(
+        active, _conclude(strategy, state, size, found, extras, block=block), state
+    ), buffer
 
 
 def _conclude(
-    strategy: Hooks, state: State, size: Array, found: Sequence, extras: Any, **held: Any
+    strategy: Algorithm, state: State, size: Array, found: Sequence, extras: Any, **held: Any
 ) -> State:
     (losses, tally, notes), outer, old = found, layered(strategy, state), state.search
 
@@ -254,7 +265,7 @@ def _conclude(
     new = _counted(state, trial, tally, outcome)
 
     # Judge
-    told = Told(hooks.cast(strategy, state.sign.dtype), trial, outcome, extras)
+    told = Told(algorithm.cast(strategy, state.sign.dtype), trial, outcome, extras)
     verdict = judge(told, new, search)
     new = replace(
         new,
@@ -288,7 +299,7 @@ def _counted(state: State, trial: Trial, tally: Tally, outcome: Outcome) -> Stat
     )
 
 
-def describe(strategy: Hooks, state: State, before: State) -> Info:
+def describe(strategy: Algorithm, state: State, before: State) -> Info:
     figures = dict(layered(strategy, state)._diagnostics(state.search))
     for layer in state.layers:
         figures |= layer.diagnostics()

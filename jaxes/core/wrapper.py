@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxes.core.algorithm import Hooks
+from jaxes.core.algorithm import Algorithm
 from jaxes.core.outputs import Outputs
 from jaxes.core.state import Outcome, State
 from jaxes.core.trial import Tally, Trial
@@ -24,7 +24,7 @@ class Block(NamedTuple):
 class Told(NamedTuple):
     """A round that the strategy has been told."""
 
-    strategy: Hooks  # without its layers
+    strategy: Algorithm  # without its layers
     trial: Trial
     outcome: Outcome
     extras: Any  # what the caller supplies beside the values, such as the constraints
@@ -44,7 +44,7 @@ class Signs(NamedTuple):
 class Layer:
     """Its parts in a round, in their order. By default it has none."""
 
-    def wrap(self, strategy: Hooks, state: State) -> Hooks:
+    def wrap(self, strategy: Algorithm, state: State) -> Algorithm:
         """The strategy that samples and updates in this round."""
         return strategy
 

@@ -16,7 +16,7 @@ from jaxes.core import step as rounds
 from jaxes.core.moving import moved_to
 from jaxes.core.state import State
 from jaxes.core.status import Status
-from jaxes.run.compiled import buckets as rungs
+from jaxes.run.compiled import buckets
 from jaxes.run.inputs.objective import check_one_each, check_one_number
 from jaxes.space.layout import Layout
 from jaxes.strategies.averaged import Averaged
@@ -185,9 +185,9 @@ def _taken_by(fn: Callable, extra: dict[str, Any]) -> dict[str, Any]:
 def _generation(strategy: Strategy, before: State, evaluate: Callable, active: Array) -> State:
     """Take rounds until one ends a generation."""
     n = len(before.recommendation)
-    rung = rungs.Rung(0, _CAPACITY, _BLOCK)
+    bucket = buckets.Bucket(0, _CAPACITY, _BLOCK)
     if (sizes := rounds.sizes(strategy, before)).fixed:
-        (rung,) = rungs.ladder(sizes, n, rungs.tuning_under_jit())
+        (bucket,) = buckets.choose_buckets(sizes, n, buckets.tuning_under_jit())
 
     def due(run: State) -> Array:
         return (
@@ -197,10 +197,10 @@ def _generation(strategy: Strategy, before: State, evaluate: Callable, active: A
         )
 
     def take_round(run: State) -> State:
-        fits = rounds.round_size(strategy, run) <= rung.capacity
+        fits = rounds.round_size(strategy, run) <= bucket.capacity
         refused = replace(run, status=jnp.int32(Status.CAPACITY_EXCEEDED.value))
         run = select(due(run) & ~fits, refused, run)
-        return rounds.step(strategy, run, evaluate, due(run), rung.capacity, rung.block)
+        return rounds.step(strategy, run, evaluate, due(run), bucket.capacity, bucket.block)
 
     # The objective may change with each update and the run never ends, so nothing is polled.
     first = before if before.looks else replace(before, poll=None)

@@ -16,7 +16,7 @@ from jaxes.integrations.scipy_constraints import as_one_function
 from jaxes.run.api import minimize
 from jaxes.run.evaluator import evaluator
 from jaxes.run.host.workers import Workers
-from jaxes.run.inputs.hardware import Place
+from jaxes.run.inputs.hardware import Hardware
 from jaxes.run.inputs.objective import Function
 from jaxes.space.layout import Layout
 from jaxes.storage.result import Result
@@ -200,7 +200,7 @@ class _Embedded:
         """One more evaluation. It is made here, unless it has a time limit."""
         if workers.timeout is None:
             return float(np.asarray(unmasked(self(x))).item())
-        place = Place.read(False, None).suiting(x)
+        place = Hardware.read(False, None).suiting(x)
         with place.entered():
             layout = Layout.of(x)
         with evaluator(Function.of(self), None, layout, None, place, workers) as evaluate:

@@ -5,21 +5,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxes.core import algorithm as hooks
+from jaxes.core import algorithm
 from jaxes.core.state import State
 from jaxes.lowrank.factors import is_low_rank, spans
-from jaxes.run.inputs.arguments import Request
+from jaxes.run.inputs.arguments import Arguments
 from jaxes.run.inputs.starts import Origin
 from jaxes.utils.pytree import is_traced
 
 
-def rank_of(strategy: hooks.Hooks) -> int | None:
-    inner: Any = hooks.innermost(strategy)
-    return inner.rank if isinstance(inner, hooks.Factoring) else None
+def rank_of(strategy: algorithm.Algorithm) -> int | None:
+    inner: Any = algorithm.innermost(strategy)
+    return inner.rank if isinstance(inner, algorithm.Factoring) else None
 
 
 def obstacle_to_factors(
-    request: Request, origin: Origin, resumed: State | None, rank: int
+    request: Arguments, origin: Origin, resumed: State | None, rank: int
 ) -> str | None:
     """What needs each point as a whole, if anything does. A run that goes on keeps its space."""
     start, space = origin.start, resumed.space if resumed else None

@@ -11,14 +11,13 @@ from jax import Array
 from jaxes.core import step as rounds
 from jaxes.run import feasibility
 from jaxes.run.call import Plan
-from jaxes.run.compiled import buckets as rungs
-from jaxes.run.compiled import loop
+from jaxes.run.compiled import buckets, loop
 from jaxes.run.compiled.arrangement import factored_row
 from jaxes.run.compiled.bursts import refactor_period, with_bursts
 from jaxes.run.compiled.kernels import call_jitted
 from jaxes.run.host.workers import Workers
-from jaxes.run.inputs.arguments import DEFAULT_MAX_MEMORY, Request
-from jaxes.run.monitor import Oversight
+from jaxes.run.inputs.arguments import DEFAULT_MAX_MEMORY, Arguments
+from jaxes.run.monitor import Monitoring
 from jaxes.run.waves import run_in_waves
 from jaxes.storage.result import Result, summarise
 from jaxes.strategies.base import Strategy
@@ -124,10 +123,10 @@ def minimize(
         >>> round(float(result.x), 3)
         4.0
     """
-    request = Request(**locals())
-    plan, oversight, helpers = _read(request)
+    request = Arguments(**locals())
+    plan, monitoring, helpers = _read(request)
     if not _is_traced(plan):
-        return run_in_waves(plan, request, oversight, helpers)
+        return run_in_waves(plan, request, monitoring, helpers)
     if not jit or callback or time_limit or resume is not None or checkpoint is not None:
         raise TypeError(
             "jit=False, callback, time_limit, resume and checkpoint need the host, so they cannot "
@@ -193,19 +192,21 @@ def sweep(
         max_memory: The bytes of state to hold at a time. A sweep with more runs in waves, and its
             result has no `state`. The record of all runs may take as much again.
     """
-    request = Request(**locals())
-    plan, oversight, helpers = _read(request)
+    request = Arguments(**locals())
+    plan, monitoring, helpers = _read(request)
     if _is_traced(plan):
         raise TypeError(
             "sweep schedules from the host, so it cannot be traced. Use vmap(minimize)."
         )
-    return run_in_waves(plan, request, oversight, helpers)
+    return run_in_waves(plan, request, monitoring, helpers)
 
 
-def _read(r: Request) -> tuple[Plan, Oversight, Workers]:
+def _read(r: Arguments) -> tuple[Plan, Monitoring, Workers]:
     workers = Workers.read(r.jit, r.workers, r.eval_timeout)
-    oversight = Oversight(r.callback, r.time_limit, r.progress, r.checkpoint, r.checkpoint_interval)
-    return Plan.read(r), oversight, workers
+    monitoring = Monitoring(
+        r.callback, r.time_limit, r.progress, r.checkpoint, r.checkpoint_interval
+    )
+    return Plan.read(r), monitoring, workers
 
 
 def _is_traced(plan: Plan) -> bool:
@@ -216,7 +217,7 @@ def _is_traced(plan: Plan) -> bool:
 
 def _run_fused(plan: Plan) -> Result:
     job, origin, n = plan.job, plan.origin, plan.origin.start.dimension
-    tuning = rungs.tuning_under_jit()
+    tuning = buckets.tuning_under_jit()
     starts = origin.starts(origin.keys, origin.start.x[None])
     first = origin.keys[0], origin.start, origin.maximize, origin.share_keys
     state = begin(job.strategy, *first, None if starts is None else starts[0])
@@ -228,11 +229,13 @@ def _run_fused(plan: Plan) -> Result:
         state = with_warm_aux(state, origin.start.warm[1], origin.start.warm_aux)
     most = min(rounds.sizes(job.strategy, state, plan.budget).most, _FUSED_MAX_SIZE)
     row = factored_row(job, state, tuning) or n
-    ladder = rungs.within(rungs.ladder(rounds.sizes(job.strategy, state), row, tuning), most)
-    ladder = with_bursts(ladder, job, tuning, refactor_period(job.strategy, state))
-    objectives = tuple(job.objective.at_rows(rung.block) for rung in ladder)
+    chosen = buckets.within(
+        buckets.choose_buckets(rounds.sizes(job.strategy, state), row, tuning), most
+    )
+    chosen = with_bursts(chosen, job, tuning, refactor_period(job.strategy, state))
+    objectives = tuple(job.objective.at_rows(bucket.block) for bucket in chosen)
     args = replace(job, objective=None), objectives, state
-    state, log, tape = call_jitted(loop.run_fused, args, (ladder, plan.recorded))
+    state, log, buffer = call_jitted(loop.run_fused, args, (chosen, plan.recorded))
     return summarise(
-        state, log.history(plan.budget), plan.recipe, tape and tape.padded(plan.budget)
+        state, log.history(plan.budget), plan.strategy_json, buffer and buffer.padded(plan.budget)
     )

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxes.core import algorithm as hooks
+from jaxes.core import algorithm
 from jaxes.core.outputs import as_arrays, flattened
 from jaxes.core.record import Record
 from jaxes.core.state import State
@@ -17,11 +17,11 @@ from jaxes.lowrank.obstacles import obstacle_to_factors, rank_of
 from jaxes.run import feasibility
 from jaxes.run.checkpoints import first_part, load
 from jaxes.run.compiled.kernels import shapes_of
-from jaxes.run.compiled.placing import Spread
+from jaxes.run.compiled.placing import ObjectiveMesh
 from jaxes.run.compiled.stepping import measure
 from jaxes.run.compiled.tracing import trace
 from jaxes.run.host import stepper
-from jaxes.run.inputs.arguments import Request
+from jaxes.run.inputs.arguments import Arguments
 from jaxes.run.inputs.constraints import (
     as_aux_constraints,
     read_constraints,
@@ -32,7 +32,7 @@ from jaxes.run.inputs.constraints import (
 from jaxes.run.inputs.objective import Function
 from jaxes.run.inputs.starts import Origin
 from jaxes.run.inputs.variants import Variants
-from jaxes.run.job import Goal, Job, read_metrics
+from jaxes.run.job import Budget, Job, read_metrics
 from jaxes.run.resuming import adopt, require_record, taken_up, with_run_axis
 from jaxes.run.runs import Runs, begin_all, expecting
 from jaxes.space.foreign import labelled
@@ -40,7 +40,7 @@ from jaxes.space.layout import Layout
 from jaxes.space.space import is_record, recorded_rows
 from jaxes.storage import history
 from jaxes.storage.result import Result, map_runs, tidy
-from jaxes.storage.strategy_json import from_recipe, to_recipe, traced_options
+from jaxes.storage.strategy_json import strategy_from_json, strategy_to_json, traced_options
 from jaxes.strategies.base import Strategy
 from jaxes.strategies.default import default_strategy
 from jaxes.utils.checks import check_count, check_flag
@@ -58,7 +58,7 @@ class Plan:
     job: Job
     variants: Variants
     strategy: Strategy  # as it was given
-    recipe: str
+    strategy_json: str
     resume: Result | None  # with a run axis
     aux: tuple[Layout | None, int | None] | None  # what `with_aux` takes
     recorded: int  # the rows to set aside for each run's evaluations, or 0
@@ -66,7 +66,7 @@ class Plan:
     obstacle: str | None = None  # to evaluating a low-rank strategy's points as factors
 
     @staticmethod
-    def read(request: Request) -> "Plan":
+    def read(request: Arguments) -> "Plan":
         fn, args, resume, origin = request.fn, request.args, request.resume, Origin.read(request)
         check_flag("record", request.record)
         check_count("max_memory", request.max_memory, 1, 2**62)
@@ -78,7 +78,9 @@ class Plan:
         earlier = resume or first_part(request.checkpoint)
         resumed = jax.tree.map(lambda leaf: leaf[0], resume.state) if resume else None
         n = resumed.space.dimension if resumed else origin.start.dimension
-        strategy = _chosen(request.strategy, n, earlier.recipe if earlier else None, request.grid)
+        strategy = _chosen(
+            request.strategy, n, earlier.strategy_json if earlier else None, request.grid
+        )
         if earlier and earlier.state:
             origin = _restarting_like(earlier.state, origin)
         variants = Variants(strategy, n, len(origin.keys), request.grid, request.per_run_args)
@@ -89,7 +91,7 @@ class Plan:
                 f"The result to resume has {len(resume.status)} runs, but "
                 f"this call has {variants.num_runs}."
             )
-        goal = Goal.read(request.max_evals, request.target, layout.dtype)
+        goal = Budget.read(request.max_evals, request.target, layout.dtype)
         own = variants.of(range(1))[0].args
         objective: Any = Function.of(fn, args, len(own), request.batched, request.has_aux)
         measures: dict[str, Any] = {
@@ -118,11 +120,11 @@ class Plan:
             if known.shapes and known.shapes == (aux[0] or known).shapes:
                 start, aux = dataclasses.replace(start, warm_aux=rows), (aux[0] or known, None)
         origin = dataclasses.replace(origin, start=start)
-        job = Job(hooks.cast(strategy, layout.dtype), objective, measures, goal, limits, on_aux)
+        job = Job(algorithm.cast(strategy, layout.dtype), objective, measures, goal, limits, on_aux)
         records = request.record or bool(earlier and earlier.evaluations)
         rows = (int(goal.max_evals) if request.budgeted else _FIRST_ROWS) * records
         own = resume, aux if request.has_aux else None, int(rows), int(request.max_memory)
-        plan = Plan(origin, job, variants, strategy, to_recipe(strategy), *own, obstacle)
+        plan = Plan(origin, job, variants, strategy, strategy_to_json(strategy), *own, obstacle)
         plan.require_room(aux[0])
         return plan
 
@@ -138,7 +140,7 @@ class Plan:
 
     @property
     def budget(self) -> int:
-        return int(self.job.goal.max_evals)
+        return int(self.job.budget.max_evals)
 
     @property
     def state_bytes(self) -> int:
@@ -163,7 +165,9 @@ class Plan:
         if earlier:
             same_call = bool(checkpointed)
             with origin.place.entered():
-                earlier = taken_up(earlier, strategy, self.recipe, origin.place.compiled, same_call)
+                earlier = taken_up(
+                    earlier, strategy, self.strategy_json, origin.place.compiled, same_call
+                )
             states = adopt(earlier, states, labels, self.budget, same_call=same_call)
             require_record(earlier, self.recorded > 0, same_call)
             with origin.place.entered():
@@ -187,7 +191,9 @@ class Plan:
         self, runs: Runs, unfinished: Status | None = None, max_evals: int | None = None
     ) -> Result:
         with self.origin.place.entered():
-            return runs.result(self.recipe, max_evals or self.budget, unfinished or Status.RUNNING)
+            return runs.result(
+                self.strategy_json, max_evals or self.budget, unfinished or Status.RUNNING
+            )
 
     def present(self, result: Result) -> Result:
         """The result as the caller sees it. A compiled run's answer consists of JAX arrays."""
@@ -219,7 +225,7 @@ class Plan:
         job, place = self.job, self.origin.place
         if place.compiled:
             job = dataclasses.replace(job, objective=None, constraints=None, aux_constraints=None)
-            with Spread.of(job).entered():
+            with ObjectiveMesh.of(job).entered():
                 return shapes_of(measure, job, own, state)
         entry = stepper.measure(job, own, state, place)
         # A Python metric may give an int at the start, and floats later.
@@ -237,16 +243,16 @@ def _restarting_like(earlier: State, origin: Origin) -> Origin:
     return dataclasses.replace(origin, restarts=earlier.restarts is not None)
 
 
-def _chosen(strategy: Any, n: int, recipe: str | None, grid: Any) -> Strategy:
+def _chosen(strategy: Any, n: int, strategy_json: str | None, grid: Any) -> Strategy:
     """A run that goes on keeps its strategy, whatever the default is now."""
     if not isinstance(strategy, Strategy | None):
         raise TypeError(f"strategy must be an instance, such as jaxes.CMSA(), not {strategy!r}.")
-    if strategy is None and recipe and (lost := traced_options(recipe)):
+    if strategy is None and strategy_json and (lost := traced_options(strategy_json)):
         raise ValueError(
             f"The run to resume was made under jit or vmap with a traced {', '.join(lost)}, whose "
             "value it does not hold. Pass the strategy with that value."
         )
     if strategy is None:
         options = grid if isinstance(grid, Mapping) else ()
-        return from_recipe(recipe) if recipe else default_strategy(n, options)
+        return strategy_from_json(strategy_json) if strategy_json else default_strategy(n, options)
     return strategy

@@ -13,13 +13,13 @@ from jax import Array
 from jaxes.core.outputs import Outputs
 from jaxes.core.random import key_from
 from jaxes.run.compiled.kernels import Kernels
-from jaxes.run.compiled.placing import Spread, sharding_of
+from jaxes.run.compiled.placing import ObjectiveMesh, sharding_of
 from jaxes.run.compiled.tracing import Computation, trace
 from jaxes.run.host.aux_reader import AuxReader
 from jaxes.run.host.calls import Call, Task
 from jaxes.run.host.workers import Pool, Workers
 from jaxes.run.inputs.constraints import with_aux_constraints
-from jaxes.run.inputs.hardware import Place
+from jaxes.run.inputs.hardware import Hardware
 from jaxes.run.inputs.objective import Function
 from jaxes.space.layout import Layout
 
@@ -40,7 +40,7 @@ def evaluator(
     limits: Function | None,
     layout: Layout,
     kind: str | None,
-    place: Place,
+    place: Hardware,
     workers: Workers,
 ) -> Iterator[Evaluate]:
     if place.compiled:
@@ -88,7 +88,10 @@ class _Compiled:
         most = _most_rows(max(traced.largest_array, self.layout.size))
         self.block, self.aux = -(-count // -(-count // most)), traced.aux
         self.noisy = bool(traced.program.draws) or (None if traced.program.calls_back else False)
-        self.spread, limits = Spread.of(traced), with_aux_constraints(traced, self.limits, key, own)
+        self.spread, limits = (
+            ObjectiveMesh.of(traced),
+            with_aux_constraints(traced, self.limits, key, own),
+        )
         self.parts = self.spread.put((traced.at_rows(self.block), limits[0]), self.spread.whole)
 
     def _at(self, x: np.ndarray, keys: list[Array], own: tuple) -> list[Outputs]:

@@ -11,7 +11,7 @@ from jaxes.lowrank.obstacles import rank_of
 from jaxes.lowrank.strategy import LowRankES
 from jaxes.run.api import minimize
 from jaxes.run.call import Plan
-from jaxes.run.inputs.arguments import Request
+from jaxes.run.inputs.arguments import Arguments
 from jaxes.strategies.base import Strategy
 from jaxes.utils.pytree import PyTree
 from jaxes.utils.settings import in_engine
@@ -21,7 +21,7 @@ def plan_of(entry: Callable, *args: Any, **options: Any) -> Plan:
     """`entry` is `minimize` or `sweep`."""
     call = inspect.signature(entry).bind(*args, **options)
     call.apply_defaults()
-    return Plan.read(Request(**call.arguments))
+    return Plan.read(Arguments(**call.arguments))
 
 
 @in_engine()

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxes.core import algorithm as hooks
+from jaxes.core import algorithm
 from jaxes.core import step as rounds
 from jaxes.core.endings import settled
 from jaxes.core.state import MAX_EVALS, State
@@ -21,12 +21,12 @@ _RESERVED = ("num_evals", "num_generations", "sigma", "population_size", "value"
 
 
 @frozen
-class Goal:
+class Budget:
     max_evals: Any  # uint32
     target: Any  # NaN for none
 
     @staticmethod
-    def read(max_evals: Scalar, target: Scalar, dtype: np.dtype) -> "Goal":
+    def read(max_evals: Scalar, target: Scalar, dtype: np.dtype) -> "Budget":
         check_static("max_evals", max_evals)
         if max_evals is None:
             raise TypeError("max_evals must be a number: every run needs a budget.")
@@ -39,7 +39,7 @@ class Goal:
         check_count("max_evals", max_evals, 1, MAX_EVALS)
         check_range("target", target, -np.inf)
         xp: Any = jnp if is_traced(target) else np
-        return Goal(np.uint32(max_evals), xp.asarray(np.nan if target is None else target, dtype))
+        return Budget(np.uint32(max_evals), xp.asarray(np.nan if target is None else target, dtype))
 
     def settle(self, strategy: Strategy, state: State) -> State:
         """End a run that has reached the target, or cannot pay for its next round."""
@@ -56,12 +56,12 @@ class Job:
     strategy: Strategy
     objective: Any
     metrics: dict[str, Any]
-    goal: Goal
+    goal: Budget
     constraints: Any = None
     aux_constraints: Any = None
 
     def for_run(self, variant: Variant) -> "Job":
-        strategy = hooks.cast(variant.strategy(self.strategy), self.goal.target.dtype)
+        strategy = algorithm.cast(variant.strategy(self.strategy), self.budget.target.dtype)
         return replace(self, strategy=strategy)
 
 

@@ -32,7 +32,7 @@ def progress_bar(total: int, show: bool | None) -> Any:
 
 
 @dataclasses.dataclass(frozen=True)
-class Oversight:
+class Monitoring:
     """What the caller wants seen to."""
 
     callback: Callable[[Result], Any] | None
@@ -46,15 +46,15 @@ class Oversight:
         check_range("checkpoint_interval", self.checkpoint_interval, 0)
 
 
-class Watch:
+class Monitor:
     """`stop` holds the status for unfinished runs once something has called a halt."""
 
-    def __init__(self, bar: Any, ctrl_c: CtrlC, oversight: Oversight) -> None:
-        self.bar, self.ctrl_c, self.callback = bar, ctrl_c, oversight.callback
-        self.deadline = time.monotonic() + (oversight.time_limit or float("inf"))
+    def __init__(self, bar: Any, ctrl_c: CtrlC, monitoring: Monitoring) -> None:
+        self.bar, self.ctrl_c, self.callback = bar, ctrl_c, monitoring.callback
+        self.deadline = time.monotonic() + (monitoring.time_limit or float("inf"))
         self.stop: Status | None = None
         self.save: Callable[[Result], None] | None = None
-        self.save_interval, self.saved_at = oversight.checkpoint_interval, time.monotonic()
+        self.save_interval, self.saved_at = monitoring.checkpoint_interval, time.monotonic()
         self.earlier_evals = 0  # of the waves that are over
 
     def halted(self) -> bool:

@@ -45,15 +45,17 @@ def _words(same_call: bool) -> tuple[str, str]:
 
 
 def taken_up(
-    earlier: Result, strategy: Strategy, recipe: str, compiled: bool, same_call: bool
+    earlier: Result, strategy: Strategy, strategy_json: str, compiled: bool, same_call: bool
 ) -> Result:
     """For `strategy` to step. Only the host loop hands points out, and so finishes an old round."""
-    if not agrees(earlier.recipe, recipe):
+    if not agrees(earlier.strategy_json, strategy_json):
         what, mend = _words(same_call)
         mend = mend or (
-            " Pass the first." if is_own(earlier.recipe) else " Leave the strategy out."
+            " Pass the first." if is_own(earlier.strategy_json) else " Leave the strategy out."
         )
-        raise ValueError(f"{what} used {shown(earlier.recipe)}, not {shown(recipe)}.{mend}")
+        raise ValueError(
+            f"{what} used {shown(earlier.strategy_json)}, not {shown(strategy_json)}.{mend}"
+        )
     assert earlier.state is not None
     state = restored(earlier.state, strategy)
     if state.handover and (compiled or np.all(state.handover.round < state.num_rounds)):

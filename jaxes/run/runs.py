@@ -39,7 +39,7 @@ _PAUSED = (
 
 @dataclasses.dataclass
 class Runs:
-    """The arrays are updated in place, but a lone compiled run takes its tile's state as it is."""
+    """The arrays are updated in place, but a lone compiled run takes its chunk's state as it is."""
 
     states: State
     variants: Variant
@@ -170,7 +170,7 @@ class Runs:
         return rows
 
     def store(self, index: np.ndarray, states: State, log: Log, sizes: np.ndarray) -> None:
-        """Write back a tile. Its runs beyond `index` are padding."""
+        """Write back a chunk. Its runs beyond `index` are padding."""
         count, length = len(index), self.log.written.shape[1]
         if len(self.sizes) == 1:
             self.states = jax.tree.map(lambda new: new[:1], states)
@@ -183,12 +183,16 @@ class Runs:
             mine[index] = np.where(mask, new[:count, :length], mine[index])
         self.sizes[index] = sizes[:count]
 
-    def result(self, recipe: str, max_evals: int, unfinished: Status = Status.RUNNING) -> Result:
+    def result(
+        self, strategy_json: str, max_evals: int, unfinished: Status = Status.RUNNING
+    ) -> Result:
         """A snapshot, in which the runs that could go on have the status `unfinished`."""
         states = jax.tree.map(np.array, self.states)
         states.status[states.status == Status.RUNNING] = unfinished
         counts = states.num_evals + np.sum(~np.isnan(self.pending), axis=1)
-        result = summarise(states, self.log.history(max_evals), recipe, self._recorded(counts))
+        result = summarise(
+            states, self.log.history(max_evals), strategy_json, self._recorded(counts)
+        )
         return dataclasses.replace(
             result,
             labels=self.labels,

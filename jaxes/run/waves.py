@@ -21,14 +21,14 @@ from jaxes.run.host.calls import Call
 from jaxes.run.host.driver import HostDriver
 from jaxes.run.host.workers import Workers
 from jaxes.run.identity import Identity
-from jaxes.run.inputs.arguments import Request
-from jaxes.run.monitor import Oversight, Watch, progress_bar
+from jaxes.run.inputs.arguments import Arguments
+from jaxes.run.monitor import Monitor, Monitoring, progress_bar
 from jaxes.run.python_data import digest_inputs
 from jaxes.run.runs import Runs
 from jaxes.storage.result import Result, join
 from jaxes.utils import settings
 
-Driver = Callable[[Runs, Watch, Callable[[], Result]], None]
+Driver = Callable[[Runs, Monitor, Callable[[], Result]], None]
 
 
 @contextlib.contextmanager
@@ -53,25 +53,25 @@ def _identify(plan: Plan, given: tuple[Callable, tuple]) -> Identity:
 
 
 def _run_wave(
-    plan: Plan, wave: range, drive: Driver, watch: Watch, checkpoint: Checkpoint | None
+    plan: Plan, wave: range, drive: Driver, monitor: Monitor, checkpoint: Checkpoint | None
 ) -> tuple[Result, BaseException | None]:
     """The result, and the error that cut the wave short, if one did."""
     runs = plan.begin(wave, checkpoint.read(wave) if checkpoint else None)
-    if watch.halted():
-        return plan.snapshot(runs, watch.stop), None
+    if monitor.halted():
+        return plan.snapshot(runs, monitor.stop), None
 
     def so_far() -> Result:
         return plan.present(plan.snapshot(runs))
 
     if checkpoint:
         checkpoint.write(wave, so_far(), must=True)
-        watch.save = functools.partial(checkpoint.write, wave)
+        monitor.save = functools.partial(checkpoint.write, wave)
     failure = None
     try:
-        drive(runs, watch, so_far)
+        drive(runs, monitor, so_far)
     except (KeyboardInterrupt, Exception) as error:
-        watch.stop, failure = Status.INTERRUPTED, error
-    result = plan.snapshot(runs, watch.stop or Status.CAPACITY_EXCEEDED)
+        monitor.stop, failure = Status.INTERRUPTED, error
+    result = plan.snapshot(runs, monitor.stop or Status.CAPACITY_EXCEEDED)
     if checkpoint:
         checkpoint.write(wave, plan.present(result))
     return result, failure
@@ -89,39 +89,41 @@ def _advise_on_debugging(plan: Plan, result: Result) -> None:
         )
 
 
-def run_in_waves(plan: Plan, request: Request, oversight: Oversight, workers: Workers) -> Result:
+def run_in_waves(
+    plan: Plan, request: Arguments, monitoring: Monitoring, workers: Workers
+) -> Result:
     shares, checkpoint = [[range(1)]], None
     if not plan.origin.single:
-        kept = wave_size(oversight.checkpoint, plan.variants.num_runs)
+        kept = wave_size(monitoring.checkpoint, plan.variants.num_runs)
         most = kept or max(1, plan.max_memory // plan.state_bytes)
-        shares = processes.divide(plan.variants.num_runs, most, oversight.checkpoint is not None)
+        shares = processes.divide(plan.variants.num_runs, most, monitoring.checkpoint is not None)
     waves = shares[0]
     if len(shares) > 1:
         waves = shares[jax.process_index()]
         processes.wait_for_the_others_at_exit()
-    if oversight.checkpoint is not None:
+    if monitoring.checkpoint is not None:
         everyones = list(itertools.chain(*shares))
         checkpoint = Checkpoint(
-            oversight.checkpoint, everyones, _identify(plan, (request.fn, request.args))
+            monitoring.checkpoint, everyones, _identify(plan, (request.fn, request.args))
         )
-    elif len(waves) > 1 and oversight.time_limit is not None:
+    elif len(waves) > 1 and monitoring.time_limit is not None:
         raise ValueError(
             "This sweep's states exceed max_memory, so it could not go on after time_limit. "
             "Pass checkpoint=, or raise max_memory."
         )
     parts, failure = [], None
-    each_round = oversight.callback is not None and plan.origin.single
+    each_round = monitoring.callback is not None and plan.origin.single
     with (
         CtrlC() as ctrl_c,
-        progress_bar(sum(map(len, waves)) * plan.budget, oversight.progress) as bar,
+        progress_bar(sum(map(len, waves)) * plan.budget, monitoring.progress) as bar,
         _driver(plan, workers, len(waves[0]), each_round) as drive,
     ):
-        watch = Watch(bar, ctrl_c, oversight)
+        monitor = Monitor(bar, ctrl_c, monitoring)
         for wave in waves:
-            part, error = _run_wave(plan, wave, drive, watch, checkpoint)
+            part, error = _run_wave(plan, wave, drive, monitor, checkpoint)
             parts.append(part if len(waves) == 1 else dataclasses.replace(part, state=None))
             failure = failure or error
-            watch.earlier_evals += len(wave) * plan.budget
+            monitor.earlier_evals += len(wave) * plan.budget
         result = plan.present(join(parts))
     if isinstance(failure, Exception):
         failure.partial_result = result  # type: ignore[attr-defined]

@@ -23,7 +23,7 @@ _SKIPPED_PASSES = (
     "tree_reduction_rewriter",
     "while-loop-invariant-code-motion",
 )
-# With a tile on each core, splitting an operation over the cores only adds waiting.
+# With a chunk on each core, splitting an operation over the cores only adds waiting.
 _ONE_THREAD = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
@@ -36,7 +36,7 @@ _QUICK = {"xla_cpu_use_fusion_emitters": False}
 _LARGE = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 
 
-class Effort(enum.Enum):
+class ProgramKind(enum.Enum):
     """The kind of program for which the compiler's options are chosen.
 
     The choice never follows the budget, since other code rounds differently, and a resumed run
@@ -52,16 +52,16 @@ class Effort(enum.Enum):
 
 
 @functools.cache
-def cpu_options(effort: Effort = Effort.TUNED) -> dict[str, Any]:
+def cpu_options(effort: ProgramKind = ProgramKind.TUNED) -> dict[str, Any]:
     """Those that this jaxlib knows."""
-    if effort is Effort.PLAIN:
+    if effort is ProgramKind.PLAIN:
         return {}
-    by_effort: dict[Effort, dict[str, Any]] = {
-        Effort.ONCE: _QUICK,
-        Effort.QUICK: _VECTORISED | _ONE_THREAD | _QUICK,
-        Effort.TUNED: _VECTORISED | _ONE_THREAD,
-        Effort.LARGE: _LARGE,
-        Effort.LARGE_EPISODES: _LARGE | _QUICK,
+    by_effort: dict[ProgramKind, dict[str, Any]] = {
+        ProgramKind.ONCE: _QUICK,
+        ProgramKind.QUICK: _VECTORISED | _ONE_THREAD | _QUICK,
+        ProgramKind.TUNED: _VECTORISED | _ONE_THREAD,
+        ProgramKind.LARGE: _LARGE,
+        ProgramKind.LARGE_EPISODES: _LARGE | _QUICK,
     }
     wanted = by_effort[effort]
     probe = jax.jit(lambda: 0).lower()
@@ -85,7 +85,7 @@ def jit_for_one_call(fn: Callable, **options: Any) -> Callable:
 
     @functools.cache
     def jitted() -> Callable:
-        return jax.jit(fn, compiler_options=cpu_options(Effort.ONCE), **options)
+        return jax.jit(fn, compiler_options=cpu_options(ProgramKind.ONCE), **options)
 
     @functools.wraps(fn)
     def call(*args: Any) -> Any:

@@ -16,7 +16,7 @@ from jaxes.space.layout import Layout
 from jaxes.storage.evaluations import shown
 from jaxes.storage.result import Result, tidy
 from jaxes.storage.states import assembled, folder
-from jaxes.storage.strategy_json import from_recipe, in_todays_names, is_own
+from jaxes.storage.strategy_json import in_todays_names, is_own, strategy_from_json
 from jaxes.storage.writing import ARRAYS, FORMAT_VERSION, real_path
 from jaxes.utils.pytree import PyTree
 from jaxes.utils.settings import in_engine
@@ -88,7 +88,9 @@ def _result(header: dict, arrays: dict[str, np.ndarray], like: PyTree) -> Result
         else array
         for name, array in arrays.items()
     }
-    recipe = in_todays_names(json.dumps({name: header[name] for name in ("strategy", "options")}))
+    strategy_json = in_todays_names(
+        json.dumps({name: header[name] for name in ("strategy", "options")})
+    )
     state, aux = None, _layout(header["aux"], None) if "aux" in header else None
     if "state" in header:
         state = assembled(header["state"], layout, folder(arrays, "state"), aux)
@@ -101,8 +103,10 @@ def _result(header: dict, arrays: dict[str, np.ndarray], like: PyTree) -> Result
         best_x=layout.as_given(arrays["best_x"]),
         history=folder(arrays, "history"),
         labels=folder(arrays, "labels"),
-        state=restored(state, from_recipe(recipe)) if state and not is_own(recipe) else state,
-        recipe=recipe,
+        state=restored(state, strategy_from_json(strategy_json))
+        if state and not is_own(strategy_json)
+        else state,
+        strategy_json=strategy_json,
         **{name: arrays[name] for name in ARRAYS},
     )
     return tidy(result)

@@ -14,7 +14,7 @@ from jaxes.core.record import Record
 from jaxes.core.state import State
 from jaxes.core.status import Status
 from jaxes.storage import evaluations, tables, writing
-from jaxes.storage.strategy_json import from_recipe, is_own
+from jaxes.storage.strategy_json import is_own, strategy_from_json
 from jaxes.utils.checks import check_choice
 from jaxes.utils.pytree import PyTree, frozen, is_array, is_traced, optional, static
 
@@ -53,7 +53,7 @@ class Result:
     state: State | None
     labels: dict[str, Any] = dataclasses.field(default_factory=dict)
     pending: Any = None  # the values already found of a round that was interrupted
-    recipe: str = static("")  # the strategy, as JSON
+    strategy_json: str = static("")  # the strategy, as JSON
     best_aux: PyTree = optional()
     evaluations: dict[str, Any] | None = optional()
     pending_aux: Any = optional()
@@ -83,10 +83,10 @@ class Result:
         """What the status means, and what to do about it; one line for each status of a sweep."""
         unpaid = (np.asarray(self.num_evals) == 0) & (self.status == Status.BUDGET_SPENT)
         if self.state is not None and np.all(unpaid):
-            if is_own(self.recipe):
+            if is_own(self.strategy_json):
                 return "Nothing was evaluated: max_evals is less than the first round."
             first = jax.tree.map(lambda leaf: leaf[0], self.state) if unpaid.ndim else self.state
-            least = int(rounds.round_size(from_recipe(self.recipe), first))
+            least = int(rounds.round_size(strategy_from_json(self.strategy_json), first))
             return f"Nothing was evaluated: the first round needs a max_evals of at least {least}."
         return "\n".join(Status(int(code)).message for code in np.unique(self.status))
 
@@ -137,7 +137,7 @@ class Result:
 
 
 def summarise(
-    state: State, history: dict[str, Any], recipe: str, record: Record | None = None
+    state: State, history: dict[str, Any], strategy_json: str, record: Record | None = None
 ) -> Result:
     """The result of runs in these states. From NumPy states it holds only NumPy arrays."""
     decoded = _decode(state)
@@ -157,7 +157,7 @@ def summarise(
         history=history,
         state=state,
         pending=np.empty((*np.shape(state.status), 0), np.float32),
-        recipe=recipe,
+        strategy_json=strategy_json,
         best_aux=aux.unflatten(state.aux.best) if state.aux and aux else None,
         evaluations=evaluations.shown(record, layout, aux or None) if record else None,
     )

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxes.core.algorithm import Hooks
+from jaxes.core.algorithm import Algorithm
 from jaxes.strategies.base import Strategy
 from jaxes.strategies.basic import BasicStrategy
 from jaxes.utils.pytree import is_array, is_traced
@@ -18,7 +18,7 @@ _OWN = "your "  # begins the name of a user's class, which a file cannot hold
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, Hooks):
+    if isinstance(value, Algorithm):
         options = {f.name: _plain(getattr(value, f.name)) for f in dataclasses.fields(value)}  # type: ignore[arg-type]
         prefix = _OWN if isinstance(value, BasicStrategy) else ""
         return {"strategy": prefix + type(value).__name__, "options": options}
@@ -27,37 +27,37 @@ def _plain(value: Any) -> Any:
     return np.asarray(value).tolist() if is_array(value) else value
 
 
-def to_recipe(strategy: Hooks) -> str:
+def strategy_to_json(strategy: Algorithm) -> str:
     def described(value: Any) -> str:
         return re.sub(r" at 0x\w+", "", repr(value))
 
     return json.dumps(_plain(strategy), default=described)
 
 
-def in_todays_names(recipe: str) -> str:
+def in_todays_names(strategy_json: str) -> str:
     """Earlier releases named restarts as a strategy, and gave the first default a number."""
-    entry = json.loads(recipe)
+    entry = json.loads(strategy_json)
     entry = entry["options"]["strategy"] if entry["strategy"] == "Restarting" else entry
     return json.dumps(entry).replace('"NoisyCMA1"', '"NoisyCMA"')
 
 
-def is_own(recipe: str) -> bool:
+def is_own(strategy_json: str) -> bool:
     """Whether it needs a class that only the user has."""
-    return f'"strategy": "{_OWN}' in recipe
+    return f'"strategy": "{_OWN}' in strategy_json
 
 
-def shown(recipe: str) -> str:
+def shown(strategy_json: str) -> str:
     def show(entry: dict) -> Any:
         if set(entry) != {"strategy", "options"}:
             return entry
         return f"{entry['strategy']}({', '.join(f'{k}={v}' for k, v in entry['options'].items())})"
 
-    return json.loads(recipe, object_hook=show)
+    return json.loads(strategy_json, object_hook=show)
 
 
-def traced_options(recipe: str) -> list[str]:
-    """`from_recipe` gives these their defaults."""
-    return re.findall(rf'"(\w+)": "{re.escape(_TRACED)}"', recipe)
+def traced_options(strategy_json: str) -> list[str]:
+    """`strategy_from_json` gives these their defaults."""
+    return re.findall(rf'"(\w+)": "{re.escape(_TRACED)}"', strategy_json)
 
 
 def agrees(stored: str, asked: str) -> bool:
@@ -79,10 +79,10 @@ def _descendants(kind: type) -> Iterator[type]:
             yield from _descendants(child)
 
 
-def from_recipe(recipe: str) -> Any:
-    if is_own(recipe):
+def strategy_from_json(strategy_json: str) -> Any:
+    if is_own(strategy_json):
         raise ValueError(
-            f"The run was made with {shown(recipe)}, whose code it does not hold. Pass that "
+            f"The run was made with {shown(strategy_json)}, whose code it does not hold. Pass that "
             "strategy again."
         )
 
@@ -96,4 +96,4 @@ def from_recipe(recipe: str) -> Any:
             f"The strategy {entry['strategy']} is unknown. Import it, or upgrade jaxes."
         )
 
-    return json.loads(recipe, object_hook=build)
+    return json.loads(strategy_json, object_hook=build)

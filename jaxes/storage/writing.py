@@ -85,7 +85,7 @@ def save(result: Any, path: str | os.PathLike, call: dict | None = None) -> None
     header = {
         "format": "jaxes",
         "version": FORMAT_VERSION,
-        **json.loads(result.recipe),
+        **json.loads(result.strategy_json),
         **(call or {}),
         **_form(result.x, axes),
     }

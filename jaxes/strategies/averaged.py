@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.algorithm import Whole, Wrapper, innermost
+from jaxes.core.algorithm import AlgorithmAdapter, SamplesWholeRounds, innermost
 from jaxes.core.random import Stream
 from jaxes.core.state import Outcome
 from jaxes.core.trial import Tally, Trial
@@ -18,7 +18,7 @@ from jaxes.utils.pytree import PyTree, Scalar, frozen, static
 
 
 @frozen
-class Averaged(Wrapper, Strategy[Any]):
+class Averaged(AlgorithmAdapter, Strategy[Any]):
     """Evaluates each point of `strategy` `repeats` times, and tells it the mean.
 
     Every repeat counts in the budget, and failed ones are left out of the mean. On quadratics a
@@ -73,7 +73,7 @@ class Averaged(Wrapper, Strategy[Any]):
         if trial.block is not None:
             means = jnp.pad(means, (0, -width % trial.block), constant_values=jnp.inf)
         stored = trial.stored
-        if not isinstance(innermost(self), Whole):
+        if not isinstance(innermost(self), SamplesWholeRounds):
             stored = jax.tree.map(lambda draws: draws[::kappa][:width], stored)
         averaged = dataclasses.replace(
             trial,

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxes.core import step as rounds
-from jaxes.core.algorithm import Hooks, S, validate
+from jaxes.core.algorithm import Algorithm, S, validate
 from jaxes.core.random import as_key
 from jaxes.core.state import Batch, Info, State
 from jaxes.space.space import Start
@@ -23,7 +23,7 @@ from jaxes.wrappers.stack import begin
 DEFAULT_CAPACITY = 1024
 
 
-class Strategy(Hooks[S]):
+class Strategy(Algorithm[S]):
     """An evolution strategy: three pure functions that work under jit, vmap and scan.
 
     Examples:

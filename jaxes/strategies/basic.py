@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core.algorithm import Whole, cast
+from jaxes.core.algorithm import SamplesWholeRounds, cast
 from jaxes.core.random import Stream
 from jaxes.core.state import Outcome
 from jaxes.core.trial import Trial
@@ -23,7 +23,7 @@ from jaxes.utils.pytree import Fields, PyTree, StaticUnlessFloat, is_static, nam
 
 
 @dataclasses.dataclass(frozen=True)
-class BasicStrategy(Strategy, Whole, StaticUnlessFloat):
+class BasicStrategy(Strategy, SamplesWholeRounds, StaticUnlessFloat):
     """Subclass it as a frozen dataclass, with `start`, `sample` and `update` written in JAX.
 
     They minimise over flat, unbounded vectors. A field annotated as a float or an array is traced,

@@ -18,7 +18,7 @@ from jaxes.core.trial import Trial
 from jaxes.strategies.base import Strategy
 from jaxes.utils.checks import check_count, check_covariance_fits, check_size
 from jaxes.utils.pytree import Scalar, frozen, static
-from jaxes.wrappers.restarts.growth import Growing
+from jaxes.wrappers.restarts.growth import GrowsPopulation
 
 
 @frozen
@@ -37,7 +37,7 @@ class CMAState(Stretchable):
 
 
 @frozen
-class CMA(Strategy[CMAState], Growing, PeriodicCholesky):
+class CMA(Strategy[CMAState], GrowsPopulation, PeriodicCholesky):
     """The standard CMA-ES, for ill-conditioned problems without noise.
 
     Under constant noise its step size wanders, and it stalls at a distance from the optimum.

@@ -20,7 +20,7 @@ from jaxes.strategies.base import Strategy
 from jaxes.utils.batching import when
 from jaxes.utils.checks import check_count, check_covariance_fits, check_range, check_size
 from jaxes.utils.pytree import Scalar, frozen, is_traced, static
-from jaxes.wrappers.restarts.growth import Growing
+from jaxes.wrappers.restarts.growth import GrowsPopulation
 
 _LEAST_STEERING = 4  # the population below which selection is too weak to adapt σ and C
 _COPIERS = (
@@ -44,7 +44,7 @@ class CMSAState(Stretchable):
 
 
 @frozen
-class CMSA(Strategy[CMSAState], Growing, PeriodicCholesky):
+class CMSA(Strategy[CMSAState], GrowsPopulation, PeriodicCholesky):
     """The (μ/μ_I, λ)-CMSA-ES, for smooth problems with little noise.
 
     Under constant noise it stalls at a distance from the optimum that shrinks with μ.

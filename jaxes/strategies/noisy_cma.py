@@ -13,7 +13,7 @@ from jaxes.strategies.mirrored.strategy import Mirrored
 from jaxes.strategies.mirrored.update import Settings, default_pairs
 from jaxes.utils.checks import check_covariance_fits, check_positive, check_size
 from jaxes.utils.pytree import Scalar, frozen, static
-from jaxes.wrappers.restarts.growth import Growing
+from jaxes.wrappers.restarts.growth import GrowsPopulation
 
 
 @frozen
@@ -43,7 +43,7 @@ class FullState(MirroredState):
 
 
 @frozen
-class NoisyCMA(Mirrored, Growing):
+class NoisyCMA(Mirrored, GrowsPopulation):
     """The default in few dimensions: for noise of unknown kind and strength, or none.
 
     Without noise it is about as fast as `CMA`. Under noise it minimises the expected value. Its

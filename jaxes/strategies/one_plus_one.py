@@ -7,7 +7,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.moving import Remembering
+from jaxes.core.moving import Movable
 from jaxes.core.random import Stream
 from jaxes.core.state import Outcome
 from jaxes.core.trial import Trial
@@ -17,7 +17,7 @@ from jaxes.utils.pytree import frozen
 
 
 @frozen
-class OnePlusOneState(Remembering):
+class OnePlusOneState(Movable):
     mean: Array  # the parent
     sigma: Array
     value: Array  # the parent's; +inf until one is known

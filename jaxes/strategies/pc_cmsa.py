@@ -17,7 +17,7 @@ from jaxes.strategies.common.counts import grown_parents, largest_round, most_pa
 from jaxes.strategies.pc_cmsa_trend import LinearTrend, MannKendall
 from jaxes.utils.checks import check_choice, check_count, check_range, check_size
 from jaxes.utils.pytree import Scalar, frozen, is_traced, select, static
-from jaxes.wrappers.restarts.growth import Growing
+from jaxes.wrappers.restarts.growth import GrowsPopulation
 
 
 @frozen
@@ -29,7 +29,7 @@ class PcCMSAState(CMSAState, Capped):
 
 
 @frozen
-class PcCMSA(Strategy[PcCMSAState], Growing):
+class PcCMSA(Strategy[PcCMSAState], GrowsPopulation):
     """The population-controlled CMSA-ES, for strong noise: regret falls as 1/evaluations.
 
     The window must span real progress: about Σa/min(a) generations on a quadratic with

@@ -16,7 +16,7 @@ from jaxes.strategies.cmsa import CMSAState, mutate, recombine
 from jaxes.strategies.common.counts import grown_parents, largest_round, most_parents, scale_count
 from jaxes.utils.checks import check_count, check_range, check_size
 from jaxes.utils.pytree import Scalar, frozen, is_traced, select, static
-from jaxes.wrappers.restarts.growth import Growing
+from jaxes.wrappers.restarts.growth import GrowsPopulation
 
 
 @frozen
@@ -29,7 +29,7 @@ class PcSigmaSAState(CMSAState, Capped):
 
 
 @frozen
-class PcSigmaSA(Strategy[PcSigmaSAState], Growing):
+class PcSigmaSA(Strategy[PcSigmaSAState], GrowsPopulation):
     """The isotropic, population-controlled σSA-ES, for robust optimisation under actuator noise.
 
     Its population never shrinks and grows fast, so it spends a budget in few generations.

@@ -6,7 +6,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.moving import Remembering
+from jaxes.core.moving import Movable
 from jaxes.core.random import Stream
 from jaxes.core.state import Outcome
 from jaxes.core.trial import Trial
@@ -20,7 +20,7 @@ _SAMPLED_PAIRS = 16
 
 
 @frozen
-class ResamplingState(Remembering):
+class ResamplingState(Movable):
     mean: Array  # the parent
     sigma: Array
     value: Array  # y, the parent's estimate; +inf until one is known

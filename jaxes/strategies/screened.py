@@ -26,7 +26,7 @@ from jaxes.utils.checks import (
     check_size,
 )
 from jaxes.utils.pytree import Scalar, frozen, select
-from jaxes.wrappers.warm_start import Archiving
+from jaxes.wrappers.warm_start import TakesWarmStart
 
 _BLOCK = 32  # candidates at a time; on CPU, XLA hands wider products to a slower library call
 
@@ -69,7 +69,7 @@ def _first_to_pass(
     return lax.while_loop(lambda carry: ~carry[0], try_block, nothing)[1]
 
 
-class Screened(Strategy[ScreenedState], Archiving):
+class Screened(Strategy[ScreenedState], TakesWarmStart):
     """A subclass gives three step-size coefficients, and the bar that a prediction must reach."""
 
     length_scale: float | None

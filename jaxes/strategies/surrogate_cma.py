@@ -23,8 +23,8 @@ from jaxes.strategies.surrogate.turns import Plain, Turns
 from jaxes.utils.batching import when
 from jaxes.utils.checks import check_archive_fits, check_count, check_covariance_fits, check_size
 from jaxes.utils.pytree import frozen, select, static
-from jaxes.wrappers.memory import Frugal
-from jaxes.wrappers.warm_start import Archiving
+from jaxes.wrappers.memory import ReusesValues
+from jaxes.wrappers.warm_start import TakesWarmStart
 
 _FAILURES = 4  # that are kept, times N + 2
 _LARGEST_BATCH = 256
@@ -32,7 +32,7 @@ _STALLS = 3  # at one level end the run; fewer also happen on the floor of a nar
 
 
 @frozen
-class SurrogateCMA(Strategy[ModelState], Archiving, Frugal):
+class SurrogateCMA(Strategy[ModelState], TakesWarmStart, ReusesValues):
     """For expensive problems, with noise or without: the fewest evaluations.
 
     It takes Newton steps on a model, within a trust region whose shape, C, comes from the model's

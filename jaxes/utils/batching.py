@@ -15,7 +15,7 @@ from jax import Array
 from jaxes.utils.pytree import Scalar, select
 
 T = TypeVar("T")
-LANES = 8  # the numbers in a vector of a CPU
+VECTOR_WIDTH = 8  # the numbers in a vector of a CPU
 
 
 @jax.custom_batching.custom_vmap

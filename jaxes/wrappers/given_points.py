@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core import algorithm as hooks
-from jaxes.core.modelling import with_room
+from jaxes.core import algorithm
+from jaxes.core.modelling import with_room_for_constraints
 from jaxes.core.random import Stream
 from jaxes.core.state import Outcome, State
 from jaxes.core.trial import Trial
@@ -34,19 +34,19 @@ class Handover(Layer):
     search: retired.Arrays
     round: Array  # the number of the open one
 
-    def wrap(self, strategy: hooks.Hooks, state: State) -> hooks.Hooks:
-        inner, growth = hooks.innermost(strategy), 1
+    def wrap(self, strategy: algorithm.Algorithm, state: State) -> algorithm.Algorithm:
+        inner, growth = algorithm.innermost(strategy), 1
         if state.restarts is not None:
             growth = state.restarts.current.growth
         old = retired.algorithm_of(self.search)(self.search, inner, growth)
-        return hooks.with_innermost(
+        return algorithm.with_innermost(
             strategy, _Finishing(inner, old, state.num_rounds == self.round)
         )
 
 
 @dataclasses.dataclass(frozen=True)
-class _Finishing(hooks.Wrapper):
-    strategy: hooks.Hooks
+class _Finishing(algorithm.AlgorithmAdapter):
+    strategy: algorithm.Algorithm
     old: Any
     is_open: Array
 
@@ -71,7 +71,7 @@ class _Finishing(hooks.Wrapper):
         return select(self.is_open, search, new), outcome
 
 
-def restored(state: State, strategy: hooks.Hooks) -> State:
+def restored(state: State, strategy: algorithm.Algorithm) -> State:
     """With searches of the strategy's own class. A leading run axis is kept."""
     if not isinstance(state.search, Stored):
         return state
@@ -80,8 +80,8 @@ def restored(state: State, strategy: hooks.Hooks) -> State:
     for_runs: Any = jax.vmap if state.sign.ndim else lambda fn: fn
 
     def start(mean: Array, sigma0: Array) -> PyTree:
-        search = hooks.cast(strategy, dtype)._start(mean, sigma0)
-        return with_room(with_shapes(search, state.space.shapes), count)
+        search = algorithm.cast(strategy, dtype)._start(mean, sigma0)
+        return with_room_for_constraints(with_shapes(search, state.space.shapes), count)
 
     def migrated(old: retired.Arrays, space: Space) -> retired.Arrays:
         kept = retired.carried_over(old, space)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
-from jaxes.core.algorithm import Hooks, Wrapper
+from jaxes.core.algorithm import Algorithm, AlgorithmAdapter
 from jaxes.core.random import Stream
 from jaxes.core.search import has_scales, replaced, steps
 from jaxes.core.state import Outcome, State
@@ -29,7 +29,7 @@ _PATIENCE = 100  # further evaluations without a gain that a search gets for eac
 
 @dataclasses.dataclass(frozen=True)
 class Integers(Layer):
-    def wrap(self, strategy: Hooks, state: State) -> Hooks:
+    def wrap(self, strategy: Algorithm, state: State) -> Algorithm:
         return strategy if has_scales(state.search) else _Stretched(strategy, state.space)
 
     def judged(self, told: Told, search: Any, signs: Signs) -> Signs:
@@ -61,8 +61,8 @@ def with_integers(state: State) -> State:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Stretched(Wrapper):
-    strategy: Hooks
+class _Stretched(AlgorithmAdapter):
+    strategy: Algorithm
     space: Space
 
     def _placed(self, search: Any, stream: Stream, rows: Array, points: Array) -> Array:

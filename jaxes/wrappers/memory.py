@@ -25,7 +25,7 @@ _CHECKS_IF_TIED = 16
 _MOST_BARREN = 3000  # rounds in a row without an evaluation, which no budget would end
 
 
-class Frugal:
+class ReusesValues:
     """A strategy whose runs have a `Memory`."""
 
 

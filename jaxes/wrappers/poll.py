@@ -17,9 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core.algorithm import Hooks, Wrapper
+from jaxes.core.algorithm import Algorithm, AlgorithmAdapter
 from jaxes.core.endings import ROUNDING_ULPS, first_status, has_gained
-from jaxes.core.moving import FRESH_STEP, afresh
+from jaxes.core.moving import FRESH_STEP, search_again
 from jaxes.core.random import Stream
 from jaxes.core.state import POLL_ROWS, State
 from jaxes.core.status import Status
@@ -65,7 +65,7 @@ class Looks:
 
 @dataclasses.dataclass(frozen=True)
 class Poll(Layer):
-    def wrap(self, strategy: Hooks, state: State) -> Hooks:
+    def wrap(self, strategy: Algorithm, state: State) -> Algorithm:
         return _Polling(strategy, state)
 
     def read(self, state: State, block: Block, extras: Any) -> tuple[Array, Gap]:
@@ -121,7 +121,7 @@ def _polled(told: Told, state: State, noisy: Array, gained: Array) -> State:
         recommendation=select(complete, state.best_point, state.recommendation),
     )
     step = jnp.where(gained, FRESH_STEP, jnp.ones_like(state.sign))
-    return select(again, afresh(told.strategy, state, state.best_point, step), state)
+    return select(again, search_again(told.strategy, state, state.best_point, step), state)
 
 
 def with_poll(state: State) -> State:
@@ -145,8 +145,8 @@ def _move_of(state: State, rows: Scalar) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Polling(Wrapper):
-    strategy: Hooks
+class _Polling(AlgorithmAdapter):
+    strategy: Algorithm
     run: State
 
     def _placed(self, search: Any, stream: Stream, rows: Array, points: Array) -> Array:

@@ -5,9 +5,9 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core import algorithm as hooks
+from jaxes.core import algorithm
 from jaxes.core import step as rounds
-from jaxes.core.modelling import with_room
+from jaxes.core.modelling import with_room_for_constraints
 from jaxes.core.outputs import Aux
 from jaxes.core.state import State
 from jaxes.space.layout import Layout
@@ -15,14 +15,14 @@ from jaxes.space.space import Start
 from jaxes.utils.pytree import Scalar
 from jaxes.wrappers.constraints.wrapper import with_aux_limits, with_limits
 from jaxes.wrappers.integers import with_integers
-from jaxes.wrappers.memory import Frugal, Memory
+from jaxes.wrappers.memory import Memory, ReusesValues
 from jaxes.wrappers.poll import with_poll
 from jaxes.wrappers.restarts.wrapper import with_restarts
 from jaxes.wrappers.warm_start import warmed
 
 
 def begin(
-    strategy: hooks.Hooks,
+    strategy: algorithm.Algorithm,
     key: Array,
     start: Start,
     maximize: Scalar = False,
@@ -31,16 +31,16 @@ def begin(
 ) -> State:
     """`starts` asks for restarts: it holds x0, or the flat points that a function has drawn."""
     state = rounds.begin(strategy, key, start, maximize, share_keys)
-    if isinstance(strategy, Frugal):
+    if isinstance(strategy, ReusesValues):
         state = replace(state, memory=Memory.empty(state.sign.dtype))
     if start.num_constraints:
         state = with_limits(state, start)
         if state.memory:  # as that does, a model of them needs rounds that are whole
-            state = with_room(state, start.num_constraints)
+            state = with_room_for_constraints(state, start.num_constraints)
     if state.space.has_integers:
         state = with_integers(state)
     if start.warm is not None:
-        state = warmed(hooks.cast(strategy, state.sign.dtype), state, *start.warm)
+        state = warmed(algorithm.cast(strategy, state.sign.dtype), state, *start.warm)
     return with_poll(state if starts is None else with_restarts(state, starts))
 
 
@@ -51,4 +51,6 @@ def with_aux(state: State, layout: Layout | None, count: int | None) -> State:
     if count is None:
         return state
     # The memory holds no aux, and a model would not know its prices.
-    return with_poll(with_aux_limits(replace(with_room(state, 0), memory=None), count))
+    return with_poll(
+        with_aux_limits(replace(with_room_for_constraints(state, 0), memory=None), count)
+    )

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core import algorithm as hooks
+from jaxes.core import algorithm
 from jaxes.core import step as rounds
 from jaxes.core.modelling import num_modelled
 from jaxes.core.state import State
@@ -17,15 +17,15 @@ from jaxes.space.space import Space
 from jaxes.utils.pytree import select
 
 
-class Archiving(abc.ABC):
+class TakesWarmStart(abc.ABC):
     """A strategy that can use them."""
 
     @abc.abstractmethod
     def _absorb(self, search: Any, points: Array, values: Array, space: Space) -> Any: ...
 
 
-def warmed(strategy: hooks.Hooks, state: State, x: Array, values: Array) -> State:
-    if not isinstance(inner := hooks.innermost(strategy), Archiving):
+def warmed(strategy: algorithm.Algorithm, state: State, x: Array, values: Array) -> State:
+    if not isinstance(inner := algorithm.innermost(strategy), TakesWarmStart):
         raise TypeError(
             f"{type(inner).__name__} keeps no archive, so it cannot use warm_start. Pass the best "
             "point as x0, or use a surrogate strategy."

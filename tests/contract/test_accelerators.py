@@ -9,8 +9,7 @@ import numpy as np
 import jaxes
 from jaxes import problems
 from jaxes.core import step as rounds
-from jaxes.run.compiled import buckets as rungs
-from jaxes.run.compiled import loop
+from jaxes.run.compiled import buckets, loop
 from jaxes.run.compiled.bursts import refactor_period, with_bursts
 from jaxes.run.compiled.stepping import measure
 from jaxes.run.explain import plan_of
@@ -19,7 +18,7 @@ from jaxes.utils.precision import enable_x64
 
 
 def step_of(es, level):
-    """The compiled step on an accelerator's rung, and its arguments."""
+    """The compiled step on an accelerator's bucket, and its arguments."""
     problem = problems.ellipsoid(5, rotation=0, noise=problems.AdditiveNoise())
     x0, options = np.ones(5, np.float32), {"max_evals": 1000, "bounds": (-9, 9), "num_runs": 2}
     plan = plan_of(jaxes.sweep, problem, x0, es, **options)
@@ -28,13 +27,15 @@ def step_of(es, level):
         jax.vmap(lambda key: es.init(key, x0, bounds=(-9, 9))), plan.origin.keys
     )
     like = es.init(0, x0)
-    ladder = rungs.ladder(rounds.sizes(es, like), 5, rungs.ACCELERATOR)
-    rung = with_bursts(ladder, job, rungs.ACCELERATOR, refactor_period(es, like))[: level + 1][-1]
+    chosen = buckets.choose_buckets(rounds.sizes(es, like), 5, buckets.ACCELERATOR)
+    bucket = with_bursts(chosen, job, buckets.ACCELERATOR, refactor_period(es, like))[: level + 1][
+        -1
+    ]
 
     def step(job, states):
         entry = jax.eval_shape(measure, job, (), jax.tree.map(lambda a: a[0], states))
         logs = history.Log.blank(entry, (2, len(history.GRID)))
-        return loop.advance_tile(job, states, logs, variants, np.ones(2, bool), 100, rung)
+        return loop.advance_chunk(job, states, logs, variants, np.ones(2, bool), 100, bucket)
 
     return jax.jit(step), (job, states)
 

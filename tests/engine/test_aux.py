@@ -88,7 +88,7 @@ def test_under_jit_the_record_is_padded_to_the_budget():
 
 @pytest.mark.parametrize("jit", [True, False])
 def test_skipped_points_are_left_out_and_runs_of_a_sweep_differ_in_length(jit, monkeypatch):
-    monkeypatch.setattr(scheduler, "_TAPE_BYTES", 2000)
+    monkeypatch.setattr(scheduler, "_BUFFER_BYTES", 2000)
     runs = climb(constraints=lambda x: 1 - x[0], keep_feasible=True, num_runs=3, jit=jit)
     assert len(set(runs.num_evals)) > 1
     for i in range(3):

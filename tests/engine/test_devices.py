@@ -9,8 +9,7 @@ from jax._src.core import jaxprs_in_params
 
 import jaxes
 from jaxes.core import step as rounds
-from jaxes.run.compiled import arrangement, scheduler
-from jaxes.run.compiled import buckets as rungs
+from jaxes.run.compiled import arrangement, buckets, scheduler
 from jaxes.run.compiled.kernels import Kernel
 from jaxes.run.runs import Runs
 from jaxes.utils.pytree import frozen, num_bytes
@@ -20,32 +19,32 @@ from tests.helpers import Bowl, Counted, finish, python
 GIB = 2**30
 
 
-def tile(es, num_runs, memory=None, row=30):
+def chunk(es, num_runs, memory=None, row=30):
     state = jax.eval_shape(lambda: es.init(0, np.zeros(30, np.float32)))
-    sizes, tuning = rounds.sizes(es, state), rungs.tuning_for("gpu", memory)
-    rung = rungs.ladder(sizes, row, tuning, num_runs)[0]
+    sizes, tuning = rounds.sizes(es, state), buckets.tuning_for("gpu", memory)
+    bucket = buckets.choose_buckets(sizes, row, tuning, num_runs)[0]
     numbers = max(row, sizes.largest_array)
-    return rungs.tile_size(rung, numbers, num_bytes(state), num_runs, tuning)
+    return buckets.chunk_size(bucket, numbers, num_bytes(state), num_runs, tuning)
 
 
 @pytest.mark.parametrize("es", [jaxes.CMSA(), jaxes.SurrogateCMA()])
 def test_padding_is_under_a_tenth(es):
     for num_runs in (1, 3, 33, 257, 1025, 10_000, 16_385, 99_999):
-        size = tile(es, num_runs)
+        size = chunk(es, num_runs)
         assert -num_runs % size < num_runs / 10
 
 
-def test_tiles_follow_the_devices_memory():
-    small, large = (tile(jaxes.SurrogateCMA(), 10**5, gib * GIB) for gib in (8, 64))
+def test_chunks_follow_the_devices_memory():
+    small, large = (chunk(jaxes.SurrogateCMA(), 10**5, gib * GIB) for gib in (8, 64))
     assert small > 1000 and 7 < large / small < 9
-    assert tile(jaxes.CMSA(), 10**4, 16 * GIB, row=30_000) > 400
+    assert chunk(jaxes.CMSA(), 10**4, 16 * GIB, row=30_000) > 400
 
 
 @pytest.mark.parametrize(("n", "rows"), [(10**6, 1024), (10**7, 128)])
 def test_blocks_fill_a_large_device(n, rows):
     sizes = rounds.Sizes(fixed=1024, most=1024, first=1024, largest_array=n, whole=False)
-    (rung,) = rungs.ladder(sizes, n, rungs.tuning_for("gpu", 80 * GIB))
-    assert rung.block == rows
+    (bucket,) = buckets.choose_buckets(sizes, n, buckets.tuning_for("gpu", 80 * GIB))
+    assert bucket.block == rows
 
 
 def hungry(x):
@@ -60,13 +59,13 @@ def hungry_sweep():
 
 
 @pytest.fixture
-def tiles(monkeypatch):
-    """A list that gets the runs and the rows of each tile that has been stepped."""
+def chunks(monkeypatch):
+    """A list that gets the runs and the rows of each chunk that has been stepped."""
     shapes, advance = [], scheduler.Scheduler._advance
 
-    def spy(self, tile):
-        stepped = advance(self, tile)
-        shapes.append((self.levels[tile.level].tile, self.levels[tile.level].rung.block))
+    def spy(self, chunk):
+        stepped = advance(self, chunk)
+        shapes.append((self.levels[chunk.level].chunk, self.levels[chunk.level].bucket.block))
         return stepped
 
     monkeypatch.setattr(scheduler.Scheduler, "_advance", spy)
@@ -76,34 +75,34 @@ def tiles(monkeypatch):
 
 @pytest.mark.xdist_group("hungry")
 @pytest.mark.parametrize(("megabytes", "streamed"), [(5, False), (1, True)])
-def test_tiles_shrink_until_a_hungry_objective_fits(megabytes, streamed, tiles, monkeypatch, x64):
+def test_chunks_shrink_until_a_hungry_objective_fits(megabytes, streamed, chunks, monkeypatch, x64):
     roomy = hungry_sweep()
-    assert set(tiles) == {(8, 8)}
-    tiles.clear()
-    monkeypatch.setattr(rungs, "device_memory", lambda _: megabytes * 2**20)
+    assert set(chunks) == {(8, 8)}
+    chunks.clear()
+    monkeypatch.setattr(buckets, "device_memory", lambda _: megabytes * 2**20)
     np.testing.assert_allclose(hungry_sweep().x, roomy.x, rtol=1e-9)
-    ((runs, rows),) = set(tiles)
+    ((runs, rows),) = set(chunks)
     assert runs * rows * 80 * 256 * 8 < megabytes * 2**20 and (rows < 8) == streamed
 
 
 @pytest.mark.xdist_group("hungry")
-def test_a_failed_allocation_halves_the_tile_and_loses_nothing(tiles, monkeypatch, x64):
+def test_a_failed_allocation_halves_the_chunk_and_loses_nothing(chunks, monkeypatch, x64):
     def call(kernel, *args):
-        if len(tiles) == 1 and len(args[4]) == 8:  # the second slice of the first size
+        if len(chunks) == 1 and len(args[4]) == 8:  # the second slice of the first size
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
         return original(kernel, *args)
 
     roomy, original = hungry_sweep(), Kernel.__call__
-    tiles.clear()
+    chunks.clear()
     monkeypatch.setattr(Kernel, "__call__", call)
     found = hungry_sweep()
-    assert tiles[0] == (8, 8) and set(tiles[1:]) == {(4, 8)}
+    assert chunks[0] == (8, 8) and set(chunks[1:]) == {(4, 8)}
     for name, column in roomy.history.items():
         np.testing.assert_allclose(found.history[name], column, rtol=1e-9)
 
 
 def test_an_objective_that_cannot_fit_is_refused_with_its_need(monkeypatch):
-    monkeypatch.setattr(rungs, "device_memory", lambda _: 1000)
+    monkeypatch.setattr(buckets, "device_memory", lambda _: 1000)
     with pytest.raises(MemoryError, match=r"needs [\d,]+ bytes, and 900 are available"):
         jaxes.minimize(Bowl(), np.ones(5, np.float32), jaxes.CMSA(), max_evals=100)
 
@@ -208,6 +207,6 @@ def test_few_runs_split_their_rounds_and_the_host_keeps_to_the_cpu():
 
 @pytest.mark.parametrize("num_runs", [6, 100, 130, 300, 1100])
 def test_two_cores_share_a_sweep_with_little_padding(num_runs):
-    size = rungs.tile_size(rungs.Rung(0, 12, 12), 10, 1000, num_runs // 2, rungs.CPU)
+    size = buckets.chunk_size(buckets.Bucket(0, 12, 12), 10, 1000, num_runs // 2, buckets.CPU)
     busiest_core = -(-num_runs // (2 * size)) * size
     assert busiest_core <= 1.125 * num_runs / 2

@@ -7,8 +7,7 @@ import pytest
 
 import jaxes
 from jaxes.core.linalg import LAPACK_FLOPS
-from jaxes.run.compiled import arrangement, loop, shares
-from jaxes.run.compiled import buckets as rungs
+from jaxes.run.compiled import arrangement, buckets, loop, shares
 from jaxes.utils.jaxprs.cost import Cost, cost_of
 from jaxes.utils.pytree import named
 from tests.helpers import CrossEntropy
@@ -42,7 +41,7 @@ def spy(monkeypatch, module, name):
 
 
 def as_on_an_accelerator(monkeypatch):
-    monkeypatch.setattr(rungs, "CPU", rungs.ACCELERATOR)
+    monkeypatch.setattr(buckets, "CPU", buckets.ACCELERATOR)
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, default, **_: default(*args))
 
 
@@ -80,7 +79,7 @@ def test_bursts_change_no_budget_history_or_result(es, num_runs, options, monkey
     plain, bursts = run(), spy(monkeypatch, loop, "in_bursts")
     as_on_an_accelerator(monkeypatch)
     assert_same(run(), plain)
-    assert bursts and np.max(plain.num_generations) > rungs.CPU.burst
+    assert bursts and np.max(plain.num_generations) > buckets.CPU.burst
 
 
 def test_bursts_factorise_when_the_plain_loop_does_though_rounds_are_dropped(monkeypatch):
@@ -95,7 +94,7 @@ def test_bursts_factorise_when_the_plain_loop_does_though_rounds_are_dropped(mon
     plain, bursts = run(), spy(monkeypatch, loop, "in_bursts")
     as_on_an_accelerator(monkeypatch)
     assert_same(run(), plain)
-    assert bursts[0][0].rung.cycle == 9 and np.all(plain.num_failed > 100)
+    assert bursts[0][0].bucket.cycle == 9 and np.all(plain.num_failed > 100)
 
 
 def test_bursts_under_jit_and_in_single_precision(monkeypatch):
@@ -183,7 +182,7 @@ def test_only_large_factorisations_keep_a_sweep_to_one_worker(side, workers, mon
         jaxes.sweep(fn, np.ones(2), jaxes.CMSA(), num_runs=8, max_evals=100)
     plan = caught.value.args[0]
     assert len(plan.workers) == workers
-    assert workers == 1 or plan.levels[0].tile * 12 * side**3 <= LAPACK_FLOPS
+    assert workers == 1 or plan.levels[0].chunk * 12 * side**3 <= LAPACK_FLOPS
 
 
 def test_cost_counts_each_trip_of_a_loop_and_each_term_of_a_product():

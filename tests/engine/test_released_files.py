@@ -78,7 +78,7 @@ def test_it_opens_whole(path):
 def test_a_result_of_each_strategy_goes_on(path):
     stored = jaxes.load(path)
     result = jaxes.minimize(**first.call_of(path.stem), max_evals=400, resume=path)
-    assert result.num_evals > 300 and f'"{path.stem}"' in result.recipe
+    assert result.num_evals > 300 and f'"{path.stem}"' in result.strategy_json
     assert result.best_value <= stored.best_value and np.sum(result.x**2) < 1
     assert_history_is_kept(result, stored)
 
@@ -186,7 +186,7 @@ def test_a_checkpoint_of_the_earlier_default_goes_on_with_todays(copy):
     stored = jaxes.load(copy / "version-1/wide.npz")
     options = {"max_evals": 600, "checkpoint": copy / "version-1/wide.npz", **first.WIDE}
     result = jaxes.minimize(first.traced_bowl, first.WIDE_X0, **options)
-    assert '"NoisyCMA"' in result.recipe and result.best_value < stored.best_value
+    assert '"NoisyCMA"' in result.strategy_json and result.best_value < stored.best_value
     assert_history_is_kept(result, stored)
 
 

@@ -9,8 +9,7 @@ import pytest
 
 import jaxes
 from jaxes import Status
-from jaxes.run.compiled import buckets as rungs
-from jaxes.run.compiled import scheduler
+from jaxes.run.compiled import buckets, scheduler
 from jaxes.storage import writing
 from tests.helpers import Bowl, assert_same, finish, python
 
@@ -34,7 +33,7 @@ def test_grid_and_own_arguments_equal_single_runs(jit, compilations, tmp_path):
     runs = jaxes.sweep(
         loss, X0, jaxes.OnePlusOne(), num_runs=3, grid=grid, per_run_args=(centres,), **options
     )
-    assert sum(name in ("jit(advance_tile)", "jit(_take)") for name in compilations) <= 1
+    assert sum(name in ("jit(advance_chunk)", "jit(_take)") for name in compilations) <= 1
     assert {name: column[7] for name, column in runs.labels.items()} == {
         "seed": 1,
         "damping": 3,
@@ -112,15 +111,15 @@ def test_a_disk_that_fills_up_warns_and_keeps_the_last_checkpoint(
 
 DEVICES = """
 import jax, jax.numpy as jnp, numpy as np, jaxes
-from jaxes.run.compiled import buckets as rungs
+from jaxes.run.compiled import buckets
 from jaxes.run.compiled import scheduler
 from tests.helpers import sphere
 
 used, advance = set(), scheduler.Scheduler._advance
 scheduler.Scheduler._advance = lambda self, t: used.add(t.worker) or advance(self, t)
 
-# Tiles of 256 factorisations of 30 x 30 on two devices at once are what deadlocks jaxlib.
-rungs.CPU = rungs.ACCELERATOR
+# Chunks of 256 factorisations of 30 x 30 on two devices at once are what deadlocks jaxlib.
+buckets.CPU = buckets.ACCELERATOR
 es, options = jaxes.CMSA(4, refactor_every=1), {"num_runs": 511, "max_evals": 160}
 everywhere = jaxes.sweep(sphere, np.ones(30), es, **options)
 assert used == set(jax.devices()) and len(used) == 2
@@ -180,7 +179,7 @@ def test_two_processes_share_a_sweep_and_may_end_far_apart(tmp_path):
     np.testing.assert_allclose(joined.x, whole.x, rtol=1e-3, atol=1e-5)
 
 
-def test_accelerator_tiles_give_the_same_runs_in_few_round_trips(x64, monkeypatch):
+def test_accelerator_chunks_give_the_same_runs_in_few_round_trips(x64, monkeypatch):
     def run(max_evals):
         trips.clear()
         return jaxes.sweep(
@@ -194,7 +193,7 @@ def test_accelerator_tiles_give_the_same_runs_in_few_round_trips(x64, monkeypatc
     trips, original = [], scheduler.Scheduler._advance
     monkeypatch.setattr(scheduler.Scheduler, "_advance", advance)
     on_cpu = run(3000)
-    monkeypatch.setattr(rungs, "tuning_for", lambda *_: rungs.ACCELERATOR)
+    monkeypatch.setattr(buckets, "tuning_for", lambda *_: buckets.ACCELERATOR)
     monkeypatch.setattr(scheduler, "_SLICE_SECONDS", np.inf)
     np.testing.assert_allclose(run(3000).x, on_cpu.x, rtol=1e-6)
     assert on_cpu.num_generations.min() > 50 and len(trips) < 16

@@ -14,7 +14,7 @@ import pytest
 
 import jaxes
 from jaxes.integrations.optax import as_optax
-from jaxes.run.inputs.hardware import Place
+from jaxes.run.inputs.hardware import Hardware
 from jaxes.utils import internals, settings
 from tests.helpers import assert_same, finish, python
 
@@ -166,7 +166,7 @@ def test_jaxs_guards_watch_the_objective():
 def test_a_default_device_may_be_named_by_its_platform(monkeypatch):
     monkeypatch.setattr(jax, "local_devices", lambda backend=None: [backend or "accelerator"])
     with jax.default_device("cpu"):
-        assert Place.read(True, None).devices == ["cpu"]
+        assert Hardware.read(True, None).devices == ["cpu"]
 
 
 def test_what_jax_may_move_fails_safe(monkeypatch):
@@ -183,9 +183,9 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec as P
 from jaxes.run.compiled import scheduler
 
 used, advance = {}, scheduler.Scheduler._advance
-def noting(self, tile):
-    used[tile.worker] = self._compiled(tile)[1].objective.constants
-    return advance(self, tile)
+def noting(self, chunk):
+    used[chunk.worker] = self._compiled(chunk)[1].objective.constants
+    return advance(self, chunk)
 scheduler.Scheduler._advance = noting
 
 x0, es, table = np.ones(2, np.float32), jaxes.CMSA(), np.arange(16, dtype=np.float32).reshape(8, 2)

@@ -35,7 +35,7 @@ jaxes.minimize(lambda x: np.sum(x**2), np.zeros(5), **options).save(path)
 """
     subprocess.run([sys.executable, "-c", code], check=True, timeout=200)
     resumed, straight = jaxes.load(saved), minimize(1200, jaxes.CMSA())
-    assert resumed.num_generations == 100 and resumed.recipe == straight.recipe
+    assert resumed.num_generations == 100 and resumed.strategy_json == straight.strategy_json
     np.testing.assert_array_equal(resumed.state.stream.key, straight.state.stream.key)
     np.testing.assert_allclose(resumed.x, straight.x, rtol=1e-6)  # compiled with other options
 

@@ -8,7 +8,7 @@ import pytest
 import jaxes
 from jaxes import Status
 from jaxes.core import step as rounds
-from jaxes.run.job import Goal
+from jaxes.run.job import Budget
 from tests.helpers import Bowl, assert_same, sphere
 
 X0 = np.full(5, 2.0, np.float32)
@@ -75,7 +75,7 @@ def test_traced_shape_option_fails_clearly():
 
 
 def test_counts_are_exact_at_the_limit():
-    es, goal = jaxes.CMSA(population_size=10), Goal.read(2**32 - 1, None, np.dtype(np.float32))
+    es, goal = jaxes.CMSA(population_size=10), Budget.read(2**32 - 1, None, np.dtype(np.float32))
     state = dataclasses.replace(es.init(0, X0), num_evals=jnp.uint32(2**32 - 17))
     assert goal.settle(es, state).status == Status.RUNNING
     batch = es.ask(state)

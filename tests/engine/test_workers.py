@@ -16,7 +16,7 @@ import pytest
 
 import jaxes
 from jaxes import Status
-from jaxes.run import monitor as watch
+from jaxes.run import monitor
 from jaxes.run.host import clock, workers
 from tests.helpers import finish, python, squares
 
@@ -75,7 +75,7 @@ def test_a_hung_worker_blocks_no_halt_and_the_other_values_are_kept(status, tmp_
         return 100.0 * (due and status is Status.TIME_LIMIT)
 
     pressed, before = [], signal.signal(signal.SIGINT, signal.default_int_handler)
-    monkeypatch.setattr(watch, "time", types.SimpleNamespace(monotonic=now))
+    monkeypatch.setattr(monitor, "time", types.SimpleNamespace(monotonic=now))
     options = {"checkpoint": tmp_path / "run.npz", "checkpoint_interval": 0, "time_limit": 10}
     result = minimize(hangs_in_a_process(tmp_path), workers=2, **options)
     signal.signal(signal.SIGINT, before)

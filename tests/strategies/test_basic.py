@@ -222,7 +222,7 @@ def test_the_command_line_takes_a_class(tmp_path, capsys):
         cli.main([*call, "--strategy", f"{tmp_path}/my_es.py:CrossEntropy", "--set", "rate=0.5"])
         == 0
     )
-    assert '"rate": 0.5' in jaxes.load(tmp_path / "runs.npz").recipe
+    assert '"rate": 0.5' in jaxes.load(tmp_path / "runs.npz").strategy_json
     assert cli.main(call) == cli.main([*call, "--strategy", f"{tmp_path}/my_es.py:sphere"]) == 2
     errors = capsys.readouterr().err
     assert "Pass that strategy again" in errors and "subclass of jaxes.BasicStrategy" in errors

@@ -82,7 +82,7 @@ def test_the_default_follows_the_dimension(n, name):
     def run():
         return jaxes.minimize(squares, jnp.ones(n), max_evals=500)
 
-    assert name in jax.eval_shape(run).recipe
+    assert name in jax.eval_shape(run).strategy_json
 
 
 def test_it_leaves_the_saddle_of_a_network_of_zeros():

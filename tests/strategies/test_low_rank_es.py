@@ -5,7 +5,7 @@ import pytest
 
 import jaxes
 from jaxes import Status
-from jaxes.core import algorithm as hooks
+from jaxes.core import algorithm
 from jaxes.core import step as rounds
 from jaxes.run.compiled import arrangement, shares
 from jaxes.strategies.diagonal_es import DiagonalState
@@ -101,7 +101,7 @@ def test_factors_whole_or_streamed_equal_ask_and_tell(x64, block):
     def evaluate(points, keys):
         return jax.vmap(misfit)(state.space.layout.unflatten(points.built()))
 
-    step = jax.jit(lambda s: rounds.step(hooks.AsFactors(es), s, evaluate, True, 24, block))
+    step = jax.jit(lambda s: rounds.step(algorithm.AsFactors(es), s, evaluate, True, 24, block))
     told = streamed = state
     for _ in range(3):
         batch = es.ask(told)

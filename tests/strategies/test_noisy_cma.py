@@ -13,7 +13,7 @@ pytestmark = pytest.mark.xdist_group("NoisyCMA")
 
 
 def test_it_is_the_default():
-    assert "NoisyCMA" in jaxes.minimize(squares, np.ones(5), max_evals=20, jit=False).recipe
+    assert "NoisyCMA" in jaxes.minimize(squares, np.ones(5), max_evals=20, jit=False).strategy_json
 
 
 @pytest.mark.parametrize(("diagonal", "p"), [(False, 6), (True, 6), (False, 60)])

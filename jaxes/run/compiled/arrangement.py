@@ -1,4 +1,4 @@
-"""How a sweep is laid out on its devices: its workers, rungs, tiles, and the compiler's effort."""
+"""How a sweep is laid out on its devices: its workers, buckets, chunks, and the compiler's effort."""
 
 import dataclasses
 import sys
@@ -10,13 +10,13 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxes.core import step as rounds
 from jaxes.core.linalg import LAPACK_FLOPS
 from jaxes.core.state import State
-from jaxes.run.compiled import buckets as rungs
+from jaxes.run.compiled import buckets
 from jaxes.run.compiled.bursts import refactor_period, with_bursts
-from jaxes.run.compiled.placing import Spread, computations
+from jaxes.run.compiled.placing import ObjectiveMesh, computations
 from jaxes.run.compiled.shares import Sharing, sharing
 from jaxes.run.inputs.variants import Variant
 from jaxes.run.job import Job
-from jaxes.run.xla import Effort, num_cores
+from jaxes.run.xla import ProgramKind, num_cores
 from jaxes.utils.pytree import num_bytes
 
 # An objective with larger arrays than this is better served by XLA's own threads and libraries.
@@ -30,22 +30,22 @@ _DRAW = 32  # the numbers of an objective that take as long as a strategy's work
 
 
 @dataclasses.dataclass(frozen=True)
-class Level:
-    rung: rungs.Rung
-    tile: int  # the runs that step together
+class BucketPlan:
+    bucket: buckets.Bucket
+    chunk: int  # the runs that step together
     sharing: Sharing | None
-    numbers: int  # in the largest array of the tile
+    numbers: int  # in the largest array of the chunk
 
 
 @dataclasses.dataclass(frozen=True)
 class Arrangement:
-    levels: list[Level]
+    levels: list[BucketPlan]
     workers: list  # each is a host thread that feeds one device, or all if they split each round
     mesh: Mesh | None  # over which they do so
-    effort: Effort
+    effort: ProgramKind
 
 
-def factored_row(job: Job, like: State, tuning: rungs.Tuning) -> int | None:
+def factored_row(job: Job, like: State, tuning: buckets.Tuning) -> int | None:
     """What a row of factors counts for in a block.
 
     Each block reads all the shared matrices, so it may be as large as those.
@@ -55,17 +55,17 @@ def factored_row(job: Job, like: State, tuning: rungs.Tuning) -> int | None:
     return -(-job.objective.largest_array // max(like.space.dimension // tuning.largest_block, 1))
 
 
-def _cpu_effort(job: Job, like: State, row: int, few: bool) -> Effort:
+def _cpu_effort(job: Job, like: State, row: int, few: bool) -> ProgramKind:
     """The compiler's options for evaluations whose largest array has `row` numbers.
 
     `few` says that the runs and their dimensions are too few to fill the processor's vectors.
     """
     episodic = job.objective.cost.operations >= _MANY_OPERATIONS
     if episodic and job.objective.factored:  # A row of factors is light, however large x is.
-        return Effort.LARGE if like.space.dimension > _WIDE_PRODUCTS else Effort.TUNED
+        return ProgramKind.LARGE if like.space.dimension > _WIDE_PRODUCTS else ProgramKind.TUNED
     if row > _LIGHT_OBJECTIVE:
-        return Effort.LARGE_EPISODES if episodic else Effort.LARGE
-    return Effort.QUICK if few or episodic else Effort.TUNED
+        return ProgramKind.LARGE_EPISODES if episodic else ProgramKind.LARGE
+    return ProgramKind.QUICK if few or episodic else ProgramKind.TUNED
 
 
 def arrange(
@@ -74,8 +74,8 @@ def arrange(
     variants: Variant,
     num_runs: int,
     devices: list,
-    spread: Spread,
-    tuning: rungs.Tuning,
+    spread: ObjectiveMesh,
+    tuning: buckets.Tuning,
 ) -> Arrangement:
     """Lay out runs whose states are `like` this one, and whose own options are the `variants`."""
     sizes, on_cpu = rounds.sizes(job.strategy, like), devices[0].platform == "cpu"
@@ -83,12 +83,12 @@ def arrange(
     numbers = max(row, sizes.largest_array)
     factored = factored_row(job, like, tuning)
     mostly_draws = not factored and job.objective.cost.numbers < _DRAW * like.space.dimension
-    ladder = rungs.ladder(sizes, factored or row, tuning, num_runs, mostly_draws)
+    chosen = buckets.choose_buckets(sizes, factored or row, tuning, num_runs, mostly_draws)
     period = refactor_period(variants.strategy(job.strategy), like)
-    ladder = with_bursts(ladder, job, tuning, period)
+    chosen = with_bursts(chosen, job, tuning, period)
 
     few = num_runs <= _FEW_RUNS and numbers <= _FEW_DIMENSIONS
-    effort = _cpu_effort(job, like, row, few) if on_cpu else Effort.PLAIN
+    effort = _cpu_effort(job, like, row, few) if on_cpu else ProgramKind.PLAIN
 
     def on(
         workers: list[Any],
@@ -96,17 +96,17 @@ def arrange(
         cores_each: int = 1,
         most_rows: int = sys.maxsize,
     ) -> Arrangement:
-        """Lay the runs out on these workers, with at most `most_rows` in a block of a tile."""
+        """Lay the runs out on these workers, with at most `most_rows` in a block of a chunk."""
 
-        def level(rung: rungs.Rung) -> Level:
+        def level(bucket: buckets.Bucket) -> BucketPlan:
             each = -(-num_runs // len(workers))
-            most_runs = min(tuning.tile_runs, most_rows // rung.block)
-            capped = dataclasses.replace(tuning, tile_runs=most_runs)
-            tile = rungs.tile_size(rung, numbers, num_bytes(like), each, capped)
-            split = sharing(job, like, rung, cores_each)
-            return Level(rung, tile, split, tile * rung.block * numbers)
+            most_runs = min(tuning.chunk_runs, most_rows // bucket.block)
+            capped = dataclasses.replace(tuning, chunk_runs=most_runs)
+            chunk = buckets.chunk_size(bucket, numbers, num_bytes(like), each, capped)
+            split = sharing(job, like, bucket, cores_each)
+            return BucketPlan(bucket, chunk, split, chunk * bucket.block * numbers)
 
-        return Arrangement(list(map(level, ladder)), workers, mesh, effort)
+        return Arrangement(list(map(level, chosen)), workers, mesh, effort)
 
     if spread.mesh is not None:
         return on([spread.whole])
@@ -116,12 +116,12 @@ def arrange(
     if not on_cpu:
         return on(devices)
     cores = max(num_cores(), len(devices))
-    xla_spreads = effort is Effort.LARGE
+    xla_spreads = effort is ProgramKind.LARGE
     cores_each = 1 if mostly_draws or xla_spreads else max(cores // num_runs, 1)
     # A large batched LAPACK call waits for jaxlib's thread pool, and a pool full of such calls
-    # waits for ever. So tiles are kept below that size, and where they cannot be, one worker steps.
+    # waits for ever. So chunks are kept below that size, and where they cannot be, one worker steps.
     flops = max(part.cost.lapack_flops for part in computations(job))
     most_rows = LAPACK_FLOPS // flops if flops else sys.maxsize
-    if any(rung.block > most_rows for rung in ladder):
+    if any(bucket.block > most_rows for bucket in chosen):
         return on(devices[:1])
     return on([devices[i % len(devices)] for i in range(cores)], None, cores_each, most_rows)

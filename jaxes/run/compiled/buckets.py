@@ -12,7 +12,7 @@ from jaxes.strategies.common.counts import LARGEST_POPULATION
 
 
 @dataclasses.dataclass(frozen=True)
-class Rung:
+class Bucket:
     """Serves rounds with `above < size ≤ capacity`, `block` rows at a time."""
 
     above: int
@@ -23,7 +23,7 @@ class Rung:
 
     @property
     def quorum(self) -> float:
-        """A tile is regrouped once its useful work has fallen to this share."""
+        """A chunk is regrouped once its useful work has fallen to this share."""
         return 0.5 if self.capacity == self.block else 0.8
 
 
@@ -31,62 +31,62 @@ class Rung:
 class Tuning:
     """What suits a kind of device."""
 
-    # From a number of runs on, the (capacity, block) of each rung for rounds whose size varies.
-    # Many runs repay the compilation of more rungs.
-    ladders: dict[int, tuple[tuple[int, int], ...]]
+    # From a number of runs on, the (capacity, block) of each bucket for rounds whose size varies.
+    # Many runs repay the compilation of more buckets.
+    bucket_sizes: dict[int, tuple[tuple[int, int], ...]]
     largest_block: int  # numbers in one block of one run
     largest_round: int  # that is held whole, to save drawing it again
-    tile_numbers: int  # in one block of all runs of a tile
-    tile_bytes: int  # of the states of a tile
-    tile_runs: int
-    tile_digits: int  # significant bits of a tile's size: more pad less, and compile more shapes
-    burst: int  # of a rung whose rounds are light
+    chunk_numbers: int  # in one block of all runs of a chunk
+    chunk_bytes: int  # of the states of a chunk
+    chunk_runs: int
+    chunk_digits: int  # significant bits of a chunk's size: more pad less, and compile more shapes
+    burst: int  # of a bucket whose rounds are light
 
     def limited_to(self, numbers: int) -> "Tuning":
-        """The same, with no more than `numbers` in one block of all runs of a tile."""
+        """The same, with no more than `numbers` in one block of all runs of a chunk."""
         return dataclasses.replace(
             self,
             largest_block=min(self.largest_block, numbers),
             largest_round=min(self.largest_round, numbers),
-            tile_numbers=min(self.tile_numbers, numbers),
+            chunk_numbers=min(self.chunk_numbers, numbers),
         )
 
 
-# A CPU wants tiles that fit its caches; an accelerator wants few, large kernels.
+# A CPU wants chunks that fit its caches; an accelerator wants few, large kernels.
 CPU = Tuning(
-    ladders={
+    bucket_sizes={
         1: ((32, 32), (2**14, 256), (2**20, 1024)),
         256: ((16, 16), (32, 32), (96, 96), (256, 256), (2**14, 256), (2**20, 1024)),
     },
     largest_block=2**19,
     largest_round=2**22,
-    tile_numbers=2**17,
-    tile_bytes=2**21,
-    tile_runs=512,
-    tile_digits=4,
+    chunk_numbers=2**17,
+    chunk_bytes=2**21,
+    chunk_runs=512,
+    chunk_digits=4,
     burst=1,
 )
 ACCELERATOR = Tuning(
-    ladders={
+    bucket_sizes={
         1: ((256, 256), (2**12, 2**12), (2**20, 2**14)),
         256: ((32, 32), (256, 256), (2**11, 2**11), (2**14, 2**11), (2**20, 2**14)),
     },
     largest_block=2**27,
     largest_round=2**27,
-    tile_numbers=2**27,
-    tile_bytes=2**30,
-    tile_runs=2**17,
-    tile_digits=5,
+    chunk_numbers=2**27,
+    chunk_bytes=2**30,
+    chunk_runs=2**17,
+    chunk_digits=5,
     burst=16,
 )
-# What ACCELERATOR is sized for: it has room for 16 float32 arrays as large as a tile's largest.
+# What ACCELERATOR is sized for: it has room for 16 float32 arrays as large as a chunk's largest.
 _ASSUMED_MEMORY = 2**33
 # Under the caller's jit a run leaves room for this many like it, since a vmap cannot be seen.
 _RUNS_UNDER_JIT = 8
 # A strategy whose rounds never exceed the last of these widths is not streamed.
 _WHOLE = (32, 128, 512)
 _GROWTH_STEP = 4
-_ONE_RUNG = 64  # up to this width, padding costs less than a second compilation
+_ONE_BUCKET = 64  # up to this width, padding costs less than a second compilation
 
 
 def tuning_for(platform: str, memory: int | None = None) -> Tuning:
@@ -98,8 +98,8 @@ def tuning_for(platform: str, memory: int | None = None) -> Tuning:
         ACCELERATOR,
         largest_block=int(scale * ACCELERATOR.largest_block),
         largest_round=int(scale * ACCELERATOR.largest_round),
-        tile_numbers=int(scale * ACCELERATOR.tile_numbers),
-        tile_bytes=int(scale * ACCELERATOR.tile_bytes),
+        chunk_numbers=int(scale * ACCELERATOR.chunk_numbers),
+        chunk_bytes=int(scale * ACCELERATOR.chunk_bytes),
     )
 
 
@@ -119,26 +119,30 @@ def _power_of_two(at_least: float) -> int:
     return 1 << max(0, math.ceil(math.log2(max(at_least, 1))))
 
 
-def ladder(
+def choose_buckets(
     sizes: Sizes, n: int, tuning: Tuning, num_runs: int = 1, mostly_draws: bool = False
-) -> tuple[Rung, ...]:
-    """The rungs, in order, if one evaluation holds `n` numbers. Each compiles on first use.
+) -> tuple[Bucket, ...]:
+    """The buckets, in order, if one evaluation holds `n` numbers. Each compiles on first use.
 
     A streamed round is drawn twice, so one whose work is `mostly_draws` is held whole for longer.
     """
     size = sizes.fixed
     if sizes.whole:
-        return (Rung(0, sizes.most, sizes.most),)
+        return (Bucket(0, sizes.most, sizes.most),)
     widest = max(2, _power_of_two(tuning.largest_block // n + 1) // 2)
-    steps = list(tuning.ladders[max(least for least in tuning.ladders if least <= num_runs)])
+    steps = list(
+        tuning.bucket_sizes[max(least for least in tuning.bucket_sizes if least <= num_runs)]
+    )
     top_block = min(widest, steps[-1][1])
     if size is not None:
         if size <= max(2, (tuning.largest_round if mostly_draws else tuning.largest_block) // n):
-            return (Rung(0, size, size),)
-        return (Rung(0, math.ceil(size / top_block) * top_block, top_block),)
-    if sizes.most <= min(_ONE_RUNG, widest):
-        return (Rung(0, sizes.most, sizes.most),)
-    if sizes.first <= _ONE_RUNG and sizes.first < sizes.most:  # restarts, mostly with small rounds
+            return (Bucket(0, size, size),)
+        return (Bucket(0, math.ceil(size / top_block) * top_block, top_block),)
+    if sizes.most <= min(_ONE_BUCKET, widest):
+        return (Bucket(0, sizes.most, sizes.most),)
+    if (
+        sizes.first <= _ONE_BUCKET and sizes.first < sizes.most
+    ):  # restarts, mostly with small rounds
         widths = (sizes.first * _GROWTH_STEP**k for k in range(math.ceil(math.log2(sizes.most))))
         steps = [(w, w) for w in widths if w < _GROWTH_STEP * sizes.most and w <= widest] or steps
     elif sizes.most <= _WHOLE[-1]:
@@ -147,27 +151,29 @@ def ladder(
         steps.append((min(32 * steps[-1][0], LARGEST_POPULATION), top_block))
     above = [0] + [capacity for capacity, _ in steps]
     return tuple(
-        Rung(low, c, min(block, widest)) for low, (c, block) in zip(above, steps, strict=False)
+        Bucket(low, c, min(block, widest)) for low, (c, block) in zip(above, steps, strict=False)
     )
 
 
-def within(rungs: tuple[Rung, ...], max_size: int) -> tuple[Rung, ...]:
-    """The rungs that rounds of up to `max_size` can reach, the last one cut to fit."""
-    *lower, top = [rung for rung in rungs if rung.above < max_size]
+def within(buckets: tuple[Bucket, ...], max_size: int) -> tuple[Bucket, ...]:
+    """The buckets that rounds of up to `max_size` can reach, the last one cut to fit."""
+    *lower, top = [bucket for bucket in buckets if bucket.above < max_size]
     capacity = min(top.capacity, math.ceil(max_size / top.block) * top.block)
     return (*lower, dataclasses.replace(top, capacity=capacity))
 
 
-def tile_size(rung: Rung, n: int, state_bytes: int, share: int, tuning: Tuning) -> int:
+def chunk_size(bucket: Bucket, n: int, state_bytes: int, share: int, tuning: Tuning) -> int:
     """How many runs step together, given that one worker has `share` runs to do."""
     most = min(
-        tuning.tile_numbers // (rung.block * n), tuning.tile_bytes // state_bytes, tuning.tile_runs
+        tuning.chunk_numbers // (bucket.block * n),
+        tuning.chunk_bytes // state_bytes,
+        tuning.chunk_runs,
     )
-    if rung.capacity > rung.block:  # runs that stream wait for the widest of their tile
-        most = min(most, tuning.tile_numbers // (8 * rung.capacity))
-    most = _rounded(max(most, 1), tuning.tile_digits, math.floor)
+    if bucket.capacity > bucket.block:  # runs that stream wait for the widest of their chunk
+        most = min(most, tuning.chunk_numbers // (8 * bucket.capacity))
+    most = _rounded(max(most, 1), tuning.chunk_digits, math.floor)
     even = math.ceil(share / math.ceil(share / most))
-    return _rounded(even, tuning.tile_digits, math.ceil)
+    return _rounded(even, tuning.chunk_digits, math.ceil)
 
 
 def _rounded(count: int, digits: int, direction: Callable[[float], int]) -> int:

@@ -16,7 +16,7 @@ import jax
 import jax.extend.backend
 
 from jaxes.run.compiled.placing import computations, is_computation
-from jaxes.run.xla import Effort, cpu_options
+from jaxes.run.xla import ProgramKind, cpu_options
 from jaxes.utils.jaxprs.callbacks import Slot
 from jaxes.utils.jaxprs.programs import Program
 
@@ -128,7 +128,7 @@ def call_jitted(fn: Callable, args: tuple, statics: tuple = ()) -> Any:
 class Kernel:
     """Lowered in the caller's thread, under its settings. Any thread may compile it."""
 
-    def __init__(self, fn: Callable, args: tuple, statics: tuple, effort: Effort) -> None:
+    def __init__(self, fn: Callable, args: tuple, statics: tuple, effort: ProgramKind) -> None:
         self.slots: list[Slot] = []
         self.borrower: Kernels | None = None
         args = _with_programs(lambda program: program.with_slots(self.slots), args)
@@ -169,7 +169,7 @@ class Kernels:
         fn: Callable,
         args: tuple,
         statics: tuple = (),
-        effort: Effort = Effort.PLAIN,
+        effort: ProgramKind = ProgramKind.PLAIN,
         place: Any = None,
     ) -> Kernel:
         """`fn(*args, *statics)`, as a function of `args`. `place` names where these lie."""

@@ -1,8 +1,8 @@
-"""Finds out that a compiled tile needs more memory than its device has.
+"""Finds out that a compiled chunk needs more memory than its device has.
 
-Tiles are first sized from the largest array of one evaluation, but an objective may hold many such
+Chunks are first sized from the largest array of one evaluation, but an objective may hold many such
 arrays at once. The compiler knows the true need. Another program may also have taken some of the
-device, which shows only when an allocation fails. In both cases the scheduler tries a smaller tile.
+device, which shows only when an allocation fails. In both cases the scheduler tries a smaller chunk.
 """
 
 import contextlib
@@ -14,10 +14,10 @@ _USABLE = 0.9  # of the device's memory; the rest is left for fragmentation and 
 
 
 class DoesNotFit(Exception):
-    """A tile is too large for its device.
+    """A chunk is too large for its device.
 
     Attributes:
-        level: The index of the tile's rung.
+        level: The index of the chunk's bucket.
         share: The part of its size that is likely to fit.
     """
 

@@ -25,18 +25,18 @@ def has_effects(tree: PyTree) -> bool:
 
 
 @dataclasses.dataclass(frozen=True)
-class Spread:
+class ObjectiveMesh:
     """Over `mesh`, as under `jit(vmap(f))`. Without one, the engine chooses the devices."""
 
     mesh: Mesh | None = None
     is_set: bool = False  # whether it was traced within `jax.set_mesh`
 
     @staticmethod
-    def of(tree: PyTree, chosen: Sequence = ()) -> "Spread":
+    def of(tree: PyTree, chosen: Sequence = ()) -> "ObjectiveMesh":
         """If the caller has `chosen` other devices, data are copied to those."""
         found = [part for part in computations(tree) if part.mesh is not None]
         if not found or (mesh := found[0].mesh) is None:
-            return Spread()
+            return ObjectiveMesh()
         is_set = any(part.in_mesh for part in found)
         if chosen and set(chosen) != set(mesh.devices.flat):
             if is_set or any(part.program.meshes for part in found):
@@ -44,13 +44,13 @@ class Spread:
                     "The objective computes on a mesh, but devices= names other devices. Leave "
                     "devices out, or pass that mesh."
                 )
-            return Spread()
+            return ObjectiveMesh()
         if mesh.is_multi_process:
             raise ValueError(
                 "The objective computes on a mesh of several processes, but each process steps its "
                 "runs alone. Give it a mesh of jax.local_devices(), or call minimize under jax.jit."
             )
-        return Spread(mesh, is_set)
+        return ObjectiveMesh(mesh, is_set)
 
     @property
     def whole(self) -> NamedSharding | None:

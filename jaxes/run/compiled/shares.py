@@ -18,11 +18,11 @@ from jax import Array, lax
 
 from jaxes.core import step as rounds
 from jaxes.core.outputs import Outputs
-from jaxes.core.record import Tape
+from jaxes.core.record import RecordBuffer
 from jaxes.core.state import State
-from jaxes.run.compiled.buckets import Rung
+from jaxes.run.compiled.buckets import Bucket
 from jaxes.run.compiled.placing import has_effects
-from jaxes.run.compiled.stepping import Stepping, blank_tape
+from jaxes.run.compiled.stepping import Stepping, blank_buffer
 from jaxes.run.inputs.variants import Variant
 from jaxes.run.job import Job
 from jaxes.run.runs import num_aux_constraints
@@ -38,23 +38,23 @@ _AHEAD = 32  # rounds at most; those after a run's end evaluate nothing
 
 
 class Sharing(NamedTuple):
-    """A round is cut into chunks of `rows`, which are dealt to the threads in turn."""
+    """A round is cut into pieces of `rows`, which are dealt to the threads in turn."""
 
     threads: int
     rows: int
 
 
-def sharing(job: Job, state: State, rung: Rung, cores: int) -> Sharing | None:
+def sharing(job: Job, state: State, bucket: Bucket, cores: int) -> Sharing | None:
     """For a run with `cores` to itself. None if its rounds are better left whole."""
     objective, cost = job.objective, job.objective.cost.numbers
     if has_effects(job):
         return None
-    parts = min(cores, rung.block // _LEAST_ROWS, cost * rung.block // _LEAST_NUMBERS)
+    parts = min(cores, bucket.block // _LEAST_ROWS, cost * bucket.block // _LEAST_NUMBERS)
     if objective.batched or state.memory:  # either may set the rows of a block against each other
         parts = 1
-    rows = -(-rung.block // max(parts, 1))
-    threads = min(cores, -(-rung.capacity // rows))
-    handed_over = rung.capacity * (len(state.aux.best) if state.aux else 0)
+    rows = -(-bucket.block // max(parts, 1))
+    threads = min(cores, -(-bucket.capacity // rows))
+    handed_over = bucket.capacity * (len(state.aux.best) if state.aux else 0)
     pays = threads > 1 and cost * rows >= max(_LEAST_NUMBERS, handed_over)
     return Sharing(threads, rows) if pays else None
 
@@ -65,22 +65,24 @@ def take_turn(
     packed: Packed,
     shares: list[Outputs],
     thread: Array,
-    rung: Rung,
+    bucket: Bucket,
     packing: Packing,
     split: Sharing,
     recorded: int,
-) -> tuple[Outputs, Packed, Tape | None]:
+) -> tuple[Outputs, Packed, RecordBuffer | None]:
     """Concludes the round of the `shares`, and evaluates the thread's share of the next one.
 
     `packed` holds the state, the log, and three counts: the rows in the shares, the evaluations
-    left in the slice, and the run's next size on any rung. Only thread 0's is passed on.
+    left in the slice, and the run's next size on any bucket. Only thread 0's is passed on.
     """
-    *tile, (size, left, _) = packing.unpack(packed)
-    state, log, variant = jax.tree.map(lambda leaf: leaf[0], (*tile, variants))
-    run = Stepping(job.for_run(variant), rung, variant.args)
+    *chunk, (size, left, _) = packing.unpack(packed)
+    state, log, variant = jax.tree.map(lambda leaf: leaf[0], (*chunk, variants))
+    run = Stepping(job.for_run(variant), bucket, variant.args)
     outputs = jax.tree.map(lambda *parts: lax.collapse(jnp.stack(parts, axis=1), 0, 3), *shares)
-    tape = blank_tape(state, min(recorded, rung.capacity) + rung.block) if recorded else None
-    state, tape = run.step(state, tape, size > 0, outputs)
+    buffer = (
+        blank_buffer(state, min(recorded, bucket.capacity) + bucket.block) if recorded else None
+    )
+    state, buffer = run.step(state, buffer, size > 0, outputs)
 
     left -= size
     due, slot = jnp.where(left > 0, run.size_if_due(state), 0), history.slot(state.num_evals)
@@ -88,32 +90,37 @@ def take_turn(
     unwritten = (size > 0) | ~log.written[slot]
     log = when((thread == 0) & last_in_slot & unwritten, lambda log: run.logged(log, state), log)
     packed = packing.pack((state, log, jnp.stack([due, left, run.next_size(state)])), jnp)
-    return _share(run, state, due, thread, split), packed, tape
+    return _share(run, state, due, thread, split), packed, buffer
 
 
 def _share(run: Stepping, state: State, size: Array, thread: Array, split: Sharing) -> Outputs:
-    """A thread's chunks of a round of `size` rows."""
+    """A thread's pieces of a round of `size` rows."""
     strategy, stride, zero = run.sampler, split.threads * split.rows, jnp.int32(0)
 
     def add(i: Array, outputs: Outputs) -> Outputs:
         first = i * stride + thread * split.rows
         rows = first + jnp.arange(split.rows, dtype=jnp.int32)
         if rounds.sizes(strategy, state).whole:
-            points = rounds.sample(strategy, state, 0, run.rung.block)[0].at[rows].get(mode="clip")
+            points = (
+                rounds.sample(strategy, state, 0, run.bucket.block)[0].at[rows].get(mode="clip")
+            )
         else:
             points = rounds.sample(strategy, state, first, split.rows)[0]
         keys = rounds.keys_of(strategy, state, rows)
         found = run.evaluator(state)(state.space.decode(points), keys)
         return jax.tree.map(
-            lambda chunks, new: chunks.at[i].set(new.astype(chunks.dtype)), outputs, found
+            lambda pieces, new: pieces.at[i].set(new.astype(pieces.dtype)), outputs, found
         )
 
-    blank = _blank_share(state, run.rung, split, jnp)
+    blank = _blank_share(state, run.bucket, split, jnp)
     return lax.fori_loop(zero, num_blocks(size - thread * split.rows, stride), add, blank)
 
 
-def _blank_share(state: State, rung: Rung, split: Sharing, xp: Any) -> Outputs:
-    shape, dtype = (-(-rung.capacity // (split.threads * split.rows)), split.rows), state.sign.dtype
+def _blank_share(state: State, bucket: Bucket, split: Sharing, xp: Any) -> Outputs:
+    shape, dtype = (
+        (-(-bucket.capacity // (split.threads * split.rows)), split.rows),
+        state.sign.dtype,
+    )
     count = num_aux_constraints(state)
     return Outputs(
         values=xp.zeros(shape, dtype),
@@ -124,17 +131,17 @@ def _blank_share(state: State, rung: Rung, split: Sharing, xp: Any) -> Outputs:
 
 
 class SharedKernel:
-    """Stands in for the kernel of `loop.advance_tile`, on a tile of one run."""
+    """Stands in for the kernel of `loop.advance_chunk`, on a chunk of one run."""
 
     def __init__(
-        self, get: Callable, args: tuple, rung: Rung, split: Sharing, recorded: int
+        self, get: Callable, args: tuple, bucket: Bucket, split: Sharing, recorded: int
     ) -> None:
-        """`get(fn, args, *statics)` gives the kernel of `fn(*args, rung, *statics)`."""
+        """`get(fn, args, *statics)` gives the kernel of `fn(*args, bucket, *statics)`."""
         job, states, logs, variants, _, number = args
         whole = states, logs, np.zeros(3, np.int32)
         self.split, self.packing = split, Packing.of(whole)
-        self.ahead = np.clip(recorded // rung.capacity, 1, _AHEAD) if recorded else _AHEAD
-        self.blank = [_blank_share(states, rung, split, np)] * split.threads
+        self.ahead = np.clip(recorded // bucket.capacity, 1, _AHEAD) if recorded else _AHEAD
+        self.blank = [_blank_share(states, bucket, split, np)] * split.threads
         args = job, variants, self.packing.pack(whole, np), self.blank, number
         self.turn = get(take_turn, args, self.packing, split, recorded)
         self.compile = self.turn.compile
@@ -142,7 +149,7 @@ class SharedKernel:
     def __call__(
         self, job: Job, states: State, logs: Log, variants: Variant, live: Array, work: Any
     ) -> tuple:
-        fixed, settings, tapes = jax.tree.leaves((job, variants)), Settings.here(), []
+        fixed, settings, buffers = jax.tree.leaves((job, variants)), Settings.here(), []
         own, *others = jax.device_put(
             list(np.arange(self.split.threads, dtype=np.int32)), live.sharding
         )
@@ -156,15 +163,18 @@ class SharedKernel:
                         helper.submit(settings.call, self.turn, fixed, packed, shares, thread)
                         for helper, thread in zip(helpers, others, strict=True)
                     ]
-                    share, packed, tape = self.turn(fixed, packed, shares, own)
+                    share, packed, buffer = self.turn(fixed, packed, shares, own)
                     shares = [share, *(one.result()[0] for one in queued)]
-                    tapes.append(tape)
+                    buffers.append(buffer)
                 states, logs, (due, left, size) = self.packing.unpack(jax.device_get(packed))
-                count, tapes = due and min(-(-left // due), self.ahead), [tape and _joined(tapes)]
-        return states, logs, *jax.tree.map(lambda leaf: leaf[None], (tapes[0], size))
+                count, buffers = (
+                    due and min(-(-left // due), self.ahead),
+                    [buffer and _joined(buffers)],
+                )
+        return states, logs, *jax.tree.map(lambda leaf: leaf[None], (buffers[0], size))
 
 
-def _joined(tapes: list) -> Tape:
-    parts = [tape.rows[: tape.count] for tape in jax.device_get(tapes)]
+def _joined(buffers: list) -> RecordBuffer:
+    parts = [buffer.rows[: buffer.count] for buffer in jax.device_get(buffers)]
     rows = jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
-    return Tape(rows, np.int32(len(rows.value)))  # type: ignore[arg-type]
+    return RecordBuffer(rows, np.int32(len(rows.value)))  # type: ignore[arg-type]

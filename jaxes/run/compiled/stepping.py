@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxes.core import algorithm as hooks
+from jaxes.core import algorithm
 from jaxes.core import step as rounds
 from jaxes.core.outputs import Outputs
-from jaxes.core.record import Tape
+from jaxes.core.record import RecordBuffer
 from jaxes.core.state import State
 from jaxes.lowrank.factors import along_rows
-from jaxes.run.compiled.buckets import Rung
+from jaxes.run.compiled.buckets import Bucket
 from jaxes.run.job import Job
 from jaxes.storage import history
 from jaxes.storage.history import Log
@@ -34,45 +34,47 @@ def measure(job: Job, own: tuple, state: State) -> dict[str, Array]:
     return {**history.observe(job.strategy, state), **measured}
 
 
-def blank_tape(state: State, length: int) -> Tape:
+def blank_buffer(state: State, length: int) -> RecordBuffer:
     layout, width = state.space.layout, len(state.aux.best) if state.aux else 0
-    return Tape.blank(length, layout.size, width, layout.dtype)
+    return RecordBuffer.blank(length, layout.size, width, layout.dtype)
 
 
 @dataclasses.dataclass(frozen=True)
 class Stepping:
-    """A run on a rung. With a `mesh`, each of its devices evaluates a share of the rows."""
+    """A run on a bucket. With a `mesh`, each of its devices evaluates a share of the rows."""
 
     job: Job
-    rung: Rung
+    bucket: Bucket
     own: tuple = ()  # the run's own arguments
     live: Scalar = True  # whether it is no padding
     mesh: Mesh | None = None
 
     @property
-    def sampler(self) -> hooks.Hooks:
+    def sampler(self) -> algorithm.Algorithm:
         """The strategy, with its points in the form that the objective takes."""
         strategy = self.job.strategy
         if not self.job.objective.factored:
             return strategy
-        return hooks.with_innermost(strategy, hooks.AsFactors(hooks.innermost(strategy)))
+        return algorithm.with_innermost(
+            strategy, algorithm.AsFactors(algorithm.innermost(strategy))
+        )
 
     def settled(self, state: State) -> State:
-        return self.job.goal.settle(self.job.strategy, state)
+        return self.job.budget.settle(self.job.strategy, state)
 
     def next_size(self, state: State) -> Array:
         """Of the next round, or 0 if the run has ended."""
         return jnp.where(state.running, rounds.round_size(self.job.strategy, state), 0)
 
     def size_if_due(self, state: State) -> Array:
-        """Likewise, and 0 if that round belongs to another rung."""
+        """Likewise, and 0 if that round belongs to another bucket."""
         size = self.next_size(state)
-        fits = (self.rung.above < size) & (size <= self.rung.capacity)
+        fits = (self.bucket.above < size) & (size <= self.bucket.capacity)
         return jnp.where(self.live & fits, size, 0)
 
     def load(self, size: Array) -> Array:
         """How many of the vmapped runs do useful work, on average over a round."""
-        block = self.rung.block
+        block = self.bucket.block
         blocks = lax.div(size + (block - 1), jnp.int32(block)).astype(jnp.float32)
         return sum_over_runs(blocks) / jnp.maximum(max_over_runs(blocks), 1)
 
@@ -88,13 +90,17 @@ class Stepping:
         return evaluate
 
     def step(
-        self, state: State, tape: Tape | None, active: Array, outputs: Outputs | None = None
-    ) -> tuple[State, Tape | None]:
+        self,
+        state: State,
+        buffer: RecordBuffer | None,
+        active: Array,
+        outputs: Outputs | None = None,
+    ) -> tuple[State, RecordBuffer | None]:
         """The round is evaluated, unless its `outputs` are given."""
         evaluate = self.evaluator(state) if outputs is None else outputs
-        how = evaluate, active, self.rung.capacity, self.rung.block, self.constraints(state)
-        state, tape = rounds.recorded_step(tape, self.sampler, state, *how)
-        return self.settled(state), tape
+        how = evaluate, active, self.bucket.capacity, self.bucket.block, self.constraints(state)
+        state, buffer = rounds.recorded_step(buffer, self.sampler, state, *how)
+        return self.settled(state), buffer
 
     def logged(self, log: Log, state: State) -> Log:
         return log.record(history.slot(state.num_evals), measure(self.job, self.own, state))

@@ -11,7 +11,7 @@ from jax import Array
 from jaxes.core import step as rounds
 from jaxes.core.outputs import Outputs
 from jaxes.core.step import Sizes
-from jaxes.run.xla import Effort, cpu_options
+from jaxes.run.xla import ProgramKind, cpu_options
 from jaxes.utils.packing import Packing
 from jaxes.wrappers.constraints.wrapper import probes
 
@@ -32,7 +32,7 @@ def shape_for(sizes: Sizes, n: int, size: int) -> tuple[int, int]:
     return -(-capacity // block) * block, block
 
 
-class Turn:
+class CompiledRound:
     """For a packed (strategy, goal, state), and rounds of one capacity.
 
     A round that is held whole is drawn once, and its sample is handed back with its values.
@@ -49,7 +49,7 @@ class Turn:
         if self._held:
             self.nothing_held = self._held.pack(jax.tree.map(_zeros, like), np)
         small = on_cpu and like[0].size <= _SMALL_BLOCK
-        options = cpu_options(Effort.QUICK) if small else None
+        options = cpu_options(ProgramKind.QUICK) if small else None
         self.take = jax.jit(self._take, compiler_options=options)
         self.points, self.probes = jax.jit(self._points), jax.jit(self._probes)
 
@@ -102,4 +102,4 @@ def _zeros(like: jax.ShapeDtypeStruct) -> np.ndarray:
     return np.zeros(like.shape, like.dtype)
 
 
-turn_for = functools.lru_cache(maxsize=64)(Turn)
+compiled_round_for = functools.lru_cache(maxsize=64)(CompiledRound)

@@ -9,10 +9,10 @@ from typing import Any
 from jaxes.core.status import Status
 from jaxes.run.call import Plan
 from jaxes.run.host.calls import Call, Task
-from jaxes.run.host.output_reader import Inbox
+from jaxes.run.host.output_reader import OutputReader
 from jaxes.run.host.stepper import Stepper
 from jaxes.run.host.workers import LOOK_SECONDS, Pool, Workers
-from jaxes.run.monitor import Watch
+from jaxes.run.monitor import Monitor
 from jaxes.run.runs import Runs
 from jaxes.storage.result import Result
 
@@ -26,11 +26,15 @@ class HostDriver:
         self.plan, self.job, self.workers, self.pool = plan, plan.job, workers, pool
         self.call = Call(self.job.objective)
 
-    def run(self, runs: Runs, watch: Watch, snapshot: Callable[[], Result]) -> None:
-        """Step until all runs end or `watch` halts them. However it ends, `runs` has all values."""
+    def run(self, runs: Runs, monitor: Monitor, snapshot: Callable[[], Result]) -> None:
+        """Step until all runs end or `monitor` halts them. However it ends, `runs` has all values."""
         place = self.plan.origin.place
         self.steppers = [Stepper(self.job, place, runs, i) for i in range(len(runs.sizes))]
-        self.watch, self.snapshot, self.inbox = watch, snapshot, Inbox(self.plan, self.steppers)
+        self.monitor, self.snapshot, self.output_reader = (
+            monitor,
+            snapshot,
+            OutputReader(self.plan, self.steppers),
+        )
         try:
             if self.pool is None:
                 self._in_step()
@@ -41,9 +45,9 @@ class HostDriver:
 
     def _in_step(self) -> None:
         """All runs take a round together, here or through a map."""
-        while not self.watch.halted() and (active := [s for s in self.steppers if not s.done]):
+        while not self.monitor.halted() and (active := [s for s in self.steppers if not s.done]):
             tickets = [ticket for stepper in active for ticket in self._tickets(stepper)]
-            with self.watch.ctrl_c.raising(True):
+            with self.monitor.ctrl_c.raising(True):
                 if self.workers.map is None:
                     self._call_here(tickets)
                 else:
@@ -56,7 +60,7 @@ class HostDriver:
     def _call_here(self, tickets: list[Ticket]) -> None:
         for ticket in tickets:
             self._deliver(ticket, self.call.here(self._task(ticket)))
-            if self.watch.halted():
+            if self.monitor.halted():
                 return
 
     def _call_through_map(self, tickets: list[Ticket]) -> None:
@@ -81,7 +85,7 @@ class HostDriver:
             if num_rounds >= max(1, sum(not stepper.done for stepper in self.steppers)):
                 num_rounds = 0
                 self._look()
-            if errors or self.watch.halted() or not (queue or pool.owes_values):
+            if errors or self.monitor.halted() or not (queue or pool.owes_values):
                 break
             while queue and pool.has_room:
                 ticket = queue.popleft()
@@ -89,7 +93,7 @@ class HostDriver:
             due = self._collect(pool, errors)
         self._drain(pool, errors)
         # Ctrl-C in a terminal also reaches the workers, and whatever they raise then is no news.
-        if errors and not self.watch.ctrl_c.pressed:
+        if errors and not self.monitor.ctrl_c.pressed:
             raise errors[0]
 
     def _drain(self, pool: Pool, errors: list[BaseException]) -> None:
@@ -97,7 +101,7 @@ class HostDriver:
         end = float("inf")
         while pool.owes_values and time.monotonic() < end:
             self._collect(pool, errors)
-            if self.watch.halted() and self.watch.stop is not Status.STOPPED:
+            if self.monitor.halted() and self.monitor.stop is not Status.STOPPED:
                 end = min(end, time.monotonic() + _GRACE_SECONDS)
 
     def _collect(self, pool: Pool, errors: list[BaseException]) -> list[Stepper]:
@@ -121,17 +125,17 @@ class HostDriver:
         return Task(stepper.x(rows), words, stepper.key_kind, stepper.own_args, name)
 
     def _deliver(self, ticket: Ticket, outcome: Any) -> None:
-        outputs = self.inbox.read(ticket[0], outcome)
-        if self.inbox.has_news:
-            with self.watch.ctrl_c.raising(False):
-                self.inbox.prepare()
+        outputs = self.output_reader.read(ticket[0], outcome)
+        if self.output_reader.has_news:
+            with self.monitor.ctrl_c.raising(False):
+                self.output_reader.prepare()
         ticket[0].finish(ticket[1], outputs)
-        self.watch.save_if_due(self._current)
+        self.monitor.save_if_due(self._current)
 
     def _look(self) -> None:
-        budget = int(self.job.goal.max_evals)
+        budget = int(self.job.budget.max_evals)
         spent = (budget if s.done else s.round.num_evals for s in self.steppers)
-        self.watch(lambda: sum(spent), self._current)
+        self.monitor(lambda: sum(spent), self._current)
 
     def _sync(self) -> None:
         for stepper in self.steppers:

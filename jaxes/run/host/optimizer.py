@@ -12,11 +12,11 @@ from jaxes.core.outputs import as_arrays, pair
 from jaxes.core.state import MAX_EVALS
 from jaxes.run.call import Plan
 from jaxes.run.host.calls import read_returned
-from jaxes.run.host.output_reader import Inbox
+from jaxes.run.host.output_reader import OutputReader
 from jaxes.run.host.rows import Rows, rounds_of
 from jaxes.run.host.stepper import Stepper
-from jaxes.run.inputs.arguments import DEFAULT_MAX_MEMORY, Request
-from jaxes.run.job import Goal
+from jaxes.run.inputs.arguments import DEFAULT_MAX_MEMORY, Arguments
+from jaxes.run.job import Budget
 from jaxes.space.space import Start
 from jaxes.storage.result import Result
 from jaxes.storage.strategy_json import is_own
@@ -76,7 +76,7 @@ class Optimizer:
         given = {name: value for name, value in locals().items() if name != "self"}
         given["max_evals"] = MAX_EVALS if max_evals is None else max_evals
         self._budgeted = max_evals is not None
-        self._plan = Plan.read(Request(fn=_told_by_the_user, budgeted=self._budgeted, **given))
+        self._plan = Plan.read(Arguments(fn=_told_by_the_user, budgeted=self._budgeted, **given))
         self._begin(None)
         # After a resume, the values may belong to points that an earlier process handed out.
         self._asked = resume is not None
@@ -84,7 +84,7 @@ class Optimizer:
     def _begin(self, checkpointed: Result | None) -> None:
         plan = self._plan
         self._stepper = Stepper(plan.job, plan.origin.place, plan.begin(range(1), checkpointed), 0)
-        self._inbox = Inbox(plan, [self._stepper])
+        self._output_reader = OutputReader(plan, [self._stepper])
         self._stepper.catch_up()
 
     @property
@@ -133,9 +133,9 @@ class Optimizer:
             )
         rows = self.rows if rows is None else self._checked(rows)
         calls = _as_calls(values, rows, self._plan.aux is not None)
-        read = [(some, self._inbox.read(self._stepper, outcome)) for some, outcome in calls]
-        if self._inbox.has_news:
-            self._inbox.prepare()
+        read = [(some, self._output_reader.read(self._stepper, outcome)) for some, outcome in calls]
+        if self._output_reader.has_news:
+            self._output_reader.prepare()
         for some, outputs in read:
             self._stepper.finish(some, outputs)
         if not len(self.rows):
@@ -160,12 +160,12 @@ class Optimizer:
     def __getstate__(self) -> dict[str, Any]:
         """In place of the compiled parts, the arguments that go on from the present result."""
         origin, job, result = self._plan.origin, self._plan.job, self.result
-        options = options_of(origin.start, origin.maximize, job.goal, self._budgeted)
+        options = options_of(origin.start, origin.maximize, job.budget, self._budgeted)
         options["metrics"] = {name: metric.fn for name, metric in job.metrics.items()}
         options["constraints"] = job.constraints and job.constraints.fn
         options["aux_constraints"] = job.aux_constraints and job.aux_constraints.fn
         options |= {"has_aux": job.objective.has_aux, "max_memory": self._plan.max_memory}
-        options["strategy"] = self._plan.strategy if is_own(result.recipe) else None
+        options["strategy"] = self._plan.strategy if is_own(result.strategy_json) else None
         options |= {"resume": result, "share_keys": result.state and result.state.share_keys}
         return _without(vars(self), "_plan") | {"_options": options}
 
@@ -203,11 +203,11 @@ def _as_values(values: Any, rows: np.ndarray) -> np.ndarray:
 
 
 def _without(attributes: dict[str, Any], *names: str) -> dict[str, Any]:
-    left_out = "_stepper", "_inbox", *names
+    left_out = "_stepper", "_output_reader", *names
     return {name: value for name, value in attributes.items() if name not in left_out}
 
 
-def options_of(start: Start, maximize: bool, goal: Goal, budgeted: bool) -> dict[str, Any]:
+def options_of(start: Start, maximize: bool, goal: Budget, budgeted: bool) -> dict[str, Any]:
     return {
         "x0": start.layout.as_given(start.x),
         "maximize": maximize,

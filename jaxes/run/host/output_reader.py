@@ -8,7 +8,7 @@ from jaxes.run.host.aux_reader import AuxReader
 from jaxes.run.host.stepper import Stepper
 
 
-class Inbox:
+class OutputReader:
     """For all `steppers` of a wave. The first aux tells their states what to make room for."""
 
     def __init__(self, plan: Plan, steppers: list[Stepper]) -> None:

@@ -12,9 +12,9 @@ from jaxes.core.outputs import Outputs
 from jaxes.core.random import key_from
 from jaxes.core.record import Record
 from jaxes.core.state import State
-from jaxes.run.host.compiled_round import Turn, shape_for, turn_for
+from jaxes.run.host.compiled_round import CompiledRound, compiled_round_for, shape_for
 from jaxes.run.inputs.constraints import as_limits
-from jaxes.run.inputs.hardware import Place
+from jaxes.run.inputs.hardware import Hardware
 from jaxes.run.inputs.objective import as_entry
 from jaxes.run.job import Job
 from jaxes.run.runs import Runs
@@ -32,7 +32,7 @@ def _observe(strategy: Strategy, state: State) -> tuple[dict[str, Array], Array,
     return history.observe(strategy, state), x, history.metric_key(state)
 
 
-def measure(job: Job, own: tuple, state: State, place: Place) -> dict[str, np.ndarray]:
+def measure(job: Job, own: tuple, state: State, place: Hardware) -> dict[str, np.ndarray]:
     """An entry of the history, with the metrics called as plain Python."""
     with place.entered():
         entry, x, key = _observe(job.strategy, state)
@@ -44,7 +44,7 @@ def measure(job: Job, own: tuple, state: State, place: Place) -> dict[str, np.nd
 
 
 class Round(NamedTuple):
-    turn: Turn
+    turn: CompiledRound
     packed: dict[str, Any]  # the strategy, the goal and the state
     held: dict[str, Any] | None  # the sample, unless it is drawn block by block
     points: dict[int, np.ndarray]  # the latest block by its number; flat, in the user's coordinates
@@ -62,7 +62,7 @@ class Stepper:
 
     round: Round
 
-    def __init__(self, job: Job, place: Place, runs: Runs, index: int) -> None:
+    def __init__(self, job: Job, place: Hardware, runs: Runs, index: int) -> None:
         self.job, self.own_args = job.for_run(runs.variants[index]), runs.variants[index].args
         self.place, self.runs, self.index = place, runs, index
         self.load()
@@ -77,7 +77,7 @@ class Stepper:
         self._num_constraints = state.limits.count if state.limits else 0
         self._guard = state.limits and state.limits.guard
         self._remembers = state.memory is not None
-        whole = self.job.strategy, self.job.goal, state
+        whole = self.job.strategy, self.job.budget, state
         self._packing = Packing.of(whole)
         self._open(self._packing.pack(whole, np), int(runs.sizes[index]))
         known = min(len(self.round.values), runs.pending.shape[1])
@@ -161,10 +161,12 @@ class Stepper:
         """Ask, at a capacity that suits `size`."""
         shape, device = shape_for(self._sizes, self.layout.size, size), self.place.devices[0]
         with self.place.entered():
-            turn = turn_for(self._packing, *shape, device.platform == "cpu")
+            turn = compiled_round_for(self._packing, *shape, device.platform == "cpu")
         self._take(turn, packed, turn.nothing_held, None)
 
-    def _take(self, turn: Turn, packed: dict, held: dict | None, values: np.ndarray | None) -> None:
+    def _take(
+        self, turn: CompiledRound, packed: dict, held: dict | None, values: np.ndarray | None
+    ) -> None:
         message = np.zeros(turn.capacity + 1, self.layout.dtype)
         if values is not None:
             with np.errstate(over="ignore"):
@@ -202,7 +204,7 @@ class Stepper:
         barred = of.g is not None and self._guard.bars(of.g)
         return barred if of.recalled is None else barred | of.recalled
 
-    def _constraints(self, turn: Turn, values: np.ndarray | None) -> np.ndarray:
+    def _constraints(self, turn: CompiledRound, values: np.ndarray | None) -> np.ndarray:
         """At the rows of the round that has these `values`, and at its probes."""
         g = np.zeros((turn.capacity + NUM_PROBES, self._num_constraints), self.layout.dtype)
         if values is not None:

@@ -10,7 +10,7 @@ DEFAULT_MAX_MEMORY = 2**29
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Request:
+class Arguments:
     """`minimize` and `sweep` describe them. One that a call lacks has a default here."""
 
     fn: Callable

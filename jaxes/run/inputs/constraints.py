@@ -13,7 +13,7 @@ from jax import Array
 from jaxes.core.random import Stream
 from jaxes.core.state import State
 from jaxes.run.compiled.kernels import call_jitted, shapes_of
-from jaxes.run.compiled.placing import Spread
+from jaxes.run.compiled.placing import ObjectiveMesh
 from jaxes.run.compiled.tracing import Computation, trace
 from jaxes.run.inputs.objective import Function
 from jaxes.run.inputs.starts import Origin
@@ -85,7 +85,7 @@ def with_aux_constraints(
         return None, None
     limits = traced(given, "aux_constraints", objective.aux, key, own)
     rows = np.zeros((1, objective.aux.size), objective.aux.dtype)
-    with Spread.of(limits).entered():
+    with ObjectiveMesh.of(limits).entered():
         return limits, shapes_of(_on_rows, limits, rows, key, own).shape[1]
 
 
@@ -132,7 +132,7 @@ def values_at(limits: Any, origin: Origin, points: Any, own: tuple) -> np.ndarra
     """By run and point, for flat `points` in the user's coordinates, and each run's `own` args."""
     layout = origin.start.layout
     if origin.place.compiled:
-        with Spread.of(limits).entered():
+        with ObjectiveMesh.of(limits).entered():
             g = call_jitted(_on_runs, (limits, points, origin.keys[0], own))
     else:
         each = (jax.tree.map(lambda leaf, i=i: leaf[i], own) for i in range(len(points)))
@@ -142,7 +142,7 @@ def values_at(limits: Any, origin: Origin, points: Any, own: tuple) -> np.ndarra
 
 def _values(limits: Any, layout: Layout, points: Any, key: Any, own: tuple) -> Any:
     if isinstance(limits, Computation):
-        with Spread.of(limits).entered():
+        with ObjectiveMesh.of(limits).entered():
             return call_jitted(_on_rows, (limits, points, key, own))
     rows = np.array(points)
     with settings.as_called():

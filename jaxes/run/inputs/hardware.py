@@ -17,17 +17,17 @@ from jaxes.utils.pytree import PyTree, is_array
 
 
 @dataclasses.dataclass(frozen=True)
-class Place:
+class Hardware:
     compiled: bool  # whether the objective is traced, and not called as Python
     chosen: tuple  # the devices that the user named
     x64: bool
 
     @staticmethod
-    def read(jit: bool, devices: Any) -> "Place":
+    def read(jit: bool, devices: Any) -> "Hardware":
         chosen = () if devices is None else _local(devices)
-        return Place(bool(jit), chosen, jax.config.read("jax_enable_x64"))
+        return Hardware(bool(jit), chosen, jax.config.read("jax_enable_x64"))
 
-    def suiting(self, x0: PyTree) -> "Place":
+    def suiting(self, x0: PyTree) -> "Hardware":
         """On the host JAX traces nothing of the user's, so there float64 needs no global flag."""
         return dataclasses.replace(self, x64=self.x64 or (not self.compiled and _is_double(x0)))
 
@@ -57,7 +57,7 @@ class Place:
 
     def __reduce__(self) -> tuple:
         """Devices do not pickle, and another process has its own."""
-        return Place, (self.compiled, (), self.x64)
+        return Hardware, (self.compiled, (), self.x64)
 
 
 def _local(devices: Any) -> tuple:

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxes.core.random import as_key, key_from, key_kind
-from jaxes.run.inputs.arguments import Request
-from jaxes.run.inputs.hardware import Place
+from jaxes.run.inputs.arguments import Arguments
+from jaxes.run.inputs.hardware import Hardware
 from jaxes.run.xla import jit_for_one_call
 from jaxes.space.space import Start
 from jaxes.utils import settings
@@ -31,12 +31,16 @@ class Origin:
     draw: Callable[[Array], np.ndarray] | None  # flat starts from keys, if x0 is a function
     maximize: Any
     share_keys: bool
-    place: Place
+    place: Hardware
     restarts: bool
 
     @staticmethod
-    def read(request: Request) -> "Origin":
-        x0, num_runs, place = request.x0, request.num_runs, Place.read(request.jit, request.devices)
+    def read(request: Arguments) -> "Origin":
+        x0, num_runs, place = (
+            request.x0,
+            request.num_runs,
+            Hardware.read(request.jit, request.devices),
+        )
         check_size("num_runs", num_runs)
         check_flag("share_keys", request.share_keys)
         check_flag("restarts", request.restarts)

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxes.core import algorithm as hooks
+from jaxes.core import algorithm
 from jaxes.strategies.base import Strategy
 from jaxes.strategies.basic import BasicStrategy
 from jaxes.utils.checks import check_positive
@@ -70,7 +70,7 @@ class Variants:
         for cell in cells:
             options = dict(zip(axes, cell, strict=True))
             check_positive("sigma0", options.get("sigma0"))
-            hooks.validate(Variant(options, ()).strategy(strategy), n)
+            algorithm.validate(Variant(options, ()).strategy(strategy), n)
         self.args = jax.tree.map(np.asarray, tuple(map(_stacked, per_run_args)))
         for leaf in jax.tree.leaves(self.args):
             if leaf.shape[:1] != (num_seeds,):

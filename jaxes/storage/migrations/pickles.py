@@ -129,15 +129,15 @@ _TODAY = {
     "layers.constraints.findings": "wrappers.constraints.summary",
     "layers.constraints.modelling": "core.modelling",
     "released.noisy_cma_1": "storage.migrations.version_1",
-    "results.recipe": "storage.strategy_json",
+    "results.strategy_json": "storage.strategy_json",
     "engine.plan": "run.call",
-    "engine.watch": "run.monitor",
+    "engine.monitor": "run.monitor",
     "engine.inputs.request": "run.inputs.arguments",
     "engine.inputs.place": "run.inputs.hardware",
     "engine.inputs.origin": "run.inputs.starts",
-    "engine.compiled.rungs": "run.compiled.buckets",
+    "engine.compiled.buckets": "run.compiled.buckets",
     "engine.host.turns": "run.host.compiled_round",
-    "engine.host.inbox": "run.host.output_reader",
+    "engine.host.output_reader": "run.host.output_reader",
     "engine.ctrl_c": "run.ctrl_c",
     "engine.evaluator": "run.evaluator",
     "engine.python_data": "run.python_data",
@@ -252,7 +252,7 @@ def _read_mirrored(self: MirroredState, fields: dict[str, Any]) -> None:
 
 
 def _read_result(self: Result, fields: dict[str, Any]) -> None:
-    fields["recipe"] = in_todays_names(fields["recipe"])
+    fields["strategy_json"] = in_todays_names(fields["strategy_json"])
     Result.__init__(self, **fields)
 
 
@@ -265,7 +265,7 @@ def _read_optimizer(self: Optimizer, state: dict, as_today: Any = Optimizer.__se
         with enable_x64(stepper.x64):
             runs.states = jax.tree.map(lambda leaf: leaf[None], _upgraded(latest))
             runs.pending = values[None]
-            result = runs.result(request.recipe, max(1, num_evals))
+            result = runs.result(request.strategy_json, max(1, num_evals))
         options = options_of(request.start, request.maximize, goal, state["_budgeted"])
         state["_options"] = options | {"metrics": request.metrics, "resume": result}
     as_today(self, state)

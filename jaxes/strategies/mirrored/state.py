@@ -9,7 +9,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.moving import Remembering
+from jaxes.core.moving import Movable
 from jaxes.core.random import Stream
 from jaxes.core.search import Stretchable
 from jaxes.strategies.mirrored.drift import Drift
@@ -21,7 +21,7 @@ _MOST_TESTED = 1024  # coordinates that the tests for a bias read, which bounds 
 
 
 @dataclasses.dataclass(frozen=True)
-class MirroredState(Stretchable, Remembering, abc.ABC):
+class MirroredState(Stretchable, Movable, abc.ABC):
     mean: Array
     sigma: Array
     factor: Array  # A, or its diagonal

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core.linalg import Covariance, solve_lower
-from jaxes.core.modelling import Modelling
-from jaxes.core.moving import Remembering
+from jaxes.core.modelling import ModelsConstraints
+from jaxes.core.moving import Movable
 from jaxes.core.search import Stretchable
 from jaxes.strategies.surrogate.noise import NoiseLaw
 from jaxes.strategies.surrogate.rows import Rows
@@ -63,7 +63,7 @@ class Duals:
 
 
 @frozen
-class ModelState(Stretchable, Remembering, Modelling):
+class ModelState(Stretchable, Movable, ModelsConstraints):
     mean: Array  # these three belong to whoever has the turn
     sigma: Array
     covariance: Covariance

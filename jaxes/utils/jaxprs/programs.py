@@ -208,7 +208,7 @@ class Lifted:
 
 
 def lift(closed: ClosedJaxpr) -> Lifted:
-    """Turn the arrays and numbers that a trace has read into leading inputs."""
+    """CompiledRound the arrays and numbers that a trace has read into leading inputs."""
     if any(isinstance(constant, jax.Ref) for constant in closed.consts):
         raise TypeError(
             "The objective, a constraint or a metric uses a jax.Ref that was made outside it, but "

@@ -44,7 +44,7 @@ class Answer:
 
 
 @frozen
-class Checks:
+class FeasibilityTests:
     check: Moments  # of f and g in the one that is on
     samples: Moments  # since the last
     left: Array  # the evaluations until the search or the check ends
@@ -60,12 +60,12 @@ class Checks:
     exact: Array  # there is no noise, so the run's best point is the answer instead
 
     @staticmethod
-    def none(point: Array, count: int) -> "Checks":
+    def none(point: Array, count: int) -> "FeasibilityTests":
         none, zero = Moments.none(1 + count, point.dtype), jnp.zeros((), point.dtype)
         answer, no = Answer(point, zero + jnp.inf, zero, zero + jnp.inf, zero), jnp.array(False)
         zeros = none.mean[1:]
         past = zeros, zeros + jnp.inf, zeros + jnp.nan, zeros > 0, zeros, point
-        return Checks(none, none, zero, no, no, *past, answer, no)
+        return FeasibilityTests(none, none, zero, no, no, *past, answer, no)
 
     @property
     def count(self) -> int:
@@ -84,14 +84,14 @@ class Checks:
         refuted = jnp.any(self.check.mean[1:] > 0) | self.unbounded
         return jnp.any(self.check.deviation > 0) | (was_feasible & refuted)
 
-    def doubted(self) -> "Checks":
+    def doubted(self) -> "FeasibilityTests":
         """Once noise shows, the few repeats so far prove nothing. The next check is of x0."""
-        fresh = Checks.none(self.home, self.count)
+        fresh = FeasibilityTests.none(self.home, self.count)
         return replace(fresh, answer=replace(fresh.answer, point=self.answer.point))
 
     def searched(
         self, samples: Moments, size: Array, age: Array, noisy: Array, may: Array
-    ) -> "Checks":
+    ) -> "FeasibilityTests":
         """After a round of the search. A check begins if it is due, and `may`."""
         left = self.left - size
         begins, length = (left <= 0) & may, jnp.where(noisy, _length(age), _SHORTEST)
@@ -99,13 +99,13 @@ class Checks:
         samples = self.samples.merge(samples)
         return replace(self, samples=samples, left=left, is_on=begins, strikes=strikes)
 
-    def repeated(self, repeats: Moments, unbounded: Array, size: Array) -> "Checks":
+    def repeated(self, repeats: Moments, unbounded: Array, size: Array) -> "FeasibilityTests":
         new = replace(self, check=self.check.merge(repeats), unbounded=self.unbounded | unbounded)
         g, error = new.check.mean[1:], _DECIDED * new._errors
         decided = (jnp.any(g > error) | jnp.all(g < -error)) & (new.check.count[0] >= _SHORTEST)
         return replace(new, left=self.left - size, is_on=(self.left > size) & ~decided)
 
-    def ended(self, point: Array, violation: Array, noisy: Array, age: Array) -> "Checks":
+    def ended(self, point: Array, violation: Array, noisy: Array, age: Array) -> "FeasibilityTests":
         """The check of `point`, which has this `violation` of the other constraints."""
         check, g, none = self.check, self.check.mean[1:], Moments.none(1 + self.count, point.dtype)
         bounds = g + jnp.where(

@@ -18,7 +18,7 @@ from jaxes.core.search import steps
 from jaxes.core.state import State
 from jaxes.core.wrapper import Block
 from jaxes.utils.pytree import frozen
-from jaxes.wrappers.constraints.feasibility_test import Checks, margin
+from jaxes.wrappers.constraints.feasibility_test import FeasibilityTests, margin
 from jaxes.wrappers.constraints.moments import Moments
 
 _MEMORY = 24.0  # evaluations, times N: of the violation, at first
@@ -35,18 +35,18 @@ _DITHER_STREAM = 250  # a fork of the round's stream that no strategy takes
 
 
 @frozen
-class Prices:
+class NoisyPenalty:
     latest: Moments  # of f and g among the samples
     slopes: Array  # of g, by constraint and coordinate
     multipliers: Array
     prices: Array
 
     @staticmethod
-    def none(count: int, mean: Array) -> "Prices":
+    def none(count: int, mean: Array) -> "NoisyPenalty":
         zeros, slopes = jnp.zeros(count, mean.dtype), jnp.zeros((count, len(mean)), mean.dtype)
-        return Prices(Moments.none(1 + count, mean.dtype), slopes, zeros, zeros)
+        return NoisyPenalty(Moments.none(1 + count, mean.dtype), slopes, zeros, zeros)
 
-    def read(self, state: State, block: Block, checks: Checks) -> tuple[Array, Array]:
+    def read(self, state: State, block: Block, checks: FeasibilityTests) -> tuple[Array, Array]:
         """The penalty of each row, and the sum of what the rows would change in the slopes."""
         moves, g = block.points - state.search.mean[None], block.outputs.g
         reach = jnp.broadcast_to(steps(state.search), moves.shape[1:])
@@ -59,17 +59,21 @@ class Prices:
         errors = jnp.where(block.live[:, None] & jnp.isfinite(g), g - expected, 0)
         return penalty, dot(errors.T, moves / reach[None]) / reach[None]
 
-    def raised(self, lost: Array) -> "Prices":
+    def raised(self, lost: Array) -> "NoisyPenalty":
         return replace(
             self, multipliers=jnp.where(lost, _RAISE * self.multipliers, self.multipliers)
         )
 
-    def after(self, samples: Moments, lessons: Array, checks: Checks, age: Array) -> "Prices":
+    def after(
+        self, samples: Moments, slope_updates: Array, checks: FeasibilityTests, age: Array
+    ) -> "NoisyPenalty":
         """They aim for the next check to pass."""
         memory = _MEMORY * self.slopes.shape[1] + _AGEING * age
         latest = self.latest.merge(samples, memory)
         rate = 1 / (_SLOPE_MEMORY * self.slopes.shape[1] + _SLOPE_AGEING * age + samples.count[1:])
-        slopes = self.slopes + jnp.where(self.latest.count[1:] > 0, rate, 0)[:, None] * lessons
+        slopes = (
+            self.slopes + jnp.where(self.latest.count[1:] > 0, rate, 0)[:, None] * slope_updates
+        )
         spread, widths = (
             jnp.where(latest.deviation[0] > 0, latest.deviation[0], 1),
             latest.deviation[1:],
@@ -82,4 +86,4 @@ class Prices:
         moved = jnp.where(moved > 0, jnp.clip(moved, _LEAST * even, _MOST * even), even)
         multipliers = jnp.where(moved < jnp.inf, moved, self.multipliers)
         slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
-        return Prices(latest, slopes, multipliers, multipliers * jnp.exp(_GAIN * excess))
+        return NoisyPenalty(latest, slopes, multipliers, multipliers * jnp.exp(_GAIN * excess))

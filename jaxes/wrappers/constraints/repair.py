@@ -12,8 +12,8 @@ from jax import Array
 
 from jaxes.utils.pytree import frozen, select
 
-_RUNGS = (0, 1 / 16, 1 / 4, 1 / 2, 1, 2, 4, 32, np.inf)  # times the share that served last
-NUM_STOPS = len(_RUNGS)
+_STOPS = (0, 1 / 16, 1 / 4, 1 / 2, 1, 2, 4, 32, np.inf)  # times the share that served last
+NUM_STOPS = len(_STOPS)
 
 
 def violation(g: Array) -> Array:
@@ -39,7 +39,7 @@ class Repair:
         return violation(self.at_anchor)
 
     def _shares(self) -> Array:
-        return jnp.minimum(self.share * jnp.array(_RUNGS, self.share.dtype), 1)
+        return jnp.minimum(self.share * jnp.array(_STOPS, self.share.dtype), 1)
 
     def stops(self, wanted: Array) -> Array:
         shares = self._shares()[:, None]

@@ -14,7 +14,7 @@ from jaxes.wrappers.constraints.repair import violation
 
 
 @frozen
-class Findings:
+class ConstraintSummary:
     """Of some rows of a round. It merges across blocks."""
 
     feasible: Tally  # of f where the constraints hold
@@ -24,11 +24,11 @@ class Findings:
     points: Array  # those rows, and the least infeasible of all
     g: Array  # of `points`
     moments: Moments | None  # of f and the constraints on aux
-    lessons: Any  # for the slopes of those
+    slope_updates: Any  # for the slopes of those
     unbounded: Array  # whether one of them was +inf
     unpenalised: tuple[Array, Array] | None  # f and g of a round that is held whole
 
-    def merge(self, later: "Findings") -> "Findings":
+    def merge(self, later: "ConstraintSummary") -> "ConstraintSummary":
         nearer = violation(later.g[-1]) < violation(self.g[-1])
         return replace(
             self,
@@ -38,6 +38,6 @@ class Findings:
             points=select(nearer, self.points.at[-1].set(later.points[-1]), self.points),
             g=select(nearer, self.g.at[-1].set(later.g[-1]), self.g),
             moments=self.moments and later.moments and self.moments.merge(later.moments),
-            lessons=jax.tree.map(jnp.add, self.lessons, later.lessons),
+            slope_updates=jax.tree.map(jnp.add, self.slope_updates, later.slope_updates),
             unbounded=self.unbounded | later.unbounded,
         )

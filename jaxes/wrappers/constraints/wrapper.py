@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core import step as rounds
-from jaxes.core.algorithm import Hooks
+from jaxes.core.algorithm import Algorithm
 from jaxes.core.modelling import num_modelled
-from jaxes.core.moving import afresh, revalued
+from jaxes.core.moving import revalued, search_again
 from jaxes.core.search import steps
 from jaxes.core.state import MAX_EVALS, State
 from jaxes.core.status import Status
@@ -18,13 +18,13 @@ from jaxes.core.trial import Tally, Trial
 from jaxes.core.wrapper import Block, Layer, Told
 from jaxes.space.space import Start
 from jaxes.utils.pytree import frozen, optional, select
-from jaxes.wrappers.constraints.feasibility_test import Checks
+from jaxes.wrappers.constraints.feasibility_test import FeasibilityTests
 from jaxes.wrappers.constraints.guard import Guard
 from jaxes.wrappers.constraints.lagrangian import SAMPLE, Lagrangian
 from jaxes.wrappers.constraints.moments import Moments
-from jaxes.wrappers.constraints.noisy_penalty import Prices
+from jaxes.wrappers.constraints.noisy_penalty import NoisyPenalty
 from jaxes.wrappers.constraints.repair import NUM_STOPS, Repair, violation
-from jaxes.wrappers.constraints.summary import Findings
+from jaxes.wrappers.constraints.summary import ConstraintSummary
 
 # A function of flat rows in the user's coordinates, or its known values for the round's rows and
 # then for its probes.
@@ -43,8 +43,8 @@ class Limits(Layer):
     lagrangian: Lagrangian
     repair: Repair | None = optional()  # with `constraints`
     guard: Guard | None = optional()
-    checks: Checks | None = optional()  # this and `prices` with `aux_constraints`
-    prices: Prices | None = optional()
+    checks: FeasibilityTests | None = optional()  # this and `prices` with `aux_constraints`
+    prices: NoisyPenalty | None = optional()
 
     @property
     def count(self) -> int:
@@ -60,8 +60,10 @@ class Limits(Layer):
     def _own_violation(self) -> Any:
         return self.repair.violation if self.repair else 0
 
-    def read(self, state: State, block: Block, extras: Constraints) -> tuple[Array, Findings]:
-        losses, live, moments, lessons = block.losses, block.live, None, None
+    def read(
+        self, state: State, block: Block, extras: Constraints
+    ) -> tuple[Array, ConstraintSummary]:
+        losses, live, moments, slope_updates = block.losses, block.live, None, None
         cheap = jnp.where(live[:, None], _at(state, extras, block.points, block.rows), jnp.nan)
         g = told = cheap  # as they are, and as the Lagrangian sees them
         skipped = False if self.guard is None else self.guard.bars(g) & (losses == jnp.inf)
@@ -74,12 +76,12 @@ class Limits(Layer):
             inward = _INWARD * self.lagrangian.widths[self.count :]
             exact = jnp.where(noisy, -1, own + inward[None])
             g, told = jnp.hstack([cheap, own]), jnp.hstack([cheap, exact])
-            penalty, lessons = self.prices.read(state, block, self.checks)
+            penalty, slope_updates = self.prices.read(state, block, self.checks)
             losses += jnp.where(noisy, penalty, 0)
             losses = jnp.where(jnp.isfinite(losses), losses, jnp.inf)
         feasible = jnp.where(violation(g) == 0, block.losses, jnp.inf)
         chosen = jnp.append(jnp.arange(min(SAMPLE, len(g))), jnp.argmin(violation(cheap)))
-        return jnp.where(live, self.lagrangian.penalised(losses, told), jnp.inf), Findings(
+        return jnp.where(live, self.lagrangian.penalised(losses, told), jnp.inf), ConstraintSummary(
             feasible=Tally.of(feasible, live, block.points, block.outputs.aux),
             num_finite=jnp.sum(block.losses < jnp.inf, dtype=jnp.int32),
             num_skipped=jnp.sum(live & skipped, dtype=jnp.int32),
@@ -87,18 +89,18 @@ class Limits(Layer):
             points=block.points[chosen],
             g=cheap[chosen],
             moments=moments,
-            lessons=lessons,
+            slope_updates=slope_updates,
             unbounded=jnp.any(live[:, None] & (g[:, self.count :] == jnp.inf)),
             unpenalised=(block.losses, cheap) if num_modelled(state.search) else None,
         )
 
-    def told(self, trial: Trial, note: Findings) -> Trial:
+    def told(self, trial: Trial, note: ConstraintSummary) -> Trial:
         return replace(trial, unpenalised=note.unpenalised)
 
-    def counted(self, tally: Tally, note: Findings) -> Tally:
+    def counted(self, tally: Tally, note: ConstraintSummary) -> Tally:
         return replace(note.feasible, num_finite=note.num_finite + note.num_skipped)
 
-    def concluded(self, told: Told, state: State, note: Findings) -> State:
+    def concluded(self, told: Told, state: State, note: ConstraintSummary) -> State:
         search, n, count = state.search, state.space.dimension, self.count
         tried = probes(told.strategy, told.trial.run) if self.repair else search.mean[None]
         g = _at(state, told.extras, tried, slice(-NUM_PROBES, None))
@@ -117,10 +119,12 @@ class Limits(Layer):
         lost = (state.num_flat_rounds > _LOST_ROUNDS) & (violation(g[-1]) == jnp.inf)
         astray = (jnp.any(far) | lost) & (state.best_loss < jnp.inf)
         fresh = replace(state.limits, lagrangian=Lagrangian.none(len(at_mean), g.dtype))
-        back = replace(afresh(told.strategy, state, state.best_point), limits=fresh)
+        back = replace(search_again(told.strategy, state, state.best_point), limits=fresh)
         return select(astray, back, state)
 
-    def _answered(self, told: Told, state: State, note: Findings, tried: Array, g: Array) -> State:
+    def _answered(
+        self, told: Told, state: State, note: ConstraintSummary, tried: Array, g: Array
+    ) -> State:
         """With this layer, once its guard and repair have seen the round, and `g` at `tried`."""
         guard = self.guard and self.guard.after(told.trial.size - note.num_skipped)
         if guard:
@@ -136,7 +140,7 @@ class Limits(Layer):
             state = replace(state, recommendation=repair.answer, best_point=best)
         return replace(state, limits=replace(self, repair=repair, guard=guard))
 
-    def revised(self, told: Told, state: State, note: Findings) -> State:
+    def revised(self, told: Told, state: State, note: ConstraintSummary) -> State:
         """A check is a look of the poll's, at a point that is chosen here."""
         if self.checks is None or self.prices is None or note.moments is None:
             return state
@@ -152,9 +156,9 @@ class Limits(Layer):
         checks = select(old.is_on, select(repeated.is_on, repeated, ended), old)
         checks = select(searches, searched, checks)
         checks = select(noisy & ~told.trial.run.looks.noisy, old.doubted(), checks)
-        prices = self.prices.after(rows, note.lessons, checks, age)
+        prices = self.prices.after(rows, note.slope_updates, checks, age)
         prices = select(searches, prices, self.prices).raised(checks.lost)
-        state = select(jnp.any(checks.lost), afresh(told.strategy, state, checks.home), state)
+        state = select(jnp.any(checks.lost), search_again(told.strategy, state, checks.home), state)
 
         # Without noise one evaluation shows that a point is feasible. An indicator may hide noise.
         quiet, repair = ~noisy & found, state.limits.repair
@@ -192,17 +196,17 @@ def with_limits(state: State, start: Start) -> State:
 def with_aux_limits(state: State, count: int) -> State:
     """No point so far, such as a warm one, is known to meet them."""
     mean, old = state.recommendation, state.limits
-    own = Checks.none(mean, count), Prices.none(count, mean)
+    own = FeasibilityTests.none(mean, count), NoisyPenalty.none(count, mean)
     lagrangian = Lagrangian.none(count + (old.count if old else 0), mean.dtype)
     limits = Limits(lagrangian, old and old.repair, old and old.guard, *own)
     return replace(state, limits=limits, best_loss=jnp.full_like(state.best_loss, jnp.inf))
 
 
-def _wanted(strategy: Hooks, state: State) -> Array:
+def _wanted(strategy: Algorithm, state: State) -> Array:
     return rounds.layered(strategy, state)._recommend(state.search)
 
 
-def probes(strategy: Hooks, state: State) -> Array:
+def probes(strategy: Algorithm, state: State) -> Array:
     """The further points at which this round needs the constraints."""
     return jnp.vstack([state.limits.repair.stops(_wanted(strategy, state)), state.search.mean])
 

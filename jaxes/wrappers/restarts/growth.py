@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.algorithm import Hooks, Wrapper, innermost, with_innermost
+from jaxes.core.algorithm import Algorithm, AlgorithmAdapter, innermost, with_innermost
 from jaxes.core.random import Stream
 from jaxes.core.state import MAX_EVALS, Outcome
 from jaxes.core.trial import Trial
@@ -19,36 +19,36 @@ _LEAST_GROWTH = 4  # that one which is large already, or grows by itself, may st
 _RACE_ROUND = 16
 
 
-class Growing(abc.ABC):
+class GrowsPopulation(abc.ABC):
     """A strategy that can start again with a larger population."""
 
     @abc.abstractmethod
-    def _grown(self, n: int, factor: Array) -> Hooks:
+    def _grown(self, n: int, factor: Array) -> Algorithm:
         """With `factor` times the population, in a search of the same shapes.
 
         It serves one round within a trace, so a static field may hold a traced size.
         """
 
 
-def grown(strategy: Hooks, n: int, factor: Array) -> Hooks:
-    if isinstance(inner := innermost(strategy), Growing):
+def grown(strategy: Algorithm, n: int, factor: Array) -> Algorithm:
+    if isinstance(inner := innermost(strategy), GrowsPopulation):
         return with_innermost(strategy, inner._grown(n, factor))
     return strategy
 
 
-def most_growth(strategy: Hooks, n: int) -> int:
+def most_growth(strategy: Algorithm, n: int) -> int:
     room = _WIDEST_ROUND // strategy._max_size(n, MAX_EVALS + 1)
-    grows = isinstance(innermost(strategy), Growing)
+    grows = isinstance(innermost(strategy), GrowsPopulation)
     return max(1 << room.bit_length() >> 1, _LEAST_GROWTH) if grows else 1
 
 
 @dataclasses.dataclass(frozen=True)
-class StartOrRace(Wrapper):
-    first: Hooks  # the strategy of the first start
+class StartOrRace(AlgorithmAdapter):
+    first: Algorithm  # the strategy of the first start
     restarts: Any
 
     @property
-    def strategy(self) -> Hooks:
+    def strategy(self) -> Algorithm:
         return grown(self.first, len(self.restarts.answer), self.restarts.current.growth)
 
     def _fixed_size(self, n: int) -> int | None:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.algorithm import Hooks
+from jaxes.core.algorithm import Algorithm
 from jaxes.core.modelling import shaped_like
 from jaxes.core.search import replaced, steps
 from jaxes.core.state import State
@@ -55,7 +55,7 @@ class Restarts(Layer):
     num_apart: Array  # the starts that ended clearly above or below the champion
     is_noisy: Array  # unless the latest race showed otherwise
 
-    def wrap(self, strategy: Hooks, state: State) -> Hooks:
+    def wrap(self, strategy: Algorithm, state: State) -> Algorithm:
         return StartOrRace(strategy, self)
 
     def concluded(self, told: Told, state: State, note: None) -> State:
@@ -140,7 +140,7 @@ class Restarts(Layer):
         return {"num_restarts": self.schedule.num_restarts}
 
 
-def _begun(strategy: Hooks, launch: Launch, like: Any) -> Attempt:
+def _begun(strategy: Algorithm, launch: Launch, like: Any) -> Attempt:
     search = grown(strategy, len(launch.mean), launch.growth)._start(launch.mean, launch.scale)
     return Attempt.of(replaced(shaped_like(like, search), sigma=launch.sigma), launch.growth)
 
