@@ -13,7 +13,7 @@ from jaxes.run.api import minimize, sweep
 from jaxes.run.checkpoints import load
 from jaxes.run.explain import explain_low_rank
 from jaxes.run.host.optimizer import Optimizer
-from jaxes.storage.migrations import pickles
+from jaxes.storage.migrations.pickles import load_pickle
 from jaxes.storage.result import Result
 from jaxes.strategies.averaged import Averaged
 from jaxes.strategies.base import Strategy
@@ -33,8 +33,6 @@ from jaxes.strategies.surrogate_one_plus_one import SurrogateOnePlusOne
 from jaxes.strategies.uh_cma import UHCMA
 
 __version__ = "0.3.0"
-
-pickles.install()
 
 __all__ = [
     "CMA",
@@ -65,6 +63,7 @@ __all__ = [
     "best_of",
     "explain_low_rank",
     "load",
+    "load_pickle",
     "minimize",
     "problems",
     "sweep",
@@ -73,6 +72,6 @@ __all__ = [
 
 def __getattr__(name: str) -> ModuleType:
     """Import the modules that pull in other libraries only when they are used."""
-    if name in ("plot", "testing", "theory", "integrations"):
+    if name in ("plot", "testing", "theory", "integrations", "released"):
         return importlib.import_module(f"jaxes.{name}")
     raise AttributeError(f"module 'jaxes' has no attribute {name!r}")

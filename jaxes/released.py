@@ -1,20 +1,27 @@
-"""What only pickles and Orbax checkpoints of earlier releases need, in order to open and go on."""
+"""Upgrades a state that an earlier release stored with a library such as Orbax."""
 
 from jaxes.core.state import State
-from jaxes.storage.states import assembled, form_of
+from jaxes.storage.migrations.upgrade import upgraded_state
+from jaxes.storage.states import form_of
 from jaxes.strategies.base import Strategy
 from jaxes.utils.pytree import PyTree, named
-from jaxes.wrappers.given_points import restored
 
 __all__ = ["upgrade"]
 
 
 def upgrade(stored: PyTree, strategy: Strategy, like: State) -> State:
-    """Today's form of a state that any release stored with a library such as Orbax.
+    """Return today's form of a state that any release stored with a library such as Orbax.
 
     Args:
         stored: The nested dicts of arrays that the library restores when it gets no target.
         strategy: The one that made the state.
         like: What its `init` gives now, for the same `x0` and options.
+
+    Examples:
+        >>> import jaxes
+        >>> from jaxes.released import upgrade
+        >>> stored = checkpointer.restore(path)  # doctest: +SKIP
+        >>> state = upgrade(stored, strategy, strategy.init(0, x0))  # doctest: +SKIP
     """
-    return restored(assembled(form_of(like), like.space.layout, named(stored)), strategy)
+    form = form_of(like.space, like.random.key_kind, like.random.share_keys)
+    return upgraded_state(form, like.space.layout, named(stored), None, strategy)

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core import step as rounds
 from jaxes.core.state import State
 from jaxes.core.status import Status
 from jaxes.run.api import sweep
@@ -19,6 +18,7 @@ from jaxes.storage.result import Result
 from jaxes.strategies.base import Strategy
 from jaxes.utils.precision import enable_x64
 from jaxes.utils.pytree import frozen
+from jaxes.wrappers.stack import wrapped
 
 __all__ = ["check_strategy"]
 
@@ -84,7 +84,8 @@ def _require_same(a: Any, b: Any) -> None:
 
 def _first_size(es: Strategy) -> int:
     """0 if the rounds vary in size."""
-    return rounds.sizes(es, jax.eval_shape(lambda: es.init(0, _X0))).fixed or 0
+    state = jax.eval_shape(lambda: es.init(0, _X0))
+    return wrapped(es, state).sizes(state).fixed or 0
 
 
 def _points(es: Strategy, state: State, count: int = 8, padding: float = 0) -> tuple[list, State]:
@@ -122,7 +123,7 @@ def _keeps_its_form(es: Strategy) -> None:
 
 
 @_rule("it works with bounds, integers, restarts and shared keys")
-def _takes_the_layers(es: Strategy) -> None:
+def _takes_the_wrappers(es: Strategy) -> None:
     options = {"integrality": np.arange(5) < 2, "restarts": True, "share_keys": True}
     _traced_rounds(es, _X0, bounds=(-5, 5), **options)
 

@@ -13,7 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxes
+from jaxes.core.outputs import Outputs
+from jaxes.core.step import step
 from jaxes.testing import Bowl as Bowl
+from jaxes.wrappers.stack import wrapped
 
 
 class Normal(NamedTuple):
@@ -92,3 +95,9 @@ def finish(*processes):
         for process in processes:
             process.kill()
             process.wait()
+
+
+def stepped(es, state, evaluate, capacity, block, constraints=None):
+    """The state after one compiled round, in blocks of `block` rows."""
+    options = {"capacity": capacity, "block": block, "constraints": constraints}
+    return step(wrapped(es, state), state, lambda *rows: Outputs(evaluate(*rows)), **options)[0]

@@ -9,10 +9,11 @@ from benchmarks.peers import evosax
 from benchmarks.problems.ellipsoid import noisy_ellipsoid
 from benchmarks.speed import a100
 from benchmarks.tables import publish
+from jaxes.run.beginning import begin_runs
 from jaxes.run.compiled import buckets, loop
 from jaxes.run.compiled.arrangement import arrange
 from jaxes.run.compiled.placing import ObjectiveMesh
-from jaxes.run.explain import plan_of
+from jaxes.run.explain import call_of
 from jaxes.storage import history
 
 RUNS = 1, 4096
@@ -28,18 +29,18 @@ def our_text(name: str, n: int, runs: int) -> tuple[str, int]:
     """The program of the first chunk of a sweep, and the generations in one trip of its loop."""
     options = {"num_runs": runs, "max_evals": 10**6}
     es = getattr(jaxes, name)()
-    plan = plan_of(jaxes.sweep, noisy_ellipsoid(n).__call__, np.ones(n), es, **options)
-    begun = plan.begin(range(runs))
+    call = call_of(jaxes.sweep, noisy_ellipsoid(n).__call__, np.ones(n), es, **options)
+    begun = begin_runs(call, range(runs))
     like, tuning = (
         jax.tree.map(lambda leaf: leaf[0], begun.states),
         buckets.tuning_for("gpu", 80 << 30),
     )
     level = arrange(
-        plan.job, like, begun.variants, runs, [a100.device()], ObjectiveMesh(), tuning
+        call.job, like, begun.variants, runs, [a100.device()], ObjectiveMesh(), tuning
     ).levels[0]
     assert level.chunk == runs
     logs = jax.tree.map(lambda a: np.zeros((runs, len(history.GRID)), a.dtype), begun.log)
-    args = plan.job, begun.states, logs, begun.variants, np.ones(runs, bool), np.int32(1)
+    args = call.job, begun.states, logs, begun.variants, np.ones(runs, bool), np.int32(1)
     return a100.compiled_text(
         lambda *a: loop.advance_chunk(*a, level.bucket), *args
     ), level.bucket.burst

@@ -14,7 +14,6 @@ from jax import Array
 from jaxes.analysis.estimate import Estimate, gain_of
 from jaxes.core.random import Stream, as_key, key_kind
 from jaxes.run.evaluator import Evaluate, evaluator
-from jaxes.run.host.workers import Workers
 from jaxes.run.inputs.constraints import as_aux_constraints
 from jaxes.run.inputs.hardware import Hardware
 from jaxes.run.inputs.objective import Function
@@ -36,14 +35,18 @@ class Answers:
     many: bool  # whether they came with a run axis
     sign: int
     layout: Layout
-    place: Hardware
+    hardware: Hardware
     stream: Stream
     kind: str | None
     has_aux: bool  # whether their runs had one
 
     @staticmethod
     def read(
-        given: Any, maximize: bool | None, key: int | Array, jit: bool, per_run_args: tuple = ()
+        given: Any,
+        maximize: bool | None,
+        key: int | Array,
+        hardware: Hardware,
+        per_run_args: tuple = (),
     ) -> "Answers":
         """From a point, a `Result`, or a list of the results of single runs."""
         if is_traced((given, key)):
@@ -55,8 +58,8 @@ class Answers:
         swept = bool(results) and np.ndim(results[0].status) > 0
         points = _rows(given) if swept else [r.x for r in results] or [given]
         like = given[0].x if swept else points[0]
-        place = Hardware.read(jit, None).suiting(like)
-        with place.entered():
+        hardware = hardware.suiting(like)
+        with hardware.entered():
             layout, seed = Layout.of(like), as_key(key)
             stream = Stream.from_key(seed)
         seeds = [run.labels.get("seed", i) for i, run in enumerate(results)] or [0]
@@ -64,14 +67,14 @@ class Answers:
         own = [_own(per_run_args, int(seed)) for seed in seeds]
         flat = [(layout.flatten(x), args) for x, args in zip(points, own, strict=True)]
         state = results[0].state if results else None
-        kind = state.key_kind if state and isinstance(key, int) else key_kind(seed)
+        kind = state.random.key_kind if state and isinstance(key, int) else key_kind(seed)
         sign, has_aux = _sign(results, maximize), any(map(_had_aux, results))
-        return Answers(flat, listed or swept, sign, layout, place, stream, kind, has_aux)
+        return Answers(flat, listed or swept, sign, layout, hardware, stream, kind, has_aux)
 
     def words(self, purpose: int, first: int, count: int) -> np.ndarray:
         """The data of `count` keys. The whole blocks that they lie in share one compilation."""
         blocks = range(first // _KEY_BLOCK, -(-(first + count) // _KEY_BLOCK))
-        with self.place.entered():
+        with self.hardware.entered():
             stream = self.stream.fork(purpose)
             words = np.concatenate([_key_block(stream, np.int32(i), self.kind) for i in blocks])
         return words[first % _KEY_BLOCK :][:count]
@@ -84,12 +87,11 @@ class Answers:
         batched: bool,
         has_aux: bool | None,
         g: Any,
-        workers: Workers,
     ) -> Iterator[Evaluate]:
         has_aux = (self.has_aux or g is not None) if has_aux is None else has_aux
         function = Function.of(fn, args, num_own := len(self.points[0][1]), batched, has_aux)
         limits = as_aux_constraints(g, function, num_own)
-        with evaluator(function, limits, self.layout, self.kind, self.place, workers) as evaluate:
+        with evaluator(function, limits, self.layout, self.kind, self.hardware) as evaluate:
             yield evaluate
 
     def estimate(self, evaluate: Evaluate, words: np.ndarray, x0: PyTree) -> Estimate:
@@ -128,7 +130,7 @@ def _key_block(stream: Stream, number: Array, kind: str | None) -> Array:
 
 
 def _had_aux(result: Result) -> bool:
-    return result.best_aux is not None or bool(result.state and result.state.aux)
+    return result.best_aux is not None or bool(result.state and result.state.best.aux)
 
 
 def _rows(runs: Result) -> list[PyTree]:

@@ -13,12 +13,14 @@ from jaxes.analysis.answers import ASSESSING, CONFIRMING, MOST_VALUES, RACING, A
 from jaxes.analysis.estimate import Estimate
 from jaxes.core.status import Status
 from jaxes.run.evaluator import Evaluate
-from jaxes.run.host.workers import Workers
+from jaxes.run.inputs.hardware import Hardware
 from jaxes.storage.result import Result
 from jaxes.utils.checks import check_count
 from jaxes.utils.pytree import PyTree
 from jaxes.utils.settings import in_engine
 from jaxes.wrappers.constraints.feasibility_test import TOLERANCE
+from jaxes.wrappers.constraints.queries import violation_of
+from jaxes.wrappers.constraints.wrapper import Constraints
 
 _RACE_SHARE = 0.8  # of the budget; the rest measures the winner, who was lucky in the race
 
@@ -66,10 +68,10 @@ def assess(
         >>> estimate.low < 1 < estimate.high, round(estimate.gain.mean, 3)
         (True, 8.0)
     """
-    answers = Answers.read(x, maximize, key, jit, per_run_args)
+    hardware = Hardware.read(jit, workers=workers, eval_timeout=eval_timeout)
+    answers = Answers.read(x, maximize, key, hardware, per_run_args)
     check_count("num_evals", num_evals, 2, MOST_VALUES // len(answers.points))
-    helpers = Workers.read(jit, workers, eval_timeout)
-    with answers.evaluating(fn, args, batched, has_aux, aux_constraints, helpers) as values:
+    with answers.evaluating(fn, args, batched, has_aux, aux_constraints) as values:
         return answers.estimate(values, answers.words(ASSESSING, 0, int(num_evals)), x0)
 
 
@@ -99,7 +101,8 @@ def best_of(
     Args:
         max_evals: For all of it together: at least about 3 for each answer.
     """
-    answers = Answers.read(runs, maximize, key, jit)
+    hardware = Hardware.read(jit, workers=workers, eval_timeout=eval_timeout)
+    answers = Answers.read(runs, maximize, key, hardware)
     if not answers.many:
         raise TypeError("best_of needs a sweep, or a list of results. For one run, use assess.")
     field = _feasible(runs)
@@ -111,8 +114,7 @@ def best_of(
             "Raise it, or race fewer."
         )
     budget = max(sum(stages), min(int(_RACE_SHARE * max_evals), int(max_evals) - 2 * each))
-    helpers = Workers.read(jit, workers, eval_timeout)
-    with answers.evaluating(fn, args, batched, has_aux, aux_constraints, helpers) as values:
+    with answers.evaluating(fn, args, batched, has_aux, aux_constraints) as values:
         index, spent = _race(answers, values, field, budget)
         winner = dataclasses.replace(answers, points=[answers.points[index]], many=False)
         words = answers.words(CONFIRMING, 0, (int(max_evals) - spent) // each)
@@ -126,8 +128,9 @@ def _feasible(runs: Any) -> np.ndarray:
     """The numbers of the runs that may win."""
 
     def may_win(part: Result) -> np.ndarray:
-        limits = part.state and part.state.limits
-        return np.ravel(limits.violation == 0 if limits else part.status != Status.INFEASIBLE)
+        if part.state and Constraints.is_in(part.state):
+            return np.ravel(violation_of(part.state) == 0)
+        return np.ravel(part.status != Status.INFEASIBLE)
 
     field = np.flatnonzero(np.hstack([*map(may_win, runs if isinstance(runs, list) else [runs])]))
     if not len(field):

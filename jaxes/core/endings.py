@@ -1,35 +1,59 @@
-"""When a run ends by itself, and with which status."""
+"""Decides when a run ends by itself, and with which status.
 
-from typing import Any, NamedTuple
+A round is *flat* if its values all tied or failed, so that the algorithm could learn nothing.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.search import Capped, steps
-from jaxes.core.state import Outcome, State
+from jaxes.core.algorithm import Outcome
+from jaxes.core.search import Capped, Search, steps
+from jaxes.core.state import State
 from jaxes.core.status import Status
 from jaxes.core.trial import Trial
-from jaxes.core.wrapper import Signs, Told
 from jaxes.utils.pytree import Scalar
 
-# A run gives up after this many rounds, and evaluations, in a row that told it nothing.
-_FLAT_ROUNDS, _FLAT_EVALS = 10, 100
-_PLATEAU_ROUNDS = 3  # of ties in a row, from which they are taken for a plateau and not for chance
-ROUNDING_ULPS = 64
-_RESOLVED_ULPS = 1024  # by which the values must have varied, for an ending to be convergence
-_NARROW = 1 / 16  # of sigma0: ties at shorter steps are no plateau
-_DEVIATIONS = 16  # that a sample may lie from the mean without overflow
+_FLAT_ROUNDS = 10  # A run gives up after this many flat rounds in a row,
+_FLAT_EVALS = 100  # once they have also taken this many evaluations.
+_PLATEAU_ROUNDS = 3  # This many flat rounds in a row are taken for a plateau, and not for chance.
+ROUNDING_ULPS = 64  # Values within this many units in the last place differ only by rounding.
+_RESOLVED_ULPS = 1024  # The values must have varied by this many for an ending to be convergence.
+_NARROW = 1 / 16  # Ties at steps below this share of sigma0 are no plateau.
+_DEVIATIONS = 16  # A sample this many standard deviations from the mean must not overflow.
+
+
+class StoppingSigns(NamedTuple):
+    """The evidence that a run has ended.
+
+    Attributes:
+        tiny: For each coordinate, whether its steps are lost in rounding.
+        narrow: For each coordinate, whether its steps are too short for ties to be a plateau.
+        num_flat: The number of flat rounds in a row.
+        patience: The number of evaluations in such rounds after which the run gives up.
+        gained: Whether the best loss fell by more than rounding in this round.
+        noisy: Whether the values differ by more than equal points could explain.
+    """
+
+    tiny: Array
+    narrow: Array
+    num_flat: Array
+    patience: Scalar
+    gained: Array
+    noisy: Scalar
 
 
 class Verdict(NamedTuple):
+    """The run's new status, whether it keeps the algorithm's update, and whether to widen σ."""
+
     status: Array
-    moves: Array  # whether the update is kept
+    keeps_update: Array
     on_plateau: Array
-    num_flat_rounds: Array
 
 
 def first_status(*cases: tuple[Scalar, Status | Scalar], default: Status | Scalar) -> Array:
-    """The status of the first case whose condition holds."""
+    """Return the status of the first case whose condition holds, as int32."""
 
     def code(status: Status | Scalar) -> Array:
         return jnp.int32(status.value if isinstance(status, Status) else status)
@@ -40,82 +64,93 @@ def first_status(*cases: tuple[Scalar, Status | Scalar], default: Status | Scala
     return result
 
 
-def judge(told: Told, counted: State, search: Any) -> Verdict:
-    """`counted` has this round in its books, and `search` is what the strategy made of it."""
-    before, tally, outcome, reach = told.trial.run, told.trial.tally, told.outcome, steps(search)
-    finfo, flat = jnp.finfo(reach.dtype), jnp.asarray(outcome.flat)
-    finite = jnp.all(jnp.isfinite(abs(search.mean) + _DEVIATIONS * reach))
-    finite &= tally.lowest > -finfo.max / 2  # or it would seem to converge where values overflow
-    span = abs(counted.worst_loss - counted.best_loss)
-    signs = Signs(
-        tiny=reach < finfo.eps / 4 * abs(search.mean) + finfo.tiny / finfo.eps,
-        narrow=reach < _NARROW * before.space.sigma0,
-        num_flat=jnp.where(flat, before.num_flat_rounds + 1, 0),
+def stopping_signs(trial: Trial, outcome: Outcome, counted: State, search: Search) -> StoppingSigns:
+    """Gather the evidence from a round. `counted` includes the round, and `search` is updated."""
+    before = trial.run
+    deviations = steps(search)
+    finfo = jnp.finfo(deviations.dtype)
+    return StoppingSigns(
+        tiny=deviations < finfo.eps / 4 * abs(search.mean) + finfo.tiny / finfo.eps,
+        narrow=deviations < _NARROW * before.space.sigma0,
+        num_flat=jnp.where(outcome.flat, before.num_flat_rounds + 1, 0),
         patience=jnp.uint32(_FLAT_EVALS),
         gained=has_gained(before, counted),
-        noisy=_scatters(before, told.trial, outcome, span),
+        noisy=_scatters(trial, outcome, _range_of_losses(counted)),
     )
-    for layer in before.layers:
-        signs = layer.judged(told, search, signs)
 
-    tiny, narrow, num_flat = jnp.all(signs.tiny), jnp.all(signs.narrow), signs.num_flat
-    gives_up = (num_flat >= _FLAT_ROUNDS) & (
-        num_flat * jnp.uint32(told.trial.size) >= signs.patience
-    )
-    # Once the values have varied, ties at small steps are the objective's rounding at a minimum.
-    resolved = span >= _RESOLVED_ULPS * finfo.eps * abs(counted.best_loss)
+
+def judge(
+    signs: StoppingSigns, trial: Trial, outcome: Outcome, counted: State, search: Search
+) -> Verdict:
+    """Weigh the `signs` of a round. The other arguments are those of `stopping_signs`."""
+    deviations = steps(search)
+    finfo = jnp.finfo(deviations.dtype)
+    finite = jnp.all(jnp.isfinite(abs(search.mean) + _DEVIATIONS * deviations))
+    # Otherwise a run would seem to converge where its values overflow.
+    finite &= trial.tally.lowest > -finfo.max / 2
+
+    flat = jnp.asarray(outcome.flat)
     at_minimum = jnp.asarray(outcome.at_minimum)
+    tiny = jnp.all(signs.tiny)
+    narrow = jnp.all(signs.narrow)
+    num_flat_evals = signs.num_flat * jnp.uint32(trial.size)
+    gives_up = (signs.num_flat >= _FLAT_ROUNDS) & (num_flat_evals >= signs.patience)
+    # Once the values have varied, ties at small steps are the objective's rounding at a minimum.
+    has_varied = _range_of_losses(counted) >= _RESOLVED_ULPS * finfo.eps * abs(counted.best.loss)
     converged = first_status((outcome.can_converge, Status.CONVERGED), default=Status.STALLED)
     status = first_status(
-        (gives_up & (tally.num_finite == 0), Status.EVALUATIONS_FAILED),
-        (gives_up & resolved & narrow, converged),
+        (gives_up & (trial.tally.num_finite == 0), Status.EVALUATIONS_FAILED),
+        (gives_up & has_varied & narrow, converged),
         (gives_up, Status.FLAT),
         (flat, Status.RUNNING),
         (~finite, Status.DIVERGED),
         (tiny & signs.noisy & ~at_minimum, Status.STALLED),
-        ((tiny | at_minimum) & resolved, converged),
+        ((tiny | at_minimum) & has_varied, converged),
         (tiny | at_minimum, Status.FLAT),
         default=Status.RUNNING,
     )
-    on_plateau = flat & (num_flat >= _PLATEAU_ROUNDS) & ~narrow & (tally.num_finite > 0)
-    return Verdict(status, finite & ~flat, on_plateau, num_flat)
+    on_plateau = flat & (signs.num_flat >= _PLATEAU_ROUNDS) & ~narrow & (trial.tally.num_finite > 0)
+    return Verdict(status, finite & ~flat, on_plateau)
 
 
 def has_gained(before: State, after: State) -> Array:
-    slack = ROUNDING_ULPS * jnp.finfo(after.best_loss.dtype).eps * abs(after.best_loss)
-    return after.best_loss + slack < before.best_loss
+    """Return whether the best loss has fallen by more than rounding."""
+    slack = ROUNDING_ULPS * jnp.finfo(after.best.loss.dtype).eps * abs(after.best.loss)
+    return after.best.loss + slack < before.best.loss
 
 
-def settled(state: State, reached: Array, unpaid: Array) -> Array:
-    """The status of a run that may have `reached` its target, or cannot pay for its next round."""
+def status_within_budget(state: State, reached_target: Array, over_budget: Array) -> Array:
+    """Return the status of a run that may have reached its target, or cannot afford a round."""
     always_flat = (state.num_flat_rounds > 1) & (state.num_flat_rounds >= state.num_generations)
-    status = first_status(
-        (reached, Status.TARGET_REACHED),
-        (~state.running | ~unpaid, state.status),
+    return first_status(
+        (reached_target, Status.TARGET_REACHED),
+        (~state.running | ~over_budget, state.status),
         ((state.num_evals > 0) & (state.num_failed == state.num_evals), Status.EVALUATIONS_FAILED),
-        (always_flat & (state.polled_status == 0), Status.FLAT),
+        (always_flat, Status.FLAT),
         (isinstance(state.search, Capped) and state.search.capped, Status.POPULATION_CAPPED),
         default=Status.BUDGET_SPENT,
     )
-    for layer in state.layers:
-        status = layer.reported(state, status)
-    return status
 
 
 def ended_by_budget_alone(state: State) -> Array:
-    """Whether a run is FLAT or failed only because its budget left no time to find otherwise."""
+    """Return whether a run is FLAT or failed only because its budget ran out early."""
     in_vain = (state.status == Status.FLAT) | (state.status == Status.EVALUATIONS_FAILED)
     early = (state.num_flat_rounds < _FLAT_ROUNDS) | (state.num_evals < _FLAT_EVALS)
     return in_vain & (state.num_flat_rounds > 0) & early
 
 
-def _scatters(state: State, trial: Trial, outcome: Outcome, span: Array) -> Array:
-    """Whether a round's values differ by more than rounding explains, if its points are equal.
+def _range_of_losses(state: State) -> Array:
+    return abs(state.worst_loss - state.best.loss)
 
-    `span` is the range of the run's values. Rounding x moves f as well, the more so the larger x
-    is beside the first steps.
+
+def _scatters(trial: Trial, outcome: Outcome, loss_range: Array) -> Array:
+    """Return whether a round's values differ by more than rounding would make equal points differ.
+
+    Rounding x moves f as well, the more so the larger x is beside the first steps.
     """
-    mean, lowest = trial.mean_value, trial.tally.lowest
+    mean = trial.mean_value
+    lowest = trial.tally.lowest
     scatter = jnp.fmax(mean - lowest, abs(mean - outcome.loss))
-    coarseness = jnp.maximum(jnp.max(abs(state.search.mean)) / state.space.sigma0, 1)
-    return scatter > ROUNDING_ULPS * jnp.finfo(mean.dtype).eps * (span * coarseness + abs(lowest))
+    coarseness = jnp.maximum(jnp.max(abs(trial.run.search.mean)) / trial.run.space.sigma0, 1)
+    rounding = ROUNDING_ULPS * jnp.finfo(mean.dtype).eps * (loss_range * coarseness + abs(lowest))
+    return scatter > rounding

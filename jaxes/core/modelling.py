@@ -6,7 +6,7 @@ from typing import Any, Self
 import jax
 from jax import Array
 
-from jaxes.lowrank.factors import leaf_shapes, with_shapes
+from jaxes.core.search import leaf_shapes, with_shapes
 
 
 class ModelsConstraints(abc.ABC):

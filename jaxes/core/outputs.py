@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxes.space.foreign import native
 from jaxes.space.layout import Layout
-from jaxes.utils.pytree import PyTree, frozen, is_array, is_traced, static
+from jaxes.utils.pytree import PyTree, is_array, is_traced
 from jaxes.utils.values import unmasked
 
 
@@ -22,14 +21,6 @@ class Outputs(NamedTuple):
     g: Any = None  # what `aux_constraints` make of it
     skipped: Any = None  # the rows that `keep_feasible` kept from the objective
     recalled: Any = None  # the rows whose values the run remembers, which stand for no evaluation
-
-
-@frozen
-class Aux:
-    """A run's."""
-
-    best: Array  # belongs to its best point; NaN until there is one
-    layout: Layout | None = static()  # a Python objective shows it only with its first aux
 
 
 def pair(returned: Any) -> tuple[Any, PyTree]:

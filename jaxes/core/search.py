@@ -1,5 +1,6 @@
 """What jaxes reads and sets in a *search*, which is a strategy's own variables."""
 
+import dataclasses
 import operator
 from dataclasses import replace
 from typing import Any, Self, TypeVar
@@ -9,8 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core.linalg import Covariance
+from jaxes.space.layout import Shapes
 
 S = TypeVar("S")
+# The variables of an algorithm: any pytree with the fields `mean` and `sigma`.
+Search = Any
 
 
 class Shaped:
@@ -43,20 +47,20 @@ class Capped:
     capped: Array
 
 
-def has_scales(search: Any) -> bool:
+def has_scales(search: Search) -> bool:
     return isinstance(search, Stretchable) and search.has_scales
 
 
-def spread(search: Any) -> Array | float:
+def spread(search: Search) -> Array | float:
     return search.spread if isinstance(search, Shaped) else 1.0
 
 
-def steps(search: Any) -> Array:
+def steps(search: Search) -> Array:
     """The standard deviation of a sample: of each coordinate, or of all."""
     return search.sigma * spread(search)
 
 
-def step_size(search: Any) -> Array:
+def step_size(search: Search) -> Array:
     """Their root mean square. A leading run axis is kept."""
     if isinstance(search, Shaped) and search.covariance is not None:
         sigma, shares = search.sigma, search.covariance.spread
@@ -76,3 +80,18 @@ def replaced(search: S, **fields: Array) -> S:
         place = operator.attrgetter(name)(places)
         leaves[place] = jnp.broadcast_to(value, leaves[place].shape)
     return jax.tree.unflatten(treedef, leaves)
+
+
+@dataclasses.dataclass(frozen=True)
+class Leafwise:
+    """A search that treats x's leaves apart. It is given their shapes once it has started."""
+
+    shapes: Shapes = dataclasses.field(default=(), kw_only=True, metadata={"static": True})
+
+
+def with_shapes(search: Search, shapes: Shapes) -> Any:
+    return replace(search, shapes=shapes) if isinstance(search, Leafwise) else search
+
+
+def leaf_shapes(search: Search) -> Shapes:
+    return search.shapes if isinstance(search, Leafwise) else ()

@@ -1,103 +1,136 @@
-"""What passes between a strategy and its user: State, Batch and Info."""
+"""The records that pass between a strategy and its user: `State`, `Batch` and `Info`."""
 
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.outputs import Aux
 from jaxes.core.random import Stream
-from jaxes.core.search import step_size
+from jaxes.core.search import Search, step_size
 from jaxes.core.status import Status
+from jaxes.space.layout import Layout
 from jaxes.space.space import Space
-from jaxes.utils.pytree import PyTree, Scalar, frozen, optional, renamed, static
+from jaxes.utils.pytree import PyTree, frozen, optional, static
 from jaxes.utils.settings import unguarded
 
-MAX_EVALS = 2**32 - 1  # the counts are uint32
-POLL_ROWS = 2**28  # at most, in one poll
+MAX_EVALS = 2**32 - 1  # A run's counts are uint32.
+
+
+@frozen
+class RandomSource:
+    """Where a run's random numbers come from, and which keys its objective gets.
+
+    Attributes:
+        seed: The stream from which the stream of each round is derived.
+        key_kind: The implementation of the user's JAX key, or None for a legacy `PRNGKey`.
+        share_keys: Whether the points that the strategy compares get the same key.
+    """
+
+    seed: Stream
+    key_kind: str | None = static()
+    share_keys: bool = static(False)
+
+
+@frozen
+class BestAux:
+    """The side results of a run's best evaluation.
+
+    Attributes:
+        values: The side results as one flat vector. They are NaN until there is a best evaluation.
+        layout: Their pytree structure. It is None until a Python objective has returned some.
+    """
+
+    values: Array
+    layout: Layout | None = static()
+
+
+@frozen
+class Best:
+    """The best evaluation of a run so far.
+
+    Attributes:
+        point: Its point, in the strategy's coordinates.
+        loss: Its loss, or +inf if no evaluation has counted yet.
+        aux: Its side results, if the objective returns any.
+    """
+
+    point: Array
+    loss: Array
+    aux: BestAux | None = optional()
 
 
 @frozen
 class State:
     """All that a run needs in order to go on. It is a pytree of plain arrays.
 
+    `Strategy.init` makes a state, and `Strategy.tell` returns the next one. The attributes listed
+    here are public, and the other fields may change between releases.
+
     Attributes:
         x: The recommendation, a pytree like x0.
         sigma: The step size, as the root mean square over the coordinates.
         best_x: The point of the best evaluation so far. Under noise it is the luckiest one.
-        best_value: Its value.
+        best_value: The value of that evaluation.
         num_evals: The evaluations so far. This and the next two counts are uint32.
         num_failed: How many of them were NaN or infinite.
         num_generations: The generations that have ended.
         status: A `Status`, as int32.
-        search: The strategy's own variables, on flat vectors.
+        search: The algorithm's own variables, on flat vectors.
+
+    Examples:
+        >>> import jaxes
+        >>> state = jaxes.CMA().init(0, [1.0, 2.0], sigma0=0.5)
+        >>> float(state.sigma), int(state.num_evals)
+        (0.5, 0)
     """
 
-    search: Any
+    search: Search
+    wrappers: dict[str, Any]  # Each wrapper keeps its own state here, under its name.
     space: Space
-    seed: Stream
-    sign: Array  # −1 when maximising; every loss below is sign·value
-    recommendation: Array  # this and best_point are in the strategy's coordinates
-    best_point: Array
-    best_loss: Array
-    worst_loss: Array  # the highest that the best value of a round has been
-    last_loss: Array
+    random: RandomSource
+    sign: Array  # This is −1 when maximising. A *loss* is sign·value, so lower is always better.
+    recommendation: Array  # This is the run's answer, in the strategy's coordinates.
+    best: Best
+    worst_loss: Array  # This is the highest that the best loss of any round has been.
+    last_loss: Array  # This is the loss that the history shows for the latest round.
+    noise_seen: Array  # This says whether repeats of the answer have given different values.
     num_rounds: Array
-    # In a row, that told nothing. During a poll it is `polled_status`·POLL_ROWS plus the rows done,
-    # since a further array would keep Orbax from restoring the states that users have stored.
-    num_flat_rounds: Array = renamed(formerly="num_blind_rounds")
+    num_flat_rounds: Array  # This counts the latest rounds whose values all tied or failed.
     num_generations: Array
     num_evals: Array
     num_failed: Array
     status: Array
-    key_kind: str | None = static()
-    share_keys: bool = static(False)
-    aux: Aux | None = optional()
-    # Each `Layer`, or None
-    memory: Any = optional()
-    restarts: Any = optional()
-    handover: Any = optional()
-    integers: Any = static(None)
-    limits: Any = optional()
-    poll: Any = static(None)
-    looks: Any = optional()  # the poll's
-
-    @property
-    def layers(self) -> list:
-        """From the outermost to the innermost."""
-        every = self.memory, self.poll, self.restarts, self.handover, self.integers, self.limits
-        return [layer for layer in every if layer is not None]
 
     @property
     @unguarded()
     def x(self) -> PyTree:
+        """The recommendation, as a pytree like x0."""
         return self.space.layout.unflatten(self.space.decode(self.recommendation))
 
     @property
-    def polled_status(self) -> Array:
-        """The status with which the run would have ended, while a poll checks it; else 0."""
-        return jnp.int32(self.num_flat_rounds // POLL_ROWS)
-
-    @property
     def stream(self) -> Stream:
-        return self.seed.at(self.num_rounds)
+        """The random numbers of the next round."""
+        return self.random.seed.at(self.num_rounds)
 
     @property
     def sigma(self) -> Array:
+        """The step size, as the root mean square over the coordinates."""
         return step_size(self.search)
 
     @property
     @unguarded()
     def best_x(self) -> PyTree:
-        return self.space.layout.unflatten(self.space.decode(self.best_point))
+        """The point of the best evaluation so far, as a pytree like x0."""
+        return self.space.layout.unflatten(self.space.decode(self.best.point))
 
     @property
     def best_value(self) -> Array:
-        return self.sign * self.best_loss
+        """The value of the best evaluation so far, with the objective's own sign."""
+        return self.sign * self.best.loss
 
     @property
     def running(self) -> Array:
-        """Whether the run takes another round. A refused batch does not end it."""
+        """Whether the run takes another round. A batch that `tell` refused does not end it."""
         refused = jnp.equal(self.status, Status.CAPACITY_EXCEEDED.value)
         refused |= jnp.equal(self.status, Status.STALE_BATCH.value)
         return refused | jnp.equal(self.status, Status.RUNNING.value)
@@ -105,26 +138,33 @@ class State:
 
 @frozen
 class Batch:
-    """The points of one round.
+    """The points of one round, as `Strategy.ask` returns them.
 
     Attributes:
         x: A pytree like x0, with a leading axis of rows.
         mask: Which rows count. The others are padding or known, and their values are ignored.
         keys: A JAX key for each row, for a noisy objective. All differ, unless the run was started
             with `share_keys`.
+
+    Examples:
+        >>> import jaxes
+        >>> es = jaxes.CMA(population_size=6)
+        >>> batch = es.ask(es.init(0, [1.0, 2.0]), capacity=8)
+        >>> batch.x.shape, int(batch.mask.sum())
+        ((8, 2), 6)
     """
 
     x: PyTree
     mask: Array
     keys: Array
-    points: Array  # x in the strategy's coordinates
-    draws: PyTree
-    stream: Stream  # identifies the run and the round
+    points: Array  # These are the rows of x, in the strategy's coordinates.
+    draws: PyTree  # These are the random numbers behind the points, which the update reads.
+    stream: Stream  # This identifies the run and the round, so that a stale batch is refused.
 
 
 @frozen
 class Info:
-    """Diagnostics of one round.
+    """The diagnostics of one round, as `Strategy.tell` returns them.
 
     Attributes:
         value: The latest observed value: the parent's where the strategy evaluates it, else the
@@ -135,6 +175,15 @@ class Info:
         num_failed: How many of them were NaN or infinite.
         status: A `Status`, as int32.
         diagnostics: The strategy's own figures, by name.
+
+    Examples:
+        >>> import jaxes
+        >>> es = jaxes.CMA(population_size=6)
+        >>> state = es.init(0, [1.0, 2.0])
+        >>> batch = es.ask(state)
+        >>> state, info = es.tell(state, batch, (batch.x**2).sum(axis=1))
+        >>> int(info.num_evals)
+        6
     """
 
     value: Array
@@ -144,16 +193,3 @@ class Info:
     num_failed: Array
     status: Array
     diagnostics: dict[str, Array]
-
-
-@frozen
-class Outcome:
-    """What a strategy reports of a round."""
-
-    loss: Array
-    # The values said nothing, so the update is dropped.
-    flat: Scalar = renamed(formerly="blind", default=False)
-    ends_generation: Scalar = True
-    at_minimum: Scalar = False  # the strategy has found that only rounding is left
-    widening: Scalar = None  # the factor on σ in the place of that update, on a plateau
-    can_converge: Scalar = True  # whether steps that vanish without noise show a minimum

@@ -44,7 +44,10 @@ class Tally:
 
     @staticmethod
     def empty(state: State) -> "Tally":
-        zero, best = jnp.zeros_like(state.sign), (state.best_point, state.aux and state.aux.best)
+        zero, best = (
+            jnp.zeros_like(state.sign),
+            (state.best.point, state.best.aux and state.best.aux.values),
+        )
         return Tally(zero + jnp.inf, zero - jnp.inf, zero, jnp.int32(0), *best)
 
     def merge(self, other: "Tally") -> "Tally":
@@ -73,6 +76,7 @@ class Trial:
     stored: PyTree = None
     block: int | None = None  # set if the trial is streamed
     unpenalised: tuple[Array, Array] | None = None  # values and constraints, for a model of both
+    repeat_gap: Scalar = 0  # the most by which a repeat has differed from a remembered value
 
     @property
     def stream(self) -> Stream:
@@ -81,7 +85,7 @@ class Trial:
     @property
     def shared(self) -> bool:
         """Whether the rows of a group were evaluated with one key."""
-        return self.run.share_keys
+        return self.run.random.share_keys
 
     def first_draws(self, count: int) -> PyTree:
         if self.block is None:

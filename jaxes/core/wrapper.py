@@ -1,78 +1,159 @@
-"""A *layer* adds a feature to any strategy. It lives in the run's state, with its own variables."""
+"""The contract between `step` and a strategy, and the base class of a strategy that wraps another.
 
-from typing import Any, NamedTuple
+A run's strategy is built like an onion. `PlainStrategy` at the centre runs an algorithm and keeps
+the run's counts. Each `Wrapper` around it adds one feature, such as restarts or constraints.
+"""
+
+import abc
+import dataclasses
+from typing import ClassVar, Generic, Self, TypeVar
 
 from jax import Array
 
 from jaxes.core.algorithm import Algorithm
-from jaxes.core.outputs import Outputs
-from jaxes.core.state import Outcome, State
-from jaxes.core.trial import Tally, Trial
+from jaxes.core.rounds import Block, EvaluatedRound, Sizes, Summaries
+from jaxes.core.state import MAX_EVALS, State
 from jaxes.utils.pytree import PyTree, Scalar
 
-
-class Block(NamedTuple):
-    """Some evaluated rows of a round."""
-
-    rows: Array
-    live: Array  # which are no padding
-    points: Array
-    losses: Array
-    outputs: Outputs
+W = TypeVar("W")
 
 
-class Told(NamedTuple):
-    """A round that the strategy has been told."""
+class RoundStrategy(abc.ABC):
+    """Takes a run through one round. Its methods are pure functions of the run's `State`.
 
-    strategy: Algorithm  # without its layers
-    trial: Trial
-    outcome: Outcome
-    extras: Any  # what the caller supplies beside the values, such as the constraints
+    `step` calls `round_size`, `sample`, `key_groups`, `known_rows`, `read` and `update`, in that
+    order. The other methods answer questions between rounds.
+    """
+
+    @property
+    @abc.abstractmethod
+    def algorithm(self) -> Algorithm:
+        """The algorithm at the centre."""
+
+    @abc.abstractmethod
+    def with_algorithm(self, algorithm: Algorithm) -> Self:
+        """Return the same wrappers around another algorithm, which must take the same search."""
+
+    @abc.abstractmethod
+    def sizes(self, state: State, budget: int = MAX_EVALS + 1) -> Sizes:
+        """Return bounds on the run's rounds. They depend on shapes alone, and are never traced."""
+
+    @abc.abstractmethod
+    def round_size(self, state: State) -> Array:
+        """Return the number of rows in the next round, as int32."""
+
+    @abc.abstractmethod
+    def sample(self, state: State, rows: Array) -> tuple[Array, PyTree]:
+        """Return the points of a block of rows, and the random draws behind them."""
+
+    @abc.abstractmethod
+    def key_groups(self, state: State, rows: Array) -> Array:
+        """Number the rows so that, under `share_keys`, rows with equal numbers get equal keys."""
+
+    @abc.abstractmethod
+    def known_rows(self, state: State, x: Array) -> Array | None:
+        """Mark the flat points `x`, in the user's coordinates, that need no evaluation.
+
+        A strategy that never knows a value in advance returns None.
+        """
+
+    @abc.abstractmethod
+    def read(self, state: State, block: Block) -> tuple[Array, Summaries]:
+        """Return the losses that the algorithm is to rank, and the wrappers' summaries.
+
+        A large round is never in memory at once, so a wrapper must gather here whatever its
+        `update` needs to know of the points and the objective's outputs.
+        """
+
+    @abc.abstractmethod
+    def update(self, state: State, evaluated: EvaluatedRound) -> State:
+        """Return the state after the round."""
+
+    @abc.abstractmethod
+    def recommend(self, state: State) -> Array:
+        """Return this strategy's estimate of the minimum, which an outer wrapper may overrule."""
+
+    @abc.abstractmethod
+    def is_checking(self, state: State) -> Scalar:
+        """Return whether the search has ended, and the next round only checks its answer."""
+
+    @abc.abstractmethod
+    def final_status(self, state: State, status: Array) -> Array:
+        """Return the status to report, given the one that the budget and the target lead to."""
+
+    @abc.abstractmethod
+    def diagnostics(self, state: State) -> dict[str, Scalar]:
+        """Return the strategy's entries of the history, among them "population_size"."""
 
 
-class Signs(NamedTuple):
-    """The evidence that a run has ended."""
+@dataclasses.dataclass(frozen=True)
+class Wrapper(RoundStrategy, Generic[W]):
+    """A strategy that holds another one, and passes every call on to it.
 
-    tiny: Array  # for each coordinate: its steps are lost in rounding
-    narrow: Array  # its steps are too short for ties to be a plateau
-    num_flat: Array  # rounds in a row that told nothing
-    patience: Scalar  # the evaluations in such rounds after which to give up
-    gained: Array  # the best value fell by more than rounding
-    noisy: Scalar  # equal points would get different values
+    A subclass overrides the methods that its feature changes. It keeps its variables in a pytree
+    `W` under `state.wrappers[name]`, and never reads those of another wrapper.
+    """
 
+    inner: RoundStrategy
+    name: ClassVar[str]
 
-class Layer:
-    """Its parts in a round, in their order. By default it has none."""
+    @classmethod
+    def is_in(cls, state: State) -> bool:
+        """Return whether the run has this wrapper."""
+        return cls.name in state.wrappers
 
-    def wrap(self, strategy: Algorithm, state: State) -> Algorithm:
-        """The strategy that samples and updates in this round."""
-        return strategy
+    @classmethod
+    def own(cls, state: State) -> W:
+        """Return this wrapper's variables."""
+        return state.wrappers[cls.name]
 
-    def read(self, state: State, block: Block, extras: Any) -> tuple[Array, PyTree]:
-        """The losses that the strategy is told, and a note with a method `merge(later)`."""
-        return block.losses, None
+    @classmethod
+    def with_own(cls, state: State, own: W) -> State:
+        """Return the state with these variables of the wrapper, which adds it if it was missing."""
+        return dataclasses.replace(state, wrappers=state.wrappers | {cls.name: own})
 
-    def told(self, trial: Trial, note: Any) -> Trial:
-        """What the strategy is told of the round."""
-        return trial
+    @classmethod
+    def removed_from(cls, state: State) -> State:
+        """Return the state of the same run without this wrapper."""
+        others = {name: own for name, own in state.wrappers.items() if name != cls.name}
+        return dataclasses.replace(state, wrappers=others)
 
-    def counted(self, tally: Tally, note: Any) -> Tally:
-        """What enters the run's best value and its count of failures."""
-        return tally
+    @property
+    def algorithm(self) -> Algorithm:
+        return self.inner.algorithm
 
-    def judged(self, told: Told, search: Any, signs: Signs) -> Signs:
-        return signs
+    def with_algorithm(self, algorithm: Algorithm) -> Self:
+        return dataclasses.replace(self, inner=self.inner.with_algorithm(algorithm))
 
-    def concluded(self, told: Told, state: State, note: Any) -> State:
-        return state
+    def sizes(self, state: State, budget: int = MAX_EVALS + 1) -> Sizes:
+        return self.inner.sizes(state, budget)
 
-    def revised(self, told: Told, state: State, note: Any) -> State:
-        """After all layers have concluded."""
-        return state
+    def round_size(self, state: State) -> Array:
+        return self.inner.round_size(state)
 
-    def reported(self, state: State, status: Array) -> Array:
-        """The status, after the budget and the target have had their say."""
-        return status
+    def sample(self, state: State, rows: Array) -> tuple[Array, PyTree]:
+        return self.inner.sample(state, rows)
 
-    def diagnostics(self) -> dict[str, Array]:
-        return {}
+    def key_groups(self, state: State, rows: Array) -> Array:
+        return self.inner.key_groups(state, rows)
+
+    def known_rows(self, state: State, x: Array) -> Array | None:
+        return self.inner.known_rows(state, x)
+
+    def read(self, state: State, block: Block) -> tuple[Array, Summaries]:
+        return self.inner.read(state, block)
+
+    def update(self, state: State, evaluated: EvaluatedRound) -> State:
+        return self.inner.update(state, evaluated)
+
+    def recommend(self, state: State) -> Array:
+        return self.inner.recommend(state)
+
+    def is_checking(self, state: State) -> Scalar:
+        return self.inner.is_checking(state)
+
+    def final_status(self, state: State, status: Array) -> Array:
+        return self.inner.final_status(state, status)
+
+    def diagnostics(self, state: State) -> dict[str, Scalar]:
+        return self.inner.diagnostics(state)

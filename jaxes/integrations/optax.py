@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxes.core import step as rounds
 from jaxes.core.moving import moved_to
+from jaxes.core.outputs import Outputs
 from jaxes.core.state import State
 from jaxes.core.status import Status
+from jaxes.core.step import step
 from jaxes.run.compiled import buckets
 from jaxes.run.inputs.objective import check_one_each, check_one_number
 from jaxes.space.layout import Layout
@@ -27,6 +28,9 @@ from jaxes.strategies.pc_sigma_sa import PcSigmaSA
 from jaxes.utils.batching import any_run
 from jaxes.utils.pytree import PyTree, select
 from jaxes.utils.settings import as_traced, unguarded
+from jaxes.wrappers.final_check import FinalCheck
+from jaxes.wrappers.memory import Memory
+from jaxes.wrappers.stack import wrapped
 
 __all__ = ["as_optax"]
 
@@ -91,7 +95,7 @@ def as_optax(
         )  # a schedule may start at 0, and is followed by its ratios
         run = strategy_for(layout).init(key, layout.flatten(params), sigma, share_keys=share_keys)
         # No value on one minibatch holds for the next.
-        return EvolutionState(replace(run, memory=None), jnp.max(sigma))
+        return EvolutionState(Memory.removed_from(run), jnp.max(sigma))
 
     @unguarded()
     def update(
@@ -130,8 +134,8 @@ def as_optax(
         before = replace(before, status=jnp.zeros_like(run.status))
         with _advice_on_masks(params):
             run = _generation(es, before, loss if batched else jax.vmap(loss), ~paused)
-        step = (run.search.mean - before.search.mean) * run.space.scale
-        return layout.unflatten(step, constants=False), EvolutionState(run, sigma)
+        change = (run.search.mean - before.search.mean) * run.space.scale
+        return layout.unflatten(change, constants=False), EvolutionState(run, sigma)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
 
@@ -186,7 +190,7 @@ def _generation(strategy: Strategy, before: State, evaluate: Callable, active: A
     """Take rounds until one ends a generation."""
     n = len(before.recommendation)
     bucket = buckets.Bucket(0, _CAPACITY, _BLOCK)
-    if (sizes := rounds.sizes(strategy, before)).fixed:
+    if (sizes := wrapped(strategy, before).sizes(before)).fixed:
         (bucket,) = buckets.choose_buckets(sizes, n, buckets.tuning_under_jit())
 
     def due(run: State) -> Array:
@@ -197,12 +201,19 @@ def _generation(strategy: Strategy, before: State, evaluate: Callable, active: A
         )
 
     def take_round(run: State) -> State:
-        fits = rounds.round_size(strategy, run) <= bucket.capacity
+        fits = wrapped(strategy, run).round_size(run) <= bucket.capacity
         refused = replace(run, status=jnp.int32(Status.CAPACITY_EXCEEDED.value))
         run = select(due(run) & ~fits, refused, run)
-        return rounds.step(strategy, run, evaluate, due(run), bucket.capacity, bucket.block)
+        return step(
+            wrapped(strategy, run),
+            run,
+            lambda x, keys: Outputs(evaluate(x, keys)),
+            capacity=bucket.capacity,
+            block=bucket.block,
+            active=due(run),
+        )[0]
 
     # The objective may change with each update and the run never ends, so nothing is polled.
-    first = before if before.looks else replace(before, poll=None)
+    first = FinalCheck.removed_from(before)
     last = jax.lax.while_loop(lambda run: any_run(due(run)), take_round, first)
-    return replace(last, poll=before.poll)
+    return replace(last, wrappers=before.wrappers | last.wrappers)

@@ -23,6 +23,7 @@ from jaxes.storage.result import Result
 from jaxes.strategies.base import Strategy
 from jaxes.utils.checks import check_count, check_range
 from jaxes.utils.values import unmasked
+from jaxes.wrappers.constraints.queries import violation_of
 
 __all__ = ["as_scipy_method"]
 
@@ -200,10 +201,11 @@ class _Embedded:
         """One more evaluation. It is made here, unless it has a time limit."""
         if workers.timeout is None:
             return float(np.asarray(unmasked(self(x))).item())
-        place = Hardware.read(False, None).suiting(x)
-        with place.entered():
+        hardware = Hardware.read(False, workers=workers.given, eval_timeout=workers.timeout)
+        hardware = hardware.suiting(x)
+        with hardware.entered():
             layout = Layout.of(x)
-        with evaluator(Function.of(self), None, layout, None, place, workers) as evaluate:
+        with evaluator(Function.of(self), None, layout, None, hardware) as evaluate:
             return evaluate([(x, ())], np.zeros((1, 2), np.uint32)).values.item()
 
 
@@ -244,7 +246,7 @@ class _Monitor:
             return True
         steps = np.asarray(search.steps(state.search) * state.space.scale)
         if result.status is Status.RUNNING:
-            feasible = state.limits is None or state.limits.repair.violation == 0
+            feasible = violation_of(state) == 0
             if feasible and np.all(steps < self.tol):
                 self.verdict = 0, "The steps have shrunk below tol."
             elif self.maxiter is not None and self.generation >= self.maxiter:

@@ -1,8 +1,5 @@
 """Points that differ from one base by low-rank products, held without building them."""
 
-import dataclasses
-import math
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxes.space.layout import Shapes, spans
+from jaxes.space.points import LazyPoints
 from jaxes.utils.pytree import frozen, static
-
-Shapes = tuple[tuple[int, ...], ...]
 
 
 class Product(NamedTuple):
@@ -32,16 +29,8 @@ def is_low_rank(shape: tuple[int, ...], rank: int) -> bool:
     return len(shape) == 2 and min(shape) > rank
 
 
-def spans(shapes: Shapes) -> Iterator[slice]:
-    """Where each leaf lies in the flat vector."""
-    start = 0
-    for size in map(math.prod, shapes):
-        yield slice(start, start + size)
-        start += size
-
-
 @frozen
-class Factors:
+class Factors(LazyPoints):
     """Rows of flat points: `base`, plus a step in each leaf."""
 
     base: Array
@@ -93,25 +82,6 @@ def flat_steps(steps: tuple[Product | Array, ...]) -> Array:
     return jnp.concatenate([part.reshape(len(part), -1) for part in parts], axis=1)
 
 
-def built(points: Array | Factors) -> Array:
-    return points.built() if isinstance(points, Factors) else points
-
-
 def along_rows(points: Array | Factors, shared: Any, each: Any) -> Any:
     """A prefix of the pytree, as `vmap` and `shard_map` take it."""
     return replace(points, base=shared, steps=each) if isinstance(points, Factors) else each
-
-
-@dataclasses.dataclass(frozen=True)
-class Leafwise:
-    """A search that treats x's leaves apart. It is given their shapes once it has started."""
-
-    shapes: Shapes = dataclasses.field(default=(), kw_only=True, metadata={"static": True})
-
-
-def with_shapes(search: Any, shapes: Shapes) -> Any:
-    return replace(search, shapes=shapes) if isinstance(search, Leafwise) else search
-
-
-def leaf_shapes(search: Any) -> Shapes:
-    return search.shapes if isinstance(search, Leafwise) else ()

@@ -17,8 +17,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 
-from jaxes.lowrank.factors import Factors, Product, is_low_rank, spans
-from jaxes.space.layout import Layout
+from jaxes.lowrank.factors import Factors, Product, is_low_rank
+from jaxes.space.layout import Layout, spans
 from jaxes.utils.jaxprs.cost import largest_array, nested
 from jaxes.utils.jaxprs.programs import Program
 

@@ -1,5 +1,6 @@
 """`DiagonalES` with low-rank steps in its matrices, so that a population shares their products."""
 
+import dataclasses
 import math
 from dataclasses import replace
 from typing import Any
@@ -9,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core.algorithm import Factoring
+from jaxes.core.algorithm import Algorithm, AlgorithmAdapter, innermost, with_innermost
 from jaxes.core.linalg import dot
 from jaxes.core.random import Stream
+from jaxes.core.search import Leafwise
 from jaxes.core.trial import Trial
-from jaxes.lowrank.factors import Factors, Leafwise, Product, flat_steps, is_low_rank, spans
+from jaxes.lowrank.factors import Factors, Product, flat_steps, is_low_rank
+from jaxes.space.layout import spans
 from jaxes.strategies.diagonal_es import DiagonalES, DiagonalState
 from jaxes.strategies.mirrored.state import tested_coordinates
 from jaxes.strategies.mirrored.strategy import Moments
@@ -73,7 +76,7 @@ class LowRankState(DiagonalState, Leafwise):
 
 
 @frozen
-class LowRankES(DiagonalES, Factoring):
+class LowRankES(DiagonalES):
     """For wide networks: the whole population shares one product with each weight matrix.
 
     Each a×b matrix of x steps by σ·A·Bᵀ/√r, where A and B have r columns, and other leaves step as
@@ -134,6 +137,29 @@ class LowRankES(DiagonalES, Factoring):
             _entries(z, places, span) for z, span in zip(parts, spans(search.shapes), strict=True)
         ]
         return Moments(descent, moment, squares, jnp.concatenate(tested, axis=1))
+
+
+@dataclasses.dataclass(frozen=True)
+class _AsFactors(AlgorithmAdapter):
+    """Makes `LowRankES` hand out its points as `Factors`, in place of an array."""
+
+    strategy: LowRankES
+
+    def _sample(self, search: LowRankState, stream: Stream, rows: Array) -> tuple[Any, None]:
+        return self.strategy._sample_factors(search, stream, rows), None
+
+
+def sampling_factors(algorithm: Any) -> Algorithm:
+    """Return a low-rank algorithm in the form whose points are `Factors`."""
+    inner = innermost(algorithm)
+    assert isinstance(inner, LowRankES)
+    return with_innermost(algorithm, _AsFactors(inner))
+
+
+def rank_of(algorithm: Algorithm) -> int | None:
+    """Return the rank of the algorithm's steps, or None if it takes no low-rank steps."""
+    inner = innermost(algorithm)
+    return inner.rank if isinstance(inner, LowRankES) else None
 
 
 def _entries(z: Product | Array, places: np.ndarray, span: slice) -> Array:

@@ -2,32 +2,18 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
-import jax
 from jax import Array
 
-from jaxes.core import step as rounds
-from jaxes.run import feasibility
-from jaxes.run.call import Plan
-from jaxes.run.compiled import buckets, loop
-from jaxes.run.compiled.arrangement import factored_row
-from jaxes.run.compiled.bursts import refactor_period, with_bursts
-from jaxes.run.compiled.kernels import call_jitted
-from jaxes.run.host.workers import Workers
+from jaxes.run.call import Call
 from jaxes.run.inputs.arguments import DEFAULT_MAX_MEMORY, Arguments
-from jaxes.run.monitor import Monitoring
 from jaxes.run.waves import run_in_waves
-from jaxes.storage.result import Result, summarise
+from jaxes.run.within_trace import run_within_trace
+from jaxes.storage.result import Result
 from jaxes.strategies.base import Strategy
-from jaxes.utils.pytree import PyTree, within_trace
+from jaxes.utils.pytree import PyTree
 from jaxes.utils.settings import in_engine
-from jaxes.wrappers.stack import begin, with_aux
-from jaxes.wrappers.warm_start import with_warm_aux
-
-# Under jit the room for a round's values is set aside in advance.
-_FUSED_MAX_SIZE = 2**25
 
 
 @in_engine()
@@ -123,16 +109,15 @@ def minimize(
         >>> round(float(result.x), 3)
         4.0
     """
-    request = Arguments(**locals())
-    plan, monitoring, helpers = _read(request)
-    if not _is_traced(plan):
-        return run_in_waves(plan, request, monitoring, helpers)
+    call = Call.read(Arguments(**locals()))
+    if not call.is_traced:
+        return run_in_waves(call)
     if not jit or callback or time_limit or resume is not None or checkpoint is not None:
         raise TypeError(
             "jit=False, callback, time_limit, resume and checkpoint need the host, so they cannot "
             "be used inside jit or vmap. Leave them out, or call minimize outside."
         )
-    return _run_fused(plan)
+    return run_within_trace(call)
 
 
 @in_engine()
@@ -192,50 +177,9 @@ def sweep(
         max_memory: The bytes of state to hold at a time. A sweep with more runs in waves, and its
             result has no `state`. The record of all runs may take as much again.
     """
-    request = Arguments(**locals())
-    plan, monitoring, helpers = _read(request)
-    if _is_traced(plan):
+    call = Call.read(Arguments(**locals()))
+    if call.is_traced:
         raise TypeError(
             "sweep schedules from the host, so it cannot be traced. Use vmap(minimize)."
         )
-    return run_in_waves(plan, request, monitoring, helpers)
-
-
-def _read(r: Arguments) -> tuple[Plan, Monitoring, Workers]:
-    workers = Workers.read(r.jit, r.workers, r.eval_timeout)
-    monitoring = Monitoring(
-        r.callback, r.time_limit, r.progress, r.checkpoint, r.checkpoint_interval
-    )
-    return Plan.read(r), monitoring, workers
-
-
-def _is_traced(plan: Plan) -> bool:
-    origin = plan.origin
-    with origin.place.entered():
-        return within_trace((plan.job, origin.start, origin.keys, origin.maximize))
-
-
-def _run_fused(plan: Plan) -> Result:
-    job, origin, n = plan.job, plan.origin, plan.origin.start.dimension
-    tuning = buckets.tuning_under_jit()
-    starts = origin.starts(origin.keys, origin.start.x[None])
-    first = origin.keys[0], origin.start, origin.maximize, origin.share_keys
-    state = begin(job.strategy, *first, None if starts is None else starts[0])
-    state = with_aux(state, *plan.aux) if plan.aux else state
-    if job.constraints is not None:
-        limits = jax.vmap(lambda x: job.constraints(x, origin.keys[0], ()))
-        state = feasibility.begun_under_jit(state, origin.start, limits)
-    if origin.start.warm and origin.start.warm_aux is not None:
-        state = with_warm_aux(state, origin.start.warm[1], origin.start.warm_aux)
-    most = min(rounds.sizes(job.strategy, state, plan.budget).most, _FUSED_MAX_SIZE)
-    row = factored_row(job, state, tuning) or n
-    chosen = buckets.within(
-        buckets.choose_buckets(rounds.sizes(job.strategy, state), row, tuning), most
-    )
-    chosen = with_bursts(chosen, job, tuning, refactor_period(job.strategy, state))
-    objectives = tuple(job.objective.at_rows(bucket.block) for bucket in chosen)
-    args = replace(job, objective=None), objectives, state
-    state, log, buffer = call_jitted(loop.run_fused, args, (chosen, plan.recorded))
-    return summarise(
-        state, log.history(plan.budget), plan.strategy_json, buffer and buffer.padded(plan.budget)
-    )
+    return run_in_waves(call)

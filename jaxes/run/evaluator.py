@@ -16,7 +16,7 @@ from jaxes.run.compiled.kernels import Kernels
 from jaxes.run.compiled.placing import ObjectiveMesh, sharding_of
 from jaxes.run.compiled.tracing import Computation, trace
 from jaxes.run.host.aux_reader import AuxReader
-from jaxes.run.host.calls import Call, Task
+from jaxes.run.host.calls import ObjectiveCall, Task
 from jaxes.run.host.workers import Pool, Workers
 from jaxes.run.inputs.constraints import with_aux_constraints
 from jaxes.run.inputs.hardware import Hardware
@@ -40,14 +40,14 @@ def evaluator(
     limits: Function | None,
     layout: Layout,
     kind: str | None,
-    place: Hardware,
-    workers: Workers,
+    hardware: Hardware,
 ) -> Iterator[Evaluate]:
-    if place.compiled:
+    if hardware.compiled:
         with Kernels() as kernels:
             yield _Compiled(function, limits, layout, kind, kernels)
     else:
-        call, noisy = Call(function), None if function.position is None else True
+        workers = hardware.workers
+        call, noisy = ObjectiveCall(function), None if function.position is None else True
         with workers.pool(call) as pool:
             yield _OnHost(call, AuxReader(limits, float), layout, kind, workers, pool, noisy)
 
@@ -108,7 +108,7 @@ def _at_point(objective: Computation, limits: Any, x: Array, keys: Array, own: t
 
 @dataclasses.dataclass
 class _OnHost:
-    call: Call
+    call: ObjectiveCall
     reader: AuxReader
     layout: Layout
     kind: str | None

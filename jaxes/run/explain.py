@@ -4,24 +4,21 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-import jax
-
-from jaxes.lowrank.factors import is_low_rank
-from jaxes.lowrank.obstacles import rank_of
-from jaxes.lowrank.strategy import LowRankES
+from jaxes.lowrank.obstacles import describe_leaves
+from jaxes.lowrank.strategy import LowRankES, rank_of
 from jaxes.run.api import minimize
-from jaxes.run.call import Plan
+from jaxes.run.call import Call
 from jaxes.run.inputs.arguments import Arguments
 from jaxes.strategies.base import Strategy
 from jaxes.utils.pytree import PyTree
 from jaxes.utils.settings import in_engine
 
 
-def plan_of(entry: Callable, *args: Any, **options: Any) -> Plan:
+def call_of(entry: Callable, *args: Any, **options: Any) -> Call:
     """`entry` is `minimize` or `sweep`."""
-    call = inspect.signature(entry).bind(*args, **options)
-    call.apply_defaults()
-    return Plan.read(Arguments(**call.arguments))
+    bound = inspect.signature(entry).bind(*args, **options)
+    bound.apply_defaults()
+    return Call.read(Arguments(**bound.arguments))
 
 
 @in_engine()
@@ -46,19 +43,8 @@ def explain_low_rank(
         {"x['b']": 'full steps', "x['v']": 'built for abs', "x['w']": 'factors'}
     """
     strategy = LowRankES() if strategy is None and options.get("resume") is None else strategy
-    plan = plan_of(minimize, fn, x0, strategy, **{"max_evals": 1} | options)
-    if (rank := rank_of(plan.strategy)) is None:
-        raise TypeError(f"{plan.strategy!r} takes no low-rank steps. Only jaxes.LowRankES does.")
-    layout, factored = plan.origin.start.layout, getattr(plan.job.objective, "factored", None)
-    builders, products = dict(factored.builders if factored else ()), not plan.origin.start.scales
-
-    def way(index: int, shape: tuple[int, ...]) -> str:
-        if not (products and is_low_rank(shape, rank)):
-            return "full steps"
-        if not factored:
-            return f"built for {plan.obstacle or 'a mesh'}"
-        return f"built for {builders[index]}" if index in builders else "factors"
-
-    like = layout.assembled(list(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes)), False)
-    leaves = enumerate(jax.tree.leaves_with_path(like))
-    return {f"x{jax.tree_util.keystr(path)}": way(i, leaf.shape) for i, (path, leaf) in leaves}
+    problem = call_of(minimize, fn, x0, strategy, **{"max_evals": 1} | options).problem
+    if (rank := rank_of(problem.strategy)) is None:
+        raise TypeError(f"{problem.strategy!r} takes no low-rank steps. Only jaxes.LowRankES does.")
+    factored = getattr(problem.objective, "factored", None)
+    return describe_leaves(problem.starts.start, rank, factored, problem.low_rank_obstacle)

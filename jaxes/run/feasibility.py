@@ -11,7 +11,10 @@ from jax import Array
 from jaxes.core.state import State
 from jaxes.core.status import Status
 from jaxes.space.space import Start
-from jaxes.wrappers.warm_start import as_searched, best_of_feasible
+from jaxes.wrappers.constraints.queries import guard_of
+from jaxes.wrappers.constraints.repair import Repair
+from jaxes.wrappers.constraints.wrapper import Constraints
+from jaxes.wrappers.warm_start import as_searched, with_best_feasible
 
 # The constraints' values by run and point, from flat points in the user's coordinates
 AtPoints = Callable[[np.ndarray], np.ndarray]
@@ -19,7 +22,7 @@ _SLACK_ULPS, _NUDGES = 64, 16
 
 
 def require_safe_start(states: State, at: AtPoints) -> None:
-    guard = jax.tree.map(np.asarray, states.limits.guard)
+    guard = jax.tree.map(np.asarray, guard_of(states))
     g = at(guard.safe[:, None])[:, 0]
     for run, i in np.argwhere(guard.hard & ~(g <= 0))[:1]:
         raise ValueError(
@@ -31,7 +34,7 @@ def require_safe_start(states: State, at: AtPoints) -> None:
 def require_same_constraints(states: State, at: AtPoints) -> None:
     """Points that a run holds for feasible must still be, give or take rounding."""
     x = np.asarray(_held(states))
-    g, was_feasible = at(x), np.all(states.limits.repair.at_anchor <= 0, axis=1)
+    g, was_feasible = at(x), np.all(_repair_of(states).at_anchor <= 0, axis=1)
     violated = was_feasible[:, None, None] & ~(g <= 0)
     if violated.any():  # another program may round x or g differently, so try points beside them
         nudges = np.random.default_rng(0).uniform(-1, 1, (_NUDGES, 1, 1, x.shape[-1]))
@@ -45,21 +48,30 @@ def require_same_constraints(states: State, at: AtPoints) -> None:
         )
 
 
+def _repair_of(state: State) -> Repair:
+    repair = Constraints.own(state).repair
+    assert repair is not None
+    return repair
+
+
 @jax.jit
 @jax.vmap
 def _held(state: State) -> Array:
-    points = state.recommendation, state.best_point, state.limits.repair.anchor
+    points = state.recommendation, state.best.point, _repair_of(state).anchor
     return state.space.decode(jnp.stack(points))
 
 
 def with_warm_points(states: State, warm: tuple, at: AtPoints) -> State:
     g = at(np.asarray(jax.vmap(as_searched, (0, None))(states, warm[0])))
-    return jax.vmap(best_of_feasible, (0, None, None, 0))(states, warm[0], warm[1], jnp.asarray(g))
+    return jax.vmap(with_best_feasible, (0, None, None, 0))(
+        states, warm[0], warm[1], jnp.asarray(g)
+    )
 
 
 def begun_under_jit(state: State, start: Start, at: Callable[[Array], Array]) -> State:
     """`with_warm_points` and `require_safe_start` for one traced run, where nothing can raise."""
     if start.warm:
-        state = best_of_feasible(state, *start.warm, at(as_searched(state, start.warm[0])))
-    unsafe = state.limits.guard is not None and state.limits.guard.bars(at(start.x[None]))[0]
+        state = with_best_feasible(state, *start.warm, at(as_searched(state, start.warm[0])))
+    guard = guard_of(state)
+    unsafe = guard is not None and guard.bars(at(start.x[None]))[0]
     return replace(state, status=jnp.where(unsafe, Status.INVALID_INPUT.value, state.status))

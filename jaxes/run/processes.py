@@ -2,17 +2,16 @@
 
 import atexit
 import contextlib
-import functools
 import itertools
 import sys
-from typing import Any, NoReturn
+from collections.abc import Iterator
 
 import jax
 
 from jaxes.utils import internals
 
 _LONGEST_WAIT = 2**31 - 1  # milliseconds: 24 days
-_AFTER_A_CRASH = 1000  # enough to pass a barrier at which the others wait already
+_sweep_numbers = itertools.count()  # All processes make the same sweeps, in the same order.
 
 
 def divide(total: int, most: int, has_checkpoint: bool) -> list[list[range]]:
@@ -29,25 +28,27 @@ def divide(total: int, most: int, has_checkpoint: bool) -> list[list[range]]:
     ]
 
 
-@functools.cache
-def wait_for_the_others_at_exit() -> None:
-    """JAX aborts all processes if one exits over 300 s before another. This handler runs first.
+@contextlib.contextmanager
+def sharing_a_sweep() -> Iterator[None]:
+    """Announce when this process has done its share, and make its exit wait for the others' shares.
 
-    A process that has failed does not wait, since the others may be waiting for it elsewhere.
+    JAX aborts all processes if one exits over 300 s before another, and shares can differ by hours.
+    The exit waits for the others' shares and not for their exits, so it cannot deadlock with a
+    process that is waiting for this one elsewhere.
     """
-    codes, leave = [None], sys.exit
+    client = internals.distributed_client()
+    name = f"jaxes/sweep-{next(_sweep_numbers)}"
 
-    def noting_exit(code: Any = None, /) -> NoReturn:
-        """Python tells a handler nothing of the status."""
-        codes.append(code)
-        leave(code)
+    def wait_for_the_others() -> None:
+        if hasattr(sys, "last_value"):  # After an uncaught exception the job should end at once.
+            return
+        with contextlib.suppress(jax.errors.JaxRuntimeError):  # JAX's own handler reports it.
+            for process in range(count):
+                client.blocking_key_value_get(f"{name}/{process}", _LONGEST_WAIT)
 
-    def wait() -> None:
-        failed = hasattr(sys, "last_value") or bool(codes[-1])
-        if (client := internals.distributed_client()) is not None:
-            with contextlib.suppress(jax.errors.JaxRuntimeError):  # JAX's own handler reports it
-                limit = _AFTER_A_CRASH if failed else _LONGEST_WAIT
-                client.wait_at_barrier("jaxes: every share is done", limit)
-
-    sys.exit = noting_exit
-    atexit.register(wait)
+    count = jax.process_count()
+    atexit.register(wait_for_the_others)  # The latest handler runs first, and so before JAX's.
+    try:
+        yield
+    finally:
+        client.key_value_set(f"{name}/{jax.process_index()}", "done")

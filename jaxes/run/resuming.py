@@ -10,12 +10,17 @@ import numpy as np
 from jaxes.core.endings import ended_by_budget_alone
 from jaxes.core.state import State
 from jaxes.core.status import Status
+from jaxes.core.stored import restored
 from jaxes.space.foreign import native
 from jaxes.storage.result import Result, map_runs
 from jaxes.storage.strategy_json import agrees, is_own, shown
 from jaxes.strategies.base import Strategy
 from jaxes.utils.pytree import is_traced
-from jaxes.wrappers.given_points import restored
+from jaxes.wrappers.constraints.aux_wrapper import AuxConstraints
+from jaxes.wrappers.constraints.queries import guard_of, num_constraints
+from jaxes.wrappers.constraints.wrapper import Constraints
+from jaxes.wrappers.given_points import GivenPoints
+from jaxes.wrappers.memory import Memory
 
 
 def with_run_axis(result: Result) -> Result:
@@ -58,8 +63,8 @@ def taken_up(
         )
     assert earlier.state is not None
     state = restored(earlier.state, strategy)
-    if state.handover and (compiled or np.all(state.handover.round < state.num_rounds)):
-        state = dataclasses.replace(state, handover=None)
+    if GivenPoints.is_in(state) and (compiled or not np.any(GivenPoints.is_open(state))):
+        state = GivenPoints.removed_from(state)
     return dataclasses.replace(earlier, state=state)
 
 
@@ -84,15 +89,17 @@ def adopt(earlier: Result, fresh: State, labels: dict, max_evals: int, *, same_c
         ("shapes of x0", state.space.layout.shapes, layout.shapes),
         ("dtypes of x0", state.space.layout.dtypes, layout.dtypes),
         ("maximize", bool(state.sign[0] < 0), bool(fresh.sign[0] < 0)),
-        ("number of constraints", *(s.limits.count if s.limits else 0 for s in (state, fresh))),
-        ("has_aux", *(s.aux is not None for s in (state, fresh))),
-        ("aux_constraints", *(bool(s.limits and s.limits.checks) for s in (state, fresh))),
+        ("number of constraints", num_constraints(state), num_constraints(fresh)),
+        ("has_aux", state.best.aux is not None, fresh.best.aux is not None),
+        ("aux_constraints", AuxConstraints.is_in(state), AuxConstraints.is_in(fresh)),
     ):
         if old != new:
             raise ValueError(f"{what} has the {name} {old}, but this call has {new}.{mend}")
 
-    if same_call and state.share_keys != fresh.share_keys:
-        raise ValueError(f"{what} has share_keys={state.share_keys}, unlike this call.{mend}")
+    if same_call and state.random.share_keys != fresh.random.share_keys:
+        raise ValueError(
+            f"{what} has share_keys={state.random.share_keys}, unlike this call.{mend}"
+        )
 
     def faces(state: State) -> tuple | None:
         box = state.space.box
@@ -119,21 +126,22 @@ def adopt(earlier: Result, fresh: State, labels: dict, max_evals: int, *, same_c
         raise ValueError(
             f"{what} has spent {spent:,} evaluations. max_evals counts them too, so raise it."
         )
-    if fresh.limits and fresh.limits.guard:  # a call without one keeps the run's own
-        guard = fresh.limits.guard
-        if state.limits.guard:
-            guard = dataclasses.replace(state.limits.guard, hard=guard.hard)
-        state = dataclasses.replace(state, limits=dataclasses.replace(state.limits, guard=guard))
+    if guard := guard_of(fresh):  # A call without `keep_feasible` keeps the run's own guard.
+        if old_guard := guard_of(state):
+            guard = dataclasses.replace(old_guard, hard=guard.hard)
+        constraints = dataclasses.replace(Constraints.own(state), guard=guard)
+        state = Constraints.with_own(state, constraints)
     state = dataclasses.replace(state, status=state.status * ~ended_by_budget_alone(state))
     if not same_call:
         failed = state.status == Status.EVALUATIONS_FAILED
         state = dataclasses.replace(
             state, status=state.status * ~failed, num_flat_rounds=state.num_flat_rounds * ~failed
         )
-        memory = state.memory and state.memory.without_failures(np.asarray(failed))
-        state = dataclasses.replace(state, memory=memory)
+        if Memory.is_in(state):
+            state = Memory.with_own(state, Memory.own(state).without_failures(np.asarray(failed)))
+    share_keys = state.random.share_keys or fresh.random.share_keys
     return dataclasses.replace(
         state,
         space=dataclasses.replace(state.space, layout=layout),
-        share_keys=state.share_keys or fresh.share_keys,
+        random=dataclasses.replace(state.random, share_keys=share_keys),
     )

@@ -10,19 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core import step as rounds
 from jaxes.core.record import Record
 from jaxes.core.state import State
 from jaxes.core.status import Status
 from jaxes.run.inputs.variants import Variant
 from jaxes.run.xla import jit_for_one_call
 from jaxes.space.layout import Layout
-from jaxes.space.space import Start
 from jaxes.storage import evaluations, history
 from jaxes.storage.history import Log
 from jaxes.storage.result import Result, summarise
 from jaxes.strategies.base import Strategy
-from jaxes.wrappers.stack import begin, with_aux
+from jaxes.wrappers.constraints.queries import num_aux_constraints
+from jaxes.wrappers.stack import with_aux, wrapped
 
 # Statuses that say nothing against going on.
 _PAUSED = (
@@ -74,16 +73,16 @@ class Runs:
 
     def set_aside(self, recorded: int) -> None:
         """Room for the open rounds' aux, and for so many evaluations of each run."""
-        layout, aux = self.states.space.layout, self.states.aux
+        layout, aux = self.states.space.layout, self.states.best.aux
         self.pending_aux = self._unknown_aux() if aux else None
         if recorded:
-            shape, width = (len(self.sizes), recorded), aux.best.shape[1] if aux else 0
+            shape, width = (len(self.sizes), recorded), aux.values.shape[1] if aux else 0
             self.record = Record.blank(shape, layout.size, width, layout.dtype)
 
     def continue_from(self, earlier: Result, metrics: Collection[str]) -> None:
         """Take over the history, and the open rounds, of the result that the states came from."""
         self.pending = np.array(earlier.pending)
-        if self.states.aux:
+        if self.states.best.aux:
             known = earlier.pending_aux
             fits = known is not None and known.shape[2] == self._width
             self.pending_aux = np.array(known) if fits else self._unknown_aux()
@@ -111,15 +110,15 @@ class Runs:
 
     @property
     def _width(self) -> int:
-        assert self.states.aux is not None
-        return self.states.aux.best.shape[1] + (num_aux_constraints(self.states) or 0)
+        assert self.states.best.aux is not None
+        return self.states.best.aux.values.shape[1] + (num_aux_constraints(self.states) or 0)
 
     def _unknown_aux(self) -> np.ndarray:
         return np.full((*self.pending.shape, self._width), np.nan, self.states.sign.dtype)
 
     def expect(self, layout: Layout | None, count: int | None) -> None:
         """An aux of this `layout`, and `count` constraints on it."""
-        before = self.states.aux and self.states.aux.layout
+        before = self.states.best.aux and self.states.best.aux.layout
         self.states = expecting(self.states, layout, count)
         if before is None:
             self.pending_aux = self._unknown_aux()
@@ -203,26 +202,23 @@ class Runs:
         )
 
 
-def num_aux_constraints(state: State) -> int | None:
-    return state.limits.checks.count if state.limits and state.limits.checks else None
-
-
 def expecting(states: State, layout: Layout | None, count: int | None) -> State:
     """`with_aux` for NumPy states. Those that know their aux already must agree."""
-    if states.aux is None or states.aux.layout is None:
+    if states.best.aux is None or states.best.aux.layout is None:
         return jax.tree.map(np.array, _all_with_aux(states, layout, count))
     if layout is None:
         return states
     as_loaded = jax.tree.structure([0] * len(layout.shapes))  # a file cannot hold a class
-    nesting = states.aux.layout.treedef
+    nesting = states.best.aux.layout.treedef
     for name, old, new in (
-        ("an aux of the shapes", states.aux.layout.shapes, layout.shapes),
+        ("an aux of the shapes", states.best.aux.layout.shapes, layout.shapes),
         ("an aux like", layout.treedef if nesting == as_loaded else nesting, layout.treedef),
         ("a number of aux_constraints of", num_aux_constraints(states), count),
     ):
         if old != new:
             raise ValueError(f"The run to go on has {name} {old}, but this call has {new}.")
-    return dataclasses.replace(states, aux=dataclasses.replace(states.aux, layout=layout))
+    aux = dataclasses.replace(states.best.aux, layout=layout)
+    return dataclasses.replace(states, best=dataclasses.replace(states.best, aux=aux))
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
@@ -233,27 +229,8 @@ def _all_with_aux(states: State, layout: Layout | None, count: int | None) -> St
 @jit_for_one_call
 def _round_sizes(strategy: Strategy, states: State, variants: Variant) -> Array:
     def one(state: State, variant: Variant) -> Array:
-        return jnp.where(state.running, rounds.round_size(variant.strategy(strategy), state), 0)
+        return jnp.where(
+            state.running, wrapped(variant.strategy(strategy), state).round_size(state), 0
+        )
 
     return jax.vmap(one)(states, variants)
-
-
-@functools.partial(jit_for_one_call, static_argnums=3)
-def begin_all(
-    strategy: Strategy,
-    start: Start,
-    maximize: Any,
-    share_keys: bool,
-    keys: Array,
-    x: Array,
-    starts: Array | None,
-    variants: Variant,
-) -> State:
-    """The first states of runs with their own key, flat x0, further starts and variant."""
-
-    def one(key: Array, x: Array, starts: Array | None, variant: Variant) -> State:
-        sigma = variant.options.get("sigma0", 1) * start.sigma
-        own = dataclasses.replace(start, x=x, sigma=sigma.astype(x.dtype))
-        return begin(variant.strategy(strategy), key, own, maximize, share_keys, starts)
-
-    return jax.vmap(one)(keys, x, starts, variants)

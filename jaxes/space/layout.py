@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import numbers
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -10,10 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.lowrank.factors import spans
 from jaxes.space.foreign import in_order, labelled, labels_of, native
 from jaxes.utils.pytree import PyTree, is_array, is_traced
 from jaxes.utils.values import unmasked
+
+Shapes = tuple[tuple[int, ...], ...]
+
+
+def spans(shapes: Shapes) -> Iterator[slice]:
+    """Where each leaf lies in the flat vector."""
+    start = 0
+    for size in map(math.prod, shapes):
+        yield slice(start, start + size)
+        start += size
 
 
 def is_plain_list(tree: Any) -> bool:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.lowrank.factors import Factors, Shapes
 from jaxes.space.box import Box, read_bounds, within
-from jaxes.space.layout import Layout
+from jaxes.space.layout import Layout, Shapes
+from jaxes.space.points import LazyPoints
 from jaxes.space.scales import Scales, read_scales
 from jaxes.utils.pytree import PyTree, frozen, is_traced, optional, static
 from jaxes.utils.values import unmasked
@@ -190,7 +190,7 @@ class Space:
 
     def decode(self, y: Any) -> Any:
         """The flat point in the user's coordinates. Leading axes are kept."""
-        if isinstance(y, Factors):  # which come with neither a box nor scales
+        if isinstance(y, LazyPoints):  # which come with neither a box nor scales
             return y.scaled(self.scale)
         return self.folded(y) if self.scales is None else self.scales.outward(self.folded(y))
 

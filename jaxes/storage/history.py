@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core import step as rounds
 from jaxes.core.state import MAX_EVALS, State
+from jaxes.core.step import describe
 from jaxes.strategies.base import Strategy
 from jaxes.utils.pytree import Scalar, frozen
+from jaxes.wrappers.stack import wrapped
 
 POINTS_PER_DECADE = 20
 GRID = np.unique(
@@ -36,7 +37,7 @@ def grid_up_to(max_evals: int) -> np.ndarray:
 
 def observe(strategy: Strategy, state: State) -> dict[str, Array]:
     """The entries that every run has."""
-    info = rounds.describe(strategy, state, state)
+    info = describe(wrapped(strategy, state), state, state)
     return {
         **info.diagnostics,
         "num_generations": state.num_generations,
@@ -48,7 +49,7 @@ def observe(strategy: Strategy, state: State) -> dict[str, Array]:
 
 
 def metric_key(state: State) -> Array:
-    return state.stream.fork(_METRIC_STREAM).keys(jnp.zeros(1, jnp.int32), state.key_kind)[0]
+    return state.stream.fork(_METRIC_STREAM).keys(jnp.zeros(1, jnp.int32), state.random.key_kind)[0]
 
 
 @frozen

@@ -14,13 +14,14 @@ import numpy as np
 from jaxes.core.record import Record
 from jaxes.space.layout import Layout
 from jaxes.storage.evaluations import shown
+from jaxes.storage.migrations.upgrade import upgraded_state
+from jaxes.storage.migrations.version_2 import upgraded_strategy_json
 from jaxes.storage.result import Result, tidy
-from jaxes.storage.states import assembled, folder
-from jaxes.storage.strategy_json import in_todays_names, is_own, strategy_from_json
+from jaxes.storage.states import folder
+from jaxes.storage.strategy_json import is_own, strategy_from_json
 from jaxes.storage.writing import ARRAYS, FORMAT_VERSION, real_path
 from jaxes.utils.pytree import PyTree
 from jaxes.utils.settings import in_engine
-from jaxes.wrappers.given_points import restored
 
 
 def _from_outline(outline: Any) -> PyTree:
@@ -88,12 +89,13 @@ def _result(header: dict, arrays: dict[str, np.ndarray], like: PyTree) -> Result
         else array
         for name, array in arrays.items()
     }
-    strategy_json = in_todays_names(
+    strategy_json = upgraded_strategy_json(
         json.dumps({name: header[name] for name in ("strategy", "options")})
     )
     state, aux = None, _layout(header["aux"], None) if "aux" in header else None
     if "state" in header:
-        state = assembled(header["state"], layout, folder(arrays, "state"), aux)
+        strategy = None if is_own(strategy_json) else strategy_from_json(strategy_json)
+        state = upgraded_state(header["state"], layout, folder(arrays, "state"), aux, strategy)
     record = folder(arrays, "evaluations")
     result = Result(
         best_aux=aux and aux.unflatten(arrays["best_aux"]),
@@ -103,9 +105,7 @@ def _result(header: dict, arrays: dict[str, np.ndarray], like: PyTree) -> Result
         best_x=layout.as_given(arrays["best_x"]),
         history=folder(arrays, "history"),
         labels=folder(arrays, "labels"),
-        state=restored(state, strategy_from_json(strategy_json))
-        if state and not is_own(strategy_json)
-        else state,
+        state=state,
         strategy_json=strategy_json,
         **{name: arrays[name] for name in ARRAYS},
     )

@@ -9,7 +9,6 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxes.core import step as rounds
 from jaxes.core.record import Record
 from jaxes.core.state import State
 from jaxes.core.status import Status
@@ -17,6 +16,8 @@ from jaxes.storage import evaluations, tables, writing
 from jaxes.storage.strategy_json import is_own, strategy_from_json
 from jaxes.utils.checks import check_choice
 from jaxes.utils.pytree import PyTree, frozen, is_array, is_traced, optional, static
+from jaxes.wrappers.given_points import GivenPoints
+from jaxes.wrappers.stack import wrapped
 
 T = TypeVar("T")
 
@@ -86,7 +87,7 @@ class Result:
             if is_own(self.strategy_json):
                 return "Nothing was evaluated: max_evals is less than the first round."
             first = jax.tree.map(lambda leaf: leaf[0], self.state) if unpaid.ndim else self.state
-            least = int(rounds.round_size(strategy_from_json(self.strategy_json), first))
+            least = int(wrapped(strategy_from_json(self.strategy_json), first).round_size(first))
             return f"Nothing was evaluated: the first round needs a max_evals of at least {least}."
         return "\n".join(Status(int(code)).message for code in np.unique(self.status))
 
@@ -144,7 +145,7 @@ def summarise(
     if isinstance(state.status, np.ndarray):  # JAX would compile a program to cut out each leaf
         decoded = jax.device_get(decoded)
     x, best_x, best_value, sigma = decoded
-    layout, aux = state.space.layout, state.aux and state.aux.layout
+    layout, aux = state.space.layout, state.best.aux and state.best.aux.layout
     return Result(
         x=layout.unflatten(x),
         sigma=sigma,
@@ -158,14 +159,14 @@ def summarise(
         state=state,
         pending=np.empty((*np.shape(state.status), 0), np.float32),
         strategy_json=strategy_json,
-        best_aux=aux.unflatten(state.aux.best) if state.aux and aux else None,
+        best_aux=aux.unflatten(state.best.aux.values) if state.best.aux and aux else None,
         evaluations=evaluations.shown(record, layout, aux or None) if record else None,
     )
 
 
 @jax.jit
 def _decode(state: State) -> tuple:
-    points = map(state.space.decode, (state.recommendation, state.best_point))
+    points = map(state.space.decode, (state.recommendation, state.best.point))
     return *points, state.best_value, state.sigma
 
 
@@ -214,6 +215,9 @@ def join(parts: list[Result]) -> Result:
         if part.best_aux is None:
             part = dataclasses.replace(part, best_aux=unknown(len(part.status)))
             rows = rows and rows | {"aux": unknown(len(part.status), length)}
+        if part.state and GivenPoints.is_in(part.state):
+            states = [other.state for other in parts if other.state]
+            part = dataclasses.replace(part, state=GivenPoints.padded_like(part.state, states))
         open_aux = part.state and jax.tree.map(padded, part.pending_aux)
         return dataclasses.replace(
             part, pending=padded(part.pending), pending_aux=open_aux, evaluations=rows

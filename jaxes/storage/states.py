@@ -1,7 +1,6 @@
-"""A `State` as named arrays and a few static facts, and back. It reads every release's names."""
+"""Turns a `State` into named arrays and a few static facts, and back."""
 
-import dataclasses
-import re
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -9,82 +8,87 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxes.core.state import State
+from jaxes.core.stored import StoredSearch
 from jaxes.space.layout import Layout
 from jaxes.space.scales import Scales
-from jaxes.space.space import Start
+from jaxes.space.space import Space, Start
 from jaxes.strategies.one_plus_one import OnePlusOne, OnePlusOneState
 from jaxes.utils.precision import enable_x64
-from jaxes.utils.pytree import entry_name, filled
-from jaxes.wrappers.given_points import Handover, Stored
+from jaxes.utils.pytree import AnyArray, PyTree, entry_name, filled
+from jaxes.wrappers.given_points import GivenPoints, GivenRound
 from jaxes.wrappers.memory import Memory
-from jaxes.wrappers.poll import with_poll
 from jaxes.wrappers.stack import begin, with_aux
 
+# Arrays by their paths in a pytree, such as "search/mean".
+Arrays = dict[str, AnyArray]
+# What a file's header says of a state, because its arrays do not show it.
+Form = dict[str, Any]
 
-def form_of(state: State) -> dict[str, Any]:
-    """What a file's header says of it."""
-    space = state.space
-    form: dict[str, Any] = {"key_kind": state.key_kind, "share_keys": state.share_keys}
-    form["bounded"] = space.box is not None
+
+def form_of(space: Space, key_kind: str | None, share_keys: bool) -> Form:
+    """Return the static facts of a state with this search space and these keys."""
+    form: Form = {"key_kind": key_kind, "share_keys": share_keys, "bounded": space.box is not None}
     if space.scales is not None:
-        form |= {"dimension": space.scales.free.shape[-1], "integers": space.has_integers}
-        form |= {"choices": list(space.scales.choices)} if space.scales.choices else {}
-    form |= {"keep_feasible": True} if state.limits and state.limits.guard else {}
-    if state.aux:
-        checks = state.limits and state.limits.checks
-        form["aux_constraints"] = checks.count if checks else None
-    return form | ({"num_constraints": state.limits.count} if state.limits else {})
+        form["dimension"] = space.scales.free.shape[-1]
+        form["integers"] = space.has_integers
+        form["choices"] = list(space.scales.choices)
+    return form
 
 
-def folder(arrays: dict[str, Any], name: str) -> dict[str, Any]:
-    """The arrays under `name`, by the rest of their names."""
+def folder(arrays: Arrays, name: str) -> Arrays:
+    """Return the arrays whose paths begin with `name`, by the rest of their paths."""
     prefix = f"{name}/"
     return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
 
 
-def in_todays_places(arrays: dict[str, Any]) -> dict[str, Any]:
-    """In version 2, restarts held the search within their own."""
-    if "search/current/growth" not in arrays:
-        return arrays
+def state_from_arrays(form: Form, layout: Layout, arrays: Arrays, aux: Layout | None) -> State:
+    """Rebuild a state, and check each array's shape and dtype. A leading run axis is kept.
 
-    def place(name: str) -> str:
-        return re.sub("^search/", "restarts/", name).replace("restarts/current/search", "search")
+    A file does not name the class of a search, so each search comes back as a `StoredSearch`.
+    """
 
-    return {place(name): array for name, array in arrays.items() if name != "search/total"}
+    def is_search(node: PyTree) -> bool:
+        return isinstance(node, OnePlusOneState)
 
-
-def assembled(
-    form: dict[str, Any], layout: Layout, arrays: dict[str, Any], aux: Layout | None = None
-) -> State:
-    """Every shape and dtype is checked, except those of the searches, which stay `Stored`."""
-    arrays = in_todays_places(arrays)
-    starts, remembers = arrays.get("restarts/schedule/starts"), "memory/count" in arrays
-
-    def blank() -> State:
-        x, scales, kind = jnp.zeros(layout.size, layout.dtype), None, form["key_kind"]
-        if "dimension" in form:
-            kinds = form["integers"], tuple(form.get("choices", ()))
-            scales = Scales.blank(form["dimension"], layout.size, layout.dtype, *kinds)
-        box, count = (x, x) if form["bounded"] else None, form.get("num_constraints", 0)
-        hard = jnp.zeros(count, bool) if form.get("keep_feasible") else None
-        start = Start(x, x, box, layout, None, scales, count, hard)
-        key = jax.random.PRNGKey(0) if kind is None else jax.random.key(0, impl=kind)
-        rows = None if starts is None else jnp.tile(x, (starts.shape[-2], 1))
-        state = begin(OnePlusOne(), key, start, False, form.get("share_keys", False), rows)
-        state = dataclasses.replace(state, memory=Memory.empty(x.dtype) if remembers else None)
-        return with_aux(state, aux, form["aux_constraints"]) if "aux_constraints" in form else state
-
-    def stored(path: tuple, node: Any) -> Any:
-        if isinstance(node, OnePlusOneState):
-            return Stored(folder(arrays, entry_name(path)))
+    def as_stored(path: tuple, node: PyTree) -> PyTree:
+        if is_search(node):
+            return StoredSearch(folder(arrays, entry_name(path)))
         return jax.ShapeDtypeStruct(np.shape(arrays["status"]) + node.shape, node.dtype)
 
     with enable_x64(layout.dtype == np.float64):
-        like = jax.eval_shape(blank)
-    like = jax.tree.map_with_path(stored, like, is_leaf=lambda n: isinstance(n, OnePlusOneState))
-    if "handover/round" in arrays:
-        handover = Handover(folder(arrays, "handover/search"), like.num_rounds)
-        like = dataclasses.replace(like, handover=handover)
-    if "looks/last" not in arrays:
-        like = dataclasses.replace(like, looks=None)
-    return with_poll(filled(like, arrays))
+        like = jax.eval_shape(lambda: _example_state(form, layout, arrays, aux))
+    like = jax.tree.map_with_path(as_stored, like, is_leaf=is_search)
+    if given := folder(arrays, f"wrappers/{GivenPoints.name}"):
+        like = GivenPoints.with_own(like, GivenRound(**given))
+    return filled(like, arrays)
+
+
+def _example_state(form: Form, layout: Layout, arrays: Arrays, aux: Layout | None) -> State:
+    """Start a run with the stored one's space and wrappers, and any algorithm in place of its own."""
+
+    def length_of(name: str, axis: int = -1) -> int | None:
+        return arrays[name].shape[axis] if name in arrays else None
+
+    x = jnp.zeros(layout.size, layout.dtype)
+    scales = None
+    if "dimension" in form:
+        choices = tuple(form.get("choices", ()))
+        scales = Scales.blank(
+            form["dimension"], layout.size, layout.dtype, form["integers"], choices
+        )
+    start = Start(x, x, (x, x) if form["bounded"] else None, layout, scales=scales)
+    if count := length_of("wrappers/constraints/repair/at_anchor"):
+        has_guard = "wrappers/constraints/guard/hard" in arrays
+        hard = jnp.zeros(count, bool) if has_guard else None
+        start = replace(start, num_constraints=count, hard=hard)
+
+    kind = form["key_kind"]
+    key = jax.random.PRNGKey(0) if kind is None else jax.random.key(0, impl=kind)
+    num_starts = length_of("wrappers/restarts/schedule/starts", axis=-2)
+    restart_points = None if num_starts is None else jnp.tile(x, (num_starts, 1))
+    state = begin(OnePlusOne(), key, start, False, form.get("share_keys", False), restart_points)
+    if "wrappers/memory/count" in arrays:
+        state = Memory.added_to(state)
+    if "best/aux/values" in arrays:
+        state = with_aux(state, aux, length_of("wrappers/aux_constraints/tests/offsets"))
+    return state

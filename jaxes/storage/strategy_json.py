@@ -34,13 +34,6 @@ def strategy_to_json(strategy: Algorithm) -> str:
     return json.dumps(_plain(strategy), default=described)
 
 
-def in_todays_names(strategy_json: str) -> str:
-    """Earlier releases named restarts as a strategy, and gave the first default a number."""
-    entry = json.loads(strategy_json)
-    entry = entry["options"]["strategy"] if entry["strategy"] == "Restarting" else entry
-    return json.dumps(entry).replace('"NoisyCMA1"', '"NoisyCMA"')
-
-
 def is_own(strategy_json: str) -> bool:
     """Whether it needs a class that only the user has."""
     return f'"strategy": "{_OWN}' in strategy_json

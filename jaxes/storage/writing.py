@@ -104,7 +104,8 @@ def save(result: Any, path: str | os.PathLike, call: dict | None = None) -> None
     arrays |= {f"history/{name}": np.asarray(column) for name, column in result.history.items()}
     arrays |= {f"labels/{name}": np.asarray(column) for name, column in result.labels.items()}
     if result.state is not None:
-        header["state"] = form_of(result.state)
+        random = result.state.random
+        header["state"] = form_of(result.state.space, random.key_kind, random.share_keys)
         arrays |= {f"state/{name}": np.asarray(leaf) for name, leaf in _parameters(result.state)}
     if foreign := {k: a.dtype.name for k, a in arrays.items() if a.dtype.isbuiltin == _ADDED_DTYPE}:
         header["dtypes"] = foreign

@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.algorithm import AlgorithmAdapter, SamplesWholeRounds, innermost
+from jaxes.core.algorithm import AlgorithmAdapter, Outcome, SamplesWholeRounds, innermost
 from jaxes.core.random import Stream
-from jaxes.core.state import Outcome
 from jaxes.core.trial import Tally, Trial
 from jaxes.strategies.base import Strategy
 from jaxes.strategies.cmsa import CMSA
@@ -56,8 +55,6 @@ class Averaged(AlgorithmAdapter, Strategy[Any]):
 
     def _sample(self, search: Any, stream: Stream, rows: Array) -> tuple[Array, PyTree]:
         return self.strategy._sample(search, stream, rows // self.repeats)
-
-    _sample_block = _sample
 
     def _key_groups(self, search: Any, rows: Array) -> Array:
         inner = self.strategy._key_groups(search, rows // self.repeats)

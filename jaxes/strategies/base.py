@@ -1,5 +1,6 @@
 """What every strategy offers its user: init, ask and tell."""
 
+import functools
 from typing import Any
 
 import jax
@@ -7,17 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core import step as rounds
+from jaxes.core import step
 from jaxes.core.algorithm import Algorithm, S, validate
 from jaxes.core.random import as_key
 from jaxes.core.state import Batch, Info, State
+from jaxes.core.stored import restored
 from jaxes.space.space import Start
 from jaxes.utils.checks import check_flag, check_size
 from jaxes.utils.pytree import PyTree, is_traced
 from jaxes.utils.settings import unguarded
 from jaxes.utils.values import unmasked
-from jaxes.wrappers.given_points import restored
-from jaxes.wrappers.stack import begin
+from jaxes.wrappers.constraints.wrapper import Constraints
+from jaxes.wrappers.stack import begin, wrapped
 
 # The width of a batch whose size is traced, unless the user gives a capacity.
 DEFAULT_CAPACITY = 1024
@@ -81,7 +83,7 @@ class Strategy(Algorithm[S]):
         """
         check_size("capacity", capacity)
         state = _steppable(self, state)
-        sizes = rounds.sizes(self, state)
+        sizes = wrapped(self, state).sizes(state)
         size = sizes.fixed
         if size is None and not is_traced((self, state)):
             size = _round_size(self, state)
@@ -115,7 +117,8 @@ class Strategy(Algorithm[S]):
 
 
 def _steppable(strategy: Strategy, state: State) -> State:
-    if state.limits or state.aux:
+    """Refuse a state that needs more than values, and give a loaded one its search's class."""
+    if Constraints.is_in(state) or state.best.aux:
         raise TypeError(
             "This state has constraints or aux. Go on with minimize, sweep or Optimizer."
         )
@@ -123,6 +126,18 @@ def _steppable(strategy: Strategy, state: State) -> State:
 
 
 _begin = jax.jit(begin, static_argnums=4)
-_ask = jax.jit(rounds.ask, static_argnums=2)
-_tell = jax.jit(rounds.tell)
-_round_size = jax.jit(rounds.round_size)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _ask(strategy: Strategy, state: State, capacity: int) -> Batch:
+    return step.ask(wrapped(strategy, state), state, capacity)
+
+
+@jax.jit
+def _tell(strategy: Strategy, state: State, batch: Batch, values: Array) -> tuple[State, Info]:
+    return step.tell(wrapped(strategy, state), state, batch, values)
+
+
+@jax.jit
+def _round_size(strategy: Strategy, state: State) -> Array:
+    return wrapped(strategy, state).round_size(state)

@@ -13,9 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core.algorithm import SamplesWholeRounds, cast
+from jaxes.core.algorithm import Outcome, SamplesWholeRounds, cast
 from jaxes.core.random import Stream
-from jaxes.core.state import Outcome
 from jaxes.core.trial import Trial
 from jaxes.strategies.base import Strategy
 from jaxes.strategies.basic_keys import key_of

@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core.algorithm import PeriodicCholesky
+from jaxes.core.algorithm import Outcome, PeriodicCholesky
 from jaxes.core.linalg import Covariance, dot
 from jaxes.core.random import Stream
 from jaxes.core.search import Stretchable
 from jaxes.core.selection import ranks
-from jaxes.core.state import Outcome
 from jaxes.core.trial import Trial
 from jaxes.strategies.base import Strategy
 from jaxes.utils.checks import check_count, check_covariance_fits, check_size

@@ -1,7 +1,6 @@
 """CMSA-ES: self-adaptation of the step size, and a covariance matrix learnt from the best steps."""
 
 import math
-import sys
 import warnings
 from dataclasses import replace
 from typing import Any, Self
@@ -10,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core.algorithm import PeriodicCholesky
+from jaxes.core.algorithm import Outcome, PeriodicCholesky
 from jaxes.core.linalg import CHEAP_SIDE, Covariance, dot
 from jaxes.core.random import Stream
 from jaxes.core.search import Stretchable
-from jaxes.core.state import Outcome
 from jaxes.core.trial import Trial
 from jaxes.strategies.base import Strategy
 from jaxes.utils.batching import when
@@ -23,11 +21,6 @@ from jaxes.utils.pytree import Scalar, frozen, is_traced, static
 from jaxes.wrappers.restarts.growth import GrowsPopulation
 
 _LEAST_STEERING = 4  # the population below which selection is too weak to adapt σ and C
-_COPIERS = (
-    "dataclasses",
-    "jaxes.utils.pytree",
-    "jaxes.storage.strategy_json",
-)  # they warn of nothing new
 
 
 @frozen
@@ -72,19 +65,16 @@ class CMSA(Strategy[CMSAState], GrowsPopulation, PeriodicCholesky):
     adapt_covariance: bool = static(True)
     refactor_every: int | None = None
 
-    def __post_init__(self) -> None:
-        tiny = type(self.population_size) is int and 2 <= self.population_size < _LEAST_STEERING
-        if tiny and sys._getframe(2).f_globals.get("__name__") not in _COPIERS:
-            warnings.warn(
-                f"With population_size={self.population_size}, σ collapses far from any minimum. "
-                f"Take at least {_LEAST_STEERING}, or OnePlusOne().",
-                stacklevel=4,
-            )
-
     def _check(self, n: int) -> None:
         check_size("population_size", self.population_size, 2)
         check_count("num_parents", self.num_parents, 1, self._fixed_size(n) - 1)
         check_options(n, self.tau, self.adapt_covariance, self.refactor_every)
+        if self._fixed_size(n) < _LEAST_STEERING:
+            warnings.warn(
+                f"With population_size={self.population_size}, σ collapses far from any minimum. "
+                f"Take at least {_LEAST_STEERING}, or OnePlusOne().",
+                stacklevel=1,
+            )
 
     def _fixed_size(self, n: int) -> int:
         usual = 4 * math.ceil(1 + math.log(n + 1))

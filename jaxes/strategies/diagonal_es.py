@@ -18,8 +18,6 @@ class DiagonalState(MirroredState):
     def spread(self) -> Array:
         return self.factor
 
-    scales = spread
-
     @property
     def shape_speed(self) -> float:
         """A diagonal has fewer numbers to learn (Ros and Hansen 2008)."""

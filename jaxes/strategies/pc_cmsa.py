@@ -7,9 +7,9 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxes.core.algorithm import Outcome
 from jaxes.core.random import Stream
 from jaxes.core.search import Capped
-from jaxes.core.state import Outcome
 from jaxes.core.trial import Trial
 from jaxes.strategies.base import Strategy
 from jaxes.strategies.cmsa import CMSAState, check_options, mutate, recombine

@@ -6,9 +6,9 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxes.core.algorithm import Outcome
 from jaxes.core.moving import Movable
 from jaxes.core.random import Stream
-from jaxes.core.state import Outcome
 from jaxes.core.trial import Trial
 from jaxes.strategies.base import Strategy
 from jaxes.strategies.common.repeats import Repeats, widest_round

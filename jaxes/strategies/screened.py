@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxes.core.algorithm import Outcome
 from jaxes.core.random import Stream
-from jaxes.core.state import Outcome
 from jaxes.core.trial import Trial
 from jaxes.space.space import Space
 from jaxes.strategies.base import Strategy

@@ -6,8 +6,8 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
+from jaxes.core.algorithm import Outcome
 from jaxes.core.random import Stream
-from jaxes.core.state import Outcome
 from jaxes.core.trial import Trial
 from jaxes.strategies.base import Strategy
 from jaxes.strategies.shamir_suffix_mean import SuffixMean

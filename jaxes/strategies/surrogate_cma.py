@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxes.core.algorithm import Outcome
 from jaxes.core.linalg import Covariance
 from jaxes.core.modelling import shaped_like
 from jaxes.core.random import Stream
-from jaxes.core.state import Outcome
 from jaxes.core.trial import Trial
 from jaxes.space.space import Space
 from jaxes.strategies.base import Strategy
@@ -90,7 +90,7 @@ class SurrogateCMA(Strategy[ModelState], TakesWarmStart, ReusesValues):
             amplitudes=Amplitudes.initial(unknown),
             warp=jnp.zeros(2, mean.dtype),
             noise=NoiseLaw.unseen(mean.dtype),
-            prices=None,
+            duals=None,
             best=mean,
             best_value=unknown,
             answer=Answer(mean, unknown, zero),
@@ -124,7 +124,7 @@ class SurrogateCMA(Strategy[ModelState], TakesWarmStart, ReusesValues):
     def _recommend(self, search: ModelState) -> Array:
         """Without noise not the centre, which may leave a minimum when CMA-ES goes on. Beside
         failures not the mean of the centres, which may fail too."""
-        modelled = jnp.where(search.noise.seen, ~search.proposal.blocked, search.prices is not None)
+        modelled = jnp.where(search.noise.seen, ~search.proposal.blocked, search.duals is not None)
         return jnp.where(modelled, search.answer.point, search.best)
 
     def _diagnostics(self, search: ModelState) -> dict[str, Array]:
@@ -137,7 +137,7 @@ class SurrogateCMA(Strategy[ModelState], TakesWarmStart, ReusesValues):
         return points, (draws, points)
 
     def _update(self, search: ModelState, trial: Trial) -> tuple[ModelState, Outcome]:
-        batched, gap = self.batch_size > 1, trial.run.memory.gap if trial.run.memory else 0
+        batched, gap = self.batch_size > 1, trial.repeat_gap
         found = learning.Samples.of(trial, self.batch_size)
         new, found = learning.with_repeat(search, found, trial.shared and batched, gap)
         noisy, first = new.noise.seen, ~search.guided | (search.probes & new.noise.seen)

@@ -7,9 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxes.core.algorithm import Outcome
 from jaxes.core.random import Stream
 from jaxes.core.selection import ranks
-from jaxes.core.state import Outcome
 from jaxes.core.trial import Trial
 from jaxes.strategies.base import Strategy
 from jaxes.strategies.cma import CMAState, adapt, default_population_size, place

@@ -1,8 +1,6 @@
 """Frozen dataclasses that are pytrees, and helpers that work on any pytree."""
 
 import dataclasses
-import functools
-import operator
 import re
 from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
@@ -15,6 +13,10 @@ T = TypeVar("T")
 PyTree = Any
 # A number that may be traced: a Python scalar, or a JAX or NumPy array.
 Scalar = Any
+# An array that is JAX's in compiled code, and NumPy's on the host.
+AnyArray = Any
+# `numpy` or `jax.numpy`, for code that serves both.
+ArrayModule = Any
 _NUMBERS = re.compile(
     r"(?:(?:typing\.)?Optional\[)?(?:[\w.]*\.)?(?:float|Array|ndarray)(?:\]| \| None)?"
 )
@@ -26,13 +28,8 @@ def static(default: Any = dataclasses.MISSING, *, when: Callable[[Any], bool] | 
 
 
 def optional() -> Any:
-    """A field that is no part of the pytree while it is None, as in the states of old files."""
+    """A field that is no part of the pytree while it is None."""
     return dataclasses.field(default=None, metadata={"optional": True})
-
-
-def renamed(*, formerly: str, default: Any = dataclasses.MISSING) -> Any:
-    """A field that also answers to its released name, under which files hold it."""
-    return dataclasses.field(default=default, metadata={"formerly": formerly})
 
 
 class StaticUnlessFloat:
@@ -49,16 +46,14 @@ def is_static(instance: Any, field: dataclasses.Field) -> bool:
     return bool(when(instance) if when else field.metadata.get("static"))
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, renamed))
+@dataclass_transform(frozen_default=True)
 def frozen(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass and register it as a pytree."""
     return register(dataclasses.dataclass(frozen=True, repr="__repr__" not in vars(cls))(cls))
 
 
 def register(cls: Any) -> Any:
-    fields = {f.metadata.get("formerly", f.name): f for f in dataclasses.fields(cls) if f.init}
-    if former := {name: field.name for name, field in fields.items() if name != field.name}:
-        _accept(cls, former)
+    fields = {field.name: field for field in dataclasses.fields(cls) if field.init}
     by_type = issubclass(cls, StaticUnlessFloat)
     every, marked = tuple(fields), [f for f in fields.values() if f.metadata or by_type]
 
@@ -80,30 +75,16 @@ def register(cls: Any) -> Any:
     return cls
 
 
-def _accept(cls: Any, former: dict[str, str]) -> None:
-    init = cls.__init__
-
-    @functools.wraps(init)
-    def translating(self: Any, *args: Any, **fields: Any) -> None:
-        given = {new: fields.pop(old) for old, new in former.items() if old in fields}
-        init(self, *args, **fields | given)
-
-    cls.__init__, cls.__setstate__ = translating, lambda self, fields: translating(self, **fields)
-    for old, new in former.items():
-        setattr(cls, old, property(operator.attrgetter(new)))
-
-
 class Fields(dict):
     """A dict whose entries are attributes too. Each subclass is a pytree."""
 
     def __init_subclass__(cls) -> None:
         def flatten(self: dict) -> tuple[list, tuple]:
-            # The static data are like a frozen class's, which old pickles hold.
             names = tuple(sorted(self))
-            return [(jax.tree_util.DictKey(name), self[name]) for name in names], (cls, (), names)
+            return [(jax.tree_util.DictKey(name), self[name]) for name in names], (cls, names)
 
         jax.tree_util.register_pytree_with_keys(
-            cls, flatten, lambda aux, leaves: cls(zip(aux[2], leaves, strict=True))
+            cls, flatten, lambda aux, leaves: cls(zip(aux[1], leaves, strict=True))
         )
 
     def __getattr__(self, name: str) -> Any:

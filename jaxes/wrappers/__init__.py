@@ -1,1 +1,1 @@
-"""What wraps any strategy: integers, constraints, restarts, and a run of an earlier release."""
+"""Strategies that add one feature to any other strategy. `stack.py` puts them together."""

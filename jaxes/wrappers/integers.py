@@ -6,100 +6,129 @@ of the other coordinates are only kept from wrapping around the box.
 """
 
 import dataclasses
+import functools
 import math
 from dataclasses import replace
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
-from jaxes.core.algorithm import Algorithm, AlgorithmAdapter
+from jaxes.core.algorithm import Algorithm, AlgorithmAdapter, Outcome
+from jaxes.core.endings import StoppingSigns
 from jaxes.core.random import Stream
-from jaxes.core.search import has_scales, replaced, steps
-from jaxes.core.state import Outcome, State
+from jaxes.core.rounds import EvaluatedRound
+from jaxes.core.search import Search, has_scales, replaced, steps
+from jaxes.core.state import State
 from jaxes.core.trial import Trial
-from jaxes.core.wrapper import Layer, Signs, Told
+from jaxes.core.wrapper import RoundStrategy, Wrapper
 from jaxes.space.space import WIDEST_STEP, Space
+from jaxes.utils.pytree import PyTree
 
-_TRYING = 0.05  # the share of samples that try a neighbour, over all integer coordinates
-_AT_FLOOR = 2.2  # within this factor of their floor, whole rounds may tie: the steps are narrow
-_PATIENCE = 100  # further evaluations without a gain that a search gets for each real coordinate
-
-
-@dataclasses.dataclass(frozen=True)
-class Integers(Layer):
-    def wrap(self, strategy: Algorithm, state: State) -> Algorithm:
-        return strategy if has_scales(state.search) else _Stretched(strategy, state.space)
-
-    def judged(self, told: Told, search: Any, signs: Signs) -> Signs:
-        """Their steps never vanish, and their neighbours break every tie.
-
-        So without noise, rounds of narrow steps count as flat unless they find a better point.
-        """
-        before = told.trial.run
-        floor = least_steps(before.space, search.mean)
-        integer = floor > 0
-        narrow = jnp.where(integer, steps(search) < _AT_FLOOR * floor, signs.narrow)
-        at_floor = jnp.all(narrow) & (told.trial.tally.num_finite > 0) & ~before.looks.noisy
-        idle = jnp.where(signs.gained, 0, before.num_flat_rounds + 1)
-        tries = _PATIENCE * jnp.sum(~integer, dtype=jnp.uint32)
-        return signs._replace(
-            tiny=(signs.tiny | integer) & ~jnp.all(integer),
-            narrow=narrow,
-            num_flat=jnp.where(at_floor, idle, signs.num_flat),
-            patience=signs.patience + jnp.where(at_floor, tries, 0),
-            noisy=False,
-        )
-
-    def concluded(self, told: Told, state: State, note: None) -> State:
-        return replace(state, search=_kept_moving(state))
+_TRYING = 0.05  # This share of the samples tries a neighbour in some integer coordinate.
+_AT_FLOOR = 2.2  # Within this factor of their least steps, integers count as narrow.
+_PATIENCE = 100  # A search gets this many more evaluations without a gain for each real coordinate.
 
 
-def with_integers(state: State) -> State:
-    return replace(state, search=_kept_moving(state), integers=Integers())
+class Integers(Wrapper[None]):
+    """Holds the steps of integer coordinates above a floor. It needs no variables of its own."""
+
+    name = "integers"
+
+    @classmethod
+    def is_in(cls, state: State) -> bool:
+        return state.space.has_integers
+
+    @staticmethod
+    def added_to(state: State) -> State:
+        """Return a new run whose first steps are long enough for its integers."""
+        return _with_steps_above_floor(state)
+
+    def sample(self, state: State, rows: Array) -> tuple[Array, PyTree]:
+        return self._stretching(state).sample(state, rows)
+
+    def update(self, state: State, evaluated: EvaluatedRound) -> State:
+        revise_signs = functools.partial(_signs_on_integers, state, evaluated)
+        new = self._stretching(state).update(state, replace(evaluated, revise_signs=revise_signs))
+        return _with_steps_above_floor(new)
+
+    def _stretching(self, state: State) -> RoundStrategy:
+        """A search without a scale for each coordinate has its samples stretched from outside."""
+        if has_scales(state.search):
+            return self.inner
+        return self.inner.with_algorithm(_Stretched(self.algorithm, state.space))
+
+
+def _signs_on_integers(
+    before: State, evaluated: EvaluatedRound, signs: StoppingSigns, search: Search
+) -> StoppingSigns:
+    """Correct the evidence for stopping: integers' steps never vanish, and they break every tie.
+
+    So without noise, a round of narrow steps counts as flat unless it finds a better point.
+    """
+    floor = least_steps(before.space, search.mean)
+    is_integer = floor > 0
+    narrow = jnp.where(is_integer, steps(search) < _AT_FLOOR * floor, signs.narrow)
+    at_floor = jnp.all(narrow) & (evaluated.tally.num_finite > 0) & ~before.noise_seen
+    num_without_gain = jnp.where(signs.gained, 0, before.num_flat_rounds + 1)
+    more_patience = _PATIENCE * jnp.sum(~is_integer, dtype=jnp.uint32)
+    return signs._replace(
+        tiny=(signs.tiny | is_integer) & ~jnp.all(is_integer),
+        narrow=narrow,
+        num_flat=jnp.where(at_floor, num_without_gain, signs.num_flat),
+        patience=signs.patience + jnp.where(at_floor, more_patience, 0),
+        noisy=False,
+    )
 
 
 @dataclasses.dataclass(frozen=True)
 class _Stretched(AlgorithmAdapter):
+    """Stretches an isotropic algorithm's samples, and the steps of its mean, round the mean."""
+
     strategy: Algorithm
     space: Space
 
-    def _placed(self, search: Any, stream: Stream, rows: Array, points: Array) -> Array:
-        return _scaled(points, search.mean[None], _stretch(self.space, search)[None])
+    def _sample_block(self, search: Search, stream: Stream, rows: Array) -> tuple[Array, PyTree]:
+        points, draws = self.strategy._sample_block(search, stream, rows)
+        return _scaled(points, search.mean[None], _stretch(self.space, search)[None]), draws
 
-    def _update(self, search: Any, trial: Trial) -> tuple[Any, Outcome]:
+    def _update(self, search: Search, trial: Trial) -> tuple[Search, Outcome]:
         new, outcome = self.strategy._update(search, trial)
         mean = _scaled(new.mean, search.mean, _stretch(self.space, search))
         return replaced(new, mean=mean), outcome
 
 
 def _scaled(points: Array, centre: Array, factors: Array) -> Array:
+    """Scale the points about `centre`. A factor of 1 leaves a coordinate exactly as it is."""
     return jnp.where(factors == 1, points, centre + factors * (points - centre))
 
 
 def least_steps(space: Space, mean: Array) -> Array:
-    """In the strategy's coordinates; 0 for a continuous one."""
+    """Return the floor on each coordinate's standard deviation. It is 0 for a real coordinate."""
     scales = space.scales
     assert scales is not None
     chance = _TRYING / jnp.sum(scales.integer, dtype=mean.dtype)
-    gap = jnp.where(scales.is_score, math.sqrt(0.5), 0.5).astype(mean.dtype)  # two scores close 1
+    # An integer changes after a step of 1/2. Two scores of a category together close a gap of 1.
+    gap = jnp.where(scales.is_score, math.sqrt(0.5), 0.5).astype(mean.dtype)
     deviation = jnp.minimum(-gap / ndtri(chance / 2), WIDEST_STEP)
     x = jnp.exp(jnp.where(scales.log, space.folded(mean), 0))
     unit = jnp.where(scales.log, jnp.log1p(1 / x), 1)
     return jnp.where(scales.integer, deviation * unit / space.scale, 0)
 
 
-def _stretch(space: Space, search: Any) -> Array:
-    """The factor that each coordinate's steps need."""
-    floor, reach = least_steps(space, search.mean), steps(search)
+def _stretch(space: Space, search: Search) -> Array:
+    """Return the factor that takes each coordinate's steps above the floor and within the box."""
+    deviations = steps(search)
     width = jnp.inf if space.box is None else (space.box.upper - space.box.lower) / space.scale
-    wanted = jnp.maximum(jnp.minimum(reach, WIDEST_STEP * width), floor)
-    return jnp.where(reach > 0, wanted / reach, 1)
+    within_box = jnp.minimum(deviations, WIDEST_STEP * width)
+    wanted = jnp.maximum(within_box, least_steps(space, search.mean))
+    return jnp.where(deviations > 0, wanted / deviations, 1)
 
 
-def _kept_moving(state: State) -> Any:
+def _with_steps_above_floor(state: State) -> State:
     factors = _stretch(state.space, state.search)
-    common = jnp.maximum(jnp.min(factors), 1)  # or with integers alone, σ would fall without end
+    # σ takes the part that all coordinates need. Otherwise, with integers alone, it would vanish.
+    common = jnp.maximum(jnp.min(factors), 1)
     search = replaced(state.search, sigma=common * state.search.sigma)
-    return search.stretched(factors / common) if has_scales(search) else search
+    search = search.stretched(factors / common) if has_scales(search) else search
+    return replace(state, search=search)

@@ -8,26 +8,26 @@ import numpy as np
 
 import jaxes
 from jaxes import problems
-from jaxes.core import step as rounds
 from jaxes.run.compiled import buckets, loop
 from jaxes.run.compiled.bursts import refactor_period, with_bursts
 from jaxes.run.compiled.stepping import measure
-from jaxes.run.explain import plan_of
+from jaxes.run.explain import call_of
 from jaxes.storage import history
 from jaxes.utils.precision import enable_x64
+from jaxes.wrappers.stack import wrapped
 
 
 def step_of(es, level):
     """The compiled step on an accelerator's bucket, and its arguments."""
     problem = problems.ellipsoid(5, rotation=0, noise=problems.AdditiveNoise())
     x0, options = np.ones(5, np.float32), {"max_evals": 1000, "bounds": (-9, 9), "num_runs": 2}
-    plan = plan_of(jaxes.sweep, problem, x0, es, **options)
-    job, variants = jax.device_put(plan.job), plan.variants.of(range(2))
+    call = call_of(jaxes.sweep, problem, x0, es, **options)
+    job, variants = jax.device_put(call.job), call.problem.variants.of(range(2))
     states = jax.eval_shape(
-        jax.vmap(lambda key: es.init(key, x0, bounds=(-9, 9))), plan.origin.keys
+        jax.vmap(lambda key: es.init(key, x0, bounds=(-9, 9))), call.problem.starts.keys
     )
     like = es.init(0, x0)
-    chosen = buckets.choose_buckets(rounds.sizes(es, like), 5, buckets.ACCELERATOR)
+    chosen = buckets.choose_buckets(wrapped(es, like).sizes(like), 5, buckets.ACCELERATOR)
     bucket = with_bursts(chosen, job, buckets.ACCELERATOR, refactor_period(es, like))[: level + 1][
         -1
     ]

@@ -8,11 +8,12 @@ import pytest
 from jax._src.core import jaxprs_in_params
 
 import jaxes
-from jaxes.core import step as rounds
+from jaxes.core.rounds import Sizes
 from jaxes.run.compiled import arrangement, buckets, scheduler
 from jaxes.run.compiled.kernels import Kernel
 from jaxes.run.runs import Runs
 from jaxes.utils.pytree import frozen, num_bytes
+from jaxes.wrappers.stack import wrapped
 from tests.contract.test_accelerators import step_of
 from tests.helpers import Bowl, Counted, finish, python
 
@@ -21,7 +22,7 @@ GIB = 2**30
 
 def chunk(es, num_runs, memory=None, row=30):
     state = jax.eval_shape(lambda: es.init(0, np.zeros(30, np.float32)))
-    sizes, tuning = rounds.sizes(es, state), buckets.tuning_for("gpu", memory)
+    sizes, tuning = wrapped(es, state).sizes(state), buckets.tuning_for("gpu", memory)
     bucket = buckets.choose_buckets(sizes, row, tuning, num_runs)[0]
     numbers = max(row, sizes.largest_array)
     return buckets.chunk_size(bucket, numbers, num_bytes(state), num_runs, tuning)
@@ -42,7 +43,7 @@ def test_chunks_follow_the_devices_memory():
 
 @pytest.mark.parametrize(("n", "rows"), [(10**6, 1024), (10**7, 128)])
 def test_blocks_fill_a_large_device(n, rows):
-    sizes = rounds.Sizes(fixed=1024, most=1024, first=1024, largest_array=n, whole=False)
+    sizes = Sizes(fixed=1024, most=1024, unwrapped=1024, largest_array=n, whole=False)
     (bucket,) = buckets.choose_buckets(sizes, n, buckets.tuning_for("gpu", 80 * GIB))
     assert bucket.block == rows
 

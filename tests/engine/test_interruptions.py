@@ -10,7 +10,7 @@ import pytest
 
 import jaxes
 from jaxes import Status
-from jaxes.run.call import Plan
+from jaxes.run import waves
 from jaxes.run.host import stepper
 from tests.helpers import assert_same, finish, python
 
@@ -74,7 +74,7 @@ def test_ctrl_c_in_the_last_write_keeps_the_finished_runs(jit, tmp_path):
 
 def test_ctrl_c_between_waves_keeps_the_earlier_ones():
     with (
-        pressing_before(Plan, "begin", 2),
+        pressing_before(waves, "begin_runs", 2),
         pytest.warns(UserWarning, match="Interrupted"),
     ):
         runs = sweep(max_memory=1)

@@ -10,6 +10,7 @@ import pytest
 import jaxes
 from jaxes import Status
 from jaxes.wrappers import memory
+from jaxes.wrappers.memory import Memory
 
 pytestmark = pytest.mark.xdist_group("memory_of_values")
 ES = jaxes.SurrogateCMA()
@@ -62,7 +63,7 @@ def test_noise_that_another_repeat_has_shown_is_not_looked_for_again_and_again()
     state = ES.init(0, np.ones(2, np.float32))
     for i in range(20):
         if i == 10:
-            state = replace(state, memory=replace(state.memory, gap=jnp.float32(0.01)))
+            state = Memory.with_own(state, replace(Memory.own(state), gap=jnp.float32(0.01)))
         batch = ES.ask(state)
         state, _ = ES.tell(state, batch, np.float32([np.sum((batch.x[0] - 3) ** 4)]))
     assert state.search.noise.seen and state.search.count == 19
@@ -71,6 +72,6 @@ def test_noise_that_another_repeat_has_shown_is_not_looked_for_again_and_again()
 def test_a_resumed_run_forgets_the_failures_of_an_outage():
     call, options = (np.zeros(3, np.float32), ES), CHOICES | {"max_evals": 3000, "jit": False}
     broken = jaxes.minimize(lambda x: np.nan, *call, **options)
-    assert broken.status is Status.EVALUATIONS_FAILED and np.inf in broken.state.memory.losses
+    assert broken.status is Status.EVALUATIONS_FAILED and np.inf in Memory.own(broken.state).losses
     mended = jaxes.Optimizer(*call, resume=broken, **CHOICES).result
-    assert np.inf not in mended.state.memory.losses
+    assert np.inf not in Memory.own(mended.state).losses

@@ -1,5 +1,6 @@
 """Files that earlier releases wrote open whole, and their runs go on."""
 
+import collections
 import dataclasses
 import functools
 import pickle
@@ -14,9 +15,9 @@ import pytest
 import jaxes
 from jaxes import Status
 from jaxes.released import upgrade
-from jaxes.storage.migrations.version_1 import NoisyCMA1
-from jaxes.storage.states import in_todays_places
+from jaxes.storage.migrations import version_2, version_3
 from jaxes.utils.pytree import named
+from jaxes.wrappers.given_points import GivenPoints
 from tests.fixtures import write_open_rounds, write_pickles_1, write_surrogates
 from tests.fixtures import write_version_1 as first
 from tests.fixtures import write_version_2 as second
@@ -56,14 +57,19 @@ def assert_history_is_kept(result, stored):
 def test_it_opens_whole(path):
     stored = jaxes.load(path)
     state = named(stored.state)
-    if retired := stored.state.handover:
-        state |= {f"search/{name}": leaf for name, leaf in retired.search.items()}
+    # Other tests check what is taken over from an algorithm that has been replaced.
+    was_replaced = GivenPoints.is_in(stored.state) or path in OLD_SURROGATES
     with np.load(path) as raw:
         arrays = {name.removeprefix("state/"): raw[name] for name in raw if "state/" in name}
-        for name, array in in_todays_places(arrays).items():
-            migrated = name.startswith("search/") and path in OLD_SURROGATES  # tested below
-            if not (migrated or (retired and "champion/search" in name)):  # handed over at once
+        today = version_3.rearranged(version_2.rearranged(arrays))
+        for name, array in today.items():
+            if not (was_replaced and "search/" in name):
                 np.testing.assert_array_equal(state[name], array, name)
+        kept = collections.Counter(array.tobytes() for array in today.values())
+        assert (
+            collections.Counter(array.tobytes() for array in version_2.rearranged(arrays).values())
+            <= kept
+        )
         for name in {name for name in raw if "state/" not in name} - {"header"}:
             folder, _, rest = name.partition("/")
             found = getattr(stored, folder)[rest] if rest else getattr(stored, folder)
@@ -203,7 +209,7 @@ def test_an_interrupted_round_pays_for_no_value_again(copy, version, paid):
 
 def pickles(version):
     folder = FOLDER / f"version-{version}"
-    return [pickle.loads((folder / f"{n}.pickle").read_bytes()) for n in ("result", "optimizer")]
+    return [jaxes.load_pickle(folder / f"{n}.pickle") for n in ("result", "optimizer")]
 
 
 @needs_jax_of_pickles
@@ -224,7 +230,7 @@ def test_pickles_with_half_a_round_told_ask_for_the_rest(version):
 
 @needs_jax_of_pickles
 def test_a_pickled_optimizer_keeps_the_side_results_of_half_a_round():
-    run, points = pickle.loads((FOLDER / "version-3/stock-optimizer.pickle").read_bytes())
+    run, points = jaxes.load_pickle(FOLDER / "version-3/stock-optimizer.pickle")
     stored = run.result
     np.testing.assert_allclose(run.ask(), points[third.TOLD :], rtol=1e-6)
     while not run.done:
@@ -236,7 +242,7 @@ def test_a_pickled_optimizer_keeps_the_side_results_of_half_a_round():
 @needs_jax_of_pickles
 def test_a_pickled_study_goes_on():
     pytest.importorskip("optuna")
-    study = pickle.loads((FOLDER / "version-3/study.pickle").read_bytes())
+    study = jaxes.load_pickle(FOLDER / "version-3/study.pickle")
     best = study.best_value
     study.optimize(third.trial_bowl, n_trials=125)
     assert len(study.trials) == 150 and study.best_value < best / 10
@@ -287,7 +293,7 @@ def test_a_surrogate_keeps_its_evaluations_and_its_search(version):
 @needs_jax_of_pickles
 @pytest.mark.parametrize("name", write_surrogates.RUNS)
 def test_a_surrogate_goes_on_with_todays_model(name):
-    run, points, x = pickle.loads((FOLDER / "version-2/surrogates.pickle").read_bytes())[name]
+    run, points, x = jaxes.load_pickle(FOLDER / "version-2/surrogates.pickle")[name]
     noise, rng = write_surrogates.RUNS[name][0], np.random.default_rng(1)
     np.testing.assert_array_equal(run.result.x, x)
     np.testing.assert_allclose(run.ask(), points, rtol=1e-4, atol=1e-5)
@@ -298,7 +304,7 @@ def test_a_surrogate_goes_on_with_todays_model(name):
 
 
 def open_rounds(version, kind):
-    found = pickle.loads((FOLDER / f"version-{version}/open-rounds.pickle").read_bytes())
+    found = jaxes.load_pickle(FOLDER / f"version-{version}/open-rounds.pickle")
     return {name: parts for name, parts in found.items() if name.startswith(kind)}
 
 
@@ -354,7 +360,7 @@ def test_states_that_orbax_stored_are_restored(tmp_path):
         return tmp_path / name, jaxes.load(FOLDER / f"{name}.npz").state
 
     path, wanted = stored("version-1/wide")
-    state = saver.restore(path, NoisyCMA1().init(0, first.WIDE_X0))
+    state = upgrade(saver.restore(path), es, es.init(0, first.WIDE_X0))
     running = [dataclasses.replace(s, status=np.int32(Status.RUNNING)) for s in (state, wanted)]
     told = [es.tell(s, (b := es.ask(s)), (b.x**2).sum(1)) for s in running]
     chex.assert_trees_all_close(*told)
@@ -393,7 +399,7 @@ def test_a_state_that_orbax_stored_asks_for_the_same_points(restored_by_orbax, n
 @needs_jax_of_pickles
 @pytest.mark.xdist_group("orbax")
 def test_pickled_states_equal_those_that_orbax_stored(restored_by_orbax):
-    pickled = pickle.loads((FOLDER / "version-3/states.pickle").read_bytes())
+    pickled = jaxes.load_pickle(FOLDER / "version-3/states.pickle")
     for name in third.STATES:
         chex.assert_trees_all_equal(pickled[name][0], restored_by_orbax[name])
 
@@ -403,3 +409,12 @@ def test_training_with_the_optax_adapter_goes_on(restored_by_orbax):
     params, state = restored_by_orbax["optax"]
     trained, _ = third.train(params, state, steps=10)
     assert third.sphere(trained) < third.sphere(params) / 10 < third.sphere(first.X0) / 10
+
+
+def test_todays_pickles_open_with_load_pickle_too(tmp_path):
+    run = jaxes.Optimizer(first.X0, jaxes.CMSA())
+    run.tell(np.sum(run.ask() ** 2, axis=1))
+    (tmp_path / "run.pickle").write_bytes(pickle.dumps([run, run.result]))
+    again, result = jaxes.load_pickle(tmp_path / "run.pickle")
+    np.testing.assert_array_equal(again.ask(), run.ask())
+    chex.assert_trees_all_equal(result.state, run.result.state)

@@ -10,6 +10,7 @@ import pytest
 import jaxes
 from jaxes import Status
 from jaxes.wrappers.restarts.race import Race
+from jaxes.wrappers.restarts.wrapper import Restarts
 from tests.helpers import Counted, assert_same, drive, squares
 
 pytestmark = pytest.mark.xdist_group("restarts")
@@ -95,7 +96,7 @@ def test_an_x0_that_ignores_its_key_is_refused():
 def test_init_takes_restarts():
     es = jaxes.OnePlusOne()
     state = drive(es, es.init(0, X0, 0.1, (-5, 5), restarts=True), lambda x: squares(x - 1), 900, 2)
-    assert state.status == Status.RUNNING and state.restarts.schedule.num_restarts > 0
+    assert state.status == Status.RUNNING and Restarts.own(state).schedule.num_restarts > 0
     np.testing.assert_allclose(state.x, 1, atol=1e-5)
 
 

@@ -152,17 +152,18 @@ import jaxes, numpy as np
 from tests.helpers import Bowl
 
 options = {"num_runs": 7, "max_evals": 120, "checkpoint": sys.argv[3]}
+time.sleep(float(sys.argv[4]) * jax.process_index())
 mine = jaxes.sweep(Bowl(noise=1.0), np.full(5, 2, np.float32), jaxes.CMSA(), **options)
 assert mine.labels["seed"].tolist() == [[0, 1, 2], [3, 4, 5, 6]][jax.process_index()]
 """
 
 
-def two_hosts(ending, folder):
+def two_hosts(ending, folder, delay=0):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     direct = {name: "" for name in os.environ if name.lower().endswith("_proxy")}
-    return finish(*(python(HOST + ending, address, i, folder, **direct) for i in range(2)))
+    return finish(*(python(HOST + ending, address, i, folder, delay, **direct) for i in range(2)))
 
 
 @pytest.mark.parametrize("crash", ["1 / 0", "sys.exit(3)"])
@@ -173,7 +174,7 @@ def test_a_host_that_crashes_ends_the_job(crash, tmp_path):
 
 
 def test_two_processes_share_a_sweep_and_may_end_far_apart(tmp_path):
-    assert two_hosts("time.sleep(6 * jax.process_index())", tmp_path) == [0, 0]
+    assert two_hosts("", tmp_path, delay=8) == [0, 0]
     joined, whole = jaxes.load(tmp_path), sweep(num_runs=7, max_evals=120)
     assert_same(joined.labels, whole.labels)
     np.testing.assert_allclose(joined.x, whole.x, rtol=1e-3, atol=1e-5)

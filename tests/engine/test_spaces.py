@@ -10,10 +10,9 @@ from scipy import optimize
 
 import jaxes
 from jaxes import Status
-from jaxes.core import step as rounds
 from jaxes.space.space import Start
 from jaxes.wrappers.stack import begin
-from tests.helpers import assert_same, drive, squares
+from tests.helpers import assert_same, drive, squares, stepped
 
 pytestmark = pytest.mark.xdist_group("spaces")
 X0 = {"layers": 9.0, "on": 0.0, "rate": 1.0, "seed": 0.1, "width": 2.0, "z": 3.0}
@@ -184,7 +183,7 @@ def test_a_streamed_round_is_a_whole_one():
 
     def steps(block):
         def step(_, state):
-            return rounds.step(es, state, lambda x, _: x.sum(1), True, 64, block, lambda x: 1 - x)
+            return stepped(es, state, lambda x, _: x.sum(1), 64, block, lambda x: 1 - x)
 
         return jax.jit(lambda state: jax.lax.fori_loop(0, 4, step, state))(state)
 

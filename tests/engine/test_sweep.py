@@ -7,9 +7,8 @@ import pytest
 
 import jaxes
 from jaxes import Status
-from jaxes.core import step as rounds
-from jaxes.run.job import Budget
-from tests.helpers import Bowl, assert_same, sphere
+from jaxes.run.inputs.budget import Budget
+from tests.helpers import Bowl, assert_same, sphere, stepped
 
 X0 = np.full(5, 2.0, np.float32)
 
@@ -34,7 +33,7 @@ def test_streaming_in_blocks_equals_ask_and_tell(x64):
     state = es.init(0, np.ones(5))
     batch = es.ask(state)
     told, _ = es.tell(state, batch, jax.vmap(bowl)(batch.x, batch.keys))
-    streamed = jax.jit(lambda s: rounds.step(es, s, jax.vmap(bowl), True, 1024, 32))(state)
+    streamed = jax.jit(lambda s: stepped(es, s, jax.vmap(bowl), 1024, 32))(state)
     for a, b in zip(jax.tree.leaves(told), jax.tree.leaves(streamed), strict=True):
         np.testing.assert_allclose(a, b, rtol=1e-12, atol=1e-14)
 

@@ -5,9 +5,8 @@ import pytest
 
 import jaxes
 from jaxes import Status
-from jaxes.core import step as rounds
 from jaxes.run.host import compiled_round as turns
-from tests.helpers import Bowl, Counted, squares
+from tests.helpers import Bowl, Counted, squares, stepped
 
 pytestmark = pytest.mark.xdist_group("DiagonalES")
 
@@ -49,7 +48,7 @@ def test_streaming_in_blocks_equals_ask_and_tell(x64, es, block):
     state = es.init(0, np.ones(5), share_keys=True)
     batch = es.ask(state)
     told, _ = es.tell(state, batch, jax.vmap(bowl)(batch.x, batch.keys))
-    streamed = jax.jit(lambda s: rounds.step(es, s, jax.vmap(bowl), True, 24, block))(state)
+    streamed = jax.jit(lambda s: stepped(es, s, jax.vmap(bowl), 24, block))(state)
     for a, b in zip(jax.tree.leaves(told), jax.tree.leaves(streamed), strict=True):
         np.testing.assert_allclose(a, b, rtol=1e-12, atol=1e-14)
 

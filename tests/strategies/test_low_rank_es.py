@@ -5,12 +5,11 @@ import pytest
 
 import jaxes
 from jaxes import Status
-from jaxes.core import algorithm
-from jaxes.core import step as rounds
+from jaxes.lowrank.strategy import sampling_factors
 from jaxes.run.compiled import arrangement, shares
 from jaxes.strategies.diagonal_es import DiagonalState
 from jaxes.utils.pytree import frozen
-from tests.helpers import assert_same, finish, python, squares
+from tests.helpers import assert_same, finish, python, squares, stepped
 
 pytestmark = pytest.mark.xdist_group("LowRankES")
 INPUTS = np.random.default_rng(0).normal(size=(12, 6)).astype(np.float32)
@@ -75,7 +74,7 @@ def test_its_update_is_that_of_diagonal_es_on_the_built_steps(x64, rank):
     theirs = Fed(z=z)
     other = theirs.init(0, x0)
     values = jax.vmap(misfit)(batch.x)
-    tell = jax.jit(lambda es, state, batch: rounds.tell(es, state, batch, values)[0].search)
+    tell = jax.jit(lambda es, state, batch: es.tell(state, batch, values)[0].search)
     found, wanted = tell(mine, state, batch), tell(theirs, other, theirs.ask(other))
     assert_close((found.mean, found.path), (wanted.mean, wanted.path), 1e-12)
 
@@ -101,7 +100,7 @@ def test_factors_whole_or_streamed_equal_ask_and_tell(x64, block):
     def evaluate(points, keys):
         return jax.vmap(misfit)(state.space.layout.unflatten(points.built()))
 
-    step = jax.jit(lambda s: rounds.step(algorithm.AsFactors(es), s, evaluate, True, 24, block))
+    step = jax.jit(lambda s: stepped(sampling_factors(es), s, evaluate, 24, block))
     told = streamed = state
     for _ in range(3):
         batch = es.ask(told)

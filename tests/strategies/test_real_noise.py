@@ -97,7 +97,7 @@ def test_a_collapse_under_noise_is_not_convergence(name):
 def test_a_tiny_population_warns_and_claims_no_success():
     with pytest.warns(UserWarning, match="at least 4") as caught:
         es = jaxes.CMSA(population_size=2)
-    runs = jaxes.sweep(Bowl(), np.full(5, 2, np.float32), es, num_runs=16, max_evals=10**5)
+        runs = jaxes.sweep(Bowl(), np.full(5, 2, np.float32), es, num_runs=16, max_evals=10**5)
     assert len(caught) == 1 and Status.STALLED in runs.status
     assert not any(Status(code).success for code in runs.status)
 

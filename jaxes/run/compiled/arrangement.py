@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxes.core import step as rounds
 from jaxes.core.linalg import LAPACK_FLOPS
 from jaxes.core.state import State
 from jaxes.run.compiled import buckets
@@ -18,6 +17,7 @@ from jaxes.run.inputs.variants import Variant
 from jaxes.run.job import Job
 from jaxes.run.xla import ProgramKind, num_cores
 from jaxes.utils.pytree import num_bytes
+from jaxes.wrappers.stack import wrapped
 
 # An objective with larger arrays than this is better served by XLA's own threads and libraries.
 _LIGHT_OBJECTIVE = 2**12
@@ -78,7 +78,7 @@ def arrange(
     tuning: buckets.Tuning,
 ) -> Arrangement:
     """Lay out runs whose states are `like` this one, and whose own options are the `variants`."""
-    sizes, on_cpu = rounds.sizes(job.strategy, like), devices[0].platform == "cpu"
+    sizes, on_cpu = wrapped(job.strategy, like).sizes(like), devices[0].platform == "cpu"
     row = max(like.space.layout.size, job.objective.largest_array)
     numbers = max(row, sizes.largest_array)
     factored = factored_row(job, like, tuning)

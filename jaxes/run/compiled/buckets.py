@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from jaxes.core.step import Sizes
+from jaxes.core.rounds import Sizes
 from jaxes.strategies.common.counts import LARGEST_POPULATION
 
 
@@ -140,10 +140,9 @@ def choose_buckets(
         return (Bucket(0, math.ceil(size / top_block) * top_block, top_block),)
     if sizes.most <= min(_ONE_BUCKET, widest):
         return (Bucket(0, sizes.most, sizes.most),)
-    if (
-        sizes.first <= _ONE_BUCKET and sizes.first < sizes.most
-    ):  # restarts, mostly with small rounds
-        widths = (sizes.first * _GROWTH_STEP**k for k in range(math.ceil(math.log2(sizes.most))))
+    first = min(sizes.unwrapped, sizes.most)
+    if first <= _ONE_BUCKET and first < sizes.most:  # restarts, mostly with small rounds
+        widths = (first * _GROWTH_STEP**k for k in range(math.ceil(math.log2(sizes.most))))
         steps = [(w, w) for w in widths if w < _GROWTH_STEP * sizes.most and w <= widest] or steps
     elif sizes.most <= _WHOLE[-1]:
         steps = [(width, width) for width in _WHOLE]

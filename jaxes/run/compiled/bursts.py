@@ -34,6 +34,7 @@ from jaxes.storage.history import Log
 from jaxes.utils.batching import max_over_runs
 from jaxes.utils.jaxprs.cost import Cost
 from jaxes.utils.pytree import PyTree, Scalar, is_traced
+from jaxes.wrappers.restarts.wrapper import Restarts
 
 # For all of the user's functions together, on one point. Beyond this, idle rounds and metrics that
 # no entry needs would cost more than the waits.
@@ -47,7 +48,7 @@ def refactor_period(strategy: algorithm.Algorithm, state: State) -> int:
     population that changes.
     """
     inner = algorithm.innermost(strategy)
-    if not isinstance(inner, algorithm.PeriodicCholesky) or state.restarts is not None:
+    if not isinstance(inner, algorithm.PeriodicCholesky) or Restarts.is_in(state):
         return 1
     period = inner._refactor_period(state.search)
     return 1 if is_traced(period) else int(np.min(period))

@@ -51,11 +51,11 @@ class Chunk:
 
 
 class Scheduler:
-    def __init__(self, job: Job, num_runs: int, each_round: bool, place: Hardware) -> None:
+    def __init__(self, job: Job, num_runs: int, each_round: bool, hardware: Hardware) -> None:
         """`each_round` ends a slice after every round."""
         self.job, self.num_runs, self.each_round = job, num_runs, each_round
-        self.spread = ObjectiveMesh.of(job, place.chosen)
-        self.devices = list(self.spread.mesh.devices.flat) if self.spread.mesh else place.devices
+        self.spread = ObjectiveMesh.of(job, hardware.chosen)
+        self.devices = list(self.spread.mesh.devices.flat) if self.spread.mesh else hardware.devices
         self.memory = buckets.device_memory(self.devices[0])
         tuning = buckets.tuning_for(self.devices[0].platform, self.memory)
         self.tuning = dataclasses.replace(tuning, burst=1) if each_round else tuning

@@ -16,21 +16,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxes.core import step as rounds
 from jaxes.core.outputs import Outputs
 from jaxes.core.record import RecordBuffer
+from jaxes.core.rounds import rows_from
 from jaxes.core.state import State
+from jaxes.core.step import keys_of
 from jaxes.run.compiled.buckets import Bucket
 from jaxes.run.compiled.placing import has_effects
 from jaxes.run.compiled.stepping import Stepping, blank_buffer
 from jaxes.run.inputs.variants import Variant
 from jaxes.run.job import Job
-from jaxes.run.runs import num_aux_constraints
 from jaxes.storage import history
 from jaxes.storage.history import Log
 from jaxes.utils.batching import num_blocks, when
 from jaxes.utils.packing import Packed, Packing
 from jaxes.utils.settings import Settings
+from jaxes.wrappers.constraints.queries import guard_of, num_aux_constraints
+from jaxes.wrappers.memory import Memory
 
 _LEAST_NUMBERS = 2**20  # in a share, which then outlasts the handing over
 _LEAST_ROWS = 4  # that are evaluated together: starting an operation costs as much for fewer
@@ -50,11 +52,13 @@ def sharing(job: Job, state: State, bucket: Bucket, cores: int) -> Sharing | Non
     if has_effects(job):
         return None
     parts = min(cores, bucket.block // _LEAST_ROWS, cost * bucket.block // _LEAST_NUMBERS)
-    if objective.batched or state.memory:  # either may set the rows of a block against each other
+    if objective.batched or Memory.is_in(
+        state
+    ):  # either may set the rows of a block against each other
         parts = 1
     rows = -(-bucket.block // max(parts, 1))
     threads = min(cores, -(-bucket.capacity // rows))
-    handed_over = bucket.capacity * (len(state.aux.best) if state.aux else 0)
+    handed_over = bucket.capacity * (len(state.best.aux.values) if state.best.aux else 0)
     pays = threads > 1 and cost * rows >= max(_LEAST_NUMBERS, handed_over)
     return Sharing(threads, rows) if pays else None
 
@@ -95,18 +99,18 @@ def take_turn(
 
 def _share(run: Stepping, state: State, size: Array, thread: Array, split: Sharing) -> Outputs:
     """A thread's pieces of a round of `size` rows."""
-    strategy, stride, zero = run.sampler, split.threads * split.rows, jnp.int32(0)
+    strategy, stride, zero = run.strategy(state), split.threads * split.rows, jnp.int32(0)
 
     def add(i: Array, outputs: Outputs) -> Outputs:
         first = i * stride + thread * split.rows
         rows = first + jnp.arange(split.rows, dtype=jnp.int32)
-        if rounds.sizes(strategy, state).whole:
+        if strategy.sizes(state).whole:
             points = (
-                rounds.sample(strategy, state, 0, run.bucket.block)[0].at[rows].get(mode="clip")
+                strategy.sample(state, rows_from(0, run.bucket.block))[0].at[rows].get(mode="clip")
             )
         else:
-            points = rounds.sample(strategy, state, first, split.rows)[0]
-        keys = rounds.keys_of(strategy, state, rows)
+            points = strategy.sample(state, rows)[0]
+        keys = keys_of(strategy, state, rows)
         found = run.evaluator(state)(state.space.decode(points), keys)
         return jax.tree.map(
             lambda pieces, new: pieces.at[i].set(new.astype(pieces.dtype)), outputs, found
@@ -124,9 +128,9 @@ def _blank_share(state: State, bucket: Bucket, split: Sharing, xp: Any) -> Outpu
     count = num_aux_constraints(state)
     return Outputs(
         values=xp.zeros(shape, dtype),
-        aux=state.aux and xp.zeros((*shape, state.aux.best.shape[-1]), dtype),
+        aux=state.best.aux and xp.zeros((*shape, state.best.aux.values.shape[-1]), dtype),
         g=None if count is None else xp.zeros((*shape, count), dtype),
-        skipped=xp.zeros(shape, bool) if state.limits and state.limits.guard else None,
+        skipped=xp.zeros(shape, bool) if guard_of(state) else None,
     )
 
 

@@ -11,20 +11,21 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxes.core import algorithm
-from jaxes.core import step as rounds
 from jaxes.core.outputs import Outputs
 from jaxes.core.record import RecordBuffer
 from jaxes.core.state import State
+from jaxes.core.step import Evaluate, step
+from jaxes.core.wrapper import RoundStrategy
 from jaxes.lowrank.factors import along_rows
+from jaxes.lowrank.strategy import sampling_factors
 from jaxes.run.compiled.buckets import Bucket
 from jaxes.run.job import Job
 from jaxes.storage import history
 from jaxes.storage.history import Log
 from jaxes.utils.batching import max_over_runs, sum_over_runs
 from jaxes.utils.pytree import Scalar
-
-Evaluate = Callable[[Array, Array], Outputs]
+from jaxes.wrappers.constraints.queries import guard_of
+from jaxes.wrappers.stack import wrapped
 
 
 def measure(job: Job, own: tuple, state: State) -> dict[str, Array]:
@@ -35,7 +36,7 @@ def measure(job: Job, own: tuple, state: State) -> dict[str, Array]:
 
 
 def blank_buffer(state: State, length: int) -> RecordBuffer:
-    layout, width = state.space.layout, len(state.aux.best) if state.aux else 0
+    layout, width = state.space.layout, len(state.best.aux.values) if state.best.aux else 0
     return RecordBuffer.blank(length, layout.size, width, layout.dtype)
 
 
@@ -49,14 +50,11 @@ class Stepping:
     live: Scalar = True  # whether it is no padding
     mesh: Mesh | None = None
 
-    @property
-    def sampler(self) -> algorithm.Algorithm:
-        """The strategy, with its points in the form that the objective takes."""
-        strategy = self.job.strategy
-        if not self.job.objective.factored:
-            return strategy
-        return algorithm.with_innermost(
-            strategy, algorithm.AsFactors(algorithm.innermost(strategy))
+    def strategy(self, state: State) -> RoundStrategy:
+        """Return the run's strategy, which samples points in the form that the objective takes."""
+        algorithm = self.job.strategy
+        return wrapped(
+            sampling_factors(algorithm) if self.job.objective.factored else algorithm, state
         )
 
     def settled(self, state: State) -> State:
@@ -64,7 +62,7 @@ class Stepping:
 
     def next_size(self, state: State) -> Array:
         """Of the next round, or 0 if the run has ended."""
-        return jnp.where(state.running, rounds.round_size(self.job.strategy, state), 0)
+        return jnp.where(state.running, wrapped(self.job.strategy, state).round_size(state), 0)
 
     def size_if_due(self, state: State) -> Array:
         """Likewise, and 0 if that round belongs to another bucket."""
@@ -85,8 +83,8 @@ class Stepping:
     def evaluator(self, state: State) -> Evaluate:
         on_rows: Callable = functools.partial(_on_mesh, self.mesh) if self.mesh else _on_rows
         evaluate = functools.partial(on_rows, self.job, self.own)
-        if state.limits and state.limits.guard:
-            return state.limits.guard.around(evaluate, self.constraints(state))
+        if guard := guard_of(state):
+            return guard.around(evaluate, self.constraints(state))
         return evaluate
 
     def step(
@@ -97,9 +95,16 @@ class Stepping:
         outputs: Outputs | None = None,
     ) -> tuple[State, RecordBuffer | None]:
         """The round is evaluated, unless its `outputs` are given."""
-        evaluate = self.evaluator(state) if outputs is None else outputs
-        how = evaluate, active, self.bucket.capacity, self.bucket.block, self.constraints(state)
-        state, buffer = rounds.recorded_step(buffer, self.sampler, state, *how)
+        state, buffer = step(
+            self.strategy(state),
+            state,
+            self.evaluator(state) if outputs is None else outputs,
+            capacity=self.bucket.capacity,
+            block=self.bucket.block,
+            active=active,
+            constraints=self.constraints(state),
+            buffer=buffer,
+        )
         return self.settled(state), buffer
 
     def logged(self, log: Log, state: State) -> Log:

@@ -47,7 +47,7 @@ def read_returned(returned: Any, count: int | None, has_aux: bool) -> Any:
     return (values, as_arrays(aux)) if has_aux else values
 
 
-class Call:
+class ObjectiveCall:
     """The objective as a function of one task. It pickles if the objective does."""
 
     def __init__(self, function: Function) -> None:
@@ -90,7 +90,7 @@ class Call:
             return error
 
 
-def warn_of_copied_generator(call: Call) -> None:
+def warn_of_copied_generator(call: ObjectiveCall) -> None:
     """For other processes, which get a new copy of the objective with each call."""
     if call.function.position is not None:  # it has a key to draw from
         return

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core import step as rounds
 from jaxes.core.outputs import Outputs
-from jaxes.core.step import Sizes
+from jaxes.core.rounds import Sizes, rows_from
+from jaxes.core.step import keys_of, step
 from jaxes.run.xla import ProgramKind, cpu_options
 from jaxes.utils.packing import Packing
-from jaxes.wrappers.constraints.wrapper import probes
+from jaxes.wrappers.constraints.wrapper import probes_of
+from jaxes.wrappers.stack import wrapped
 
 _HELD_NUMBERS = 2**24  # a round with more is drawn block by block
 _SMALL_BLOCK = 2**14  # numbers
@@ -33,7 +34,7 @@ def shape_for(sizes: Sizes, n: int, size: int) -> tuple[int, int]:
 
 
 class CompiledRound:
-    """For a packed (strategy, goal, state), and rounds of one capacity.
+    """For a packed (strategy, budget, state), and rounds of one capacity.
 
     A round that is held whole is drawn once, and its sample is handed back with its values.
     """
@@ -55,14 +56,14 @@ class CompiledRound:
 
     def _sample(self, packed: dict[str, Array], first: Array) -> tuple:
         strategy, _, state = self.packing.unpack(packed)
-        return rounds.sample(strategy, state, first, self.block)
+        return wrapped(strategy, state).sample(state, rows_from(first, self.block))
 
     def _points(self, packed: dict[str, Array], first: Array) -> Array:
         return self.packing.unpack(packed)[2].space.decode(self.sample(packed, first)[0])
 
     def _probes(self, packed: dict[str, Array]) -> Array:
         strategy, _, state = self.packing.unpack(packed)
-        return state.space.decode(probes(strategy, state))
+        return state.space.decode(probes_of(wrapped(strategy, state), state))
 
     def _take(
         self, packed: dict, held: dict | None, message: Array, g: Array | None, aux: Array | None
@@ -73,27 +74,31 @@ class CompiledRound:
         Gives the new `packed` and `held`, the points if they are held, and words: the round's size,
         the counts of evaluations and of rounds, the keys, and with a memory the rows that it knows.
         """
-        (strategy, goal, state), told = self.packing.unpack(packed), message[0]
-        sides = () if aux is None else jnp.split(aux, [len(state.aux.best)], axis=1)
-        values = Outputs(message[1:], *sides)._replace(
-            recalled=state.memory and jnp.isnan(message[1:])
+        algorithm, budget, state = self.packing.unpack(packed)
+        strategy = wrapped(algorithm, state)
+        values = message[1:]
+        sides = () if aux is None else jnp.split(aux, [len(state.best.aux.values)], axis=1)
+        state, _ = step(
+            strategy,
+            state,
+            Outputs(values, *sides)._replace(recalled=jnp.isnan(values)),
+            capacity=self.capacity,
+            block=self.block,
+            active=message[0] > 0,
+            constraints=g,
+            sample=self._held.unpack(held) if self._held and held else None,
         )
-        if self._held and held:
-            points, draws = self._held.unpack(held)
-            state = rounds.take(strategy, state, points, draws, values, told > 0, g)
-        else:
-            state = rounds.step(strategy, state, values, told > 0, self.capacity, self.block, g)
-        state = goal.settle(strategy, state)
-        size = jnp.where(state.running, rounds.round_size(strategy, state), 0)
-        keys = rounds.keys_of(strategy, state, jnp.arange(self.capacity, dtype=jnp.int32))
+        state = budget.settle(algorithm, state)
+        size = jnp.where(state.running, strategy.round_size(state), 0)
+        keys = keys_of(strategy, state, rows_from(0, self.capacity))
         counts = jnp.stack([jnp.uint32(size), state.num_evals, state.num_rounds])
         words = jnp.concatenate([counts, jax.random.key_data(keys).ravel()])
-        packed = self.packing.pack((strategy, goal, state), jnp)
+        packed = self.packing.pack((algorithm, budget, state), jnp)
         if not self._held:
             return packed, None, None, words
-        sample = rounds.sample(strategy, state, 0, self.block)
+        sample = strategy.sample(state, rows_from(0, self.block))
         x = state.space.decode(sample[0])
-        if (known := rounds.recalled(state, x, size)) is not None:
+        if (known := strategy.known_rows(state, x)) is not None:
             words = jnp.append(words, known.astype(words.dtype))
         return packed, self._held.pack(sample, jnp), x, words
 

@@ -7,11 +7,11 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxes.core.status import Status
-from jaxes.run.call import Plan
-from jaxes.run.host.calls import Call, Task
+from jaxes.run.call import Call
+from jaxes.run.host.calls import ObjectiveCall, Task
 from jaxes.run.host.output_reader import OutputReader
 from jaxes.run.host.stepper import Stepper
-from jaxes.run.host.workers import LOOK_SECONDS, Pool, Workers
+from jaxes.run.host.workers import LOOK_SECONDS, Pool
 from jaxes.run.monitor import Monitor
 from jaxes.run.runs import Runs
 from jaxes.storage.result import Result
@@ -22,18 +22,18 @@ Ticket = tuple[Stepper, Any]  # a run, and the row or rows of one call
 
 
 class HostDriver:
-    def __init__(self, plan: Plan, workers: Workers, pool: Pool | None) -> None:
-        self.plan, self.job, self.workers, self.pool = plan, plan.job, workers, pool
-        self.call = Call(self.job.objective)
+    def __init__(self, call: Call, pool: Pool | None) -> None:
+        self.call, self.job, self.workers, self.pool = call, call.job, call.hardware.workers, pool
+        self.objective = ObjectiveCall(self.job.objective)
 
     def run(self, runs: Runs, monitor: Monitor, snapshot: Callable[[], Result]) -> None:
         """Step until all runs end or `monitor` halts them. However it ends, `runs` has all values."""
-        place = self.plan.origin.place
-        self.steppers = [Stepper(self.job, place, runs, i) for i in range(len(runs.sizes))]
+        hardware = self.call.hardware
+        self.steppers = [Stepper(self.job, hardware, runs, i) for i in range(len(runs.sizes))]
         self.monitor, self.snapshot, self.output_reader = (
             monitor,
             snapshot,
-            OutputReader(self.plan, self.steppers),
+            OutputReader(self.call, self.steppers),
         )
         try:
             if self.pool is None:
@@ -59,13 +59,15 @@ class HostDriver:
 
     def _call_here(self, tickets: list[Ticket]) -> None:
         for ticket in tickets:
-            self._deliver(ticket, self.call.here(self._task(ticket)))
+            self._deliver(ticket, self.objective.here(self._task(ticket)))
             if self.monitor.halted():
                 return
 
     def _call_through_map(self, tickets: list[Ticket]) -> None:
         errors, tasks = [], [self._task(ticket, uuid.uuid4().hex) for ticket in tickets]
-        for ticket, outcome in zip(tickets, self.workers.mapped(self.call, tasks), strict=True):
+        for ticket, outcome in zip(
+            tickets, self.workers.mapped(self.objective, tasks), strict=True
+        ):
             if isinstance(outcome, Exception):
                 errors.append(outcome)
             else:

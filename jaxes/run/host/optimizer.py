@@ -10,14 +10,13 @@ from jax import Array
 
 from jaxes.core.outputs import as_arrays, pair
 from jaxes.core.state import MAX_EVALS
-from jaxes.run.call import Plan
+from jaxes.run.beginning import begin_runs
+from jaxes.run.call import Call
 from jaxes.run.host.calls import read_returned
 from jaxes.run.host.output_reader import OutputReader
 from jaxes.run.host.rows import Rows, rounds_of
 from jaxes.run.host.stepper import Stepper
 from jaxes.run.inputs.arguments import DEFAULT_MAX_MEMORY, Arguments
-from jaxes.run.job import Budget
-from jaxes.space.space import Start
 from jaxes.storage.result import Result
 from jaxes.storage.strategy_json import is_own
 from jaxes.strategies.base import Strategy
@@ -76,15 +75,17 @@ class Optimizer:
         given = {name: value for name, value in locals().items() if name != "self"}
         given["max_evals"] = MAX_EVALS if max_evals is None else max_evals
         self._budgeted = max_evals is not None
-        self._plan = Plan.read(Arguments(fn=_told_by_the_user, budgeted=self._budgeted, **given))
+        self._call = Call.read(Arguments(fn=_told_by_the_user, budgeted=self._budgeted, **given))
         self._begin(None)
         # After a resume, the values may belong to points that an earlier process handed out.
         self._asked = resume is not None
 
     def _begin(self, checkpointed: Result | None) -> None:
-        plan = self._plan
-        self._stepper = Stepper(plan.job, plan.origin.place, plan.begin(range(1), checkpointed), 0)
-        self._output_reader = OutputReader(plan, [self._stepper])
+        call = self._call
+        self._stepper = Stepper(
+            call.job, call.hardware, begin_runs(call, range(1), checkpointed), 0
+        )
+        self._output_reader = OutputReader(call, [self._stepper])
         self._stepper.catch_up()
 
     @property
@@ -98,8 +99,8 @@ class Optimizer:
         """The run so far."""
         self._stepper.sync()
         reached = self._stepper.round.num_evals
-        length = self._plan.budget if self._budgeted else max(1, reached)
-        return self._plan.present(self._plan.snapshot(self._stepper.runs, max_evals=length))
+        length = self._call.max_evals if self._budgeted else max(1, reached)
+        return self._call.present(self._call.snapshot(self._stepper.runs, max_evals=length))
 
     @property
     @in_engine()
@@ -132,7 +133,7 @@ class Optimizer:
                 "This batch is stale: it was told already, or never asked. Call ask first."
             )
         rows = self.rows if rows is None else self._checked(rows)
-        calls = _as_calls(values, rows, self._plan.aux is not None)
+        calls = _as_calls(values, rows, self._call.problem.aux is not None)
         read = [(some, self._output_reader.read(self._stepper, outcome)) for some, outcome in calls]
         if self._output_reader.has_news:
             self._output_reader.prepare()
@@ -159,21 +160,28 @@ class Optimizer:
 
     def __getstate__(self) -> dict[str, Any]:
         """In place of the compiled parts, the arguments that go on from the present result."""
-        origin, job, result = self._plan.origin, self._plan.job, self.result
-        options = options_of(origin.start, origin.maximize, job.budget, self._budgeted)
+        starts, job, result = self._call.problem.starts, self._call.job, self.result
+        options = {
+            "x0": starts.start.layout.as_given(starts.start.x),
+            "maximize": starts.maximize,
+            "max_evals": self._call.max_evals if self._budgeted else None,
+            "target": None if np.isnan(job.budget.target) else job.budget.target,
+        }
         options["metrics"] = {name: metric.fn for name, metric in job.metrics.items()}
         options["constraints"] = job.constraints and job.constraints.fn
         options["aux_constraints"] = job.aux_constraints and job.aux_constraints.fn
-        options |= {"has_aux": job.objective.has_aux, "max_memory": self._plan.max_memory}
-        options["strategy"] = self._plan.strategy if is_own(result.strategy_json) else None
-        options |= {"resume": result, "share_keys": result.state and result.state.share_keys}
-        return _without(vars(self), "_plan") | {"_options": options}
+        options |= {"has_aux": job.objective.has_aux, "max_memory": self._call.hardware.max_memory}
+        options["strategy"] = self._call.problem.strategy if is_own(result.strategy_json) else None
+        options |= {"resume": result, "share_keys": result.state and result.state.random.share_keys}
+        return _without(vars(self), "_call") | {"_options": options}
 
     @in_engine()
     def __setstate__(self, state: dict[str, Any]) -> None:
         Optimizer.__init__(self, **state["_options"])
         vars(self).update(_without(state, "_options"))
-        self._begin(self._plan.resume)  # as a checkpoint, since resume= would reopen a failed run
+        self._begin(
+            self._call.problem.resume
+        )  # as a checkpoint, since resume= would reopen a failed run
 
 
 def _as_calls(told: Any, rows: np.ndarray, has_aux: bool) -> list[tuple[Any, Any]]:
@@ -205,12 +213,3 @@ def _as_values(values: Any, rows: np.ndarray) -> np.ndarray:
 def _without(attributes: dict[str, Any], *names: str) -> dict[str, Any]:
     left_out = "_stepper", "_output_reader", *names
     return {name: value for name, value in attributes.items() if name not in left_out}
-
-
-def options_of(start: Start, maximize: bool, goal: Budget, budgeted: bool) -> dict[str, Any]:
-    return {
-        "x0": start.layout.as_given(start.x),
-        "maximize": maximize,
-        "max_evals": int(goal.max_evals) if budgeted else None,
-        "target": None if np.isnan(goal.target) else goal.target,
-    }

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxes.core import step as rounds
 from jaxes.core.outputs import Outputs
 from jaxes.core.random import key_from
 from jaxes.core.record import Record
@@ -23,7 +22,10 @@ from jaxes.strategies.base import Strategy
 from jaxes.utils import settings
 from jaxes.utils.packing import Packing
 from jaxes.utils.pytree import PyTree
+from jaxes.wrappers.constraints.queries import guard_of, num_constraints
 from jaxes.wrappers.constraints.wrapper import NUM_PROBES
+from jaxes.wrappers.memory import Memory
+from jaxes.wrappers.stack import wrapped
 
 
 @jax.jit
@@ -32,9 +34,9 @@ def _observe(strategy: Strategy, state: State) -> tuple[dict[str, Array], Array,
     return history.observe(strategy, state), x, history.metric_key(state)
 
 
-def measure(job: Job, own: tuple, state: State, place: Hardware) -> dict[str, np.ndarray]:
+def measure(job: Job, own: tuple, state: State, hardware: Hardware) -> dict[str, np.ndarray]:
     """An entry of the history, with the metrics called as plain Python."""
-    with place.entered():
+    with hardware.entered():
         entry, x, key = _observe(job.strategy, state)
     point, layout = np.asarray(x), state.space.layout
     with settings.as_called():
@@ -45,7 +47,7 @@ def measure(job: Job, own: tuple, state: State, place: Hardware) -> dict[str, np
 
 class Round(NamedTuple):
     turn: CompiledRound
-    packed: dict[str, Any]  # the strategy, the goal and the state
+    packed: dict[str, Any]  # the strategy, the budget and the state
     held: dict[str, Any] | None  # the sample, unless it is drawn block by block
     points: dict[int, np.ndarray]  # the latest block by its number; flat, in the user's coordinates
     key_words: np.ndarray
@@ -62,9 +64,9 @@ class Stepper:
 
     round: Round
 
-    def __init__(self, job: Job, place: Hardware, runs: Runs, index: int) -> None:
+    def __init__(self, job: Job, hardware: Hardware, runs: Runs, index: int) -> None:
         self.job, self.own_args = job.for_run(runs.variants[index]), runs.variants[index].args
-        self.place, self.runs, self.index = place, runs, index
+        self.hardware, self.runs, self.index = hardware, runs, index
         self.load()
 
     def load(self) -> None:
@@ -72,11 +74,11 @@ class Stepper:
         runs, index = self.runs, self.index
         state = jax.tree.map(lambda leaf: leaf[index], runs.states)
         self._aux_width = None if runs.pending_aux is None else runs.pending_aux.shape[2]
-        self.layout, self.key_kind = state.space.layout, state.key_kind
-        self._sizes, self._mark = rounds.sizes(self.job.strategy, state), 0
-        self._num_constraints = state.limits.count if state.limits else 0
-        self._guard = state.limits and state.limits.guard
-        self._remembers = state.memory is not None
+        self.layout, self.key_kind = state.space.layout, state.random.key_kind
+        self._sizes, self._mark = wrapped(self.job.strategy, state).sizes(state), 0
+        self._num_constraints = num_constraints(state)
+        self._guard = guard_of(state)
+        self._remembers = Memory.is_in(state)
         whole = self.job.strategy, self.job.budget, state
         self._packing = Packing.of(whole)
         self._open(self._packing.pack(whole, np), int(runs.sizes[index]))
@@ -108,7 +110,7 @@ class Stepper:
         return np.concatenate(parts)
 
     def key(self, rows: int | np.ndarray) -> Array:
-        with self.place.entered():
+        with self.hardware.entered():
             return key_from(self.round.key_words[rows], self.key_kind)
 
     def finish(self, rows: Any, outputs: Outputs) -> None:
@@ -152,15 +154,15 @@ class Stepper:
         turn, latest = of.turn, of.points
         if number not in latest:
             latest.clear()
-            with self.place.entered():
+            with self.hardware.entered():
                 points = turn.points(of.packed, np.int32(number * turn.block))
             latest[number] = np.asarray(points)
         return latest[number]
 
     def _open(self, packed: dict, size: int) -> None:
         """Ask, at a capacity that suits `size`."""
-        shape, device = shape_for(self._sizes, self.layout.size, size), self.place.devices[0]
-        with self.place.entered():
+        shape, device = shape_for(self._sizes, self.layout.size, size), self.hardware.devices[0]
+        with self.hardware.entered():
             turn = compiled_round_for(self._packing, *shape, device.platform == "cpu")
         self._take(turn, packed, turn.nothing_held, None)
 
@@ -177,7 +179,7 @@ class Stepper:
         aux = self._no_aux(turn.capacity)
         if aux is not None and values is not None:
             aux[: len(values)] = self.round.aux
-        with self.place.entered():
+        with self.hardware.entered():
             packed, held, points, words = turn.take(packed, held, message, g, aux)
         words = np.asarray(words)
         size, num_evals, number = words[:3].tolist()
@@ -201,14 +203,14 @@ class Stepper:
 
     def _left_out(self, of: Round) -> np.ndarray | bool:
         """The rows that need no evaluation."""
-        barred = of.g is not None and self._guard.bars(of.g)
+        barred = self._guard is not None and of.g is not None and self._guard.bars(of.g)
         return barred if of.recalled is None else barred | of.recalled
 
     def _constraints(self, turn: CompiledRound, values: np.ndarray | None) -> np.ndarray:
         """At the rows of the round that has these `values`, and at its probes."""
         g = np.zeros((turn.capacity + NUM_PROBES, self._num_constraints), self.layout.dtype)
         if values is not None:
-            with self.place.entered():
+            with self.hardware.entered():
                 probes = np.asarray(turn.probes(self.round.packed))
             known = self.round.g
             g[: len(values)] = self._at(self._points(self.round)) if known is None else known
@@ -241,7 +243,7 @@ class Stepper:
         state = self._packing.unpack({k: np.asarray(v) for k, v in self.round.packed.items()})[2]
         log, num_evals = self.runs.log, self.round.num_evals
         slot = min(int(np.searchsorted(history.GRID, num_evals)), log.written.shape[1] - 1)
-        for name, value in measure(self.job, self.own_args, state, self.place).items():
+        for name, value in measure(self.job, self.own_args, state, self.hardware).items():
             log.columns[name][self.index, slot] = value
         log.written[self.index, slot] = True
         self._mark = int(

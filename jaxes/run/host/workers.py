@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxes.run.host.calls import Call, Task, warn_of_copied_generator
+from jaxes.run.host.calls import ObjectiveCall, Task, warn_of_copied_generator
 from jaxes.run.host.clock import Log
 from jaxes.run.xla import num_cores
 from jaxes.utils.checks import check_count, check_positive
@@ -75,7 +75,7 @@ class Workers:
             return None
         return getattr(self.given, "map", self.given)
 
-    def mapped(self, call: Call, tasks: list[Task]) -> Iterator[Any]:
+    def mapped(self, call: ObjectiveCall, tasks: list[Task]) -> Iterator[Any]:
         """Each task's value or error, through the map."""
         for sent in self.map(call.caught, tasks):
             yield sent.result() if hasattr(sent, "result") else sent
@@ -87,7 +87,7 @@ class Workers:
         return np.array_split(rows, min(max(self.count, -(-len(rows) // most)), len(rows)))
 
     @contextlib.contextmanager
-    def pool(self, call: Call) -> Iterator["Pool | None"]:
+    def pool(self, call: ObjectiveCall) -> Iterator["Pool | None"]:
         if not self.are_wanted or self.map is not None:
             yield None
             return
@@ -116,7 +116,7 @@ class _Flight:
 class Pool:
     """A user's executor. A call that runs out of time is given up, but keeps its worker."""
 
-    def __init__(self, call: Call, timeout: float | None, executor: Any) -> None:
+    def __init__(self, call: ObjectiveCall, timeout: float | None, executor: Any) -> None:
         self.call, self.executor = call, executor
         self.flights: list[_Flight] = []
         self.capacity, self._news = _capacity(executor), threading.Event()
@@ -222,7 +222,7 @@ class Pool:
 class OwnPool(Pool):
     """An executor for each process, so that one that hangs can be replaced alone."""
 
-    def __init__(self, call: Call, timeout: float | None, count: int) -> None:
+    def __init__(self, call: ObjectiveCall, timeout: float | None, count: int) -> None:
         super().__init__(call, timeout, None)
         self.capacity, self.executors = count, list[Any]()
 

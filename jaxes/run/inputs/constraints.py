@@ -16,7 +16,7 @@ from jaxes.run.compiled.kernels import call_jitted, shapes_of
 from jaxes.run.compiled.placing import ObjectiveMesh
 from jaxes.run.compiled.tracing import Computation, trace
 from jaxes.run.inputs.objective import Function
-from jaxes.run.inputs.starts import Origin
+from jaxes.run.inputs.starts import Starts
 from jaxes.space.foreign import native
 from jaxes.space.layout import Layout
 from jaxes.space.space import Space, Start
@@ -90,18 +90,18 @@ def with_aux_constraints(
 
 
 def read_constraints(
-    given: Any, origin: Origin, args: tuple, own: tuple, key: Array, resumed: State | None
+    given: Any, starts: Starts, args: tuple, own: tuple, key: Array, resumed: State | None
 ) -> tuple[Any, int]:
     """A `Computation` or a `Function`, and how many values it gives.
 
     It is tried out within the space of the `resumed` run, if there is one.
     """
-    function, layout = as_constraints("constraints", given, args, len(own)), origin.start.layout
+    function, layout = as_constraints("constraints", given, args, len(own)), starts.start.layout
     limits = (
-        traced(function, "constraints", layout, key, own) if origin.place.compiled else function
+        traced(function, "constraints", layout, key, own) if starts.hardware.compiled else function
     )
-    with origin.place.entered():
-        points = _near(resumed.space, resumed.recommendation) if resumed else _near_x0(origin.start)
+    with starts.hardware.entered():
+        points = _near(resumed.space, resumed.recommendation) if resumed else _near_x0(starts.start)
     g = _values(limits, layout, points, key, own)
     if not 0 < g.shape[1] <= MAX_CONSTRAINTS:
         raise ValueError(
@@ -128,12 +128,12 @@ def read_hard(keep_feasible: Any, count: int) -> np.ndarray | None:
     return np.broadcast_to(flags, count) if flags.any() else None
 
 
-def values_at(limits: Any, origin: Origin, points: Any, own: tuple) -> np.ndarray:
+def values_at(limits: Any, starts: Starts, points: Any, own: tuple) -> np.ndarray:
     """By run and point, for flat `points` in the user's coordinates, and each run's `own` args."""
-    layout = origin.start.layout
-    if origin.place.compiled:
+    layout = starts.start.layout
+    if starts.hardware.compiled:
         with ObjectiveMesh.of(limits).entered():
-            g = call_jitted(_on_runs, (limits, points, origin.keys[0], own))
+            g = call_jitted(_on_runs, (limits, points, starts.keys[0], own))
     else:
         each = (jax.tree.map(lambda leaf, i=i: leaf[i], own) for i in range(len(points)))
         g = [_values(limits, layout, x, None, args) for x, args in zip(points, each, strict=True)]

@@ -9,9 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxes.run.host.workers import Workers
+from jaxes.run.inputs.arguments import DEFAULT_MAX_MEMORY
 from jaxes.space.foreign import native
 from jaxes.space.layout import is_plain_list
 from jaxes.utils import settings
+from jaxes.utils.checks import check_count
 from jaxes.utils.precision import enable_x64
 from jaxes.utils.pytree import PyTree, is_array
 
@@ -21,11 +24,22 @@ class Hardware:
     compiled: bool  # whether the objective is traced, and not called as Python
     chosen: tuple  # the devices that the user named
     x64: bool
+    workers: Workers
+    max_memory: int
 
     @staticmethod
-    def read(jit: bool, devices: Any) -> "Hardware":
+    def read(
+        jit: bool,
+        devices: Any = None,
+        workers: Any = None,
+        eval_timeout: float | None = None,
+        max_memory: int = DEFAULT_MAX_MEMORY,
+    ) -> "Hardware":
+        """Check the arguments of these names."""
+        pool = Workers.read(jit, workers, eval_timeout)
+        check_count("max_memory", max_memory, 1, 2**62)
         chosen = () if devices is None else _local(devices)
-        return Hardware(bool(jit), chosen, jax.config.read("jax_enable_x64"))
+        return Hardware(bool(jit), chosen, jax.config.read("jax_enable_x64"), pool, int(max_memory))
 
     def suiting(self, x0: PyTree) -> "Hardware":
         """On the host JAX traces nothing of the user's, so there float64 needs no global flag."""
@@ -54,10 +68,6 @@ class Hardware:
             else:
                 with jax.default_device(self.devices[0]):
                     yield
-
-    def __reduce__(self) -> tuple:
-        """Devices do not pickle, and another process has its own."""
-        return Hardware, (self.compiled, (), self.x64)
 
 
 def _local(devices: Any) -> tuple:

@@ -23,7 +23,7 @@ _FEWEST_STARTS, _MOST_STARTS, _STARTS_NUMBERS = 8, 128, 2**11
 
 
 @dataclasses.dataclass(frozen=True)
-class Origin:
+class Starts:
     key: Array  # the call's own, which has the shape and the type of a run's
     keys: Array  # one for each seed
     single: bool  # whether this is one run, whose result has no run axis
@@ -31,41 +31,39 @@ class Origin:
     draw: Callable[[Array], np.ndarray] | None  # flat starts from keys, if x0 is a function
     maximize: Any
     share_keys: bool
-    place: Hardware
+    hardware: Hardware
     restarts: bool
 
     @staticmethod
-    def read(request: Arguments) -> "Origin":
-        x0, num_runs, place = (
-            request.x0,
-            request.num_runs,
-            Hardware.read(request.jit, request.devices),
-        )
+    def read(arguments: Arguments, hardware: Hardware) -> "Starts":
+        """Check the keys, x0, sigma0 and the search space. The precision then follows x0."""
+        x0 = arguments.x0
+        num_runs = arguments.num_runs
         check_size("num_runs", num_runs)
-        check_flag("share_keys", request.share_keys)
-        check_flag("restarts", request.restarts)
-        with place.entered():
-            seed = as_key(request.key)
-            if not place.compiled and not is_traced(seed):
-                seed = jax.device_put(seed, place.devices[0])
+        check_flag("share_keys", arguments.share_keys)
+        check_flag("restarts", arguments.restarts)
+        with hardware.entered():
+            seed = as_key(arguments.key)
+            if not hardware.compiled and not is_traced(seed):
+                seed = jax.device_put(seed, hardware.devices[0])
             keys = seed[None] if num_runs is None else _run_keys(seed, num_runs)
         # A model is callable too, but unlike a function it has leaves of its own.
         drawn = callable(x0) and jax.tree_util.all_leaves([x0])
         first = _drawn(x0, keys[0]) if drawn else x0
-        place = place.suiting(first)
+        hardware = hardware.suiting(first)
 
         def start_at(x: PyTree, warm: Any = None) -> Start:
-            kinds = request.integrality, request.log_scale, request.categorical
-            return Start.read(x, request.sigma0, request.bounds, warm, *kinds)
+            kinds = arguments.integrality, arguments.log_scale, arguments.categorical
+            return Start.read(x, arguments.sigma0, arguments.bounds, warm, *kinds)
 
-        with place.entered():
-            start = start_at(first, request.warm_start)
+        with hardware.entered():
+            start = start_at(first, arguments.warm_start)
 
         def draw(keys: Array) -> Any:
             def flat(key: Array) -> Array:
                 return start.layout.flatten(_drawn(x0, key), "x0")
 
-            x: Any = jax.vmap(flat)(keys) if place.compiled else [flat(key) for key in keys]
+            x: Any = jax.vmap(flat)(keys) if hardware.compiled else [flat(key) for key in keys]
             if is_traced(x):
                 return x
             x = np.asarray(x)
@@ -74,10 +72,12 @@ class Origin:
             return x
 
         single, own = num_runs is None, draw if drawn else None
-        shares, restarts = bool(request.share_keys), bool(request.restarts)
-        return Origin(seed, keys, single, start, own, request.maximize, shares, place, restarts)
+        shares, restarts = bool(arguments.share_keys), bool(arguments.restarts)
+        return Starts(
+            seed, keys, single, start, own, arguments.maximize, shares, hardware, restarts
+        )
 
-    def starts(self, keys: Array, x: Any) -> Any:
+    def restart_points(self, keys: Array, x: Any) -> Any:
         """The flat points from which each run restarts: its `x`, or draws of x0. Else None.
 
         They are drawn at once, so that a file has them too.
@@ -86,7 +86,7 @@ class Origin:
             return x[:, None] if self.restarts else None
         fitting = _STARTS_NUMBERS // self.start.layout.size
         count = int(np.clip(fitting, _FEWEST_STARTS, _MOST_STARTS))
-        with self.place.entered():
+        with self.hardware.entered():
             keys = jax.vmap(lambda key: _run_keys(key, count))(keys)
         starts = self.draw(keys.reshape(-1, *keys.shape[2:])).reshape(len(keys), count, -1)
         if not is_traced(starts) and np.all(starts == starts[0, 0]):
@@ -98,7 +98,7 @@ class Origin:
 
     def of(self, runs: range) -> tuple[Array, np.ndarray]:
         """The key and the flat x0 of each run."""
-        with self.place.entered():
+        with self.hardware.entered():
             keys = _take(self.keys, np.array(runs) % len(self.keys))
         if self.draw is not None and len(self.keys) > 1:
             return keys, self.draw(keys)

@@ -1,52 +1,77 @@
-"""Lets old pickles find the classes that they name, and brings what they hold up to date."""
+"""Opens a pickle of an earlier release, whose classes have moved or changed since.
 
-import importlib
-import sys
-import types
-from dataclasses import replace
-from typing import Any, NamedTuple
+A class that has only moved is looked up at its new place. Any other class of jaxes becomes a plain
+record of its fields. The records of a `State`, a `Result` and an `Optimizer` are then converted,
+through the same migrations as a saved file.
+"""
+
+import dataclasses
+import functools
+import os
+import pickle
+import pkgutil
+from typing import Any, BinaryIO, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxes.core.algorithm import innermost
 from jaxes.core.state import State
-from jaxes.run.host.optimizer import Optimizer, options_of
-from jaxes.space.space import Space, Start
-from jaxes.storage.result import Result
-from jaxes.storage.strategy_json import in_todays_names
+from jaxes.core.stored import map_stored_searches
+from jaxes.lowrank.strategy import LowRankES
+from jaxes.space.layout import Layout
+from jaxes.storage.migrations.upgrade import upgraded_state
+from jaxes.storage.migrations.version_2 import upgraded_strategy_json
+from jaxes.storage.result import Result, summarise
+from jaxes.storage.states import form_of
+from jaxes.storage.strategy_json import is_own, strategy_from_json
+from jaxes.storage.writing import real_path
+from jaxes.strategies.base import Strategy
 from jaxes.strategies.diagonal_es import DiagonalES
-from jaxes.strategies.mirrored.drift import Drift
-from jaxes.strategies.mirrored.state import MirroredState, tested_coordinates
-from jaxes.strategies.mirrored.tail import Tail
 from jaxes.strategies.noisy_cma import NoisyCMA
+from jaxes.strategies.surrogate.rows import NOISY_ROWS
 from jaxes.strategies.surrogate_cma import SurrogateCMA
-from jaxes.utils.packing import Packing
 from jaxes.utils.precision import enable_x64
-from jaxes.utils.pytree import Fields, named
-from jaxes.wrappers.given_points import Stored, restored
-from jaxes.wrappers.integers import Integers
-from jaxes.wrappers.poll import with_poll
-from jaxes.wrappers.restarts.wrapper import Attempt, Restarts
+from jaxes.utils.pytree import PyTree, filled, is_array, named
+
+# Modules whose classes are unchanged, by their old names within the package.
+_MOVED_MODULES = {
+    "core.box": "space.box",
+    "core.layout": "space.layout",
+    "core.space": "space.space",
+    "core.repeats": "strategies.common.repeats",
+    "engine.history": "storage.history",
+    "engine.host.rows": "run.host.rows",
+    "models.archive": "strategies.common.archive",
+    "models.gaussian_process": "strategies.common.gaussian_process",
+    "models.repeats": "strategies.common.repeats",
+    "models.suffix_mean": "strategies.shamir_suffix_mean",
+    "models.trend": "strategies.pc_cmsa_trend",
+    "strategies.low_rank_es": "lowrank.strategy",
+    "strategies.turns": "strategies.surrogate.turns",
+} | {
+    f"core.space.{name}": f"space.{name}"
+    for name in ("box", "foreign", "layout", "scales", "space")
+}
+# Single classes that have moved, by their old names.
+_MOVED_CLASSES = {"NoisyCMA1": "strategies.noisy_cma.NoisyCMA", "_Packing": "utils.packing.Packing"}
+# All other classes of these old packages become records, and so do the classes named after them.
+_GONE = ("core.constraints", "core.restarts", "engine", "layers", "models", "released", "results")
+_GONE_CLASSES = ("Aux", "NoisyCMAState", "PairedState", "DiagonalESState", "SurrogateCMAState")
 
 
-class _Record(Fields):
-    """Stands in for a class that is gone."""
-
-    __setstate__ = dict.update
+class _Record:
+    """An object of a class that is gone. A subclass has the name of that class."""
 
 
-class _Restarts(_Record): ...
+class _Tuple(tuple):
+    """A named tuple of a class that is gone."""
+
+    def __new__(cls, *fields: Any) -> "_Tuple":
+        return super().__new__(cls, fields)
 
 
-class _NoisyCMA(_Record): ...
-
-
-class _DiagonalES(_Record): ...
-
-
-class _SurrogateCMA(_Record): ...
-
-
+# The migration of `SurrogateCMA` reads the fields of these two by name.
 class _Prior(NamedTuple):
     log_length: Any
     log_roughness: Any
@@ -58,231 +83,186 @@ class _Deviations(NamedTuple):
     priors: Any
 
 
-class _Tuple(tuple):
-    def __new__(cls, *fields: Any) -> "_Tuple":
-        return super().__new__(cls, fields)
+_TUPLES = {"Prior": _Prior, "Deviations": _Deviations, "_Round": _Tuple}
 
 
-_SUCCESSORS: dict[type, Any] = {_NoisyCMA: NoisyCMA(), _DiagonalES: DiagonalES()}
-_MOVED = {
-    "core.box": "core.space.box",
-    "core.layout": "core.space.layout",
-    "core.repeats": "models.repeats",
-    "engine.history": "results.history",
-    "engine.optimizer": "engine.host.optimizer",
-    "engine.result": "results.result",
-    **{f"engine.{name}": f"engine.inputs.{name}" for name in ("objective", "place", "variants")},
-    **{f"core.restarts.{n}": f"layers.restarts.{n}" for n in ("progress", "race", "schedule")},
-    **{
-        f"core.constraints.{n}": f"layers.constraints.{n}"
-        for n in ("lagrangian", "limits", "repair")
-    },
-}
-_TODAY = {
-    "core.pytree": "utils.pytree",
-    "core.checks": "utils.checks",
-    "core.values": "utils.values",
-    "core.settings": "utils.settings",
-    "core.internals": "utils.internals",
-    "core.precision": "utils.precision",
-    "core.lanes": "utils.batching",
-    "engine.packing": "utils.packing",
-    "engine.compiled.cost": "utils.jaxprs.cost",
-    "engine.compiled.programs": "utils.jaxprs.programs",
-    "engine.compiled.callbacks": "utils.jaxprs.callbacks",
-    "core.space.box": "space.box",
-    "core.space.foreign": "space.foreign",
-    "core.space.layout": "space.layout",
-    "core.space.scales": "space.scales",
-    "core.space.space": "space.space",
-    "core.hooks": "core.algorithm",
-    "core.layer": "core.wrapper",
-    "core.rounds": "core.step",
-    "core.factors": "lowrank.factors",
-    "engine.compiled.low_rank": "lowrank.interpreter",
-    "engine.compiled.factoring": "lowrank.obstacles",
-    "strategies.low_rank_es": "lowrank.strategy",
-    "engine.explaining": "run.explain",
-    "models.drift": "strategies.mirrored.drift",
-    "models.pairs": "strategies.mirrored.pairs",
-    "models.tail": "strategies.mirrored.tail",
-    "models.taylor": "strategies.surrogate.taylor",
-    "models.trust_region": "strategies.surrogate.trust_region",
-    "models.warp": "strategies.surrogate.warp",
-    "models.robust": "strategies.common.robust",
-    "models.repeats": "strategies.common.repeats",
-    "models.counts": "strategies.common.counts",
-    "models.archive": "strategies.common.archive",
-    "models.gaussian_process": "strategies.common.gaussian_process",
-    "strategies.turns": "strategies.surrogate.turns",
-    "models.trend": "strategies.pc_cmsa_trend",
-    "models.suffix_mean": "strategies.shamir_suffix_mean",
-    "layers.beginning": "wrappers.stack",
-    "layers.moving": "core.moving",
-    "layers.retired": "storage.migrations.version_2",
-    "layers.handover": "wrappers.given_points",
-    "layers.restarts.restarting": "wrappers.restarts.wrapper",
-    "layers.restarts.rounds": "wrappers.restarts.growth",
-    "layers.constraints.limits": "wrappers.constraints.wrapper",
-    "layers.constraints.checks": "wrappers.constraints.feasibility_test",
-    "layers.constraints.prices": "wrappers.constraints.noisy_penalty",
-    "layers.constraints.findings": "wrappers.constraints.summary",
-    "layers.constraints.modelling": "core.modelling",
-    "released.noisy_cma_1": "storage.migrations.version_1",
-    "results.strategy_json": "storage.strategy_json",
-    "engine.plan": "run.call",
-    "engine.monitor": "run.monitor",
-    "engine.inputs.request": "run.inputs.arguments",
-    "engine.inputs.place": "run.inputs.hardware",
-    "engine.inputs.origin": "run.inputs.starts",
-    "engine.compiled.buckets": "run.compiled.buckets",
-    "engine.host.turns": "run.host.compiled_round",
-    "engine.host.output_reader": "run.host.output_reader",
-    "engine.ctrl_c": "run.ctrl_c",
-    "engine.evaluator": "run.evaluator",
-    "engine.python_data": "run.python_data",
-    "engine.xla": "run.xla",
-    "engine.feasibility": "run.feasibility",
-    "engine.runs": "run.runs",
-    "engine.waves": "run.waves",
-    "engine.api": "run.api",
-    "engine.processes": "run.processes",
-    "engine.identity": "run.identity",
-    "engine.job": "run.job",
-    "engine.resuming": "run.resuming",
-    "engine.checkpoints": "run.checkpoints",
-    "engine.inputs.constraints": "run.inputs.constraints",
-    "engine.inputs.objective": "run.inputs.objective",
-    "engine.inputs.variants": "run.inputs.variants",
-    "engine.host.clock": "run.host.clock",
-    "engine.host.driver": "run.host.driver",
-    "engine.host.aux_reader": "run.host.aux_reader",
-    "engine.host.workers": "run.host.workers",
-    "engine.host.stepper": "run.host.stepper",
-    "engine.host.optimizer": "run.host.optimizer",
-    "engine.host.rows": "run.host.rows",
-    "engine.host.forks": "run.host.forks",
-    "engine.host.calls": "run.host.calls",
-    "engine.compiled.tracing": "run.compiled.tracing",
-    "engine.compiled.kernels": "run.compiled.kernels",
-    "engine.compiled.placing": "run.compiled.placing",
-    "engine.compiled.shares": "run.compiled.shares",
-    "engine.compiled.loop": "run.compiled.loop",
-    "engine.compiled.bursts": "run.compiled.bursts",
-    "engine.compiled.memory": "run.compiled.memory",
-    "engine.compiled.scheduler": "run.compiled.scheduler",
-    "engine.compiled.stepping": "run.compiled.stepping",
-    "engine.compiled.arrangement": "run.compiled.arrangement",
-    "layers.integers": "wrappers.integers",
-    "layers.memory": "wrappers.memory",
-    "layers.poll": "wrappers.poll",
-    "layers.warm_start": "wrappers.warm_start",
-    "layers.constraints.lagrangian": "wrappers.constraints.lagrangian",
-    "layers.constraints.guard": "wrappers.constraints.guard",
-    "layers.constraints.repair": "wrappers.constraints.repair",
-    "layers.constraints.moments": "wrappers.constraints.moments",
-    "layers.restarts.race": "wrappers.restarts.race",
-    "layers.restarts.progress": "wrappers.restarts.progress",
-    "layers.restarts.schedule": "wrappers.restarts.schedule",
-    "results.states": "storage.states",
-    "results.writing": "storage.writing",
-    "results.evaluations": "storage.evaluations",
-    "results.history": "storage.history",
-    "results.tables": "storage.tables",
-    "results.result": "storage.result",
-    "results.reading": "storage.reading",
-}
-_MOVED |= _TODAY
-_FIRST_PARTS = dict.fromkeys(("NoiseGauge", "RunningOptimum", "SkewTest"), _Record)
-_MEMBERS: dict[str, dict[str, Any]] = {
-    "core.space": {"Space": Space, "Start": Start},
-    "core.restarts.restarting": {"RestartState": _Restarts, "Attempt": Attempt},
-    "engine.captures": {"Pinned": _Record},
-    "engine.request": {"Request": _Record},
-    "engine.stepper": {"Stepper": _Record, "_Packing": Packing, "_Round": _Tuple},
-    "strategies.noisy_cma": {"NoisyCMAState": _NoisyCMA, "PairedState": _NoisyCMA},
-    "strategies.diagonal_es": {"DiagonalESState": _DiagonalES},
-    "strategies.surrogate_cma": {"SurrogateCMAState": _SurrogateCMA},
-    "strategies.surrogate.state": {"SurrogateCMAState": _SurrogateCMA},
-    "strategies.surrogate.noise": {"Noise": _Record},
-    "models.taylor": {"Prior": _Prior},
-    "models.regression": {"Deviations": _Deviations},
-    "models.evidence": {"Evidence": _Record},
-    "models.pairs": {"Blur": _Record},
-    "models.slope": {"Heading": _Record},
-    **{f"models.{name.lower()}": {name: _Record} for name in ("Average", "Baseline", "Ceiling")},
-    "released.noisy_cma_1": {"NoisyCMA1State": _NoisyCMA},
-    **{
-        f"{p}.{n}": _FIRST_PARTS for p in ("models", "released") for n in ("noise_gauge", "optimum")
-    },
-}
+def load_pickle(path: str | os.PathLike | BinaryIO, strategy: Strategy | None = None) -> Any:
+    """Open a pickle that this or an earlier release of jaxes wrote.
+
+    Results, optimizers, states and Optuna studies come back in today's form, wherever they lie
+    within the pickled object. Like `pickle.load`, this can run any code: open only files that you
+    trust.
+
+    Args:
+        path: A file's path, or a binary file that is open for reading.
+        strategy: The strategy of a `State` that was pickled alone. It is needed only for a
+            `NoisyCMA` or `DiagonalES` of version 0.1 or older, with other options than the default.
+
+    Examples:
+        >>> import io, pickle, jaxes
+        >>> state = jaxes.CMA().init(0, [1.0, 2.0])
+        >>> jaxes.load_pickle(io.BytesIO(pickle.dumps({"state": state})))["state"].x
+        Array([1., 2.], dtype=float32)
+    """
+    if isinstance(path, str | os.PathLike):
+        with real_path(path).open("rb") as file:
+            return load_pickle(file, strategy)
+    unpickler = _Unpickler(path)
+    loaded = unpickler.load()
+
+    # States within results have been converted. The others take a strategy from beside them.
+    objects: list[Any] = list(unpickler.memo.copy().values())
+    strategies = [strategy] if strategy else [one for one in objects if isinstance(one, Strategy)]
+    for one in objects:
+        if type(one) is _record_class("State"):
+            _convert_state(one, strategies)
+    return loaded
 
 
-def _upgraded(state: State) -> State:
-    if isinstance(old := state.search, _Restarts):
-        parts = {name: part for name, part in old.items() if name != "total"}
-        layer = Restarts(**parts | {"current": replace(old.current, search=None)})
-        state = replace(state, search=old.current.search, restarts=layer)
-    if state.space.has_integers:
-        state = replace(state, integers=Integers())
-    state = with_poll(state)
-    search, kind = state.search, type(state.search)
-    if kind is _SurrogateCMA:
-        successor: Any = SurrogateCMA(search.archive.values.shape[-1])
-    elif (successor := _SUCCESSORS.get(kind)) is None:
-        return state
-
-    def stored(node: Any) -> Any:
-        return Stored(named(node)) if type(node) is kind else node
-
-    return restored(jax.tree.map(stored, state, is_leaf=lambda n: type(n) is kind), successor)
+class _Unpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        if not module.startswith("jaxes."):
+            return super().find_class(module, name)
+        old = module.removeprefix("jaxes.")
+        if name in _MOVED_CLASSES:
+            return super().find_class(*f"jaxes.{_MOVED_CLASSES[name]}".rsplit(".", 1))
+        if (old, name) == ("models.taylor", "Amplitudes"):
+            return super().find_class("jaxes.strategies.surrogate.taylor", name)
+        is_gone = old not in _MOVED_MODULES and old.startswith(_GONE)
+        is_gone |= (old, name) in (("core.state", "State"), ("strategies.surrogate.noise", "Noise"))
+        if is_gone or name in _GONE_CLASSES:
+            return _TUPLES.get(name) or _record_class(name)
+        return super().find_class(f"jaxes.{_MOVED_MODULES.get(old, old)}", name)
 
 
-def _read_state(self: State, fields: dict[str, Any]) -> None:
-    State.__init__(self, **(fields if "restarts" in fields else vars(_upgraded(State(**fields)))))
+@functools.cache
+def _record_class(name: str) -> type:
+    """Return the record class for objects of this name. A result or optimizer converts itself."""
+    converters = {"State": _read_state, "Result": _convert_result, "Optimizer": _convert_optimizer}
+    kind = type(name, (_Record,), {"__setstate__": converters[name]} if name in converters else {})
+
+    def unflatten(static: tuple, leaves: list) -> _Record:
+        _, fixed, names = static
+        record = kind()
+        vars(record).update(fixed, **dict(zip(names, leaves, strict=True)))
+        return record
+
+    def flatten(record: _Record) -> tuple[list, tuple]:
+        return list(vars(record).values()), (kind, (), tuple(vars(record)))
+
+    # An optimizer of format version 1 holds a pytree's structure, which names registered classes.
+    jax.tree_util.register_pytree_node(kind, flatten, unflatten)
+    return kind
 
 
-def _read_mirrored(self: MirroredState, fields: dict[str, Any]) -> None:
-    """A search of version 3 begins the tests for a bias. It may have a leading run axis."""
-    mean: Any = np.zeros_like(fields["mean"])
-    variance: Any = np.zeros_like(fields["sigma"])
-    none = Drift(mean[..., tested_coordinates(mean.shape[-1])], variance)
-    vars(fields["noise"]).setdefault("pair_level", variance)
-    vars(self).update({"asymmetry": none, "tail": Tail.empty(none)} | fields)
+def _become(record: Any, new: Any) -> None:
+    """Turn the record into `new` in place, since other objects may refer to it already."""
+    vars(record).clear()
+    vars(record).update(vars(new))
+    record.__class__ = type(new)
 
 
-def _read_result(self: Result, fields: dict[str, Any]) -> None:
-    fields["strategy_json"] = in_todays_names(fields["strategy_json"])
-    Result.__init__(self, **fields)
+def _as_dicts(node: Any) -> PyTree:
+    """Replace jaxes's objects by dicts of the fields that they have, which may not be today's."""
+    is_ours = dataclasses.is_dataclass(node) and type(node).__module__.startswith("jaxes.")
+    if isinstance(node, Layout):
+        return None
+    if is_ours or isinstance(node, _Record):
+        return {name: _as_dicts(value) for name, value in vars(node).items()}
+    return node
 
 
-def _read_optimizer(self: Optimizer, state: dict, as_today: Any = Optimizer.__setstate__) -> None:
-    """One of version 1 holds the call's arguments, the history, and the state in packed form."""
-    if "_request" in state:
-        request, stepper = state.pop("_request"), state["_stepper"]
-        (packed, _, _, values, num_evals), runs = stepper.round, stepper.runs
-        _, goal, latest = stepper._packing.unpack(packed)
-        with enable_x64(stepper.x64):
-            runs.states = jax.tree.map(lambda leaf: leaf[None], _upgraded(latest))
-            runs.pending = values[None]
-            result = runs.result(request.strategy_json, max(1, num_evals))
-        options = options_of(request.start, request.maximize, goal, state["_budgeted"])
-        state["_options"] = options | {"metrics": request.metrics, "resume": result}
-    as_today(self, state)
+def _read_state(record: _Record, fields: dict[str, Any]) -> None:
+    """A state of today's format is ready. An older one waits until its strategy is known."""
+    vars(record).update(fields)
+    if "wrappers" in fields:
+        _become(record, State(**fields))
 
 
-def install() -> None:
-    for old, new in _MOVED.items():
-        sys.modules[f"jaxes.{old}"] = importlib.import_module(f"jaxes.{_TODAY.get(new, new)}")
-    importlib.import_module("jaxes.storage.migrations.version_1")
-    for name, members in _MEMBERS.items():
-        module = sys.modules.setdefault(f"jaxes.{name}", types.ModuleType(f"jaxes.{name}"))
-        vars(module).update(members)
-    readers: dict[type, Any] = {
-        State: _read_state,
-        Result: _read_result,
-        Optimizer: _read_optimizer,
+def _convert_state(old: Any, strategies: list[Strategy]) -> None:
+    """Turn a state's record into a `State`. Its strategy may be among the `strategies`."""
+    # In format version 2, the state of the restarts held the search.
+    search = (
+        old.search.current.search if type(old.search).__name__ == "RestartState" else old.search
+    )
+    strategy = _successor(search)
+    if strategy is not None:
+        alike = (one for one in strategies if type(innermost(one)) is type(strategy))
+        strategy = next(alike, strategy) if _was_retired(search) else strategy
+    arrays = {path: leaf for path, leaf in named(_as_dicts(old)).items() if is_array(leaf)}
+    form = form_of(old.space, old.key_kind, getattr(old, "share_keys", False))
+    aux = getattr(old, "aux", None)
+    state = upgraded_state(form, old.space.layout, arrays, aux and aux.layout, strategy)
+    if strategy is None:  # The search's class is unchanged.
+        state = map_stored_searches(functools.partial(filled, search), state)
+    _become(old, state)
+
+
+def _was_retired(search: Any) -> bool:
+    return isinstance(search, _Record) and type(search).__name__ != "SurrogateCMAState"
+
+
+def _successor(search: Any) -> Strategy | None:
+    """Return a strategy whose search has the right shapes, if the search's fields have changed."""
+    if not type(search).__module__.startswith("jaxes."):
+        return None
+    match type(search).__name__:
+        case "NoisyCMAState" | "NoisyCMA1State" | "PairedState" | "FullState":
+            return NoisyCMA()
+        case "DiagonalESState" | "DiagonalState":
+            return DiagonalES()
+        case "LowRankState":
+            return LowRankES(rank=search.rank)
+        case "SurrogateCMAState":
+            return SurrogateCMA(search.archive.values.shape[-1])
+        case "ModelState":
+            return SurrogateCMA(search.rows.values.shape[-1] - NOISY_ROWS)
+    return None
+
+
+def _convert_state_of(state: Any, strategy_json: str) -> None:
+    if isinstance(state, _Record):
+        _convert_state(state, [] if is_own(strategy_json) else [strategy_from_json(strategy_json)])
+
+
+def _convert_result(record: _Record, fields: dict[str, Any]) -> None:
+    strategy_json = upgraded_strategy_json(fields.pop("recipe"))
+    _convert_state_of(fields["state"], strategy_json)
+    _become(record, Result(**fields, strategy_json=strategy_json))
+
+
+def _convert_optimizer(record: Any, fields: dict[str, Any]) -> None:
+    """An optimizer pickles as the arguments that go on from its result, except in version 1."""
+    if "_request" in fields:
+        request = fields.pop("_request")
+        fields["_options"] = _options_of_version_1(
+            request, fields.pop("_stepper"), fields["_budgeted"]
+        )
+    # The optimizer lives above this package, so it is looked up as pickle would look it up.
+    record.__class__ = pkgutil.resolve_name("jaxes:Optimizer")
+    record.__setstate__(fields)
+
+
+def _options_of_version_1(request: Any, stepper: Any, budgeted: bool) -> dict[str, Any]:
+    """Such an optimizer held the call's arguments, the history, and its state in packed form."""
+    packed, _, _, values, num_evals = stepper.round
+    _, budget, state = stepper._packing.unpack(packed)
+    strategy_json = upgraded_strategy_json(request.recipe)
+    _convert_state_of(state, strategy_json)
+    with enable_x64(stepper.x64):
+        states = jax.tree.map(lambda leaf: np.array(leaf)[None], state)
+        result = summarise(states, stepper.runs.log.history(max(1, num_evals)), strategy_json)
+    result = dataclasses.replace(
+        result,
+        pending=values[None],
+        num_evals=states.num_evals + np.sum(~np.isnan(values)),
+        num_failed=states.num_failed + np.sum(np.isinf(values)),
+    )
+    return {
+        "x0": request.start.layout.as_given(request.start.x),
+        "maximize": request.maximize,
+        "max_evals": int(budget.max_evals) if budgeted else None,
+        "target": None if np.isnan(budget.target) else budget.target,
+        "metrics": request.metrics,
+        "resume": result,
     }
-    readers[MirroredState] = _read_mirrored
-    for kind, reader in readers.items():
-        kind.__setstate__ = reader  # type: ignore[attr-defined]

@@ -1,25 +1,37 @@
-"""The target with which Orbax restores a state of the NoisyCMA of format version 1."""
+"""Converts format version 1, whose `NoisyCMA` was another algorithm.
 
-from dataclasses import replace
-from typing import Any
+The paths of its arrays are those of version 2.
+"""
 
-from jaxes.core.state import State
-from jaxes.strategies.cma import CMAState
-from jaxes.strategies.noisy_cma import NoisyCMA
-from jaxes.utils.pytree import frozen
-from jaxes.wrappers.given_points import Stored
+import jax.numpy as jnp
+from jax import Array
+
+from jaxes.core.random import Stream
+from jaxes.core.search import Search
+from jaxes.storage.migrations.retired import Retired
+from jaxes.storage.states import Arrays
 
 
-@frozen
-class NoisyCMA1(NoisyCMA):
-    def init(self, *args: Any, **options: Any) -> State:
-        state = super().init(*args, **options)
-        x, one = state.search.mean, state.search.sigma
-        search = Stored(
-            vars(CMAState.at(x, one)),
-            **dict.fromkeys(("size", "spent", "level", "ceiling"), one),
-            gauge=dict.fromkeys(("noise", "signal", "spread", "blur", "curvature"), one),
-            skew={"total": x, "variance": one, "count": one},
-            optimum={"point": x, "weight": one, "drift": x, "scatter": one},
-        )
-        return replace(state, search=search)
+class NoisyCMA1(Retired):
+    """Of format version 1. A round has offspring, copies of the mean, and some offspring again."""
+
+    def carried_over(self) -> Arrays:
+        old, level = self.old, jnp.sign(self.old["gauge/noise"]) * self.old["gauge/blur"] ** 4
+        age = old["optimum/weight"] / old["size"]
+        return self._mirrored_search(old["covariance/factor"], old["optimum/point"], age, level)
+
+    def _ends(self) -> tuple[Array, Array, Array]:
+        size = jnp.round(self.old["size"]).astype(jnp.int32)
+        return size, size + 2 + size // 16, size + 3 + size // 16 + size // 32
+
+    def _size(self, search: Search) -> Array:
+        probes = (self.old["gauge/noise"] > 0) | (self.old["generation"] % 8 == 0)
+        return jnp.where(probes, self._ends()[2], self._ends()[0])
+
+    def points(self, stream: Stream, rows: Array) -> Array:
+        size, again, _ = self._ends()
+        z = self._normal(stream, jnp.where(rows < again, rows, rows - again))
+        return self._placed(jnp.where(((rows < size) | (rows >= again))[:, None], z, 0))
+
+    def _key_groups(self, search: Search, rows: Array) -> Array:
+        return jnp.where(rows < self._ends()[0], 0, rows)

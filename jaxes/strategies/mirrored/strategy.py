@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxes.core.algorithm import Outcome
 from jaxes.core.linalg import dot
 from jaxes.core.random import Stream
-from jaxes.core.state import Outcome
 from jaxes.core.trial import Trial
 from jaxes.strategies.base import Strategy
 from jaxes.strategies.mirrored import update

@@ -31,15 +31,15 @@ class Fit(NamedTuple):
 
 def fitted(search: ModelState, centre: Array, first: Array) -> tuple[ModelState, Fit]:
     """The `first` fit of a turn begins with new hyperparameters."""
-    rows, noise, prices = search.rows, search.noise, search.prices
+    rows, noise, duals = search.rows, search.noise, search.duals
     offsets, excess = Offsets.of(search.offsets(rows.points, centre)), rows.values - search.level
     wild = noise.seen & (excess < jnp.inf) & _are_wild(offsets, excess, noise.deviation)
     usual = noise.at(excess - rows.residuals)
     log_noise = jnp.log(jnp.hypot(usual, rows.doubts))
     known = (excess < jnp.inf) & ~wild & jnp.isfinite(jnp.maximum(offsets.log_distance, log_noise))
-    if prices is not None and rows.g is not None:
-        g = jnp.where(known[:, None], rows.g - prices.levels[None], 0)
-        excess += dot(g, prices.multipliers)
+    if duals is not None and rows.g is not None:
+        g = jnp.where(known[:, None], rows.g - duals.levels[None], 0)
+        excess += dot(g, duals.multipliers)
 
     # The process, for values in units of their usual excess
     sound = known & (rows.doubts == 0)
@@ -77,10 +77,10 @@ def fitted(search: ModelState, centre: Array, first: Array) -> tuple[ModelState,
     search = select(noise.seen & jnp.isfinite(level + heard.noise.deviation), heard, search)
 
     slopes = None
-    if prices is not None:
+    if duals is not None:
         slopes = process.gradients(process.weights(g)) * jnp.exp(old.log_quadratic - log_unit)
-        levels = prices.levels + jnp.nan_to_num(dot(process.levelling, g), posinf=0, neginf=0)
-        search = replace(search, prices=replace(prices, levels=levels))
+        levels = duals.levels + jnp.nan_to_num(dot(process.levelling, g), posinf=0, neginf=0)
+        search = replace(search, duals=replace(duals, levels=levels))
     largest = jnp.max(abs(weights))
     model = process.quadratic(jnp.nan_to_num(weights / largest))
     return search, Fit(model, old.log_quadratic + jnp.log(largest), slopes)

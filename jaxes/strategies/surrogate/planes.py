@@ -81,30 +81,30 @@ def _separating(offsets: Array, squares: Array, fails: Array) -> Array:
 def bounded_step(
     search: ModelState, centre: Array, fit: Fit, free: Array, edge: Array, space: Space
 ) -> tuple[Array, Duals | None]:
-    """The model's step, which would be `free` without planes; and the constraints' new prices."""
-    model, prices, planes = fit.model, search.prices, edge[None]
+    """The model's step, which would be `free` without planes; and the constraints' new duals."""
+    model, duals, planes = fit.model, search.duals, edge[None]
     axes = search.radius * search.covariance.factor  # the slope of each coordinate
     if space.box is not None:
         lower, upper = (side / space.scale - centre for side in (space.box.lower, space.box.upper))
         planes = jnp.vstack([_planes(axes, upper), _planes(-axes, -lower), planes])
-    if prices is not None and fit.slopes is not None:
+    if duals is not None and fit.slopes is not None:
         inside = jnp.where(search.noise.seen, jnp.zeros_like(search.sigma), _INSIDE)
-        room = -prices.levels - inside * jnp.linalg.norm(fit.slopes, axis=1)
+        room = -duals.levels - inside * jnp.linalg.norm(fit.slopes, axis=1)
         planes = jnp.vstack([_planes(fit.slopes, room), planes])
-        pull = dot(prices.multipliers, fit.slopes) * jnp.exp(-fit.log_unit)
+        pull = dot(duals.multipliers, fit.slopes) * jnp.exp(-fit.log_unit)
         model = model._replace(gradient=model.gradient - jnp.nan_to_num(pull))
 
     crosses = jnp.any(dot(planes[:, :-1], free) > planes[:, -1])
     step, forces = when(
-        True if prices else crosses,
+        True if duals else crosses,
         lambda _: step_within(model, planes),
         (free, jnp.zeros_like(planes[:, 0])),
     )
-    if prices is not None and fit.slopes is not None:
-        prices = _priced(prices, model, fit, forces[: len(prices.levels)])
+    if duals is not None and fit.slopes is not None:
+        duals = _updated_duals(duals, model, fit, forces[: len(duals.levels)])
     if space.has_integers:
         step = _rounded(search, centre, step, model, planes, space)
-    return step, prices
+    return step, duals
 
 
 def _rounded(
@@ -121,7 +121,7 @@ def _rounded(
     return jump + step_within(model, planes)[0]
 
 
-def _priced(old: Duals, model: Quadratic, fit: Fit, forces: Array) -> Duals:
+def _updated_duals(old: Duals, model: Quadratic, fit: Fit, forces: Array) -> Duals:
     assert fit.slopes is not None
     steepness, lengths = jnp.linalg.norm(model.gradient), jnp.linalg.norm(fit.slopes, axis=1)
     unit = jnp.exp(fit.log_unit) / lengths

@@ -79,7 +79,7 @@ class ModelState(Stretchable, Movable, ModelsConstraints):
     amplitudes: Amplitudes
     warp: Array
     noise: NoiseLaw
-    prices: Duals | None
+    duals: Duals | None
 
     best: Array  # the lowest point so far; under noise the centre
     best_value: Array
@@ -121,12 +121,12 @@ class ModelState(Stretchable, Movable, ModelsConstraints):
 
     @property
     def num_modelled(self) -> int:
-        return 0 if self.prices is None else self.prices.levels.shape[-1]
+        return 0 if self.duals is None else self.duals.levels.shape[-1]
 
     def modelling(self, count: int) -> Self:
         g = jnp.zeros((len(self.rows), count), self.mean.dtype)
         room = (g, Duals(g[0], g[0], g[0])) if count else (None, None)
-        return replace(self, rows=replace(self.rows, g=room[0]), prices=room[1])
+        return replace(self, rows=replace(self.rows, g=room[0]), duals=room[1])
 
     def with_warm_constraints(self, points: Array, values: Array, g: Array) -> Self:
         return replace(self, rows=self.rows.best_of(Rows.of(points, values, g)).without_noise())

@@ -53,9 +53,9 @@ def after_offspring(search: ModelState, z: Array, value: Array) -> ModelState:
 
 
 def _merits(search: ModelState, values: Array, g: Array | None) -> Array:
-    if search.prices is None or g is None:
+    if search.duals is None or g is None:
         return values
-    merits = values + penalty(g, search.prices.multipliers, search.prices.weights)
+    merits = values + penalty(g, search.duals.multipliers, search.duals.weights)
     return jnp.where(values < jnp.inf, jnp.nan_to_num(merits), jnp.inf)
 
 
@@ -74,8 +74,8 @@ def recentred(
     It is the lowest row if there is no noise, in the `first` step of a turn, and where failures
     block the way.
     """
-    noise, prices, proposal = search.noise, search.prices, search.proposal
-    merits, g = _merits(search, new.values, new.g), None if prices is None else prices.levels
+    noise, duals, proposal = search.noise, search.duals, search.proposal
+    merits, g = _merits(search, new.values, new.g), None if duals is None else duals.levels
     here = _merits(search, search.level[None], None if g is None else g[None])[0]
     gain = here - jnp.min(merits)
     success = (gain > _CLEAR * noise.deviation) & (
@@ -94,7 +94,7 @@ def recentred(
         mean=space.unfolded(centre.points * space.scale),
         level=centre.values,
         noise=noise.shifted(centre.values - search.level),
-        prices=None if prices is None or centre.g is None else replace(prices, levels=centre.g),
+        duals=None if duals is None or centre.g is None else replace(duals, levels=centre.g),
     )
     return search, centre.points, success
 
@@ -126,7 +126,7 @@ def plan(search: ModelState, centre: Array, first: Array, space: Space) -> Model
     search, fit = fitted(search, centre, first)
     free, curvatures, axes = trust_region.descend(fit.model)
     edge, blocked = planes.failing_edge(search, centre, free)
-    step, prices = planes.bounded_step(search, centre, fit, free, edge, space)
+    step, duals = planes.bounded_step(search, centre, fit, free, edge, space)
     gain = -dot(free, fit.model.gradient + dot(fit.model.hessian, free) / 2) * jnp.exp(fit.log_unit)
     end = centre + search.radius * search.covariance.colour(step)
 
@@ -154,7 +154,7 @@ def plan(search: ModelState, centre: Array, first: Array, space: Space) -> Model
     proposal = Proposal(step, gain, width, lead, edge, blocked, jitter)
     safe = space.unfolded(_lowest(search).points * space.scale)
     search = replace(search, best=jnp.where(blocked & search.noise.seen, safe, search.best))
-    return replace(search, proposal=proposal, prices=prices, answer=_averaged(search, first))
+    return replace(search, proposal=proposal, duals=duals, answer=_averaged(search, first))
 
 
 def _lead(search: ModelState, centre: Array, width: Array) -> Array:

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core.linalg import dot
+from jaxes.core.rounds import Block
 from jaxes.core.search import steps
 from jaxes.core.state import State
-from jaxes.core.wrapper import Block
 from jaxes.utils.pytree import frozen
 from jaxes.wrappers.constraints.feasibility_test import FeasibilityTests, margin
 from jaxes.wrappers.constraints.moments import Moments
@@ -39,7 +39,7 @@ class NoisyPenalty:
     latest: Moments  # of f and g among the samples
     slopes: Array  # of g, by constraint and coordinate
     multipliers: Array
-    prices: Array
+    coefficients: Array
 
     @staticmethod
     def none(count: int, mean: Array) -> "NoisyPenalty":
@@ -54,8 +54,10 @@ class NoisyPenalty:
         trust = self.latest.deviation[1:] / jnp.linalg.norm(self.slopes * reach[None], axis=1)
         expected = self.latest.mean[None, 1:] + dot(moves, self.slopes.T) * jnp.fmin(trust, 1)[None]
         luck = state.stream.fork(_DITHER_STREAM).normal(block.rows, 1, g.dtype)[:, 0]
-        noise = jnp.linalg.norm(self.prices * jnp.minimum(self.latest.deviation[1:], checks.noise))
-        penalty = dot(expected + _OWN * (g - expected), self.prices) + _DITHER * noise * luck
+        noise = jnp.linalg.norm(
+            self.coefficients * jnp.minimum(self.latest.deviation[1:], checks.noise)
+        )
+        penalty = dot(expected + _OWN * (g - expected), self.coefficients) + _DITHER * noise * luck
         errors = jnp.where(block.live[:, None] & jnp.isfinite(g), g - expected, 0)
         return penalty, dot(errors.T, moves / reach[None]) / reach[None]
 

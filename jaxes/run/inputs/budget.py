@@ -1,0 +1,45 @@
+"""When a run stops: after `max_evals` evaluations, or at the `target`."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxes.core.algorithm import Algorithm
+from jaxes.core.endings import status_within_budget
+from jaxes.core.state import MAX_EVALS, State
+from jaxes.utils.checks import check_count, check_range, check_static
+from jaxes.utils.pytree import Scalar, frozen, is_traced
+from jaxes.wrappers.stack import wrapped
+
+
+@frozen
+class Budget:
+    max_evals: Any  # uint32
+    target: Any  # NaN for none
+
+    @staticmethod
+    def read(max_evals: Scalar, target: Scalar, dtype: np.dtype) -> "Budget":
+        check_static("max_evals", max_evals)
+        if max_evals is None:
+            raise TypeError("max_evals must be a number: every run needs a budget.")
+        check_range("max_evals", max_evals, 1)
+        if max_evals > MAX_EVALS:
+            raise ValueError(
+                f"max_evals is {max_evals:,}, but a run counts at most {MAX_EVALS:,} evaluations. "
+                "Lower it, and start a further run from the result's x."
+            )
+        check_count("max_evals", max_evals, 1, MAX_EVALS)
+        check_range("target", target, -np.inf)
+        xp: Any = jnp if is_traced(target) else np
+        return Budget(np.uint32(max_evals), xp.asarray(np.nan if target is None else target, dtype))
+
+    def settle(self, algorithm: Algorithm, state: State) -> State:
+        """End a run that has reached the target, or cannot pay for its next round."""
+        strategy = wrapped(algorithm, state)
+        evals_left = self.max_evals - jnp.minimum(state.num_evals, self.max_evals)
+        over_budget = jnp.uint32(strategy.round_size(state)) > evals_left
+        reached_target = state.best.loss <= state.sign * self.target
+        status = status_within_budget(state, reached_target, over_budget)
+        return replace(state, status=strategy.final_status(state, status))

@@ -1,0 +1,66 @@
+"""Converts format version 3, whose `State` had a field for each feature."""
+
+import re
+
+import numpy as np
+
+from jaxes.storage.states import Arrays
+
+_ROWS_PER_STATUS = 2**28  # Version 3 packed a poll's status and its rows into one count, by this.
+# Each pattern is matched at the start of an array's path.
+_RENAMED = {
+    "seed/": "random/seed/",
+    "best_(point|loss)$": r"best/\1",
+    "aux/best$": "best/aux/values",
+    "(memory|restarts)/": r"wrappers/\1/",
+    "limits/checks/": "wrappers/aux_constraints/tests/",
+    "limits/prices/prices$": "wrappers/aux_constraints/penalty/coefficients",
+    "limits/prices/": "wrappers/aux_constraints/penalty/",
+    "limits/": "wrappers/constraints/",
+    "looks/point$": "wrappers/aux_constraints/point",
+    "looks/noisy$": "noise_seen",
+    "looks/is_on$": "wrappers/final_check/test_is_due",
+    "looks/last$": "wrappers/final_check/last_test",
+    "looks/num_vain$": "wrappers/final_check/num_retries",
+    "(.*search)/prices/": r"\1/duals/",
+}
+
+
+def rearranged(arrays: Arrays) -> Arrays:
+    """Return a state's arrays under the paths of version 4. Those of version 4 stay as they are."""
+    if "random/seed/key" in arrays:
+        return arrays
+    arrays = {_renamed(path): array for path, array in arrays.items()}
+
+    # Only a pickle of version 3 has this count under today's name.
+    count = arrays.pop("num_blind_rounds" if "num_blind_rounds" in arrays else "num_flat_rounds")
+    ending, rest = np.divmod(np.asarray(count), np.uint32(_ROWS_PER_STATUS))
+    zeros = np.zeros(np.shape(count), np.uint32)
+    unless_stored = {
+        "noise_seen": zeros.astype(bool),
+        "wrappers/final_check/test_is_due": zeros.astype(bool),
+        "wrappers/final_check/last_test": zeros,
+        "wrappers/final_check/num_retries": zeros,
+    }
+    unpacked = {
+        "num_flat_rounds": np.where(ending > 0, zeros, rest),
+        "wrappers/final_check/ending": np.asarray(ending, np.int32),
+        "wrappers/final_check/num_polled": np.where(ending > 0, rest, zeros).astype(np.int32),
+    }
+    return unless_stored | arrays | unpacked
+
+
+def _renamed(path: str) -> str:
+    for old, new in _RENAMED.items():
+        path = re.sub(f"^{old}", new, path)
+    return path
+
+
+def carried_over(old: Arrays) -> Arrays | None:
+    """Return what today's search of mirrored pairs takes from one of version 3, or else None.
+
+    That search lacked the tests for a bias, which begin anew, and the noise level within pairs.
+    """
+    if "lag" not in old or "tail/count" in old:
+        return None
+    return old | {"noise/pair_level": old["noise/level"]}
