@@ -10,12 +10,13 @@ PYTEST = pytest -n auto --maxprocesses 4 --dist loadgroup
 COLAB = jax==0.7.2 jaxlib==0.7.2 numpy==2.1.3
 NEWEST_PYTHON ?= $(shell .ci/newest-python)
 PORTABLE = $(foreach part,random selection,tests/core/test_$(part).py) \
-	$(foreach part,current_problem low_rank settings storage,tests/engine/test_$(part).py) \
+	$(foreach part,current_problem settings,tests/run/test_$(part).py) \
+	tests/lowrank/test_low_rank.py tests/storage/test_storage.py \
 	tests/integrations/test_optax.py tests/contract tests/test_documents.py \
 	-k "not (contract or test_documents or mesh or guards) or NoisyCMA or quick_start \
 	or (CrossEntropy and rules)"
-QUICK = tests/core tests/contract tests/strategies/test_cma.py tests/strategies/test_noisy_cma.py \
-	$(foreach part,inputs sweep storage host,tests/engine/test_$(part).py) \
+QUICK = tests/core tests/space tests/contract tests/strategies/test_cma.py tests/strategies/test_noisy_cma.py \
+	$(foreach part,inputs sweep host,tests/run/test_$(part).py) tests/storage/test_storage.py \
 	tests/integrations/test_scipy.py -k "not contract or NoisyCMA"
 # The major version of CUDA for which `make gpu` installs JAX.
 CUDA ?= 12

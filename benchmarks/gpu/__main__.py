@@ -17,7 +17,8 @@ TESTS = (
     "tests/core",
     *(f"tests/contract/test_{part}.py" for part in ("pure_functions", "runs", "shared_keys")),
     *(f"tests/strategies/test_{part}.py" for part in ("cma", "noisy_cma", "diagonal_es")),
-    *(f"tests/engine/test_{part}.py" for part in ("sweep", "storage")),
+    "tests/run/test_sweep.py",
+    "tests/storage/test_storage.py",
     "-k",
     "not contract or CMSA or NoisyCMA or LowRankES or SurrogateOnePlusOne",
 )

@@ -135,7 +135,7 @@ def test_shares_change_no_result(monkeypatch):
 
 
 SPLIT = """
-from tests.strategies.test_low_rank_es import *
+from tests.lowrank.test_low_rank_es import *
 assert_close(run().x, run(devices=jax.devices()[:1]).x)
 """
 
