@@ -1,1 +1,1 @@
-"""What can be said of results."""
+"""Statistics on results: the value of an answer, the best of many, and convergence rates."""

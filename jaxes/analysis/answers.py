@@ -1,4 +1,7 @@
-"""What `assess` and `best_of` share: the points to judge, and keys that no search has seen."""
+"""What `assess` and `best_of` share: the points to judge, and keys that no search has seen.
+
+An *answer* is a point to be judged, usually the `x` of a finished run.
+"""
 
 import contextlib
 import dataclasses
@@ -23,22 +26,39 @@ from jaxes.storage.result import Result
 from jaxes.utils.checks import check_flag
 from jaxes.utils.pytree import PyTree, is_array, is_traced
 
-MOST_VALUES = 2**27  # that one call holds
-# Forks of a key's stream that no search takes.
-ASSESSING, RACING, CONFIRMING = 253, 252, 251
-_KEY_BLOCK = 1024
+MOST_VALUES = 2**27  # The most evaluations that one call may hold in memory.
+
+# Each purpose draws its keys from its own fork of the random stream. No search uses these forks.
+ASSESSING = 253  # The evaluations of `assess`.
+RACING = 252  # The race of `best_of`.
+CONFIRMING = 251  # The fresh evaluations of the race's winner.
+
+_KEY_BLOCK = 1024  # The number of keys that are generated at a time.
 
 
 @dataclasses.dataclass(frozen=True)
 class Answers:
-    points: list[tuple[np.ndarray, tuple]]  # flat, each with its own arguments
-    many: bool  # whether they came with a run axis
+    """The points to judge, and what is needed to evaluate them.
+
+    Attributes:
+        points: Each answer as a flat vector, together with its run's items of `per_run_args`.
+        many: Whether the answers came from a sweep or a list, so that estimates get a run axis.
+        sign: 1 if lower values are better, and −1 if higher ones are.
+        layout: The structure of an answer.
+        hardware: Where and how the objective is evaluated.
+        stream: The random stream from which the objective's keys are drawn.
+        kind: The implementation of those keys, or None for raw keys.
+        has_aux: Whether the objective returned aux in the runs that gave the answers.
+    """
+
+    points: list[tuple[np.ndarray, tuple]]
+    many: bool
     sign: int
     layout: Layout
     hardware: Hardware
     stream: Stream
     kind: str | None
-    has_aux: bool  # whether their runs had one
+    has_aux: bool
 
     @staticmethod
     def read(
@@ -48,31 +68,45 @@ class Answers:
         hardware: Hardware,
         per_run_args: tuple = (),
     ) -> "Answers":
-        """From a point, a `Result`, or a list of the results of single runs."""
+        """Read the answers from a point, a `Result`, or a list of the results of single runs."""
         if is_traced((given, key)):
             raise TypeError("assess and best_of run from the host: call them outside jit and vmap.")
-        listed = type(given) is list and bool(given) and all(isinstance(r, Result) for r in given)
-        results = given if listed else [given] if isinstance(given, Result) else []
-        if listed and any(np.ndim(result.status) for result in results):
+        is_list = type(given) is list and bool(given) and all(isinstance(r, Result) for r in given)
+        results = given if is_list else [given] if isinstance(given, Result) else []
+        if is_list and any(np.ndim(result.status) for result in results):
             raise ValueError("A list must hold single runs. Pass a sweep's result by itself.")
-        swept = bool(results) and np.ndim(results[0].status) > 0
-        points = _rows(given) if swept else [r.x for r in results] or [given]
-        like = given[0].x if swept else points[0]
+        is_sweep = bool(results) and np.ndim(results[0].status) > 0
+        points = _answers_of_sweep(given) if is_sweep else [r.x for r in results] or [given]
+        like = given[0].x if is_sweep else points[0]
         hardware = hardware.suiting(like)
         with hardware.entered():
-            layout, seed = Layout.of(like), as_key(key)
+            layout = Layout.of(like)
+            seed = as_key(key)
             stream = Stream.from_key(seed)
+        # A run's items of `per_run_args` are those at the number of its seed.
         seeds = [run.labels.get("seed", i) for i, run in enumerate(results)] or [0]
-        seeds = given.labels.get("seed", range(len(points))) if swept else seeds
-        own = [_own(per_run_args, int(seed)) for seed in seeds]
-        flat = [(layout.flatten(x), args) for x, args in zip(points, own, strict=True)]
+        seeds = given.labels.get("seed", range(len(points))) if is_sweep else seeds
+        run_args = [_args_of_run(per_run_args, int(seed)) for seed in seeds]
+        flat = [(layout.flatten(x), args) for x, args in zip(points, run_args, strict=True)]
         state = results[0].state if results else None
+        # An int does not say which kind of key the objective expects, so the run's kind is kept.
         kind = state.random.key_kind if state and isinstance(key, int) else key_kind(seed)
-        sign, has_aux = _sign(results, maximize), any(map(_had_aux, results))
-        return Answers(flat, listed or swept, sign, layout, hardware, stream, kind, has_aux)
+        return Answers(
+            points=flat,
+            many=is_list or is_sweep,
+            sign=_sign(results, maximize),
+            layout=layout,
+            hardware=hardware,
+            stream=stream,
+            kind=kind,
+            has_aux=any(map(_had_aux, results)),
+        )
 
     def words(self, purpose: int, first: int, count: int) -> np.ndarray:
-        """The data of `count` keys. The whole blocks that they lie in share one compilation."""
+        """Return the raw data of `count` keys for one `purpose`, from the key numbered `first` on.
+
+        Keys are generated in whole blocks, so that one compilation serves every `count`.
+        """
         blocks = range(first // _KEY_BLOCK, -(-(first + count) // _KEY_BLOCK))
         with self.hardware.entered():
             stream = self.stream.fork(purpose)
@@ -86,38 +120,50 @@ class Answers:
         args: tuple,
         batched: bool,
         has_aux: bool | None,
-        g: Any,
+        aux_constraints: Callable | None,
     ) -> Iterator[Evaluate]:
-        has_aux = (self.has_aux or g is not None) if has_aux is None else has_aux
-        function = Function.of(fn, args, num_own := len(self.points[0][1]), batched, has_aux)
-        limits = as_aux_constraints(g, function, num_own)
-        with evaluator(function, limits, self.layout, self.kind, self.hardware) as evaluate:
+        """Yield a function that evaluates `fn` at given points and under given keys."""
+        has_aux = (self.has_aux or aux_constraints is not None) if has_aux is None else has_aux
+        num_run_args = len(self.points[0][1])
+        function = Function.of(fn, args, num_run_args, batched, has_aux)
+        constraints = as_aux_constraints(aux_constraints, function, num_run_args)
+        with evaluator(function, constraints, self.layout, self.kind, self.hardware) as evaluate:
             yield evaluate
 
     def estimate(self, evaluate: Evaluate, words: np.ndarray, x0: PyTree) -> Estimate:
-        """Of every point, and of its gain over `x0` if that is given."""
+        """Estimate each answer's value under the keys `words`, and its gain over any `x0`."""
         start = None if x0 is None else self.layout.flatten(x0, "x0")
-        found, gain = evaluate(self.points, words), None
-        values, aux, g, *_ = found if self.many else jax.tree.map(lambda rows: rows[0], found)
+        outputs = evaluate(self.points, words)
+        gain = None
+        values, aux, constraints, *_ = (
+            outputs if self.many else jax.tree.map(lambda rows: rows[0], outputs)
+        )
         if start is not None:
-            each = self.points if self.points[0][1] else self.points[:1]
-            before = evaluate([(start, own) for _, own in each], words).values
-            old = self.sign * (before if self.many else before[0])
-            gain = gain_of(old, self.sign * values, evaluate.noisy)
+            # x0 is evaluated once for all answers, unless each run has arguments of its own.
+            compared = self.points if self.points[0][1] else self.points[:1]
+            start_values = evaluate([(start, run_args) for _, run_args in compared], words).values
+            start_losses = self.sign * (start_values if self.many else start_values[0])
+            gain = gain_of(start_losses, self.sign * values, evaluate.noisy)
 
         def of_leaf(rows: np.ndarray) -> Estimate:
+            """Estimate the mean of one leaf of aux, or of the constraints, over the keys."""
             return Estimate.of(np.moveaxis(rows, values.ndim - 1, -1), None, evaluate.noisy)
 
-        layout = None if aux is None else evaluate.aux
+        aux_layout = None if aux is None else evaluate.aux
         return dataclasses.replace(
             Estimate.of(values, gain, evaluate.noisy),
-            aux=layout and jax.tree.map(of_leaf, layout.unflatten(aux)),
-            constraints=None if g is None else _unbounded(of_leaf(g), (g == np.inf).any(axis=-2)),
+            aux=aux_layout and jax.tree.map(of_leaf, aux_layout.unflatten(aux)),
+            constraints=None
+            if constraints is None
+            else _unbounded(of_leaf(constraints), (constraints == np.inf).any(axis=-2)),
         )
 
 
 def _unbounded(constraints: Estimate, where: np.ndarray) -> Estimate:
-    """A constraint of +inf is no failure, but a violation that no other value makes up for."""
+    """Set the estimate to +inf for the constraints that `where` marks.
+
+    A constraint of +inf is no failure, but a violation that no other value makes up for.
+    """
     names = "mean", "low", "high"
     fields: Any = {name: np.where(where, np.inf, getattr(constraints, name)) for name in names}
     return dataclasses.replace(constraints, **fields)
@@ -125,6 +171,7 @@ def _unbounded(constraints: Estimate, where: np.ndarray) -> Estimate:
 
 @functools.partial(jax.jit, static_argnums=2)
 def _key_block(stream: Stream, number: Array, kind: str | None) -> Array:
+    """Return the raw data of the keys in the block with this `number`."""
     rows = number * _KEY_BLOCK + jnp.arange(_KEY_BLOCK, dtype=jnp.int32)
     return jax.random.key_data(stream.keys(rows, kind))
 
@@ -133,7 +180,8 @@ def _had_aux(result: Result) -> bool:
     return result.best_aux is not None or bool(result.state and result.state.best.aux)
 
 
-def _rows(runs: Result) -> list[PyTree]:
+def _answers_of_sweep(runs: Result) -> list[PyTree]:
+    """Split the `x` of a sweep into one pytree for each run."""
     x = jax.tree.map(lambda leaf: np.asarray(leaf) if is_array(leaf) else leaf, native(runs.x))
     return [
         jax.tree.map(lambda leaf, i=i: leaf[i] if is_array(leaf) else leaf, x)
@@ -141,7 +189,8 @@ def _rows(runs: Result) -> list[PyTree]:
     ]
 
 
-def _own(per_run_args: tuple, seed: int) -> tuple:
+def _args_of_run(per_run_args: tuple, seed: int) -> tuple:
+    """Return the item of each of the `per_run_args` that belongs to the run with this `seed`."""
     if not isinstance(per_run_args, tuple):
         raise TypeError("per_run_args must be a tuple, as for sweep.")
     try:
@@ -154,7 +203,11 @@ def _own(per_run_args: tuple, seed: int) -> tuple:
 
 
 def _sign(results: list[Result], maximize: bool | None) -> int:
-    """A result knows whether it maximised: from its state, or else from its history."""
+    """Return −1 if higher values are better, and 1 if lower ones are.
+
+    Unless `maximize` is given, the first result tells: by its state, or else by the direction in
+    which the best value in its history has moved.
+    """
     if maximize is not None:
         check_flag("maximize", maximize)
         return -1 if maximize else 1

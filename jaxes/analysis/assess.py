@@ -1,4 +1,8 @@
-"""`assess` and `best_of`: how good an answer is, and which of many to take."""
+"""`assess` and `best_of`, which tell how good an answer is, and which of many to take.
+
+In a *race*, the answers are evaluated under shared keys, and the worse half drops out after each
+stage. This method is known as successive halving.
+"""
 
 import dataclasses
 import math
@@ -22,11 +26,18 @@ from jaxes.wrappers.constraints.feasibility_test import TOLERANCE
 from jaxes.wrappers.constraints.queries import violation_of
 from jaxes.wrappers.constraints.wrapper import Constraints
 
-_RACE_SHARE = 0.8  # of the budget; the rest measures the winner, who was lucky in the race
+# The share of the budget that goes to the race. The rest measures the winner afresh, because its
+# values in the race are biased by the luck that helped it to win.
+_RACE_SHARE = 0.8
 
 
 class Winner(NamedTuple):
-    """What `best_of` gives."""
+    """The result of `best_of`.
+
+    Attributes:
+        index: The position of the winning run in the sweep or the list.
+        estimate: The winner's value, from evaluations that played no part in the race.
+    """
 
     index: int  # type: ignore[assignment]
     estimate: Estimate
@@ -50,16 +61,19 @@ def assess(
     workers: Any = None,
     eval_timeout: float | None = None,
 ) -> Estimate:
-    """The expected value of `fn` at `x`, from evaluations with keys that no search has seen.
+    """Estimate the expected value of `fn` at `x`, with keys that no search has seen.
 
-    All points get the same keys. The options not listed here are those of `sweep`.
+    All points get the same keys. The options that are not listed here are those of `sweep`.
 
     Args:
-        x: A point, or a `Result`. A sweep's gives an estimate for each run.
-        num_evals: For each point, and for `x0`.
+        fn: The objective.
+        x: A point, or a `Result`. The result of a sweep gives an estimate for each run.
+        num_evals: The number of evaluations of each point, and of `x0`.
         x0: A point to compare with. `Estimate.gain` is then positive where `x` is better.
-        maximize: Which way is better. Defaults to what the result did, and else to False.
-        has_aux: Defaults likewise, or to True with `aux_constraints`.
+        maximize: Whether higher values are better. The default is what the result's run did, or
+            False for a plain point.
+        has_aux: Whether `fn` returns `(value, aux)`. The default is True if it did so in the
+            result's run, or if `aux_constraints` is given.
 
     Examples:
         >>> import jax, jaxes
@@ -71,8 +85,8 @@ def assess(
     hardware = Hardware.read(jit, workers=workers, eval_timeout=eval_timeout)
     answers = Answers.read(x, maximize, key, hardware, per_run_args)
     check_count("num_evals", num_evals, 2, MOST_VALUES // len(answers.points))
-    with answers.evaluating(fn, args, batched, has_aux, aux_constraints) as values:
-        return answers.estimate(values, answers.words(ASSESSING, 0, int(num_evals)), x0)
+    with answers.evaluating(fn, args, batched, has_aux, aux_constraints) as evaluate:
+        return answers.estimate(evaluate, answers.words(ASSESSING, 0, int(num_evals)), x0)
 
 
 @in_engine()
@@ -92,85 +106,119 @@ def best_of(
     workers: Any = None,
     eval_timeout: float | None = None,
 ) -> Winner:
-    """Race the answers of a sweep, or of a list of runs. Gives `(index, estimate)` of the winner.
+    """Find the best answer among several runs, by a race on fresh evaluations.
 
-    The answers meet under shared keys, and the worse half drops out in each stage. A fifth of the
-    budget is kept to assess the winner afresh. Infeasible answers take no part, and those that
-    violate `aux_constraints` in the race rank last. The other options are those of `assess`.
+    The answers are evaluated under shared keys, and the worse half drops out after each stage. A
+    fifth of the budget is kept to assess the winner afresh. Infeasible answers take no part, and
+    those that violate `aux_constraints` in the race rank last. The options that are not listed here
+    are those of `assess`.
 
     Args:
-        max_evals: For all of it together: at least about 3 for each answer.
+        fn: The objective.
+        runs: The result of a sweep, or a list of the results of single runs.
+        max_evals: The budget for the race and the winner's assessment together. It must be at least
+            about 3 for each answer.
+
+    Returns:
+        A named tuple `(index, estimate)`, with the winner's position in `runs` and its `Estimate`.
+
+    Examples:
+        >>> import jaxes
+        >>> fn = lambda x: x**2
+        >>> runs = jaxes.sweep(fn, 3.0, jaxes.OnePlusOne(), num_runs=4, max_evals=20)
+        >>> index, estimate = jaxes.best_of(fn, runs, max_evals=40)
+        >>> index == int(abs(runs.x).argmin())
+        True
     """
     hardware = Hardware.read(jit, workers=workers, eval_timeout=eval_timeout)
     answers = Answers.read(runs, maximize, key, hardware)
     if not answers.many:
         raise TypeError("best_of needs a sweep, or a list of results. For one run, use assess.")
-    field = _feasible(runs)
-    stages, each = _stages(len(field)), 1 if x0 is None else 2
+    entrants = _feasible(runs)
+    stages = _stages(len(entrants))
+    num_assessed = 1 if x0 is None else 2  # The winner is assessed, and so is any x0.
     check_count("max_evals", max_evals, 1, MOST_VALUES)
-    if max_evals < (least := least_evals(len(field), each)):
+    if max_evals < (least := least_evals(len(entrants), num_assessed)):
         raise ValueError(
-            f"A race of {len(field):,} answers needs a max_evals of at least {least:,}. "
+            f"A race of {len(entrants):,} answers needs a max_evals of at least {least:,}. "
             "Raise it, or race fewer."
         )
-    budget = max(sum(stages), min(int(_RACE_SHARE * max_evals), int(max_evals) - 2 * each))
-    with answers.evaluating(fn, args, batched, has_aux, aux_constraints) as values:
-        index, spent = _race(answers, values, field, budget)
+    race_budget = max(
+        sum(stages), min(int(_RACE_SHARE * max_evals), int(max_evals) - 2 * num_assessed)
+    )
+    with answers.evaluating(fn, args, batched, has_aux, aux_constraints) as evaluate:
+        index, spent = _race(answers, evaluate, entrants, race_budget)
         winner = dataclasses.replace(answers, points=[answers.points[index]], many=False)
-        words = answers.words(CONFIRMING, 0, (int(max_evals) - spent) // each)
-        estimate = winner.estimate(values, words, x0)
+        words = answers.words(CONFIRMING, 0, (int(max_evals) - spent) // num_assessed)
+        estimate = winner.estimate(evaluate, words, x0)
     if estimate.constraints and np.any(estimate.constraints.low > 0):
         warnings.warn(f"Even the winner violates aux_constraints: {estimate}.", stacklevel=3)
     return Winner(index, estimate)
 
 
-def _feasible(runs: Any) -> np.ndarray:
-    """The numbers of the runs that may win."""
+def _feasible(runs: Result | list[Result]) -> np.ndarray:
+    """Return the indices of the runs whose answers are feasible, and so may win."""
 
-    def may_win(part: Result) -> np.ndarray:
-        if part.state and Constraints.is_in(part.state):
-            return np.ravel(violation_of(part.state) == 0)
-        return np.ravel(part.status != Status.INFEASIBLE)
+    def may_win(result: Result) -> np.ndarray:
+        if result.state and Constraints.is_in(result.state):
+            return np.ravel(violation_of(result.state) == 0)
+        return np.ravel(result.status != Status.INFEASIBLE)
 
-    field = np.flatnonzero(np.hstack([*map(may_win, runs if isinstance(runs, list) else [runs])]))
-    if not len(field):
+    indices = np.flatnonzero(np.hstack([*map(may_win, runs if isinstance(runs, list) else [runs])]))
+    if not len(indices):
         raise ValueError(f"No run has a feasible answer. {Status.INFEASIBLE.message}")
-    return field
+    return indices
 
 
 def least_evals(count: int, assessed: int) -> int:
-    """To race `count` answers, and then assess so many points."""
+    """Return the smallest budget to race `count` answers and then assess `assessed` points."""
     return sum(_stages(count)) + 2 * assessed
 
 
 def _stages(count: int) -> list[int]:
-    """How many answers are left in each."""
+    """Return how many of `count` answers take part in each stage of a race."""
     return [math.ceil(count / 2**k) for k in range(math.ceil(math.log2(count)))]
 
 
 def _race(answers: Answers, evaluate: Evaluate, alive: np.ndarray, budget: int) -> tuple[int, int]:
-    """Successive halving, with about the same cost for each stage. The winner, and the cost."""
-    stages, seen, spent = _stages(len(alive)), np.empty(0), 0
-    used = 0  # keys
+    """Race the answers whose indices are `alive`, at about the same cost for each stage.
+
+    Returns:
+        The index of the winner, and the number of evaluations that were spent.
+    """
+    stages = _stages(len(alive))
+    # The evaluations so far, by answer and key. The last axis has the value and the constraints.
+    seen = np.empty(0)
+    spent = 0
+    num_keys_used = 0
     for i, count in enumerate(stages):
+        # Each stage gets one key, and an equal share of what the budget allows beyond that.
         spare = budget - spent - sum(stages[i:])
-        words = answers.words(RACING, used, 1 + spare // (len(stages) - i) // count)
-        values, _, g, *_ = evaluate([answers.points[j] for j in alive], words)
-        rows = np.dstack([values] if g is None else [values, g])
+        words = answers.words(RACING, num_keys_used, 1 + spare // (len(stages) - i) // count)
+        values, _, constraints, *_ = evaluate([answers.points[j] for j in alive], words)
+        rows = np.dstack([values] if constraints is None else [values, constraints])
         seen = np.hstack([seen, rows]) if seen.shape[2:] == rows.shape[2:] else rows
-        # Each key's common part is taken out, or a failure under a hard key would count as a gain.
-        found = np.ma.masked_invalid(answers.sign * seen[..., 0])
-        scores = (found - found.mean(axis=0)).mean(axis=1).filled(np.inf)
+        losses = np.ma.masked_invalid(answers.sign * seen[..., 0])
+        # Subtract each key's mean over the answers. Otherwise an answer would gain by failing under
+        # a key that is hard for all of them.
+        scores = (losses - losses.mean(axis=0)).mean(axis=1).filled(np.inf)
+        # Rank by violation first, and by score among equal violations.
         kept = np.lexsort([scores, _violation(seen[..., 1:])])[: math.ceil(count / 2)]
-        alive, seen, spent = alive[kept], seen[kept], spent + count * len(words)
-        used += len(words)
+        alive = alive[kept]
+        seen = seen[kept]
+        spent += count * len(words)
+        num_keys_used += len(words)
     return int(alive[0]), spent
 
 
-def _violation(g: np.ndarray) -> np.ndarray:
-    """From constraints by answer and key: by how many deviations their means pass the tolerance."""
-    known = np.ma.masked_invalid(g)
-    excess = (known.mean(axis=1) - TOLERANCE * known.std(axis=1)).filled(np.inf)
-    excess[(g == np.inf).any(axis=1)] = np.inf
-    units = known.std(axis=(0, 1)).filled(0)
+def _violation(constraints: np.ndarray) -> np.ndarray:
+    """Return each answer's total violation, from constraints by answer, key and constraint.
+
+    A constraint counts by how far its mean exceeds the tolerance, in units of its standard
+    deviation over all answers and keys. One value of +inf makes the violation infinite.
+    """
+    finite = np.ma.masked_invalid(constraints)
+    excess = (finite.mean(axis=1) - TOLERANCE * finite.std(axis=1)).filled(np.inf)
+    excess[(constraints == np.inf).any(axis=1)] = np.inf
+    units = finite.std(axis=(0, 1)).filled(0)
     return np.sum(np.maximum(excess, 0) / np.where(units > 0, units, 1), axis=1)

@@ -6,12 +6,25 @@ import numpy as np
 
 from jaxes.storage.result import Result
 
-_RESAMPLES = 1000
-_BOOTSTRAP_RUNS = 2000
+_RESAMPLES = 1000  # The number of bootstrap samples.
+_BOOTSTRAP_RUNS = 2000  # The most runs in one bootstrap sample.
 
 
 class Slope(NamedTuple):
-    """log(y) = value·log(evaluations) + intercept over `span`; `low` and `high` bracket value."""
+    """The line log(metric) = value·log(evaluations) + intercept, as `fit_slope` returns it.
+
+    Attributes:
+        value: The slope of the line.
+        low: The lower end of the slope's confidence interval, or NaN for a single run.
+        high: The upper end of that interval.
+        intercept: The line's intercept, in natural logarithms.
+        span: The first and the last number of evaluations to which the line was fitted.
+
+    Examples:
+        >>> from jaxes.plot import Slope
+        >>> print(Slope(value=-1.0, low=-1.1, high=-0.9, intercept=2.0, span=(100, 1000)))
+        -1.00 [-1.10, -0.90]
+    """
 
     value: float
     low: float
@@ -25,7 +38,10 @@ class Slope(NamedTuple):
 
 
 def curves(result: Result, metric: str | None) -> tuple[str, np.ndarray, np.ndarray]:
-    """The metric's name, the grid, and one row for each run."""
+    """Return a metric's name, the history's evaluation counts, and a row of values for each run.
+
+    `metric` defaults to "regret" if the history has it, and otherwise to "value".
+    """
     metric = metric or ("regret" if "regret" in result.history else "value")
     if metric not in result.history:
         raise KeyError(
@@ -49,22 +65,41 @@ def fit_slope(
     statistic: str = "median",
     confidence: float = 0.95,
 ) -> Slope:
-    """Fit a line to the median (or "mean") of a metric over the runs, on log-log axes.
+    """Fit a line to the median or the mean of a metric over the runs, on log-log axes.
 
-    `metric` defaults to the regret, or else the observed value, and `span` to the last decade of
-    evaluations. The interval is a bootstrap over runs, because the points of one curve are not
-    independent; it is NaN for a single run.
+    The confidence interval is a bootstrap over the runs, because the points of one curve are not
+    independent. It is NaN for a single run.
+
+    Args:
+        result: The result of a sweep or of a single run.
+        metric: The name of an entry of the history. The default is the regret if it was recorded,
+            and otherwise the observed value.
+        span: The lowest and the highest number of evaluations to fit. The default is the last
+            decade of evaluations.
+        statistic: How to combine the runs: "median" or "mean".
+        confidence: The level of the confidence interval.
+
+    Examples:
+        >>> import jaxes
+        >>> from jaxes.plot import fit_slope
+        >>> result = jaxes.minimize(lambda x: x**2, 3.0, jaxes.OnePlusOne(), max_evals=60)
+        >>> fit_slope(result, "best_value").value < 0
+        True
     """
     if statistic not in ("median", "mean"):
         raise ValueError(f"statistic must be 'median' or 'mean', not {statistic!r}.")
     metric, grid, rows = curves(result, metric)
-    end = float(np.max(result.num_evals))
-    low, high = span or (end / 10, grid[min(int(np.searchsorted(grid, end)), len(grid) - 1)])
+    most_evals = float(np.max(result.num_evals))
+    low, high = span or (
+        most_evals / 10,
+        grid[min(int(np.searchsorted(grid, most_evals)), len(grid) - 1)],
+    )
     inside = (low <= grid) & (grid <= high)
     if inside.sum() < 3:
         raise ValueError(f"Fewer than 3 history points lie in {low:g} to {high:g}. Widen the span.")
     average = getattr(np, statistic)
-    x, rows = np.log(grid[inside]), rows[:, inside]
+    log_evals = np.log(grid[inside])
+    rows = rows[:, inside]
     centre = average(rows, axis=0)
     if not np.all((centre > 0) & np.isfinite(centre)):
         raise ValueError(
@@ -72,20 +107,25 @@ def fit_slope(
             f"{high:g} evaluations, so "
             "it has no log-log slope. Record the distance to the least value as a metric."
         )
-    value, intercept = np.polyfit(x, np.log(centre), 1)
-    ends = np.full(2, np.nan)
+    value, intercept = np.polyfit(log_evals, np.log(centre), 1)
+    interval = np.full(2, np.nan)
     if len(rows) > 1:
         # A large sweep is resampled at a smaller size, and the spread is scaled back by √size.
-        size, rng = min(len(rows), _BOOTSTRAP_RUNS), np.random.default_rng(0)
+        size = min(len(rows), _BOOTSTRAP_RUNS)
+        rng = np.random.default_rng(0)
         centres = [
             average(rows[rng.integers(len(rows), size=size)], axis=0) for _ in range(_RESAMPLES)
         ]
         logs = np.log(np.maximum(centres, np.finfo(float).tiny))
-        spread = np.quantile(
-            np.polyfit(x, logs.T, 1)[0], [(1 - confidence) / 2, (1 + confidence) / 2]
+        quantiles = np.quantile(
+            np.polyfit(log_evals, logs.T, 1)[0], [(1 - confidence) / 2, (1 + confidence) / 2]
         )
-        ends = value + (spread - value) * np.sqrt(size / len(rows))
+        interval = value + (quantiles - value) * np.sqrt(size / len(rows))
     first, last = grid[inside][[0, -1]]
     return Slope(
-        float(value), float(ends[0]), float(ends[1]), float(intercept), (int(first), int(last))
+        value=float(value),
+        low=float(interval[0]),
+        high=float(interval[1]),
+        intercept=float(intercept),
+        span=(int(first), int(last)),
     )

@@ -1,1 +1,1 @@
-"""The user's x as a flat vector: pytrees, scales and bounds."""
+"""Maps between the user's x and a strategy's flat vector: pytrees, scales and bounds."""

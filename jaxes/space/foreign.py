@@ -1,4 +1,7 @@
-"""Arrays of other libraries as x0 or as bounds: pandas, xarray and torch."""
+"""Accepts arrays of other libraries, such as pandas, xarray and torch, as x0 or as bounds.
+
+The *labels* of x0 are its index if it is a pandas Series, and None otherwise.
+"""
 
 import sys
 from typing import Any
@@ -10,38 +13,46 @@ from jaxes.utils.pytree import PyTree, is_array, is_traced
 
 
 def native(tree: PyTree) -> PyTree:
-    """With NumPy arrays in their place."""
+    """Return `tree` with NumPy arrays in place of the arrays of other libraries."""
 
     def convert(leaf: Any) -> Any:
         if is_array(leaf) or not hasattr(type(leaf), "__array__"):
             return leaf
         return np.asarray(leaf.detach().cpu() if hasattr(leaf, "detach") else leaf)
 
-    foreign = any(convert(leaf) is not leaf for leaf in jax.tree.leaves(tree))
-    return jax.tree.map(convert, tree) if foreign else tree
+    has_foreign_leaf = any(convert(leaf) is not leaf for leaf in jax.tree.leaves(tree))
+    return jax.tree.map(convert, tree) if has_foreign_leaf else tree
 
 
 def labels_of(x0: Any) -> tuple | None:
-    """The index of a pandas Series."""
+    """Return the index of a pandas Series, or None for anything else."""
     pandas = sys.modules.get("pandas")
     return tuple(x0.index) if pandas and isinstance(x0, pandas.Series) else None
 
 
 def in_order(value: Any, labels: tuple | None, name: str) -> Any:
-    """A Series or a dict beside a labelled x0 is read by its labels, and not by its order."""
-    own = tuple(value) if isinstance(value, dict) else labels_of(value)
-    if labels is None or own is None or own == labels:
+    """Put the entries of a Series or a dict in the order of x0's `labels`.
+
+    Any other `value` is returned as it is, and so is every value if x0 has no labels. `name` is the
+    argument's name, for the error.
+    """
+    given_labels = tuple(value) if isinstance(value, dict) else labels_of(value)
+    if labels is None or given_labels is None or given_labels == labels:
         return list(value.values()) if labels is not None and isinstance(value, dict) else value
-    if set(own) != set(labels):
-        raise ValueError(f"{name} has the labels {list(own)}, but x0 has {list(labels)}.")
+    if set(given_labels) != set(labels):
+        raise ValueError(f"{name} has the labels {list(given_labels)}, but x0 has {list(labels)}.")
     return [value[label] for label in labels]
 
 
-def labelled(x: Any, labels: tuple | None) -> Any:
-    """One point as a Series, and rows of points as a DataFrame. Traced entries stay traced."""
+def labelled(x: PyTree, labels: tuple | None) -> Any:
+    """Attach x0's labels to `x`: one point becomes a Series, and rows of points a DataFrame.
+
+    A traced `x` becomes a Series of objects, whose entries stay traced.
+    """
     if labels is None:
         return x
-    pandas, index = sys.modules["pandas"], list(labels)
+    pandas = sys.modules["pandas"]
+    index = list(labels)
     if not is_traced(x):
         x = np.asarray(x)
         return pandas.Series(x, index) if x.ndim == 1 else pandas.DataFrame(x, columns=index)

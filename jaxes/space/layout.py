@@ -1,4 +1,8 @@
-"""The map between a user's pytree of parameters and one flat vector."""
+"""The map between the user's pytree of parameters and one flat vector.
+
+A leaf of x0 is a *parameter* if it is a number or an array. Functions and Python booleans are
+*constants*, which are not searched.
+"""
 
 import dataclasses
 import math
@@ -12,14 +16,15 @@ import numpy as np
 from jax import Array
 
 from jaxes.space.foreign import in_order, labelled, labels_of, native
-from jaxes.utils.pytree import PyTree, is_array, is_traced
+from jaxes.utils.pytree import AnyArray, ArrayModule, PyTree, is_array, is_traced
 from jaxes.utils.values import unmasked
 
+# The shape of each parameter leaf.
 Shapes = tuple[tuple[int, ...], ...]
 
 
 def spans(shapes: Shapes) -> Iterator[slice]:
-    """Where each leaf lies in the flat vector."""
+    """Yield the slice of the flat vector that each leaf takes up."""
     start = 0
     for size in map(math.prod, shapes):
         yield slice(start, start + size)
@@ -27,7 +32,7 @@ def spans(shapes: Shapes) -> Iterator[slice]:
 
 
 def is_plain_list(tree: Any) -> bool:
-    """Whether `tree` is a list or tuple of scalars, or of such lists of equal length."""
+    """Return whether `tree` is a list or tuple of scalars, or of such lists of equal length."""
     if type(tree) not in (list, tuple) or not tree:
         return False
     if all(isinstance(item, numbers.Real) for item in tree):
@@ -39,8 +44,8 @@ def _is_parameter(leaf: Any) -> bool:
     return not isinstance(leaf, bool) and (is_array(leaf) or isinstance(leaf, numbers.Number))
 
 
-def _own_dtype(leaf: Any) -> Any:
-    """The floating dtype that a leaf insists on; None for Python numbers and integers."""
+def _floating_dtype(leaf: Any) -> Any:
+    """Return a leaf's floating dtype, or None for Python numbers and integers, which have none."""
     return (
         jnp.result_type(leaf)
         if is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
@@ -49,13 +54,14 @@ def _own_dtype(leaf: Any) -> Any:
 
 
 def _classes(treedef: Any) -> tuple[type, ...]:
+    """Return the class of every container in a pytree's structure."""
     node = treedef.node_data()
-    below = (kind for child in treedef.children() for kind in _classes(child))
-    return () if node is None else (node[0], *below)
+    descendants = (kind for child in treedef.children() for kind in _classes(child))
+    return () if node is None else (node[0], *descendants)
 
 
 def _filled(part: Any, missing: float) -> Any:
-    """NumPy would read None as NaN."""
+    """Replace each None in `part` by `missing`. NumPy would read None as NaN."""
     if isinstance(part, list | tuple) or getattr(part, "dtype", None) == np.dtype(object):
         return [_filled(item, missing) for item in part]
     return missing if part is None else part
@@ -63,14 +69,24 @@ def _filled(part: Any, missing: float) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """The structure, shapes and dtypes of x0. Leaves such as functions ride along unchanged."""
+    """The structure, shapes and dtypes of x0, with which points are flattened and rebuilt.
+
+    Attributes:
+        treedef: The structure of x0.
+        shapes: The shape of each parameter leaf.
+        dtypes: The dtype in which the objective receives each parameter leaf.
+        constants: The position among the leaves, and the value, of each leaf that is no parameter.
+            Every point gets these unchanged.
+        labels: The index of x0, if it is a pandas Series.
+        classes: The classes of x0's containers. The structures of two different dataclasses can
+            compare equal, and without this field a cache would give one for the other.
+    """
 
     treedef: Any
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[np.dtype, ...]
-    constants: tuple[tuple[int, Any], ...] = ()  # (position among the leaves, value)
-    labels: tuple | None = None  # of a pandas Series
-    # The structures of two dataclasses can compare equal, and a cache then gives one for the other.
+    constants: tuple[tuple[int, Any], ...] = ()
+    labels: tuple | None = None
     classes: tuple[type, ...] = dataclasses.field(init=False, default=())
 
     def __post_init__(self) -> None:
@@ -78,7 +94,9 @@ class Layout:
 
     @staticmethod
     def of(x0: PyTree) -> "Layout":
-        labels, x0 = labels_of(x0), native(x0)
+        """Return the layout of `x0`. A plain list of numbers counts as one array."""
+        labels = labels_of(x0)
+        x0 = native(x0)
         leaves, treedef = jax.tree.flatten(np.asarray(x0, float) if is_plain_list(x0) else x0)
         parameters = list(filter(_is_parameter, leaves))
         constants = tuple((i, leaf) for i, leaf in enumerate(leaves) if not _is_parameter(leaf))
@@ -92,19 +110,27 @@ class Layout:
             or not (jnp.issubdtype(dtype, jnp.floating) or jnp.issubdtype(dtype, jnp.integer))
         ]
         if unusable or not sum(map(np.size, parameters)):
-            found = f"holds {unusable[0]!r}" if unusable else "holds none"
-            plain = any(map(dataclasses.is_dataclass, unusable))
-            mend = " Decorate its class with jax.tree_util.register_dataclass." if plain else ""
-            raise TypeError(f"x0 must be an array or a pytree of real numbers, but {found}.{mend}")
-        own = [_own_dtype(leaf) for leaf in parameters]
-        given = [dtype for dtype in own if dtype is not None]
-        wide = np.dtype(np.float64) in given if given else jnp.result_type(float) == np.float64
-        default = np.dtype(np.float64 if wide else np.float32)
-        dtypes = tuple(default if dtype is None else dtype for dtype in own)
+            problem = f"holds {unusable[0]!r}" if unusable else "holds none"
+            has_dataclass = any(map(dataclasses.is_dataclass, unusable))
+            advice = (
+                " Decorate its class with jax.tree_util.register_dataclass."
+                if has_dataclass
+                else ""
+            )
+            raise TypeError(
+                f"x0 must be an array or a pytree of real numbers, but {problem}.{advice}"
+            )
+        # A leaf without a floating dtype follows the other leaves, or else JAX's default.
+        leaf_dtypes = [_floating_dtype(leaf) for leaf in parameters]
+        given = [dtype for dtype in leaf_dtypes if dtype is not None]
+        is_double = np.dtype(np.float64) in given if given else jnp.result_type(float) == np.float64
+        default = np.dtype(np.float64 if is_double else np.float32)
+        dtypes = tuple(default if dtype is None else dtype for dtype in leaf_dtypes)
         return Layout(treedef, tuple(map(np.shape, parameters)), dtypes, constants, labels)
 
     @property
     def size(self) -> int:
+        """The length of the flat vector."""
         return sum(map(math.prod, self.shapes))
 
     @property
@@ -113,7 +139,16 @@ class Layout:
         return np.dtype(np.float64 if np.dtype(np.float64) in self.dtypes else np.float32)
 
     def leaves(self, tree: PyTree, name: str, missing: float = np.nan) -> list:
-        """Broadcast a scalar or a pytree like x0 to the shapes of the parameters."""
+        """Broadcast a scalar or a pytree like x0 to the shapes of the parameter leaves.
+
+        Args:
+            tree: A scalar, or a pytree with a scalar or a whole array for each leaf of x0.
+            name: What errors call the argument.
+            missing: The number that an entry of None stands for.
+
+        Returns:
+            An array for each parameter leaf. They are NumPy's, in float64, unless `tree` is traced.
+        """
         tree = native(in_order(tree, self.labels, name))
         if isinstance(tree, numbers.Real) or getattr(tree, "shape", None) == ():
             parts = [tree] * len(self.shapes)
@@ -128,7 +163,7 @@ class Layout:
             skipped = dict(self.constants)
             parts = [part for i, part in enumerate(parts) if i not in skipped]
         parts = [_filled(unmasked(part), missing) for part in parts]
-        xp: Any = jnp if is_traced(parts) else np
+        xp: ArrayModule = jnp if is_traced(parts) else np
         try:
             arrays = [xp.asarray(part, self.dtype if xp is jnp else float) for part in parts]
         except (TypeError, ValueError) as error:
@@ -141,45 +176,54 @@ class Layout:
                 )
         return [xp.broadcast_to(a, shape) for a, shape in zip(arrays, self.shapes, strict=True)]
 
-    def flatten(self, tree: PyTree, name: str = "x") -> Any:
-        """One vector in the search's dtype; in NumPy unless `tree` is traced."""
+    def flatten(self, tree: PyTree, name: str = "x") -> AnyArray:
+        """Return `tree` as one vector in the search's dtype, in NumPy unless it is traced."""
         parts = self.leaves(tree, name)
-        xp: Any = jnp if is_traced(parts) else np
+        xp: ArrayModule = jnp if is_traced(parts) else np
         with np.errstate(over="ignore"):
             return xp.concatenate([part.reshape(-1) for part in parts]).astype(self.dtype)
 
-    def split(self, flat: Any, copy: bool = True) -> list[Array]:
-        """The parameter leaves of `flat`, whose leading axes are kept."""
+    def split(self, flat: AnyArray, copy: bool = True) -> list[Array]:
+        """Cut `flat` into the parameter leaves, and keep its leading axes.
+
+        Without `copy`, a leaf that has the right dtype already may be a view of `flat`.
+        """
         parts = []
         for span, shape, dtype in zip(spans(self.shapes), self.shapes, self.dtypes, strict=True):
             part = flat[..., span].reshape(flat.shape[:-1] + shape)
             parts.append(part.astype(dtype) if copy or part.dtype != dtype else part)
         return parts
 
-    def unflatten(self, flat: Any, *, constants: bool = True, copy: bool = True) -> PyTree:
-        """A pytree like x0. Without `constants` those leaves are None, which jit accepts."""
+    def unflatten(self, flat: AnyArray, *, constants: bool = True, copy: bool = True) -> PyTree:
+        """Return `flat` as a pytree like x0.
+
+        Without `constants`, the constant leaves are None, so that jit accepts the result. `copy` is
+        as in `split`.
+        """
         return self.assembled(self.split(flat, copy), constants)
 
     def assembled(self, parameters: list, constants: bool = True) -> PyTree:
-        """The same from its leaves."""
+        """Return a pytree like x0 with these parameter leaves. See `unflatten` for `constants`."""
         pairs = zip(parameters, self.dtypes, strict=True)
-        leaves: list = [leaf if leaf.dtype == own else leaf.astype(own) for leaf, own in pairs]
+        leaves: list = [
+            leaf if leaf.dtype == dtype else leaf.astype(dtype) for leaf, dtype in pairs
+        ]
         for position, value in self.constants:
             leaves.insert(position, value if constants else None)
         return jax.tree.unflatten(self.treedef, leaves)
 
-    def as_given(self, flat: Any) -> PyTree:
-        """`unflatten`, with the labels that x0 had."""
+    def as_given(self, flat: AnyArray) -> PyTree:
+        """Return `flat` as a pytree like x0, with the labels of x0 if it had any."""
         return labelled(self.unflatten(flat), self.labels)
 
     def coordinate_name(self, index: int) -> str:
-        """How a user would spell one coordinate, such as x['mass'][2]."""
+        """Return how a user would spell one coordinate of the flat vector, such as x['mass'][2]."""
         if self.labels is not None:
             return f"x[{self.labels[index]!r}]"
         tree = self.unflatten(np.zeros(self.size), constants=False)
         for path, leaf in jax.tree.leaves_with_path(tree):
             if index < leaf.size:
-                place = [int(i) for i in np.unravel_index(index, leaf.shape)]
-                return f"x{jax.tree_util.keystr(path)}{place or ''}"
+                subscripts = [int(i) for i in np.unravel_index(index, leaf.shape)]
+                return f"x{jax.tree_util.keystr(path)}{subscripts or ''}"
             index -= leaf.size
         raise IndexError(index)

@@ -1,4 +1,8 @@
-"""The search space: from a strategy's flat, unbounded, evenly scaled vector to the user's x."""
+"""The search space, which maps a strategy's vector to the user's x.
+
+A strategy works on a vector y that is flat and unbounded, and has the same initial step size in
+every coordinate. `Start` holds the user's description of the space, and `Space` the map itself.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -12,27 +16,43 @@ from jaxes.space.box import Box, read_bounds, within
 from jaxes.space.layout import Layout, Shapes
 from jaxes.space.points import LazyPoints
 from jaxes.space.scales import Scales, read_scales
-from jaxes.utils.pytree import PyTree, frozen, is_traced, optional, static
+from jaxes.utils.pytree import AnyArray, ArrayModule, PyTree, frozen, is_traced, optional, static
 from jaxes.utils.values import unmasked
 
+# The box's margin for an integer, as a share of the margin for a real coordinate.
 _INTEGER_MARGIN = 0.01
-WIDEST_STEP = 1 / 3  # of the box. Wider steps wrap around it, and say nothing about direction.
+# The longest step, as a share of the box's width. Longer steps wrap around the box, and say nothing
+# about direction.
+WIDEST_STEP = 1 / 3
+# The first step must exceed this many rounding units of x0, where a unit is eps·|x0|.
 _LEAST_STEP_ULPS = 2
 
 
 @frozen
 class Start:
-    """The user's x0, sigma0 and bounds as flat vectors, checked as far as they are concrete."""
+    """The user's x0, sigma0 and bounds as flat vectors, checked as far as they are not traced.
 
-    x: Any
-    sigma: Any
-    bounds: tuple[Any, Any] | None
+    Attributes:
+        x: The starting point.
+        sigma: The initial step size of each coordinate.
+        bounds: The lower and the upper bounds, or None.
+        layout: The structure of x0.
+        warm: The flat points and the values of `warm_start`, or None.
+        scales: The integer, categorical, logarithmic and fixed coordinates, if there are any.
+        num_constraints: How many values the user's `constraints` returns.
+        hard: A flag for each constraint that says whether `keep_feasible` names it, or None.
+        warm_aux: The flat aux of the points in `warm`, or None.
+    """
+
+    x: AnyArray
+    sigma: AnyArray
+    bounds: tuple[AnyArray, AnyArray] | None
     layout: Layout = static()
-    warm: tuple[Any, Any] | None = None  # evaluated points, and their values
+    warm: tuple[AnyArray, AnyArray] | None = None
     scales: Scales | None = optional()
     num_constraints: int = static(0)
-    hard: Any = optional()  # which of them `keep_feasible` names
-    warm_aux: Any = optional()  # flat, of the points in `warm`
+    hard: AnyArray = optional()
+    warm_aux: AnyArray = optional()
 
     @staticmethod
     def read(
@@ -44,21 +64,25 @@ class Start:
         log_scale: PyTree = False,
         categorical: PyTree = False,
     ) -> "Start":
+        """Check and flatten these arguments, which mean what they do in `minimize`."""
         layout = Layout.of(x0)
-        x, sigma = layout.flatten(x0, "x0"), layout.flatten(sigma0, "sigma0")
+        x = layout.flatten(x0, "x0")
+        sigma = layout.flatten(sigma0, "sigma0")
         _require(layout, "x0", x, -np.inf, "finite")
-        given = None if bounds is None else read_bounds(bounds, layout, x)
-        scales, box = read_scales(layout, x, given, integrality, log_scale, categorical)
-        if scales is not None and not is_traced(sigma):  # none is needed where fixed or chosen
+        given_bounds = None if bounds is None else read_bounds(bounds, layout, x)
+        scales, box = read_scales(layout, x, given_bounds, integrality, log_scale, categorical)
+        if scales is not None and not is_traced(sigma):
+            # Fixed coordinates and choices need no sigma0, so whatever was given is ignored.
             sigma = np.where(np.isin(range(layout.size), scales.free[~scales.is_score]), sigma, 1)
-        if scales is not None and not is_traced((x, scales)):  # bounds may have moved in past it
+        if scales is not None and not is_traced((x, scales)):
+            # The bounds of an integer may have moved inwards past x0.
             x = np.clip(x, scales.lower, scales.upper)
         _require(layout, "sigma0", sigma, 0, "positive and finite")
-        warm = None if warm_start is None else _read_warm_start(warm_start, layout, given)
+        warm = None if warm_start is None else _read_warm_start(warm_start, layout, given_bounds)
         if warm and scales and not is_traced(warm):
             for i in np.flatnonzero((warm[0][:, scales.free[scales.log]] <= 0).any(axis=1))[:1]:
                 raise ValueError(f"Point {i} of warm_start is not positive on its log scale.")
-        return Start(x, sigma, box, layout, warm, scales)
+        return Start(x=x, sigma=sigma, bounds=box, layout=layout, warm=warm, scales=scales)
 
     @property
     def dimension(self) -> int:
@@ -66,7 +90,10 @@ class Start:
         return self.layout.size if self.scales is None else len(self.scales.free)
 
     def require_steps(self, factor: float = 1) -> None:
-        """Refuse a first step that rounding would swallow. An integer's steps have a floor."""
+        """Refuse a first step, `factor` times sigma0, that the rounding of x0 would swallow.
+
+        Only real coordinates on a linear scale are checked. An integer's steps have a floor.
+        """
         if is_traced((self.x, self.sigma, self.scales)):
             return
         least = _LEAST_STEP_ULPS * np.finfo(self.layout.dtype).eps * abs(self.x)
@@ -83,10 +110,16 @@ class Start:
             )
 
     def is_valid(self) -> Array:
+        """Return whether x0, sigma0 and the bounds are usable.
+
+        `read` cannot raise an error for traced values, so a run takes its first status from this.
+        """
         valid = jnp.isfinite(self.x) & jnp.isfinite(self.sigma) & (self.sigma > 0)
         if self.scales is not None:
             lower, upper = map(self.scales.measured, (self.scales.lower, self.scales.upper))
-            x, slack = self.scales.measured(self.x), self.scales.integer.astype(self.x.dtype)
+            x = self.scales.measured(self.x)
+            # The bounds of an integer have moved inwards by up to 1, and any bound is rounded.
+            slack = self.scales.integer.astype(self.x.dtype)
             slack += 4 * jnp.finfo(x.dtype).eps * (1 + abs(x))
             inside = (lower < upper) & (lower - slack <= x) & (x <= upper + slack)
             return jnp.all(valid) & jnp.all(inside & jnp.isfinite(x))
@@ -95,7 +128,8 @@ class Start:
         return jnp.all(valid)
 
 
-def _require(layout: Layout, name: str, vector: Any, least: float, wanted: str) -> None:
+def _require(layout: Layout, name: str, vector: AnyArray, least: float, wanted: str) -> None:
+    """Require finite entries above `least`. `wanted` says so in words, for the error."""
     if not is_traced(vector):
         for i in np.flatnonzero(~((least < vector) & (vector < np.inf)))[:1]:
             raise ValueError(
@@ -105,16 +139,22 @@ def _require(layout: Layout, name: str, vector: Any, least: float, wanted: str) 
 
 
 def is_record(warm_start: Any) -> bool:
+    """Return whether `warm_start` is a `Result.evaluations`, and not (points, values)."""
     return isinstance(warm_start, dict) and warm_start.keys() >= {"x", "value", "round"}
 
 
-def recorded_rows(evaluations: dict) -> tuple[PyTree, Any, PyTree]:
-    """The points, values and aux of all runs, without padding."""
-    held = np.asarray(evaluations["round"]) >= 0
-    return jax.tree.map(lambda rows: rows[held], tuple(map(evaluations.get, ("x", "value", "aux"))))
+def recorded_rows(evaluations: dict) -> tuple[PyTree, AnyArray, PyTree]:
+    """Return the points, values and aux of all runs in a `Result.evaluations`, without padding."""
+    is_live = np.asarray(evaluations["round"]) >= 0
+    return jax.tree.map(
+        lambda rows: rows[is_live], tuple(map(evaluations.get, ("x", "value", "aux")))
+    )
 
 
-def _read_warm_start(warm_start: Any, layout: Layout, box: tuple | None) -> tuple[Any, Any]:
+def _read_warm_start(
+    warm_start: Any, layout: Layout, box: tuple | None
+) -> tuple[AnyArray, AnyArray]:
+    """Check `warm_start`, and return its points as flat rows, and their values."""
     wanted = (
         "warm_start must be a result's evaluations, or (points, values): points like x0 with a "
         "leading axis, and a value for each"
@@ -123,7 +163,7 @@ def _read_warm_start(warm_start: Any, layout: Layout, box: tuple | None) -> tupl
         warm_start = recorded_rows(warm_start)[:2]
     if not isinstance(warm_start, tuple | list) or len(warm_start) != 2:
         raise ValueError(f"{wanted}.")
-    xp: Any = jnp if is_traced(warm_start) else np
+    xp: ArrayModule = jnp if is_traced(warm_start) else np
     values = xp.asarray(unmasked(warm_start[1]), layout.dtype)
     if values.ndim != 1 or not len(values):
         raise ValueError(f"{wanted}, but the values have shape {values.shape}.")
@@ -148,17 +188,30 @@ def _read_warm_start(warm_start: Any, layout: Layout, box: tuple | None) -> tupl
 
 @frozen
 class Space:
-    """x = unflatten(scales.outward(box.fold(scale·y))), for a strategy's vector y."""
+    """The map from a strategy's vector y to the user's x.
 
-    sigma0: Array  # the largest initial step
-    scale: Array  # each coordinate's initial step, as a share of the largest
+    The map is x = layout.unflatten(scales.outward(box.fold(scale·y))), without the parts that are
+    None.
+
+    Attributes:
+        sigma0: The largest initial step size of any coordinate, which the strategy starts with.
+        scale: Each coordinate's initial step size, as a share of `sigma0`.
+        box: The bounds of the searched coordinates, or None.
+        layout: The structure of x0.
+        scales: The integer, categorical, logarithmic and fixed coordinates, if there are any.
+    """
+
+    sigma0: Array
+    scale: Array
     box: Box | None
     layout: Layout = static()
     scales: Scales | None = optional()
 
     @staticmethod
     def around(start: Start) -> "Space":
-        scales, box = start.scales, None
+        """Return the space for `start`, with first steps of at most a third of the box."""
+        scales = start.scales
+        box = None
         sigma = start.sigma
         if scales is not None:
             sigma = jnp.where(scales.is_score, 1, scales.pick(sigma))
@@ -166,55 +219,71 @@ class Space:
             lower, upper = start.bounds if scales is None else scales.sides()
             sigma = jnp.minimum(sigma, (upper - lower) / 3)
             margin = jnp.minimum((upper - lower) / 20, sigma / 2)
-            if scales is not None:  # a mirror at the last integer makes it like any other
+            if scales is not None:
+                # With the mirror almost on the outermost integer, that one behaves like any other.
                 margin = jnp.where(scales.integer, _INTEGER_MARGIN * margin, margin)
             box = Box(lower, upper, margin)
-        return Space(jnp.max(sigma), sigma / jnp.max(sigma), box, start.layout, scales)
+        return Space(
+            sigma0=jnp.max(sigma),
+            scale=sigma / jnp.max(sigma),
+            box=box,
+            layout=start.layout,
+            scales=scales,
+        )
 
     @property
     def dimension(self) -> int:
+        """The length of a strategy's vector."""
         return self.scale.shape[-1]
 
     @property
     def has_integers(self) -> bool:
+        """Whether any searched coordinate is an integer or belongs to a categorical one."""
         return self.scales is not None and self.scales.has_integers
 
     @property
     def shapes(self) -> Shapes:
-        """Of the leaves of a strategy's vector, as long as its coordinates are those of x."""
+        """The shapes of the leaves in a strategy's vector, or () if `scales` maps it to x."""
         return self.layout.shapes if self.scales is None else ()
 
     def folded(self, y: Array) -> Array:
+        """Scale `y` and fold it into the box. This is the part of `decode` before `scales`."""
         x = y * jnp.broadcast_to(self.scale, y.shape)
         return x if self.box is None else self.box.fold(x)
 
     def decode(self, y: Any) -> Any:
-        """The flat point in the user's coordinates. Leading axes are kept."""
-        if isinstance(y, LazyPoints):  # which come with neither a box nor scales
+        """Return `y` as a flat point in the user's coordinates. Leading axes are kept."""
+        if isinstance(y, LazyPoints):  # A run with lazy points has neither a box nor scales.
             return y.scaled(self.scale)
         return self.folded(y) if self.scales is None else self.scales.outward(self.folded(y))
 
     def true_place(self, y: Array) -> Array:
-        """Where `y` is evaluated, once folded and rounded, on the strategy's scale."""
+        """Return where `y` is evaluated, once folded and rounded, on the strategy's scale."""
         x = self.folded(y)
         return (
             x if self.scales is None else self.scales.inward(self.scales.outward(x))
         ) / self.scale
 
     def encode(self, x: Array) -> Array:
+        """Return a strategy's vector that `decode` maps to the flat point `x`."""
         return self.unfolded(x if self.scales is None else self.scales.inward(x))
 
     def unfolded(self, u: Array) -> Array:
+        """Return the strategy's vector nearest to the box that `folded` maps to `u`."""
         return (u if self.box is None else self.box.unfold(u)) / self.scale
 
     def centred(self, y: Array) -> Array:
-        """The same point, with its integers and categories well inside their thresholds."""
+        """Return the same point, with its integers and scores well inside their thresholds."""
         if self.scales is None or not self.has_integers:
             return y
         return jnp.where(self.scales.integer, self.encode(self.decode(y)), y)
 
     def limit(self, sigma: Array, spread: Array | float) -> Array:
-        """Keep the steps from outgrowing the box in every coordinate at once."""
+        """Cap the step size `sigma`, so that steps do not outgrow the box in every coordinate.
+
+        `spread` is each coordinate's standard deviation for a step size of 1. Under the cap, the
+        steps of at least one coordinate are no longer than half the box's width.
+        """
         if self.box is None:
             return sigma
         width = self.box.upper - self.box.lower

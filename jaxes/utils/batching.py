@@ -1,8 +1,8 @@
 """Control flow that stays cheap under `vmap`.
 
-`vmap` turns a branch on a per-run condition into "compute both sides", and a loop with a per-run
-trip count into one that copies its whole carry on every trip. Reducing the condition over the
-runs first keeps the real branch and the plain loop.
+`vmap` turns a branch on a per-run condition into code that computes both sides. It turns a loop
+with a per-run trip count into one that copies its whole carry on every trip. The functions here
+reduce the condition over the runs first, which keeps the real branch and the plain loop.
 """
 
 from collections.abc import Callable
@@ -15,48 +15,53 @@ from jax import Array
 from jaxes.utils.pytree import Scalar, select
 
 T = TypeVar("T")
-VECTOR_WIDTH = 8  # the numbers in a vector of a CPU
+VECTOR_WIDTH = 8  # How many numbers one SIMD instruction of a CPU works on.
 
 
 @jax.custom_batching.custom_vmap
 def max_over_runs(value: Array) -> Array:
-    """The largest `value` of all runs that are vmapped together; outside vmap, `value`."""
+    """Return the largest `value` of all runs that are vmapped together, or `value` outside vmap."""
     return value
 
 
 @max_over_runs.def_vmap
-def _reduce(_: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+def _max_vmap_rule(_: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    """Reduce over the innermost vmap. The recursive call reduces over any outer ones."""
     return max_over_runs(jnp.max(value, axis=0) if batched[0] else value), False
 
 
 @jax.custom_batching.custom_vmap
 def sum_over_runs(value: Array) -> Array:
+    """Sum `value` over all runs that are vmapped together. Outside vmap, return it as it is."""
     return value
 
 
 @sum_over_runs.def_vmap
-def _add(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+def _sum_vmap_rule(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    """Sum over the innermost vmap. A value that the runs share counts once for each run."""
     total = jnp.sum(value, axis=0, dtype=value.dtype) if batched[0] else size * value
     return sum_over_runs(total), False
 
 
 def any_run(condition: Scalar) -> Array:
+    """Return whether `condition` holds in any of the runs that are vmapped together."""
     return max_over_runs(jnp.asarray(condition))
 
 
 def num_blocks(size: Scalar, block: int) -> Array:
-    """Enough blocks for the widest of the runs that are vmapped together."""
+    """Return how many blocks of `block` rows cover the largest `size` among the vmapped runs."""
     return jax.lax.div(max_over_runs(jnp.int32(size)) + (block - 1), jnp.int32(block))
 
 
 def when(condition: Scalar, update: Callable[[T], T], value: T, cheap: bool = False) -> T:
-    """`update(value)` if `condition` holds, else `value`. Costs nothing while no run needs it.
+    """Return `update(value)` if `condition` holds, and `value` otherwise.
 
-    An accelerator always computes a `cheap` update, since a branch makes it wait for the host.
+    Under vmap, the update costs nothing while no run needs it. An accelerator always computes an
+    update that is marked as `cheap`, because a branch would make it wait for the host.
     """
     if condition is True:
         return update(value)
-    # vmap goes through a branch twice, but remembers a jitted function.
+    # vmap processes each side of a branch twice. With jit, the second pass comes from a cache.
     updated = jax.jit(lambda v: select(condition, update(v), v))
 
     def branched(value: T) -> T:
@@ -68,11 +73,16 @@ def when(condition: Scalar, update: Callable[[T], T], value: T, cheap: bool = Fa
 
 
 def own_kernel(words: Array, fn: Callable[..., Array], *args: Array) -> Array:
-    """`fn(*args)` as a kernel of its own, for code that runs on a CPU.
+    """Compute `fn(*args)` in a kernel of its own, for code that runs on a CPU.
 
-    XLA would fuse it into its neighbours and loop over their short last axis, mostly in scalar
-    code. It drops optimisation barriers before it fuses, but keeps a branch that it cannot predict.
-    The branch here tests something that holds for any two unsigned `words`, such as a key's.
+    XLA would otherwise fuse `fn` into its neighbours and loop over their short last axis, mostly in
+    scalar code. XLA drops optimisation barriers before it fuses, but it keeps a branch that it
+    cannot predict. So `fn` goes into a branch whose condition is always true.
+
+    Args:
+        words: Any two unsigned integers that are unknown at compile time, such as a key's data.
+        fn: The computation to keep apart.
+        *args: Its arguments.
     """
     out = jax.eval_shape(fn, *args)
     always = any_run(words[0] >= (words[0] & words[1]))
@@ -80,9 +90,10 @@ def own_kernel(words: Array, fn: Callable[..., Array], *args: Array) -> Array:
 
 
 def run_by_run(fn: Callable[..., T], *args: Any) -> T:
-    """`fn(*args)`, for a loop whose length differs so much between runs that a CPU should not wait.
+    """Return `fn(*args)`. Under vmap on a CPU, compute it for one run after another.
 
-    Under vmap on CPU the runs take turns. `fn` must get every array as an argument.
+    This suits a loop whose length differs much between runs, since under plain vmap every run would
+    wait for the longest. `fn` must receive every array as an argument, and none through a closure.
     """
     return jax.lax.platform_dependent(
         *args, cpu=jax.custom_batching.sequential_vmap(fn), default=fn

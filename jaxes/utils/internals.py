@@ -1,4 +1,7 @@
-"""All that jaxes reads of JAX beyond its public interface. Each part fails safe if JAX moves it."""
+"""Everything that jaxes reads of JAX beyond its public interface.
+
+Each function falls back to a harmless answer if a release of JAX moves what it reads.
+"""
 
 import collections
 import contextlib
@@ -9,13 +12,13 @@ from typing import Any
 
 import jax
 
-# A function that the user's own calls have traced too keeps so many stale traces, since dropping
-# them drops the user's.
+# The traces of a function can only be dropped all together. If the user's own calls have traced the
+# function too, they are therefore kept until this many of them are stale.
 _STALE_TRACES = 8
 
 
 def _private(module: str, name: str) -> Any:
-    """None if it is gone."""
+    """Return `jax._src.<module>.<name>`, or None if this version of JAX lacks it."""
     with contextlib.suppress(ImportError):
         return getattr(importlib.import_module(f"jax._src.{module}"), name, None)
     return None
@@ -23,35 +26,42 @@ def _private(module: str, name: str) -> Any:
 
 @functools.cache
 def options() -> dict[str, Any]:
-    """JAX's options that a thread can set, by name. Each has a `value`, and is a context."""
+    """Return, by name, the options of JAX that a thread can set for itself.
+
+    Each option has a `value`. Calling it with a new value gives a context manager that sets it.
+    """
     public = {f"jax_{k}": o for k, o in vars(jax).items() if type(o) is type(jax.debug_nans)}
     return _private("config", "config_states") or public
 
 
 @functools.cache
 def _mesh_reader() -> Callable[[], Any]:
+    """Return the function with which this version of JAX reports the current mesh."""
     return _private("mesh", "get_concrete_mesh") or getattr(jax.sharding, "get_mesh", lambda: None)
 
 
 def current_mesh() -> jax.sharding.Mesh | None:
-    """The one given to `jax.set_mesh`."""
+    """Return the mesh that was given to `jax.set_mesh`, or None if there is none."""
     mesh = _mesh_reader()()
     return None if mesh is None or mesh.empty else mesh
 
 
 def has_started() -> bool:
-    """Whether JAX has started a backend, and with it threads."""
+    """Return whether JAX has started a backend, and with it threads."""
     check = _private("xla_bridge", "backends_are_initialized")
     return bool(check and check())
 
 
 def distributed_client() -> Any:
-    """JAX has no public barrier that takes a time limit. None in a process that is alone."""
+    """Return the client of `jax.distributed`, or None in a process that runs alone.
+
+    The client has a barrier that takes a time limit, which JAX's public interface lacks.
+    """
     return getattr(_private("distributed", "global_state"), "client", None)
 
 
 def forget_traces(is_stale: Callable[[Any], bool]) -> None:
-    """Free the traces that were cached under a context in which some value `is_stale`."""
+    """Free the traces that JAX has cached under a context that holds a value that `is_stale`."""
     with contextlib.suppress(AttributeError, TypeError, ValueError):
         for cache in list(_private("util", "_caches")):
             if hasattr(cache, "evict_weakref"):
@@ -59,10 +69,12 @@ def forget_traces(is_stale: Callable[[Any], bool]) -> None:
 
 
 def _forget(cache: Any, is_stale: Callable[[Any], bool]) -> None:
-    marks = collections.defaultdict(list)
+    """Evict from one cache each function whose traces are all stale, or too many of them."""
+    by_function = collections.defaultdict(list)
     for function, context, *_ in cache.cache_keys():
-        marks[id(function())].append((function, any(map(is_stale, context or ()))))
-    for entries in marks.values():
-        stale, function = sum(mark for _, mark in entries), entries[0][0]()
-        if function is not None and stale >= min(len(entries), _STALE_TRACES):
+        by_function[id(function())].append((function, any(map(is_stale, context or ()))))
+    for entries in by_function.values():
+        num_stale = sum(entry_is_stale for _, entry_is_stale in entries)
+        function = entries[0][0]()  # The cache holds a weak reference, which may be dead.
+        if function is not None and num_stale >= min(len(entries), _STALE_TRACES):
             cache.evict_weakref(function)

@@ -1,4 +1,7 @@
-"""A pytree as one vector for each dtype, since a compiled call costs time for each array."""
+"""Packs a pytree into one vector for each dtype.
+
+A call of compiled code takes time for each array that goes in or out, so few arrays are faster.
+"""
 
 import dataclasses
 import math
@@ -6,31 +9,49 @@ from typing import Any
 
 import jax
 
-from jaxes.utils.pytree import PyTree
+from jaxes.utils.pytree import AnyArray, ArrayModule, PyTree
 
-Packed = dict[str, Any]
+# The vectors of a packed pytree, by the name of their dtype.
+Packed = dict[str, AnyArray]
 
 
 @dataclasses.dataclass(frozen=True)
 class Packing:
+    """The description of a pytree that is needed to pack it and to unpack it again.
+
+    Attributes:
+        treedef: The pytree's structure.
+        shapes: The shape of each leaf.
+        dtypes: The name of each leaf's dtype.
+    """
+
     treedef: Any
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[str, ...]
 
     @staticmethod
     def of(tree: PyTree) -> "Packing":
+        """Return the packing for pytrees with the structure, shapes and dtypes of `tree`."""
         leaves, treedef = jax.tree.flatten(tree)
-        return Packing(treedef, tuple(a.shape for a in leaves), tuple(a.dtype.name for a in leaves))
+        return Packing(
+            treedef=treedef,
+            shapes=tuple(leaf.shape for leaf in leaves),
+            dtypes=tuple(leaf.dtype.name for leaf in leaves),
+        )
 
-    def pack(self, tree: PyTree, xp: Any) -> Packed:
+    def pack(self, tree: PyTree, xp: ArrayModule) -> Packed:
+        """Concatenate the leaves of each dtype, with `xp` as NumPy or `jax.numpy`."""
         groups: dict[str, list] = {dtype: [] for dtype in self.dtypes}
         for leaf, dtype in zip(jax.tree.leaves(tree), self.dtypes, strict=True):
             groups[dtype].append(xp.ravel(leaf))
         return {dtype: xp.concatenate(group) for dtype, group in groups.items()}
 
     def unpack(self, packed: Packed) -> PyTree:
-        used, leaves = dict.fromkeys(packed, 0), []
+        """Return the pytree that `pack` turned into these vectors."""
+        used = dict.fromkeys(packed, 0)
+        leaves = []
         for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
-            start, used[dtype] = used[dtype], used[dtype] + math.prod(shape)
+            start = used[dtype]
+            used[dtype] = start + math.prod(shape)
             leaves.append(packed[dtype][start : used[dtype]].reshape(shape))
         return jax.tree.unflatten(self.treedef, leaves)

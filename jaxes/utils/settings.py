@@ -1,8 +1,9 @@
-"""What the caller has set: JAX's options, the mesh, and context variables.
+"""The settings of the code that calls jaxes: JAX's options, the mesh, and context variables.
 
-They hold wherever the user's code is traced or called. The engine's own code is spared two kinds:
-JAX's guards, since it computes with NaN, mixes dtypes and moves arrays on purpose, and the mesh,
-since it places its arrays itself.
+These settings hold wherever the user's code is traced or called. Two kinds are suspended while
+jaxes's own code runs. The first are the *guards*, which are JAX's options for debugging and for
+strictness, because jaxes computes with NaN, mixes dtypes and moves arrays on purpose. The second is
+the mesh, because jaxes puts its arrays on devices itself.
 """
 
 import contextlib
@@ -19,7 +20,8 @@ from jaxes.utils import internals
 
 T = TypeVar("T")
 
-_GUARDS = {  # each with the value that turns it off
+# The guards, each with the value that turns it off.
+_GUARDS = {
     "jax_debug_nans": False,
     "jax_debug_infs": False,
     "jax_debug_key_reuse": False,
@@ -31,19 +33,23 @@ _GUARDS = {  # each with the value that turns it off
     "jax_transfer_guard_device_to_device": "allow",
     "jax_transfer_guard_device_to_host": "allow",
 }
-_OF_THE_PROCESS = (  # by how their names begin: a worker on another machine has its own
+# The prefixes of the options that describe one process. A worker, which may be on another machine,
+# keeps its own values of them.
+_OF_THE_PROCESS = (
     *("jax_platforms", "jax_num_cpu_devices", "jax_cpu_", "jax_pjrt_"),
     *("jax_compilation_cache", "jax_persistent_cache", "jax_debug_log", "jax_logging"),
 )
+# Setting this empty mesh turns off the current one.
 _NO_MESH = Mesh(np.empty((), object), ())
 
-# What the engine has set aside.
+# The caller's guards and mesh, for as long as they are suspended.
 _guards: contextvars.ContextVar[dict[str, Any] | None] = contextvars.ContextVar("g", default=None)
 _mesh: contextvars.ContextVar[Mesh | None] = contextvars.ContextVar("mesh", default=None)
 
 
 @contextlib.contextmanager
 def _holding(variable: contextvars.ContextVar, value: Any) -> Iterator[None]:
+    """Give a context variable a value for the duration of the context."""
     token = variable.set(value)
     try:
         yield
@@ -53,7 +59,7 @@ def _holding(variable: contextvars.ContextVar, value: Any) -> Iterator[None]:
 
 @contextlib.contextmanager
 def with_options(values: dict[str, Any]) -> Iterator[None]:
-    """For this thread. An option that this JAX lacks is left out."""
+    """Set options of JAX for this thread. An option that this version of JAX lacks is skipped."""
     options = internals.options()
     with contextlib.ExitStack() as stack:
         for name, value in values.items():
@@ -63,6 +69,7 @@ def with_options(values: dict[str, Any]) -> Iterator[None]:
 
 
 def on_mesh(mesh: Mesh | None) -> Any:
+    """Return a context that sets `mesh`, or that changes nothing if `mesh` is None."""
     return contextlib.nullcontext() if mesh is None else jax.set_mesh(mesh)
 
 
@@ -77,17 +84,20 @@ def _guards_that_are_on() -> dict[str, Any]:
 
 @contextlib.contextmanager
 def unguarded() -> Iterator[None]:
-    """For the engine's own code."""
-    if not (on := _guards_that_are_on()):
+    """Turn the guards off for jaxes's own code, and remember them for calls of the user's code."""
+    if not (guards := _guards_that_are_on()):
         yield
         return
-    with _holding(_guards, on), with_options({name: _GUARDS[name] for name in on}):
+    with _holding(_guards, guards), with_options({name: _GUARDS[name] for name in guards}):
         yield
 
 
 @contextlib.contextmanager
 def in_engine() -> Iterator[None]:
-    """Unguarded, and off the mesh. Under jit or vmap the mesh stays, as part of the trace."""
+    """Suspend the caller's guards and mesh, for jaxes's own code.
+
+    Under jit or vmap the mesh stays, because it is part of the trace and JAX refuses to change it.
+    """
     with unguarded(), contextlib.ExitStack() as stack:
         if (mesh := internals.current_mesh()) is not None:
             with contextlib.suppress(ValueError):
@@ -97,33 +107,49 @@ def in_engine() -> Iterator[None]:
 
 
 def callers_guards() -> dict[str, Any]:
+    """Return the guards that `unguarded` has suspended, with the values that the caller set."""
     return _guards.get() or {}
 
 
 def callers_mesh() -> Mesh | None:
+    """Return the mesh that `in_engine` has suspended, or None."""
     return _mesh.get()
 
 
 def as_called() -> Any:
-    """A context for calls of the user's code from within the engine."""
-    guards, mesh = _guards.get(), _mesh.get()
+    """Return a context that restores the caller's guards and mesh, to call the user's code in."""
+    guards = _guards.get()
+    mesh = _mesh.get()
     return _restored(guards or {}, mesh) if guards or mesh else contextlib.nullcontext()
 
 
 def as_traced() -> Any:
-    """Likewise within a trace, which needs jit, and where the mesh cannot change."""
+    """Return a context that restores the caller's guards, to trace the user's code in.
+
+    Unlike `as_called`, it keeps jit on, which a trace needs, and leaves the mesh alone, which
+    cannot change within a trace.
+    """
     return _restored(callers_guards() | {"jax_disable_jit": False}, None)
 
 
 @contextlib.contextmanager
 def _restored(guards: dict[str, Any], mesh: Mesh | None) -> Iterator[None]:
+    """Put these guards and this mesh in force, and note that nothing is suspended."""
     with _holding(_guards, None), _holding(_mesh, None), with_options(guards), on_mesh(mesh):
         yield
 
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """A thread's, to be taken to another. A process gets only the options."""
+    """A snapshot of one thread's settings, to be applied in another thread.
+
+    Another process gets only the options, because pickling drops the rest.
+
+    Attributes:
+        options: The values of JAX's options, by name.
+        mesh: The mesh that was given to `jax.set_mesh`, if any.
+        variables: The thread's context variables.
+    """
 
     options: dict[str, Any]
     mesh: Mesh | None = None
@@ -131,15 +157,18 @@ class Settings:
 
     @staticmethod
     def here() -> "Settings":
+        """Return the settings of the current thread."""
         options = {name: option.value for name, option in internals.options().items()}
         return Settings(options, internals.current_mesh(), contextvars.copy_context())
 
     def call(self, fn: Callable[..., T], *args: Any) -> T:
+        """Call `fn(*args)` under these settings, in place of those of the current thread."""
         mesh = self.mesh or (internals.current_mesh() and _NO_MESH)
         with with_options(self.options), on_mesh(mesh):
             return self.variables.copy().run(fn, *args)
 
     def __reduce__(self) -> tuple:
+        """Pickle only the options that mean the same in another process."""
         portable = {
             name: value
             for name, value in self.options.items()

@@ -1,1 +1,1 @@
-"""Reads traced functions: what they cost, what data they hold, and their callbacks."""
+"""Inspects traced functions: what they cost, what data they hold, and their callbacks."""

@@ -1,7 +1,8 @@
-"""The Python callbacks within a jaxpr, made exchangeable.
+"""Finds and replaces the Python callbacks within a jaxpr.
 
 Libraries such as Equinox make a new closure for a callback in each trace. Compiled code that held
-the closure itself could serve one call only.
+the closure itself could serve one call only. So jaxes compiles a `Slot` instead, and fills it with
+the callback of each call.
 """
 
 from collections.abc import Callable
@@ -9,11 +10,15 @@ from typing import Any
 
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
-_PRIMITIVES = frozenset({"pure_callback", "io_callback", "debug_callback"})
+_CALLBACK_PRIMITIVES = frozenset({"pure_callback", "io_callback", "debug_callback"})
 
 
 class Slot:
-    """Compiled in the place of a callback."""
+    """A stand-in for a callback, which is compiled in its place.
+
+    Attributes:
+        callback: The function that calls are passed on to. It can change after compilation.
+    """
 
     callback: Any = None
 
@@ -22,11 +27,16 @@ class Slot:
 
 
 def is_callback(equation: Any, parameter: str) -> bool:
-    return parameter == "callback" and equation.primitive.name in _PRIMITIVES
+    """Return whether the equation's parameter of this name holds a Python callback."""
+    return parameter == "callback" and equation.primitive.name in _CALLBACK_PRIMITIVES
 
 
 def map_callbacks(change: Callable[[Any], Any], value: Any) -> Any:
-    """`value`, a jaxpr or a parameter of an equation, with `change(callback)` for each callback."""
+    """Return `value` with each callback in it replaced by `change(callback)`.
+
+    `value` is a jaxpr, or a parameter of an equation. A part in which nothing changes is returned
+    as the same object, and is not copied.
+    """
     if isinstance(value, Jaxpr):
         equations = [_in_equation(change, equation) for equation in value.eqns]
         return value if _identical(equations, value.eqns) else value.replace(eqns=equations)
@@ -40,13 +50,15 @@ def map_callbacks(change: Callable[[Any], Any], value: Any) -> Any:
 
 
 def _in_equation(change: Callable[[Any], Any], equation: Any) -> Any:
-    new = {
+    """Apply `map_callbacks` to the parameters of one equation."""
+    parameters = {
         name: change(value) if is_callback(equation, name) else map_callbacks(change, value)
         for name, value in equation.params.items()
     }
-    same = _identical(new.values(), equation.params.values())
-    return equation if same else equation.replace(params=new)
+    is_unchanged = _identical(parameters.values(), equation.params.values())
+    return equation if is_unchanged else equation.replace(params=parameters)
 
 
 def _identical(these: Any, those: Any) -> bool:
+    """Return whether two sequences hold the very same objects."""
     return all(a is b for a, b in zip(these, those, strict=True))

@@ -1,4 +1,9 @@
-"""A traced computation as a value: two are equal if they compute the same from the same inputs."""
+"""Traced computations that can be hashed and compared.
+
+Two *programs* are equal if they have the same equations, and so compute the same from the same
+inputs. `lift` turns the data that a trace has read into inputs, so that one compilation can serve
+traces that differ only in their data.
+"""
 
 import contextlib
 import dataclasses
@@ -19,21 +24,24 @@ from jaxes.utils.jaxprs.callbacks import Slot, is_callback, map_callbacks
 from jaxes.utils.jaxprs.cost import Cost, cost_of, largest_array
 from jaxes.utils.pytree import is_array
 
-# Parameters that name an operation or give its derivative, and do not change its value.
-_IDLE_PARAMETERS = frozenset(
+# These parameters only name an operation or give its derivative, and do not change its value.
+_IGNORED_PARAMETERS = frozenset(
     {"name", "jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "symbolic_zeros"}
-    | {"computation"}  # a reduction has its jaxpr too
+    | {"computation"}  # A reduction holds the same function as a jaxpr too.
 )
-_ANY = object()  # in the place of a callback, or of a policy, which only a derivative reads
-_DEPTH = 8  # to which a parameter is taken apart
+# Stands in for a callback, or for a checkpointing policy, which only a derivative reads.
+_ANY = object()
+# The depth to which `_comparable` takes a parameter apart.
+_DEPTH = 8
+# The types whose `repr` says all about a value.
 _PLAIN = (bool, int, float, complex, str, bytes, type(None), np.dtype, enum.Enum)
 
-
-_text_of = functools.lru_cache(maxsize=1024)(str)  # of a type, which takes JAX long to print
+# Gives the text of an abstract value. It is cached because JAX is slow to print one.
+_text_of = functools.lru_cache(maxsize=1024)(str)
 
 
 def contents(array: Any) -> bytes:
-    """The bytes of an array or a key, with its dtype and shape."""
+    """Return the dtype, the shape and the data of an array or a random key, as bytes to hash."""
     if jax.dtypes.issubdtype(getattr(array, "dtype", np.float32), jax.dtypes.prng_key):
         array = jax.random.key_data(array)
     array = np.asarray(array)
@@ -41,7 +49,7 @@ def contents(array: Any) -> bytes:
 
 
 class _Identical:
-    """Lets an object that has no hash into a cache's key."""
+    """Wraps an object that has no hash, so that a cache's key can compare it by identity."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
@@ -55,32 +63,46 @@ class _Identical:
 
 @dataclasses.dataclass(frozen=True)
 class _Form:
+    """All that identifies a program, apart from its callbacks.
+
+    Attributes:
+        digest: The program's digest.
+        opaque: The parameters that the digest cannot cover. They are compared but not hashed.
+    """
+
     digest: str
     opaque: tuple = dataclasses.field(hash=False)
 
 
 class Program:
-    """A jaxpr that has no constants but those of the jitted functions within it.
+    """A jaxpr that can be hashed, compared and called.
+
+    The jaxpr has no constants, except those of the jitted functions within it.
 
     Attributes:
-        digest: Of its equations. It is the same in another process.
-        form: Equal for programs that differ only in their `callbacks`.
+        jaxpr: The computation.
+        digest: A SHA-256 hash of the equations, which is the same in another process.
+        form: A value that is equal for programs that differ only in their `callbacks`.
+        callbacks: The Python callbacks within the program.
         has_effects: Whether a call can be seen from outside, as one with a callback can.
-        draws: The settings under which it draws random numbers; empty if it draws none.
-        calls_back: Whether a callback to Python can change its value.
-        meshes: Those that it names, to place its arrays on.
-        num_bytes: Of the arrays within it.
+        draws: The value of `jax_threefry_partitionable` at each equation that draws random numbers.
+            The list is empty if the program draws none.
+        calls_back: Whether a callback to Python can change the program's result.
+        meshes: The device meshes that the equations name, to shard their arrays over.
+        num_bytes: The total size of the arrays that are embedded in the program.
     """
 
     def __init__(self, jaxpr: Jaxpr) -> None:
-        self.calls_back, self.num_bytes = False, 0
+        self.calls_back = False
+        self.num_bytes = 0
         self.draws: list[bool] = []
         self.meshes: list[Mesh] = []
         self.callbacks: list[Any] = []
-        self.jaxpr, self._hash = jaxpr, hashlib.sha256()
-        self._opaque: list[Any] = []  # what the digest does not hold
+        self.jaxpr = jaxpr
+        self._hash = hashlib.sha256()
+        self._opaque: list[Any] = []  # The parameters that the digest cannot cover.
         self._read(jaxpr)
-        map_callbacks(self._listed, jaxpr)
+        map_callbacks(self._collect_callback, jaxpr)
         self.has_effects = bool(self.callbacks or jaxpr.effects)
         self.digest = self._hash.hexdigest()
         self.form = _Form(self.digest, tuple(self._opaque))
@@ -92,7 +114,7 @@ class Program:
 
     @functools.cached_property
     def largest_array(self) -> int:
-        """The numbers in the largest array that the program computes."""
+        """The number of elements in the largest array that the program computes."""
         return max(map(largest_array, self.jaxpr.eqns), default=1)
 
     def __call__(self, *inputs: Any) -> list:
@@ -109,7 +131,7 @@ class Program:
         )
 
     def with_slots(self, slots: list[Slot]) -> "Program":
-        """A copy with a new slot for each callback, which it adds to `slots`."""
+        """Return the program with a new `Slot` for each callback, and append those to `slots`."""
 
         def slot(_: Any) -> Slot:
             slots.append(Slot())
@@ -117,11 +139,13 @@ class Program:
 
         return Program(map_callbacks(slot, self.jaxpr)) if self.callbacks else self
 
-    def _listed(self, callback: Any) -> Any:
+    def _collect_callback(self, callback: Any) -> Any:
         self.callbacks.append(callback)
         return callback
 
     def _read(self, jaxpr: Jaxpr) -> None:
+        """Add a jaxpr's equations to the digest, and note their random draws and callbacks."""
+        # Variables are numbered in order of appearance, which is the same in every trace.
         numbers: dict[Var, int] = {}
 
         def note_variables(atoms: Sequence) -> None:
@@ -141,7 +165,7 @@ class Program:
             parameters = [
                 (key, _ANY if is_callback(equation, key) or key == "policy" else value)
                 for key, value in sorted(equation.params.items())
-                if key not in _IDLE_PARAMETERS
+                if key not in _IGNORED_PARAMETERS
             ]
             self._opaque.append(repr(equation.ctx))
             self._note((name, *itertools.chain(*parameters)))
@@ -153,6 +177,7 @@ class Program:
         note_variables(jaxpr.outvars)
 
     def _note(self, value: Any) -> None:
+        """Add a parameter or a constant to the digest, or to `_opaque` if it is of unknown type."""
         if isinstance(value, _PLAIN):
             self._hash.update(repr(value).encode() + b",")
         elif isinstance(value, ClosedJaxpr):
@@ -176,7 +201,11 @@ class Program:
 
 
 def _comparable(value: Any, depth: int = _DEPTH) -> Any:
-    """An object that equals only itself is taken apart, since each trace may make a new one."""
+    """Return a stand-in for `value` that compares equal between two traces of the same code.
+
+    An object that equals only itself is taken apart into its attributes, because each trace may
+    make a new one.
+    """
     kind = type(value)
     if depth and kind in (tuple, list, dict):
         items = value.items() if kind is dict else value
@@ -185,7 +214,8 @@ def _comparable(value: Any, depth: int = _DEPTH) -> Any:
         leaves, treedef = jax.tree.flatten(value)
         return treedef, _comparable(leaves, depth - 1)
     if depth and kind.__eq__ is object.__eq__ and kind.__reduce__ is object.__reduce__:
-        with contextlib.suppress(TypeError, IndexError):  # if its attributes are not all its state
+        # These errors arise if the object's attributes are not all of its state.
+        with contextlib.suppress(TypeError, IndexError):
             if attributes := object.__reduce_ex__(value, 4)[2]:
                 return kind, _comparable(attributes, depth - 1)
     return value if _has_hash(value) else _Identical(value)
@@ -201,14 +231,19 @@ def _has_hash(value: Any) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class Lifted:
-    """`program(*constants, *inputs)` is the computation that was traced."""
+    """A traced computation, split into its equations and its data.
+
+    Attributes:
+        program: The equations. `program(*constants, *inputs)` is the computation that was traced.
+        constants: The arrays and numbers that the trace has read.
+    """
 
     program: Program
     constants: tuple
 
 
 def lift(closed: ClosedJaxpr) -> Lifted:
-    """CompiledRound the arrays and numbers that a trace has read into leading inputs."""
+    """Turn the arrays and numbers that a trace has read into the leading inputs of a program."""
     if any(isinstance(constant, jax.Ref) for constant in closed.consts):
         raise TypeError(
             "The objective, a constraint or a metric uses a jax.Ref that was made outside it, but "
@@ -216,9 +251,11 @@ def lift(closed: ClosedJaxpr) -> Lifted:
             "args=(ref[...],), or pass jit=False."
         )
     jaxpr = closed.jaxpr
-    variables, constants = list(jaxpr.constvars), list(closed.consts)
+    variables = list(jaxpr.constvars)
+    constants = list(closed.consts)
 
     def as_input(atom: Any) -> Any:
+        """Replace a literal by a new input variable, and add its value to the constants."""
         if not isinstance(atom, Literal):
             return atom
         variables.append(Var(atom.aval))
@@ -226,18 +263,23 @@ def lift(closed: ClosedJaxpr) -> Lifted:
         return variables[-1]
 
     equations = [
-        e if _needs_literals(e) else e.replace(invars=list(map(as_input, e.invars)))
-        for e in jaxpr.eqns
+        equation
+        if _needs_literals(equation)
+        else equation.replace(invars=list(map(as_input, equation.invars)))
+        for equation in jaxpr.eqns
     ]
     inputs = [*variables, *jaxpr.invars]
-    info = jaxpr.debug_info._replace(arg_names=("",) * len(inputs))
-    opened = Jaxpr([], inputs, jaxpr.outvars, equations, jaxpr.effects, info)
-    plain = tuple(c if isinstance(c, jax.Array) else np.asarray(c) for c in constants)
-    return Lifted(Program(opened), plain)
+    debug_info = jaxpr.debug_info._replace(arg_names=("",) * len(inputs))
+    without_constants = Jaxpr([], inputs, jaxpr.outvars, equations, jaxpr.effects, debug_info)
+    arrays = tuple(c if isinstance(c, jax.Array) else np.asarray(c) for c in constants)
+    return Lifted(Program(without_constants), arrays)
 
 
 def _needs_literals(equation: Any) -> bool:
-    """The compiler makes a known power, or a known whole divisor, many times cheaper."""
+    """Return whether an equation should keep its literals, and not take them as inputs.
+
+    The compiler makes a known power, or a division by a known integer, many times cheaper.
+    """
     name = equation.primitive.name
     if name in ("div", "rem"):
         return jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.integer)
