@@ -1,4 +1,4 @@
-"""`minimize` and `sweep`."""
+"""The two functions that run a strategy to its end: `minimize` for one run, `sweep` for many."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -57,51 +57,58 @@ def minimize(
     """Minimise `fn(x, *args)`, starting from `x0`. The call itself works under jit and vmap.
 
     Args:
-        fn: Gives one number for one point. A parameter named `key` gets a fresh JAX key for each
-            evaluation. NaN and infinities count as failed evaluations, and rank last.
-        x0: Any pytree of numbers, or a function that draws one from a key.
-        strategy: Defaults to `NoisyCMA()`, and in many dimensions to `DiagonalES()`.
+        fn: The objective, which returns one number for one point. If it has a parameter named
+            `key`, that gets a fresh JAX key for each evaluation. NaN and infinities count as failed
+            evaluations, and rank last.
+        x0: The starting point: any pytree of numbers, or a function that draws one from a key.
+        strategy: The algorithm. The default is `NoisyCMA()`, and in many dimensions `DiagonalES()`.
         sigma0: The initial step size: a scalar, or a pytree like `x0`.
         max_evals: An exact upper bound on the counted evaluations, up to 2³² − 1.
         target: Stop once an evaluation is this good.
         bounds: `(lower, upper)`, each a scalar or a pytree like `x0`. Equal bounds fix a
             coordinate.
         integrality: Which coordinates are whole numbers: a boolean, or a pytree like `x0`.
-        log_scale: Likewise, which are searched as ln x. There a `sigma0` of 1 is a factor of e.
-        categorical: Likewise, which are whole numbers within their bounds, in no order.
-        constraints: A cheap function of x without noise. x is feasible where all that it returns
-            is ≤ 0. `fn` is also called elsewhere, and may return NaN there.
-        keep_feasible: Never call `fn` where `constraints` are violated: one flag, or one for each
-            of their values. `x0` must meet them.
-        has_aux: `fn` returns `(value, aux)`, where aux is a pytree of numbers.
-        aux_constraints: A function of aux. x is feasible where the expectation of all that it
-            returns is ≤ 0.
+        log_scale: Which coordinates are searched as ln x, in the form of `integrality`. For them, a
+            `sigma0` of 1 is a factor of e.
+        categorical: Which coordinates are categories, in the form of `integrality`. Their values
+            are the whole numbers within their bounds, and have no order.
+        constraints: A cheap function of x without noise. x is feasible where every value that it
+            returns is ≤ 0. `fn` is also called at infeasible points, and may return NaN there.
+        keep_feasible: Never call `fn` where `constraints` are violated. This is one flag, or a flag
+            for each of their values. `x0` must meet the flagged constraints.
+        has_aux: Whether `fn` returns `(value, aux)`, where aux is a pytree of side results, all of
+            them numbers.
+        aux_constraints: A function of aux. x is feasible where the expectation of every value that
+            it returns is ≤ 0.
         record: Keep every evaluation, in `Result.evaluations`.
         maximize: Seek the highest value. Values, the target and the history keep their sign.
         args: Further arguments of `fn`.
         key: The seed: an int, or any JAX key.
-        share_keys: Common random numbers: points that the strategy compares get the same `key`.
+        share_keys: Use common random numbers: points that the strategy compares get the same `key`.
         restarts: Spend the whole budget, over as many starts as it takes. New starts come from an
-            `x0` that is a function, or else from the box.
-        batched: `fn` takes many points, and as many keys, on a leading axis, and gives a value for
-            each.
-        jit: False calls `fn` as plain Python on NumPy arrays, once for each counted evaluation.
-        workers: With `jit=False`: a number of processes, an executor, or a map-like callable.
-        eval_timeout: With `jit=False`: the seconds after which a call counts as failed.
-        metrics: Functions of the recommendation, by name, to record in the history. One that
+            `x0` that is a function, or else from within the bounds.
+        batched: Whether `fn` takes many points, and as many keys, on a leading axis, and returns a
+            value for each.
+        jit: If false, `fn` is called as plain Python on NumPy arrays, once for each counted
+            evaluation.
+        workers: What makes the calls of `fn` side by side, with `jit=False`: a number of processes,
+            an executor, or a map-like callable.
+        eval_timeout: The seconds after which a call of `fn` counts as failed, with `jit=False`.
+        metrics: Functions of the recommended x, by name, to record in the history. A metric that
             needs more arguments gets those of `fn`.
-        callback: Gets the `Result` so far after each round. A true value stops the run.
-        time_limit: In seconds, compilation included.
-        progress: Whether to draw a bar; by default, in terminals and notebooks.
+        callback: A function that gets the `Result` so far after each round. If it returns a true
+            value, the run stops.
+        time_limit: The seconds after which the run stops, compilation included.
+        progress: Whether to draw a progress bar. By default, terminals and notebooks get one.
         resume: A `Result`, or the path of a saved one, to go on from. `max_evals` is the total.
-        warm_start: `(points, values)` evaluated already, or a result's `evaluations`, for a
-            surrogate strategy's archive.
-        checkpoint: A .npz file or a folder. The run is saved there, and the same call goes on from
-            it.
+        warm_start: Earlier evaluations for a surrogate strategy's archive: `(points, values)`, or
+            a result's `evaluations`.
+        checkpoint: A .npz file or a folder in which the run is saved. If the same call is made
+            again, it goes on from there.
         checkpoint_interval: The seconds between saves.
-        devices: A `Mesh` or a list of devices. Defaults to all of this process, and with
-            `jit=False` to the CPU.
-        max_memory: The most bytes that a record may take.
+        devices: A `Mesh` or a list of devices. The default is all devices of this process, and with
+            `jit=False` the CPU.
+        max_memory: The most bytes that the evaluations kept by `record` may take.
 
     Examples:
         >>> import jax.numpy as jnp, jaxes
@@ -161,21 +168,29 @@ def sweep(
     devices: Any = None,
     max_memory: int = DEFAULT_MAX_MEMORY,
 ) -> Result:
-    """Many independent runs of `minimize`, batched. The result has a leading run axis.
+    """Make many independent runs of `minimize` in batches. The result has a leading run axis.
 
     Seed i draws the random numbers of `minimize(key=jax.random.fold_in(key, i))`. The options are
-    those of `minimize`, with `max_evals` for each run, and these:
+    those of `minimize`, and `max_evals` applies to each run. The following are new, or differ.
 
     Args:
-        num_runs: How many seeds.
-        callback: Gets the `Result` of the runs in progress, about twice a second.
+        num_runs: The number of seeds.
+        callback: A function that gets the `Result` of the runs in progress, about twice a second.
         grid: Lists of values by name, for options of the strategy and for "sigma0", which
             multiplies `sigma0`. Every combination runs with every seed, and `Result.labels` tells
             them apart.
         per_run_args: Arguments of `fn` after `args`, each with one item for each seed: an array or
             a pytree with a leading axis of `num_runs`, or a list.
-        max_memory: The bytes of state to hold at a time. A sweep with more runs in waves, and its
-            result has no `state`. The record of all runs may take as much again.
+        max_memory: The most bytes of state to hold at a time. A sweep that needs more makes its
+            runs in waves, one group after another, and its result has no `state`. The record of all
+            runs may take as much again.
+
+    Examples:
+        >>> import jaxes
+        >>> fn = lambda x: (x - 4) ** 2
+        >>> result = jaxes.sweep(fn, 0.0, jaxes.OnePlusOne(), num_runs=3, max_evals=200)
+        >>> [round(float(x), 2) for x in result.x]
+        [4.0, 4.0, 4.0]
     """
     call = Call.read(Arguments(**locals()))
     if call.is_traced:

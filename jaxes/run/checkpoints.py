@@ -1,4 +1,8 @@
-"""A call's progress on disk: one saved result, or a folder with one for each range of runs."""
+"""Writes and reads checkpoints, which hold the progress of a call on disk.
+
+A checkpoint is either one saved `Result`, or a folder with a saved result for each wave of runs.
+Each such file is called a *part*.
+"""
 
 import dataclasses
 import glob
@@ -14,19 +18,23 @@ from jaxes.storage import reading, writing
 from jaxes.storage.result import Result, join, on_host, tidy
 from jaxes.utils.pytree import PyTree, num_bytes
 
+# The name of a part holds its first run, its last run, and the number of runs in the sweep.
 _PART = re.compile(r"runs-(\d+)-(\d+)-of-(\d+)\.npz")
-_MAX_JOINED_STATES = 2**31  # bytes
+_MAX_JOINED_STATES = 2**31  # `load` leaves out the states if together they take more bytes.
 
 
 def _parts(folder: Path) -> list[tuple[range, int, Path]]:
-    """Each part's runs, the size of its sweep, and its file."""
-    found = [(_PART.fullmatch(path.name), path) for path in folder.iterdir()]
-    parts = [(range(int(m[1]), int(m[2]) + 1), int(m[3]), path) for m, path in found if m]
+    """Return each part's runs, the size of its sweep and its file, in the order of the runs."""
+    matches = [(_PART.fullmatch(path.name), path) for path in folder.iterdir()]
+    parts = [(range(int(m[1]), int(m[2]) + 1), int(m[3]), path) for m, path in matches if m]
     return sorted(parts, key=lambda part: part[0].start)
 
 
 def first_part(path: str | os.PathLike | None) -> Result | None:
-    """Of the checkpoint at `path`, if there is one. It tells the strategy and the kind of key."""
+    """Return the first part of the checkpoint at `path`, or None if there is none.
+
+    One part is enough to tell which strategy and which kind of key the runs have.
+    """
     if path is None or not writing.real_path(path).exists():
         return None
     files = (
@@ -34,30 +42,40 @@ def first_part(path: str | os.PathLike | None) -> Result | None:
         if writing.real_path(path).is_dir()
         else [writing.real_path(path)]
     )
-    return (
-        reading.read(files[0])[0]
-        if files and (files[0].suffix == ".npz" or Path(path).suffix == ".npz")
-        else None
-    )
+    if files and (files[0].suffix == ".npz" or Path(path).suffix == ".npz"):
+        return reading.read(files[0])[0]
+    return None
 
 
 def wave_size(path: str | os.PathLike | None, total: int) -> int | None:
-    """A checkpoint keeps the division that it began with, though a release may resize states."""
-    if path is None or not (found := writing.real_path(path)).exists():
+    """Return the size of a wave in the checkpoint of a sweep of `total` runs, or None without one.
+
+    A sweep must keep the waves that it began with. Computing their size again could give another,
+    because a new release may change the size of a state.
+    """
+    if path is None or not (real_path := writing.real_path(path)).exists():
         return None
     sizes = (
-        [len(runs) for runs, all_runs, _ in _parts(found) if all_runs == total]
-        if found.is_dir()
+        [len(runs) for runs, all_runs, _ in _parts(real_path) if all_runs == total]
+        if real_path.is_dir()
         else [total]
     )
     return max(sizes, default=None)
 
 
 class Checkpoint:
-    def __init__(self, path: str | os.PathLike, waves: list[range], call: Identity) -> None:
-        """`waves` are the ranges of runs of all processes."""
-        self.call = call
-        self.path, self.total = writing.real_path(path), waves[-1].stop
+    """The file or the folder in which one call saves its waves.
+
+    Args:
+        path: The user's `checkpoint`. A folder is made if it is missing.
+        waves: The ranges of runs of all processes. A folder with other parts is refused.
+        identity: The digests by which a file is recognised as this call's.
+    """
+
+    def __init__(self, path: str | os.PathLike, waves: list[range], identity: Identity) -> None:
+        self.identity = identity
+        self.path = writing.real_path(path)
+        self.total = waves[-1].stop
         self.one_file = len(waves) == 1 and Path(path).suffix == ".npz" and not self.path.is_dir()
         if self.one_file:
             return
@@ -74,28 +92,30 @@ class Checkpoint:
                 )
 
     def _file(self, runs: range) -> Path:
-        return (
-            self.path
-            if self.one_file
-            else self.path / f"runs-{runs[0]}-{runs[-1]}-of-{self.total}.npz"
-        )
+        if self.one_file:
+            return self.path
+        return self.path / f"runs-{runs[0]}-{runs[-1]}-of-{self.total}.npz"
 
     def read(self, runs: range) -> Result | None:
+        """Return the saved result of these runs, or None. The file of another call is refused."""
         file = self._file(runs)
-        for draft in file.parent.glob(
-            f".{glob.escape(file.name)}.*.tmp"
-        ):  # left by a killed process
+        # A process that was killed while it wrote has left its temporary file behind.
+        for draft in file.parent.glob(f".{glob.escape(file.name)}.*.tmp"):
             draft.unlink()
         if not file.exists():
             return None
         result, header = reading.read(file)
-        self.call.check(file, header)
+        self.identity.check(file, header)
         return result
 
     def write(self, runs: range, result: Result, *, must: bool = False) -> None:
-        """Unless it `must` succeed, a failure only warns: the work in memory is worth more."""
+        """Save the result of these runs.
+
+        Unless the write `must` succeed, a failure only warns, because the work in memory is worth
+        more than one save.
+        """
         try:
-            writing.save(result, self._file(runs), self.call.header())
+            writing.save(result, self._file(runs), self.identity.header())
         except OSError as error:
             if must:
                 raise
@@ -107,28 +127,43 @@ class Checkpoint:
 
 
 def load(path: str | os.PathLike, like: PyTree = None) -> Result:
-    """Open what `Result.save` or `checkpoint=` wrote, joining a folder's parts. It only reads.
+    """Return the `Result` that `Result.save` or `checkpoint=` wrote. No file is changed.
 
-    Dicts, lists and tuples come back as they were. For other pytrees, such as a model, pass x0 as
-    `like`; without it, `x` is the list of their arrays. Joined states above 2 GiB are left out.
+    Args:
+        path: A file, or a checkpoint's folder, whose parts are joined into one result. If their
+            states together take over 2 GiB, the result has no `state`.
+        like: A pytree with the structure of x, such as x0. Dicts, lists and tuples come back as
+            they were without it. For any other pytree, such as a model, `x` is otherwise the list
+            of its arrays.
+
+    Examples:
+        >>> import tempfile, jaxes
+        >>> result = jaxes.minimize(lambda x: (x - 4) ** 2, 0.0, jaxes.OnePlusOne(), max_evals=200)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     result.save(f"{folder}/run.npz")
+        ...     loaded = jaxes.load(f"{folder}/run.npz")
+        >>> round(float(loaded.x), 3)
+        4.0
     """
     if not writing.real_path(path).is_dir():
         return reading.read(path, like)[0]
-    parts, results, size = _parts(writing.real_path(path)), [], 0
+    parts = _parts(writing.real_path(path))
     if not parts:
         raise FileNotFoundError(f"{path} holds no checkpoint of jaxes.")
+    # Each part must start where the one before it stops, and the last must stop at the sweep's end.
     starts = [runs.start for runs, _, _ in parts] + [parts[0][1]]
     for expected, start in zip([0] + [runs.stop for runs, _, _ in parts], starts, strict=True):
         if start != expected:
             raise ValueError(
-                f"{path} lacks the part that starts at run {expected}. Let the "
-                f"sweep get further in "
-                "every process, or load a part's file by itself."
+                f"{path} lacks the part that starts at run {expected}. Let the sweep get further "
+                "in every process, or load a part's file by itself."
             )
+    results = []
+    state_bytes = 0
     for _, _, file in parts:
         results.append(on_host(reading.read(file, like)[0]))
-        size += num_bytes(results[-1].state)
-        if size > _MAX_JOINED_STATES:
+        state_bytes += num_bytes(results[-1].state)
+        if state_bytes > _MAX_JOINED_STATES:
             results = [dataclasses.replace(result, state=None) for result in results]
     if len({(jax.tree.structure(r), r.history["num_evals"].shape[-1]) for r in results}) > 1:
         raise ValueError(

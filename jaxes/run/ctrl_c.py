@@ -1,4 +1,4 @@
-"""Makes Ctrl-C wait for the engine's bookkeeping, so that it tears no state and drops no result."""
+"""Defers Ctrl-C to a safe moment, so that no state is left half updated and no result is lost."""
 
 import contextlib
 import signal
@@ -8,13 +8,20 @@ from typing import Self
 
 
 class CtrlC:
-    """While this is entered, a press only sets `pressed`, and it takes another to raise.
+    """A context in which a first Ctrl-C only sets a flag, and a second raises `KeyboardInterrupt`.
 
-    A program's own handler stays in charge. Python delivers signals to the main thread alone.
+    The context does nothing if the program has a signal handler of its own. Nor does it outside the
+    main thread, because Python delivers signals to that thread alone.
+
+    Attributes:
+        pressed: Whether Ctrl-C has been pressed within the context.
     """
 
     def __init__(self) -> None:
-        self.pressed = self._raises = self._installed = self._waiting = False
+        self.pressed = False
+        self._raises_at_once = False
+        self._installed = False
+        self._deferred = False  # Whether the last press was held back, so that the next one raises.
 
     def __enter__(self) -> Self:
         self._installed = (
@@ -22,23 +29,25 @@ class CtrlC:
             and signal.getsignal(signal.SIGINT) is signal.default_int_handler
         )
         if self._installed:
-            signal.signal(signal.SIGINT, self._hear)
+            signal.signal(signal.SIGINT, self._on_press)
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._installed and signal.getsignal(signal.SIGINT) == self._hear:
+        if self._installed and signal.getsignal(signal.SIGINT) == self._on_press:
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
     @contextlib.contextmanager
     def raising(self, at_once: bool) -> Iterator[None]:
         """Choose whether the first press raises, as it should in an objective that takes hours."""
-        before, self._raises = self._raises, at_once
+        before = self._raises_at_once
+        self._raises_at_once = at_once
         try:
             yield
         finally:
-            self._raises = before
+            self._raises_at_once = before
 
-    def _hear(self, *_: object) -> None:
-        self.pressed, self._waiting = True, not (self._raises or self._waiting)
-        if not self._waiting:
+    def _on_press(self, *_: object) -> None:
+        self.pressed = True
+        self._deferred = not (self._raises_at_once or self._deferred)
+        if not self._deferred:
             raise KeyboardInterrupt

@@ -1,4 +1,4 @@
-"""What a call of `minimize` would do, without its being run."""
+"""Tells what a call of `minimize` would do, without running it."""
 
 import inspect
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from jaxes.utils.settings import in_engine
 
 
 def call_of(entry: Callable, *args: Any, **options: Any) -> Call:
-    """`entry` is `minimize` or `sweep`."""
+    """Return the `Call` that `entry`, which is `minimize` or `sweep`, makes of these arguments."""
     bound = inspect.signature(entry).bind(*args, **options)
     bound.apply_defaults()
     return Call.read(Arguments(**bound.arguments))
@@ -25,15 +25,20 @@ def call_of(entry: Callable, *args: Any, **options: Any) -> Call:
 def explain_low_rank(
     fn: Callable, x0: PyTree, strategy: Strategy | None = None, **options: Any
 ) -> dict[str, str]:
-    """How `minimize` evaluates each leaf of x under `LowRankES`. It only traces `fn`.
+    """Tell how `minimize` would evaluate each leaf of x under `LowRankES`.
+
+    The objective is only traced, and nothing is optimised.
 
     Args:
-        strategy: Defaults to `LowRankES()`, or to that of the run to `resume`.
-        options: Those of `minimize`. `max_evals` may be left out.
+        fn: The objective.
+        x0: The starting point.
+        strategy: The default is `LowRankES()`, or the strategy of the run to `resume`.
+        options: Any options of `minimize`. `max_evals` may be left out.
 
     Returns:
-        By the leaf's name: "factors" for the fast way; "built", with the operation or the option
-        that needs each point's own matrix; or "full steps" for a leaf that is no matrix.
+        A description of each leaf, by its name. "factors" is the fast way, which computes with the
+        low-rank factors directly. "built" means that each point's own matrix is built, and names
+        the operation or the option that needs it. A leaf that is not a matrix takes "full steps".
 
     Examples:
         >>> import jax.numpy as jnp, jaxes

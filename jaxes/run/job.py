@@ -15,7 +15,16 @@ UserFunction = Any
 
 @frozen
 class Job:
-    """The functions are `Function`s on the host, and `Computation`s where they are compiled."""
+    """The part of a call that a step needs, as a pytree that compiled code can take.
+
+    Attributes:
+        strategy: The algorithm, without its wrappers and without the options of a sweep's grid.
+        objective: The function to minimise.
+        metrics: The functions that the history records, by name.
+        budget: When each run stops.
+        constraints: The user's `constraints`, or None.
+        aux_constraints: The user's `aux_constraints`, or None.
+    """
 
     strategy: Strategy
     objective: UserFunction
@@ -25,5 +34,6 @@ class Job:
     aux_constraints: UserFunction = None
 
     def for_run(self, variant: Variant) -> "Job":
+        """Return the job of one run, whose strategy has that run's values from the grid."""
         strategy = algorithm.cast(variant.strategy(self.strategy), self.budget.target.dtype)
         return replace(self, strategy=strategy)

@@ -1,4 +1,4 @@
-"""What the host sees to between steps: progress, Ctrl-C, time limit, callback and checkpoints."""
+"""Handles the progress bar, Ctrl-C, the time limit, the callback and checkpoints between steps."""
 
 import dataclasses
 import os
@@ -14,26 +14,35 @@ from jaxes.storage.result import Result
 from jaxes.utils import settings
 from jaxes.utils.checks import check_positive, check_range
 
+# A bar of tqdm's, which is imported only when a bar is made.
+ProgressBar = Any
 
-def progress_bar(total: int, show: bool | None) -> Any:
-    """A bar over evaluations. With `show=None`, only in terminals and notebooks, after a second."""
-    with warnings.catch_warnings():  # without ipywidgets, tqdm warns and then draws plain text
+
+def progress_bar(total: int, show: bool | None) -> ProgressBar:
+    """Return a progress bar for `total` evaluations.
+
+    If `show` is None, the bar appears only in terminals and notebooks, and only after a second.
+    """
+    with warnings.catch_warnings():  # Without ipywidgets, tqdm warns and then draws plain text.
         warnings.simplefilter("ignore")
         from tqdm.auto import tqdm
 
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     return tqdm(
         total=total,
         unit=" evals",
         unit_scale=True,
-        disable=not (watched if show is None else show),
+        disable=not (interactive if show is None else show),
         delay=1 if show is None else 0,
     )
 
 
 @dataclasses.dataclass(frozen=True)
 class Monitoring:
-    """What the caller wants seen to."""
+    """The callback, time limit, progress bar and checkpoint settings of one call.
+
+    The fields are the arguments of `minimize` that have the same names.
+    """
 
     callback: Callable[[Result], Any] | None
     time_limit: float | None
@@ -47,17 +56,29 @@ class Monitoring:
 
 
 class Monitor:
-    """`stop` holds the status for unfinished runs once something has called a halt."""
+    """Reports the progress of a call, saves its checkpoints, and tells the driver when to halt.
 
-    def __init__(self, bar: Any, ctrl_c: CtrlC, monitoring: Monitoring) -> None:
-        self.bar, self.ctrl_c, self.callback = bar, ctrl_c, monitoring.callback
+    One monitor serves all waves of the call.
+
+    Attributes:
+        stop: The status to give to unfinished runs, or None as long as nothing has halted them.
+        save: The function that saves the current wave, or None without a checkpoint.
+        earlier_evals: The budget of the waves that are over, which the bar counts as spent.
+    """
+
+    def __init__(self, bar: ProgressBar, ctrl_c: CtrlC, monitoring: Monitoring) -> None:
+        self.bar = bar
+        self.ctrl_c = ctrl_c
+        self.callback = monitoring.callback
         self.deadline = time.monotonic() + (monitoring.time_limit or float("inf"))
         self.stop: Status | None = None
         self.save: Callable[[Result], None] | None = None
-        self.save_interval, self.saved_at = monitoring.checkpoint_interval, time.monotonic()
-        self.earlier_evals = 0  # of the waves that are over
+        self.save_interval = monitoring.checkpoint_interval
+        self.saved_at = time.monotonic()
+        self.earlier_evals = 0
 
     def halted(self) -> bool:
+        """Check for Ctrl-C and the time limit, and return whether anything has halted the runs."""
         if self.ctrl_c.pressed:
             self.stop = Status.INTERRUPTED
         elif self.stop is None and time.monotonic() > self.deadline:
@@ -65,13 +86,19 @@ class Monitor:
         return self.stop is not None
 
     def save_if_due(self, snapshot: Callable[[], Result]) -> None:
+        """Save a snapshot if the interval has passed. A first Ctrl-C does not interrupt that."""
         if self.save is not None and time.monotonic() - self.saved_at >= self.save_interval:
             with self.ctrl_c.raising(False):
                 self.save(snapshot())
             self.saved_at = time.monotonic()
 
     def __call__(self, progress: Callable[[], int], snapshot: Callable[[], Result]) -> bool:
-        """Look at the runs, and say whether to halt. The arguments are computed only if needed."""
+        """Update the bar, save if that is due, run the callback, and return whether to halt.
+
+        Args:
+            progress: A function that returns the evaluations which the current wave has spent.
+            snapshot: A function that returns the result so far. Each is called only if needed.
+        """
         if not self.bar.disable:
             self.bar.update(self.earlier_evals + progress() - self.bar.n)
         self.save_if_due(snapshot)

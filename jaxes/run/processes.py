@@ -1,4 +1,4 @@
-"""Several processes that share one sweep, after `jax.distributed.initialize()`."""
+"""Shares one sweep between several processes, after `jax.distributed.initialize()`."""
 
 import atexit
 import contextlib
@@ -10,12 +10,15 @@ import jax
 
 from jaxes.utils import internals
 
-_LONGEST_WAIT = 2**31 - 1  # milliseconds: 24 days
+_LONGEST_WAIT = 2**31 - 1  # This many milliseconds are 24 days.
 _sweep_numbers = itertools.count()  # All processes make the same sweeps, in the same order.
 
 
-def divide(total: int, most: int, has_checkpoint: bool) -> list[list[range]]:
-    """The waves of each process, for `total` runs of which `most` fit in memory."""
+def divide(total: int, wave_size: int, has_checkpoint: bool) -> list[list[range]]:
+    """Return the waves of each process, for `total` runs of which `wave_size` fit in memory.
+
+    Several processes need a checkpoint, because its folder is where their results come together.
+    """
     count = jax.process_count()
     if count > 1 and (not has_checkpoint or total < count):
         raise ValueError(
@@ -24,13 +27,14 @@ def divide(total: int, most: int, has_checkpoint: bool) -> list[list[range]]:
         )
     ends = [total * process // count for process in range(count + 1)]
     return [
-        [range(i, min(i + most, b)) for i in range(a, b, most)] for a, b in itertools.pairwise(ends)
+        [range(first, min(first + wave_size, stop)) for first in range(start, stop, wave_size)]
+        for start, stop in itertools.pairwise(ends)
     ]
 
 
 @contextlib.contextmanager
 def sharing_a_sweep() -> Iterator[None]:
-    """Announce when this process has done its share, and make its exit wait for the others' shares.
+    """Announce when this process has done its share, and make its exit wait for the other shares.
 
     JAX aborts all processes if one exits over 300 s before another, and shares can differ by hours.
     The exit waits for the others' shares and not for their exits, so it cannot deadlock with a

@@ -1,4 +1,9 @@
-"""What a Python objective reads, as digests that another process can compare."""
+"""Digests the data and the code of a Python objective, so that another process can compare them.
+
+A Python objective cannot be traced, so `reads` and `code_of` find what it depends on by inspection.
+A `Fingerprint` then digests each value at three *levels*, which differ in how much they cover, and
+so in how surely a different digest means a different problem.
+"""
 
 import contextlib
 import copyreg
@@ -20,14 +25,19 @@ import numpy as np
 
 from jaxes.utils.pytree import PyTree, is_array
 
-# Each digest also holds what the ones before it hold.
-PLAIN = 0  # numbers, text, arrays and public attributes. Files of every release agree on this one
-DATA = 1  # all else that is sure to be data
-HINTS = 2  # code and private attributes, which may change while the problem stays the same
+# The first level covers numbers, text, arrays and public attributes. The files of every release
+# agree on this digest, so its definition must not change.
+PLAIN = 0
+# The second level adds everything else that is sure to be data.
+DATA = 1
+# The third adds code and private attributes, which may change while the problem stays the same.
+HINTS = 2
 
-_PLAIN_DEPTH, _DEPTH = 8, 64  # to which containers and objects are followed
+_PLAIN_DEPTH = 8  # The plain digest follows containers and objects to this depth.
+_MAX_DEPTH = 64  # The other digests follow them to this depth.
+# Code in these folders belongs to Python or to an installed package, and not to the user.
 _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
-# Their objects keep a program running, and say nothing of a problem.
+# The objects of these modules keep a program running, and say nothing of a problem.
 _MACHINERY = (
     *("_thread", "threading", "queue", "_queue", "concurrent", "multiprocessing", "tqdm"),
     *("random", "numpy.random"),
@@ -35,7 +45,10 @@ _MACHINERY = (
 
 
 def digest_inputs(inputs: PyTree) -> str:
-    """Of the numbers and strings among the leaves. Files of every version hold this one."""
+    """Return a digest of the numbers, strings and arrays among the leaves.
+
+    The checkpoints of every format version hold this digest, so its definition must not change.
+    """
     digest = hashlib.sha256()
     for leaf in jax.tree.leaves(inputs):
         if is_array(leaf) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
@@ -48,136 +61,164 @@ def digest_inputs(inputs: PyTree) -> str:
 
 
 def _codes(code: types.CodeType) -> list[types.CodeType]:
+    """Return a code object and all those nested in it, such as its lambdas."""
     inner = (c for c in code.co_consts if isinstance(c, types.CodeType))
     return [code, *(c for outer in inner for c in _codes(outer))]
 
 
 def _globals(code: types.CodeType) -> set[str]:
+    """Return the names of the globals that the code uses, mixed with those of attributes."""
     return {name for part in _codes(code) for name in part.co_names}
 
 
 def _names(code: types.CodeType) -> set[str]:
-    """The attributes and the keys that it may look up."""
+    """Return the names and the strings that the code may look up as attributes or as keys."""
     return _globals(code) | {c for part in _codes(code) for c in part.co_consts if type(c) is str}
 
 
-def _named(value: Any, names: set[str]) -> Any:
-    """Of settings, only those that the objective names: the budget may be among the others."""
-    plain = _is_code(value) or hasattr(type(value), "__array__")
+def _named_members(value: Any, names: set[str]) -> Any:
+    """Return the items or attributes of `value` that have these names, or all of it if none has.
+
+    An objective often reads a few entries of a script's settings. The others may hold the budget,
+    which is free to change between calls.
+    """
+    is_whole = _is_code(value) or hasattr(type(value), "__array__")
     members = (
-        value if isinstance(value, Mapping) else {} if plain else getattr(value, "__dict__", {})
+        value if isinstance(value, Mapping) else {} if is_whole else getattr(value, "__dict__", {})
     )
     return [(name, members[name]) for name in sorted(names) if name in members] or value
 
 
 def _function_of(fn: Any) -> Any:
-    """What a call of `fn` runs."""
+    """Return the function that a call of `fn` runs, where `fn` may be a method or an object."""
     return getattr(fn, "__func__", fn) if inspect.isroutine(fn) else type(fn).__call__
 
 
 def reads(fn: Any) -> dict[str, Any]:
-    """The variables that `fn` itself names, and its defaults, bound arguments and attributes."""
+    """Return the values that `fn` may read, by the names under which messages report them.
+
+    They are the globals and the closure's variables that `fn` itself names, its default and bound
+    arguments, and its attributes. What its helper functions read is not included.
+    """
     if isinstance(fn, functools.partial):
         return reads(fn.func) | {"the partial's arguments": (fn.args, fn.keywords)}
     owner = getattr(fn, "__self__", fn)
-    found = {f"self.{name}": value for name, value in getattr(owner, "__dict__", {}).items()}
+    variables = {f"self.{name}": value for name, value in getattr(owner, "__dict__", {}).items()}
     function = _function_of(fn)
     if isinstance(function, types.FunctionType):
-        scope, code = function.__globals__, function.__code__
+        scope = function.__globals__
+        code = function.__code__
         names = _names(code)
-        found |= {name: _named(scope[name], names) for name in _globals(code) if name in scope}
+        variables |= {
+            name: _named_members(scope[name], names) for name in _globals(code) if name in scope
+        }
         for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-            with contextlib.suppress(ValueError):  # not assigned yet
-                found[name] = _named(cell.cell_contents, names)
-        found["a default argument"] = function.__defaults__, function.__kwdefaults__
-    return found
+            with contextlib.suppress(ValueError):  # The variable is not assigned yet.
+                variables[name] = _named_members(cell.cell_contents, names)
+        variables["a default argument"] = function.__defaults__, function.__kwdefaults__
+    return variables
 
 
 class Fingerprint:
-    """Of a value, from `level` on.
+    """The digests of any Python value, including all that it contains.
+
+    Args:
+        value: The value to digest.
+        level: The first level whose digest covers the value. Those below it stay empty.
 
     Attributes:
-        digests: One for each level.
-        has_more: Whether it holds data that the plain digest lacks.
-        unknown: The types within it that cannot be read.
+        digests: One digest for each level.
+        has_more: Whether the value holds numbers or text that the plain digest does not cover.
+        unknown: The names of the types within the value that cannot be read.
     """
 
     def __init__(self, value: Any, level: int = PLAIN) -> None:
         self._hashes = [hashlib.sha256() for _ in (PLAIN, DATA, HINTS)]
+        # An object is read only once as a hint. Holding it here keeps its id from being reused.
         self._hinted: dict[int, Any] = {}
-        self.has_more, self.unknown = False, set[str]()
+        self.has_more = False
+        self.unknown = set[str]()
         self._read(value, level, ())
         self.digests = [digest.hexdigest() for digest in self._hashes]
 
-    def _note(self, data: bytes | str, level: int) -> None:
+    def _add(self, data: bytes | str, level: int) -> None:
+        """Add `data` to the digests of this level and of those above it."""
         for digest in self._hashes[level:]:
             digest.update(data.encode() if isinstance(data, str) else data)
 
     def _read(self, value: Any, level: int, path: tuple[int, ...]) -> None:
+        """Digest any value. `path` holds the ids of the objects around it, which reveal a cycle."""
         if isinstance(value, numbers.Number | str | bytes | None):
             self.has_more |= level == DATA
-            self._note(repr(value.item() if isinstance(value, np.generic) else value) + ",", level)
+            self._add(repr(value.item() if isinstance(value, np.generic) else value) + ",", level)
         elif id(value) in path or isinstance(value, logging.Filterer):
             return
-        elif len(path) >= _DEPTH:
+        elif len(path) >= _MAX_DEPTH:
             self.unknown.add("deeply nested object")
         elif level < HINTS or id(value) not in self._hinted:
             if level == HINTS:
                 self._hinted[id(value)] = value
+            # Beyond `_PLAIN_DEPTH` the comparison gives 1, which raises the level to DATA.
             self._read_object(value, max(level, len(path) >= _PLAIN_DEPTH), (*path, id(value)))
 
     def _read_object(self, value: Any, level: int, path: tuple[int, ...]) -> None:
-        beyond = max(level, DATA)
+        """Digest code, an array, a container or another object."""
+        data_level = max(level, DATA)  # The plain digest omits the names of types and the like.
         if _is_code(value):
-            self._note(getattr(value, "__qualname__", getattr(value, "__name__", "")), beyond)
+            self._add(getattr(value, "__qualname__", getattr(value, "__name__", "")), data_level)
             self._read(_within_code(value), HINTS, path)
         elif isinstance(value, jax.Array):
-            self._note(digest_inputs(value), level)
-            self._note(f"{value.dtype}{value.shape}", beyond)
+            self._add(digest_inputs(value), level)
+            self._add(f"{value.dtype}{value.shape}", data_level)
         elif (array := _as_array(value)) is not None:
-            self._note(repr(array.shape), level)
+            self._add(repr(array.shape), level)
             if array.dtype == object:
                 self._read(array.tolist(), level, path)
             else:
-                self._note(array.tobytes(), level)
-            self._note(f"{array.dtype}{_labels(value)}", beyond)
+                self._add(array.tobytes(), level)
+            self._add(f"{array.dtype}{_labels(value)}", data_level)
         else:
-            self._note(f"{type(value).__name__}(", beyond)
+            self._add(f"{type(value).__name__}(", data_level)
             for item in _members(value):
                 self._read(item, level, path)
             if not isinstance(value, Mapping | list | tuple) and not _is_machinery(value):
-                self._read_the_rest(value, beyond, path)
-            self._note(")", beyond)
+                self._read_the_rest(value, data_level, path)
+            self._add(")", data_level)
 
     def _read_the_rest(self, value: Any, level: int, path: tuple[int, ...]) -> None:
-        """What is no public attribute. Pickle's protocol tells what makes up any object."""
+        """Digest what an object holds besides its public attributes.
+
+        Pickle's protocol, `__reduce_ex__`, tells what makes up almost any object.
+        """
         if isinstance(value, enum.Enum | os.PathLike):
             self._read(
                 os.fspath(value) if isinstance(value, os.PathLike) else repr(value), level, path
             )
             return
-        if isinstance(value, set | frozenset):
+        if isinstance(value, set | frozenset):  # Their order differs from process to process.
             members = [Fingerprint(item) for item in value]
             self._read(sorted(member.digests[DATA] for member in members), level, path)
             self.unknown.update(*(member.unknown for member in members))
             return
         try:
             reduce = copyreg.dispatch_table.get(type(value))
-            recipe: Any = reduce(value) if reduce else value.__reduce_ex__(4)
+            reduced: Any = reduce(value) if reduce else value.__reduce_ex__(4)
         except Exception:
             self.unknown.add(type(value).__name__)
             return
-        if isinstance(recipe, str):
-            self._note(recipe, level)
+        if isinstance(reduced, str):  # The object is a global of this name.
+            self._add(reduced, level)
             return
-        padded: list[Any] = [*recipe, None, None, None]
+        padded: list[Any] = [*reduced, None, None, None]
         _, arguments, state, items, pairs = padded[:5]
         parts = [*arguments, *(items or ()), *(pairs or ())]
+        # The state of an object with slots is a tuple of dicts.
         for part in state if isinstance(state, tuple) else () if state is None else (state,):
             if not isinstance(part, dict):
                 parts += [] if part is None else [part]
                 continue
             private = {k: v for k, v in part.items() if str(k).startswith("_")}
+            # `_read_object` has read the public attributes, and private ones are only hints.
             known = private.keys() | getattr(value, "__dict__", ())
             parts += [item for item in part.items() if item[0] not in known]
             self._read(private, HINTS, path)
@@ -185,14 +226,19 @@ class Fingerprint:
 
 
 def code_of(fn: Any) -> list:
-    """For a fingerprint of hints: the code of `fn`, and of the helpers that it names."""
+    """Return what stands for the code of `fn` in a fingerprint at the level HINTS.
+
+    That is its bytecode, the helpers and settings that it names in the user's own modules, and its
+    class if it is a method or an object.
+    """
     if isinstance(fn, functools.partial):
         return code_of(fn.func)
     function = _function_of(fn)
     if not isinstance(function, types.FunctionType):
         return [getattr(fn, "__name__", "")]
-    owner, names = type(getattr(fn, "__self__", fn)), _names(function.__code__)
-    modules = [v for v in reads(fn).values() if isinstance(v, types.ModuleType) and _is_own(v)]
+    owner = type(getattr(fn, "__self__", fn))
+    names = _names(function.__code__)
+    modules = [v for v in reads(fn).values() if isinstance(v, types.ModuleType) and _is_users(v)]
     settings = [
         (k, vars(module)[k]) for module in modules for k in sorted(names & set(vars(module)))
     ]
@@ -200,7 +246,7 @@ def code_of(fn: Any) -> list:
 
 
 def _instructions(code: types.CodeType) -> list:
-    """Without line numbers."""
+    """Return the bytecode, names and constants, but no line numbers, which any edit would shift."""
     return [
         (c.co_code, c.co_names, [k for k in c.co_consts if not isinstance(k, types.CodeType)])
         for c in _codes(code)
@@ -208,12 +254,15 @@ def _instructions(code: types.CodeType) -> list:
 
 
 def _within_code(value: Any) -> Any:
-    """Of the user's own functions and classes. A library's are taken on trust."""
+    """Return the code and the values inside one of the user's own functions or classes.
+
+    A library's code is taken on trust, apart from a function that it wraps.
+    """
     if inspect.ismethod(value):
         return value.__func__, value.__self__
     if isinstance(value, type):
-        own = [vars(kind) for kind in value.__mro__ if _is_own(kind)]
-        attributes = [item for found in own for item in found.items()]
+        namespaces = [vars(kind) for kind in value.__mro__ if _is_users(kind)]
+        attributes = [item for namespace in namespaces for item in namespace.items()]
         return [
             (name, getattr(item, "fget", None) or getattr(item, "__func__", item))
             for name, item in attributes
@@ -221,20 +270,21 @@ def _within_code(value: Any) -> Any:
         ]
     if not isinstance(value, types.FunctionType):
         return None
-    if not _is_own(value):
+    if not _is_users(value):
         return getattr(value, "__wrapped__", None)
     return code_of(value), sorted(reads(value).items(), key=lambda item: item[0])
 
 
-def _is_own(code: Any) -> bool:
+def _is_users(code: Any) -> bool:
+    """Return whether a module, class or function is the user's, and not a library's or jaxes's."""
     name = code.__name__ if isinstance(code, types.ModuleType) else code.__module__ or ""
     file = getattr(sys.modules.get(name), "__file__", None) or ""
-    return name.split(".")[0] not in {*sys.stdlib_module_names, "jaxes"} and not file.startswith(
-        _LIBRARIES
-    )
+    package = name.split(".")[0]
+    return package not in {*sys.stdlib_module_names, "jaxes"} and not file.startswith(_LIBRARIES)
 
 
 def _is_machinery(value: Any) -> bool:
+    """Return whether the value is a lock, a pool, a random generator, stdout or the like."""
     module = f"{type(value).__module__}."
     return module.startswith(tuple(f"{name}." for name in _MACHINERY)) or any(
         value is stream for stream in (sys.stdout, sys.stderr)
@@ -242,25 +292,30 @@ def _is_machinery(value: Any) -> bool:
 
 
 def _labels(table: Any) -> list:
-    """Those of a table's rows and columns, and a masked array's mask."""
+    """Return the labels of a table's rows and columns, or the masked indices of a masked array."""
     if isinstance(table, np.ma.MaskedArray):
         return np.flatnonzero(table.mask).tolist()
     return [list(axis) for axis in getattr(table, "axes", ()) if hasattr(axis, "tolist")]
 
 
 def _is_code(value: Any) -> bool:
+    """Return whether the value is a function, a class, a module or a logger, and so not data."""
     return inspect.isroutine(value) or isinstance(value, type | types.ModuleType | logging.Filterer)
 
 
 def _as_array(value: Any) -> np.ndarray | None:
     if hasattr(type(value), "__array__"):
-        with contextlib.suppress(TypeError, RuntimeError, ValueError):  # a tensor on a GPU, say
+        # Some arrays refuse the conversion, such as a tensor on a GPU.
+        with contextlib.suppress(TypeError, RuntimeError, ValueError):
             return np.asarray(value)
     return None
 
 
 def _members(value: Any) -> list:
-    """Without an object's private attributes, which tend to be caches and handles."""
+    """Return the items of a container, or the public attributes of an object.
+
+    Private attributes are left out, because they tend to be caches and handles.
+    """
     if isinstance(value, Mapping):
         return list(value.items())
     if isinstance(value, list | tuple):

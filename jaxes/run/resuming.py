@@ -1,4 +1,8 @@
-"""Checks that a stored result belongs to the call that goes on from it."""
+"""Checks that a stored result belongs to the call that goes on from it, and prepares its states.
+
+The result comes either from `resume=` or from a checkpoint. The flag `same_call` is true for a
+checkpoint, which only the call that wrote it may continue. `resume=` allows a few more changes.
+"""
 
 import dataclasses
 from typing import Any
@@ -15,7 +19,7 @@ from jaxes.space.foreign import native
 from jaxes.storage.result import Result, map_runs
 from jaxes.storage.strategy_json import agrees, is_own, shown
 from jaxes.strategies.base import Strategy
-from jaxes.utils.pytree import is_traced
+from jaxes.utils.pytree import PyTree, is_traced
 from jaxes.wrappers.constraints.aux_wrapper import AuxConstraints
 from jaxes.wrappers.constraints.queries import guard_of, num_constraints
 from jaxes.wrappers.constraints.wrapper import Constraints
@@ -24,17 +28,18 @@ from jaxes.wrappers.memory import Memory
 
 
 def with_run_axis(result: Result) -> Result:
+    """Check that a result can be resumed, and return it with a run axis even if it has one run."""
     if not isinstance(result, Result) or result.state is None:
         raise ValueError("resume needs a Result that has its state, or the path of a saved one.")
     if is_traced(result.state):
         raise TypeError("resume needs the host. Call minimize outside jit and vmap to go on.")
     result = dataclasses.replace(result, x=native(result.x), best_x=native(result.best_x))
-    return (
-        result if np.ndim(result.status) else map_runs(lambda leaf: np.asarray(leaf)[None], result)
-    )
+    if np.ndim(result.status):
+        return result
+    return map_runs(lambda leaf: np.asarray(leaf)[None], result)
 
 
-def _equal(a: Any, b: Any) -> bool:
+def _equal(a: PyTree, b: PyTree) -> bool:
     try:
         chex.assert_trees_all_equal(a, b)
     except AssertionError:
@@ -42,8 +47,8 @@ def _equal(a: Any, b: Any) -> bool:
     return True
 
 
-def _words(same_call: bool) -> tuple[str, str]:
-    """What is refused, and the mend."""
+def _message_parts(same_call: bool) -> tuple[str, str]:
+    """Return the subject with which an error message begins, and the advice with which it ends."""
     if same_call:
         return "The checkpoint", " Delete it or name another, to start afresh."
     return "The run to resume", ""
@@ -52,14 +57,19 @@ def _words(same_call: bool) -> tuple[str, str]:
 def taken_up(
     earlier: Result, strategy: Strategy, strategy_json: str, compiled: bool, same_call: bool
 ) -> Result:
-    """For `strategy` to step. Only the host loop hands points out, and so finishes an old round."""
+    """Check that `earlier` used this strategy, and give its stored search the strategy's class.
+
+    An old file may have `GivenPoints`, which finishes a round whose points were handed out already.
+    That wrapper is kept only while the round is open, and only on the host, since a compiled loop
+    hands no points out.
+    """
     if not agrees(earlier.strategy_json, strategy_json):
-        what, mend = _words(same_call)
-        mend = mend or (
+        subject, advice = _message_parts(same_call)
+        advice = advice or (
             " Pass the first." if is_own(earlier.strategy_json) else " Leave the strategy out."
         )
         raise ValueError(
-            f"{what} used {shown(earlier.strategy_json)}, not {shown(strategy_json)}.{mend}"
+            f"{subject} used {shown(earlier.strategy_json)}, not {shown(strategy_json)}.{advice}"
         )
     assert earlier.state is not None
     state = restored(earlier.state, strategy)
@@ -69,20 +79,27 @@ def taken_up(
 
 
 def require_record(earlier: Result, wanted: bool, same_call: bool) -> None:
+    """Raise an error if a record is `wanted`, but `earlier` did not keep its evaluations."""
     if wanted and earlier.evaluations is None and np.any(earlier.num_evals):
-        what, mend = _words(same_call)
+        subject, advice = _message_parts(same_call)
         raise ValueError(
-            f"{what} kept no record, so this one would have a gap. Leave record out.{mend}"
+            f"{subject} kept no record, so this one would have a gap. Leave record out.{advice}"
         )
 
 
 def adopt(earlier: Result, fresh: State, labels: dict, max_evals: int, *, same_call: bool) -> State:
-    """The states of `earlier`, in the layout of the `fresh` ones that the call would start with.
+    """Check the states of `earlier` against the call, and return them ready to go on.
 
-    Unless it is the `same_call` again, as with a checkpoint, runs whose objective failed reopen.
+    Args:
+        earlier: The result to go on from, with a run axis.
+        fresh: The states with which the call would start anew. The returned ones take their layout.
+        labels: The labels of the call's runs, which hold the values of its grid.
+        max_evals: The call's budget, which includes the evaluations of `earlier`.
+        same_call: Whether `earlier` is a checkpoint. If not, runs that ended because their
+            objective failed are reopened, since the user may have mended it.
     """
     state, fresh = jax.tree.map(np.asarray, (earlier.state, fresh))
-    what, mend = _words(same_call)
+    subject, advice = _message_parts(same_call)
     layout = fresh.space.layout
     for name, old, new in (
         ("number of runs", len(state.status), len(fresh.status)),
@@ -94,43 +111,49 @@ def adopt(earlier: Result, fresh: State, labels: dict, max_evals: int, *, same_c
         ("aux_constraints", AuxConstraints.is_in(state), AuxConstraints.is_in(fresh)),
     ):
         if old != new:
-            raise ValueError(f"{what} has the {name} {old}, but this call has {new}.{mend}")
+            raise ValueError(f"{subject} has the {name} {old}, but this call has {new}.{advice}")
 
     if same_call and state.random.share_keys != fresh.random.share_keys:
         raise ValueError(
-            f"{what} has share_keys={state.random.share_keys}, unlike this call.{mend}"
+            f"{subject} has share_keys={state.random.share_keys}, unlike this call.{advice}"
         )
 
-    def faces(state: State) -> tuple | None:
+    def bounds_of(state: State) -> tuple | None:
         box = state.space.box
         sides = state.space.scales or box
         return None if box is None or sides is None else (sides.lower, sides.upper)
 
-    def grid(labels: dict) -> dict:
+    def without_seed(labels: dict) -> dict:
         return {name: column for name, column in labels.items() if name != "seed"}
 
-    pairs: dict[str, Any] = {"grid or per_run_args": (grid(earlier.labels), grid(labels))}
+    # Each pair holds an old and a new value. A call may leave out the bounds and the kinds of the
+    # coordinates, and the run then keeps its own.
+    pairs: dict[str, Any] = {
+        "grid or per_run_args": (without_seed(earlier.labels), without_seed(labels))
+    }
     kinds = "integrality, log_scale, categorical or fixed coordinates"
     if (old_scales := state.space.scales) and (new_scales := fresh.space.scales):
         pairs[kinds] = (
             (scales.free, scales.integer, scales.log) for scales in (old_scales, new_scales)
         )
     elif fresh.space.scales:
-        pairs[kinds] = 0, 1
+        pairs[kinds] = 0, 1  # Only the call has such coordinates, so any unequal pair will do.
     if fresh.space.box is not None:
-        pairs["bounds"] = faces(state), faces(fresh)
+        pairs["bounds"] = bounds_of(state), bounds_of(fresh)
     for name, (old, new) in pairs.items():
         if not _equal(old, new):
-            raise ValueError(f"{what} has other {name} than this call.{mend}")
+            raise ValueError(f"{subject} has other {name} than this call.{advice}")
     if (spent := np.max(earlier.num_evals)) > max_evals:
         raise ValueError(
-            f"{what} has spent {spent:,} evaluations. max_evals counts them too, so raise it."
+            f"{subject} has spent {spent:,} evaluations. max_evals counts them too, so raise it."
         )
+
     if guard := guard_of(fresh):  # A call without `keep_feasible` keeps the run's own guard.
         if old_guard := guard_of(state):
             guard = dataclasses.replace(old_guard, hard=guard.hard)
         constraints = dataclasses.replace(Constraints.own(state), guard=guard)
         state = Constraints.with_own(state, constraints)
+    # `Status.RUNNING` is 0, so multiplying a status by false reopens the run.
     state = dataclasses.replace(state, status=state.status * ~ended_by_budget_alone(state))
     if not same_call:
         failed = state.status == Status.EVALUATIONS_FAILED

@@ -1,9 +1,8 @@
-"""A group of runs as the host keeps them: NumPy arrays with a leading run axis."""
+"""Holds the runs of a wave on the host, as NumPy arrays with a leading run axis."""
 
 import dataclasses
 import functools
 from collections.abc import Collection
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +19,11 @@ from jaxes.storage import evaluations, history
 from jaxes.storage.history import Log
 from jaxes.storage.result import Result, summarise
 from jaxes.strategies.base import Strategy
+from jaxes.utils.pytree import AnyArray
 from jaxes.wrappers.constraints.queries import num_aux_constraints
 from jaxes.wrappers.stack import with_aux, wrapped
 
-# Statuses that say nothing against going on.
+# A run that ended with one of these statuses can go on, and is reopened when it is resumed.
 _PAUSED = (
     Status.TARGET_REACHED,
     Status.BUDGET_SPENT,
@@ -38,16 +38,35 @@ _PAUSED = (
 
 @dataclasses.dataclass
 class Runs:
-    """The arrays are updated in place, but a lone compiled run takes its chunk's state as it is."""
+    """All that the host knows of some runs, which a driver keeps up to date.
+
+    The arrays are updated in place. The exception is a single compiled run, whose state may be
+    huge: it takes over the arrays of its chunk without a copy.
+
+    A run's *open round* is the one that has been asked for, but does not have all its values yet.
+
+    Attributes:
+        states: The state of each run before its open round.
+        variants: The grid's values and the own arguments of each run.
+        labels: The columns of `Result.labels`.
+        log: The history so far.
+        sizes: The number of rows in each run's next round, or 0 once the run has ended.
+        pending: The values of the open round, by run and row. A row that has no value yet holds
+            NaN, and a failure is infinite.
+        pending_aux: The flat aux of the same rows, followed by the values of `aux_constraints`. It
+            is None without `has_aux`.
+        record: Each run's `num_evals` evaluations, followed by the finished ones of its open round.
+            It is None if the call keeps no record.
+    """
 
     states: State
     variants: Variant
     labels: dict[str, np.ndarray]
     log: Log
-    sizes: np.ndarray  # of each run's next round; 0 once it has ended
-    pending: np.ndarray  # the finished values of each run's open round; NaN for the others
-    pending_aux: np.ndarray | None = None  # their aux, and then its constraints
-    record: Record | None = None  # with a run's `num_evals` rows, and then those of `pending`
+    sizes: np.ndarray
+    pending: np.ndarray
+    pending_aux: np.ndarray | None = None
+    record: Record | None = None
 
     @staticmethod
     def of(
@@ -55,88 +74,105 @@ class Runs:
         states: State,
         variants: Variant,
         labels: dict,
-        entry: dict[str, Any],
+        entry: dict[str, AnyArray],
         max_evals: int,
     ) -> "Runs":
-        """Runs at the NumPy `states`, with an empty history of entries like `entry`."""
-        count, length = len(states.status), len(history.grid_up_to(max_evals))
+        """Return runs at the NumPy `states`, with an empty history for entries like `entry`.
+
+        Runs that were only paused are reopened, which changes `states` in place.
+        """
+        num_runs = len(states.status)
+        history_length = len(history.grid_up_to(max_evals))
         states.status[np.isin(states.status, _PAUSED)] = Status.RUNNING
         sizes = np.array(_round_sizes(strategy, states, variants))
         return Runs(
-            states,
-            variants,
-            labels,
-            Log.blank(entry, (count, length), np),
-            sizes,
-            np.empty((count, 0)),
+            states=states,
+            variants=variants,
+            labels=labels,
+            log=Log.blank(entry, (num_runs, history_length), np),
+            sizes=sizes,
+            pending=np.empty((num_runs, 0)),
         )
 
-    def set_aside(self, recorded: int) -> None:
-        """Room for the open rounds' aux, and for so many evaluations of each run."""
-        layout, aux = self.states.space.layout, self.states.best.aux
+    def set_aside(self, record_rows: int) -> None:
+        """Allocate the aux of the open rounds, and a record of `record_rows` rows for each run."""
+        layout = self.states.space.layout
+        aux = self.states.best.aux
         self.pending_aux = self._unknown_aux() if aux else None
-        if recorded:
-            shape, width = (len(self.sizes), recorded), aux.values.shape[1] if aux else 0
-            self.record = Record.blank(shape, layout.size, width, layout.dtype)
+        if record_rows:
+            shape = (len(self.sizes), record_rows)
+            aux_size = aux.values.shape[1] if aux else 0
+            self.record = Record.blank(shape, layout.size, aux_size, layout.dtype)
 
     def continue_from(self, earlier: Result, metrics: Collection[str]) -> None:
-        """Take over the history, and the open rounds, of the result that the states came from."""
+        """Take over the open rounds, the record and the history of the result that is resumed.
+
+        `metrics` are the names of the call's metrics, which must be those that `earlier` had.
+        """
         self.pending = np.array(earlier.pending)
         if self.states.best.aux:
-            known = earlier.pending_aux
-            fits = known is not None and known.shape[2] == self._width
-            self.pending_aux = np.array(known) if fits else self._unknown_aux()
+            stored_aux = earlier.pending_aux
+            fits = stored_aux is not None and stored_aux.shape[2] == self._aux_width
+            self.pending_aux = np.array(stored_aux) if fits else self._unknown_aux()
         if self.record and earlier.evaluations:
             rows = evaluations.as_record(earlier.evaluations)
-            if rows.aux.shape[2] != self.record.aux.shape[2]:  # it had met only failures
+            # If all evaluations so far have failed, the stored record has no columns for the aux.
+            if rows.aux.shape[2] != self.record.aux.shape[2]:
                 rows = dataclasses.replace(rows, aux=np.nan)
             self.make_room(rows.value.shape[1])
             self.record[:, : rows.value.shape[1]] = rows
-        length = earlier.history["num_evals"].shape[1]
-        last = np.searchsorted(history.GRID, self.states.num_evals)
-        known = min(length, self.log.written.shape[1])
-        self.log.written[:, :known] = np.arange(known) <= last[:, None]
+        stored_length = earlier.history["num_evals"].shape[1]
+        last_slot = np.searchsorted(history.GRID, self.states.num_evals)
+        length = min(stored_length, self.log.written.shape[1])
+        self.log.written[:, :length] = np.arange(length) <= last_slot[:, None]
         for name, column in self.log.columns.items():
             if name in metrics and name not in earlier.history:
                 raise ValueError(
                     f"The run to resume has no history of {name!r}. Pass the metrics it had."
                 )
             # An earlier release's algorithm may lack one of today's diagnostics.
-            column[:, :known] = (
-                earlier.history[name][:, :known] if name in earlier.history else np.nan
+            column[:, :length] = (
+                earlier.history[name][:, :length] if name in earlier.history else np.nan
             )
         if lost := set(earlier.history) - {"num_evals", *self.log.columns}:
             raise ValueError(f"The run to resume records {sorted(lost)}. Pass the metrics it had.")
 
     @property
-    def _width(self) -> int:
+    def _aux_width(self) -> int:
+        """The number of columns of `pending_aux`."""
         assert self.states.best.aux is not None
         return self.states.best.aux.values.shape[1] + (num_aux_constraints(self.states) or 0)
 
     def _unknown_aux(self) -> np.ndarray:
-        return np.full((*self.pending.shape, self._width), np.nan, self.states.sign.dtype)
+        return np.full((*self.pending.shape, self._aux_width), np.nan, self.states.sign.dtype)
 
     def expect(self, layout: Layout | None, count: int | None) -> None:
-        """An aux of this `layout`, and `count` constraints on it."""
-        before = self.states.best.aux and self.states.best.aux.layout
+        """Prepare for an aux of this `layout`, with `count` values of `aux_constraints` on it.
+
+        A Python objective shows its aux only once it has been called. The rows that were recorded
+        before that get an aux of NaN.
+        """
+        old_layout = self.states.best.aux and self.states.best.aux.layout
         self.states = expecting(self.states, layout, count)
-        if before is None:
+        if old_layout is None:
             self.pending_aux = self._unknown_aux()
-        if before is None and layout and self.record:
+        if old_layout is None and layout and self.record:
             aux = np.zeros((*self.record.value.shape, layout.size), layout.dtype)
             aux[:, : np.max(self.states.num_evals) + self.pending.shape[1]] = np.nan
             self.record = dataclasses.replace(self.record, aux=aux)
 
     def keep_pending(self, index: int, values: np.ndarray, aux: np.ndarray | None) -> None:
-        known = np.flatnonzero(~np.isnan(values))
-        missing = max((known[-1] + 1 if len(known) else 0) - self.pending.shape[1], 0)
+        """Store the open round of run `index`. The arrays grow to hold its last finished row."""
+        finished = np.flatnonzero(~np.isnan(values))
+        needed = finished[-1] + 1 if len(finished) else 0
+        missing = max(needed - self.pending.shape[1], 0)
 
-        def kept(rows: np.ndarray, own: np.ndarray) -> np.ndarray:
+        def kept(rows: np.ndarray, new_rows: np.ndarray) -> np.ndarray:
             if missing:
                 widths = [(0, missing * (axis == 1)) for axis in range(rows.ndim)]
                 rows = np.pad(rows, widths, constant_values=np.nan)
             rows[index] = np.nan
-            rows[index, known] = own[known]
+            rows[index, finished] = new_rows[finished]
             return rows
 
         self.pending = kept(self.pending, values)
@@ -144,11 +180,15 @@ class Runs:
             self.pending_aux = kept(self.pending_aux, aux)
 
     def drop_pending(self) -> None:
+        """Forget the values of all open rounds."""
         self.pending = self.pending[:, :0]
         self.pending_aux = None if self.pending_aux is None else self.pending_aux[:, :0]
 
     def make_room(self, length: int) -> None:
-        """Only the record of a run without a budget needs to grow."""
+        """Make the record hold at least `length` rows. Only a run without a budget needs this.
+
+        A record that is too short grows by `length` rows, so it at least doubles.
+        """
         assert self.record is not None
         if length > self.record.value.shape[1]:
 
@@ -158,7 +198,10 @@ class Runs:
             self.record = jax.tree.map(longer, self.record)
 
     def _recorded(self, counts: np.ndarray) -> Record | None:
-        """No copy is made of rows that are final."""
+        """Return the record with `counts` evaluations for each run, padded to the longest.
+
+        The rows are copied only while a run may still write to them.
+        """
         if self.record is None:
             return None
         rows = self.record[:, : np.max(counts)]
@@ -169,23 +212,30 @@ class Runs:
         return rows
 
     def store(self, index: np.ndarray, states: State, log: Log, sizes: np.ndarray) -> None:
-        """Write back a chunk. Its runs beyond `index` are padding."""
-        count, length = len(index), self.log.written.shape[1]
+        """Write back a chunk, which holds the runs `index` and then any padding.
+
+        Only the entries of the history that the chunk has written replace those of the runs.
+        """
+        count = len(index)
+        length = self.log.written.shape[1]
         if len(self.sizes) == 1:
             self.states = jax.tree.map(lambda new: new[:1], states)
         else:
-            for mine, new in zip(*map(jax.tree.leaves, (self.states, states)), strict=True):
-                mine[index] = new[:count]
+            for stored, new in zip(*map(jax.tree.leaves, (self.states, states)), strict=True):
+                stored[index] = new[:count]
         written = log.written[:count, :length]
-        for mine, new in zip(jax.tree.leaves(self.log), jax.tree.leaves(log), strict=True):
+        for stored, new in zip(jax.tree.leaves(self.log), jax.tree.leaves(log), strict=True):
             mask = written.reshape(written.shape + (1,) * (new.ndim - 2))
-            mine[index] = np.where(mask, new[:count, :length], mine[index])
+            stored[index] = np.where(mask, new[:count, :length], stored[index])
         self.sizes[index] = sizes[:count]
 
     def result(
         self, strategy_json: str, max_evals: int, unfinished: Status = Status.RUNNING
     ) -> Result:
-        """A snapshot, in which the runs that could go on have the status `unfinished`."""
+        """Return a snapshot, in which the runs that could go on have the status `unfinished`.
+
+        Its counts include the finished evaluations of the open rounds.
+        """
         states = jax.tree.map(np.array, self.states)
         states.status[states.status == Status.RUNNING] = unfinished
         counts = states.num_evals + np.sum(~np.isnan(self.pending), axis=1)
@@ -203,12 +253,17 @@ class Runs:
 
 
 def expecting(states: State, layout: Layout | None, count: int | None) -> State:
-    """`with_aux` for NumPy states. Those that know their aux already must agree."""
+    """Prepare the NumPy `states` of many runs for an aux, as `with_aux` does for one run.
+
+    States that know the form of their aux already must agree with `layout`, and with the `count` of
+    values of `aux_constraints`.
+    """
     if states.best.aux is None or states.best.aux.layout is None:
         return jax.tree.map(np.array, _all_with_aux(states, layout, count))
     if layout is None:
         return states
-    as_loaded = jax.tree.structure([0] * len(layout.shapes))  # a file cannot hold a class
+    # A file cannot hold a class, so such an aux is loaded as a list. A list matches any nesting.
+    as_loaded = jax.tree.structure([0] * len(layout.shapes))
     nesting = states.best.aux.layout.treedef
     for name, old, new in (
         ("an aux of the shapes", states.best.aux.layout.shapes, layout.shapes),
@@ -228,6 +283,8 @@ def _all_with_aux(states: State, layout: Layout | None, count: int | None) -> St
 
 @jit_for_one_call
 def _round_sizes(strategy: Strategy, states: State, variants: Variant) -> Array:
+    """Return the number of rows in each run's next round, or 0 for a run that has ended."""
+
     def one(state: State, variant: Variant) -> Array:
         return jnp.where(
             state.running, wrapped(variant.strategy(strategy), state).round_size(state), 0

@@ -1,4 +1,8 @@
-"""Carries out a call's runs in waves that fit in memory, and joins their results."""
+"""Carries out a call's runs in waves, and joins their results.
+
+A *wave* is a range of runs whose states fit in `max_memory` together. The waves of a process run
+one after another.
+"""
 
 import contextlib
 import dataclasses
@@ -27,21 +31,31 @@ from jaxes.run.runs import Runs
 from jaxes.storage.result import Result, join
 from jaxes.utils import settings
 
+# A driver steps the runs in place, until they end or the monitor halts them. Its last argument is a
+# function that returns the result so far.
 Driver = Callable[[Runs, Monitor, Callable[[], Result]], None]
 
 
 @contextlib.contextmanager
-def _driver(call: Call, wave: int, each_round: bool) -> Iterator[Driver]:
-    job, hardware = call.job, call.hardware
+def _driver(call: Call, num_runs: int, each_round: bool) -> Iterator[Driver]:
+    """Provide the driver for waves of up to `num_runs` runs, and keep its workers alive meanwhile.
+
+    With `each_round`, a compiled driver reports to the monitor after every round.
+    """
+    job = call.job
+    hardware = call.hardware
     if hardware.compiled:
-        yield Scheduler(job, wave, each_round, hardware).run
+        yield Scheduler(job, num_runs, each_round, hardware).run
     else:
         with hardware.workers.pool(ObjectiveCall(job.objective)) as pool:
             yield HostDriver(call, pool).run
 
 
 def _identify(call: Call) -> Identity:
-    starts, resume, job = call.problem.starts, call.problem.resume, call.job
+    """Return the digests by which a checkpoint recognises this call."""
+    starts = call.problem.starts
+    resume = call.problem.resume
+    job = call.job
     earlier = resume and resume.state and (resume.state.random.seed, resume.num_evals)
     inputs = digest_inputs(
         (starts.keys, starts.start, call.problem.given, call.problem.variants.args, earlier)
@@ -49,14 +63,14 @@ def _identify(call: Call) -> Identity:
     if call.hardware.compiled:
         functions = job.objective, job.constraints, job.aux_constraints
         return Identity.of_computations(inputs, computations(functions))
-    limits = {"constraints": job.constraints, "aux_constraints": job.aux_constraints}
-    return Identity.of_python(inputs, job.objective, limits, call.problem.variants.args)
+    constraints = {"constraints": job.constraints, "aux_constraints": job.aux_constraints}
+    return Identity.of_python(inputs, job.objective, constraints, call.problem.variants.args)
 
 
 def _run_wave(
     call: Call, wave: range, drive: Driver, monitor: Monitor, checkpoint: Checkpoint | None
 ) -> tuple[Result, BaseException | None]:
-    """The result, and the error that cut the wave short, if one did."""
+    """Run one wave. Return its result, and the error that cut it short, if one did."""
     runs = begin_runs(call, wave, checkpoint.read(wave) if checkpoint else None)
     if monitor.halted():
         return call.snapshot(runs, monitor.stop), None
@@ -64,14 +78,16 @@ def _run_wave(
     def so_far() -> Result:
         return call.present(call.snapshot(runs))
 
-    if checkpoint:
+    if checkpoint:  # A path that cannot be written should raise before any work is done.
         checkpoint.write(wave, so_far(), must=True)
         monitor.save = functools.partial(checkpoint.write, wave)
     failure = None
     try:
         drive(runs, monitor, so_far)
     except (KeyboardInterrupt, Exception) as error:
-        monitor.stop, failure = Status.INTERRUPTED, error
+        monitor.stop = Status.INTERRUPTED
+        failure = error
+    # If nothing has halted the driver, a run is unfinished only where its round was too large.
     result = call.snapshot(runs, monitor.stop or Status.CAPACITY_EXCEEDED)
     if checkpoint:
         checkpoint.write(wave, call.present(result))
@@ -79,38 +95,50 @@ def _run_wave(
 
 
 def _advise_on_debugging(call: Call, result: Result) -> None:
-    guards = settings.callers_guards().keys()
-    idle = guards & {"jax_disable_jit"}
-    idle |= guards & {"jax_debug_nans", "jax_debug_infs"} if np.any(result.num_failed) else set()
-    if idle and call.hardware.compiled:
+    """Warn if the user has set debugging flags of JAX that do nothing for a compiled objective."""
+    flags = settings.callers_guards().keys()
+    ignored = flags & {"jax_disable_jit"}
+    if np.any(result.num_failed):
+        ignored |= flags & {"jax_debug_nans", "jax_debug_infs"}
+    if ignored and call.hardware.compiled:
         warnings.warn(
-            f"{' and '.join(sorted(idle))} cannot look into a compiled objective. Pass jit=False, "
-            "and it is called as Python, under these settings.",
+            f"{' and '.join(sorted(ignored))} cannot look into a compiled objective. Pass "
+            "jit=False, and it is called as Python, under these settings.",
             stacklevel=5,
         )
 
 
 def run_in_waves(call: Call) -> Result:
+    """Run this process's share of the call, and return the result as the user gets it.
+
+    After Ctrl-C, the result so far is returned with a warning. An error during the runs is raised
+    again, with the result so far as its `partial_result`. In both cases the remaining waves are
+    begun but not stepped, so that the result has all runs.
+    """
     monitoring = call.monitoring
-    shares, checkpoint = [[range(1)]], None
+    shares = [[range(1)]]  # Each process has a list of waves.
     if not call.problem.starts.single:
-        kept = wave_size(monitoring.checkpoint, call.problem.variants.num_runs)
-        most = kept or max(1, call.hardware.max_memory // bytes_of_state(call))
+        stored_size = wave_size(monitoring.checkpoint, call.problem.variants.num_runs)
+        runs_per_wave = stored_size or max(1, call.hardware.max_memory // bytes_of_state(call))
         shares = processes.divide(
-            call.problem.variants.num_runs, most, monitoring.checkpoint is not None
+            call.problem.variants.num_runs, runs_per_wave, monitoring.checkpoint is not None
         )
     waves = shares[0]
     if len(shares) > 1:
         waves = shares[jax.process_index()]
+
+    checkpoint = None
     if monitoring.checkpoint is not None:
-        everyones = list(itertools.chain(*shares))
-        checkpoint = Checkpoint(monitoring.checkpoint, everyones, _identify(call))
+        all_waves = list(itertools.chain(*shares))
+        checkpoint = Checkpoint(monitoring.checkpoint, all_waves, _identify(call))
     elif len(waves) > 1 and monitoring.time_limit is not None:
         raise ValueError(
             "This sweep's states exceed max_memory, so it could not go on after time_limit. "
             "Pass checkpoint=, or raise max_memory."
         )
-    parts, failure = [], None
+
+    parts = []
+    failure = None
     each_round = monitoring.callback is not None and call.problem.starts.single
     with (
         processes.sharing_a_sweep() if len(shares) > 1 else contextlib.nullcontext(),
@@ -121,10 +149,12 @@ def run_in_waves(call: Call) -> Result:
         monitor = Monitor(bar, ctrl_c, monitoring)
         for wave in waves:
             part, error = _run_wave(call, wave, drive, monitor, checkpoint)
+            # The states of several waves would not fit in memory together.
             parts.append(part if len(waves) == 1 else dataclasses.replace(part, state=None))
             failure = failure or error
             monitor.earlier_evals += len(wave) * call.max_evals
         result = call.present(join(parts))
+
     if isinstance(failure, Exception):
         failure.partial_result = result  # type: ignore[attr-defined]
         failure.add_note(

@@ -6,12 +6,20 @@ from typing import Any
 
 from jaxes.utils.pytree import PyTree
 
-DEFAULT_MAX_MEMORY = 2**29
+DEFAULT_MAX_MEMORY = 2**29  # This many bytes are 512 MiB.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Arguments:
-    """`minimize` and `sweep` describe them. One that a call lacks has a default here."""
+    """The user's arguments before any check, which is why many of them may have any type.
+
+    The docstrings of `minimize` and `sweep` describe them. An argument that one of the three entry
+    points lacks has a default here.
+
+    Attributes:
+        budgeted: Whether the user gave `max_evals`, which an `Optimizer` does not require.
+        num_runs: The number of seeds of a sweep, or None for a single run.
+    """
 
     fn: Callable
     x0: PyTree
@@ -38,7 +46,7 @@ class Arguments:
     devices: Any
     max_memory: int
 
-    budgeted: bool = True  # an Optimizer need not be
+    budgeted: bool = True
     args: tuple = ()
     batched: bool = False
     jit: bool = False

@@ -1,4 +1,4 @@
-"""Where the engine computes, and in which precision."""
+"""Reads where a call computes, and in which precision."""
 
 import contextlib
 import dataclasses
@@ -21,8 +21,18 @@ from jaxes.utils.pytree import PyTree, is_array
 
 @dataclasses.dataclass(frozen=True)
 class Hardware:
-    compiled: bool  # whether the objective is traced, and not called as Python
-    chosen: tuple  # the devices that the user named
+    """The devices, the precision, the workers and the memory that a call may use.
+
+    Attributes:
+        compiled: Whether the objective is traced, and not called as Python.
+        chosen: The devices of this process that the user named. It is empty if none were named.
+        x64: Whether jaxes's own computations run with JAX's 64-bit types enabled.
+        workers: How the calls of a Python objective are spread over processes or threads.
+        max_memory: The most bytes that the states of a wave may take, and likewise the record.
+    """
+
+    compiled: bool
+    chosen: tuple
     x64: bool
     workers: Workers
     max_memory: int
@@ -35,23 +45,37 @@ class Hardware:
         eval_timeout: float | None = None,
         max_memory: int = DEFAULT_MAX_MEMORY,
     ) -> "Hardware":
-        """Check the arguments of these names."""
-        pool = Workers.read(jit, workers, eval_timeout)
+        """Check the arguments of `minimize` that have these names."""
+        checked_workers = Workers.read(jit, workers, eval_timeout)
         check_count("max_memory", max_memory, 1, 2**62)
         chosen = () if devices is None else _local(devices)
-        return Hardware(bool(jit), chosen, jax.config.read("jax_enable_x64"), pool, int(max_memory))
+        return Hardware(
+            compiled=bool(jit),
+            chosen=chosen,
+            x64=jax.config.read("jax_enable_x64"),
+            workers=checked_workers,
+            max_memory=int(max_memory),
+        )
 
     def suiting(self, x0: PyTree) -> "Hardware":
-        """On the host JAX traces nothing of the user's, so there float64 needs no global flag."""
+        """Return the hardware with float64 enabled, if the objective is Python and x0 is float64.
+
+        JAX then traces none of the user's code, so the user need not set `jax_enable_x64`.
+        """
         return dataclasses.replace(self, x64=self.x64 or (not self.compiled and _is_double(x0)))
 
     @property
     def devices(self) -> list:
-        """Beside a Python objective the default is the CPU, which leaves a GPU to the objective."""
+        """The devices to compute on.
+
+        Unless the user has named some, a call with a Python objective takes the CPU, which leaves a
+        GPU to the objective. A compiled call takes JAX's default device if that is set, or else the
+        devices of the caller's mesh, or else all local devices.
+        """
         if self.chosen:
             return list(self.chosen)
         if not self.compiled:
-            with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS can leave the CPU out
+            with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS can leave the CPU out.
                 return jax.local_devices(backend="cpu")[:1]
         default = jax.config.values["jax_default_device"]
         if isinstance(default, jax.Device):
@@ -61,7 +85,10 @@ class Hardware:
 
     @contextlib.contextmanager
     def entered(self) -> Iterator[None]:
-        """For the engine's own computations. A Python objective is called outside."""
+        """Set the precision and the default device for jaxes's own computations.
+
+        A Python objective is called outside this context, and so under the user's settings.
+        """
         with enable_x64(self.x64):
             if self.compiled and not self.chosen:
                 yield
@@ -71,6 +98,7 @@ class Hardware:
 
 
 def _local(devices: Any) -> tuple:
+    """Return those devices of a mesh or a list that belong to this process."""
     given = np.ravel(getattr(devices, "devices", devices))
     if all(isinstance(device, jax.Device) for device in given) and (
         local := tuple(d for d in given if d in jax.local_devices(backend=d.platform))
@@ -80,7 +108,7 @@ def _local(devices: Any) -> tuple:
 
 
 def _is_double(x0: PyTree) -> bool:
-    """Whether x0 holds float64, as NumPy's arrays and Python's numbers do."""
+    """Return whether x0 has a float64 array, or no float array at all, as with Python's numbers."""
     leaves = [] if is_plain_list(x0) else list(filter(is_array, jax.tree.leaves(native(x0))))
     dtypes = {leaf.dtype for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating)}
     return not dtypes or np.dtype(np.float64) in dtypes

@@ -17,19 +17,36 @@ from jaxes.run.xla import jit_for_one_call
 from jaxes.space.space import Start
 from jaxes.utils import settings
 from jaxes.utils.checks import check_flag, check_size
-from jaxes.utils.pytree import PyTree, is_traced
+from jaxes.utils.pytree import AnyArray, PyTree, Scalar, is_traced
 
-_FEWEST_STARTS, _MOST_STARTS, _STARTS_NUMBERS = 8, 128, 2**11
+# If x0 is a function, each run with restarts draws as many points as hold this many numbers.
+_STARTS_NUMBERS = 2**11
+_FEWEST_STARTS = 8  # A run draws at least this many, however large x is.
+_MOST_STARTS = 128  # A run draws at most this many, however small x is.
 
 
 @dataclasses.dataclass(frozen=True)
 class Starts:
-    key: Array  # the call's own, which has the shape and the type of a run's
-    keys: Array  # one for each seed
-    single: bool  # whether this is one run, whose result has no run axis
-    start: Start  # of the first seed
-    draw: Callable[[Array], np.ndarray] | None  # flat starts from keys, if x0 is a function
-    maximize: Any
+    """All that is needed, besides the strategy, to make the first state of any run of a call.
+
+    Attributes:
+        key: The key of the call itself, which has the shape and the type of a run's key.
+        keys: One key for each seed.
+        single: Whether the call is one run, whose result has no run axis.
+        start: The flat x0, step sizes and search space of the first seed.
+        draw: A function that draws a flat x0 for each of some keys, or None if x0 is a point.
+        maximize: The user's flag, which may be traced.
+        share_keys: Whether the runs use common random numbers.
+        hardware: The call's hardware, with the precision that x0 asks for.
+        restarts: Whether the runs restart.
+    """
+
+    key: Array
+    keys: Array
+    single: bool
+    start: Start
+    draw: Callable[[Array], np.ndarray] | None
+    maximize: Scalar
     share_keys: bool
     hardware: Hardware
     restarts: bool
@@ -48,42 +65,56 @@ class Starts:
                 seed = jax.device_put(seed, hardware.devices[0])
             keys = seed[None] if num_runs is None else _run_keys(seed, num_runs)
         # A model is callable too, but unlike a function it has leaves of its own.
-        drawn = callable(x0) and jax.tree_util.all_leaves([x0])
-        first = _drawn(x0, keys[0]) if drawn else x0
-        hardware = hardware.suiting(first)
+        is_function = callable(x0) and jax.tree_util.all_leaves([x0])
+        first_x0 = _drawn(x0, keys[0]) if is_function else x0
+        hardware = hardware.suiting(first_x0)
 
         def start_at(x: PyTree, warm: Any = None) -> Start:
             kinds = arguments.integrality, arguments.log_scale, arguments.categorical
             return Start.read(x, arguments.sigma0, arguments.bounds, warm, *kinds)
 
         with hardware.entered():
-            start = start_at(first, arguments.warm_start)
+            start = start_at(first_x0, arguments.warm_start)
 
-        def draw(keys: Array) -> Any:
+        def draw(keys: Array) -> AnyArray:
             def flat(key: Array) -> Array:
                 return start.layout.flatten(_drawn(x0, key), "x0")
 
-            x: Any = jax.vmap(flat)(keys) if hardware.compiled else [flat(key) for key in keys]
+            x: AnyArray = jax.vmap(flat)(keys) if hardware.compiled else [flat(key) for key in keys]
             if is_traced(x):
                 return x
             x = np.asarray(x)
+            # Checking the extremes of each coordinate checks all draws against the bounds.
             for extreme in (x.min(axis=0), x.max(axis=0)):
                 start_at(start.layout.as_given(extreme))
             return x
 
-        single, own = num_runs is None, draw if drawn else None
-        shares, restarts = bool(arguments.share_keys), bool(arguments.restarts)
         return Starts(
-            seed, keys, single, start, own, arguments.maximize, shares, hardware, restarts
+            key=seed,
+            keys=keys,
+            single=num_runs is None,
+            start=start,
+            draw=draw if is_function else None,
+            maximize=arguments.maximize,
+            share_keys=bool(arguments.share_keys),
+            hardware=hardware,
+            restarts=bool(arguments.restarts),
         )
 
-    def restart_points(self, keys: Array, x: Any) -> Any:
-        """The flat points from which each run restarts: its `x`, or draws of x0. Else None.
+    def restart_points(self, keys: Array, x: AnyArray) -> AnyArray | None:
+        """Return the flat points from which each run restarts, or None without restarts.
 
-        They are drawn at once, so that a file has them too.
+        If x0 is a function, the points are drawn from it, all in advance, so that a saved run has
+        them too. Otherwise a run's only point is its `x`.
+
+        Args:
+            keys: The key of each run.
+            x: The flat x0 of each run.
         """
-        if not self.restarts or self.draw is None:
-            return x[:, None] if self.restarts else None
+        if not self.restarts:
+            return None
+        if self.draw is None:
+            return x[:, None]
         fitting = _STARTS_NUMBERS // self.start.layout.size
         count = int(np.clip(fitting, _FEWEST_STARTS, _MOST_STARTS))
         with self.hardware.entered():
@@ -97,7 +128,7 @@ class Starts:
         return starts
 
     def of(self, runs: range) -> tuple[Array, np.ndarray]:
-        """The key and the flat x0 of each run."""
+        """Return the key and the flat x0 of each of the runs with these numbers."""
         with self.hardware.entered():
             keys = _take(self.keys, np.array(runs) % len(self.keys))
         if self.draw is not None and len(self.keys) > 1:
@@ -106,16 +137,18 @@ class Starts:
 
 
 def _take(keys: Array, index: np.ndarray) -> Array:
-    """`keys[index]`, computed in NumPy. JAX would compile half a dozen programs for it."""
+    """Return `keys[index]`, computed in NumPy. JAX would compile half a dozen programs for it."""
     words = np.asarray(jax.random.key_data(keys))[index]
     return key_from(words, key_kind(keys))
 
 
 def _drawn(x0: Callable, key: Array) -> PyTree:
+    """Call the user's function `x0`, under the user's own settings of JAX."""
     with settings.as_traced() if is_traced(key) else settings.as_called():
         return x0(key)
 
 
 @functools.partial(jit_for_one_call, static_argnums=1)
 def _run_keys(key: Array, num_runs: int) -> Array:
+    """Return a key for each run. Key i does not depend on the number of runs."""
     return jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(num_runs, dtype=jnp.uint32))
