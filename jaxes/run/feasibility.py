@@ -20,8 +20,8 @@ from jaxes.wrappers.constraints.repair import Repair
 from jaxes.wrappers.constraints.wrapper import Constraints
 from jaxes.wrappers.warm_start import as_searched, with_best_feasible
 
-# A function from flat points in the user's coordinates to the values of the constraints. Both arrays
-# are indexed by run and then by point.
+# A function from flat points in the user's coordinates to the values of the constraints. Both
+# arrays are indexed by run and then by point.
 AtPoints = Callable[[np.ndarray], np.ndarray]
 _SLACK_ULPS = 64  # Rounding may move a point by this many units in the last place.
 _NUDGES = 16  # This many random points are tried within that distance.
