@@ -1,1 +1,1 @@
-"""What every strategy shares: the contract, the search space, selection and linear algebra."""
+"""What all strategies share: their contract, a run's state and step, and the numerical tools."""

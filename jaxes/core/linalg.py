@@ -11,19 +11,22 @@ from jax import Array
 from jaxes.utils.batching import VECTOR_WIDTH, when
 from jaxes.utils.pytree import Scalar, frozen, is_traced, select
 
-# jaxlib spreads a batched LAPACK call over its thread pool from about 200,000 flops, and waits for
-# the parts. When as many calls wait as the pool has threads, none returns.
+# From about 200,000 flops, jaxlib spreads a batched LAPACK call over its thread pool, and waits for
+# the parts. When as many calls wait as the pool has threads, none returns. So batches are split
+# into calls of at most this many flops.
 LAPACK_FLOPS = 150_000
-CHEAP_SIDE = 64  # up to which an accelerator works on a matrix sooner than it branches around it
-NEVER = 0  # as the period of the factorisations, it leaves them out of the compiled program
+# Up to this dimension, an accelerator works on a matrix faster than it branches around that work.
+CHEAP_SIDE = 64
+NEVER = 0  # As the period of the factorisations, this leaves them out of the compiled program.
 # On a CPU, the columns of a product that fill no whole vector take as long as all the others.
+# Products of these widths are therefore padded.
 _RAGGED_WIDTHS = frozenset(
     width for width in range(VECTOR_WIDTH, 8 * VECTOR_WIDTH) if width % VECTOR_WIDTH
 )
 
 
 def dot(a: Array, b: Array) -> Array:
-    """A matrix product that accelerators do not round to TF32 or bfloat16."""
+    """Return the matrix product, without letting an accelerator round it to TF32 or bfloat16."""
     if a.ndim == b.ndim == 2 and len(a) >= VECTOR_WIDTH and b.shape[1] in _RAGGED_WIDTHS:
         return _ragged_product(a, b)
     return _product(a, b)
@@ -35,37 +38,51 @@ def _product(a: Array, b: Array) -> Array:
 
 @jax.jit
 def _ragged_product(a: Array, b: Array) -> Array:
+    """Return the product. On a CPU, the rows of `b` are first padded to whole vectors."""
+
     def padded(a: Array, b: Array) -> Array:
         return _product(a, jnp.pad(b, ((0, 0), (0, -b.shape[1] % VECTOR_WIDTH))))[:, : b.shape[1]]
 
     return jax.lax.platform_dependent(a, b, cpu=padded, default=_product)
 
 
-def _in_small_batches(fn: Callable[..., Array], flops: Callable[..., int]) -> Callable[..., Array]:
-    """Under vmap on CPU, split the LAPACK routine `fn` into calls that stay on their thread."""
+def _in_small_batches(
+    routine: Callable[..., Array], flops: Callable[..., int]
+) -> Callable[..., Array]:
+    """Wrap a LAPACK routine so that, under vmap on CPU, each call stays on its own thread.
+
+    Args:
+        routine: A function of stacks of matrices, which returns one stack.
+        flops: Returns the cost of one entry of the stacks, given the shapes of its matrices.
+
+    Returns:
+        The routine as a function of single matrices.
+    """
 
     @jax.custom_batching.custom_vmap
     def stacked(*stacks: Array) -> Array:
-        size = max(1, LAPACK_FLOPS // max(1, flops(*(stack.shape[1:] for stack in stacks))))
+        most = max(1, LAPACK_FLOPS // max(1, flops(*(stack.shape[1:] for stack in stacks))))
         count = len(stacks[0])
-        if count <= size:
-            return fn(*stacks)
+        if count <= most:
+            return routine(*stacks)
 
         def split(*stacks: Array) -> Array:
-            even = max(k for k in range(1, size + 1) if count % k == 0)
-            parts = [stack.reshape(-1, even, *stack.shape[1:]) for stack in stacks]
-            out = jax.lax.map(lambda part: fn(*part), parts)
+            per_call = max(k for k in range(1, most + 1) if count % k == 0)
+            parts = [stack.reshape(-1, per_call, *stack.shape[1:]) for stack in stacks]
+            out = jax.lax.map(lambda part: routine(*part), parts)
             return out.reshape(count, *out.shape[2:])
 
-        return jax.lax.platform_dependent(*stacks, cpu=split, default=fn)
+        return jax.lax.platform_dependent(*stacks, cpu=split, default=routine)
 
+    # Each vmap merges its axis into that of the stacks, so `stacked` sees how many matrices there
+    # are in all.
     @stacked.def_vmap
     def _(size: int, batched: list[bool], *stacks: Array) -> tuple[Array, bool]:
-        full = [
+        broadcast = [
             stack if has_axis else jnp.broadcast_to(stack, (size, *stack.shape))
             for stack, has_axis in zip(stacks, batched, strict=True)
         ]
-        out = stacked(*(stack.reshape(-1, *stack.shape[2:]) for stack in full))
+        out = stacked(*(stack.reshape(-1, *stack.shape[2:]) for stack in broadcast))
         return out.reshape(size, -1, *out.shape[1:]), True
 
     return lambda *matrices: stacked(*(matrix[None] for matrix in matrices))[0]
@@ -77,6 +94,7 @@ _cholesky = _in_small_batches(
 
 
 def _triangular_solver(transpose: bool) -> Callable[[Array, Array], Array]:
+    """Return a function of a lower triangular `factor` and of a vector or matrix `right`."""
     routine = functools.partial(
         jax.lax.linalg.triangular_solve, left_side=True, lower=True, transpose_a=transpose
     )
@@ -84,16 +102,17 @@ def _triangular_solver(transpose: bool) -> Callable[[Array, Array], Array]:
     return lambda factor, right: solve(factor, right.reshape(len(right), -1)).reshape(right.shape)
 
 
-# factor⁻¹·right and factor⁻ᵀ·right, for a lower triangular factor and a vector or matrix.
-solve_lower, solve_upper = _triangular_solver(False), _triangular_solver(True)
+solve_lower = _triangular_solver(transpose=False)  # This returns factor⁻¹·right.
+solve_upper = _triangular_solver(transpose=True)  # This returns factor⁻ᵀ·right.
 
 
 def cholesky(matrix: Array) -> Array:
-    """The lower Cholesky factor; NaN if `matrix` is not positive definite."""
+    """Return the lower Cholesky factor, or NaN if `matrix` is not positive definite."""
     return _cholesky(matrix)
 
 
 def _packed_eigh(matrices: Array) -> Array:
+    """Return each matrix's eigenvalues as a row above its eigenvectors, so as to have one array."""
     vectors, values = jax.lax.linalg.eigh(matrices, symmetrize_input=False)
     return jnp.concatenate([values[:, None], vectors], axis=1)
 
@@ -102,39 +121,46 @@ _eigh = _in_small_batches(_packed_eigh, lambda a: 10 * a[0] ** 3)
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
-    """The rising eigenvalues of a symmetric matrix, and its eigenvectors as columns."""
+    """Return the ascending eigenvalues of a symmetric matrix, and its eigenvectors as columns."""
     packed = _eigh(matrix)
     return packed[0], packed[1:]
 
 
 @frozen
 class Covariance:
-    """C = A·M·Aᵀ, where samples are drawn with A and updates gather in M.
+    """A covariance matrix C = A·M·Aᵀ, where samples are drawn with A and updates gather in M.
 
-    M stays near the identity and is folded into A from time to time. C itself is never formed, so
+    M stays near the identity, and is folded into A from time to time. C itself is never formed, so
     float32 copes with condition numbers at which it could not factorise C.
+
+    Attributes:
+        factor: A, which is lower triangular.
+        pending: M, which holds the updates since the last factorisation.
+        spread: The standard deviation of each coordinate of a sample, in units of σ.
+        path: A⁻¹·p, for a vector p that must outlast changes of A, such as an evolution path.
     """
 
-    factor: Array  # A, lower triangular
-    pending: Array  # M
-    spread: Array  # the standard deviation of each coordinate of a sample
-    path: Array | None = None  # A⁻¹·p, for a vector p that must outlast changes of A
+    factor: Array
+    pending: Array
+    spread: Array
+    path: Array | None = None
 
     @staticmethod
     def identity(n: int, dtype: jnp.dtype) -> "Covariance":
+        """Return C = I in dimension `n`, without a path."""
         eye = jnp.eye(n, dtype=dtype)
-        return Covariance(eye, eye, jnp.ones(n, dtype))
+        return Covariance(factor=eye, pending=eye, spread=jnp.ones(n, dtype))
 
     def colour(self, z: Array) -> Array:
-        """CompiledRound standard normal rows into rows with covariance A·Aᵀ."""
+        """Turn standard normal rows into rows with covariance A·Aᵀ."""
         return dot(z, self.factor.T)
 
     def stretched(self, factors: Array) -> "Covariance":
-        """C ← D·C·D, for the diagonal matrix D of `factors`."""
+        """Return D·C·D, where D is the diagonal matrix of `factors`."""
         return replace(self, factor=factors[:, None] * self.factor, spread=factors * self.spread)
 
     def blend(self, keep: Scalar, moment: Array) -> "Covariance":
-        """C ← keep·C + A·moment·Aᵀ, for a `moment` of the standard normal draws."""
+        """Return keep·C + A·moment·Aᵀ, for a second `moment` of the standard normal draws."""
         return replace(self, pending=keep * self.pending + moment)
 
     def refactorise_every(
@@ -146,7 +172,10 @@ class Covariance:
         return self.refactorise(allowed & (generation % period == 0))
 
     def refactorise(self, due: Scalar) -> "Covariance":
-        """If `due`, make A the Cholesky factor of C. A failure drops the pending updates."""
+        """If `due`, make A the Cholesky factor of C, and M the identity.
+
+        If the factorisation fails, A stays as it is, and the pending updates are dropped.
+        """
 
         def fold(old: Covariance) -> Covariance:
             root = cholesky(old.pending)
@@ -154,7 +183,8 @@ class Covariance:
             path = None if old.path is None else solve_lower(root, old.path)
             spread = jnp.sqrt(jnp.sum(factor**2, axis=1))
             eye = jnp.eye(len(factor), dtype=factor.dtype)
-            sound = jnp.all(jnp.isfinite(spread) & (spread > 0))
-            return select(sound, Covariance(factor, eye, spread, path), replace(old, pending=eye))
+            succeeded = jnp.all(jnp.isfinite(spread) & (spread > 0))
+            folded = Covariance(factor=factor, pending=eye, spread=spread, path=path)
+            return select(succeeded, folded, replace(old, pending=eye))
 
         return when(due, fold, self, cheap=len(self.factor) <= CHEAP_SIDE)

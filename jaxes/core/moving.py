@@ -1,43 +1,48 @@
-"""A search that must go on from elsewhere, or on an objective that has changed."""
+"""Lets a search go on from another point, or on an objective that has changed."""
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core.algorithm import Algorithm
 from jaxes.core.modelling import shaped_like
-from jaxes.core.search import replaced
+from jaxes.core.search import Search, replaced
 from jaxes.core.state import State
 from jaxes.core.status import Status
 from jaxes.utils.pytree import Scalar
 
-FRESH_STEP = 0.1  # of sigma0
+FRESH_STEP = 0.1  # A search that begins again from a good point takes this share of sigma0.
 
 
 class Movable:
-    """A search that holds values, places or lengths beyond its `mean` and `sigma`."""
+    """A search that holds values, points or lengths beyond its `mean` and `sigma`.
+
+    A subclass overrides these methods to keep those in step when the search is moved or rescaled.
+    """
 
     mean: Array
     sigma: Array
 
     def moved_to(self, mean: Array) -> Self:
-        """To go on from `mean`, on an objective that may have changed."""
+        """Return the search that goes on from `mean`, on an objective that may have changed."""
         return replaced(self, mean=mean)
 
     def rescaled(self, factor: Array) -> Self:
-        """As if sigma0 had been `factor` times as large."""
+        """Return the search as if sigma0 had been `factor` times as large."""
         return replaced(self, sigma=factor * self.sigma)
 
 
-def revalued(search: Any) -> Any:
+def revalued(search: Search) -> Search:
+    """Tell a search that the objective has changed, so that it can drop the values it remembers."""
     return search.moved_to(search.mean) if isinstance(search, Movable) else search
 
 
 def moved_to(state: State, x: Array, factor: Array) -> State:
-    """Go on from the flat `x`, with steps `factor` times as long."""
-    search, mean = state.search, state.space.encode(x)
+    """Return the run that goes on from the user's flat `x`, with steps `factor` times as long."""
+    search = state.search
+    mean = state.space.encode(x)
     if isinstance(search, Movable):
         search = search.moved_to(mean).rescaled(factor)
     else:
@@ -47,10 +52,17 @@ def moved_to(state: State, x: Array, factor: Array) -> State:
 
 
 def search_again(
-    strategy: Algorithm, state: State, point: Array, step: Scalar = FRESH_STEP
+    algorithm: Algorithm, state: State, point: Array, step: Scalar = FRESH_STEP
 ) -> State:
-    """With a new search from `point`."""
-    search = strategy._start(state.space.centred(point), state.space.sigma0)
+    """Return the run with a new search, and running again. Its counts and its best point stay.
+
+    Args:
+        algorithm: The algorithm that starts the search.
+        state: The run so far.
+        point: Where the search starts, in the strategy's coordinates.
+        step: Its step size, as a share of the one with which the run began.
+    """
+    search = algorithm._start(state.space.centred(point), state.space.sigma0)
     search = shaped_like(state.search, search)
     return replace(
         state,

@@ -1,4 +1,7 @@
-"""What an objective says beside its value: *aux*, a pytree of numbers, kept as one vector."""
+"""What an objective returns: its value and, with `has_aux=True`, its side results.
+
+The side results, called *aux*, are a pytree of numbers. A run keeps them as one flat vector.
+"""
 
 import numbers
 from typing import Any, NamedTuple
@@ -9,21 +12,30 @@ import numpy as np
 
 from jaxes.space.foreign import native
 from jaxes.space.layout import Layout
-from jaxes.utils.pytree import PyTree, is_array, is_traced
+from jaxes.utils.pytree import AnyArray, ArrayModule, PyTree, is_array, is_traced
 from jaxes.utils.values import unmasked
 
 
 class Outputs(NamedTuple):
-    """Of some rows."""
+    """The results of evaluating some rows. A field that does not apply to the run is None.
 
-    values: Any
-    aux: Any = None
-    g: Any = None  # what `aux_constraints` make of it
-    skipped: Any = None  # the rows that `keep_feasible` kept from the objective
-    recalled: Any = None  # the rows whose values the run remembers, which stand for no evaluation
+    Attributes:
+        values: The objective's value for each row.
+        aux: The side results of each row, as a flat vector.
+        g: The values of `aux_constraints` for those side results.
+        skipped: Which rows `keep_feasible` kept from the objective.
+        recalled: Which rows stand for no evaluation, because the run remembers their values.
+    """
+
+    values: AnyArray
+    aux: AnyArray = None
+    g: AnyArray = None
+    skipped: AnyArray = None
+    recalled: AnyArray = None
 
 
 def pair(returned: Any) -> tuple[Any, PyTree]:
+    """Split what an objective with `has_aux=True` has returned into its value and its aux."""
     if not isinstance(returned, tuple | list) or len(returned) != 2:
         raise TypeError(
             "With has_aux=True the objective must return a pair (value, aux), but returned "
@@ -33,9 +45,12 @@ def pair(returned: Any) -> tuple[Any, PyTree]:
 
 
 def as_arrays(aux: PyTree) -> PyTree:
-    """Concrete leaves are copied, since the objective may use its arrays again."""
+    """Turn the leaves of `aux` into arrays, and refuse any that is not made of real numbers.
 
-    def as_array(path: tuple, leaf: Any) -> Any:
+    A leaf that is not traced is copied, since the objective may use its array again.
+    """
+
+    def as_array(path: tuple, leaf: Any) -> AnyArray:
         leaf = unmasked(leaf)
         dtype = leaf.dtype if is_array(leaf) else float if isinstance(leaf, numbers.Real) else str
         if not any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
@@ -48,8 +63,17 @@ def as_arrays(aux: PyTree) -> PyTree:
     return jax.tree.map_with_path(as_array, native(aux))
 
 
-def flattened(aux: PyTree, dtype: Any, rows: tuple[int, ...] = ()) -> tuple[Layout, Any]:
-    """The layout of one evaluation's `as_arrays(aux)`, and a vector for each of `rows`."""
+def flattened(aux: PyTree, dtype: Any, rows: tuple[int, ...] = ()) -> tuple[Layout, AnyArray]:
+    """Flatten the side results of each evaluation into a vector.
+
+    Args:
+        aux: The side results, as `as_arrays` returns them.
+        dtype: The dtype of the vectors.
+        rows: The leading shape of every leaf, if `aux` belongs to several evaluations.
+
+    Returns:
+        The layout of one evaluation's aux, and the vectors, with the leading shape `rows`.
+    """
     leaves, treedef = jax.tree.flatten(aux)
     for leaf in leaves:
         if leaf.shape[: len(rows)] != rows:
@@ -58,11 +82,12 @@ def flattened(aux: PyTree, dtype: Any, rows: tuple[int, ...] = ()) -> tuple[Layo
                 f"{rows[0]}, but one has shape {leaf.shape}."
             )
     shapes = tuple(leaf.shape[len(rows) :] for leaf in leaves)
-    xp: Any = jnp if is_traced(leaves) else np
+    xp: ArrayModule = jnp if is_traced(leaves) else np
     with np.errstate(over="ignore"):
         parts = [
-            leaf.reshape(*rows, np.prod(s, dtype=int))
-            for leaf, s in zip(leaves, shapes, strict=True)
+            leaf.reshape(*rows, np.prod(shape, dtype=int))
+            for leaf, shape in zip(leaves, shapes, strict=True)
         ]
+        # The empty first part lets an aux without leaves be concatenated too.
         flat = xp.concatenate([part.astype(dtype) for part in [np.zeros((*rows, 0)), *parts]], -1)
     return Layout(treedef, shapes, (np.dtype(dtype),) * len(leaves)), flat

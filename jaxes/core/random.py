@@ -1,7 +1,10 @@
-"""Counter-based random numbers: any row of any round can be drawn, or redrawn, by itself.
+"""Counter-based random numbers: any row of any round can be drawn, or drawn again, by itself.
 
-Drawing normals is the largest cost of a generation. `jax.random` keeps its hash in a rolled loop
-on CPU; written out, the hash and the inverse CDF become vectorised kernels.
+A random number is a hash of a key and of a *counter*, which is the number's column and row.
+
+Drawing normals is the largest cost of a generation. On a CPU, `jax.random` keeps its hash in a
+rolled loop. This module writes out the hash and the inverse of the normal CDF, so that XLA turns
+them into vectorised kernels.
 """
 
 import functools
@@ -16,13 +19,16 @@ from jax import Array, lax
 from jaxes.utils.batching import VECTOR_WIDTH, own_kernel
 from jaxes.utils.pytree import Scalar, frozen
 
+# The rounds of the Threefry cipher rotate a word by these numbers of bits, in turn.
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
-# 13 rounds pass BigCrush (Salmon et al. 2011); JAX's 20 add a cryptographic margin.
+# The cipher passes BigCrush with 13 rounds (Salmon et al. 2011). JAX's 20 add a cryptographic
+# margin.
 ROUNDS = 13
-# The objective's keys come from columns that no draw reaches.
+# The objective's keys come from the columns that begin here, which no draw reaches.
 _KEY_COLUMN = np.uint32(0xFFFFFF00)
-# Least-squares fit of √2·erfinv(u)/u in t = √(4 − ln(1 − u²)) − 3; relative error below 4e-6.
-_QUANTILE = (
+# This polynomial in t = √(4 − ln(1 − u²)) − 3 is a least-squares fit of √2·erfinv(u)/u. Its
+# relative error is below 4e-6.
+_QUANTILE_FIT = (
     0.00218833224,
     -0.00593876215,
     -0.00428363249,
@@ -35,76 +41,92 @@ _QUANTILE = (
     1.81334451,
     2.94130199,
 )
-# Likewise of ln(1 + m)/m between √½ − 1 and √2 − 1. The logarithm's error is below 3e-6.
-_LOG = (-0.143386361, 0.220707786, -0.253978956, 0.332567439, -0.499903581, 1.00000469)
-_MANY_DRAWS = 64  # in one run, from which three kernels are faster than one
-_LONG_ROW = 512  # from which the numbers that fill no whole vector cost less than padding does
+# This polynomial in m is a least-squares fit of ln(1 + m)/m between √½ − 1 and √2 − 1. The error
+# of the logarithm is below 3e-6.
+_LOG_FIT = (-0.143386361, 0.220707786, -0.253978956, 0.332567439, -0.499903581, 1.00000469)
+_MANY_DRAWS = 64  # From this many draws in one run, three kernels are faster than one.
+# From this width, the numbers of a row that fill no whole CPU vector cost less than padding does.
+_LONG_ROW = 512
 
 
 @functools.partial(jax.jit, static_argnums=3)
 def threefry(key: Array, a: Scalar, b: Scalar, rounds: int = 20) -> tuple[Array, Array]:
-    """The Threefry-2x32 block cipher, applied to the counter (a, b)."""
+    """Encrypt the counter (a, b) with the Threefry-2x32 block cipher, into two uint32 words."""
     schedule = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
-    a, b = jnp.asarray(a, jnp.uint32) + key[0], jnp.asarray(b, jnp.uint32) + key[1]
+    a = jnp.asarray(a, jnp.uint32) + key[0]
+    b = jnp.asarray(b, jnp.uint32) + key[1]
     a, b = jnp.broadcast_arrays(a, b)
     for step in range(rounds):
         shift = np.uint32(_ROTATIONS[step % 8])
         a = lax.add(a, b)
         b = lax.bitwise_or(lax.shift_left(b, shift), lax.shift_right_logical(b, 32 - shift))
         b = lax.bitwise_xor(a, b)
-        if step % 4 == 3:
+        if step % 4 == 3:  # The key is mixed in again after every fourth round.
             i = step // 4 + 1
-            a, b = a + schedule[i % 3], b + (schedule[(i + 1) % 3] + np.uint32(i))
+            a = a + schedule[i % 3]
+            b = b + (schedule[(i + 1) % 3] + np.uint32(i))
     return a, b
 
 
 def _polynomial(coefficients: tuple[float, ...], t: Array) -> Array:
-    """By Estrin's scheme, whose products do not wait for each other. The highest power is first."""
+    """Evaluate a polynomial at `t`. The first coefficient is that of the highest power.
+
+    This is Estrin's scheme, whose products do not wait for each other as those of Horner's do.
+    """
     terms: list = list(coefficients[::-1])
     while len(terms) > 1:
-        odd = terms[-1:] if len(terms) % 2 else []
-        terms, t = [a + b * t for a, b in zip(terms[::2], terms[1::2], strict=False)] + odd, t * t
+        unpaired = terms[-1:] if len(terms) % 2 else []
+        terms = [a + b * t for a, b in zip(terms[::2], terms[1::2], strict=False)] + unpaired
+        t = t * t
     return terms[0]
 
 
 def _log(y: Array) -> Array:
-    """Of a positive normal float32. XLA's own is slower, since it serves all other cases too."""
+    """Return the logarithm of a positive float32 that is finite and not subnormal.
+
+    XLA's own logarithm is slower, since it serves all other cases too.
+    """
+    # Split y into 2^exponent·(1 + m), with 1 + m between √½ and √2.
     bits = lax.bitcast_convert_type(y, jnp.int32)
     exponent = (bits - np.float32(0.5**0.5).view(np.int32)) >> 23
     m = lax.bitcast_convert_type(bits - (exponent << 23), jnp.float32) - 1.0
-    return exponent.astype(jnp.float32) * math.log(2) + m * _polynomial(_LOG, m)
+    return exponent.astype(jnp.float32) * math.log(2) + m * _polynomial(_LOG_FIT, m)
 
 
 def _uniform32(bits: Array) -> Array:
-    """A float32 that is uniform on (−1, 1), and symmetric about 0."""
+    """Turn a random word into a float32 that is uniform on (−1, 1), and symmetric about 0."""
     odd = (lax.bitcast_convert_type(bits ^ np.uint32(2**31), jnp.int32) >> 8) | 1
     return odd.astype(jnp.float32) * 2.0**-23
 
 
 def _tail_depth(u: Array) -> Array:
-    """The variable t in which the normal quantile, over `u`, is close to a polynomial."""
+    """Return the variable t in which the normal quantile, divided by `u`, is nearly polynomial."""
     return jnp.sqrt(4.0 - _log((1.0 - u) * (1.0 + u))) - 3.0
 
 
 def _quantile32(u: Array, t: Array) -> Array:
-    return _polynomial(_QUANTILE, t) * u
+    """Return the normal quantile √2·erfinv(u), given `t = _tail_depth(u)`."""
+    return _polynomial(_QUANTILE_FIT, t) * u
 
 
 def _normal32(bits: Array) -> Array:
+    """Turn a random word into a standard normal float32."""
     u = _uniform32(bits)
     return _quantile32(u, _tail_depth(u))
 
 
 def _normal64(high: Array, low: Array) -> Array:
-    whole = high.astype(jnp.float64) * 2.0**20 + (low >> 12).astype(jnp.float64)
-    return lax.erf_inv((whole + 0.5) * 2.0**-51 - 1.0) * 2.0**0.5
+    """Turn 52 of the bits of two random words into a standard normal float64."""
+    integer = high.astype(jnp.float64) * 2.0**20 + (low >> 12).astype(jnp.float64)
+    return lax.erf_inv((integer + 0.5) * 2.0**-51 - 1.0) * 2.0**0.5
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
 def _normals(key: Array, rows: Array, width: int, dtype: np.dtype, column: int) -> Array:
+    """Compute `Stream.normal`, with the counters in a shape that fills a CPU's vectors."""
     rows = rows.astype(jnp.uint32)
     padding = -width % VECTOR_WIDTH if width < _LONG_ROW else 0
-    if padding * VECTOR_WIDTH <= width:
+    if padding * VECTOR_WIDTH <= width:  # Little is wasted by padding each row to whole vectors.
 
         def bits(key: Array, rows: Array) -> tuple[Array, Array]:
             columns = column + lax.iota(jnp.uint32, width + padding)
@@ -112,9 +134,9 @@ def _normals(key: Array, rows: Array, width: int, dtype: np.dtype, column: int) 
 
         return _from_bits(bits, key, (rows,), dtype, len(rows) * width)[:, :width]
 
-    # One long axis fills the lanes where a row would leave many empty.
+    # A short row would leave much of a vector empty, so all rows are joined into one long axis.
     columns = jnp.tile(jnp.arange(column, column + width, dtype=jnp.uint32), len(rows))
-    counters = columns, jnp.repeat(rows, width)
+    counters = (columns, jnp.repeat(rows, width))
     flat = _from_bits(
         functools.partial(threefry, rounds=ROUNDS), key, counters, dtype, len(columns)
     )
@@ -122,7 +144,7 @@ def _normals(key: Array, rows: Array, width: int, dtype: np.dtype, column: int) 
 
 
 def _from_bits(bits: Callable, key: Array, counters: tuple, dtype: np.dtype, count: int) -> Array:
-    """The `count` normals for the two words that `bits(key, *counters)` gives for each."""
+    """Return a normal for each of the `count` pairs of words that `bits(key, *counters)` gives."""
 
     def at_once(key: Array, *counters: Array) -> Array:
         high, low = bits(key, *counters)
@@ -142,12 +164,19 @@ def _from_bits(bits: Callable, key: Array, counters: tuple, dtype: np.dtype, cou
 
 @frozen
 class Stream:
-    """An endless table of random numbers, addressed by row and column."""
+    """An endless table of random numbers, addressed by row and column.
 
-    key: Array  # two uint32 words
+    Drawing changes nothing, so the same row and column always give the same number.
+
+    Attributes:
+        key: The cipher's key, as two uint32 words.
+    """
+
+    key: Array
 
     @staticmethod
     def from_key(key: Array) -> "Stream":
+        """Hash a JAX key of any implementation into a stream."""
         words = jax.random.key_data(key).reshape(-1)
         stream = Stream(jnp.zeros(2, jnp.uint32))
         for i in range(0, words.size, 2):
@@ -155,33 +184,36 @@ class Stream:
         return stream
 
     def at(self, round_number: Array) -> "Stream":
-        """The stream of one round. The cipher makes neighbouring keys independent."""
+        """Return the stream of one round.
+
+        Adding the round's number to the key is enough, because the cipher makes the streams of
+        neighbouring keys independent.
+        """
         return Stream(self.key + round_number[..., None] * np.array([0, 1], np.uint32))
 
     def fork(self, purpose: int) -> "Stream":
-        """An independent stream for another purpose within the same round."""
+        """Return an independent stream within the same round. Each `purpose` gives another one."""
         return Stream(self.key ^ np.array([(purpose + 1) * 0x9E3779B9 % 2**32, 0], np.uint32))
 
     def normal(self, rows: Array, width: int, dtype: jnp.dtype, column: int = 0) -> Array:
-        """Standard normals of shape (len(rows), width), from `column` on."""
+        """Return standard normals of shape (len(rows), width), whose first column is `column`."""
         return _normals(self.key, rows, width, np.dtype(dtype), column)
 
     def uniform(self, dtype: jnp.dtype) -> Array:
-        """One number in [0, 1)."""
-        return (threefry(self.key, np.uint32(0), np.uint32(0), ROUNDS)[0] >> 8).astype(
-            dtype
-        ) * 2.0**-24
+        """Return one number that is uniform on [0, 1). It takes the bits of row 0 and column 0."""
+        word = threefry(self.key, np.uint32(0), np.uint32(0), ROUNDS)[0]
+        return (word >> 8).astype(dtype) * 2.0**-24
 
     def keys(self, rows: Array, kind: str | None) -> Array:
-        """A JAX key for each row: typed with the implementation `kind`, or raw if it is None."""
-        like = jax.eval_shape(lambda: jax.random.key_data(jax.random.key(0, impl=kind)))
-        columns = _KEY_COLUMN + jnp.arange(like.size, dtype=jnp.uint32)
+        """Return a JAX key for each row, of the implementation `kind`, or raw if that is None."""
+        key_data = jax.eval_shape(lambda: jax.random.key_data(jax.random.key(0, impl=kind)))
+        columns = _KEY_COLUMN + jnp.arange(key_data.size, dtype=jnp.uint32)
         words, _ = threefry(self.key, columns[None, :], rows[:, None], ROUNDS)
         return key_from(words, kind)
 
 
 def as_key(key: int | Array) -> Array:
-    """Accept an integer seed, a typed key or a raw `PRNGKey`."""
+    """Return a JAX key, given an integer seed, a typed key or a raw `PRNGKey`."""
     dtype = getattr(key, "dtype", np.dtype(type(key)))
     shape = getattr(key, "shape", ())
     if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
@@ -197,11 +229,12 @@ def as_key(key: int | Array) -> Array:
 
 
 def key_from(words: Array | np.ndarray, kind: str | None) -> Array:
-    """JAX keys from their raw words: typed with the implementation `kind`, or raw if it is None."""
+    """Turn raw words into JAX keys of the implementation `kind`, or raw keys if that is None."""
     array = jnp.asarray(words)
     return array if kind is None else jax.random.wrap_key_data(array, impl=kind)
 
 
 def key_kind(key: Array) -> str | None:
-    typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
-    return str(jax.random.key_impl(key)) if typed else None
+    """Return the name of a typed key's implementation, or None for a raw `PRNGKey`."""
+    is_typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    return str(jax.random.key_impl(key)) if is_typed else None

@@ -1,4 +1,4 @@
-"""`record=`: every counted evaluation of a run, in order."""
+"""The record that `record=True` keeps: every counted evaluation of a run, in order."""
 
 from typing import Any
 
@@ -8,28 +8,45 @@ import numpy as np
 from jax import Array, lax
 
 from jaxes.core.outputs import Outputs
-from jaxes.utils.pytree import Scalar, frozen
+from jaxes.utils.pytree import AnyArray, ArrayModule, Scalar, frozen
 
-NO_ROUND = -1  # of a row that holds no evaluation
+NO_ROUND = -1  # A row that holds no evaluation has this as its round.
 
 
 @frozen
 class Record:
-    """Rows, after any axes of runs."""
+    """A table with one evaluation in each row. The axis of rows follows any axes of runs.
 
-    x: Any  # flat, in the user's coordinates
-    value: Any  # in the user's sign; NaN for a failure
-    round: Any
-    aux: Any  # flat
+    Attributes:
+        x: The point, as a flat vector in the user's coordinates.
+        value: Its value with the objective's own sign, or NaN for a failure.
+        round: The number of the round that it belongs to.
+        aux: Its side results as a flat vector, which is empty if the objective returns none.
+    """
+
+    x: AnyArray
+    value: AnyArray
+    round: AnyArray
+    aux: AnyArray
 
     @staticmethod
-    def blank(shape: tuple[int, ...], n: int, width: int, dtype: Any, xp: Any = np) -> "Record":
-        """NumPy's zeros take no memory until they are written."""
-        x, value, aux = (xp.zeros(shape + own, dtype) for own in ((n,), (), (width,)))
-        return Record(x, value, xp.zeros(shape, np.int32), aux)
+    def blank(
+        shape: tuple[int, ...], n: int, width: int, dtype: jnp.dtype, xp: ArrayModule = np
+    ) -> "Record":
+        """Return rows of zeros in the given `shape`, for `n` coordinates and `width` side results.
+
+        Zeros are chosen because in NumPy they take no memory until they are written.
+        """
+        return Record(
+            x=xp.zeros((*shape, n), dtype),
+            value=xp.zeros(shape, dtype),
+            round=xp.zeros(shape, np.int32),
+            aux=xp.zeros((*shape, width), dtype),
+        )
 
     @staticmethod
-    def of(x: Any, outputs: Outputs, round: Scalar, xp: Any = np) -> "Record":
+    def of(x: AnyArray, outputs: Outputs, round: Scalar, xp: ArrayModule = np) -> "Record":
+        """Return the rows for the points `x` of one round, and for their `outputs`."""
         values = outputs.values.astype(x.dtype)
         values = xp.where(xp.isfinite(values), values, np.nan)
         aux = x[:, :0] if outputs.aux is None else outputs.aux
@@ -39,43 +56,58 @@ class Record:
         return Record(self.x[index], self.value[index], self.round[index], self.aux[index])
 
     def __setitem__(self, index: Any, rows: "Record") -> None:
-        """In NumPy."""
-        self.x[index], self.value[index] = rows.x, rows.value
-        self.round[index], self.aux[index] = rows.round, rows.aux
+        """Overwrite some rows in place, which only NumPy's arrays allow."""
+        self.x[index] = rows.x
+        self.value[index] = rows.value
+        self.round[index] = rows.round
+        self.aux[index] = rows.aux
 
     @staticmethod
     def nothing() -> "Record":
-        """What a row holds that is no evaluation."""
-        return Record(np.nan, np.nan, NO_ROUND, np.nan)
+        """Return the scalars that fill a row which holds no evaluation."""
+        return Record(x=np.nan, value=np.nan, round=NO_ROUND, aux=np.nan)
 
 
 @frozen
 class RecordBuffer:
-    """A record that compiled code writes. It needs room for a whole block beyond its last row."""
+    """A record that compiled code writes.
+
+    A block is always written whole, even if only some of its rows count. So the buffer needs room
+    for a whole block beyond its last evaluation.
+
+    Attributes:
+        rows: The storage, of a fixed length.
+        count: How many of the rows hold evaluations. They come first.
+    """
 
     rows: Record
     count: Array
 
     @staticmethod
-    def blank(length: int, n: int, width: int, dtype: Any) -> "RecordBuffer":
+    def blank(length: int, n: int, width: int, dtype: jnp.dtype) -> "RecordBuffer":
+        """Return an empty buffer of `length` rows, for `n` coordinates and `width` side results."""
         return RecordBuffer(Record.blank((length,), n, width, dtype, jnp), jnp.int32(0))
 
     def with_block(self, x: Array, outputs: Outputs, live: Array, round: Array) -> "RecordBuffer":
+        """Append the `live` rows of a block, except for those that were skipped or recalled."""
         block = Record.of(x, outputs, round, jnp)
-        if left_out := [rows for rows in (outputs.skipped, outputs.recalled) if rows is not None]:
+        if left_out := [mask for mask in (outputs.skipped, outputs.recalled) if mask is not None]:
             live &= ~jnp.any(jnp.stack(left_out), axis=0)
+            # The rows that do not count move to the end, where the next block overwrites them.
             block = block[jnp.argsort(~live, stable=True)]
 
-        def put(rows: Array, new: Array) -> Array:
+        def append(rows: Array, new: Array) -> Array:
             return lax.dynamic_update_slice_in_dim(
                 rows, new, self.count, 0, allow_negative_indices=False
             )
 
         return RecordBuffer(
-            jax.tree.map(put, self.rows, block), self.count + jnp.sum(live, dtype=jnp.int32)
+            rows=jax.tree.map(append, self.rows, block),
+            count=self.count + jnp.sum(live, dtype=jnp.int32),
         )
 
     def padded(self, length: int) -> Record:
+        """Return the first `length` rows, with `Record.nothing()` after the last evaluation."""
         written = jnp.arange(length, dtype=jnp.int32) < self.count
 
         def pad(rows: Array, nothing: float) -> Array:

@@ -1,4 +1,8 @@
-"""What jaxes reads and sets in a *search*, which is a strategy's own variables."""
+"""Reads and sets the parts of a *search*, which is the pytree of an algorithm's own variables.
+
+Every search has a `mean` and a `sigma`. A search shows that it has more to offer by inheriting from
+the classes here, and the functions here fall back on a default for one that does not.
+"""
 
 import dataclasses
 import operator
@@ -18,14 +22,19 @@ Search = Any
 
 
 class Shaped:
-    """A search whose coordinates have steps of different lengths."""
+    """A search whose coordinates have steps of different lengths.
+
+    Attributes:
+        sigma: The step size that all coordinates have in common.
+        covariance: The covariance of the steps in units of `sigma`, or None if it keeps none.
+    """
 
     sigma: Array
     covariance: Covariance | None
 
     @property
     def spread(self) -> Array | float:
-        """Each coordinate's standard deviation, in units of sigma."""
+        """The standard deviation of each coordinate, in units of `sigma`."""
         return 1.0 if self.covariance is None else self.covariance.spread
 
 
@@ -34,64 +43,80 @@ class Stretchable(Shaped):
 
     @property
     def has_scales(self) -> bool:
+        """Whether this search keeps a scale for each coordinate, which `stretched` needs."""
         return self.covariance is not None
 
     def stretched(self, factors: Array) -> Self:
+        """Return the search with the steps of each coordinate multiplied by its factor."""
         assert self.covariance is not None
         return replace(self, covariance=self.covariance.stretched(factors))  # type: ignore[type-var]
 
 
 class Capped:
-    """A search that knows whether `max_population_size` has held it back."""
+    """A search that knows whether `max_population_size` has held its population back."""
 
     capped: Array
 
 
 def has_scales(search: Search) -> bool:
+    """Return whether the steps of each coordinate can be stretched apart from the others."""
     return isinstance(search, Stretchable) and search.has_scales
 
 
 def spread(search: Search) -> Array | float:
+    """Return the standard deviation of each coordinate in units of `sigma`, which may be 1."""
     return search.spread if isinstance(search, Shaped) else 1.0
 
 
 def steps(search: Search) -> Array:
-    """The standard deviation of a sample: of each coordinate, or of all."""
+    """Return the standard deviation of a sample, for each coordinate or as one number for all."""
     return search.sigma * spread(search)
 
 
 def step_size(search: Search) -> Array:
-    """Their root mean square. A leading run axis is kept."""
+    """Return the root mean square of the coordinates' steps. A leading axis of runs is kept."""
     if isinstance(search, Shaped) and search.covariance is not None:
-        sigma, shares = search.sigma, search.covariance.spread
-    elif search.sigma.ndim == search.mean.ndim:
-        sigma, shares = jnp.ones((), search.sigma.dtype), search.sigma
+        sigma = search.sigma
+        scales = search.covariance.spread
+    elif search.sigma.ndim == search.mean.ndim:  # The search has a sigma for each coordinate.
+        sigma = jnp.ones((), search.sigma.dtype)
+        scales = search.sigma
     else:
         return search.sigma
-    peak = jnp.max(shares, axis=-1, keepdims=True)
-    return sigma * peak[..., 0] * jnp.sqrt(jnp.mean((shares / peak) ** 2, axis=-1))
+    # Dividing by the largest scale keeps the squares from overflowing or all vanishing.
+    largest = jnp.max(scales, axis=-1, keepdims=True)
+    return sigma * largest[..., 0] * jnp.sqrt(jnp.mean((scales / largest) ** 2, axis=-1))
 
 
 def replaced(search: S, **fields: Array) -> S:
-    """With another `mean` or `sigma`, in any kind of pytree."""
+    """Return the search with another `mean` or `sigma`, broadcast to the shape of the old one.
+
+    Unlike `dataclasses.replace`, this works for any kind of pytree.
+    """
     leaves, treedef = jax.tree.flatten(search)
-    places = jax.tree.unflatten(treedef, range(len(leaves)))
+    leaf_numbers = jax.tree.unflatten(treedef, range(len(leaves)))
     for name, value in fields.items():
-        place = operator.attrgetter(name)(places)
-        leaves[place] = jnp.broadcast_to(value, leaves[place].shape)
+        i = operator.attrgetter(name)(leaf_numbers)
+        leaves[i] = jnp.broadcast_to(value, leaves[i].shape)
     return jax.tree.unflatten(treedef, leaves)
 
 
 @dataclasses.dataclass(frozen=True)
 class Leafwise:
-    """A search that treats x's leaves apart. It is given their shapes once it has started."""
+    """A search that treats each leaf of the user's x separately.
+
+    Attributes:
+        shapes: The shapes of those leaves. `with_shapes` sets them once the search has started.
+    """
 
     shapes: Shapes = dataclasses.field(default=(), kw_only=True, metadata={"static": True})
 
 
-def with_shapes(search: Search, shapes: Shapes) -> Any:
+def with_shapes(search: Search, shapes: Shapes) -> Search:
+    """Give a `Leafwise` search the shapes of x's leaves. Any other search is returned as it is."""
     return replace(search, shapes=shapes) if isinstance(search, Leafwise) else search
 
 
 def leaf_shapes(search: Search) -> Shapes:
+    """Return the shapes that a `Leafwise` search was given, or () for any other search."""
     return search.shapes if isinstance(search, Leafwise) else ()

@@ -1,10 +1,22 @@
-"""Why a run ended."""
+"""The status of a run: whether it goes on, or why it has ended."""
 
 import enum
 
 
 class Status(enum.IntEnum):
-    """The state of one run. `message` says what happened and what to do about it."""
+    """Whether a run goes on, or why it has ended.
+
+    Arrays hold a status as its integer code, and `Status(code)` turns that into a member. Its
+    `message` says what happened and what to do about it.
+
+    Examples:
+        >>> import jaxes
+        >>> status = jaxes.Status(3)
+        >>> status.name, status.success
+        ('BUDGET_SPENT', False)
+        >>> status.message
+        'The next round would exceed max_evals. Raise max_evals to go further.'
+    """
 
     RUNNING = 0
     TARGET_REACHED = 1

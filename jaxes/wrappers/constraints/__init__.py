@@ -1,1 +1,1 @@
-"""`constraints=`: what a strategy is told in place of f, and a feasible answer."""
+"""Handles constraints, by a penalty on the losses and by keeping the run's answer feasible."""

@@ -1,47 +1,63 @@
-"""`keep_feasible=`: the objective is never called where a *hard* constraint is violated.
+"""Implements `keep_feasible`, which keeps the objective from points that violate a constraint.
 
-Such a sample is skipped. It costs no evaluation, and ranks as one that failed there.
+The constraints that `keep_feasible` names are called *hard*. A sample that violates one is skipped.
+It costs no evaluation, and ranks as if the objective had failed there.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxes.core.outputs import Outputs
-from jaxes.utils.pytree import frozen
+from jaxes.utils.pytree import AnyArray, frozen
 
-_MOST_BARREN = 1000  # rounds in a row without an evaluation, which no budget would end
+# A run gives up after this many rounds in a row without an evaluation. No budget would end them.
+_MOST_BARREN = 1000
 
 
 @frozen
 class Guard:
-    hard: Array  # a flag for each constraint
-    safe: Array  # x0, which meets them, in the user's coordinates
+    """Decides which points the objective must not see.
+
+    Attributes:
+        hard: For each constraint, whether it is hard.
+        safe: A flat point in the user's coordinates that meets the hard constraints. It is x0.
+        num_barren: The number of rounds in a row in which no point was evaluated.
+    """
+
+    hard: Array
+    safe: Array
     num_barren: Array
 
-    def bars(self, g: Any) -> Any:
-        """For each row of `g`, in NumPy or in JAX."""
+    def bars(self, g: AnyArray) -> AnyArray:
+        """Return for each row of `g` whether a hard constraint is violated or NaN."""
         return (~(g <= 0) & self.hard.reshape((1,) * (g.ndim - 1) + (-1,))).any(axis=-1)
 
     def after(self, num_evaluated: Array) -> "Guard":
+        """Return the guard after a round in which `num_evaluated` rows reached the objective."""
         return replace(self, num_barren=jnp.where(num_evaluated > 0, 0, self.num_barren + 1))
 
     @property
     def gives_up(self) -> Array:
+        """Whether all rows have been skipped for so long that the run should end."""
         return self.num_barren >= _MOST_BARREN
 
     def around(self, evaluate: Callable, constraints: Callable) -> Callable:
-        """Compiled code cannot leave a row out, so it evaluates the safe point in its place."""
+        """Wrap the compiled objective `evaluate`, so that it never sees a barred point.
+
+        Compiled code cannot leave a row out. It evaluates the safe point in that row instead, and
+        reports NaN for the value and for the constraints on aux.
+        """
 
         def guarded(x: Array, keys: Array) -> Outputs:
-            x = lax.optimization_barrier(x)  # or XLA may round it anew for each of its two uses
+            # Without the barrier, XLA may round x anew for each of its two uses.
+            x = lax.optimization_barrier(x)
             barred = self.bars(constraints(x).astype(x.dtype))
-            found = evaluate(jnp.where(barred[:, None], self.safe[None], x), keys)
-            values = jnp.where(barred, jnp.nan, found.values.astype(x.dtype))
-            g = None if found.g is None else jnp.where(barred[:, None], jnp.nan, found.g)
-            return Outputs(values, found.aux, g, barred)
+            outputs = evaluate(jnp.where(barred[:, None], self.safe[None], x), keys)
+            values = jnp.where(barred, jnp.nan, outputs.values.astype(x.dtype))
+            g = None if outputs.g is None else jnp.where(barred[:, None], jnp.nan, outputs.g)
+            return Outputs(values, aux=outputs.aux, g=g, skipped=barred)
 
         return guarded

@@ -86,7 +86,7 @@ class Constraints(Wrapper[ConstraintsState]):
 
     @classmethod
     def anchored_at(cls, state: State, point: Array, g: Array) -> State:
-        """Return the run with a known feasible `point`, whose constraints are `g`, as its answer."""
+        """Return the run whose answer is a known feasible `point`, with the constraints `g`."""
         own = cls.own(state)
         assert own.repair is not None
         repair = replace(own.repair, anchor=point, at_anchor=g.astype(point.dtype), answer=point)

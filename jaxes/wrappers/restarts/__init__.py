@@ -1,1 +1,1 @@
-"""`restarts=True`: many starts of one strategy within one run."""
+"""Implements `restarts=True`, which starts one strategy many times within one run."""
