@@ -1,1 +1,1 @@
-"""One algorithm a file, on flat vectors."""
+"""The algorithms, one in each module or subpackage. All of them work on flat vectors."""

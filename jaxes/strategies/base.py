@@ -1,4 +1,7 @@
-"""What every strategy offers its user: init, ask and tell."""
+"""The base class of all strategies, which offers the user `init`, `ask` and `tell`.
+
+These methods check their arguments, and then call compiled functions that do the work.
+"""
 
 import functools
 from typing import Any
@@ -21,12 +24,15 @@ from jaxes.utils.values import unmasked
 from jaxes.wrappers.constraints.wrapper import Constraints
 from jaxes.wrappers.stack import begin, wrapped
 
-# The width of a batch whose size is traced, unless the user gives a capacity.
+# The most rows in a batch whose size is traced, unless the user gives a capacity.
 DEFAULT_CAPACITY = 1024
 
 
 class Strategy(Algorithm[S]):
-    """An evolution strategy: three pure functions that work under jit, vmap and scan.
+    """The base class of all evolution strategies, for users who write their own loop.
+
+    `init` starts a run, `ask` returns the points to evaluate, and `tell` takes their values. All
+    three are pure functions that work under jit, vmap and scan.
 
     Examples:
         >>> import jax, jax.numpy as jnp, jaxes
@@ -38,7 +44,7 @@ class Strategy(Algorithm[S]):
         >>> bool(jnp.all(abs(state.x) < 1e-3)), int(state.num_evals)
         (True, 960)
 
-    To write your own, see `BasicStrategy`.
+    To write a strategy of your own, see `BasicStrategy`.
     """
 
     @unguarded()
@@ -57,14 +63,22 @@ class Strategy(Algorithm[S]):
         log_scale: PyTree = False,
         categorical: PyTree = False,
     ) -> State:
-        """Start a run at `x0`, any pytree of numbers.
+        """Start a run at `x0`, and return its state.
 
-        `sigma0`, and each side of `bounds = (lower, upper)`, is a scalar or a pytree like `x0`.
-        A surrogate strategy takes `warm_start = (points, values)`, evaluated already and stacked
-        on a leading axis, and starts from the best of them. With `share_keys`, the rows of a batch
-        that the strategy compares get the same key. With `restarts`, the run starts again instead
-        of ending; its rounds then vary in size, up to about 1,024 rows. `integrality`,
-        `log_scale` and `categorical` are as in `minimize`.
+        Args:
+            key: An integer seed or a JAX key.
+            x0: The starting point, which may be any pytree of numbers.
+            sigma0: The initial step size, as a scalar or as a pytree like `x0`.
+            bounds: A pair `(lower, upper)`. Each side is a scalar or a pytree like `x0`.
+            maximize: Whether higher values are better.
+            warm_start: A pair `(points, values)` of earlier evaluations, stacked on a leading axis.
+                Only a surrogate strategy takes them, and it starts from the best of them.
+            share_keys: Whether the rows of a batch that the strategy compares get the same key.
+            restarts: Whether the run starts again instead of ending. Its rounds then vary in size,
+                up to about 1,024 rows.
+            integrality: Which coordinates are whole numbers, as in `minimize`.
+            log_scale: Which coordinates are searched on a logarithmic scale, as in `minimize`.
+            categorical: Which coordinates are whole numbers without an order, as in `minimize`.
         """
         start = Start.read(x0, sigma0, bounds, warm_start, integrality, log_scale, categorical)
         start.require_steps()
@@ -76,10 +90,13 @@ class Strategy(Algorithm[S]):
 
     @unguarded()
     def ask(self, state: State, capacity: int | None = None) -> Batch:
-        """The points to evaluate next. Asking again gives the same batch.
+        """Return the points to evaluate next. Asking again gives the same batch.
 
-        `capacity` is the number of rows, which changes the cost and never the algorithm. It
-        defaults to the size of the round, or to at most 1,024 where that is traced and can grow.
+        Args:
+            state: The state of the run.
+            capacity: The number of rows in the batch. It changes the cost, and never the algorithm.
+                Defaults to the size of the round, or to at most 1,024 if that size is traced and
+                can grow.
         """
         check_size("capacity", capacity)
         state = _steppable(self, state)
@@ -99,7 +116,16 @@ class Strategy(Algorithm[S]):
 
     @unguarded()
     def tell(self, state: State, batch: Batch, values: Any) -> tuple[State, Info]:
-        """Take one value for each row of `batch`. NaN and infinities count as failed."""
+        """Update the run with the values of a batch.
+
+        Args:
+            state: The state from which the batch was asked.
+            batch: The batch that `ask` returned.
+            values: One value for each row of the batch. NaN and infinities count as failures.
+
+        Returns:
+            The next state, and the diagnostics of the round.
+        """
         values = unmasked(values)
         values = values if isinstance(values, jax.Array | np.ndarray) else jnp.asarray(values)
         if values.shape != batch.mask.shape:
@@ -117,7 +143,11 @@ class Strategy(Algorithm[S]):
 
 
 def _steppable(strategy: Strategy, state: State) -> State:
-    """Refuse a state that needs more than values, and give a loaded one its search's class."""
+    """Prepare a state for `ask` or `tell`.
+
+    A state with constraints or aux is refused, because `tell` receives nothing but values. A state
+    that was loaded from a file gets the class of its search back.
+    """
     if Constraints.is_in(state) or state.best.aux:
         raise TypeError(
             "This state has constraints or aux. Go on with minimize, sweep or Optimizer."
@@ -125,7 +155,7 @@ def _steppable(strategy: Strategy, state: State) -> State:
     return restored(state, strategy)
 
 
-_begin = jax.jit(begin, static_argnums=4)
+_begin = jax.jit(begin, static_argnums=4)  # The static argument is `share_keys`.
 
 
 @functools.partial(jax.jit, static_argnums=2)

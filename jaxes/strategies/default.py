@@ -1,4 +1,4 @@
-"""The strategy of a call that names none."""
+"""Chooses the strategy for a call that names none."""
 
 import dataclasses
 from collections.abc import Iterable
@@ -7,15 +7,23 @@ from jaxes.strategies.base import Strategy
 from jaxes.strategies.diagonal_es import DiagonalES
 from jaxes.strategies.noisy_cma import NoisyCMA
 
-# Beyond this a full covariance matrix, which costs N², leads only in a middle range of budgets.
+# A full covariance matrix costs N². Beyond this dimension, it beats a diagonal one only in a middle
+# range of budgets.
 LARGEST_FULL_DIMENSION = 100
 
 
 def default_strategy(n: int, options: Iterable[str] = ()) -> Strategy:
-    """By the dimension, unless the caller sets `options` that only NoisyCMA has."""
-    wants_full = bool(_names(NoisyCMA).difference(_names(DiagonalES)).intersection(options))
+    """Return `NoisyCMA` up to `LARGEST_FULL_DIMENSION` dimensions, and `DiagonalES` beyond.
+
+    Args:
+        n: The dimension.
+        options: The names of the options that the caller is going to set. If one of them exists in
+            `NoisyCMA` alone, that strategy is chosen in any dimension.
+    """
+    only_full = _field_names(NoisyCMA).difference(_field_names(DiagonalES))
+    wants_full = bool(only_full.intersection(options))
     return NoisyCMA() if wants_full or n <= LARGEST_FULL_DIMENSION else DiagonalES()
 
 
-def _names(kind: type) -> set[str]:
-    return {field.name for field in dataclasses.fields(kind)}
+def _field_names(cls: type) -> set[str]:
+    return {field.name for field in dataclasses.fields(cls)}

@@ -18,12 +18,22 @@ from jaxes.utils.pytree import frozen
 
 @frozen
 class OnePlusOneState(Movable):
-    mean: Array  # the parent
+    """The search of `OnePlusOne`.
+
+    Attributes:
+        mean: The parent.
+        sigma: The step size σ.
+        value: The parent's loss, or +inf until one is known.
+        started: Whether the first round, which evaluates the starting point itself, is over.
+    """
+
+    mean: Array
     sigma: Array
-    value: Array  # the parent's; +inf until one is known
-    started: Array  # whether x0 has been evaluated
+    value: Array
+    started: Array
 
     def moved_to(self, mean: Array) -> Self:
+        """Make `mean` the parent, and let the next round evaluate it."""
         unknown = jnp.full_like(self.value, jnp.inf)
         return replace(self, mean=mean, value=unknown, started=jnp.array(False))
 
@@ -32,11 +42,13 @@ class OnePlusOneState(Movable):
 class OnePlusOne(Strategy[OnePlusOneState]):
     """The (1+1)-ES, for well-conditioned problems without noise.
 
-    Under noise a lucky parent is never replaced, and the step size collapses.
+    Each generation has one offspring. If the offspring is better than the parent, which is called
+    a success, it replaces the parent and σ grows. Otherwise σ shrinks. Under noise a lucky parent
+    is never replaced, and the step size collapses.
 
     Attributes:
-        success_rate: The share of successes at which σ holds still.
-        damping: D. Defaults to √(N + 1).
+        success_rate: The share of successes at which σ neither grows nor shrinks.
+        damping: The divisor D of each change in ln σ. Defaults to √(N + 1).
 
     Examples:
         >>> import jax.numpy as jnp, jaxes
@@ -44,8 +56,8 @@ class OnePlusOne(Strategy[OnePlusOneState]):
         >>> bool(result.best_value < 1e-8)
         True
 
-    Kayhani (2018), Algorithm 1. Deviation: a tie changes nothing, where the thesis counts it as a
-    success, so that the run does not drift on a plateau.
+    This is Algorithm 1 of Kayhani (2018), except that a tie with the parent changes nothing, so
+    that the run does not drift on a plateau. The thesis counts a tie as a success.
     """
 
     success_rate: float = 0.2
@@ -59,15 +71,18 @@ class OnePlusOne(Strategy[OnePlusOneState]):
         return 1
 
     def _start(self, mean: Array, sigma: Array) -> OnePlusOneState:
-        return OnePlusOneState(mean, sigma, jnp.full_like(sigma, jnp.inf), jnp.array(False))
+        unknown = jnp.full_like(sigma, jnp.inf)
+        return OnePlusOneState(mean, sigma, value=unknown, started=jnp.array(False))
 
     def _sample(self, search: OnePlusOneState, stream: Stream, rows: Array) -> tuple[Array, Array]:
+        """Return the offspring, or the parent in the first round. A point is its own draw."""
         z = stream.normal(rows, len(search.mean), search.mean.dtype)
         points = search.mean[None] + jnp.where(search.started, search.sigma, 0) * z
         return points, points
 
     def _update(self, search: OnePlusOneState, trial: Trial) -> tuple[OnePlusOneState, Outcome]:
-        offspring, value = trial.first_draws(1)[0], trial.values[0]
+        offspring = trial.first_draws(1)[0]
+        value = trial.values[0]
         success = value < search.value
         damping = math.sqrt(len(offspring) + 1) if self.damping is None else self.damping
         change = jnp.exp((success.astype(value.dtype) - self.success_rate) / damping)
@@ -77,4 +92,5 @@ class OnePlusOne(Strategy[OnePlusOneState]):
             value=jnp.minimum(value, search.value),
             started=jnp.array(True),
         )
-        return new, Outcome(new.value, search.started & (value == search.value), search.started)
+        tied = search.started & (value == search.value)
+        return new, Outcome(new.value, flat=tied, ends_generation=search.started)

@@ -1,4 +1,7 @@
-"""pcCMSA-ES: CMSA-ES whose population grows whenever the parent's values stop falling."""
+"""pcCMSA-ES, a CMSA-ES whose population grows whenever the losses of its centroid stop falling.
+
+Row 0 of each round is the centroid, and the other rows are the offspring.
+"""
 
 import math
 from dataclasses import replace
@@ -22,35 +25,50 @@ from jaxes.wrappers.restarts.growth import GrowsPopulation
 
 @frozen
 class PcCMSAState(CMSAState, Capped):
+    """The search of `PcCMSA`, which adds the population control to that of `CMSA`.
+
+    Attributes:
+        num_parents: The current μ.
+        trend: The statistics of the centroid's losses in the current window.
+        adapting: Whether C is still being learnt.
+        capped: Whether `max_population_size` has ever held μ back.
+    """
+
     num_parents: Array
     trend: LinearTrend | MannKendall
-    adapting: Array  # whether C is still learnt
-    capped: Array  # whether max_population_size has held μ back
+    adapting: Array
+    capped: Array
 
 
 @frozen
 class PcCMSA(Strategy[PcCMSAState], GrowsPopulation):
-    """The population-controlled CMSA-ES, for strong noise: regret falls as 1/evaluations.
+    """The population-controlled CMSA-ES, for strong noise. Its regret falls as 1/evaluations.
 
-    The window must span real progress: about Σa/min(a) generations on a quadratic with
-    eigenvalues a. The default suits a sphere. A longer one also needs `freeze_after`: C adapts
-    until a trend test fails, and in a long window it gathers so much noise that the run stalls.
+    The strategy evaluates its centroid in each generation, and tests each window of these values
+    for a falling trend. Without a trend, the population grows and the covariance matrix C freezes.
+    With a trend, the population shrinks.
+
+    The window must be long enough to show real progress, which takes about Σa/min(a) generations on
+    a quadratic with the eigenvalues a. The default suits a sphere. A longer window also needs
+    `freeze_after`. C adapts until a trend test fails, and in a long window it gathers so much noise
+    that the run stalls.
 
     Attributes:
-        window: L. The trend is tested every L + 1 generations. Defaults to 5N.
-        num_parents: The initial and smallest μ.
-        truncation: ϑ = μ/λ.
-        growth: c_μ, the factor on μ without a trend.
-        reduction: b_μ, the divisor of μ with a trend. Defaults to √c_μ; 1 never reduces μ.
-        significance: α of the test.
-        trend_test: "regression", or "mann-kendall", which is robust to outliers.
-        thaw: Whether a trend restarts the adaptation of C.
+        window: The window length L. The trend is tested every L + 1 generations. Defaults to 5N.
+        num_parents: The initial number μ of parents, which is also the smallest.
+        truncation: The ratio ϑ = μ/λ of parents to offspring.
+        growth: The factor c_μ by which μ grows when the test finds no trend.
+        reduction: The divisor b_μ by which μ shrinks when the test finds a trend. Defaults to √c_μ.
+            With 1, μ never shrinks.
+        significance: The significance level α of the trend test.
+        trend_test: Either "regression", or "mann-kendall", which is robust to outliers.
+        thaw: Whether a trend makes a frozen C adapt again.
         max_population_size: A cap on λ. A run that meets it goes on, and says so in its status.
-        tau: As in `CMSA`.
-        adapt_covariance: As in `CMSA`.
-        refactor_every: As in `CMSA`.
-        freeze_after: The generations after which C freezes at the latest, even with `thaw`. Under
-            strong noise take about N²/2, which is three time constants of C at μ = 3.
+        tau: The learning rate of σ, as in `CMSA`.
+        adapt_covariance: Whether C is learnt, as in `CMSA`.
+        refactor_every: The generations between two factorisations of C, as in `CMSA`.
+        freeze_after: The number of generations after which C freezes at the latest, even with
+            `thaw`. Under strong noise take about N²/2, which is three time constants of C at μ = 3.
 
     Examples:
         >>> import jax.numpy as jnp, jaxes
@@ -59,11 +77,13 @@ class PcCMSA(Strategy[PcCMSAState], GrowsPopulation):
         >>> bool(problem.regret(result.x) < 0.02)
         True
 
-    Hellwig and Beyer (2016), Algorithm 1. Deviation: a centroid is evaluated in one batch with its
-    own offspring, so the window ends one generation earlier than the paper's. `freeze_after` is no
-    part of that algorithm: Hellwig and Beyer (2020) use it for plain CMSA-ES, in their Fig. 1.
+    This is Algorithm 1 of Hellwig and Beyer (2016), except that a centroid is evaluated in one
+    batch with its own offspring, so the window ends one generation earlier than the paper's.
+    `freeze_after` is no part of that algorithm. Hellwig and Beyer (2020) use it for the plain
+    CMSA-ES, in their Fig. 1.
     """
 
+    # The Mann-Kendall test stores the window's values, so for that test the window fixes a shape.
     window: int | None = static(None, when=lambda self: self.trend_test == "mann-kendall")
     num_parents: int = 3
     truncation: float = 1 / 3
@@ -87,8 +107,8 @@ class PcCMSA(Strategy[PcCMSAState], GrowsPopulation):
         check_range("reduction", self.reduction, 1, ends="[)")
         check_range("significance", self.significance, 0, 1, ends="()")
         check_choice("trend_test", self.trend_test, ("regression", "mann-kendall"))
-        least = 2 if is_traced(self) else math.floor(self.num_parents / self.truncation + 1e-6)
-        check_size("max_population_size", self.max_population_size, least)
+        min_cap = 2 if is_traced(self) else math.floor(self.num_parents / self.truncation + 1e-6)
+        check_size("max_population_size", self.max_population_size, min_cap)
         check_options(n, self.tau, self.adapt_covariance, self.refactor_every)
 
     def _window(self, n: int) -> Scalar:
@@ -113,6 +133,7 @@ class PcCMSA(Strategy[PcCMSAState], GrowsPopulation):
         )
 
     def _population_size(self, search: PcCMSAState) -> Array:
+        """Return λ = ⌊μ/ϑ⌋, which counts the offspring and not the centroid."""
         size = scale_count(search.num_parents, 1 / self.truncation)
         return jnp.clip(size, 2, self.max_population_size)
 
@@ -120,8 +141,9 @@ class PcCMSA(Strategy[PcCMSAState], GrowsPopulation):
         return self._population_size(search) + 1
 
     def _max_size(self, n: int, budget: int) -> int:
-        first, period = self.num_parents / self.truncation, self._window(n) + 1
-        return largest_round(budget, first, self.growth, period, self.max_population_size) + 1
+        first_size = self.num_parents / self.truncation
+        period = self._window(n) + 1
+        return largest_round(budget, first_size, self.growth, period, self.max_population_size) + 1
 
     def _diagnostics(self, search: PcCMSAState) -> dict[str, Array]:
         return {"population_size": self._population_size(search), "num_parents": search.num_parents}
@@ -131,12 +153,14 @@ class PcCMSA(Strategy[PcCMSAState], GrowsPopulation):
         return jnp.where(rows[:, None] == 0, search.mean[None], points), draws
 
     def _key_groups(self, search: PcCMSAState, rows: Array) -> Array:
-        """The centroid's value feeds the trend test, and is compared with no offspring."""
+        """Give the centroid its own key. Only the trend test uses its loss, and no ranking does."""
         return jnp.minimum(rows, 1)
 
     def _update(self, search: PcCMSAState, trial: Trial) -> tuple[PcCMSAState, Outcome]:
-        centroid_value, window = trial.values[0], self._window(len(search.mean))
+        centroid_value = trial.values[0]
+        window = self._window(len(search.mean))
         time = search.generation % (window + 1)
+        # The population control needs no covariance matrix. `moved` brings that back in the end.
         control = replace(search, trend=search.trend.add(time, centroid_value), covariance=None)
         control = select(time == window, self._control_population(control), control)
         if self.freeze_after is not None:
@@ -145,20 +169,25 @@ class PcCMSA(Strategy[PcCMSAState], GrowsPopulation):
         moved, _ = recombine(
             search, trial, search.num_parents, self.refactor_every, control.adapting, skip=1
         )
-        no_offspring = trial.tally.num_finite <= jnp.int32(centroid_value < jnp.inf)
-        return replace(control, **vars(moved)), Outcome(centroid_value, trial.tied | no_offspring)
+        all_offspring_failed = trial.tally.num_finite <= jnp.int32(centroid_value < jnp.inf)
+        new = replace(control, **vars(moved))
+        return new, Outcome(centroid_value, flat=trial.tied | all_offspring_failed)
 
     def _control_population(self, search: PcCMSAState) -> PcCMSAState:
-        """Lines 19 to 26: test the window, resize the population, and start a new window."""
-        mu, falling = search.num_parents, search.trend.p_value() < self.significance
+        """Test the window for a trend, resize the population, and start a new window.
+
+        These are lines 19 to 26 of Algorithm 1 in Hellwig and Beyer (2016).
+        """
+        mu = search.num_parents
+        falling = search.trend.p_value() < self.significance
         reduction = self.growth**0.5 if self.reduction is None else self.reduction
-        fewer = jnp.maximum(self.num_parents, scale_count(mu, 1 / reduction))
-        more = jnp.maximum(mu + 1, scale_count(mu, self.growth))
-        most = most_parents(self.max_population_size, self.truncation, self.num_parents)
+        reduced_mu = jnp.maximum(self.num_parents, scale_count(mu, 1 / reduction))
+        grown_mu = jnp.maximum(mu + 1, scale_count(mu, self.growth))
+        max_mu = most_parents(self.max_population_size, self.truncation, self.num_parents)
         return replace(
             search,
-            num_parents=jnp.where(falling, fewer, jnp.minimum(more, most)),
+            num_parents=jnp.where(falling, reduced_mu, jnp.minimum(grown_mu, max_mu)),
             trend=self._empty_trend(search.mean),
             adapting=falling if self.thaw else falling & search.adapting,
-            capped=search.capped | (~falling & (more > most)),
+            capped=search.capped | (~falling & (grown_mu > max_mu)),
         )

@@ -1,4 +1,7 @@
-"""One-sided tests for a falling trend in a window of noisy values."""
+"""One-sided tests for a falling trend in a window of noisy values.
+
+Each test takes the values one at a time through `add`. A small `p_value` means that they fall.
+"""
 
 from dataclasses import replace
 
@@ -11,10 +14,21 @@ from jaxes.utils.pytree import frozen, select
 
 @frozen
 class LinearTrend:
-    """The t-test on a regression slope (Hellwig and Beyer 2016, Eqs. 4 to 6), from running sums.
+    """The t-test on the slope of a regression line, computed from running sums.
 
-    Values are measured from the first one, in units of the largest deviation so far. The sums
+    The test is that of Hellwig and Beyer (2016), Eqs. 4 to 6. Below, t is the time of a value, and
+    f is the value measured from the first one, in units of the largest deviation so far. The sums
     therefore survive a large offset, and values whose squares would overflow or underflow.
+
+    Attributes:
+        count: The number of values so far.
+        origin: The first value.
+        unit: The largest distance of any value from the first.
+        mean_t: The mean of t.
+        mean_f: The mean of f.
+        tt: The sum of (t − mean_t)².
+        tf: The sum of (t − mean_t)·(f − mean_f).
+        ff: The sum of (f − mean_f)².
     """
 
     count: Array
@@ -22,26 +36,28 @@ class LinearTrend:
     unit: Array
     mean_t: Array
     mean_f: Array
-    tt: Array  # centred sums of products of the time t and the value f
+    tt: Array
     tf: Array
     ff: Array
 
     @staticmethod
     def empty(dtype: jnp.dtype) -> "LinearTrend":
+        """Return the test of a window that has no values yet."""
         return LinearTrend(*[jnp.zeros((), dtype)] * 8)
 
     def add(self, time: Array, value: Array) -> "LinearTrend":
-        """Welford's update. A value that is not finite is left out."""
-        origin = jnp.where(self.count == 0, value, self.origin)
-        unit = jnp.maximum(self.unit, abs(value - origin))
+        """Add a value to the sums by Welford's update, unless the value is not finite."""
+        first_value = jnp.where(self.count == 0, value, self.origin)
+        unit = jnp.maximum(self.unit, abs(value - first_value))
         divisor = jnp.where(unit > 0, unit, 1)
-        shrink, count = self.unit / divisor, self.count + 1
+        shrink = self.unit / divisor  # This factor converts the old sums to the new unit.
+        count = self.count + 1
         dt = time.astype(value.dtype) - self.mean_t
-        df = (value - origin) / divisor - shrink * self.mean_f
+        df = (value - first_value) / divisor - shrink * self.mean_f
         weight = self.count / count
         added = LinearTrend(
             count=count,
-            origin=origin,
+            origin=first_value,
             unit=unit,
             mean_t=self.mean_t + dt / count,
             mean_f=shrink * self.mean_f + df / count,
@@ -52,46 +68,64 @@ class LinearTrend:
         return select(jnp.isfinite(value), added, self)
 
     def p_value(self) -> Array:
-        """P(T ≤ â/s_â) for Student's T with count − 2 degrees of freedom."""
+        """Return P(T ≤ â/s_â), for the fitted slope â and its standard error s_â.
+
+        T has Student's distribution with count − 2 degrees of freedom. The result is 1 if there are
+        fewer than three values, or if all are equal.
+        """
         testable = (self.count > 2) & (self.ff > 0)
-        explained = jnp.where(testable, (self.tf / self.tt) * (self.tf / self.ff), 0)
-        tail = _student_tail(jnp.minimum(explained, 1), jnp.maximum(self.count - 2, 1))
+        r_squared = jnp.where(testable, (self.tf / self.tt) * (self.tf / self.ff), 0)
+        tail = _student_tail(jnp.minimum(r_squared, 1), jnp.maximum(self.count - 2, 1))
         return jnp.where(testable, jnp.where(self.tf < 0, tail, 1 - tail), 1)
 
 
-def _student_tail(explained: Array, dof: Array) -> Array:
-    """P(T > |t|), given r² = t²/(t² + dof), to within 1e-4.
+def _student_tail(r_squared: Array, dof: Array) -> Array:
+    """Return P(T > |t|) to within 1e-4, for Student's T with `dof` degrees of freedom.
 
-    Exact for 1 and 2 degrees of freedom, and Hill's (1970) normalising series above that. The
-    incomplete beta function would add a fifth to the time that a sweep takes to compile.
+    The statistic t is given through r² = t²/(t² + dof), the share of the variance that the line
+    explains. The formulas are exact for 1 and 2 degrees of freedom. For more, Hill's (1970) series
+    turns t into a normal deviate. The exact incomplete beta function would add a fifth to the time
+    that a sweep takes to compile.
     """
     a = dof - 0.5
-    b, y = 48 * a * a, jnp.minimum(-a * jnp.log1p(-explained), 200)
+    b = 48 * a * a
+    y = jnp.minimum(-a * jnp.log1p(-r_squared), 200)
     series = (((-0.4 * y - 3.3) * y - 24) * y - 85.5) / (0.8 * y * y + 100 + b) + y + 3
-    tail, r = ndtr(-(series / b + 1) * jnp.sqrt(y)), jnp.sqrt(explained)
+    tail = ndtr(-(series / b + 1) * jnp.sqrt(y))
+    r = jnp.sqrt(r_squared)
     return jnp.where(dof == 1, jnp.arccos(r) / jnp.pi, jnp.where(dof == 2, (1 - r) / 2, tail))
 
 
 @frozen
 class MannKendall:
-    """The rank test for a monotone trend, with the corrections for ties and for continuity."""
+    """The Mann-Kendall rank test for a monotone trend, corrected for ties and for continuity.
 
-    values: Array  # NaN where there is none
+    Attributes:
+        values: The window's values by time, with NaN where there is none.
+        score: The number of pairs of values that rise over time, less the number that fall.
+        variance: The variance that the score would have without a trend.
+    """
+
+    values: Array
     score: Array
     variance: Array
 
     @staticmethod
     def empty(length: int, dtype: jnp.dtype) -> "MannKendall":
+        """Return the test of a window that has room for `length` values, and none yet."""
         zero = jnp.zeros((), dtype)
-        return MannKendall(jnp.full(length, jnp.nan, dtype), zero, zero)
+        return MannKendall(values=jnp.full(length, jnp.nan, dtype), score=zero, variance=zero)
 
     def add(self, time: Array, value: Array) -> "MannKendall":
+        """Compare a value with all the earlier ones and store it, unless it is not finite."""
+
         def count(condition: Array) -> Array:
             return jnp.sum(condition, dtype=value.dtype)
 
-        # A group of k values contributes k(k − 1)(2k + 5)/18, which grows by k(k + 2)/3 with one
-        # more.
-        seen, tied = count(~jnp.isnan(self.values)), count(self.values == value)
+        # k values have the variance k(k − 1)(2k + 5)/18, and each group of k tied values takes the
+        # same term away. One more value raises that term by k(k + 2)/3.
+        seen = count(~jnp.isnan(self.values))
+        tied = count(self.values == value)
         added = replace(
             self,
             values=self.values.at[time].set(value),
@@ -101,5 +135,6 @@ class MannKendall:
         return select(jnp.isfinite(value), added, self)
 
     def p_value(self) -> Array:
+        """Return the probability of so low a score without a trend, by the normal approximation."""
         z = (self.score - jnp.sign(self.score)) / jnp.sqrt(jnp.maximum(self.variance, 1))
         return jnp.where(self.variance > 0, ndtr(z), 1)

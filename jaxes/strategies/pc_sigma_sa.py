@@ -21,10 +21,20 @@ from jaxes.wrappers.restarts.growth import GrowsPopulation
 
 @frozen
 class PcSigmaSAState(CMSAState, Capped):
+    """The search of `PcSigmaSA`, which adds the population control to that of an isotropic `CMSA`.
+
+    Attributes:
+        num_parents: The current μ.
+        value: The parents' mean loss ⟨F⟩, or +inf until one is known.
+        drift: The smoothed change of ⟨F⟩ from one generation to the next.
+        started: Whether the first round, which evaluates the starting point μ times, is over.
+        capped: Whether `max_population_size` has ever held μ back.
+    """
+
     num_parents: Array
-    value: Array  # ⟨F⟩; +inf until one is known
-    drift: Array  # the smoothed change of ⟨F⟩
-    started: Array  # whether x0 has been evaluated
+    value: Array
+    drift: Array
+    started: Array
     capped: Array
 
 
@@ -32,15 +42,19 @@ class PcSigmaSAState(CMSAState, Capped):
 class PcSigmaSA(Strategy[PcSigmaSAState], GrowsPopulation):
     """The isotropic, population-controlled σSA-ES, for robust optimisation under actuator noise.
 
-    Its population never shrinks and grows fast, so it spends a budget in few generations.
+    Actuator noise is noise that perturbs x itself. At regular checks, the population grows unless
+    the parents' smoothed mean value is falling. The population grows fast and never shrinks, so a
+    run spends its budget in few generations.
 
     Attributes:
-        num_parents: The initial μ.
-        truncation: ϑ = μ/λ. Under skewed noise it decides where the run settles.
-        growth: c_μ, the factor on μ.
-        smoothing: c_f. Defaults to 1/max(N, 10).
-        period: G, the generations between checks. Defaults to max(N, 10).
-        tau: τ. Defaults to 1/√N.
+        num_parents: The initial number μ of parents.
+        truncation: The ratio ϑ = μ/λ of parents to offspring. Under skewed noise it decides where
+            the run settles.
+        growth: The factor c_μ by which μ grows.
+        smoothing: The weight c_f of the latest generation in the smoothed change of the parents'
+            mean value. Defaults to 1/max(N, 10).
+        period: The number G of generations between two checks. Defaults to max(N, 10).
+        tau: The learning rate τ of the step size. Defaults to 1/√N.
         max_population_size: A cap on λ. A run that meets it goes on, and says so in its status.
 
     Examples:
@@ -50,9 +64,10 @@ class PcSigmaSA(Strategy[PcSigmaSAState], GrowsPopulation):
         >>> bool(result.best_value < 1e-3)
         True
 
-    Beyer and Sendhoff, "Towards a Steady-State Analysis of an Evolution Strategy on a Robust
-    Optimization Problem with Noise-Induced Multi-Modality", Fig. 1, whose line 13 recombines y.
-    Deviation: the floor of 10, without which one bad generation in few dimensions grows μ.
+    This is Fig. 1 of Beyer and Sendhoff, "Towards a Steady-State Analysis of an Evolution Strategy
+    on a Robust Optimization Problem with Noise-Induced Multi-Modality". Line 13 of that figure is
+    read as the recombination of y, and not of σ. The defaults deviate by their floor of 10 on N.
+    Without it, one bad generation would grow μ in few dimensions.
     """
 
     num_parents: int = 4
@@ -70,8 +85,8 @@ class PcSigmaSA(Strategy[PcSigmaSAState], GrowsPopulation):
         check_range("smoothing", self.smoothing, 0, 1, ends="(]")
         check_count("period", self.period)
         check_range("tau", self.tau, 0, ends="[)")
-        least = 2 if is_traced(self) else math.ceil(self.num_parents / self.truncation - 1e-6)
-        check_size("max_population_size", self.max_population_size, least)
+        min_cap = 2 if is_traced(self) else math.ceil(self.num_parents / self.truncation - 1e-6)
+        check_size("max_population_size", self.max_population_size, min_cap)
 
     def _period(self, n: int) -> Scalar:
         return max(n, 10) if self.period is None else self.period
@@ -81,18 +96,19 @@ class PcSigmaSA(Strategy[PcSigmaSAState], GrowsPopulation):
         return replace(self, num_parents=parents)
 
     def _start(self, mean: Array, sigma: Array) -> PcSigmaSAState:
-        zero, no = jnp.zeros_like(sigma), jnp.array(False)
-        moves = vars(CMSAState.at(mean, sigma, adapt_covariance=False))
+        zero = jnp.zeros_like(sigma)
+        false = jnp.array(False)
         return PcSigmaSAState(
-            **moves,
+            **vars(CMSAState.at(mean, sigma, adapt_covariance=False)),
             num_parents=jnp.int32(self.num_parents),
             value=zero + jnp.inf,
             drift=zero,
-            started=no,
-            capped=no,
+            started=false,
+            capped=false,
         )
 
     def _population_size(self, search: PcSigmaSAState) -> Array:
+        """Return λ = ⌈μ/ϑ⌉."""
         size = scale_count(search.num_parents, 1 / self.truncation, up=True)
         return jnp.clip(size, 2, self.max_population_size)
 
@@ -100,8 +116,9 @@ class PcSigmaSA(Strategy[PcSigmaSAState], GrowsPopulation):
         return jnp.where(search.started, self._population_size(search), search.num_parents)
 
     def _max_size(self, n: int, budget: int) -> int:
-        first = self.num_parents / self.truncation
-        return largest_round(budget, first, self.growth, self._period(n), self.max_population_size)
+        first_size = self.num_parents / self.truncation
+        period = self._period(n)
+        return largest_round(budget, first_size, self.growth, period, self.max_population_size)
 
     def _diagnostics(self, search: PcSigmaSAState) -> dict[str, Array]:
         return {"population_size": self._population_size(search), "num_parents": search.num_parents}
@@ -112,30 +129,31 @@ class PcSigmaSA(Strategy[PcSigmaSAState], GrowsPopulation):
         return jnp.where(search.started, points, search.mean[None]), draws
 
     def _key_groups(self, search: PcSigmaSAState, rows: Array) -> Array:
-        """The first round averages evaluations of x0."""
+        """Give each row of the first round its own key, because that round averages over x0."""
         return jnp.where(search.started, 0, rows)
 
     def _update(self, search: PcSigmaSAState, trial: Trial) -> tuple[PcSigmaSAState, Outcome]:
-        n, mu = len(search.mean), search.num_parents
+        n = len(search.mean)
+        mu = search.num_parents
         moved, value = recombine(search, trial, mu)
         value = jnp.where(trial.tally.num_finite > 0, value, jnp.inf)
-        moved = select(
-            search.started, moved, CMSAState(search.mean, search.sigma, None, search.generation)
-        )
+        # The first round only measures ⟨F⟩ at the starting point, and moves nothing.
+        unmoved = CMSAState(search.mean, search.sigma, None, search.generation)
+        moved = select(search.started, moved, unmoved)
 
+        # Every G generations, μ grows unless the smoothed change of ⟨F⟩ is negative.
         c_f = 1 / max(n, 10) if self.smoothing is None else self.smoothing
-        drift = (1 - c_f) * search.drift + c_f * jnp.where(
-            search.value < jnp.inf, value - search.value, 0
-        )
+        change = jnp.where(search.value < jnp.inf, value - search.value, 0)
+        drift = (1 - c_f) * search.drift + c_f * change
         stalls = search.started & (moved.generation % self._period(n) == 0) & (drift >= 0)
-        more = scale_count(mu, self.growth, up=True)
-        most = most_parents(self.max_population_size, self.truncation, self.num_parents)
+        grown_mu = scale_count(mu, self.growth, up=True)
+        max_mu = most_parents(self.max_population_size, self.truncation, self.num_parents)
         new = PcSigmaSAState(
             **vars(moved),
-            num_parents=jnp.where(stalls, jnp.minimum(more, most), mu),
+            num_parents=jnp.where(stalls, jnp.minimum(grown_mu, max_mu), mu),
             value=value,
             drift=drift,
             started=jnp.array(True),
-            capped=search.capped | (stalls & (more > most)),
+            capped=search.capped | (stalls & (grown_mu > max_mu)),
         )
-        return new, Outcome(value, search.started & trial.tied, search.started)
+        return new, Outcome(value, flat=search.started & trial.tied, ends_generation=search.started)

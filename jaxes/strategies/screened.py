@@ -1,4 +1,9 @@
-"""What the surrogate (1+1)-ESs share: a model passes an offspring before it is evaluated."""
+"""The base class of the (1+1)-ESs that screen their offspring with a surrogate model.
+
+To *screen* is to draw candidates until a Gaussian process predicts that one is good enough. That
+candidate *passes*, and becomes the offspring that the objective evaluates. The others are
+*rejected*. Algorithms 2 and 5 of Kayhani (2018) both have this form.
+"""
 
 import abc
 import math
@@ -28,20 +33,40 @@ from jaxes.utils.checks import (
 from jaxes.utils.pytree import Scalar, frozen, select
 from jaxes.wrappers.warm_start import TakesWarmStart
 
-_BLOCK = 32  # candidates at a time; on CPU, XLA hands wider products to a slower library call
+# The model predicts this many candidates at a time. On a CPU, XLA hands wider matrix products to a
+# slower library call.
+_BLOCK = 32
 
 
 @frozen
 class ScreenedState(OnePlusOneState):
+    """The search of a screened (1+1)-ES, which adds an archive and counts to that of `OnePlusOne`.
+
+    Attributes:
+        archive: The recent evaluations, to which the model is fitted.
+        num_model_evals: The number of candidates that the model has judged.
+        num_passed: The number of candidates that passed the screening and were evaluated.
+        num_true_positives: How many of those then beat their parent.
+    """
+
     archive: Archive
     num_model_evals: Array
-    num_passed: Array  # offspring that went through the model and on to the objective
+    num_passed: Array
     num_true_positives: Array
 
 
 class Candidate(NamedTuple):
+    """The candidate that is chosen for evaluation.
+
+    Attributes:
+        point: The candidate itself.
+        sigma: The step size with which it was drawn, after the rejections before it.
+        num_model_evals: The number of candidates that the model has judged, including this one. It
+            is 0 if there was no screening.
+    """
+
     point: Array
-    sigma: Array  # after the rejections before it
+    sigma: Array
     num_model_evals: Array
 
 
@@ -51,26 +76,45 @@ def _first_to_pass(
     sigma: Array,
     shrink: Array,
     tolerance: Array,
-    limit: Array,
+    max_candidates: Array,
 ) -> Candidate:
-    """What drawing candidates one by one would give, with σ shrinking at each rejection."""
-    n, dtype = len(model.centre), model.centre.dtype
+    """Return the first candidate that the model passes.
+
+    The result is that of drawing candidates one by one, with σ shrinking at each rejection. They
+    can be drawn in blocks all the same, since candidate k matters only after exactly k rejections.
+
+    Args:
+        model: The Gaussian process. Its centre is the parent, and its prior mean the parent's loss.
+        stream: The round's random numbers. Candidate k takes row k.
+        sigma: The step size of the first candidate.
+        shrink: How much ln σ falls with each rejection.
+        tolerance: How much worse than the parent a prediction may be.
+        max_candidates: The most candidates to draw. The last one passes whatever its prediction.
+    """
+    n = len(model.centre)
+    dtype = model.centre.dtype
 
     def try_block(carry: tuple[Array, Candidate]) -> tuple[Array, Candidate]:
+        """Return whether a candidate of the next block passes, and the first such or the last."""
         first = carry[1].num_model_evals
         rows = first + jnp.arange(_BLOCK, dtype=jnp.int32)
         sigmas = sigma * jnp.exp(-shrink * rows.astype(dtype))
         points = model.centre[None] + sigmas[:, None] * stream.normal(rows, n, dtype)
-        passes = ~(model.excess(points) > tolerance) | (rows + 1 >= limit)
+        # The comparison is negated so that a prediction of NaN passes.
+        passes = ~(model.excess(points) > tolerance) | (rows + 1 >= max_candidates)
         k = jnp.min(jnp.where(passes, rows - first, _BLOCK - 1))
         return passes[k], Candidate(points[k], sigmas[k].astype(dtype), first + k + 1)
 
-    nothing = jnp.array(False), Candidate(model.centre, sigma, jnp.int32(0))
-    return lax.while_loop(lambda carry: ~carry[0], try_block, nothing)[1]
+    none_passed = jnp.array(False), Candidate(model.centre, sigma, jnp.int32(0))
+    return lax.while_loop(lambda carry: ~carry[0], try_block, none_passed)[1]
 
 
 class Screened(Strategy[ScreenedState], TakesWarmStart):
-    """A subclass gives three step-size coefficients, and the bar that a prediction must reach."""
+    """A (1+1)-ES that screens its offspring once its archive is full.
+
+    A subclass gives the three coefficients of the step-size rule, and may loosen the test that a
+    prediction must pass. It also declares the fields below, which `SurrogateOnePlusOne` explains.
+    """
 
     length_scale: float | None
     archive_size: int | None
@@ -79,10 +123,14 @@ class Screened(Strategy[ScreenedState], TakesWarmStart):
 
     @abc.abstractmethod
     def _coefficients(self) -> tuple[Scalar, Scalar, Scalar]:
-        """For a rejection by the model, a false positive, and a success."""
+        """Return the three changes of ln σ, as magnitudes in units of 1/√(N + 1).
+
+        They are the fall after a rejection by the model, the fall after a passed offspring that
+        does not beat the parent, and the rise after one that does.
+        """
 
     def _tolerance(self, search: ScreenedState) -> Scalar:
-        """How much worse than the parent a prediction may be."""
+        """Return how much worse than the parent a prediction may be, and still pass."""
         return 0.0
 
     def _check(self, n: int) -> None:
@@ -102,14 +150,23 @@ class Screened(Strategy[ScreenedState], TakesWarmStart):
         return self._archive_size(n) ** 2
 
     def _start(self, mean: Array, sigma: Array) -> ScreenedState:
-        archive, zero = Archive.empty(self._archive_size(len(mean)), mean), jnp.uint32(0)
+        archive = Archive.empty(self._archive_size(len(mean)), mean)
+        zero = jnp.uint32(0)
         return ScreenedState(
-            mean, sigma, jnp.full_like(sigma, jnp.inf), jnp.array(False), archive, zero, zero, zero
+            mean=mean,
+            sigma=sigma,
+            value=jnp.full_like(sigma, jnp.inf),
+            started=jnp.array(False),
+            archive=archive,
+            num_model_evals=zero,
+            num_passed=zero,
+            num_true_positives=zero,
         )
 
     def _absorb(
         self, search: ScreenedState, points: Array, values: Array, space: Space
     ) -> ScreenedState:
+        """Fill the archive and make the best point the parent, unless all the points failed."""
         value = jnp.min(values)
         warm = replace(
             search,
@@ -130,41 +187,52 @@ class Screened(Strategy[ScreenedState], TakesWarmStart):
         }
 
     def _model(self, search: ScreenedState) -> GaussianProcess:
+        """Fit a Gaussian process to the archive, with the parent's loss as its prior mean."""
+
         def fit(length: Array) -> GaussianProcess:
             return GaussianProcess.fit(
                 search.archive, search.mean, length, search.value, self.kernel
             )
 
-        step = search.sigma * math.sqrt(len(search.mean))
+        step_length = search.sigma * math.sqrt(len(search.mean))
         if self.length_scale is None:
-            return fit(likeliest_length(fit, step / 2, 64 * step))
-        return fit(self.length_scale * step)
+            return fit(likeliest_length(fit, step_length / 2, 64 * step_length))
+        return fit(self.length_scale * step_length)
 
-    def _screen(self, search: ScreenedState, stream: Stream, screens: Array) -> Candidate:
+    def _screen(self, search: ScreenedState, stream: Stream, can_screen: Array) -> Candidate:
+        """Fit the model, and return the first candidate that it passes."""
         shrink = self._coefficients()[0] / math.sqrt(len(search.mean) + 1)
-        model = replace(self._model(search), factor=None, whitened=None)  # a mean needs neither
-        limit = jnp.where(screens, self.max_model_evals, 1)
+        # The posterior mean needs neither of these arrays.
+        model = replace(self._model(search), factor=None, whitened=None)
+        # Under vmap, a run that cannot screen yet gets here too. Its loop ends at once.
+        max_candidates = jnp.where(can_screen, self.max_model_evals, 1)
+        tolerance = self._tolerance(search)
         return run_by_run(
-            _first_to_pass, model, stream, search.sigma, shrink, self._tolerance(search), limit
+            _first_to_pass, model, stream, search.sigma, shrink, tolerance, max_candidates
         )
 
     def _sample(
         self, search: ScreenedState, stream: Stream, rows: Array
     ) -> tuple[Array, Candidate]:
+        """Return the offspring in every row, or the parent in the first round."""
         z = stream.normal(jnp.zeros(1, jnp.int32), len(search.mean), search.mean.dtype)[0]
-        plain = Candidate(
-            search.mean + jnp.where(search.started, search.sigma, 0) * z, search.sigma, jnp.int32(0)
+        unscreened = Candidate(
+            point=search.mean + jnp.where(search.started, search.sigma, 0) * z,
+            sigma=search.sigma,
+            num_model_evals=jnp.int32(0),
         )
-        screens = search.archive.full & (search.value < jnp.inf)
-        chosen = when(screens, lambda _: self._screen(search, stream, screens), plain)
+        can_screen = search.archive.full & (search.value < jnp.inf)
+        chosen = when(can_screen, lambda _: self._screen(search, stream, can_screen), unscreened)
         copies = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(rows), *leaf.shape)), chosen)
         return copies.point, copies
 
     def _update(self, search: ScreenedState, trial: Trial) -> tuple[ScreenedState, Outcome]:
-        offspring, value = jax.tree.map(lambda leaf: leaf[0], trial.first_draws(1)), trial.values[0]
-        success, screened = value < search.value, offspring.num_model_evals > 0
+        offspring = jax.tree.map(lambda leaf: leaf[0], trial.first_draws(1))
+        value = trial.values[0]
+        success = value < search.value
+        screened = offspring.num_model_evals > 0
         _, down, up = (jnp.asarray(c, value.dtype) for c in self._coefficients())
-        # Until the archive is full, this is the plain one-fifth rule.
+        # Until the archive is full, ln σ changes by the plain one-fifth rule.
         change = jnp.where(success, jnp.where(screened, up, 0.8), -jnp.where(screened, down, 0.2))
         change = jnp.where(search.started, change, 0) / math.sqrt(len(search.mean) + 1)
         new = ScreenedState(
@@ -177,4 +245,5 @@ class Screened(Strategy[ScreenedState], TakesWarmStart):
             num_passed=search.num_passed + jnp.uint32(screened),
             num_true_positives=search.num_true_positives + jnp.uint32(screened & success),
         )
-        return new, Outcome(new.value, search.started & (value == search.value), search.started)
+        tied = search.started & (value == search.value)
+        return new, Outcome(new.value, flat=tied, ends_generation=search.started)

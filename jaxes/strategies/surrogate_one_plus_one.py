@@ -9,18 +9,24 @@ from jaxes.utils.pytree import Scalar, frozen, static
 
 @frozen
 class SurrogateOnePlusOne(Screened):
-    """For expensive, noise-free, well-conditioned problems: 2 to 4 times fewer evaluations.
+    """A surrogate-assisted (1+1)-ES, for expensive, well-conditioned problems without noise.
 
-    It is isotropic, and its model interpolates, so ill-conditioning and noise both defeat it.
+    A Gaussian process predicts the value of each candidate, and only a candidate that is expected
+    to beat the parent is evaluated. This takes 2 to 4 times fewer evaluations than `OnePlusOne`.
+    The samples are isotropic and the model interpolates, so ill-conditioning and noise both defeat
+    the strategy.
 
     Attributes:
-        c1: ln σ falls by c1/D when the model rejects a candidate. D = √(N + 1).
-        c2: It falls by c2/D when the model passes one that then fails.
-        c3: It rises by c3/D on a success.
-        length_scale: The kernel's, in units of σ√N. None fits it by maximum likelihood.
+        c1: When the model rejects a candidate, ln σ falls by c1/D, where D = √(N + 1).
+        c2: When the model passes a candidate that then does not beat the parent, ln σ falls by
+            c2/D.
+        c3: When a candidate beats the parent, ln σ rises by c3/D.
+        length_scale: The length scale of the kernel, in units of σ√N. With None, it is fitted by
+            maximum likelihood.
         archive_size: How many recent evaluations the model sees. Defaults to 4N.
-        kernel: "squared-exponential", "matern-3/2" or "matern-5/2".
-        max_model_evals: The candidate with this number is evaluated whatever the model says.
+        kernel: One of "squared-exponential", "matern-3/2" and "matern-5/2".
+        max_model_evals: The most candidates that are drawn for one evaluation. The last of them is
+            evaluated whatever the model predicts.
 
     Examples:
         >>> import jax.numpy as jnp, jaxes
@@ -29,7 +35,8 @@ class SurrogateOnePlusOne(Screened):
         >>> bool(result.best_value < 1e-8)
         True
 
-    Kayhani (2018), Algorithm 5. Deviations: the loop is bounded, and a tie changes nothing.
+    This is Algorithm 5 of Kayhani (2018). It deviates in two ways: the loop over candidates is
+    bounded, and a tie with the parent changes nothing.
     """
 
     c1: float = 0.001
@@ -42,7 +49,11 @@ class SurrogateOnePlusOne(Screened):
 
     @staticmethod
     def kayhani_arnold(**options: Any) -> "SurrogateOnePlusOne":
-        """With the constants of Kayhani and Arnold (2018)."""
+        """Return the strategy with the constants of Kayhani and Arnold (2018).
+
+        Args:
+            **options: Any attributes of the strategy. They override those constants.
+        """
         constants: dict[str, Any] = {
             "c1": 0.05,
             "c2": 0.2,

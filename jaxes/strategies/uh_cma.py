@@ -1,4 +1,9 @@
-"""UH-CMA-ES: CMA-ES that re-evaluates some offspring, and resamples while their ranks change."""
+"""UH-CMA-ES, a CMA-ES that averages more evaluations for as long as noise changes its ranks.
+
+A generation has λ offspring, and the first λ' of them are *re-evaluated*: a slightly perturbed copy
+is evaluated as a point of its own. Each of these λ + λ' points is evaluated r times. The notation
+and the subroutines are those of Astete-Morales, Cauwet and Teytaud (2015).
+"""
 
 import math
 from dataclasses import replace
@@ -21,32 +26,47 @@ from jaxes.utils.pytree import Scalar, frozen, select, static
 
 @frozen
 class UHCMAState(CMAState):
-    effort: Array  # r, before it is rounded to a number of repeats
-    uncertainty: Array  # t̄
-    repeats: Repeats  # λ offspring, then the λ' that are evaluated again
+    """The search of `UHCMA`, which adds the uncertainty handling to that of `CMA`.
+
+    Attributes:
+        effort: The number r of repeats, before it is rounded.
+        uncertainty: The smoothed rank change t̄. A positive value means that there is too much
+            noise.
+        repeats: The generation's evaluations so far: of the λ offspring, and then of the λ'
+            re-evaluations.
+    """
+
+    effort: Array
+    uncertainty: Array
+    repeats: Repeats
 
 
 @frozen
 class UHCMA(Strategy[UHCMAState]):
     """CMA-ES with uncertainty handling, for moderate noise on ill-conditioned problems.
 
-    It is a "simple ES": under constant noise its regret falls no faster than evaluations^(−1/2).
+    Each generation re-evaluates some offspring. If their ranks change by more than is tolerated,
+    the step size grows, and so does the number of evaluations that are averaged for each point.
+
+    The strategy is a "simple ES", which samples only close to its estimate of the optimum. Under
+    constant noise its regret therefore falls no faster than evaluations^(−1/2).
 
     Attributes:
-        population_size: λ. Defaults to 4 + ⌊3·ln N⌋.
-        theta: θ, the tolerated rank change.
-        cumulation: c_t, the weight of the latest measurement.
-        epsilon: ε, the relative distance between an offspring and its re-evaluation.
-        repeat_growth: α_r, the factor on the repeats under noise. None takes α_σ.
-        sigma_growth: α_σ, the factor on σ under noise. Defaults to 1 + 2/(N + 10).
+        population_size: The number λ of offspring in a generation. Defaults to 4 + ⌊3·ln N⌋.
+        theta: The tolerance θ for rank changes. A larger value tolerates more noise.
+        cumulation: The weight c_t of the latest generation in the smoothed rank change.
+        epsilon: The distance ε between an offspring and its re-evaluation, relative to a step.
+        repeat_growth: The factor α_r by which the repeats grow under noise. With None, it is α_σ.
+        sigma_growth: The factor α_σ by which σ grows under noise. Defaults to 1 + 2/(N + 10).
 
     Examples:
         >>> import jaxes
         >>> jaxes.UHCMA().theta, jaxes.UHCMA.pycma().theta
         (0.2, 0.5)
 
-    Hansen et al. (2009), as Astete-Morales, Cauwet and Teytaud (2015) give it in Algorithm 3, with
-    its misprints mended: the mean is the weighted one, and re-evaluation precedes sorting.
+    This is the method of Hansen et al. (2009), as Astete-Morales, Cauwet and Teytaud (2015) give it
+    in their Algorithm 3. Two misprints there are mended: the new mean is the weighted one, and the
+    re-evaluation comes before the sorting.
     """
 
     population_size: int | None = static(None)
@@ -58,7 +78,11 @@ class UHCMA(Strategy[UHCMAState]):
 
     @staticmethod
     def pycma(**options: Any) -> "UHCMA":
-        """With the constants of pycma's NoiseHandler."""
+        """Return the strategy with the constants of pycma's NoiseHandler.
+
+        Args:
+            **options: Any attributes of the strategy. They override those constants.
+        """
         return UHCMA(**{"theta": 0.5, "cumulation": 0.3, "repeat_growth": None, **options})
 
     def _check(self, n: int) -> None:
@@ -71,15 +95,16 @@ class UHCMA(Strategy[UHCMAState]):
         check_covariance_fits(n)
 
     def _sizes(self, n: int) -> tuple[int, float]:
-        """λ, and the expected λ'."""
+        """Return λ, and the expected number λ' of re-evaluations, which need not be whole."""
         size = self.population_size or default_population_size(n)
         return size, max(2, size / 5)
 
-    def _plan(self, mean: Array, effort: Array, luck: Scalar) -> Repeats:
-        """Subroutine 1: round λ' at random."""
-        size, again = self._sizes(len(mean))
-        num_points = size + int(again) + jnp.int32(luck < again % 1)
-        return Repeats.of(num_points, jnp.round(effort), size + math.ceil(again), mean.dtype)
+    def _new_repeats(self, mean: Array, effort: Array, uniform: Scalar) -> Repeats:
+        """Begin a generation. A `uniform` number in [0, 1) rounds λ' up or down (Subroutine 1)."""
+        size, reevaluations = self._sizes(len(mean))
+        num_points = size + int(reevaluations) + jnp.int32(uniform < reevaluations % 1)
+        capacity = size + math.ceil(reevaluations)
+        return Repeats.of(num_points, jnp.round(effort), capacity, mean.dtype)
 
     def _start(self, mean: Array, sigma: Array) -> UHCMAState:
         one = jnp.ones_like(sigma)
@@ -87,7 +112,7 @@ class UHCMA(Strategy[UHCMAState]):
             **vars(CMAState.at(mean, sigma)),
             effort=one,
             uncertainty=0 * one,
-            repeats=self._plan(mean, one, 0.5),
+            repeats=self._new_repeats(mean, effort=one, uniform=0.5),
         )
 
     def _size(self, search: UHCMAState) -> Array:
@@ -100,42 +125,51 @@ class UHCMA(Strategy[UHCMAState]):
         return self._sizes(len(search.mean))[0]
 
     def _diagnostics(self, search: UHCMAState) -> dict[str, Scalar]:
-        own = {"repeats": search.repeats.wanted, "uncertainty": search.uncertainty}
-        return {"population_size": self._population_size(search), **own}
+        return {
+            "population_size": self._population_size(search),
+            "repeats": search.repeats.wanted,
+            "uncertainty": search.uncertainty,
+        }
 
     def _normals(self, search: UHCMAState, stream: Stream) -> Array:
+        """Return a standard normal row for each point, the same in all rounds of a generation."""
         rows = jnp.arange(len(search.repeats.means), dtype=jnp.int32)
         return search.repeats.stream(stream).normal(rows, len(search.mean), search.mean.dtype)
 
     def _sample(self, search: UHCMAState, stream: Stream, rows: Array) -> tuple[Array, None]:
-        z, size = self._normals(search, stream), self._population_size(search)
+        z = self._normals(search, stream)
+        size = self._population_size(search)
+        # Re-evaluation i takes the draw of offspring i, and adds ε times its own draw.
         z = jnp.concatenate([z[:size], z[: len(z) - size] + self.epsilon * z[size:]])
         return place(search, z)[rows % search.repeats.num_points], None
 
     def _key_groups(self, search: UHCMAState, rows: Array) -> Array:
-        """In each repeat the offspring share one key, and their re-evaluations another."""
+        """Give the offspring one key in each repeat, and their re-evaluations another."""
         repeat, point = jnp.divmod(rows, search.repeats.num_points)
         return 2 * repeat + jnp.int32(point >= self._population_size(search))
 
     def _update(self, search: UHCMAState, trial: Trial) -> tuple[UHCMAState, Outcome]:
-        n, size, repeats = (
-            len(search.mean),
-            self._population_size(search),
-            search.repeats.add(trial),
-        )
+        """Add the round's losses, and update the search once all the repeats are done."""
+        n = len(search.mean)
+        size = self._population_size(search)
+        repeats = search.repeats.add(trial)
+
+        # Each offspring is ranked by the mean of its first value and its re-evaluation. Where one
+        # of the two is missing or has failed, the other stands in for it.
         first = repeats.values[:size]
         second = (
             jnp.full_like(first, jnp.inf).at[: len(repeats.means) - size].set(repeats.values[size:])
         )
-        twice = (first < jnp.inf) & (second < jnp.inf)
+        has_both = (first < jnp.inf) & (second < jnp.inf)
         first = jnp.where(first < jnp.inf, first, second)
-        second = jnp.where(twice, second, first)
+        second = jnp.where(has_both, second, first)
         if trial.shared:
-            second = _without_common_shift(first, second, twice)
+            second = _without_common_shift(first, second, has_both)
         values = first / 2 + second / 2
 
+        # Too much rank change raises r and σ, and else r falls (Algorithm 3, lines 20 to 24).
         change = jnp.where(
-            jnp.any(twice), rank_change(first, second, twice, self.theta), search.uncertainty
+            jnp.any(has_both), rank_change(first, second, has_both, self.theta), search.uncertainty
         )
         uncertainty = (1 - self.cumulation) * search.uncertainty + self.cumulation * change
         alpha_sigma = 1 + 2 / (n + 10) if self.sigma_growth is None else self.sigma_growth
@@ -145,43 +179,60 @@ class UHCMA(Strategy[UHCMAState]):
 
         moved = adapt(search, self._normals(search, trial.stream)[:size], values)
         moved = replace(moved, sigma=jnp.where(noisy, alpha_sigma * moved.sigma, moved.sigma))
-        plan = self._plan(search.mean, effort, trial.stream.fork(0).uniform(values.dtype))
-        new = UHCMAState(**vars(moved), effort=effort, uncertainty=uncertainty, repeats=plan)
+        uniform = trial.stream.fork(0).uniform(values.dtype)
+        next_repeats = self._new_repeats(search.mean, effort, uniform)
+        new = UHCMAState(
+            **vars(moved), effort=effort, uncertainty=uncertainty, repeats=next_repeats
+        )
         flat = repeats.finished & (jnp.min(values) >= jnp.max(values))
         return (
             select(repeats.finished, new, replace(search, repeats=repeats)),
-            Outcome(trial.mean_value, flat, repeats.finished),
+            Outcome(trial.mean_value, flat=flat, ends_generation=repeats.finished),
         )
 
 
-def _without_common_shift(first: Array, second: Array, twice: Array) -> Array:
-    """`second`, less the part of its noise that a shared key gave to all and that moves no rank.
+def _without_common_shift(first: Array, second: Array, has_both: Array) -> Array:
+    """Return the re-evaluations `second`, less their mean difference from the `first` values.
 
-    Centring also removes one degree of freedom of independent noise, which the factor restores.
+    A shared key can shift all the re-evaluations alike, and such noise changes no rank among the
+    offspring. Centring also removes one degree of freedom from any independent noise, which the
+    square root restores. This correction is jaxes's own.
     """
-    change, count = jnp.where(twice, second - first, 0), jnp.sum(twice, dtype=first.dtype)
-    centred = (change - masked_mean(change, twice)) * jnp.sqrt(count / jnp.maximum(count - 1, 1))
-    return jnp.where(twice, first + centred, second)
+    change = jnp.where(has_both, second - first, 0)
+    count = jnp.sum(has_both, dtype=first.dtype)
+    centred = (change - masked_mean(change, has_both)) * jnp.sqrt(count / jnp.maximum(count - 1, 1))
+    return jnp.where(has_both, first + centred, second)
 
 
-def rank_change(first: Array, second: Array, twice: Array, theta: Scalar) -> Array:
-    """Subroutine 2: the mean rank change of the points evaluated `twice`, beyond the tolerated."""
+def rank_change(first: Array, second: Array, has_both: Array, theta: Scalar) -> Array:
+    """Return by how much the re-evaluations change the ranks on average, beyond the tolerance.
+
+    This is the t of Subroutine 2. All 2λ values are ranked together.
+
+    Args:
+        first: Each offspring's first value.
+        second: Its re-evaluation, or a copy of the first value if it has none.
+        has_both: Which offspring have two values of their own. The mean is taken over these.
+        theta: The tolerance θ.
+    """
     old, new = 1 + ranks(jnp.stack([first, second], axis=1).ravel()).reshape(-1, 2).T
     count = 2 * len(first) - 1
 
-    def limit(rank: Array) -> Array:
-        """The 50θ-th percentile of |1 − rank|, …, |2λ − 1 − rank|, at least 1."""
-        paired = jnp.minimum(rank - 1, count - rank).astype(first.dtype)
+    def tolerated(rank: Array) -> Array:
+        """Return the 50θ-th percentile of |1 − rank|, …, |2λ − 1 − rank|, but at least 1."""
+        num_pairs = jnp.minimum(rank - 1, count - rank).astype(first.dtype)
 
         def sorted_distance(k: Array) -> Array:
-            return jnp.maximum(jnp.ceil(k / 2), k - paired)
+            # In order, the distances are 0, 1, 1, 2, 2, … up to `num_pairs`, and then occur once.
+            return jnp.maximum(jnp.ceil(k / 2), k - num_pairs)
 
         position = jnp.maximum(theta / 2 * count - 0.5, 0)
-        below, share = jnp.floor(position), position % 1
+        below = jnp.floor(position)
+        fraction = position % 1
         return jnp.maximum(
-            (1 - share) * sorted_distance(below) + share * sorted_distance(below + 1), 1
+            (1 - fraction) * sorted_distance(below) + fraction * sorted_distance(below + 1), 1
         )
 
     excess = 2 * (abs(new - old) - 1).astype(first.dtype)
-    excess -= limit(new - jnp.int32(new > old)) + limit(old - jnp.int32(old > new))
-    return jnp.sum(jnp.where(twice, excess, 0)) / jnp.sum(twice, dtype=first.dtype)
+    excess -= tolerated(new - jnp.int32(new > old)) + tolerated(old - jnp.int32(old > new))
+    return jnp.sum(jnp.where(has_both, excess, 0)) / jnp.sum(has_both, dtype=first.dtype)

@@ -1,1 +1,1 @@
-"""Statistical models that strategies consult."""
+"""Data structures, statistics and models from which the strategies are built."""
