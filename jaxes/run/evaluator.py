@@ -1,10 +1,14 @@
-"""Evaluates given points under given keys, outside any search."""
+"""Evaluates given points under given keys, outside any search.
+
+The analysis of a result uses this to measure points again. One interface, `Evaluate`, serves both
+compiled and Python objectives.
+"""
 
 import contextlib
 import dataclasses
 import uuid
 from collections.abc import Iterator, Sequence
-from typing import Any, Protocol
+from typing import Protocol
 
 import jax
 import numpy as np
@@ -23,124 +27,178 @@ from jaxes.run.inputs.hardware import Hardware
 from jaxes.run.inputs.objective import Function
 from jaxes.space.layout import Layout
 
-_BLOCK_NUMBERS, _BLOCK_ROWS = 2**20, 1024  # at most, in one call
+_BLOCK_NUMBERS = 2**20  # One call works on at most this many numbers, unless one row has more.
+_BLOCK_ROWS = 1024  # One call makes at most this many evaluations.
+
+# Flat points in the user's coordinates, each with the arguments that belong to its run.
+Points = Sequence[tuple[np.ndarray, tuple]]
 
 
 class Evaluate(Protocol):
-    noisy: bool | None  # after a call: whether values at one point can differ, if that is known
-    aux: Layout | None  # likewise
+    """A function that evaluates each of some points under each of some keys.
 
-    def __call__(self, points: Sequence[tuple[np.ndarray, tuple]], words: np.ndarray) -> Outputs:
-        """By flat point with its own arguments, and by row of key words. A failure is +inf."""
+    Attributes:
+        noisy: After a call, whether the values at one point can differ, or None if that is unknown.
+        aux: After a call, the structure of the objective's side results, if that is known.
+    """
+
+    noisy: bool | None
+    aux: Layout | None
+
+    def __call__(self, points: Points, words: np.ndarray) -> Outputs:
+        """Return outputs whose first two axes are the point and the key. A failure is +inf.
+
+        Each row of `words` is the raw data of one key.
+        """
 
 
 @contextlib.contextmanager
 def evaluator(
     function: Function,
-    limits: Function | None,
+    aux_constraints: Function | None,
     layout: Layout,
     kind: str | None,
     hardware: Hardware,
 ) -> Iterator[Evaluate]:
+    """Provide an `Evaluate` for this context, and release its kernels or workers afterwards.
+
+    Args:
+        function: The objective.
+        aux_constraints: The constraints on the objective's side results, or None.
+        layout: The structure of x.
+        kind: The implementation of the keys, or None for legacy keys.
+        hardware: Whether the objective is compiled, and otherwise which workers call it.
+    """
     if hardware.compiled:
         with Kernels() as kernels:
-            yield _Compiled(function, limits, layout, kind, kernels)
+            yield _Compiled(function, aux_constraints, layout, kind, kernels)
     else:
         workers = hardware.workers
-        call, noisy = ObjectiveCall(function), None if function.position is None else True
+        call = ObjectiveCall(function)
+        # A Python objective that takes no key may still have noise from another source.
+        noisy = None if function.position is None else True
         with workers.pool(call) as pool:
-            yield _OnHost(call, AuxReader(limits, float), layout, kind, workers, pool, noisy)
+            reader = AuxReader(aux_constraints, float)
+            yield _OnHost(call, reader, layout, kind, workers, pool, noisy)
 
 
 def _most_rows(numbers: int) -> int:
+    """Return how many evaluations fit in one call, if each works on so many numbers."""
     return int(np.clip(_BLOCK_NUMBERS // numbers, 1, _BLOCK_ROWS))
 
 
 @dataclasses.dataclass
 class _Compiled:
-    """The first call fixes the size of a block, so that there is one compilation."""
+    """The `Evaluate` of a compiled objective. It evaluates one point under a block of keys at once.
+
+    The first call fixes `block`, the number of those keys, so that there is only one compilation.
+    """
 
     function: Function
-    limits: Function | None
+    aux_constraints: Function | None
     layout: Layout
-    kind: str | None
+    key_kind: str | None
     kernels: Kernels
     block: int = 0
     noisy: bool | None = None
     aux: Layout | None = None
 
-    def __call__(self, points: Sequence[tuple[np.ndarray, tuple]], words: np.ndarray) -> Outputs:
+    def __call__(self, points: Points, words: np.ndarray) -> Outputs:
         if not self.block:
-            self._trace(len(words), key_from(words[0], self.kind), points[0][1])
-        padded = np.resize(words, (-(-len(words) // self.block), self.block, words.shape[1]))
-        keys = [key_from(block, self.kind) for block in padded]
+            self._trace(len(words), key_from(words[0], self.key_kind), points[0][1])
+        # The last block is filled up with repeated keys, whose outputs are dropped.
+        num_blocks = -(-len(words) // self.block)
+        padded = np.resize(words, (num_blocks, self.block, words.shape[1]))
+        keys = [key_from(block, self.key_kind) for block in padded]
 
         def joined(*blocks: np.ndarray) -> np.ndarray:
             shape = len(points), len(keys) * self.block, *blocks[0].shape[1:]
             return np.array(blocks, float).reshape(shape)[:, : len(words)]
 
-        blocks = [block for x, own in points for block in self._at(x, keys, own)]
-        found = jax.tree.map(joined, *jax.device_get(blocks))
-        return found._replace(values=np.where(np.isfinite(found.values), found.values, np.inf))
+        blocks = [block for x, own_args in points for block in self._blocks_at(x, keys, own_args)]
+        outputs = jax.tree.map(joined, *jax.device_get(blocks))
+        values = np.where(np.isfinite(outputs.values), outputs.values, np.inf)
+        return outputs._replace(values=values)
 
-    def _trace(self, count: int, key: Array, own: tuple) -> None:
-        traced = trace(self.function, self.layout, key, own)
-        most = _most_rows(max(traced.largest_array, self.layout.size))
-        self.block, self.aux = -(-count // -(-count // most)), traced.aux
+    def _trace(self, num_keys: int, key: Array, own_args: tuple) -> None:
+        """Trace the objective and the constraints, and choose the block for `num_keys` keys."""
+        traced = trace(self.function, self.layout, key, own_args)
+        max_rows = _most_rows(max(traced.largest_array, self.layout.size))
+        # The keys are spread evenly over the fewest blocks, which leaves little padding.
+        num_blocks = -(-num_keys // max_rows)
+        self.block = -(-num_keys // num_blocks)
+        self.aux = traced.aux
+        # An objective that draws no random numbers can have noise only through a callback.
         self.noisy = bool(traced.program.draws) or (None if traced.program.calls_back else False)
-        self.spread, limits = (
-            ObjectiveMesh.of(traced),
-            with_aux_constraints(traced, self.limits, key, own),
+        self.mesh = ObjectiveMesh.of(traced)
+        constraints, _ = with_aux_constraints(traced, self.aux_constraints, key, own_args)
+        self.computations = self.mesh.put(
+            (traced.at_rows(self.block), constraints), self.mesh.whole
         )
-        self.parts = self.spread.put((traced.at_rows(self.block), limits[0]), self.spread.whole)
 
-    def _at(self, x: np.ndarray, keys: list[Array], own: tuple) -> list[Outputs]:
-        args = *self.parts, x, keys[0], own
-        with self.spread.entered():
-            place = tuple(map(sharding_of, jax.tree.leaves(args)))
-            kernel = self.kernels.get(_at_point, args, place=place)
-        return [kernel(*self.parts, x, block, own) for block in keys]
+    def _blocks_at(self, x: np.ndarray, keys: list[Array], own_args: tuple) -> list[Outputs]:
+        """Return the outputs at one point for each block of keys."""
+        args = *self.computations, x, keys[0], own_args
+        with self.mesh.entered():
+            shardings = tuple(map(sharding_of, jax.tree.leaves(args)))
+            kernel = self.kernels.get(_at_point, args, place=shardings)
+        return [kernel(*self.computations, x, block, own_args) for block in keys]
 
 
-def _at_point(objective: Computation, limits: Any, x: Array, keys: Array, own: tuple) -> Outputs:
-    return objective.on_rows(jax.numpy.broadcast_to(x, (len(keys), len(x))), keys, own, limits)
+def _at_point(
+    objective: Computation,
+    aux_constraints: Computation | None,
+    x: Array,
+    keys: Array,
+    own_args: tuple,
+) -> Outputs:
+    """Evaluate one flat point under each of the `keys`."""
+    copies = jax.numpy.broadcast_to(x, (len(keys), len(x)))
+    return objective.on_rows(copies, keys, own_args, aux_constraints)
 
 
 @dataclasses.dataclass
 class _OnHost:
+    """The `Evaluate` of a Python objective, which is called here, through a map or in a pool."""
+
     call: ObjectiveCall
     reader: AuxReader
     layout: Layout
-    kind: str | None
+    key_kind: str | None
     workers: Workers
     pool: Pool | None
     noisy: bool | None
     aux: Layout | None = None
 
-    def __call__(self, points: Sequence[tuple[np.ndarray, tuple]], words: np.ndarray) -> Outputs:
-        most = _most_rows(self.layout.size) if self.call.function.batched else None
-        columns = self.workers.shares(np.arange(len(words)), most)
-        tickets = [(i, column) for i in range(len(points)) for column in columns]
+    def __call__(self, points: Points, words: np.ndarray) -> Outputs:
+        max_rows = _most_rows(self.layout.size) if self.call.function.batched else None
+        shares = self.workers.shares(np.arange(len(words)), max_rows)
+        # A ticket holds the index of a call's point, and the index or indices of its keys. So it is
+        # also the index of the call's outputs within the result.
+        tickets = [(i, share) for i in range(len(points)) for share in shares]
 
         def task(ticket: tuple) -> Task:
-            (x, own), some = points[ticket[0]], words[ticket[1]]
-            rows = np.tile(x, (*some.shape[:-1], 1))
-            return Task(self.layout.as_given(rows), some, self.kind, own, uuid.uuid4().hex)
+            x, own_args = points[ticket[0]]
+            key_words = words[ticket[1]]
+            copies = self.layout.as_given(np.tile(x, (*key_words.shape[:-1], 1)))
+            return Task(copies, key_words, self.key_kind, own_args, name=uuid.uuid4().hex)
 
-        found: dict[str, np.ndarray] = {}
+        fields: dict[str, np.ndarray] = {}
         for ticket, outcome in self._outcomes(tickets, map(task, tickets)):
             if isinstance(outcome, BaseException):
                 raise outcome
-            for name, part in self.reader.read(outcome, points[ticket[0]][1])._asdict().items():
+            outputs = self.reader.read(outcome, points[ticket[0]][1])
+            for name, part in outputs._asdict().items():
                 if part is not None:
-                    if name not in found:
-                        own = np.shape(part)[np.ndim(ticket[1]) :]
-                        found[name] = np.full((len(points), len(words), *own), np.nan)
-                    found[name][ticket] = part
+                    if name not in fields:
+                        shape_of_one = np.shape(part)[np.ndim(ticket[1]) :]
+                        fields[name] = np.full((len(points), len(words), *shape_of_one), np.nan)
+                    fields[name][ticket] = part
         self.aux = self.reader.layout
-        return Outputs(**found)
+        return Outputs(**fields)
 
     def _outcomes(self, tickets: list[tuple], tasks: Iterator[Task]) -> Iterator[tuple]:
+        """Make the calls, and return each ticket with its outcome or error, in any order."""
         if self.pool is not None:
             return self.pool.outcomes(zip(tasks, tickets, strict=True))
         if self.workers.map is not None:

@@ -1,6 +1,4 @@
-"""A `Record` as `Result.evaluations` shows it, and back."""
-
-from typing import Any
+"""Converts between a run's flat `Record` and the dict that `Result.evaluations` shows."""
 
 import jax
 import numpy as np
@@ -8,13 +6,17 @@ import numpy as np
 from jaxes.core.outputs import flattened
 from jaxes.core.record import NO_ROUND, Record
 from jaxes.space.layout import Layout
-from jaxes.utils.pytree import PyTree
+from jaxes.utils.pytree import AnyArray, PyTree
 
-Evaluations = dict[str, Any]
+# The "x", "value", "round" and "aux" of a run's evaluations, with a row for each evaluation.
+Evaluations = dict[str, PyTree]
 
 
 def shown(record: Record, layout: Layout, aux: Layout | None) -> Evaluations:
-    """Its arrays are views of the record's, which may be large."""
+    """Return the record with x and aux as pytrees, in the structures `layout` and `aux`.
+
+    A record may be large, so the arrays are views of its own wherever their dtypes allow.
+    """
     return {
         "x": layout.unflatten(record.x, constants=False, copy=False),
         "value": record.value,
@@ -23,21 +25,30 @@ def shown(record: Record, layout: Layout, aux: Layout | None) -> Evaluations:
     }
 
 
-def flat(tree: PyTree, like: Any) -> np.ndarray:
-    """A vector for each element of the array `like`, in its dtype."""
+def flat(tree: PyTree, like: AnyArray) -> np.ndarray:
+    """Join the leaves of `tree` along one last axis, in the dtype of the array `like`.
+
+    The shape of each leaf must begin with the shape of `like`. Those leading axes are kept.
+    """
     return flattened(jax.tree.map(np.asarray, tree), like.dtype, like.shape)[1]
 
 
 def as_record(evaluations: Evaluations) -> Record:
-    value, rounds = np.asarray(evaluations["value"]), np.asarray(evaluations["round"])
-    return Record(flat(evaluations["x"], value), value, rounds, flat(evaluations["aux"], value))
+    """Return the flat record of these evaluations. This is the inverse of `shown`."""
+    value = np.asarray(evaluations["value"])
+    return Record(
+        x=flat(evaluations["x"], value),
+        value=value,
+        round=np.asarray(evaluations["round"]),
+        aux=flat(evaluations["aux"], value),
+    )
 
 
 def resized(evaluations: Evaluations, length: int) -> Evaluations:
-    """Cut, or padded with rows that hold no evaluation."""
+    """Cut each run's evaluations to `length` rows, or pad them with rows that hold none."""
     axis = np.ndim(evaluations["round"]) - 1
 
-    def resize(rows: Any) -> Any:
+    def resize(rows: AnyArray) -> AnyArray:
         missing = length - rows.shape[axis]
         if missing <= 0:
             return rows[(slice(None),) * axis + (slice(length),)]

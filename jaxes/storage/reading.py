@@ -25,6 +25,7 @@ from jaxes.utils.settings import in_engine
 
 
 def _from_outline(outline: Any) -> PyTree:
+    """Rebuild the nested dicts, lists and tuples that `writing._outline` has described."""
     if not isinstance(outline, dict):
         return outline
     ((kind, items),) = outline.items()
@@ -34,22 +35,36 @@ def _from_outline(outline: Any) -> PyTree:
 
 
 def _layout(header: dict, like: PyTree) -> Layout:
-    leaves = header["parameters"]
-    stored = tuple(tuple(leaf[1]) for leaf in leaves), tuple(jnp.dtype(leaf[2]) for leaf in leaves)
+    """Return the layout of x or of aux, from the part of the header that describes it.
+
+    The structure is that of `like`, if it is given. Otherwise it is the stored one, or a list of
+    the leaves if the file could not hold the structure.
+    """
+    leaves = header["parameters"]  # Each is a list of its path, its shape and its dtype.
+    shapes = tuple(tuple(leaf[1]) for leaf in leaves)
+    dtypes = tuple(jnp.dtype(leaf[2]) for leaf in leaves)
     if like is not None:
         layout = Layout.of(like)
-        if layout.shapes != stored[0]:
+        if layout.shapes != shapes:
             raise LookupError(
-                f"holds parameters of the shapes {stored[0]}, but x0 has {layout.shapes}"
+                f"holds parameters of the shapes {shapes}, but x0 has {layout.shapes}"
             )
-        return dataclasses.replace(layout, dtypes=stored[1])
+        return dataclasses.replace(layout, dtypes=dtypes)
     tree = _from_outline(header["tree"]) if "tree" in header else list(range(len(leaves)))
-    return Layout(jax.tree.structure(tree), *stored)
+    return Layout(jax.tree.structure(tree), shapes, dtypes)
 
 
 @in_engine()
 def read(path: str | os.PathLike, like: PyTree = None) -> tuple[Result, dict]:
-    """The result, and the file's header."""
+    """Return the result that one file holds, and the file's header.
+
+    Args:
+        path: The path of the .npz file.
+        like: A pytree like x0, from which x takes its structure.
+
+    Raises:
+        ValueError: If the file is damaged, comes from a later release, or does not fit `like`.
+    """
     with real_path(path).open("rb") as file:
         try:
             with np.load(file, allow_pickle=False) as archive:
@@ -78,12 +93,18 @@ def read(path: str | os.PathLike, like: PyTree = None) -> tuple[Result, dict]:
                 "Restore it from a copy, or start the run again."
             ) from error
         except LookupError as error:
+            # This module raises a LookupError for a sound file that it cannot use. The message
+            # continues a sentence that begins with the path.
             raise ValueError(f"{path} {error}.") from None
 
 
 def _result(header: dict, arrays: dict[str, np.ndarray], like: PyTree) -> Result:
-    layout, dtypes = _layout(header, like), header.get("dtypes", {})
-    arrays = {  # early files do not name the dtype of raw bytes
+    """Build the result from a file's header and arrays, in today's format."""
+    layout = _layout(header, like)
+    # An array of a dtype that NumPy lacks is stored as raw bytes. Early files do not name that
+    # dtype, and their raw pairs of bytes are bfloat16.
+    dtypes = header.get("dtypes", {})
+    arrays = {
         name: array.view(jnp.dtype(dtypes.get(name, "bfloat16")))
         if name in dtypes or array.dtype == "V2"
         else array
@@ -92,7 +113,8 @@ def _result(header: dict, arrays: dict[str, np.ndarray], like: PyTree) -> Result
     strategy_json = upgraded_strategy_json(
         json.dumps({name: header[name] for name in ("strategy", "options")})
     )
-    state, aux = None, _layout(header["aux"], None) if "aux" in header else None
+    aux = _layout(header["aux"], None) if "aux" in header else None
+    state = None
     if "state" in header:
         strategy = None if is_own(strategy_json) else strategy_from_json(strategy_json)
         state = upgraded_state(header["state"], layout, folder(arrays, "state"), aux, strategy)

@@ -1,4 +1,4 @@
-"""What `minimize` and `sweep` return."""
+"""`Result`, which `minimize` and `sweep` return, and the functions that build and join results."""
 
 import collections
 import dataclasses
@@ -15,7 +15,16 @@ from jaxes.core.status import Status
 from jaxes.storage import evaluations, tables, writing
 from jaxes.storage.strategy_json import is_own, strategy_from_json
 from jaxes.utils.checks import check_choice
-from jaxes.utils.pytree import PyTree, frozen, is_array, is_traced, optional, static
+from jaxes.utils.pytree import (
+    AnyArray,
+    PyTree,
+    Scalar,
+    frozen,
+    is_array,
+    is_traced,
+    optional,
+    static,
+)
 from jaxes.wrappers.given_points import GivenPoints
 from jaxes.wrappers.stack import wrapped
 
@@ -29,43 +38,64 @@ class Result:
     Attributes:
         x: The strategy's recommendation, a pytree like x0.
         sigma: The final step size, as the root mean square over the coordinates.
-        num_evals: The evaluations that were made.
+        num_evals: The number of evaluations that were made.
         num_failed: How many of them were NaN or infinite.
-        num_generations: The generations that were completed.
-        status: Why the run ended. `Status(code)` names an entry of an array.
+        num_generations: The number of generations that were completed.
+        status: Why the run ended. After a sweep it holds codes, which `Status(code)` names.
         best_x: The point of the best evaluation seen.
-        best_value: Its value. Under noise it is biased, being the luckiest: use `assess`.
-        history: Arrays by name, along the grid `history["num_evals"]`.
-        state: The final `State`; None if a sweep's states would not fit in memory.
+        best_value: The value of that evaluation. Under noise it is biased, because the best
+            evaluation is also a lucky one. Use `assess` for a fair estimate.
+        history: The run's progress, as arrays by name. Each has an entry for each count of
+            evaluations in the logarithmic grid `history["num_evals"]`.
+        state: The final `State`, or None if a sweep's states would not fit in memory.
         labels: For a sweep, each run's "seed", its values in the grid, and its scalar arguments.
-        best_aux: With `has_aux`, what that best evaluation gave beside its value.
-        evaluations: With `record`, their "x", "value", "round" and "aux", with a row for each.
+        pending: The values that an unfinished round has already, from which a resumed run goes on.
+            It holds NaN for a row that is still open, and +inf for a failure.
+        strategy_json: The strategy and its options, as JSON text.
+        best_aux: With `has_aux`, the side results of the best evaluation.
+        evaluations: With `record`, a dict of "x", "value", "round" and "aux", each with a row for
+            each evaluation.
+        pending_aux: With `has_aux`, for each row of `pending` its flat side results, and then the
+            values of `aux_constraints`.
+
+    Examples:
+        >>> import jaxes
+        >>> result = jaxes.minimize(lambda x: (x - 4) ** 2, 0.0, jaxes.OnePlusOne(), max_evals=20)
+        >>> result.num_evals, result.status.name
+        (20, 'BUDGET_SPENT')
     """
 
     x: PyTree
-    sigma: Any
-    num_evals: Any
-    num_failed: Any
-    num_generations: Any
-    status: Any
+    sigma: Scalar
+    num_evals: Scalar
+    num_failed: Scalar
+    num_generations: Scalar
+    status: Scalar
     best_x: PyTree
-    best_value: Any
-    history: dict[str, Any]
+    best_value: Scalar
+    history: dict[str, AnyArray]
     state: State | None
-    labels: dict[str, Any] = dataclasses.field(default_factory=dict)
-    pending: Any = None  # the values already found of a round that was interrupted
-    strategy_json: str = static("")  # the strategy, as JSON
+    labels: dict[str, AnyArray] = dataclasses.field(default_factory=dict)
+    pending: AnyArray = None
+    strategy_json: str = static("")
     best_aux: PyTree = optional()
-    evaluations: dict[str, Any] | None = optional()
-    pending_aux: Any = optional()
+    evaluations: dict[str, PyTree] | None = optional()
+    pending_aux: AnyArray = optional()
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write one .npz file, atomically. `jaxes.load` opens it, and `resume=` goes on from it."""
+        """Write the result as one .npz file, which `jaxes.load` opens and `resume=` goes on from.
+
+        The write is atomic: if it fails, an older file at `path` stays whole.
+        """
         writing.save(self, path)
 
     def to_dataframe(self, table: str = "runs") -> Any:
-        """A pandas table with a row for each of the "runs" or "evaluations", or for each run and
-        point of the "history"."""
+        """Return the result as a pandas data frame.
+
+        Args:
+            table: "runs" gives a row for each run, and "history" a row for each run and point of
+                its history. "evaluations" gives a row for each evaluation, and needs `record=True`.
+        """
         check_choice("table", table, tuple(tables.TABLES))
         try:
             import pandas
@@ -74,48 +104,52 @@ class Result:
         return pandas.DataFrame(tables.TABLES[table](self))
 
     @property
-    def num_restarts(self) -> Any:
+    def num_restarts(self) -> Scalar:
         """How often the run has started again, under `restarts=True`."""
         counts = self.history.get("num_restarts", 0 * self.history["num_evals"])[..., -1]
         return counts if np.ndim(counts) or is_traced(counts) else int(counts)
 
     @property
     def message(self) -> str:
-        """What the status means, and what to do about it; one line for each status of a sweep."""
-        unpaid = (np.asarray(self.num_evals) == 0) & (self.status == Status.BUDGET_SPENT)
-        if self.state is not None and np.all(unpaid):
+        """What the status means, and what to do about it. A sweep has a line for each status."""
+        never_began = (np.asarray(self.num_evals) == 0) & (self.status == Status.BUDGET_SPENT)
+        if self.state is not None and np.all(never_began):
             if is_own(self.strategy_json):
                 return "Nothing was evaluated: max_evals is less than the first round."
-            first = jax.tree.map(lambda leaf: leaf[0], self.state) if unpaid.ndim else self.state
+            is_sweep = never_began.ndim > 0
+            first = jax.tree.map(lambda leaf: leaf[0], self.state) if is_sweep else self.state
             least = int(wrapped(strategy_from_json(self.strategy_json), first).round_size(first))
             return f"Nothing was evaluated: the first round needs a max_evals of at least {least}."
         return "\n".join(Status(int(code)).message for code in np.unique(self.status))
 
     def __getitem__(self, index: Any) -> "Result":
-        """Some runs of a sweep: an integer gives one, and a slice or a mask gives several."""
+        """Select runs of a sweep: an integer gives one, and a slice or a mask gives several."""
         if np.ndim(self.status) == 0:
             raise TypeError("This result holds one run; only a sweep's result can be indexed.")
         index = np.array(index) if isinstance(index, list) else index
-        np.asarray(self.status)[index]  # JAX would clamp an index that is out of range
-        some = map_runs(lambda leaf: leaf[index], self)
-        if hasattr(self.x, "iloc"):
+        # NumPy raises an error here for an index that is out of range, which JAX would clamp.
+        np.asarray(self.status)[index]
+        selected = map_runs(lambda leaf: leaf[index], self)
+        if hasattr(self.x, "iloc"):  # `map_runs` leaves a pandas data frame alone.
             rows = np.arange(len(self.x))[index]
-            some = dataclasses.replace(some, x=self.x.iloc[rows], best_x=self.best_x.iloc[rows])
-        return tidy(some)
+            selected = dataclasses.replace(
+                selected, x=self.x.iloc[rows], best_x=self.best_x.iloc[rows]
+            )
+        return tidy(selected)
 
     def __repr__(self) -> str:
         if is_traced(self) or not (is_array(self.status) or isinstance(self.status, Status)):
             return f"Result(x={self.x}, status={self.status}, ...)"
-        many = np.ndim(self.status) > 0
+        is_sweep = np.ndim(self.status) > 0
         counts = collections.Counter(np.ravel(self.status).tolist()).most_common()
 
-        def show(values: Any, style: str = ".4g") -> str:
-            if not many:
+        def show(values: Scalar, style: str = ".4g") -> str:
+            if not is_sweep:
                 return f"{np.asarray(values).item():{style}}"
             low, mid, high = np.quantile(np.asarray(values), [0, 0.5, 1], method="nearest").tolist()
             return f"median {mid:{style}}, from {low:{style}} to {high:{style}}"
 
-        if many:
+        if is_sweep:
             rows = {"runs": f"{np.size(self.status):,}"}
             rows["status"] = ", ".join(f"{count:,} {Status(code).name}" for code, count in counts)
         else:
@@ -138,14 +172,19 @@ class Result:
 
 
 def summarise(
-    state: State, history: dict[str, Any], strategy_json: str, record: Record | None = None
+    state: State, history: dict[str, AnyArray], strategy_json: str, record: Record | None = None
 ) -> Result:
-    """The result of runs in these states. From NumPy states it holds only NumPy arrays."""
+    """Return the result of a run in this state, or of several runs along a leading axis.
+
+    If the state holds NumPy arrays, so does the result.
+    """
     decoded = _decode(state)
-    if isinstance(state.status, np.ndarray):  # JAX would compile a program to cut out each leaf
+    if isinstance(state.status, np.ndarray):
+        # With JAX arrays, `unflatten` would compile a program to cut out each leaf.
         decoded = jax.device_get(decoded)
     x, best_x, best_value, sigma = decoded
-    layout, aux = state.space.layout, state.best.aux and state.best.aux.layout
+    layout = state.space.layout
+    aux = state.best.aux and state.best.aux.layout
     return Result(
         x=layout.unflatten(x),
         sigma=sigma,
@@ -166,17 +205,22 @@ def summarise(
 
 @jax.jit
 def _decode(state: State) -> tuple:
+    """Return the recommendation and the best point in the user's coordinates, its value, and σ."""
     points = map(state.space.decode, (state.recommendation, state.best.point))
     return *points, state.best_value, state.sigma
 
 
 def tidy(result: Result) -> Result:
-    """Counts that cannot overflow when summed; for one run, Python ints and a `Status`."""
-    one = np.ndim(result.status) == 0
+    """Give a result the types that the user sees, and cut its evaluations to the longest run.
+
+    One run gets Python ints as counts, and a `Status`. A sweep gets int64 counts, which cannot
+    overflow when they are summed.
+    """
+    single = np.ndim(result.status) == 0
     fields = dict(vars(result))
     for name in ("num_evals", "num_failed", "num_generations"):
-        fields[name] = int(fields[name]) if one else np.asarray(fields[name], np.int64)
-    fields["status"] = Status(int(result.status)) if one else np.asarray(result.status)
+        fields[name] = int(fields[name]) if single else np.asarray(fields[name], np.int64)
+    fields["status"] = Status(int(result.status)) if single else np.asarray(result.status)
     if result.evaluations:
         length = np.max(fields["num_evals"], initial=0)
         fields["evaluations"] = evaluations.resized(result.evaluations, length)
@@ -184,18 +228,19 @@ def tidy(result: Result) -> Result:
 
 
 def map_runs(fn: Callable, result: T) -> T:
-    """Apply `fn` to all that has a run axis, which leaves out the functions in a model."""
+    """Apply `fn` to each leaf that holds data of the runs, but not to the functions in a model."""
     return jax.tree.map(
         lambda leaf: fn(leaf) if is_array(leaf) or type(leaf) in (int, Status) else leaf, result
     )
 
 
 def on_host(result: Result) -> Result:
+    """Return the result with NumPy arrays in place of all its arrays and counts."""
     return map_runs(np.asarray, result)
 
 
 def join(parts: list[Result]) -> Result:
-    """One result with the runs of all parts."""
+    """Return one result with the runs of all parts, in order. Each part has a run axis."""
     if len(parts) == 1:
         return parts[0]
     width = max(part.pending.shape[1] for part in parts)
@@ -203,24 +248,26 @@ def join(parts: list[Result]) -> Result:
     aux = next((part.best_aux for part in parts if part.best_aux is not None), None)
 
     def padded(rows: np.ndarray) -> np.ndarray:
+        """Pad `pending` or `pending_aux` with open rows, up to the widest part."""
         missing = [(0, (width - rows.shape[1]) * (axis == 1)) for axis in range(rows.ndim)]
         return np.pad(rows, missing, constant_values=np.nan)
 
-    def unknown(*shape: int) -> PyTree:
+    def unknown_aux(*shape: int) -> PyTree:
         return jax.tree.map(lambda a: np.full(shape + a.shape[1:], np.nan, a.dtype), aux)
 
     def widen(part: Result) -> Result:
-        """A Python objective has shown no aux to a wave that did not begin."""
+        """Give a part the structure and the shapes that all parts must share."""
         rows = part.evaluations and evaluations.resized(part.evaluations, length)
         if part.best_aux is None:
-            part = dataclasses.replace(part, best_aux=unknown(len(part.status)))
-            rows = rows and rows | {"aux": unknown(len(part.status), length)}
+            # A wave that never began has not seen the aux of a Python objective.
+            part = dataclasses.replace(part, best_aux=unknown_aux(len(part.status)))
+            rows = rows and rows | {"aux": unknown_aux(len(part.status), length)}
         if part.state and GivenPoints.is_in(part.state):
             states = [other.state for other in parts if other.state]
             part = dataclasses.replace(part, state=GivenPoints.padded_like(part.state, states))
-        open_aux = part.state and jax.tree.map(padded, part.pending_aux)
+        pending_aux = part.state and jax.tree.map(padded, part.pending_aux)
         return dataclasses.replace(
-            part, pending=padded(part.pending), pending_aux=open_aux, evaluations=rows
+            part, pending=padded(part.pending), pending_aux=pending_aux, evaluations=rows
         )
 
     def concatenate(*leaves: Any) -> Any:

@@ -51,6 +51,7 @@ def state_from_arrays(form: Form, layout: Layout, arrays: Arrays, aux: Layout | 
         return isinstance(node, OnePlusOneState)
 
     def as_stored(path: tuple, node: PyTree) -> PyTree:
+        """Replace a search by the stored one, and give any other leaf the run axis."""
         if is_search(node):
             return StoredSearch(folder(arrays, entry_name(path)))
         return jax.ShapeDtypeStruct(np.shape(arrays["status"]) + node.shape, node.dtype)
@@ -64,7 +65,10 @@ def state_from_arrays(form: Form, layout: Layout, arrays: Arrays, aux: Layout | 
 
 
 def _example_state(form: Form, layout: Layout, arrays: Arrays, aux: Layout | None) -> State:
-    """Start a run with the stored one's space and wrappers, and any algorithm in place of its own."""
+    """Start a run with the stored one's space and wrappers, to show what its state looks like.
+
+    Only the structure, shapes and dtypes matter. `OnePlusOne` stands in for the run's algorithm.
+    """
 
     def length_of(name: str, axis: int = -1) -> int | None:
         return arrays[name].shape[axis] if name in arrays else None
@@ -76,17 +80,19 @@ def _example_state(form: Form, layout: Layout, arrays: Arrays, aux: Layout | Non
         scales = Scales.blank(
             form["dimension"], layout.size, layout.dtype, form["integers"], choices
         )
-    start = Start(x, x, (x, x) if form["bounded"] else None, layout, scales=scales)
-    if count := length_of("wrappers/constraints/repair/at_anchor"):
+    bounds = (x, x) if form["bounded"] else None
+    start = Start(x=x, sigma=x, bounds=bounds, layout=layout, scales=scales)
+    if num_constraints := length_of("wrappers/constraints/repair/at_anchor"):
         has_guard = "wrappers/constraints/guard/hard" in arrays
-        hard = jnp.zeros(count, bool) if has_guard else None
-        start = replace(start, num_constraints=count, hard=hard)
+        hard = jnp.zeros(num_constraints, bool) if has_guard else None
+        start = replace(start, num_constraints=num_constraints, hard=hard)
 
     kind = form["key_kind"]
     key = jax.random.PRNGKey(0) if kind is None else jax.random.key(0, impl=kind)
     num_starts = length_of("wrappers/restarts/schedule/starts", axis=-2)
     restart_points = None if num_starts is None else jnp.tile(x, (num_starts, 1))
-    state = begin(OnePlusOne(), key, start, False, form.get("share_keys", False), restart_points)
+    share_keys = form.get("share_keys", False)
+    state = begin(OnePlusOne(), key, start, share_keys=share_keys, restart_points=restart_points)
     if "wrappers/memory/count" in arrays:
         state = Memory.added_to(state)
     if "best/aux/values" in arrays:

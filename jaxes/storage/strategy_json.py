@@ -1,4 +1,7 @@
-"""A strategy as JSON text, so that a result can say how it was made."""
+"""Converts a strategy to JSON text and back, so that a result can say how it was made.
+
+The text has the form `{"strategy": name, "options": {...}}`. An option may be a strategy itself.
+"""
 
 import dataclasses
 import json
@@ -13,11 +16,12 @@ from jaxes.strategies.base import Strategy
 from jaxes.strategies.basic import BasicStrategy
 from jaxes.utils.pytree import is_array, is_traced
 
-_TRACED = "(traced)"  # in place of a value that was not known
-_OWN = "your "  # begins the name of a user's class, which a file cannot hold
+_TRACED = "(traced)"  # This stands for an option whose value was unknown under jit or vmap.
+_OWN = "your "  # This is put before the name of a user's class, whose code a file cannot hold.
 
 
 def _plain(value: Any) -> Any:
+    """Return a strategy, or one of its options, as the dicts, lists and numbers of JSON."""
     if isinstance(value, Algorithm):
         options = {f.name: _plain(getattr(value, f.name)) for f in dataclasses.fields(value)}  # type: ignore[arg-type]
         prefix = _OWN if isinstance(value, BasicStrategy) else ""
@@ -28,18 +32,23 @@ def _plain(value: Any) -> Any:
 
 
 def strategy_to_json(strategy: Algorithm) -> str:
+    """Return the strategy as JSON text. An option that JSON cannot hold appears as its repr."""
+
     def described(value: Any) -> str:
+        # A memory address would make the text differ between processes.
         return re.sub(r" at 0x\w+", "", repr(value))
 
     return json.dumps(_plain(strategy), default=described)
 
 
 def is_own(strategy_json: str) -> bool:
-    """Whether it needs a class that only the user has."""
+    """Return whether the strategy needs a class of the user's own, and so cannot be rebuilt."""
     return f'"strategy": "{_OWN}' in strategy_json
 
 
 def shown(strategy_json: str) -> str:
+    """Return the strategy as it would be written in code, for use in a message."""
+
     def show(entry: dict) -> Any:
         if set(entry) != {"strategy", "options"}:
             return entry
@@ -49,12 +58,15 @@ def shown(strategy_json: str) -> str:
 
 
 def traced_options(strategy_json: str) -> list[str]:
-    """`strategy_from_json` gives these their defaults."""
+    """Return the names of the traced options, to which `strategy_from_json` gives defaults."""
     return re.findall(rf'"(\w+)": "{re.escape(_TRACED)}"', strategy_json)
 
 
 def agrees(stored: str, asked: str) -> bool:
-    """Whether the strategies are the same, as far as the stored one is known."""
+    """Return whether two JSON texts describe the same strategy, as far as the stored one is known.
+
+    An option that the `stored` text lacks, or that was traced, agrees with any value.
+    """
 
     def same(a: Any, b: Any) -> bool:
         if isinstance(a, dict) and isinstance(b, dict):
@@ -65,6 +77,7 @@ def agrees(stored: str, asked: str) -> bool:
 
 
 def _descendants(kind: type) -> Iterator[type]:
+    """Yield all subclasses of `kind` at any depth, except `BasicStrategy` and its subclasses."""
     children: list[type] = kind.__subclasses__()
     for child in children:
         if child is not BasicStrategy:
@@ -73,6 +86,7 @@ def _descendants(kind: type) -> Iterator[type]:
 
 
 def strategy_from_json(strategy_json: str) -> Any:
+    """Rebuild a strategy. Raise a ValueError if its class is the user's own, or is not imported."""
     if is_own(strategy_json):
         raise ValueError(
             f"The run was made with {shown(strategy_json)}, whose code it does not hold. Pass that "

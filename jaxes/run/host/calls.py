@@ -1,4 +1,4 @@
-"""One call of a Python objective, in this process or in a worker."""
+"""Makes one call of a Python objective, in this process or in a worker."""
 
 import contextlib
 import math
@@ -18,27 +18,47 @@ from jaxes.run.host import forks
 from jaxes.run.host.clock import Clock, Limit
 from jaxes.run.inputs.objective import Function, not_one_each
 from jaxes.utils import settings
-from jaxes.utils.pytree import is_array
+from jaxes.utils.pytree import PyTree, is_array
 from jaxes.utils.values import as_value, as_values
+
+# What came of one call: its value, or an array of values if it was batched. With `has_aux` it is a
+# pair of that and the aux. Where a docstring says so, it may also be the error that was raised.
+Outcome = Any
 
 _UNTIMED = contextlib.nullcontext()
 
 
 class Task(NamedTuple):
-    """Plain NumPy, so that receiving it starts no JAX backend."""
+    """The inputs of one call. The arrays are NumPy's, so receiving them starts no JAX backend.
 
-    x: Any
+    Attributes:
+        x: The point, or for a batched objective the points along a leading axis.
+        key_words: The raw data of the JAX key of each point.
+        key_kind: The implementation of those keys, or None for legacy keys.
+        own_args: The arguments that belong to the run.
+        name: A unique name for a call that goes to a worker. Dask merges calls with equal
+            arguments, but each repeat must be made. The clock also reports under this name.
+        limit: The time limit of the call, if it has one.
+    """
+
+    x: PyTree
     key_words: np.ndarray
     key_kind: str | None
     own_args: tuple
-    name: str = ""  # Dask merges calls with equal arguments, but each repeat must be made
+    name: str = ""
     limit: Limit | None = None
 
 
-def read_returned(returned: Any, count: int | None, has_aux: bool) -> Any:
-    """The value of one point, or those of `count`. With aux, a pair; a failure needs none."""
-    bare = isinstance(returned, float) or is_array(returned)
-    if has_aux and bare and not np.isfinite(returned).any():
+def read_returned(returned: Any, count: int | None, has_aux: bool) -> Outcome:
+    """Check what the objective returned, and convert it to floats, with +inf for a failure.
+
+    Args:
+        returned: The objective's return value.
+        count: The number of points in a batched call, or None for a call with one point.
+        has_aux: Whether a pair of value and aux is expected. A failed call need not give an aux.
+    """
+    lacks_aux = isinstance(returned, float) or is_array(returned)
+    if has_aux and lacks_aux and not np.isfinite(returned).any():
         return math.inf
     value, aux = pair(returned) if has_aux else (returned, None)
     values = as_value(value) if count is None else as_values(value, count)
@@ -48,42 +68,56 @@ def read_returned(returned: Any, count: int | None, has_aux: bool) -> Any:
 
 
 class ObjectiveCall:
-    """The objective as a function of one task. It pickles if the objective does."""
+    """The objective as a function of one `Task`. It can be pickled if the objective can.
+
+    Attributes:
+        function: The objective, with the arguments that all runs share.
+        settings: The caller's settings of JAX, which a worker adopts for each call.
+    """
 
     def __init__(self, function: Function) -> None:
         self.function = function
         with settings.as_called():
             self.settings = settings.Settings.here()
 
-    def __call__(self, task: Task) -> Any:
-        """In a worker."""
+    def __call__(self, task: Task) -> Outcome:
+        """Make the call in a worker, under the caller's settings."""
         return self.settings.call(self._in_worker, task)
 
-    def _in_worker(self, task: Task) -> Any:
+    def _in_worker(self, task: Task) -> Outcome:
+        """Make the call, and forbid it to use JAX if JAX would hang in this worker."""
         if forks.is_unsafe():
-            with forks.refusing_jax(self.function.position is not None):
+            takes_key = self.function.position is not None
+            with forks.refusing_jax(takes_key):
                 return self._timed(task)
         with settings.unguarded():
             return self._timed(task)
 
-    def _timed(self, task: Task) -> Any:
+    def _timed(self, task: Task) -> Outcome:
+        """Make the call, and count it as failed if it ends after its time limit."""
         if task.limit is None:
             return self.here(task)
         clock = Clock(task.limit, task.name)
-        value = self.here(task, clock.running())
-        return value if clock.left >= 0 else math.inf
+        outcome = self.here(task, clock.running())
+        return outcome if clock.left >= 0 else math.inf
 
-    def here(self, task: Task, timed: Any = _UNTIMED) -> Any:
-        """In the thread that runs the engine."""
-        key = None if self.function.position is None else _on_cpu(task)
+    def here(self, task: Task, timed: contextlib.AbstractContextManager = _UNTIMED) -> Outcome:
+        """Make the call in the present thread, which must have the caller's settings already.
+
+        The context `timed` surrounds the objective, but not the making of its key.
+        """
+        key = None if self.function.position is None else _key_on_cpu(task)
         with timed:
             with settings.as_called():
-                value = self.function(task.x, key, task.own_args)
+                returned = self.function(task.x, key, task.own_args)
             count = len(task.key_words) if self.function.batched else None
-            return read_returned(value, count, self.function.has_aux)
+            return read_returned(returned, count, self.function.has_aux)
 
-    def caught(self, task: Task) -> Any:
-        """For `map`, where a raised error would take the other values with it."""
+    def caught(self, task: Task) -> Outcome:
+        """Make the call in a worker, and return an error instead of raising it.
+
+        This is for a map, which would lose the values of the other calls if one call raised.
+        """
         try:
             return self(task)
         except Exception as error:
@@ -91,21 +125,25 @@ class ObjectiveCall:
 
 
 def warn_of_copied_generator(call: ObjectiveCall) -> None:
-    """For other processes, which get a new copy of the objective with each call."""
-    if call.function.position is not None:  # it has a key to draw from
+    """Warn if the objective holds a random generator, and has no key to draw from instead.
+
+    Another process gets a new copy of the objective with each call, so such a generator would
+    repeat its numbers. To find one, the objective is pickled, which visits all that it holds.
+    """
+    if call.function.position is not None:  # The objective takes a key.
         return
-    found = []
+    generators = []
 
     class Finder(cloudpickle.Pickler):
         def reducer_override(self, part: Any) -> Any:
             if isinstance(part, np.random.Generator | np.random.RandomState | random.Random):
-                found.append(part)
+                generators.append(part)
             return super().reducer_override(part)
 
-    # The pool reports what cannot be pickled.
+    # If the objective cannot be pickled, the pool will report that.
     with open(os.devnull, "wb") as nowhere, contextlib.suppress(Exception):
         Finder(nowhere).dump(call)
-    if found:
+    if generators:
         warnings.warn(
             "The objective holds a generator of random numbers. Each call in a worker gets a copy, "
             "and so draws the same numbers. Give the objective a parameter `key`, and use "
@@ -114,11 +152,11 @@ def warn_of_copied_generator(call: ObjectiveCall) -> None:
         )
 
 
-def _on_cpu(task: Task) -> Array:
-    """The first array on a GPU would reserve most of its memory."""
+def _key_on_cpu(task: Task) -> Array:
+    """Make the task's key on the CPU. The first array on a GPU would reserve most of its memory."""
     try:
         cpu = jax.local_devices(backend="cpu")[0]
-    except RuntimeError:  # JAX_PLATFORMS can leave the CPU out
+    except RuntimeError:  # JAX_PLATFORMS can leave the CPU out.
         cpu = None
     with jax.default_device(cpu):
         return key_from(task.key_words, task.key_kind)

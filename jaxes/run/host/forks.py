@@ -1,4 +1,8 @@
-"""A process forked from one that runs JAX lacks JAX's threads, and would wait for them for ever."""
+"""Keeps a forked worker from using JAX.
+
+A process that is forked from one that runs JAX lacks JAX's threads, and would wait for them for
+ever. This module notices such a fork, so that the worker can raise a clear error instead.
+"""
 
 import contextlib
 import os
@@ -11,6 +15,7 @@ _REFUSAL = (
     "with a `key` must. Pass a count as workers, or make the pool with "
     'mp_context=multiprocessing.get_context("spawn").'
 )
+# The parent notes before each fork whether JAX has started, and the child inherits that note.
 _had_started = _is_unsafe = False
 
 
@@ -29,12 +34,14 @@ if hasattr(os, "register_at_fork"):
 
 
 def is_unsafe() -> bool:
+    """Return whether this process was forked from one in which JAX had started."""
     return _is_unsafe
 
 
 @contextlib.contextmanager
-def refusing_jax(needs_it: bool) -> Iterator[None]:
-    if needs_it:
+def refusing_jax(needs_jax: bool) -> Iterator[None]:
+    """Raise a ValueError if JAX is used within this context, or at once if `needs_jax`."""
+    if needs_jax:
         raise ValueError(_REFUSAL)
     try:
         with settings.with_options({"jax_no_tracing": True, "jax_no_execution": True}):

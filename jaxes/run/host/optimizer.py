@@ -12,10 +12,10 @@ from jaxes.core.outputs import as_arrays, pair
 from jaxes.core.state import MAX_EVALS
 from jaxes.run.beginning import begin_runs
 from jaxes.run.call import Call
-from jaxes.run.host.calls import read_returned
+from jaxes.run.host.calls import Outcome, read_returned
 from jaxes.run.host.output_reader import OutputReader
 from jaxes.run.host.rows import Rows, rounds_of
-from jaxes.run.host.stepper import Stepper
+from jaxes.run.host.stepper import RowIndex, Stepper
 from jaxes.run.inputs.arguments import DEFAULT_MAX_MEMORY, Arguments
 from jaxes.storage.result import Result
 from jaxes.storage.strategy_json import is_own
@@ -26,13 +26,24 @@ from jaxes.utils.values import as_values
 
 
 def _told_by_the_user(x: PyTree) -> float:
+    """Stand in for the objective, which a `Call` needs and an `Optimizer` does not have."""
     raise RuntimeError("An Optimizer's values come through tell.")
 
 
 class Optimizer:
     """A run that you drive: `ask` for points, evaluate them anywhere, and `tell` their values.
 
-    The options are those of `minimize`. Without `max_evals` the run goes on until it converges.
+    An optimizer can be pickled at any time, even in the middle of a round. The options that are not
+    listed here mean what they do in `minimize`.
+
+    Args:
+        x0: The starting point, as any pytree of numbers.
+        strategy: The algorithm. The default is that of `minimize`.
+        sigma0: The initial step size: a scalar, or a pytree like `x0`.
+        max_evals: An upper bound on the evaluations. Without it the run goes on until it converges.
+        has_aux: Whether `tell` gets side results, called aux, along with the values.
+        resume: A `Result`, or the path of a saved one, to go on from. The values of points that
+            were asked for before the save may be told without asking again.
 
     Examples:
         >>> import numpy as np, jaxes
@@ -72,6 +83,7 @@ class Optimizer:
         devices: Any = None,
         max_memory: int = DEFAULT_MAX_MEMORY,
     ) -> None:
+        # This must come first, while the arguments are the only local variables.
         given = {name: value for name, value in locals().items() if name != "self"}
         given["max_evals"] = MAX_EVALS if max_evals is None else max_evals
         self._budgeted = max_evals is not None
@@ -81,10 +93,10 @@ class Optimizer:
         self._asked = resume is not None
 
     def _begin(self, checkpointed: Result | None) -> None:
+        """Start the run, or go on from `checkpointed`, and advance to a round with open rows."""
         call = self._call
-        self._stepper = Stepper(
-            call.job, call.hardware, begin_runs(call, range(1), checkpointed), 0
-        )
+        runs = begin_runs(call, range(1), checkpointed)
+        self._stepper = Stepper(call.job, call.hardware, runs, index=0)
         self._output_reader = OutputReader(call, [self._stepper])
         self._stepper.catch_up()
 
@@ -96,26 +108,29 @@ class Optimizer:
     @property
     @in_engine()
     def result(self) -> Result:
-        """The run so far."""
+        """The `Result` of the run so far. Save it to go on later with `resume=`."""
         self._stepper.sync()
-        reached = self._stepper.round.num_evals
-        length = self._call.max_evals if self._budgeted else max(1, reached)
-        return self._call.present(self._call.snapshot(self._stepper.runs, max_evals=length))
+        num_evals = self._stepper.round.num_evals
+        history_end = self._call.max_evals if self._budgeted else max(1, num_evals)
+        return self._call.present(self._call.snapshot(self._stepper.runs, max_evals=history_end))
 
     @property
     @in_engine()
     def keys(self) -> Array:
-        """A JAX key for each point that `ask` gives. Only under `share_keys` are some equal."""
+        """A JAX key for each point that `ask` returns. Only `share_keys` makes some equal."""
         return self._stepper.key(self._stepper.open_rows)
 
     @property
     def rows(self) -> np.ndarray:
-        """The number of each point that `ask` gives, which it keeps until the round ends."""
+        """The row number of each point that `ask` returns. It holds until the round ends."""
         return Rows.of(self._stepper.open_rows, self._stepper.round.num_evals)
 
     @in_engine()
     def ask(self) -> PyTree:
-        """The points still open: like x0, with a leading axis. Asking again gives the same."""
+        """Return the points of this round that still need a value, like x0 with a leading axis.
+
+        Asking again returns the same points. Once the run is `done`, this raises a RuntimeError.
+        """
         if self.done:
             raise RuntimeError(f"The run has ended, as `done` shows. {self.result.message}")
         self._asked = True
@@ -123,35 +138,42 @@ class Optimizer:
 
     @in_engine()
     def tell(self, values: Any, rows: Any = None) -> None:
-        """One value for each point asked, in order. Give NaN or None for a failed evaluation.
+        """Report the values of points that `ask` returned. The round ends with its last value.
 
-        To tell only some, name their `rows`, as the property gave them when the points were asked.
-        With `has_aux`, give a list of pairs `(value, aux)`, or one pair with a leading axis.
+        Args:
+            values: One value for each point, in order. Give NaN or None for a failed evaluation.
+                With `has_aux`, give a list of pairs `(value, aux)`, or one pair whose arrays have a
+                leading axis.
+            rows: To tell only some of the points, give their row numbers, as the property `rows`
+                had them when the points were asked for.
         """
         if not self._asked or self.done:
             raise RuntimeError(
                 "This batch is stale: it was told already, or never asked. Call ask first."
             )
-        rows = self.rows if rows is None else self._checked(rows)
+        rows = self.rows if rows is None else self._checked_rows(rows)
         calls = _as_calls(values, rows, self._call.problem.aux is not None)
-        read = [(some, self._output_reader.read(self._stepper, outcome)) for some, outcome in calls]
-        if self._output_reader.has_news:
-            self._output_reader.prepare()
-        for some, outputs in read:
-            self._stepper.finish(some, outputs)
+        # All calls are read before any is stored, so that bad input finishes no row.
+        reader = self._output_reader
+        told = [(call_rows, reader.read(self._stepper, outcome)) for call_rows, outcome in calls]
+        if reader.has_first_aux:
+            reader.make_room_for_aux()
+        for call_rows, outputs in told:
+            self._stepper.finish(call_rows, outputs)
         if not len(self.rows):
             self._stepper.catch_up()
             self._asked = False
 
-    def _checked(self, given: Any) -> np.ndarray:
+    def _checked_rows(self, given: Any) -> np.ndarray:
+        """Return the `given` rows as an array, if they are distinct open rows of this round."""
         if rounds_of(given) - {self._stepper.round.num_evals}:
             raise ValueError(
                 f"rows={given!r} was asked in an earlier round, which has all its values. Drop "
                 "this late value: that row now stands for another point."
             )
         rows = np.atleast_1d(np.asarray(given))
-        whole = rows.ndim == 1 and (rows.dtype.kind in "iu" or not len(rows))
-        if not whole or len(np.intersect1d(rows, self.rows)) < len(rows):
+        are_integers = rows.ndim == 1 and (rows.dtype.kind in "iu" or not len(rows))
+        if not are_integers or len(np.intersect1d(rows, self.rows)) < len(rows):
             raise ValueError(
                 f"rows must name open rows of this round, each once, but is {given!r}. "
                 f"Open are {self.rows.tolist()}; the others have been told."
@@ -159,8 +181,10 @@ class Optimizer:
         return rows.astype(int)
 
     def __getstate__(self) -> dict[str, Any]:
-        """In place of the compiled parts, the arguments that go on from the present result."""
-        starts, job, result = self._call.problem.starts, self._call.job, self.result
+        """Replace the compiled parts by the arguments that resume from the present result."""
+        starts = self._call.problem.starts
+        job = self._call.job
+        result = self.result
         options = {
             "x0": starts.start.layout.as_given(starts.start.x),
             "maximize": starts.maximize,
@@ -171,36 +195,41 @@ class Optimizer:
         options["constraints"] = job.constraints and job.constraints.fn
         options["aux_constraints"] = job.aux_constraints and job.aux_constraints.fn
         options |= {"has_aux": job.objective.has_aux, "max_memory": self._call.hardware.max_memory}
+        # The result describes any strategy but one of the user's own class.
         options["strategy"] = self._call.problem.strategy if is_own(result.strategy_json) else None
         options |= {"resume": result, "share_keys": result.state and result.state.random.share_keys}
-        return _without(vars(self), "_call") | {"_options": options}
+        return _without_compiled(vars(self), "_call") | {"_options": options}
 
     @in_engine()
     def __setstate__(self, state: dict[str, Any]) -> None:
         Optimizer.__init__(self, **state["_options"])
-        vars(self).update(_without(state, "_options"))
-        self._begin(
-            self._call.problem.resume
-        )  # as a checkpoint, since resume= would reopen a failed run
+        vars(self).update(_without_compiled(state, "_options"))
+        # Begin again with the result as a checkpoint, because `resume=` would reopen a failed run.
+        self._begin(self._call.problem.resume)
 
 
-def _as_calls(told: Any, rows: np.ndarray, has_aux: bool) -> list[tuple[Any, Any]]:
-    """Rows, each with what a call of the objective would have made of them."""
+def _as_calls(told: Any, rows: np.ndarray, has_aux: bool) -> list[tuple[RowIndex, Outcome]]:
+    """Recast what the user told as calls of an objective: each with its rows and its outcome."""
     if not has_aux:
         return [(rows, _as_values(told, rows))]
     if isinstance(told, list) or (isinstance(told, tuple) and _holds_pairs(told)):
-        _as_values([0] * len(told), rows)
-        pairs = (math.nan if one is None else one for one in told)
-        return [(row, read_returned(one, None, True)) for row, one in zip(rows, pairs, strict=True)]
+        _as_values([0] * len(told), rows)  # This only checks that there is a pair for each row.
+        pairs = (math.nan if item is None else item for item in told)
+        return [
+            (row, read_returned(item, count=None, has_aux=True))
+            for row, item in zip(rows, pairs, strict=True)
+        ]
     values, aux = pair(told)
     return [(rows, (_as_values(values, rows), as_arrays(aux)))]
 
 
 def _holds_pairs(told: tuple) -> bool:
+    """Return whether a tuple has a pair for each point, and is not itself `(values, aux)`."""
     return len(told) != 2 or told[0] is None or isinstance(told[0], tuple)
 
 
 def _as_values(values: Any, rows: np.ndarray) -> np.ndarray:
+    """Return one float for each of the `rows`, with +inf for a failure, or raise an error."""
     if (numbers := as_values(values, len(rows))) is None:
         raise ValueError(
             f"tell needs one value for each point asked, shape {rows.shape}, but got shape "
@@ -210,6 +239,7 @@ def _as_values(values: Any, rows: np.ndarray) -> np.ndarray:
     return numbers
 
 
-def _without(attributes: dict[str, Any], *names: str) -> dict[str, Any]:
+def _without_compiled(attributes: dict[str, Any], *names: str) -> dict[str, Any]:
+    """Return the attributes without those that hold compiled code, and without the `names`."""
     left_out = "_stepper", "_output_reader", *names
     return {name: value for name, value in attributes.items() if name not in left_out}

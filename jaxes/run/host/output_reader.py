@@ -1,36 +1,45 @@
-"""Hands what a Python objective returned to the runs that asked for it."""
-
-from typing import Any
+"""Turns what a Python objective returned into the `Outputs` that a run takes."""
 
 from jaxes.core.outputs import Outputs
 from jaxes.run.call import Call
 from jaxes.run.host.aux_reader import AuxReader
+from jaxes.run.host.calls import Outcome
 from jaxes.run.host.stepper import Stepper
 
 
 class OutputReader:
-    """For all `steppers` of a wave. The first aux tells their states what to make room for."""
+    """Reads the outcomes of calls for all `steppers` of a wave.
+
+    The states have no room for an aux until the first one has shown its form. So after each `read`,
+    the caller must check `has_first_aux`, and if it is true call `make_room_for_aux`.
+    """
 
     def __init__(self, call: Call, steppers: list[Stepper]) -> None:
-        self.call, self.steppers, self._knows = call, steppers, False
-        self._reader = AuxReader(call.job.aux_constraints, call.problem.layout.dtype)
+        self.call = call
+        self.steppers = steppers
+        self._has_made_room = False
+        self._aux_reader = AuxReader(call.job.aux_constraints, call.problem.layout.dtype)
 
-    def read(self, stepper: Stepper, outcome: Any) -> Outputs:
+    def read(self, stepper: Stepper, outcome: Outcome) -> Outputs:
+        """Return the outputs of one call that was made for this stepper's run."""
         if self.call.problem.aux is None:
             return Outputs(outcome)
-        return self._reader.read(outcome, stepper.own_args)
+        return self._aux_reader.read(outcome, stepper.own_args)
 
     @property
-    def has_news(self) -> bool:
-        return self._reader.layout is not None and not self._knows
+    def has_first_aux(self) -> bool:
+        """Whether an aux has been read, but no room has been made for it yet."""
+        return self._aux_reader.layout is not None and not self._has_made_room
 
-    def prepare(self) -> None:
-        """Once it `has_news`, before any aux is handed on."""
-        self.call.require_room_for_record(self._reader.layout)
+    def make_room_for_aux(self) -> None:
+        """Give all runs room for the aux. This must happen before any stepper is handed one."""
+        reader = self._aux_reader
+        self.call.require_room_for_record(reader.layout)
         for stepper in self.steppers:
             stepper.sync()
         with self.call.hardware.entered():
-            self.steppers[0].runs.expect(self._reader.layout, self._reader.count)
+            # All steppers share one `Runs`.
+            self.steppers[0].runs.expect(reader.layout, reader.num_constraints)
         for stepper in self.steppers:
             stepper.load()
-        self._knows = True
+        self._has_made_room = True

@@ -1,6 +1,7 @@
-"""Numbers of a round's points that know their round, so that a late value can be refused.
+"""Row numbers that remember their round, so that `Optimizer.tell` can refuse a late value.
 
-A round is named by the count of evaluations before it.
+Each round numbers its rows from 0, so a plain number could belong to any round. The numbers here
+carry `asked_at`, the count of evaluations before their round, which identifies that round.
 """
 
 from collections.abc import Iterator
@@ -10,30 +11,36 @@ import numpy as np
 
 
 class Row(int):
+    """One row number that remembers its round."""
+
     asked_at: int | None
 
 
 class Rows(np.ndarray):
+    """An array of row numbers. Its round survives indexing, iteration, `tolist` and pickle."""
+
     asked_at: int | None = None
 
     @staticmethod
     def of(numbers: np.ndarray, asked_at: int | None) -> "Rows":
+        """Return a view of `numbers` that belongs to the round after `asked_at` evaluations."""
         rows = numbers.view(Rows)
         rows.asked_at = asked_at
         return rows
 
     def __array_finalize__(self, source: Any) -> None:
+        """Pass the round on to slices and copies."""
         self.asked_at = source.asked_at if isinstance(source, Rows) else None
 
     def __array_wrap__(self, array: Any, context: Any = None, scalar: bool = False) -> Any:
-        """What is computed from rows is a plain array."""
+        """Return whatever is computed from rows as a plain array or scalar."""
         return np.asarray(array)[()]
 
     def __getitem__(self, index: Any) -> Any:
-        found = super().__getitem__(index)
-        if not isinstance(found, np.integer):
-            return found
-        row = Row(found)
+        item = super().__getitem__(index)
+        if not isinstance(item, np.integer):
+            return item
+        row = Row(item)
         row.asked_at = self.asked_at
         return row
 
@@ -41,6 +48,7 @@ class Rows(np.ndarray):
         return (self[i] for i in range(len(self)))
 
     def tolist(self) -> Any:
+        """Return a list of `Row` objects, where NumPy would return plain ints."""
         return list(self) if self.ndim == 1 and self.dtype.kind == "i" else super().tolist()
 
     def __reduce__(self) -> tuple:
@@ -51,6 +59,6 @@ class Rows(np.ndarray):
 
 
 def rounds_of(given: Any) -> set[int]:
-    """Those that the `given` rows are known to be of."""
+    """Return the `asked_at` of each of the `given` rows that has one. A plain int has none."""
     items = given if isinstance(given, list | tuple) else [given]
     return {i.asked_at for i in items if isinstance(i, Row | Rows) and i.asked_at is not None}

@@ -1,4 +1,9 @@
-"""Pools that make calls of a Python objective side by side, and give values as they finish."""
+"""Pools that make calls of a Python objective side by side, and return values as they finish.
+
+Each call is submitted with a *ticket*, by which the caller recognises its outcome. Under a time
+limit, workers report through the log file of `clock`. A worker that has no access to that file,
+because it is on another machine, is *unheard*.
+"""
 
 import contextlib
 import dataclasses
@@ -14,14 +19,19 @@ from typing import Any
 
 import numpy as np
 
-from jaxes.run.host.calls import ObjectiveCall, Task, warn_of_copied_generator
+from jaxes.run.host.calls import ObjectiveCall, Outcome, Task, warn_of_copied_generator
 from jaxes.run.host.clock import Log
 from jaxes.run.xla import num_cores
 from jaxes.utils.checks import check_count, check_positive
 
-LOOK_SECONDS = 0.05  # between looks at the clock and at Ctrl-C, while workers compute
-_PATIENCE = 10  # times eval_timeout, for an executor whose workers all hang
-_START_SECONDS = 10.0  # beyond eval_timeout, that a worker which cannot be heard may need to begin
+# Any object whose `submit` returns a future, as in `concurrent.futures`, loky and Dask.
+Executor = Any
+# What an executor's `submit` returns. It needs the methods `done`, `result` and `cancel`.
+Future = Any
+
+WAIT_SECONDS = 0.05  # While workers compute, time limits and Ctrl-C are checked this often.
+_PATIENCE = 10  # An executor whose workers all hang gets this many times eval_timeout to recover.
+_START_SECONDS = 10.0  # An unheard worker gets this long beyond eval_timeout, to begin its call.
 _ALL_HANG = (
     "Every worker of the executor hangs in a call that passed eval_timeout, and jaxes cannot end "
     "those. Pass a count as workers, and it replaces them."
@@ -30,13 +40,19 @@ _ALL_HANG = (
 
 @dataclasses.dataclass(frozen=True)
 class Workers:
-    """`given` is a count of processes (−1 for all cores), an executor, or a map-like callable."""
+    """The checked arguments `workers` and `eval_timeout`.
+
+    Attributes:
+        given: A count of processes (−1 for all cores), an executor, a map-like callable, or None.
+        timeout: The seconds after which a call counts as failed, or None.
+    """
 
     given: Any
     timeout: float | None
 
     @staticmethod
     def read(jit: bool, given: Any, eval_timeout: float | None) -> "Workers":
+        """Check the user's arguments, and refuse them for an objective that is compiled."""
         workers = Workers(given, eval_timeout)
         if jit and workers.are_wanted:
             raise ValueError(
@@ -59,35 +75,47 @@ class Workers:
 
     @property
     def count(self) -> int:
-        """Among how many a batched round is split. An executor of the user's gets it whole."""
+        """The number of processes that jaxes starts, among which it splits a batched round.
+
+        The count is 1 for a user's executor or map, which gets such a round whole.
+        """
         if not isinstance(self.given, numbers.Integral):
             return 1
         return num_cores() if self.given == -1 else int(self.given)
 
     @property
     def are_wanted(self) -> bool:
+        """Whether calls go to workers. A time limit needs one even if the user asked for none."""
         return self.given not in (None, 1) or self.timeout is not None
 
     @property
     def map(self) -> Any:
-        """The map-like callable, if that was given."""
+        """The user's map-like callable, or None if the user gave something else."""
         if isinstance(self.given, numbers.Integral | None) or hasattr(self.given, "submit"):
             return None
         return getattr(self.given, "map", self.given)
 
-    def mapped(self, call: ObjectiveCall, tasks: list[Task]) -> Iterator[Any]:
-        """Each task's value or error, through the map."""
-        for sent in self.map(call.caught, tasks):
-            yield sent.result() if hasattr(sent, "result") else sent
+    def mapped(self, call: ObjectiveCall, tasks: list[Task]) -> Iterator[Outcome]:
+        """Yield each task's outcome or error, from the user's map. That map may return futures."""
+        for item in self.map(call.caught, tasks):
+            yield item.result() if hasattr(item, "result") else item
 
-    def shares(self, rows: np.ndarray, most: int | None) -> list:
-        """The row of each call; or for a batched objective its rows, which are `most` at most."""
-        if most is None or not len(rows):
+    def shares(self, rows: np.ndarray, max_rows: int | None) -> list:
+        """Divide `rows` into calls, and return the row or the rows of each call.
+
+        Args:
+            rows: The numbers of the rows to evaluate.
+            max_rows: The most rows in a call of a batched objective. If it is None, each call gets
+                one row, as an int.
+        """
+        if max_rows is None or not len(rows):
             return rows.tolist()
-        return np.array_split(rows, min(max(self.count, -(-len(rows) // most)), len(rows)))
+        num_calls = min(max(self.count, -(-len(rows) // max_rows)), len(rows))
+        return np.array_split(rows, num_calls)
 
     @contextlib.contextmanager
     def pool(self, call: ObjectiveCall) -> Iterator["Pool | None"]:
+        """Open a pool for this context. Calls in this thread or through a map need none."""
         if not self.are_wanted or self.map is not None:
             yield None
             return
@@ -105,168 +133,228 @@ class Workers:
 
 @dataclasses.dataclass(eq=False)
 class _Flight:
-    future: Any
-    ticket: Any  # None if no value is wanted of it
+    """A call that has been submitted, and not yet collected.
+
+    Attributes:
+        future: The executor's handle on the call.
+        ticket: The caller's ticket, or None if nobody waits for the call's value.
+        name: The call's name in the log file. It is empty for a call that never writes there.
+        executor: The executor that has the call.
+        deadline: When to give the call up, by `time.monotonic`. It is None until the worker has
+            reported the call's start.
+        given_up: Whether the call has run out of time, and still occupies its worker.
+    """
+
+    future: Future
+    ticket: Any
     name: str
-    executor: Any
-    deadline: float | None = None  # None until its worker is heard
+    executor: Executor
+    deadline: float | None = None
     given_up: bool = False
 
 
 class Pool:
-    """A user's executor. A call that runs out of time is given up, but keeps its worker."""
+    """Makes calls on a user's executor.
 
-    def __init__(self, call: ObjectiveCall, timeout: float | None, executor: Any) -> None:
-        self.call, self.executor = call, executor
+    A call that runs out of time counts as failed. It still keeps its worker, which jaxes cannot
+    kill.
+
+    Attributes:
+        call: The objective.
+        executor: The user's executor.
+        flights: The calls in flight, oldest first.
+        capacity: How many calls may be in flight at once.
+    """
+
+    def __init__(self, call: ObjectiveCall, timeout: float | None, executor: Executor) -> None:
+        self.call = call
+        self.executor = executor
         self.flights: list[_Flight] = []
-        self.capacity, self._news = _capacity(executor), threading.Event()
+        self.capacity = _capacity(executor)
+        self._call_ended = threading.Event()
         self._log = None if timeout is None else Log(timeout)
-        self._last_news, self._unheard = time.monotonic(), False
+        self._last_activity = time.monotonic()  # A call last reported, ended or was given up then.
+        self._has_unheard_workers = False
 
     def open(self) -> None:
-        """With a time limit, find out whether the workers can be heard."""
+        """Under a time limit, have a worker write one note, to find out whether it is heard."""
         if self._log:
             name = uuid.uuid4().hex
             note = functools.partial(self._log.limit.note, left=math.inf)
-            self._launch(self.executor, note, name, None, name)
+            self._launch(self.executor, note, name, ticket=None, name=name)
 
     @property
     def has_room(self) -> bool:
+        """Whether another call may be submitted."""
         return len(self.flights) < self.capacity
 
     @property
     def owes_values(self) -> bool:
+        """Whether the caller still waits for a call in flight."""
         return any(flight.ticket is not None for flight in self.flights)
 
     def submit(self, task: Task, ticket: Any) -> None:
+        """Start a call. The pool must have room, and the ticket must not be None."""
         task = task._replace(limit=self._log.limit if self._log else None)
-        self._launch(self._free_executor(), self.call, task, ticket, task.name)
+        self._launch(self._free_executor(), self.call, task, ticket=ticket, name=task.name)
 
-    def collect(self, wait: float) -> list[tuple[Any, Any]]:
-        """The tickets of the calls that have ended, each with its value or its error."""
-        self._news.wait(wait)
-        self._news.clear()
-        done, ended = [flight for flight in self.flights if flight.future.done()], []
-        self._listen()
+    def collect(self, wait: float) -> list[tuple[Any, Outcome]]:
+        """Return the ticket and the outcome or error of each call that has ended.
+
+        This waits up to `wait` seconds for a call to end. A call that is out of time ends with the
+        value +inf. An error that belongs to none of the caller's calls has the ticket None.
+        """
+        self._call_ended.wait(wait)
+        self._call_ended.clear()
+        # The log is read second, so that it holds all notes of the calls that are done.
+        done = [flight for flight in self.flights if flight.future.done()]
+        self._update_deadlines()
+        ended = []
         for flight in done:
             self.flights.remove(flight)
-            outcome, self._last_news = _outcome(flight.future), time.monotonic()
-            self._unheard |= flight.deadline is None and bool(flight.name)
+            outcome = _outcome(flight.future)
+            self._last_activity = time.monotonic()
+            self._has_unheard_workers |= flight.deadline is None and bool(flight.name)
             if flight.ticket is not None or self._is_broken(outcome):
                 ended.append((flight.ticket, outcome))
         if self._log:
-            ended += self._enforce(self._log.limit.seconds)
+            ended += self._enforce_timeout(self._log.limit.seconds)
         return ended
 
-    def outcomes(self, work: Iterator[tuple[Task, Any]]) -> Iterator[tuple[Any, Any]]:
-        """`collect` until all of `work` is done, which holds tasks and their tickets."""
+    def outcomes(self, work: Iterator[tuple[Task, Any]]) -> Iterator[tuple[Any, Outcome]]:
+        """Submit each task of `work` with its ticket, and yield all that `collect` returns."""
         waiting = next(work, None)
         while waiting or self.owes_values:
             while waiting and self.has_room:
                 self.submit(*waiting)
                 waiting = next(work, None)
-            yield from self.collect(LOOK_SECONDS)
+            yield from self.collect(WAIT_SECONDS)
 
     def close(self) -> None:
+        """Cancel the calls in flight as far as the executor can, and delete the log file."""
         for flight in self.flights:
             flight.future.cancel()
         if self._log:
             self._log.close()
 
-    def _launch(self, executor: Any, fn: Callable, item: Any, ticket: Any, name: str) -> None:
+    def _launch(self, executor: Executor, fn: Callable, item: Any, ticket: Any, name: str) -> None:
+        """Submit `fn(item)`, and add it to the flights."""
         future = executor.submit(fn, item)
         self.flights.append(_Flight(future, ticket, name, executor))
         if hasattr(future, "add_done_callback"):
-            future.add_done_callback(lambda _: self._news.set())
+            future.add_done_callback(lambda _: self._call_ended.set())
 
-    def _listen(self) -> None:
-        if self._log and (heard := self._log.read()):
-            self._last_news = time.monotonic()
+    def _update_deadlines(self) -> None:
+        """Set the deadline of each call whose worker has written a new note."""
+        if self._log and (seconds_left := self._log.read()):
+            self._last_activity = time.monotonic()
             for flight in self.flights:
-                if flight.name in heard:
-                    flight.deadline = self._last_news + heard[flight.name]
+                if flight.name in seconds_left:
+                    flight.deadline = self._last_activity + seconds_left[flight.name]
 
-    def _enforce(self, timeout: float) -> list[tuple[Any, Any]]:
-        """Give up the calls that are out of time.
+    def _enforce_timeout(self, timeout: float) -> list[tuple[Any, Outcome]]:
+        """Give up the calls that are out of time, and return their tickets with the value +inf.
 
-        Of workers that cannot be heard, it is the oldest call, once none has ended for long.
+        The calls of unheard workers have no deadlines. There the oldest call is given up once none
+        has ended for a long time. If all workers hang for long, a TimeoutError is returned.
         """
-        now, wanted = time.monotonic(), [f for f in self.flights if f.ticket is not None]
+        now = time.monotonic()
+        silence = now - self._last_activity
+        wanted = [f for f in self.flights if f.ticket is not None]
         late = [f for f in wanted if f.deadline is not None and f.deadline < now]
-        silence, queued = now - self._last_news, [f for f in wanted if f.deadline is None]
-        if self._unheard and silence > timeout + _START_SECONDS:
+        queued = [f for f in wanted if f.deadline is None]
+        if self._has_unheard_workers and silence > timeout + _START_SECONDS:
             late += queued[:1]
-        ended: list[tuple[Any, Any]] = [(flight.ticket, math.inf) for flight in late]
+        ended: list[tuple[Any, Outcome]] = [(flight.ticket, math.inf) for flight in late]
         for flight in late:
             self._give_up(flight)
-            self._last_news = now
-        hung = any(flight.given_up for flight in self.flights)
-        none_runs = not wanted if self._unheard else len(queued) == len(wanted)
-        if hung and none_runs and not late and silence > _PATIENCE * timeout:
+            self._last_activity = now
+
+        some_hang = any(flight.given_up for flight in self.flights)
+        # With unheard workers, a call that seems to be queued may be running.
+        none_runs = not wanted if self._has_unheard_workers else len(queued) == len(wanted)
+        if some_hang and none_runs and not late and silence > _PATIENCE * timeout:
             for flight in queued:
                 flight.ticket = None
             ended.append((None, TimeoutError(_ALL_HANG)))
         return ended
 
-    def _free_executor(self) -> Any:
+    def _free_executor(self) -> Executor:
+        """Return the executor that is to take the next call."""
         return self.executor
 
-    def _is_broken(self, outcome: Any) -> bool:
-        """Whether the end of a call that was not waited for is news."""
+    def _is_broken(self, outcome: Outcome) -> bool:
+        """Return whether to report this outcome of a call that nobody waited for."""
         return False
 
     def _give_up(self, flight: _Flight) -> None:
-        flight.ticket, flight.given_up = None, True
+        """Stop waiting for a call that is out of time."""
+        flight.ticket = None
+        flight.given_up = True
 
 
 class OwnPool(Pool):
-    """An executor for each process, so that one that hangs can be replaced alone."""
+    """Makes calls in `count` processes that jaxes starts.
+
+    Each process has an executor of its own, so that one that hangs can be replaced alone.
+    """
 
     def __init__(self, call: ObjectiveCall, timeout: float | None, count: int) -> None:
         super().__init__(call, timeout, None)
-        self.capacity, self.executors = count, list[Any]()
+        self.capacity = count
+        self.executors: list[Executor] = []
 
     def open(self) -> None:
+        """Start the processes."""
         warn_of_copied_generator(self.call)
         for _ in range(int(self.capacity)):
-            self._start()
+            self._start_process()
 
     def close(self) -> None:
+        """End the processes, and kill those that are still in a call."""
         for executor in self.executors:
             executor.shutdown(kill_workers=any(f.executor is executor for f in self.flights))
         super().close()
 
-    def _start(self) -> None:
-        # Forking a process that runs JAX can deadlock. loky spawns, and also ships lambdas and
-        # functions defined in a notebook.
+    def _start_process(self) -> None:
+        # Forking a process that runs JAX can deadlock. loky spawns instead, and can also send
+        # lambdas and functions that were defined in a notebook.
         from loky import ProcessPoolExecutor
 
-        name = "XLA_PYTHON_CLIENT_PREALLOCATE"  # or the first worker takes most of a shared GPU
+        # Unless this is "false", the first worker takes most of the memory of a shared GPU.
+        name = "XLA_PYTHON_CLIENT_PREALLOCATE"
         self.executors.append(ProcessPoolExecutor(1, env={name: os.environ.get(name, "false")}))
-        self._launch(self.executors[-1], callable, self.call, None, "")  # to import what it needs
+        # `callable` does no work, but unpickling the objective makes the process do its imports.
+        self._launch(self.executors[-1], callable, self.call, ticket=None, name="")
 
-    def _free_executor(self) -> Any:
+    def _free_executor(self) -> Executor:
         busy = [flight.executor for flight in self.flights]
         return next(executor for executor in self.executors if executor not in busy)
 
-    def _is_broken(self, outcome: Any) -> bool:
+    def _is_broken(self, outcome: Outcome) -> bool:
+        """Report any error, since it means that a new process could not load the objective."""
         return isinstance(outcome, BaseException)
 
     def _give_up(self, flight: _Flight) -> None:
+        """Kill the call's process, and start another one."""
         self.flights.remove(flight)
         self.executors.remove(flight.executor)
         flight.executor.shutdown(kill_workers=True)
-        self._start()
+        self._start_process()
 
 
-def _outcome(future: Any) -> Any:
+def _outcome(future: Future) -> Outcome:
+    """Return the result of a future that is done, or its error."""
     try:
         return future.result()
-    except BaseException as error:  # also Ctrl-C in a worker, and a cancellation
+    except BaseException as error:  # This includes Ctrl-C in a worker, and a cancellation.
         return error
 
 
-def _capacity(executor: Any) -> float:
-    """How many calls it runs at once. One that does not say gets all, as does a Dask cluster that
-    may grow to meet them."""
+def _capacity(executor: Executor) -> float:
+    """Return how many calls the executor runs at once, or infinity if it does not say.
+
+    An executor that does not say gets all calls at once. That suits a Dask cluster, which may grow
+    to meet them.
+    """
     return getattr(executor, "_max_workers", None) or math.inf

@@ -13,25 +13,34 @@ from jaxes.storage.states import Arrays
 
 
 class NoisyCMA1(Retired):
-    """Of format version 1. A round has offspring, copies of the mean, and some offspring again."""
+    """The `NoisyCMA` of format version 1.
+
+    Its round begins with the offspring. Copies of the mean and repeats of the first offspring
+    follow in every eighth generation, and in every generation once noise has been seen.
+    """
 
     def carried_over(self) -> Arrays:
-        old, level = self.old, jnp.sign(self.old["gauge/noise"]) * self.old["gauge/blur"] ** 4
+        old = self.old
+        level = jnp.sign(old["gauge/noise"]) * old["gauge/blur"] ** 4
         age = old["optimum/weight"] / old["size"]
         return self._mirrored_search(old["covariance/factor"], old["optimum/point"], age, level)
 
     def _ends(self) -> tuple[Array, Array, Array]:
+        """Return the rows at which the offspring, the copies of the mean and the repeats end."""
         size = jnp.round(self.old["size"]).astype(jnp.int32)
         return size, size + 2 + size // 16, size + 3 + size // 16 + size // 32
 
     def _size(self, search: Search) -> Array:
-        probes = (self.old["gauge/noise"] > 0) | (self.old["generation"] % 8 == 0)
-        return jnp.where(probes, self._ends()[2], self._ends()[0])
+        offspring_end, _, repeats_end = self._ends()
+        measures_noise = (self.old["gauge/noise"] > 0) | (self.old["generation"] % 8 == 0)
+        return jnp.where(measures_noise, repeats_end, offspring_end)
 
     def points(self, stream: Stream, rows: Array) -> Array:
-        size, again, _ = self._ends()
-        z = self._normal(stream, jnp.where(rows < again, rows, rows - again))
-        return self._placed(jnp.where(((rows < size) | (rows >= again))[:, None], z, 0))
+        offspring_end, copies_end, _ = self._ends()
+        z = self._normal(stream, jnp.where(rows < copies_end, rows, rows - copies_end))
+        is_offspring = (rows < offspring_end) | (rows >= copies_end)
+        return self._placed(jnp.where(is_offspring[:, None], z, 0))
 
     def _key_groups(self, search: Search, rows: Array) -> Array:
+        """Let the offspring share one key, and give each later row its own."""
         return jnp.where(rows < self._ends()[0], 0, rows)

@@ -1,4 +1,8 @@
-"""Converts format version 2, whose `NoisyCMA`, `DiagonalES` and `SurrogateCMA` were other algorithms."""
+"""Converts format version 2.
+
+Its `NoisyCMA`, `DiagonalES` and `SurrogateCMA` were other algorithms than today's, and it treated
+restarts as a strategy that held the search.
+"""
 
 import json
 import math
@@ -15,8 +19,10 @@ from jaxes.storage.migrations.retired import Retired
 from jaxes.storage.states import Arrays
 from jaxes.utils.pytree import select
 
-_NOISY_ROWS = 32  # by which SurrogateCMA's rows outnumber those of its old archive
-_GUESSED_NOISE = 0.1  # of the values' range, if its regression had not been fitted yet
+_NOISY_ROWS = 32  # Today's SurrogateCMA keeps this many more evaluations than its old archive did.
+# If the old SurrogateCMA had not fitted its regression yet, the noise's standard deviation is taken
+# to be this share of the values' range.
+_GUESSED_NOISE = 0.1
 
 
 def rearranged(arrays: Arrays) -> Arrays:
@@ -31,42 +37,62 @@ def rearranged(arrays: Arrays) -> Arrays:
 
 
 def upgraded_strategy_json(text: str) -> str:
-    """Version 2 named restarts as a strategy, and gave the default of version 1 a number."""
+    """Return a strategy's JSON text with today's names.
+
+    Version 2 stored a run with restarts as the strategy "Restarting" around the real one. It also
+    called the default strategy of version 1 "NoisyCMA1".
+    """
     entry = json.loads(text)
     entry = entry["options"]["strategy"] if entry["strategy"] == "Restarting" else entry
     return json.dumps(entry).replace('"NoisyCMA1"', '"NoisyCMA"')
 
 
 class NoisyCMA2(Retired):
-    """Of version 2. A round has CMA's offspring, or under noise as many pairs; then two probes."""
+    """The `NoisyCMA` of format version 2.
+
+    Its round has as many offspring as CMA's, or under noise that many mirrored pairs. Two *probes*
+    follow, which measure the noise at the mean. Until noise is seen, only the first eight
+    generations and every eighth one have probes.
+    """
 
     def carried_over(self) -> Arrays:
         old = self.old
+        # The baseline was x0, which stayed the answer while it did better than the mean.
         answer = jnp.where(old["baseline/score"] < 0, old["baseline/point"], old["average/point"])
         return self._mirrored_search(
             old["covariance/factor"], answer, old["average/age"], 2 * old["blur/above"]
         )
 
     def _offspring(self) -> tuple[Array, Array]:
-        """Their number, and whether they are pairs."""
-        paired, usual = self.old["blur/roughness"] > 0, 4 + int(3 * math.log(len(self.old["mean"])))
-        return usual * jnp.where(
-            paired, 2, jnp.where(self.old["generation"] > 0, self.growth, 1)
-        ), paired
+        """Return the number of offspring, and whether they are mirrored pairs."""
+        paired = self.old["blur/roughness"] > 0
+        default_size = 4 + int(3 * math.log(len(self.old["mean"])))
+        # A restart's larger population began only with its second generation.
+        growth = jnp.where(self.old["generation"] > 0, self.growth, 1)
+        return default_size * jnp.where(paired, 2, growth), paired
 
     def _size(self, search: Search) -> Array:
-        (size, paired), generation = self._offspring(), self.old["generation"]
-        return jnp.int32(size + 2 * jnp.int32(paired | (generation < 8) | (generation % 8 == 0)))
+        size, paired = self._offspring()
+        generation = self.old["generation"]
+        has_probes = paired | (generation < 8) | (generation % 8 == 0)
+        return jnp.int32(size + 2 * jnp.int32(has_probes))
 
     def points(self, stream: Stream, rows: Array) -> Array:
-        (size, paired), old = self._offspring(), self.old
+        size, paired = self._offspring()
+        old = self.old
         z = self._normal(stream, jnp.where(paired, rows // 2, rows))
+        # The probes lie at the mean, or under noise form a very narrow pair around it.
         reach = jnp.where(rows < size, 1, 1e-3 * paired.astype(z.dtype))
         points = self._placed(z * jnp.where(paired & (rows % 2 == 1), -reach, reach)[:, None])
+        # Until the mean had clearly beaten x0, every other generation put its second probe there.
         at_x0 = paired & (old["baseline/score"] < 3) & (old["generation"] % 2 == 1)
         return jnp.where((at_x0 & (rows == size + 1))[:, None], old["baseline/point"][None], points)
 
     def _key_groups(self, search: Search, rows: Array) -> Array:
+        """Under noise, let every four pairs share a key, and the two probes another.
+
+        Without noise, all offspring share one key, and each probe has its own.
+        """
         size, paired = self._offspring()
         return jnp.where(
             rows < size, jnp.where(paired, rows // 8, 0), jnp.where(paired, size, rows)
@@ -74,7 +100,10 @@ class NoisyCMA2(Retired):
 
 
 class DiagonalES2(Retired):
-    """Of version 2. A round has pairs, of which the last repeats the first."""
+    """The `DiagonalES` of format version 2.
+
+    Its round consists of mirrored pairs, of which the last repeats the first.
+    """
 
     def carried_over(self) -> Arrays:
         old = self.old
@@ -83,6 +112,7 @@ class DiagonalES2(Retired):
         )
 
     def _round_size(self) -> int:
+        """Return the user's population size, or else the default of version 2."""
         n = len(self.old["mean"])
         return self.strategy.population_size or 2 + 8 * math.ceil(1 + 0.75 * math.log(n))
 
@@ -95,37 +125,50 @@ class DiagonalES2(Retired):
         return self.old["mean"][None] + jnp.where(rows[:, None] % 2 == 0, steps, -steps)
 
     def _key_groups(self, search: Search, rows: Array) -> Array:
+        """Let every four pairs share a key, and give the repeated pair a key of its own."""
         return jnp.where(rows < self._round_size() - 2, rows // 8, rows // 2)
 
 
 def surrogate_carried_over(old: Arrays, space: Space) -> Arrays | None:
-    """Of versions 1 and 2, where noise had a regression. Today's asks for the same next points."""
+    """Return the arrays that today's `SurrogateCMA` takes from a search of version 1 or 2.
+
+    The old algorithm switched to a separate regression once it had seen noise. Today's algorithm
+    asks for the same next points, so it needs no `Retired` class. For any other search this
+    returns None.
+    """
     if "num_rests" not in old:
         return None
-    shared = "mean", "sigma", "covariance/", "turns/", "plain/", "best", "noise/seen"
-    kept = {name: array for name, array in old.items() if name.startswith(shared)}
+    unchanged = "mean", "sigma", "covariance/", "turns/", "plain/", "best", "noise/seen"
+    kept = {name: array for name, array in old.items() if name.startswith(unchanged)}
     renamed = {"step": "proposal/step", "prior/warp": "warp", "rest_value": "stall_value"}
     renamed |= {"num_rests": "num_stalls", "noise/sigma0": "sigma0"}
     kept |= {new: old[name] for name, new in renamed.items() if name in old}
     size = len(old["archive/values"]) + _NOISY_ROWS
 
     def newest(ring: str, count: Array, values: Array) -> tuple[Array, Array]:
-        places = jnp.arange(len(values) - size, len(values), dtype=jnp.int32)
-        slots = (jnp.int32(count % len(values)) + places) % len(values)
-        return old[f"{ring}/points"][slots], jnp.where(places >= 0, values[slots], jnp.inf)
+        """Return the newest `size` points and values of a ring buffer, oldest first.
+
+        The buffer has had `count` writes. If it is too short, the first values are +inf.
+        """
+        positions = jnp.arange(len(values) - size, len(values), dtype=jnp.int32)
+        slots = (jnp.int32(count % len(values)) + positions) % len(values)
+        return old[f"{ring}/points"][slots], jnp.where(positions >= 0, values[slots], jnp.inf)
 
     points, values = newest("archive", old["archive/count"], old["archive/values"])
     kept |= {"rows/points": jax.vmap(space.true_place)(points), "rows/values": values}
     kept |= {"level": jnp.min(values), "count": jnp.uint32(old["started"])}
     kept |= {"stall": jnp.where(old["num_rests"] > 0, space.true_place(old["rest"]), jnp.inf)}
     kept |= {"answer/point": old["best"], "noise/probe_due": jnp.zeros_like(old["started"])}
-    if "noise/seen" not in old:
+    if "noise/seen" not in old:  # Version 1 had no regression for noise.
         return kept
 
-    ring, count = "noise/evidence", old["noise/evidence/total"]
+    # A run that had seen noise takes its evaluations from the regression, not from the archive.
+    ring = "noise/evidence"
+    count = old["noise/evidence/total"]
     values = jnp.where(old[f"{ring}/counts"] > 0, old[f"{ring}/values"], jnp.inf)
     points, values = newest(ring, count, values)
-    level, deviation = jnp.min(values), old["noise/deviations/errors"][0]
+    level = jnp.min(values)
+    deviation = old["noise/deviations/errors"][0]
     guess = _GUESSED_NOISE * (jnp.max(jnp.where(values < jnp.inf, values, level)) - level)
     noisy = {"rows/points": points, "rows/values": values, "level": level, "count": count}
     noisy |= {"noise/deviation": jnp.where(deviation > 0, deviation, guess), "proposal/width": 1}
