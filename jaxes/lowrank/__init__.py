@@ -1,1 +1,11 @@
-"""Low-rank steps: `LowRankES`, its factors, and the evaluation of an objective on them."""
+"""Low-rank steps, with which a whole population shares one product with each weight matrix.
+
+Each point of `LowRankES` has matrices of the form W + A·Bᵀ, where W belongs to the mean and the
+thin *factors* A and B belong to the point. To *build* such a matrix is to compute all of its
+entries, which is the cost that this package avoids.
+
+- `strategy` is the algorithm, which draws the factors and updates the search from them.
+- `factors` holds a block of points in that form.
+- `interpreter` evaluates the jaxpr of the user's unchanged objective on the factors.
+- `obstacles` says which options of a call rule that out.
+"""

@@ -1,4 +1,10 @@
-"""`DiagonalES` with low-rank steps in its matrices, so that a population shares their products."""
+"""`DiagonalES` with low-rank steps in its matrices, so that a population shares their products.
+
+As in `DiagonalES`, the points come in mirrored pairs, mean ± σ·factor·z, where z is the pair's
+random draw. Here the part of z in each matrix is a sum of outer products, as in Sarkar et al.
+(2025). The update is that of `DiagonalES`, computed from the factors of z. The scaling of z in
+`LowRankState.parts` and the projection in `LowRankState.reshaped` are jaxes's own.
+"""
 
 import dataclasses
 import math
@@ -13,7 +19,7 @@ from jax import Array
 from jaxes.core.algorithm import Algorithm, AlgorithmAdapter, innermost, with_innermost
 from jaxes.core.linalg import dot
 from jaxes.core.random import Stream
-from jaxes.core.search import Leafwise
+from jaxes.core.search import Leafwise, Search
 from jaxes.core.trial import Trial
 from jaxes.lowrank.factors import Factors, Product, flat_steps, is_low_rank
 from jaxes.space.layout import spans
@@ -26,66 +32,83 @@ from jaxes.utils.pytree import frozen, static
 
 @frozen
 class LowRankState(DiagonalState, Leafwise):
-    """Within a matrix, `factor` is a scale for each row times one for each column."""
+    """The search of `LowRankES`.
+
+    Within a matrix, the inherited `factor` is always a scale for each row times a scale for each
+    column. A scale for each entry would destroy the low rank of the steps.
+
+    Attributes:
+        rank: The number of outer products in the step of a matrix.
+    """
 
     rank: int = static(1)
 
     @property
     def has_matrices(self) -> bool:
+        """Whether any leaf of x takes low-rank steps. If none does, this is `DiagonalES`."""
         return any(is_low_rank(shape, self.rank) for shape in self.shapes)
 
     def parts(self, stream: Stream, pairs: Array) -> tuple[Product | Array, ...]:
-        """z for each leaf. Its entries have a variance of 1, and no correlation.
+        """Draw z for some pairs, leaf by leaf. Its entries have variance 1 and no correlation.
 
-        The rules for σ and the scales read ‖z‖², and that of a normal product varies far too much.
-        So it is given the variance that it has in a matrix of independent entries.
+        The rules for σ and for the scales read ‖z‖², which varies far too much for a product of
+        normal vectors. So each product is rescaled until its squared length has the variance that
+        it has in a matrix of independent entries.
         """
         r = self.rank
         widths = [r * sum(s) if is_low_rank(s, r) else math.prod(s) for s in self.shapes]
         normals = stream.normal(pairs, sum(widths), self.mean.dtype)
 
-        def part(z: Array, shape: tuple[int, ...]) -> Product | Array:
+        def leaf_draw(z: Array, shape: tuple[int, ...]) -> Product | Array:
             if not is_low_rank(shape, r):
                 return z
             left, right = jnp.split(z.reshape(len(z), r, -1), shape[:1], axis=2)
-            first, second = (jnp.mean(v**2, axis=2, keepdims=True) for v in (left, right))
-            wanted = 1 + (first - 1) / math.sqrt(shape[1])
-            return Product(jnp.sqrt(wanted / (r * first * second)) * left, right)
+            left_square = jnp.mean(left**2, axis=2, keepdims=True)
+            right_square = jnp.mean(right**2, axis=2, keepdims=True)
+            # In an a×b matrix, `left_square` has the variance 2/a, so this has the wanted 2/(a·b).
+            wanted_square = 1 + (left_square - 1) / math.sqrt(shape[1])
+            return Product(jnp.sqrt(wanted_square / (r * left_square * right_square)) * left, right)
 
-        return tuple(map(part, jax.lax.split(normals, widths, axis=1), self.shapes))
+        return tuple(map(leaf_draw, jax.lax.split(normals, widths, axis=1), self.shapes))
 
     def draw(self, stream: Stream, pairs: Array) -> Array:
+        """Return z for some pairs, built as flat vectors."""
         if not self.has_matrices:
             return super().draw(stream, pairs)
         return flat_steps(self.parts(stream, pairs))
 
     def reshaped(self, moment: Array, path: Array, rate: Array) -> Array:
-        """A matrix takes the geometric means over its rows and its columns."""
+        """Update the scales as `DiagonalES` does, and then make them factor again in each matrix.
 
-        def part(span: slice, shape: tuple[int, ...]) -> Array:
+        An entry's scale becomes the geometric mean of its row, times that of its column, divided by
+        that of the whole matrix.
+        """
+
+        def leaf_scales(span: slice, shape: tuple[int, ...]) -> Array:
             if not is_low_rank(shape, self.rank):
                 return factor[span]
             logs = jnp.log(factor[span]).reshape(shape)
-            rows, columns = jnp.mean(logs, axis=1), jnp.mean(logs, axis=0)
-            return jnp.outer(jnp.exp(rows), jnp.exp(columns - jnp.mean(rows))).reshape(-1)
+            by_row = jnp.mean(logs, axis=1)
+            by_column = jnp.mean(logs, axis=0)
+            return jnp.outer(jnp.exp(by_row), jnp.exp(by_column - jnp.mean(by_row))).reshape(-1)
 
         factor = super().reshaped(moment, path, rate)
         if not self.has_matrices:
             return factor
-        return jnp.concatenate(list(map(part, spans(self.shapes), self.shapes)))
+        return jnp.concatenate(list(map(leaf_scales, spans(self.shapes), self.shapes)))
 
 
 @frozen
 class LowRankES(DiagonalES):
-    """For wide networks: the whole population shares one product with each weight matrix.
+    """An ES for wide networks, whose whole population shares one product with each weight matrix.
 
-    Each a×b matrix of x steps by σ·A·Bᵀ/√r, where A and B have r columns, and other leaves step as
-    in `DiagonalES`. A compiled objective is then evaluated on A and B, with no change to the model.
-    `explain_low_rank` shows for which leaves.
+    Each a×b matrix of x steps by σ·A·Bᵀ/√r, where A and B are random and have r columns. Other
+    leaves step as in `DiagonalES`. A compiled objective is then evaluated on A and B, with no
+    change to the model. `explain_low_rank` shows for which leaves that succeeds.
 
     Attributes:
-        population_size: λ, as in `DiagonalES`.
-        rank: r. A matrix with at most r rows or columns gets full steps.
+        population_size: The number of points in a generation, λ, as in `DiagonalES`.
+        rank: The rank r of a step. A matrix with at most r rows or columns gets full steps.
 
     Examples:
         >>> import jax.numpy as jnp, jaxes
@@ -94,7 +117,7 @@ class LowRankES(DiagonalES):
         >>> bool(result.best_value < 1e-6)
         True
 
-    Sarkar et al. (2025), "Evolution Strategies at the Hyperscale", for the steps.
+    The steps follow Sarkar et al. (2025), "Evolution Strategies at the Hyperscale".
     """
 
     rank: int = static(1)
@@ -108,23 +131,29 @@ class LowRankES(DiagonalES):
     def _start(self, mean: Array, sigma: Array) -> LowRankState:
         return replace(LowRankState.at(mean, sigma, jnp.ones_like(mean)), rank=int(self.rank))
 
-    def _sample_factors(self, search: Any, stream: Stream, rows: Array) -> Factors:
-        lengths = (1 - 2 * (rows % 2)).astype(search.sigma.dtype) * search.reach(rows // 2)
+    def _sample_factors(self, search: Search, stream: Stream, rows: Array) -> Factors:
+        """Return the points of `_sample` as `Factors`, without building them."""
+        signs = (1 - 2 * (rows % 2)).astype(search.sigma.dtype)
+        signed_sigmas = signs * search.reach(rows // 2)
 
-        def step(z: Product | Array, span: slice) -> Product | Array:
+        def leaf_step(z: Product | Array, span: slice) -> Product | Array:
             factor = search.factor[span]
             if not isinstance(z, Product):
-                return lengths[:, None] * factor[None] * z
-            b = z.right.shape[2]
-            left = lengths[:, None] * (factor[::b] / factor[0])[None]
-            return Product(left[:, None] * z.left, factor[None, None, :b] * z.right)
+                return signed_sigmas[:, None] * factor[None] * z
+            # The scales of a matrix are an outer product, so their first column and their first row
+            # determine them.
+            num_columns = z.right.shape[2]
+            left = signed_sigmas[:, None] * (factor[::num_columns] / factor[0])[None]
+            return Product(left[:, None] * z.left, factor[None, None, :num_columns] * z.right)
 
         parts = search.parts(stream, rows // 2)
-        return Factors(search.mean, tuple(map(step, parts, spans(search.shapes))), search.shapes)
+        steps = tuple(map(leaf_step, parts, spans(search.shapes)))
+        return Factors(search.mean, steps, search.shapes)
 
     def _moments(
-        self, search: Any, trial: Trial, pairs: Array, differences: Array, sums: Array
+        self, search: Search, trial: Trial, pairs: Array, differences: Array, sums: Array
     ) -> Moments:
+        """Compute what the update needs of the pairs' draws z, from their factors alone."""
         if not search.has_matrices:
             return super()._moments(search, trial, pairs, differences, sums)
         parts = search.parts(trial.stream, pairs)
@@ -132,9 +161,9 @@ class LowRankES(DiagonalES):
         descent = jnp.concatenate([_weighted_sum(differences, z) for z in parts])
         moment = jnp.concatenate([_moment(sums / squares, z) for z in parts])
         n = len(search.mean)
-        places = np.arange(*tested_coordinates(n).indices(n), dtype=np.int32)
+        indices = np.arange(*tested_coordinates(n).indices(n), dtype=np.int32)
         tested = [
-            _entries(z, places, span) for z, span in zip(parts, spans(search.shapes), strict=True)
+            _entries(z, indices, span) for z, span in zip(parts, spans(search.shapes), strict=True)
         ]
         return Moments(descent, moment, squares, jnp.concatenate(tested, axis=1))
 
@@ -162,16 +191,20 @@ def rank_of(algorithm: Algorithm) -> int | None:
     return inner.rank if isinstance(inner, LowRankES) else None
 
 
-def _entries(z: Product | Array, places: np.ndarray, span: slice) -> Array:
-    """For each pair, the entries of z at those of the flat `places` that lie in this leaf."""
-    places = places[(places >= span.start) & (places < span.stop)] - span.start
+# In the following functions, z holds one leaf's part of the draws, for each of some pairs.
+
+
+def _entries(z: Product | Array, indices: np.ndarray, span: slice) -> Array:
+    """Return each pair's entries of z at those flat `indices` that lie in the leaf's `span`."""
+    indices = indices[(indices >= span.start) & (indices < span.stop)] - span.start
     if not isinstance(z, Product):
-        return z[:, places]
-    rows, columns = np.divmod(places, z.right.shape[2])
+        return z[:, indices]
+    rows, columns = np.divmod(indices, z.right.shape[2])
     return jnp.sum(z.left[:, :, rows] * z.right[:, :, columns], axis=1)
 
 
 def _weighted_sum(weights: Array, z: Product | Array) -> Array:
+    """Return Σ w·z over the pairs as a flat vector. For factors, that is one matrix product."""
     if not isinstance(z, Product):
         return dot(weights, z)
     left, right = (v.reshape(-1, v.shape[2]) for v in (weights[:, None, None] * z.left, z.right))
@@ -179,20 +212,25 @@ def _weighted_sum(weights: Array, z: Product | Array) -> Array:
 
 
 def _squares_by_row(left: Array, right: Array) -> Array:
-    """For each pair, the mean of z² over each row of the matrix."""
+    """Return, for each pair, the mean of z² over each row of the matrix with these factors."""
     overlaps = jnp.mean(right[:, :, None] * right[:, None], axis=3, keepdims=True)
     return jnp.sum(overlaps * left[:, :, None] * left[:, None], axis=(1, 2))
 
 
 def _squared_lengths(z: Product | Array) -> Array:
+    """Return ‖z‖² for each pair."""
     if not isinstance(z, Product):
         return jnp.sum(z**2, axis=1)
     return z.right.shape[2] * jnp.sum(_squares_by_row(*z), axis=1)
 
 
 def _moment(weights: Array, z: Product | Array) -> Array:
-    """Σ w·z², as far as `reshaped` reads it."""
+    """Return Σ w·z² over the pairs, as a flat vector.
+
+    For a matrix the result is a stand-in with the same means over each row and each column, which
+    are all that `LowRankState.reshaped` reads.
+    """
     if not isinstance(z, Product):
         return dot(weights, z * z)
-    rows, columns = (dot(weights, _squares_by_row(*sides)) for sides in (z, z[::-1]))
-    return (rows[:, None] + columns[None] - jnp.mean(rows)).reshape(-1)
+    by_row, by_column = (dot(weights, _squares_by_row(*sides)) for sides in (z, z[::-1]))
+    return (by_row[:, None] + by_column[None] - jnp.mean(by_row)).reshape(-1)

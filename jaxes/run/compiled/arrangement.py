@@ -1,4 +1,4 @@
-"""How a sweep is laid out on its devices: its workers, buckets, chunks, and the compiler's effort."""
+"""Chooses how a sweep uses its devices: its workers, buckets, chunks and compiler options."""
 
 import dataclasses
 import sys
@@ -19,53 +19,88 @@ from jaxes.run.xla import ProgramKind, num_cores
 from jaxes.utils.pytree import num_bytes
 from jaxes.wrappers.stack import wrapped
 
+# A worker is named by the device that holds its arrays, or by their sharding over several devices.
+Worker = Any
+
 # An objective with larger arrays than this is better served by XLA's own threads and libraries.
 _LIGHT_OBJECTIVE = 2**12
-_MANY_OPERATIONS = 2**9  # as in a loop, where those threads gain little
-# On factors of more weights they gain enough, and each share would hold the state twice more.
+# An objective with this many operations is taken for a loop, such as an episode of a simulation.
+# XLA's threads gain little there.
+_MANY_OPERATIONS = 2**9
+# On the low-rank factors of more weights than this, XLA's threads gain enough even in a loop.
+# Shares would also be costly, since each would hold two more copies of the state.
 _WIDE_PRODUCTS = 2**20
 # With no more runs and dimensions than these, a generation's arrays are too small to vectorise.
-_FEW_RUNS, _FEW_DIMENSIONS = 2, 64
-_DRAW = 32  # the numbers of an objective that take as long as a strategy's work on one coordinate
+_FEW_RUNS = 2
+_FEW_DIMENSIONS = 64
+# An objective computes about this many numbers in the time that a strategy spends on one
+# coordinate of one point.
+_DRAW = 32
 
 
 @dataclasses.dataclass(frozen=True)
 class BucketPlan:
+    """A bucket, and how the runs in it are stepped.
+
+    Attributes:
+        bucket: The shape of the rounds.
+        chunk: The number of runs that step together.
+        sharing: How a round is divided among threads, or None if it is not.
+        numbers: The size of the chunk's largest array.
+    """
+
     bucket: buckets.Bucket
-    chunk: int  # the runs that step together
+    chunk: int
     sharing: Sharing | None
-    numbers: int  # in the largest array of the chunk
+    numbers: int
 
 
 @dataclasses.dataclass(frozen=True)
 class Arrangement:
+    """How a sweep is laid out on its devices.
+
+    Attributes:
+        levels: The buckets, in order of capacity.
+        workers: An entry for each host thread. A thread feeds one device, or all of them if they
+            split each round.
+        mesh: The mesh over which the rows of each round are split, or None.
+        program_kind: Selects the compiler's options.
+    """
+
     levels: list[BucketPlan]
-    workers: list  # each is a host thread that feeds one device, or all if they split each round
-    mesh: Mesh | None  # over which they do so
-    effort: ProgramKind
+    workers: list[Worker]
+    mesh: Mesh | None
+    program_kind: ProgramKind
 
 
 def factored_row(job: Job, like: State, tuning: buckets.Tuning) -> int | None:
-    """What a row of factors counts for in a block.
+    """Return how many numbers a row of low-rank factors counts for when a block is sized.
 
-    Each block reads all the shared matrices, so it may be as large as those.
+    Each block reads all the shared weight matrices anyway, so it may be as large as those. If they
+    exceed the usual size of a block, a row therefore counts for less than it holds. The result is
+    None if the objective is not evaluated on factors.
     """
     if not job.objective.factored:
         return None
-    return -(-job.objective.largest_array // max(like.space.dimension // tuning.largest_block, 1))
+    blocks_in_x = max(like.space.dimension // tuning.largest_block, 1)
+    return -(-job.objective.largest_array // blocks_in_x)
 
 
-def _cpu_effort(job: Job, like: State, row: int, few: bool) -> ProgramKind:
-    """The compiler's options for evaluations whose largest array has `row` numbers.
+def _cpu_program_kind(job: Job, like: State, row_numbers: int, is_tiny: bool) -> ProgramKind:
+    """Choose the compiler's options for a sweep on a CPU.
 
-    `few` says that the runs and their dimensions are too few to fill the processor's vectors.
+    Args:
+        job: The strategy and the traced objective.
+        like: The state of one run.
+        row_numbers: The size of the largest array of one evaluation.
+        is_tiny: Whether the runs and their dimensions are too few to fill the processor's vectors.
     """
     episodic = job.objective.cost.operations >= _MANY_OPERATIONS
     if episodic and job.objective.factored:  # A row of factors is light, however large x is.
         return ProgramKind.LARGE if like.space.dimension > _WIDE_PRODUCTS else ProgramKind.TUNED
-    if row > _LIGHT_OBJECTIVE:
+    if row_numbers > _LIGHT_OBJECTIVE:
         return ProgramKind.LARGE_EPISODES if episodic else ProgramKind.LARGE
-    return ProgramKind.QUICK if few or episodic else ProgramKind.TUNED
+    return ProgramKind.QUICK if is_tiny or episodic else ProgramKind.TUNED
 
 
 def arrange(
@@ -74,54 +109,75 @@ def arrange(
     variants: Variant,
     num_runs: int,
     devices: list,
-    spread: ObjectiveMesh,
+    objective_mesh: ObjectiveMesh,
     tuning: buckets.Tuning,
 ) -> Arrangement:
-    """Lay out runs whose states are `like` this one, and whose own options are the `variants`."""
-    sizes, on_cpu = wrapped(job.strategy, like).sizes(like), devices[0].platform == "cpu"
-    row = max(like.space.layout.size, job.objective.largest_array)
-    numbers = max(row, sizes.largest_array)
-    factored = factored_row(job, like, tuning)
-    mostly_draws = not factored and job.objective.cost.numbers < _DRAW * like.space.dimension
-    chosen = buckets.choose_buckets(sizes, factored or row, tuning, num_runs, mostly_draws)
+    """Lay out the runs of a sweep on the devices.
+
+    Args:
+        job: The strategy and the traced functions.
+        like: The state of one run. The others have the same shapes.
+        variants: The options in which the runs differ.
+        num_runs: The number of runs in a wave.
+        devices: The devices to use, which are all of one kind.
+        objective_mesh: The mesh that the user's functions bring, if they bring one.
+        tuning: The sizes that suit this kind of device.
+    """
+    sizes = wrapped(job.strategy, like).sizes(like)
+    on_cpu = devices[0].platform == "cpu"
+    row_numbers = max(like.space.layout.size, job.objective.largest_array)
+    largest_array = max(row_numbers, sizes.largest_array)
+    factored_numbers = factored_row(job, like, tuning)
+    mostly_draws = (
+        not factored_numbers and job.objective.cost.numbers < _DRAW * like.space.dimension
+    )
+    chosen = buckets.choose_buckets(
+        sizes, factored_numbers or row_numbers, tuning, num_runs, mostly_draws
+    )
     period = refactor_period(variants.strategy(job.strategy), like)
     chosen = with_bursts(chosen, job, tuning, period)
 
-    few = num_runs <= _FEW_RUNS and numbers <= _FEW_DIMENSIONS
-    effort = _cpu_effort(job, like, row, few) if on_cpu else ProgramKind.PLAIN
+    is_tiny = num_runs <= _FEW_RUNS and largest_array <= _FEW_DIMENSIONS
+    kind = _cpu_program_kind(job, like, row_numbers, is_tiny) if on_cpu else ProgramKind.PLAIN
 
-    def on(
-        workers: list[Any],
+    def on_workers(
+        workers: list[Worker],
         mesh: Mesh | None = None,
-        cores_each: int = 1,
+        cores_per_run: int = 1,
         most_rows: int = sys.maxsize,
     ) -> Arrangement:
         """Lay the runs out on these workers, with at most `most_rows` in a block of a chunk."""
 
-        def level(bucket: buckets.Bucket) -> BucketPlan:
-            each = -(-num_runs // len(workers))
+        def plan_bucket(bucket: buckets.Bucket) -> BucketPlan:
+            runs_per_worker = -(-num_runs // len(workers))
             most_runs = min(tuning.chunk_runs, most_rows // bucket.block)
             capped = dataclasses.replace(tuning, chunk_runs=most_runs)
-            chunk = buckets.chunk_size(bucket, numbers, num_bytes(like), each, capped)
-            split = sharing(job, like, bucket, cores_each)
-            return BucketPlan(bucket, chunk, split, chunk * bucket.block * numbers)
+            chunk = buckets.chunk_size(
+                bucket, largest_array, num_bytes(like), runs_per_worker, capped
+            )
+            split = sharing(job, like, bucket, cores_per_run)
+            return BucketPlan(bucket, chunk, split, chunk * bucket.block * largest_array)
 
-        return Arrangement(list(map(level, chosen)), workers, mesh, effort)
+        return Arrangement(list(map(plan_bucket, chosen)), workers, mesh, kind)
 
-    if spread.mesh is not None:
-        return on([spread.whole])
+    if objective_mesh.mesh is not None:  # Each evaluation already takes all the devices.
+        return on_workers([objective_mesh.whole])
     if num_runs < len(devices) and sizes.most > 1:
+        # There are too few runs to give each device one, so the devices split each round.
         mesh = Mesh(np.array(devices), "rows")
-        return on([NamedSharding(mesh, PartitionSpec())], mesh)
+        return on_workers([NamedSharding(mesh, PartitionSpec())], mesh)
     if not on_cpu:
-        return on(devices)
+        return on_workers(devices)
+
     cores = max(num_cores(), len(devices))
-    xla_spreads = effort is ProgramKind.LARGE
-    cores_each = 1 if mostly_draws or xla_spreads else max(cores // num_runs, 1)
+    xla_uses_all_cores = kind is ProgramKind.LARGE
+    cores_per_run = 1 if mostly_draws or xla_uses_all_cores else max(cores // num_runs, 1)
     # A large batched LAPACK call waits for jaxlib's thread pool, and a pool full of such calls
-    # waits for ever. So chunks are kept below that size, and where they cannot be, one worker steps.
-    flops = max(part.cost.lapack_flops for part in computations(job))
+    # waits for ever. So chunks are kept below that size. If even one run exceeds it, the sweep gets
+    # a single worker.
+    flops = max(computation.cost.lapack_flops for computation in computations(job))
     most_rows = LAPACK_FLOPS // flops if flops else sys.maxsize
     if any(bucket.block > most_rows for bucket in chosen):
-        return on(devices[:1])
-    return on([devices[i % len(devices)] for i in range(cores)], None, cores_each, most_rows)
+        return on_workers(devices[:1])
+    workers = [devices[i % len(devices)] for i in range(cores)]
+    return on_workers(workers, cores_per_run=cores_per_run, most_rows=most_rows)

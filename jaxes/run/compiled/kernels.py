@@ -1,7 +1,12 @@
-"""Compiled code that holds a user's computation, kept from call to call within a limit in bytes.
+"""Compiles functions that contain a user's computation, and caches them within a memory limit.
 
-JAX's own caches would keep every objective, and the arrays in it, for as long as the function that
-was compiled lives. So each entry here has a function of its own, and takes JAX's entries with it.
+JAX's own caches would keep every objective, and the arrays in it, for as long as the compiled
+Python function lives, and a module's functions live for ever. So each entry of the cache here wraps
+the function in a new one. When the entry is dropped, JAX's entries for that wrapper go with it.
+
+Some libraries make a new closure for a Python callback in each trace. So that later calls can reuse
+a kernel, it is compiled with a `Slot` in the place of each callback. A call *borrows* the kernel,
+and fills the slots with its own callbacks until it ends.
 """
 
 import collections
@@ -19,49 +24,63 @@ from jaxes.run.compiled.placing import computations, is_computation
 from jaxes.run.xla import ProgramKind, cpu_options
 from jaxes.utils.jaxprs.callbacks import Slot
 from jaxes.utils.jaxprs.programs import Program
+from jaxes.utils.pytree import PyTree
 
 T = TypeVar("T")
 
 _MOST_ENTRIES = 128
-_MOST_BYTES = 2**26  # of arrays within programs, not counting those of the latest entry
+# The limit on the arrays within the cached programs, not counting those of the latest entry.
+_MOST_BYTES = 2**26
 
 
 class _Shelf:
-    """Drops what was used longest ago. `jax.clear_caches()` empties it."""
+    """A cache that drops its least recently used entries. `jax.clear_caches()` empties it.
+
+    The methods whose names begin with `cache_` are those that JAX expects of a registered cache.
+    """
 
     def __init__(self) -> None:
+        # An entry holds the cached value, and the bytes of each of its programs by their digests.
         self._entries: collections.OrderedDict[Any, tuple[Any, dict]] = collections.OrderedDict()
         self._lock = threading.RLock()
 
     def get(self, key: Any, programs: list[Program], make: Callable[[], T]) -> T:
+        """Return the value under `key`, calling `make` if it is missing. It holds `programs`."""
         with self._lock:
-            if (found := self._entries.get(key)) is not None:
+            if (entry := self._entries.get(key)) is not None:
                 self._entries.move_to_end(key)
-                return found[0]
-        made, sizes = make(), {program.digest: program.num_bytes for program in programs}
+                return entry[0]
+        value = make()
+        program_bytes = {program.digest: program.num_bytes for program in programs}
         with self._lock:
-            self._entries[key] = made, sizes
-            self._make_room(sizes)
-        return made
+            self._entries[key] = value, program_bytes
+            self._make_room(program_bytes)
+        return value
 
-    def _make_room(self, current: dict[str, int]) -> None:
+    def _make_room(self, latest: dict[str, int]) -> None:
+        """Drop the oldest entries beyond either limit. The `latest` programs count for no bytes."""
         while len(self._entries) > _MOST_ENTRIES:
             self._entries.popitem(last=False)
-        held = 0
-        for key, (_, sizes) in reversed(list(self._entries.items())):
-            others = sum(size for digest, size in sizes.items() if digest not in current)
-            held += others
-            if others and held > _MOST_BYTES:
+        total_bytes = 0
+        for key, (_, program_bytes) in reversed(list(self._entries.items())):
+            entry_bytes = sum(
+                size for digest, size in program_bytes.items() if digest not in latest
+            )
+            total_bytes += entry_bytes
+            if entry_bytes and total_bytes > _MOST_BYTES:
                 del self._entries[key]
 
     def cache_clear(self) -> None:
+        """Drop all entries."""
         with self._lock:
             self._entries.clear()
 
     def cache_keys(self) -> list:
+        """Return the keys, with the least recently used one first."""
         return list(self._entries)
 
     def cache_info(self) -> Any:
+        """Return the cache's size as `functools.lru_cache` does. Hits and misses are always 0."""
         return functools._CacheInfo(0, 0, _MOST_ENTRIES, len(self._entries))
 
 
@@ -72,15 +91,22 @@ _contexts = itertools.count()
 
 @jax.jit
 def _once_for_each_context() -> jax.Array:
+    """Return an empty array whose first axis has another length each time that JAX traces this."""
     return jax.numpy.zeros((next(_contexts), 0))
 
 
 def _context() -> int:
-    """A number for all settings that change what JAX traces or lowers. JAX knows best which."""
+    """Return a number that identifies the current settings that change what JAX traces or lowers.
+
+    JAX knows best which settings those are, and traces a jitted function again whenever one of them
+    has a new value. So the number is read from the shape of such a function's result.
+    """
     return _once_for_each_context.eval_shape().shape[0]
 
 
 def _with_programs(change: Callable[[Program], Any], tree: T) -> T:
+    """Apply `change` to the program of each computation in `tree`, and drop its `retrace`."""
+
     def changed(node: Any) -> Any:
         if not is_computation(node):
             return node
@@ -89,17 +115,18 @@ def _with_programs(change: Callable[[Program], Any], tree: T) -> T:
     return jax.tree.map(changed, tree, is_leaf=is_computation)
 
 
-def _programs(tree: Any) -> list[Program]:
+def _programs(tree: PyTree) -> list[Program]:
     return [computation.program for computation in computations(tree)]
 
 
 def _signature(args: tuple) -> tuple:
-    """Equal for arguments that differ only in their data and their callbacks."""
+    """Return a key that is equal for arguments that differ only in their data and callbacks."""
     leaves, treedef = jax.tree.flatten(_with_programs(lambda program: program.form, args))
     return treedef, tuple(map(jax.typeof, leaves)), _context()
 
 
-def _on_leaves(fn: Callable, args: tuple, statics: tuple) -> Any:
+def _jit_on_leaves(fn: Callable, args: tuple, statics: tuple) -> Any:
+    """Return a new jitted function that computes `fn(*args, *statics)` from the leaves of args."""
     treedef = jax.tree.structure(args)
 
     def flat(*leaves: Any) -> Any:
@@ -109,45 +136,61 @@ def _on_leaves(fn: Callable, args: tuple, statics: tuple) -> Any:
     return jax.jit(flat)
 
 
-def shapes_of(fn: Callable, *args: Any) -> Any:
-    """As `jax.eval_shape`."""
+def shapes_of(fn: Callable, *args: PyTree) -> PyTree:
+    """Return `jax.eval_shape(fn, *args)`, through this module's cache."""
 
-    def make() -> Any:
-        return _on_leaves(fn, args, ()).eval_shape(*jax.tree.leaves(args))
+    def make() -> PyTree:
+        return _jit_on_leaves(fn, args, ()).eval_shape(*jax.tree.leaves(args))
 
     return _shelf.get(("shapes", fn, _signature(args)), _programs(args), make)
 
 
-def call_jitted(fn: Callable, args: tuple, statics: tuple = ()) -> Any:
-    """`fn(*args, *statics)` under jit, also within a trace of the caller's."""
+def call_jitted(fn: Callable, args: tuple, statics: tuple = ()) -> PyTree:
+    """Call `fn(*args, *statics)` under jit. Unlike a `Kernel`, this works within a trace too."""
     programs = _programs(args)
     key = "jitted", fn, statics, _signature(args), tuple(programs)
-    return _shelf.get(key, programs, lambda: _on_leaves(fn, args, statics))(*jax.tree.leaves(args))
+    jitted = _shelf.get(key, programs, lambda: _jit_on_leaves(fn, args, statics))
+    return jitted(*jax.tree.leaves(args))
 
 
 class Kernel:
-    """Lowered in the caller's thread, under its settings. Any thread may compile it."""
+    """`fn(*args, *statics)` as a compiled function of `args`.
 
-    def __init__(self, fn: Callable, args: tuple, statics: tuple, effort: ProgramKind) -> None:
+    The constructor lowers the function in the caller's thread, under that thread's JAX settings.
+    Any thread may then compile and call it.
+
+    Attributes:
+        slots: The stand-ins for the Python callbacks within the function.
+        borrower: The call whose callbacks now fill the slots, or None.
+    """
+
+    def __init__(self, fn: Callable, args: tuple, statics: tuple, kind: ProgramKind) -> None:
         self.slots: list[Slot] = []
         self.borrower: Kernels | None = None
         args = _with_programs(lambda program: program.with_slots(self.slots), args)
-        self._lowered = _on_leaves(fn, args, statics).lower(*jax.tree.leaves(args))
-        self._options, self._lock = cpu_options(effort) or None, threading.Lock()
+        self._lowered = _jit_on_leaves(fn, args, statics).lower(*jax.tree.leaves(args))
+        self._options = cpu_options(kind) or None
+        self._lock = threading.Lock()
         self._compiled: Any = None
 
     def compile(self) -> Any:
+        """Return the executable, which the first thread to ask compiles while others wait."""
         with self._lock:
             if self._compiled is None:
-                self._compiled, self._lowered = self._lowered.compile(self._options), None
+                self._compiled = self._lowered.compile(self._options)
+                self._lowered = None
         return self._compiled
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> PyTree:
+        """Run the kernel. Only the leaves of `args` count, so they may be passed flattened."""
         return self.compile()(*jax.tree.leaves(args))
 
 
 class Kernels:
-    """Those of one call. Until it ends, the callbacks within them are this call's."""
+    """The kernels that one call uses, as a context manager.
+
+    Until the context ends, the callbacks within these kernels are this call's.
+    """
 
     _lending = threading.Lock()
 
@@ -169,18 +212,30 @@ class Kernels:
         fn: Callable,
         args: tuple,
         statics: tuple = (),
-        effort: ProgramKind = ProgramKind.PLAIN,
+        kind: ProgramKind = ProgramKind.PLAIN,
         place: Any = None,
     ) -> Kernel:
-        """`fn(*args, *statics)`, as a function of `args`. `place` names where these lie."""
-        programs, key = _programs(args), (fn, statics, effort, place, _signature(args))
+        """Return the kernel of `fn(*args, *statics)`, from the cache if possible.
+
+        If another call has borrowed that kernel, this call gets a copy of its own.
+
+        Args:
+            fn: The function to compile.
+            args: Examples of the arguments that the kernel will take.
+            statics: Further arguments, which are hashable and are fixed in the compiled code.
+            kind: Selects the compiler's options.
+            place: Any hashable value that identifies the devices and shardings of `args`.
+        """
+        programs = _programs(args)
+        key = fn, statics, kind, place, _signature(args)
         for copy in itertools.count():
-            kernel = _shelf.get((key, copy), programs, lambda: Kernel(fn, args, statics, effort))
+            kernel = _shelf.get((key, copy), programs, lambda: Kernel(fn, args, statics, kind))
             if not kernel.slots or self._borrow(kernel, programs):
                 break
         return kernel
 
     def _borrow(self, kernel: Kernel, programs: list[Program]) -> bool:
+        """Fill the kernel's slots from `programs`, or return False if another call has it."""
         with self._lending:
             if kernel.borrower is not None:
                 return kernel.borrower is self

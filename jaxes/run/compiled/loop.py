@@ -1,4 +1,8 @@
-"""The compiled loop. It is written for one run, and vmapped over many."""
+"""The compiled loop over rounds. It is written for one run, and vmapped over the runs of a chunk.
+
+`advance` is the loop within one bucket. The scheduler calls it through `advance_chunk`, once for
+each slice. Under the caller's jit, `run_fused` calls it for each bucket in turn.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -24,67 +28,88 @@ from jaxes.utils.pytree import Scalar
 
 
 def _buffer(state: State, length: int, bucket: Bucket) -> RecordBuffer | None:
-    """With room for `length` evaluations, unless that is 0."""
+    """Return an empty record with room for `length` evaluations, or None if `length` is 0."""
     return blank_buffer(state, length + bucket.block) if length else None
 
 
 def advance(
-    run: Stepping, state: State, log: Log, buffer: RecordBuffer | None, work: Scalar = None
+    run: Stepping, state: State, log: Log, buffer: RecordBuffer | None, slice_evals: Scalar = None
 ) -> tuple[State, Log, RecordBuffer | None]:
     """Step a run for as long as its rounds belong to its bucket.
 
-    Given `work`, also stop after that many evaluations a run, or when the runs that are vmapped
-    together wait too much for each other, so that the scheduler can regroup them.
+    If `slice_evals` is given, the loop also stops after that many evaluations of a run. It then
+    stops as well when too many of the runs that are vmapped together only wait for the others, so
+    that the scheduler can regroup them.
     """
     state = run.settled(state)
-    quorum = 0 if work is None else run.load(run.size_if_due(state)) * run.bucket.quorum
+    least_load = 0 if slice_evals is None else run.load(run.size_if_due(state)) * run.bucket.quorum
 
-    def goes_on(size: Array, done: Array) -> Array:
-        return (run.load(size) > quorum) & (True if work is None else done < work)
+    def goes_on(size: Array, evals_made: Array) -> Array:
+        is_busy = run.load(size) > least_load
+        return is_busy & (True if slice_evals is None else evals_made < slice_evals)
 
     if run.bucket.burst > 1:
-        return in_bursts(run, state, log, buffer, goes_on, work)
+        return in_bursts(run, state, log, buffer, goes_on, slice_evals)
     return _in_stretches(run, state, log, buffer, goes_on)
 
 
 def _in_stretches(
     run: Stepping, state: State, log: Log, buffer: RecordBuffer | None, goes_on: Callable
 ) -> tuple[State, Log, RecordBuffer | None]:
-    @jax.jit  # so that vmap goes through it once
+    """Step a run round by round, for as long as `goes_on(next size, evaluations made)` holds.
+
+    The history keeps only the last round before each point of its grid of evaluation counts. So an
+    inner loop takes a *stretch* of rounds without touching the history or computing the metrics,
+    and an outer loop writes one entry after each stretch.
+    """
+
+    @jax.jit  # With jit, vmap batches this function only once.
     def step(carry: tuple) -> tuple:
-        state, size, done, buffer = carry
+        state, size, evals_made, buffer = carry
         state, buffer = run.step(state, buffer, size > 0)
-        return state, run.size_if_due(state), done + max_over_runs(size), buffer
+        return state, run.size_if_due(state), evals_made + max_over_runs(size), buffer
 
     def stretch(carry: tuple) -> tuple:
-        """Step until a run is about to pass a point of the grid; then write the history."""
-        inner, log, (floor, mark), _ = carry
-        logged = inner[0].num_rounds
+        """Step until a run is about to pass a point of the grid, and then write the history."""
+        inner, log, (grid_below, grid_above), _ = carry
+        rounds_at_start = inner[0].num_rounds
 
-        def between_marks(inner: tuple) -> Array:
-            state, size, done, _ = inner
+        def stays_between_grid_points(inner: tuple) -> Array:
+            state, size, evals_made, _ = inner
             # Rows that were skipped can leave a run short of the point that it was about to pass.
-            short = (state.num_evals <= floor) & (state.num_rounds != logged)
-            passes = state.num_evals + jnp.uint32(size) > mark
-            return goes_on(size, done) & ~any_run(short | passes)
+            fell_short = (state.num_evals <= grid_below) & (state.num_rounds != rounds_at_start)
+            will_pass = state.num_evals + jnp.uint32(size) > grid_above
+            return goes_on(size, evals_made) & ~any_run(fell_short | will_pass)
 
-        state, size, done, buffer = lax.while_loop(between_marks, step, inner)
+        state, size, evals_made, buffer = lax.while_loop(stays_between_grid_points, step, inner)
+        # The next stretch lies between the grid points around the end of the next round.
         slot = history.slot(state.num_evals + jnp.uint32(size))
-        marks = jnp.asarray(np.insert(history.GRID, 0, 0))[slot], jnp.asarray(history.GRID)[slot]
-        return (state, size, done, buffer), run.logged(log, state), marks, goes_on(size, done)
+        bounds = jnp.asarray(np.insert(history.GRID, 0, 0))[slot], jnp.asarray(history.GRID)[slot]
+        inner = state, size, evals_made, buffer
+        return inner, run.logged(log, state), bounds, goes_on(size, evals_made)
 
-    first = state, run.size_if_due(state), jnp.int32(0), buffer
-    carry = first, log, (jnp.uint32(0), jnp.uint32(0)), jnp.array(True)
+    # With bounds of 0 the first stretch takes no round, and only logs the starting state.
+    start = state, run.size_if_due(state), jnp.int32(0), buffer
+    carry = start, log, (jnp.uint32(0), jnp.uint32(0)), jnp.array(True)
     (state, _, _, buffer), log, _, _ = lax.while_loop(lambda carry: carry[3], stretch, carry)
     return state, log, buffer
 
 
 def run_fused(
-    job: Job, objectives: tuple, state: State, buckets: tuple[Bucket, ...], recorded: int
+    job: Job, objectives: tuple, state: State, buckets: tuple[Bucket, ...], record_rows: int
 ) -> tuple[State, Log, RecordBuffer | None]:
-    """A whole run in one computation, for use inside jit and vmap. Each bucket has its objective."""
+    """Take a run to its end in one computation, which can be part of the caller's jit or vmap.
 
-    def climb(carry: tuple) -> tuple:
+    Args:
+        job: The strategy and the traced functions. Its objective is not used.
+        objectives: The objective for each bucket. A batched one is traced for each block size.
+        state: The run's first state.
+        buckets: The buckets, in order of capacity.
+        record_rows: The number of evaluations to record, or 0 for no record.
+    """
+
+    def visit_buckets(carry: tuple) -> tuple:
+        """Step through the buckets once. A run whose rounds have shrunk needs another pass."""
         state, log, buffer, _ = carry
         for bucket, objective in zip(buckets, objectives, strict=True):
             run = Stepping(replace(job, objective=objective), bucket)
@@ -94,8 +119,9 @@ def run_fused(
         return replace(state, status=status), log, buffer, any_run(state.running & ~too_wide)
 
     log = Log.blank(jax.eval_shape(lambda: measure(job, (), state)), history.GRID.shape)
-    buffer = _buffer(state, recorded, max(buckets, key=lambda bucket: bucket.block))
-    return lax.while_loop(lambda carry: carry[3], climb, (state, log, buffer, jnp.array(True)))[:3]
+    buffer = _buffer(state, record_rows, max(buckets, key=lambda bucket: bucket.block))
+    carry = state, log, buffer, jnp.array(True)
+    return lax.while_loop(lambda carry: carry[3], visit_buckets, carry)[:3]
 
 
 def advance_chunk(
@@ -104,20 +130,37 @@ def advance_chunk(
     logs: Log,
     variants: Variant,
     live: Array,
-    work: Array,
+    slice_evals: Array,
     bucket: Bucket,
     mesh: Mesh | None = None,
-    recorded: int = 0,
+    record_rows: int = 0,
 ) -> tuple[State, Log, RecordBuffer | None, Array]:
-    """`advance` for a chunk of runs. Also gives each run's next size, or 0 if it has ended."""
+    """Take one slice of a chunk, by applying `advance` to each of its runs.
 
-    def one(state: State, log: Log, variant: Variant, live: Array) -> tuple:
+    Args:
+        job: The strategy and the traced functions.
+        states: The runs' states. This and the next three arguments have a leading axis of runs.
+        logs: The runs' histories.
+        variants: The options and arguments in which the runs differ.
+        live: Which runs are real. The others are padding.
+        slice_evals: The number of evaluations of a run after which the slice ends.
+        bucket: The chunk's bucket.
+        mesh: The mesh over which the rows of each round are split, or None.
+        record_rows: The most evaluations that a run may record in the slice, or 0 for no record.
+
+    Returns:
+        The states, the histories, the slice's records, and the size of each run's next round, which
+        is 0 if the run has ended.
+    """
+
+    def advance_run(state: State, log: Log, variant: Variant, live: Array) -> tuple:
         run = Stepping(job.for_run(variant), bucket, variant.args, live, mesh)
-        state, log, buffer = advance(run, state, log, _buffer(state, recorded, bucket), work)
+        buffer = _buffer(state, record_rows, bucket)
+        state, log, buffer = advance(run, state, log, buffer, slice_evals)
         return state, log, buffer, run.next_size(state)
 
     if len(live) > 1:
-        return jax.vmap(one)(states, logs, variants, live)
-    # Batching the loops would take longer than tracing them did.
-    ends = one(*jax.tree.map(lambda leaf: leaf[0], (states, logs, variants, live)))
-    return jax.tree.map(lambda leaf: leaf[None], ends)
+        return jax.vmap(advance_run)(states, logs, variants, live)
+    # A single run is not vmapped, since batching the loops takes longer than tracing them did.
+    results = advance_run(*jax.tree.map(lambda leaf: leaf[0], (states, logs, variants, live)))
+    return jax.tree.map(lambda leaf: leaf[None], results)

@@ -1,8 +1,9 @@
-"""Finds out that a compiled chunk needs more memory than its device has.
+"""Detects that a compiled chunk needs more memory than its device has.
 
 Chunks are first sized from the largest array of one evaluation, but an objective may hold many such
 arrays at once. The compiler knows the true need. Another program may also have taken some of the
-device, which shows only when an allocation fails. In both cases the scheduler tries a smaller chunk.
+device, which shows only when an allocation fails. In both cases the scheduler tries a smaller
+chunk.
 """
 
 import contextlib
@@ -10,7 +11,9 @@ from collections.abc import Iterator
 
 import jax
 
-_USABLE = 0.9  # of the device's memory; the rest is left for fragmentation and for libraries
+# The fraction of a device's memory that a program may need. The rest is left for fragmentation and
+# for libraries.
+_USABLE = 0.9
 
 
 class DoesNotFit(Exception):
@@ -18,16 +21,16 @@ class DoesNotFit(Exception):
 
     Attributes:
         level: The index of the chunk's bucket.
-        share: The part of its size that is likely to fit.
+        fraction: The part of the chunk's size that is likely to fit.
     """
 
-    def __init__(self, level: int, share: float, detail: str) -> None:
+    def __init__(self, level: int, fraction: float, detail: str) -> None:
         super().__init__(detail)
         self.level = level
-        self.share = share
+        self.fraction = fraction
 
     def as_memory_error(self, rows: int) -> MemoryError:
-        """The error for the user, once nothing can shrink any further."""
+        """Return the error for the user, once even one run with a block of `rows` does not fit."""
         return MemoryError(
             f"The device has too little memory even for one run with {rows:,} points at a time. "
             f"{self} Make the objective or x0 smaller, free the device of other programs, or pass "
@@ -37,9 +40,9 @@ class DoesNotFit(Exception):
 
 def require_room(compiled: jax.stages.Compiled, memory: int | None, level: int) -> None:
     """Raise `DoesNotFit` if the program needs more than the device's `memory`, in bytes."""
-    if memory is None or (use := compiled.memory_analysis()) is None:
+    if memory is None or (usage := compiled.memory_analysis()) is None:
         return
-    needed = use.argument_size_in_bytes + use.output_size_in_bytes + use.temp_size_in_bytes
+    needed = usage.argument_size_in_bytes + usage.output_size_in_bytes + usage.temp_size_in_bytes
     usable = int(_USABLE * memory)
     if needed > usable:
         detail = f"The program needs {needed:,} bytes, and {usable:,} are available."

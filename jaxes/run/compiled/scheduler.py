@@ -1,7 +1,7 @@
-"""Steps many runs: groups them into chunks by the size of their rounds, and retires finished ones.
+"""The host's loop over many runs. It groups them into chunks by bucket, and retires finished ones.
 
-A run's bucket depends on its own state alone, and a bucket's chunk has one shape. So the order in which
-the workers take the chunks changes no result.
+A run's bucket depends on its own state alone, and all chunks of a bucket have one shape. So the
+order in which the workers take the chunks changes no result.
 """
 
 import concurrent.futures
@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from jaxes.run.compiled import buckets, loop
-from jaxes.run.compiled.arrangement import arrange
+from jaxes.run.compiled.arrangement import Worker, arrange
 from jaxes.run.compiled.kernels import Kernel, Kernels
 from jaxes.run.compiled.memory import DoesNotFit, reporting_shortage, require_room
 from jaxes.run.compiled.placing import ObjectiveMesh
@@ -28,56 +28,94 @@ from jaxes.storage.result import Result
 from jaxes.utils.pytree import PyTree, num_bytes
 from jaxes.utils.settings import Settings
 
-# A chunk reports about this often, so that progress shows and Ctrl-C is heard.
+# A slice lasts about this long, so that progress shows and Ctrl-C takes effect.
 _SLICE_SECONDS = 0.5
-# With this budget a population will likely outgrow the first bucket, so the second compiles beside
-# it.
+# From this budget on, a population will likely outgrow the first bucket. The second one is then
+# compiled in the background from the start.
 _LONG_RUN = 10**3
-_BUFFER_BYTES = 2**24  # that a chunk records in one slice
-_SORTED_CHUNKS = 64  # a chunk's runs are chosen among no more than would fill this many
+# The most bytes of evaluations that a chunk records in one slice.
+_BUFFER_BYTES = 2**24
+# To bound the cost of sorting, a chunk's runs are chosen among no more than would fill this many.
+_SORTED_CHUNKS = 64
 
 
 @dataclasses.dataclass(frozen=True)
 class Chunk:
-    """Runs that step together. Their arrays stay on the device from slice to slice."""
+    """Runs that step together. Their arrays stay on the device from slice to slice.
 
-    level: int  # of their bucket
-    index: np.ndarray  # among the runs
-    worker: Any  # the device, or the sharding, that holds the arrays
-    arrays: tuple  # states, logs, variants, and which rows are not padding
-    sizes: np.ndarray  # of the next rounds; only these and the counts come back after a slice
+    Only `sizes` and `num_evals` come back to the host after every slice.
+
+    Attributes:
+        level: The index of the runs' bucket.
+        index: The runs' positions in `Runs`, without padding.
+        worker: The device, or the sharding, that holds the arrays.
+        arrays: The states, the logs, the variants, and a mask of the runs that are not padding.
+        sizes: The size of each run's next round, or 0 if the run has ended.
+        num_evals: The number of evaluations that each run has made.
+        stays: Whether the chunk should take another slice as it is, without regrouping.
+    """
+
+    level: int
+    index: np.ndarray
+    worker: Worker
+    arrays: tuple
+    sizes: np.ndarray
     num_evals: np.ndarray
-    stays: bool = True  # whether it should take another slice as it is
+    stays: bool = True
 
 
 class Scheduler:
+    """Steps the runs of a call whose objective is compiled, one wave at a time.
+
+    Args:
+        job: The strategy and the traced functions.
+        num_runs: The number of runs in a wave, for which the chunks are sized.
+        each_round: Whether to end a slice after every round, so that a callback sees each one.
+        hardware: The devices to use, unless the objective brings a mesh of its own.
+    """
+
     def __init__(self, job: Job, num_runs: int, each_round: bool, hardware: Hardware) -> None:
-        """`each_round` ends a slice after every round."""
-        self.job, self.num_runs, self.each_round = job, num_runs, each_round
-        self.spread = ObjectiveMesh.of(job, hardware.chosen)
-        self.devices = list(self.spread.mesh.devices.flat) if self.spread.mesh else hardware.devices
+        self.job = job
+        self.num_runs = num_runs
+        self.each_round = each_round
+        self.objective_mesh = ObjectiveMesh.of(job, hardware.chosen)
+        mesh = self.objective_mesh.mesh
+        self.devices = list(mesh.devices.flat) if mesh else hardware.devices
         self.memory = buckets.device_memory(self.devices[0])
         tuning = buckets.tuning_for(self.devices[0].platform, self.memory)
         self.tuning = dataclasses.replace(tuning, burst=1) if each_round else tuning
 
-    def _plan(self, runs: Runs) -> None:
-        like, first = jax.tree.map(lambda leaf: leaf[0], runs.states), self.devices[0]
-        self.plan = arrange(
-            self.job, like, runs.variants, self.num_runs, self.devices, self.spread, self.tuning
+    def _arrange(self, runs: Runs) -> None:
+        """Choose the buckets, chunks and workers for the current tuning, and reset the slices."""
+        like = jax.tree.map(lambda leaf: leaf[0], runs.states)
+        self.arrangement = arrange(
+            self.job,
+            like,
+            runs.variants,
+            self.num_runs,
+            self.devices,
+            self.objective_mesh,
+            self.tuning,
         )
-        self.levels, self.record = self.plan.levels, runs.record
-        # A lone run's state may be huge, and on a CPU the host and the device can hold it as one.
-        self.one_copy = len(runs.sizes) == self.num_runs == 1 and first.platform == "cpu"
-        self.work, self.most_work = [1] * len(self.levels), [2**29] * len(self.levels)
+        self.levels = self.arrangement.levels
+        self.record = runs.record
+        # A lone run's state may be huge. On a CPU, the host and the device can share one copy.
+        self.one_copy = len(runs.sizes) == self.num_runs == 1 and self.devices[0].platform == "cpu"
+        # The evaluations of a run in one slice, by bucket. `_advance` fits them to the clock.
+        self.slice_evals = [1] * len(self.levels)
+        self.most_slice_evals = [2**29] * len(self.levels)
         if self.record:
-            fitting = _BUFFER_BYTES // num_bytes(self.record[0, :1])
-            self.most_work = [max(fitting // level.chunk, 1) for level in self.levels]
-        self._ready: dict[tuple, tuple[Kernel | SharedKernel, Job]] = {}
+            buffer_rows = _BUFFER_BYTES // num_bytes(self.record[0, :1])
+            self.most_slice_evals = [max(buffer_rows // level.chunk, 1) for level in self.levels]
+        self._prepared: dict[tuple, tuple[Kernel | SharedKernel, Job]] = {}
 
     def run(self, runs: Runs, monitor: Monitor, snapshot: Callable[[], Result]) -> None:
-        """Step until all runs end, or `monitor` halts them."""
-        self._plan(runs)
-        runs.drop_pending()  # a compiled round evaluates all of its points
+        """Step the runs in place until all have ended, or until `monitor` halts them.
+
+        `snapshot` returns the result that `runs` holds, for callbacks and checkpoints.
+        """
+        self._arrange(runs)
+        runs.drop_pending()  # A compiled round evaluates all of its points, known or not.
         while True:
             try:
                 return self._step_chunks(runs, monitor, snapshot)
@@ -85,56 +123,67 @@ class Scheduler:
                 self._shrink(runs, shortage)
 
     def _shrink(self, runs: Runs, shortage: DoesNotFit) -> None:
-        """Plan again with fewer runs in a chunk or, once one is left, with fewer rows in a block."""
+        """Rearrange with fewer runs in a chunk or, once one is left, with fewer rows in a block."""
         too_large = self.levels[shortage.level]
-        numbers = int(too_large.numbers * shortage.share)
+        numbers = int(too_large.numbers * shortage.fraction)
         while too_large in self.levels:
             if not numbers:
                 raise shortage.as_memory_error(too_large.bucket.block) from shortage.__cause__
             self.tuning = self.tuning.limited_to(numbers)
-            self._plan(runs)
+            self._arrange(runs)
             numbers //= 2
 
     def _step_chunks(self, runs: Runs, monitor: Monitor, snapshot: Callable[[], Result]) -> None:
-        waiting, idle = runs.sizes.copy(), list(self.plan.workers)
+        """Keep the workers busy with slices. However this ends, `runs` holds the collected ones."""
+        # The next round's size of each run that waits for a chunk, and 0 for the other runs.
+        waiting = runs.sizes.copy()
+        idle_workers = list(self.arrangement.workers)
         budget = int(self.job.budget.max_evals)
+        # The progress of each run, in evaluations. A run that has ended counts its whole budget.
         spent = np.where(runs.sizes > 0, runs.states.num_evals, budget).astype(np.int64)
-        flying: set[concurrent.futures.Future] = set()
-        unstored: dict[int, Chunk] = {}  # ahead of `runs`, by their first run
+        in_flight: set[concurrent.futures.Future] = set()
+        # The chunks whose states are newer than those in `runs`, by the index of their first run.
+        unstored: dict[int, Chunk] = {}
 
-        def store(*firsts: int) -> None:
-            for first in firsts:  # storing twice does no harm, so an interruption tears nothing
-                chunk = unstored[first]
+        def store(*first_runs: int) -> None:
+            # A chunk stays in `unstored` until it is fully stored. Storing it twice does no harm,
+            # so an interruption leaves no run half written.
+            for first_run in first_runs:
+                chunk = unstored[first_run]
                 states, logs = self._to_host(chunk.arrays[:2])
                 runs.store(chunk.index, states, logs, chunk.sizes)
-                del unstored[first]
+                del unstored[first_run]
 
-        def current() -> Result:
+        def current_result() -> Result:
             store(*unstored)
             return snapshot()
 
         def launch(chunk: Chunk) -> concurrent.futures.Future:
-            self._compiled(chunk)
+            self._compiled(chunk)  # The kernel must be lowered in the caller's thread.
             return pool.submit(settings.call, self._advance, chunk)
 
-        settings, looks_ahead = Settings.here(), len(self.levels) > 1 and budget >= _LONG_RUN
+        settings = Settings.here()
+        compiles_ahead = len(self.levels) > 1 and budget >= _LONG_RUN
         with (
             Kernels() as self.kernels,
-            concurrent.futures.ThreadPoolExecutor(len(idle) + 1) as pool,
+            concurrent.futures.ThreadPoolExecutor(len(idle_workers) + 1) as pool,
         ):
             try:
                 while True:
-                    while idle and (found := self._next_chunk(waiting, spent)):
-                        waiting[found[1]] = 0
-                        flying.add(launch(self._gather(runs, *found, idle.pop(0))))
-                    if not flying:
+                    while idle_workers and (chosen := self._next_chunk(waiting, spent)):
+                        level, index = chosen
+                        waiting[index] = 0
+                        in_flight.add(launch(self._gather(runs, level, index, idle_workers.pop(0))))
+                    if not in_flight:
                         return
-                    if looks_ahead:
-                        chunk = self._gather(runs, 1, np.zeros(1, int), self.plan.workers[0])
+                    if compiles_ahead:  # This chunk only gives the shapes of the second bucket.
+                        chunk = self._gather(runs, 1, np.zeros(1, int), self.arrangement.workers[0])
                         pool.submit(settings.call, self._compiled(chunk)[0].compile)
-                        looks_ahead = False
-                    done, flying = concurrent.futures.wait(flying, return_when="FIRST_COMPLETED")
-                    chunks = [future.result() for future in done]
+                        compiles_ahead = False
+                    finished, in_flight = concurrent.futures.wait(
+                        in_flight, return_when="FIRST_COMPLETED"
+                    )
+                    chunks = [future.result() for future in finished]
                     for chunk in chunks:
                         unstored[chunk.index[0]] = chunk
                         spent[chunk.index] = np.where(chunk.sizes > 0, chunk.num_evals, budget)
@@ -142,10 +191,10 @@ class Scheduler:
                             store(chunk.index[0])
                         if not chunk.stays:
                             waiting[chunk.index] = chunk.sizes
-                            idle.append(chunk.worker)
-                    if monitor(lambda: int(spent.sum()), current):
+                            idle_workers.append(chunk.worker)
+                    if monitor(lambda: int(spent.sum()), current_result):
                         return
-                    flying |= {launch(chunk) for chunk in chunks if chunk.stays}
+                    in_flight |= {launch(chunk) for chunk in chunks if chunk.stays}
             finally:
                 store(*unstored)
 
@@ -156,25 +205,32 @@ class Scheduler:
         return jax.device_get(arrays)
 
     def _next_chunk(self, waiting: np.ndarray, spent: np.ndarray) -> tuple[int, np.ndarray] | None:
-        """The level and the runs of the fullest chunk that the waiting runs can form.
+        """Return the level and the runs of the fullest chunk that the waiting runs can form.
 
-        Runs that lag go first, or they would end in nearly empty chunks. Streamed ones go by their
-        size, since each waits for the widest of its chunk.
+        Runs that lag behind go first, or they would end in nearly empty chunks. In a streamed
+        bucket the runs are sorted by the size of their rounds instead, since each run waits for the
+        widest round of its chunk. The result is None if no run is waiting.
         """
-        fullest, highest_fill = None, 0.0
+        fullest = None
+        highest_fill = 0.0
         for level, (bucket, chunk) in enumerate((each.bucket, each.chunk) for each in self.levels):
             index = np.flatnonzero((bucket.above < waiting) & (waiting <= bucket.capacity))
             if len(index) >= chunk:
                 index = index[: _SORTED_CHUNKS * chunk]
-                order = waiting if bucket.capacity > bucket.block else spent
-                return level, index[np.argsort(order[index], kind="stable")[:chunk]]
+                sort_key = waiting if bucket.capacity > bucket.block else spent
+                return level, index[np.argsort(sort_key[index], kind="stable")[:chunk]]
             if len(index) / chunk > highest_fill:
-                fullest, highest_fill = (level, index), len(index) / chunk
+                fullest = level, index
+                highest_fill = len(index) / chunk
         return fullest
 
-    def _gather(self, runs: Runs, level: int, index: np.ndarray, worker: Any) -> Chunk:
+    def _gather(self, runs: Runs, level: int, index: np.ndarray, worker: Worker) -> Chunk:
+        """Form a chunk of the runs at `index`, padded with repeats of them.
+
+        The chunk starts with empty logs, which `Runs.store` merges into the runs' histories.
+        """
         padded = np.resize(index, self.levels[level].chunk)
-        shape = len(padded), len(history.GRID)
+        log_shape = len(padded), len(history.GRID)
         if self.one_copy:
             states = jax.device_put(runs.states, worker)
             runs.states = jax.device_get(states)
@@ -182,62 +238,76 @@ class Scheduler:
             states = jax.tree.map(lambda leaf: leaf[padded], runs.states)
         arrays = (
             states,
-            jax.tree.map(lambda leaf: np.zeros(shape + leaf.shape[2:], leaf.dtype), runs.log),
+            jax.tree.map(lambda leaf: np.zeros(log_shape + leaf.shape[2:], leaf.dtype), runs.log),
             runs.variants[padded],
             np.arange(len(padded)) < len(index),
         )
-        spent = np.asarray(runs.states.num_evals)[index]
-        return Chunk(level, index, worker, arrays, runs.sizes[index], spent)
+        num_evals = np.asarray(runs.states.num_evals)[index]
+        return Chunk(level, index, worker, arrays, runs.sizes[index], num_evals)
 
     def _compiled(self, chunk: Chunk) -> tuple[Kernel | SharedKernel, Job]:
-        """The chunk's kernel, and the job on its device. The caller's thread asks first."""
-        level, mesh, known = self.levels[chunk.level], self.plan.mesh, (chunk.level, chunk.worker)
-        if known not in self._ready:
-            rows = -(-level.bucket.block // (mesh.size if mesh else 1))
-            job = dataclasses.replace(self.job, objective=self.job.objective.at_rows(rows))
-            job = self.spread.put(job, chunk.worker)
-            args, place = (
-                (job, *chunk.arrays, np.int32(1)),
-                (chunk.worker, self.spread.layout_of(job)),
-            )
-            # A slice's last round may pass its work, though never the budget.
-            last = min(level.bucket.capacity, 1 << int(self.job.budget.max_evals).bit_length())
-            recorded = self.most_work[chunk.level] + last if self.record else 0
+        """Return the chunk's kernel, and the job with its data on the chunk's device.
 
-            def get(fn: Callable, args: tuple, *statics: Any) -> Kernel:
-                with self.spread.entered():
+        The first call for a bucket and a worker lowers the kernel, so it must come from the
+        caller's thread. Later calls, from any thread, only look it up.
+        """
+        level = self.levels[chunk.level]
+        mesh = self.arrangement.mesh
+        key = chunk.level, chunk.worker
+        if key not in self._prepared:
+            rows_per_device = -(-level.bucket.block // (mesh.size if mesh else 1))
+            objective = self.job.objective.at_rows(rows_per_device)
+            job = dataclasses.replace(self.job, objective=objective)
+            job = self.objective_mesh.put(job, chunk.worker)
+            args = job, *chunk.arrays, np.int32(1)
+            placement = chunk.worker, self.objective_mesh.layout_of(job)
+            # A slice's last round may take it past its evaluations, though never past the budget.
+            overshoot = min(level.bucket.capacity, 1 << int(self.job.budget.max_evals).bit_length())
+            record_rows = self.most_slice_evals[chunk.level] + overshoot if self.record else 0
+
+            def get_kernel(fn: Callable, args: tuple, *statics: Any) -> Kernel:
+                with self.objective_mesh.entered():
                     return self.kernels.get(
-                        fn, args, (level.bucket, *statics), self.plan.effort, place
+                        fn, args, (level.bucket, *statics), self.arrangement.program_kind, placement
                     )
 
             if split := level.sharing:
-                self._ready[known] = SharedKernel(get, args, level.bucket, split, recorded), job
+                shared = SharedKernel(get_kernel, args, level.bucket, split, record_rows)
+                self._prepared[key] = shared, job
             else:
-                self._ready[known] = get(loop.advance_chunk, args, mesh, recorded), job
-        return self._ready[known]
+                self._prepared[key] = get_kernel(loop.advance_chunk, args, mesh, record_rows), job
+        return self._prepared[key]
 
     def _advance(self, chunk: Chunk) -> Chunk:
-        """One slice."""
+        """Take one slice of a chunk in a worker's thread, and return the chunk after it."""
         kernel, job = self._compiled(chunk)
-        bucket, count = self.levels[chunk.level].bucket, len(chunk.index)
+        bucket = self.levels[chunk.level].bucket
+        num_runs = len(chunk.index)
         with reporting_shortage(chunk.level):
             require_room(kernel.compile(), self.memory, chunk.level)
-            work, began = self.work[chunk.level], time.perf_counter()  # without the compilation
+            slice_evals = self.slice_evals[chunk.level]
+            began = time.perf_counter()  # The compilation is over, and does not count.
             states, logs = chunk.arrays[:2]
             variants, live = jax.device_put(chunk.arrays[2:], chunk.worker)
-            states, logs, buffers, sizes = kernel(job, states, logs, variants, live, np.int32(work))
-            sizes, num_evals = (a[:count] for a in jax.device_get((sizes, states.num_evals)))
-        if self.record:  # rows count only once their run's state is stored
+            states, logs, buffers, sizes = kernel(
+                job, states, logs, variants, live, np.int32(slice_evals)
+            )
+            sizes, num_evals = (a[:num_runs] for a in jax.device_get((sizes, states.num_evals)))
+        if self.record:  # These rows count as recorded only once their run's state is stored.
             rows = jax.device_get(buffers.rows)
-            for lane, run in enumerate(chunk.index):
-                first, last = chunk.num_evals[lane], num_evals[lane]
-                self.record[run, first:last] = rows[lane, : last - first]
-        done = int(np.max(num_evals - chunk.num_evals))
-        if done >= work and not self.each_round:
-            speedup = min(_SLICE_SECONDS / (time.perf_counter() - began), 64)
-            self.work[chunk.level] = int(np.clip(done * speedup, 1, self.most_work[chunk.level]))
-        due = np.sum((bucket.above < sizes) & (sizes <= bucket.capacity))
-        stays = bool(done >= work and due > bucket.quorum * count)
+            for position, run in enumerate(chunk.index):
+                start = chunk.num_evals[position]
+                stop = num_evals[position]
+                self.record[run, start:stop] = rows[position, : stop - start]
+
+        evals_made = int(np.max(num_evals - chunk.num_evals))
+        if evals_made >= slice_evals and not self.each_round:
+            # Size the bucket's next slice to last _SLICE_SECONDS, but grow it at most 64-fold.
+            growth = min(_SLICE_SECONDS / (time.perf_counter() - began), 64)
+            most_evals = self.most_slice_evals[chunk.level]
+            self.slice_evals[chunk.level] = int(np.clip(evals_made * growth, 1, most_evals))
+        num_in_bucket = np.sum((bucket.above < sizes) & (sizes <= bucket.capacity))
+        stays = bool(evals_made >= slice_evals and num_in_bucket > bucket.quorum * num_runs)
         return dataclasses.replace(
             chunk,
             arrays=(states, logs, variants, live),

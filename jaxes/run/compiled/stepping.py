@@ -28,26 +28,40 @@ from jaxes.wrappers.constraints.queries import guard_of
 from jaxes.wrappers.stack import wrapped
 
 
-def measure(job: Job, own: tuple, state: State) -> dict[str, Array]:
-    """An entry of the history. `own` are the run's own arguments."""
-    x, key = state.space.decode(state.recommendation), history.metric_key(state)
-    measured = {name: metric(x, key, own) for name, metric in job.metrics.items()}
+def measure(job: Job, own_args: tuple, state: State) -> dict[str, Array]:
+    """Return an entry of the history: the diagnostics, and the metrics of the recommendation.
+
+    `own_args` are the run's part of `per_run_args`.
+    """
+    x = state.space.decode(state.recommendation)
+    key = history.metric_key(state)
+    measured = {name: metric(x, key, own_args) for name, metric in job.metrics.items()}
     return {**history.observe(job.strategy, state), **measured}
 
 
 def blank_buffer(state: State, length: int) -> RecordBuffer:
-    layout, width = state.space.layout, len(state.best.aux.values) if state.best.aux else 0
-    return RecordBuffer.blank(length, layout.size, width, layout.dtype)
+    """Return an empty record of `length` rows, shaped for the run's points and aux."""
+    layout = state.space.layout
+    aux_width = len(state.best.aux.values) if state.best.aux else 0
+    return RecordBuffer.blank(length, layout.size, aux_width, layout.dtype)
 
 
 @dataclasses.dataclass(frozen=True)
 class Stepping:
-    """A run on a bucket. With a `mesh`, each of its devices evaluates a share of the rows."""
+    """All that stays fixed while one run takes rounds in one bucket.
+
+    Attributes:
+        job: The strategy, with the run's own options, and the traced functions.
+        bucket: The shape of the rounds.
+        own_args: The run's part of `per_run_args`.
+        live: Whether the run is real. A run that only pads its chunk takes no rounds.
+        mesh: A mesh whose devices each evaluate a part of the rows, or None.
+    """
 
     job: Job
     bucket: Bucket
-    own: tuple = ()  # the run's own arguments
-    live: Scalar = True  # whether it is no padding
+    own_args: tuple = ()
+    live: Scalar = True
     mesh: Mesh | None = None
 
     def strategy(self, state: State) -> RoundStrategy:
@@ -58,31 +72,39 @@ class Stepping:
         )
 
     def settled(self, state: State) -> State:
+        """End the run if it has reached the target, or if its next round exceeds the budget."""
         return self.job.budget.settle(self.job.strategy, state)
 
     def next_size(self, state: State) -> Array:
-        """Of the next round, or 0 if the run has ended."""
+        """Return the size of the next round, or 0 if the run has ended."""
         return jnp.where(state.running, wrapped(self.job.strategy, state).round_size(state), 0)
 
     def size_if_due(self, state: State) -> Array:
-        """Likewise, and 0 if that round belongs to another bucket."""
+        """Return the size of the next round if it is to be taken in this bucket, and else 0."""
         size = self.next_size(state)
         fits = (self.bucket.above < size) & (size <= self.bucket.capacity)
         return jnp.where(self.live & fits, size, 0)
 
     def load(self, size: Array) -> Array:
-        """How many of the vmapped runs do useful work, on average over a round."""
+        """Return how many of the vmapped runs do useful work, on average over a round of `size`.
+
+        All runs loop over as many blocks as the widest round has, so a narrower one counts in part.
+        """
         block = self.bucket.block
         blocks = lax.div(size + (block - 1), jnp.int32(block)).astype(jnp.float32)
         return sum_over_runs(blocks) / jnp.maximum(max_over_runs(blocks), 1)
 
     def constraints(self, state: State) -> Any:
-        key = history.metric_key(state)  # which they do not read
-        return self.job.constraints and jax.vmap(lambda x: self.job.constraints(x, key, self.own))
+        """Return the user's constraints as a function of rows of flat points, or None."""
+        key = history.metric_key(state)  # A `Computation` takes a key, which constraints ignore.
+        return self.job.constraints and jax.vmap(
+            lambda x: self.job.constraints(x, key, self.own_args)
+        )
 
     def evaluator(self, state: State) -> Evaluate:
+        """Return the objective as a function of a block, guarded if `keep_feasible` is set."""
         on_rows: Callable = functools.partial(_on_mesh, self.mesh) if self.mesh else _on_rows
-        evaluate = functools.partial(on_rows, self.job, self.own)
+        evaluate = functools.partial(on_rows, self.job, self.own_args)
         if guard := guard_of(state):
             return guard.around(evaluate, self.constraints(state))
         return evaluate
@@ -94,7 +116,10 @@ class Stepping:
         active: Array,
         outputs: Outputs | None = None,
     ) -> tuple[State, RecordBuffer | None]:
-        """The round is evaluated, unless its `outputs` are given."""
+        """Take one round if the run is `active`, and then apply the budget and the target.
+
+        The objective is called, unless the round's `outputs` are given.
+        """
         state, buffer = step(
             self.strategy(state),
             state,
@@ -108,18 +133,23 @@ class Stepping:
         return self.settled(state), buffer
 
     def logged(self, log: Log, state: State) -> Log:
-        return log.record(history.slot(state.num_evals), measure(self.job, self.own, state))
+        """Return the log with the state's entry, at the first grid point that it has not passed."""
+        return log.record(history.slot(state.num_evals), measure(self.job, self.own_args, state))
 
 
-def _on_rows(job: Job, own: tuple, points: Array, keys: Array) -> Outputs:
-    return job.objective.on_rows(points, keys, own, job.aux_constraints)
+def _on_rows(job: Job, own_args: tuple, points: Array, keys: Array) -> Outputs:
+    """Evaluate a block, together with the constraints on its aux."""
+    return job.objective.on_rows(points, keys, own_args, job.aux_constraints)
 
 
-def _on_mesh(mesh: Mesh, job: Job, own: tuple, points: Array, keys: Array) -> Outputs:
-    whole, rows = PartitionSpec(), PartitionSpec(mesh.axis_names)
+def _on_mesh(mesh: Mesh, job: Job, own_args: tuple, points: Array, keys: Array) -> Outputs:
+    """Evaluate a block whose rows are split over a mesh, and give every device all outputs."""
+    replicated = PartitionSpec()
+    by_row = PartitionSpec(mesh.axis_names)
+    # The first rows are repeated until each device has the same number.
     padded = np.arange(len(points) + -len(points) % mesh.size, dtype=np.int32) % len(points)
-    specs = whole, whole, along_rows(points, whole, rows), rows
-    on_rows = jax.shard_map(_on_rows, mesh=mesh, in_specs=specs, out_specs=rows, check_vma=False)
-    outputs = on_rows(job, own, points[padded], keys[padded])
-    outputs = lax.with_sharding_constraint(outputs, NamedSharding(mesh, whole))
+    specs = replicated, replicated, along_rows(points, replicated, by_row), by_row
+    on_rows = jax.shard_map(_on_rows, mesh=mesh, in_specs=specs, out_specs=by_row, check_vma=False)
+    outputs = on_rows(job, own_args, points[padded], keys[padded])
+    outputs = lax.with_sharding_constraint(outputs, NamedSharding(mesh, replicated))
     return jax.tree.map(lambda column: column[: len(points)], outputs)

@@ -1,4 +1,10 @@
-"""Traces a user's function, afresh on every call, so that it is always the current problem."""
+"""Traces a user's function into a `Computation`.
+
+Every call of jaxes traces the function afresh, since it may read global or closed-over values that
+have changed. The trace is split into a program and its data, so an unchanged program needs no new
+compilation. A second trace shows whether the function draws random numbers outside JAX, which
+tracing would freeze.
+"""
 
 import collections
 import contextlib
@@ -26,10 +32,17 @@ from jaxes.utils.jaxprs.cost import Cost
 from jaxes.utils.jaxprs.programs import Program, contents, lift
 from jaxes.utils.pytree import frozen, is_array, is_traced, static
 
-_TRIAL_ROWS = 2  # at which a batched objective is first traced
-_FORGETTING_SHARE = 0.1  # of the time spent tracing, that freeing old traces may take
-_credit = 0.0  # seconds
-_MOST_HASHED = 2**20  # numbers of an objective's data: hashing more may outlast a second trace
+# Flat points: an array, or `Factors` if the computation is factored.
+Points = Any
+
+# A batched objective is first traced for this many rows.
+_TRIAL_ROWS = 2
+# Freeing old traces may take this fraction of the time that is spent on tracing.
+_FORGETTING_SHARE = 0.1
+# The seconds that freeing may still take. It is negative while freeing is over its allowance.
+_credit = 0.0
+# An objective's data are hashed up to this many numbers. More may take longer than a second trace.
+_MOST_HASHED = 2**20
 # The digests of the latest computations that came out the same twice.
 _repeatable: collections.deque[str] = collections.deque(maxlen=128)
 
@@ -39,16 +52,24 @@ _epoch = jax.make_user_context()
 
 
 class _Epoch:
-    """Such a value."""
+    """A value for `_epoch` that equals no other, and by which its traces are later found."""
 
 
 @frozen
 class Computation:
-    """A function of a flat point, a key and a run's own arguments. Its data are the leaves.
+    """A traced function of a flat point, a key and a run's own arguments.
 
-    A `batched` one takes a fixed number of rows, and `retrace` gives it for another number. One
-    that has a `mesh` spreads each evaluation over it, and must run there. One that is `factored`
-    takes `Factors` as its points, and its program the leaves of x.
+    Attributes:
+        constants: The data that the function has read. They are the pytree's leaves, so new data
+            need no new compilation.
+        program: The equations, which take the constants as their first inputs.
+        batched: Whether the program takes a fixed number of rows at once.
+        retrace: For a batched computation, a function that traces it for another number of rows.
+        mesh: The mesh over which each evaluation is spread and on which it must run, or None.
+        in_mesh: Whether that mesh was set by `jax.set_mesh`, and not only named by arrays.
+        aux: The layout of the objective's aux, or None if it has none.
+        factored: If this is set, the computation takes low-rank `Factors` as its points, and its
+            program takes the leaves of x in the place of a flat point.
     """
 
     constants: tuple
@@ -56,46 +77,54 @@ class Computation:
     batched: bool = static(False)
     retrace: Callable[[int], "Computation"] | None = static(None)
     mesh: Mesh | None = static(None)
-    in_mesh: bool = static(False)  # whether that was set, and not only named by its arrays
-    aux: Layout | None = static(None)  # of an objective that has one
+    in_mesh: bool = static(False)
+    aux: Layout | None = static(None)
     factored: Factored | None = static(None)
 
-    def __call__(self, x: Array, key: Array, own: tuple) -> Array:
-        return self._outputs(x, key, own).values
+    def __call__(self, x: Array, key: Array, own_args: tuple) -> Array:
+        """Return the function's value at `x`, without any aux."""
+        return self._outputs(x, key, own_args).values
 
-    def _outputs(self, x: Any, key: Array, own: tuple) -> Outputs:
-        rest = key, *jax.tree.leaves(own)
+    def _outputs(self, x: Points, key: Array, own_args: tuple) -> Outputs:
+        other_inputs = key, *jax.tree.leaves(own_args)
         if self.factored:
-            return Outputs(*self.factored(self.program, self.constants, x, rest))
-        return Outputs(*self.program(*self.constants, x, *rest))
+            return Outputs(*self.factored(self.program, self.constants, x, other_inputs))
+        return Outputs(*self.program(*self.constants, x, *other_inputs))
 
-    def on_rows(self, points: Any, keys: Array, own: tuple, limits: Any = None) -> Outputs:
-        """`limits` computes the constraints on aux."""
+    def on_rows(
+        self, points: Points, keys: Array, own_args: tuple, aux_constraints: Any = None
+    ) -> Outputs:
+        """Evaluate a block of points, and apply any traced `aux_constraints` to its aux."""
         axes = along_rows(points, None, 0), 0, None
-        each = self._outputs if self.batched else jax.vmap(self._outputs, axes)
-        found = each(points, keys, own)
-        if limits is None:
-            return found
-        g = jax.vmap(limits, (0, 0, None))(found.aux, keys, own)
-        return found._replace(g=g.astype(points.dtype))
+        evaluate = self._outputs if self.batched else jax.vmap(self._outputs, axes)
+        outputs = evaluate(points, keys, own_args)
+        if aux_constraints is None:
+            return outputs
+        g = jax.vmap(aux_constraints, (0, 0, None))(outputs.aux, keys, own_args)
+        return outputs._replace(g=g.astype(points.dtype))
 
     def at_rows(self, count: int) -> "Computation":
-        """For blocks of `count` rows. Unlike `self`, it equals a like one of another call."""
+        """Return the computation for blocks of `count` rows. Only a batched one changes.
+
+        The result has no `retrace`, which is a new closure in each call of jaxes. So it compares
+        equal to the same computation from another call, as a batched `self` does not.
+        """
         return self if self.retrace is None else self.retrace(count)
 
     @property
     def largest_array(self) -> int:
-        """The numbers in the largest array of one evaluation."""
+        """The size of the largest array of one evaluation."""
         return (self.factored or self.program).largest_array // (_TRIAL_ROWS if self.batched else 1)
 
     @property
     def cost(self) -> Cost:
-        """Of one evaluation."""
-        cost, rows = self.program.cost, _TRIAL_ROWS if self.batched else 1
+        """The cost of one evaluation."""
+        cost = self.program.cost
+        rows = _TRIAL_ROWS if self.batched else 1
         return Cost(cost.operations, cost.numbers // rows, cost.lapack_flops)
 
     def digest(self) -> str:
-        """Of the computation and its data."""
+        """Return a hash of the program and its data."""
         digest = hashlib.sha256(self.program.digest.encode())
         for constant in self.constants:
             digest.update(contents(constant))
@@ -103,11 +132,15 @@ class Computation:
 
 
 def _is_data(leaf: Any) -> bool:
+    """Return whether a leaf is a float, or an array of anything but strings and objects."""
     return isinstance(leaf, float) or (is_array(leaf) and str(leaf.dtype)[0] not in "<|o")
 
 
 def _is_ours(value: Any) -> bool:
-    """Whether it is only data and jaxes's code, as a test problem is, and so reads nothing else."""
+    """Return whether a value consists of data and jaxes's own code, as a test problem does.
+
+    Such a function reads nothing else, so one trace is enough, and JAX's caches are safe to use.
+    """
     if isinstance(value, functools.partial):
         return _is_ours((value.func, value.args, *value.keywords.values()))
     if type(value) is tuple:
@@ -120,39 +153,47 @@ def _is_ours(value: Any) -> bool:
 
 
 def _like(value: Any, *leading: int) -> jax.ShapeDtypeStruct:
-    kind = jax.typeof(value)
-    return jax.ShapeDtypeStruct((*leading, *kind.shape), kind.dtype)
+    """Return the shape and dtype of a value, with further `leading` axes."""
+    aval = jax.typeof(value)
+    return jax.ShapeDtypeStruct((*leading, *aval.shape), aval.dtype)
 
 
 def _trace_once(
-    function: Function, layout: Layout, key: Array, own: tuple, metric: str | None, x: Any
+    function: Function, layout: Layout, key: Array, own_args: tuple, metric: str | None, x: Any
 ) -> Computation:
-    """Arrays and floats among the arguments are traced too, so that no loop body bakes them in."""
+    """Trace a function, and check the shape of its value.
+
+    `x` is the shape of the flat point or points, or a list with the shape of each leaf of a point.
+    The arrays and floats within the function and its `args` are traced too, so that no loop body
+    keeps them as fixed values.
+    """
     leaves, treedef = jax.tree.flatten((function.fn, function.args))
     data = tuple(filter(_is_data, leaves))
 
-    aux_layout, leading = None, x.shape[:-1] if function.batched else ()
+    aux_layout: Layout | None = None
+    leading = x.shape[:-1] if function.batched else ()
 
-    def call(data: tuple, x: Any, key: Array, own: tuple) -> tuple:
+    def call(data: tuple, x: Any, key: Array, own_args: tuple) -> tuple:
         nonlocal aux_layout
         traced = iter(data)
         fn, args = jax.tree.unflatten(treedef, [next(traced) if _is_data(a) else a for a in leaves])
-        given, flat = layout.assembled(x) if isinstance(x, list) else layout.as_given(x), None
+        users_x = layout.assembled(x) if isinstance(x, list) else layout.as_given(x)
+        flat_aux = None
         with settings.as_traced():
-            value = dataclasses.replace(function, fn=fn, args=args)(given, key, own)
+            value = dataclasses.replace(function, fn=fn, args=args)(users_x, key, own_args)
         if metric is not None:
             return jnp.asarray(as_entry(metric, value)), None
         if function.has_aux:
             value, aux = pair(value)
-            aux_layout, flat = flattened(as_arrays(aux), layout.dtype, leading)
+            aux_layout, flat_aux = flattened(as_arrays(aux), layout.dtype, leading)
         if function.batched:
             check_one_each(value, *leading)
         else:
             check_one_number(np.asarray(value) if isinstance(value, int | float) else value)
-        return jnp.reshape(value, leading), flat
+        return jnp.reshape(value, leading), flat_aux
 
     try:
-        closed = jax.make_jaxpr(call)(data, x, _like(key, *leading), jax.tree.map(_like, own))
+        closed = jax.make_jaxpr(call)(data, x, _like(key, *leading), jax.tree.map(_like, own_args))
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             "JAX cannot trace the objective, the constraints or a metric: it applies a Python "
@@ -167,32 +208,40 @@ def trace(
     function: Function,
     layout: Layout,
     key: Array,
-    own: tuple,
+    own_args: tuple,
     metric: str | None = None,
     rank: int | None = None,
 ) -> Computation:
-    """Trace the function, and refuse one that comes out differently each time.
+    """Trace a user's function, and refuse one that comes out differently each time.
 
-    A `metric` has a name. Given a `rank`, it is factored, unless it has a mesh.
+    Args:
+        function: The function, with the arguments that all runs share.
+        layout: The structure of x.
+        key: An example of the key that the function gets.
+        own_args: An example of a run's part of `per_run_args`.
+        metric: The name of the function if it is no objective, and so may return an array.
+        rank: If this is given, the computation takes low-rank factors of this rank, unless it
+            turns out to have a mesh.
     """
-    ours, mesh = _is_ours((function.fn, function.args)), settings.callers_mesh()
-    epoch = None if ours else _Epoch()
+    is_ours = _is_ours((function.fn, function.args))
+    mesh = settings.callers_mesh()
+    epoch = None if is_ours else _Epoch()
 
-    def afresh(mesh: Mesh | None, rows: int = _TRIAL_ROWS) -> Computation:
+    def trace_on(mesh: Mesh | None, rows: int = _TRIAL_ROWS) -> Computation:
         x: Any = jax.ShapeDtypeStruct((rows,) * function.batched + (layout.size,), layout.dtype)
         x = [jax.ShapeDtypeStruct(shape, layout.dtype) for shape in layout.shapes] if rank else x
         with _epoch(epoch), settings.on_mesh(mesh):
-            found = _trace_once(function, layout, key, own, metric, x)
-        own_mesh = mesh or _named_mesh(found)
-        return dataclasses.replace(found, mesh=own_mesh, in_mesh=mesh is not None)
+            traced = _trace_once(function, layout, key, own_args, metric, x)
+        own_mesh = mesh or _named_mesh(traced)
+        return dataclasses.replace(traced, mesh=own_mesh, in_mesh=mesh is not None)
 
     def retrace(rows: int) -> Computation:
         with _forgetting():
-            return afresh(mesh, rows)
+            return trace_on(mesh, rows)
 
     with _forgetting():
-        first = afresh(mesh)
-        if not ours and not _is_repeatable(first, lambda: afresh(mesh)):
+        first = trace_on(mesh)
+        if not is_ours and not _is_repeatable(first, lambda: trace_on(mesh)):
             raise ValueError(
                 "The objective, a constraint or a metric changes from call to call, as it does "
                 "with NumPy's or Python's random numbers, and tracing would freeze that noise at "
@@ -200,38 +249,42 @@ def trace(
                 "pass jit=False."
             )
         if mesh is not None and _named_mesh(first) is None:
-            with contextlib.suppress(Exception):  # which shows that it needs the mesh
-                if _same(first, plain := afresh(None)):
-                    first, mesh = plain, None
+            # The caller has set a mesh, which the function may not use. It does if a trace without
+            # the mesh fails or differs.
+            with contextlib.suppress(Exception):
+                if _same(first, without_mesh := trace_on(None)):
+                    first = without_mesh
+                    mesh = None
     if rank and first.mesh:
-        return trace(function, layout, key, own)
+        return trace(function, layout, key, own_args)
     if rank:
-        rest = list(map(_like, (key, *jax.tree.leaves(own))))
-        found = Factored.survey(first.program, first.constants, layout, rank, rest)
-        return dataclasses.replace(first, factored=found)
+        other_inputs = list(map(_like, (key, *jax.tree.leaves(own_args))))
+        factored = Factored.survey(first.program, first.constants, layout, rank, other_inputs)
+        return dataclasses.replace(first, factored=factored)
     return dataclasses.replace(first, retrace=functools.cache(retrace)) if first.batched else first
 
 
 @contextlib.contextmanager
 def _forgetting() -> Iterator[None]:
-    """JAX would keep the traces of every epoch, though no later call can use them.
+    """Free the traces of all epochs on leaving this context, if there is time to spare.
 
-    Finding them takes as long as its caches are full, so that waits until enough has been traced.
+    JAX would keep those traces, though no later call can use them. Finding them takes longer the
+    fuller JAX's caches are, so after each search the next waits until enough has been traced.
     """
     global _credit
     began = time.perf_counter()
     try:
         yield
     finally:
-        traced = time.perf_counter()
-        _credit += _FORGETTING_SHARE * (traced - began)
+        ended = time.perf_counter()
+        _credit += _FORGETTING_SHARE * (ended - began)
         if _credit >= 0:
             internals.forget_traces(lambda value: isinstance(value, _Epoch))
-            _credit = traced - time.perf_counter()
+            _credit = ended - time.perf_counter()
 
 
 def _named_mesh(computation: Computation) -> Mesh | None:
-    """The mesh that its equations name, or over which its data are split."""
+    """Return the mesh that a computation's equations name, or over which its data are split."""
     shardings = [a.sharding for a in computation.constants if _is_concrete(a)]
     meshes: list[Any] = computation.program.meshes + [
         sharding.mesh
@@ -247,7 +300,7 @@ def _is_concrete(array: Any) -> bool:
 
 
 def _is_repeatable(first: Computation, trace_again: Callable[[], Computation]) -> bool:
-    """Whether a function whose trace is `first` gives the same computation and data again.
+    """Return whether a function whose trace is `first` gives the same program and data again.
 
     A trace that equals an earlier call's shows that already, which saves the second one.
     """
@@ -262,12 +315,14 @@ def _is_repeatable(first: Computation, trace_again: Callable[[], Computation]) -
 
 
 def _is_quick_to_hash(data: tuple) -> bool:
+    """Return whether the data are small, not traced, and held whole by this process."""
     if is_traced(data) or sum(map(np.size, data)) > _MOST_HASHED:
         return False
     return all(array.is_fully_addressable for array in filter(_is_concrete, data))
 
 
 def _same(first: Computation, second: Computation) -> bool:
+    """Return whether two traces have the same program and data. Tracers are taken to be equal."""
     return first.program.digest == second.program.digest and all(
         a is b or is_traced((a, b)) or contents(a) == contents(b)
         for a, b in zip(first.constants, second.constants, strict=True)
