@@ -1,4 +1,4 @@
-"""The `jaxes` command."""
+"""The `jaxes` command. Its one subcommand, `jaxes sweep`, runs many seeds and reports on them."""
 
 import argparse
 import ast
@@ -25,6 +25,7 @@ from jaxes.storage.strategy_json import strategy_from_json
 from jaxes.storage.tables import evaluation_table, run_table, write_csv
 from jaxes.strategies.default import default_strategy
 
+# The built-in problems by their names on the command line. Each entry takes the dimension.
 PROBLEMS: dict[str, Callable[..., Callable]] = {
     "sphere": problems.sphere,
     "ellipsoid": problems.ellipsoid,
@@ -39,6 +40,7 @@ PROBLEMS: dict[str, Callable[..., Callable]] = {
     "rastrigin": problems.rastrigin,
     "fnim": problems.fnim,
 }
+# The choices of `--noise-model`. Each entry takes the strength.
 NOISES: dict[str, Callable[[float], Any]] = {
     "additive": problems.AdditiveNoise,
     "distance": problems.DistanceNoise,
@@ -47,6 +49,7 @@ NOISES: dict[str, Callable[[float], Any]] = {
     "log-normal": problems.LogNormalNoise,
     "cauchy": problems.CauchyNoise,
 }
+# The choices of `--strategy`, which are all the public strategies that are ready to run.
 STRATEGIES = {
     name: kind
     for name in jaxes.__all__
@@ -55,8 +58,10 @@ STRATEGIES = {
     and issubclass(kind, jaxes.Strategy)
     and kind is not jaxes.BasicStrategy
 }
-# Evaluations that assess the best answer: in all, or for each run; at most one in so many.
-_ASSESS, _ASSESS_EACH, _ASSESS_SHARE = 1000, 16, 10
+# After a sweep of the user's own function, extra evaluations choose and assess the best answer.
+_ASSESS = 1000  # By default there are this many in all,
+_ASSESS_EACH = 16  # or this many for each run, if that is more,
+_ASSESS_SHARE = 10  # but at most the sweep's whole budget divided by this.
 
 
 class UsageError(Exception):
@@ -64,6 +69,7 @@ class UsageError(Exception):
 
 
 def _count(text: str) -> int:
+    """Parse a positive whole number, which may be written like 1e6."""
     try:
         number = float(text)
     except ValueError:
@@ -76,6 +82,7 @@ def _count(text: str) -> int:
 
 
 def _numbers(text: str) -> list[float]:
+    """Parse one number, or several with commas between them. Brackets around them are ignored."""
     try:
         return [float(part) for part in text.strip("[]() ").split(",")]
     except ValueError:
@@ -152,6 +159,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _import_function(spec: str) -> Callable:
+    """Import what `module:name` or `file.py:name` refers to. The name may contain dots."""
     source, _, name = spec.rpartition(":")
     folder = Path(source).resolve().parent if source.endswith(".py") else Path.cwd()
     module = Path(source).stem if source.endswith(".py") else source
@@ -163,6 +171,10 @@ def _import_function(spec: str) -> Callable:
 
 
 def _objective(options: argparse.Namespace, n: int) -> Callable:
+    """Return the objective in `n` dimensions, with any noise that the options add.
+
+    If the objective is marked as one to maximise, this also sets `options.maximize`.
+    """
     if (options.batched or options.has_aux) and (options.problem in PROBLEMS or options.noise):
         raise UsageError("--batched and --has-aux are for your own function, with its own noise.")
     if options.problem in PROBLEMS:
@@ -183,36 +195,45 @@ def _objective(options: argparse.Namespace, n: int) -> Callable:
     return problems.noisy(objective, noise)
 
 
-def _names(settings: list[str]) -> list[str]:
+def _setting_names(settings: list[str]) -> list[str]:
+    """Return the NAME of each NAME=VALUE, with underscores in place of hyphens."""
     return [setting.partition("=")[0].strip().replace("-", "_") for setting in settings]
 
 
 def _strategy(options: argparse.Namespace, n: int) -> jaxes.Strategy:
-    name, settings = options.strategy, options.set
+    """Build the strategy that `--strategy` names, with the options of `--set`.
+
+    Without `--strategy`, the class is that of an existing checkpoint, or else the default for `n`
+    dimensions. A built-in name may be in any case, and may contain hyphens or underscores.
+    """
+    name = options.strategy
+    settings = options.set
     if name is None and (earlier := first_part(options.checkpoint)):
         name = type(strategy_from_json(earlier.strategy_json)).__name__
-    spelled: dict[str, Any] = {known.lower(): kind for known, kind in STRATEGIES.items()}
+    by_lower_name: dict[str, Any] = {known.lower(): kind for known, kind in STRATEGIES.items()}
     kind: Any
     if name is None:
-        kind = type(default_strategy(n, _names(settings + options.grid)))
+        kind = type(default_strategy(n, _setting_names(settings + options.grid)))
     elif ":" in name:
         kind = _import_function(name)
         if isinstance(kind, jaxes.Strategy) and not settings:
             return kind
         if not (isinstance(kind, type) and issubclass(kind, jaxes.Strategy)):
             raise UsageError(f"{name} must be a subclass of jaxes.BasicStrategy.")
-    elif not (kind := spelled.get(name.lower().replace("-", "").replace("_", ""))):
+    elif not (kind := by_lower_name.get(name.lower().replace("-", "").replace("_", ""))):
         raise UsageError(
             f"unknown strategy {name!r}. Choose from {', '.join(STRATEGIES)}, or name your own as "
             "file.py:Class."
         )
-    known, values = [field.name for field in dataclasses.fields(kind)], {}
+    known = [field.name for field in dataclasses.fields(kind)]
+    values = {}
     for setting in settings:
         option, equals, text = (part.strip() for part in setting.partition("="))
         option = option.replace("-", "_")
         if not equals or option not in known:
             raise UsageError(f"--set takes NAME=VALUE, and {kind.__name__} has {', '.join(known)}.")
         try:
+            # Capitalising turns true, false and none into Python's literals.
             values[option] = ast.literal_eval(text.capitalize())
         except (ValueError, SyntaxError):
             values[option] = text
@@ -220,6 +241,7 @@ def _strategy(options: argparse.Namespace, n: int) -> jaxes.Strategy:
 
 
 def _grid(settings: list[str]) -> dict[str, list[float]]:
+    """Parse the NAME=A,B,C of each `--grid` into the `grid` argument of `sweep`."""
     try:
         pairs = (setting.split("=") for setting in settings)
         return {name.strip().replace("-", "_"): _numbers(values) for name, values in pairs}
@@ -228,7 +250,7 @@ def _grid(settings: list[str]) -> dict[str, list[float]]:
 
 
 def _check_outputs(options: argparse.Namespace) -> None:
-    """Find out before the sweep, not after it, that its results cannot be written."""
+    """Make the output files' folders, and refuse before the sweep a file that cannot be written."""
     if options.figure:
         from matplotlib.backend_bases import FigureCanvasBase
 
@@ -241,9 +263,11 @@ def _check_outputs(options: argparse.Namespace) -> None:
 
 
 def _sweep(options: argparse.Namespace) -> jaxes.Result:
+    """Run the sweep, print its summary, write the requested files, and assess the best answer."""
     n = options.dim or (len(options.x0) if len(options.x0) > 1 else 10)
 
     def vector(name: str) -> np.ndarray | None:
+        """Return the option `name` with one number for each coordinate, or None if it is unset."""
         values = getattr(options, name)
         if values is not None and len(values) not in (1, n):
             raise UsageError(
@@ -251,10 +275,11 @@ def _sweep(options: argparse.Namespace) -> jaxes.Result:
             )
         return None if values is None else np.resize(values, n)
 
-    strategy, objective = _strategy(options, n), _objective(options, n)
+    strategy = _strategy(options, n)
+    objective = _objective(options, n)
     options.aux_constraints = options.aux_constraints and _import_function(options.aux_constraints)
     _check_outputs(options)
-    extra = _extra_evals(options)
+    extra_evals = _extra_evals(options)
     title = f"{type(strategy).__name__} on {options.problem}, N = {n}"
     print(f"{title}: {options.runs:,} runs of {options.budget:,} evaluations", flush=True)
     began = time.perf_counter()
@@ -304,6 +329,7 @@ def _sweep(options: argparse.Namespace) -> jaxes.Result:
 
         matplotlib.use("Agg")
         if options.grid:
+            # A cell is one combination of the grid's values. Its runs lie next to each other.
             cells = [
                 result[i : i + options.runs] for i in range(0, len(result.status), options.runs)
             ]
@@ -317,16 +343,20 @@ def _sweep(options: argparse.Namespace) -> jaxes.Result:
         ax.set_title(title)
         ax.figure.savefig(options.figure, dpi=130)
         print(f"wrote {options.figure}")
-    answered = np.any(result.status != jaxes.Status.INFEASIBLE)
-    if extra and answered and jaxes.Status.INTERRUPTED not in result.status:
-        _report_best(options, objective, result, vector("x0"), extra)
+    has_answer = np.any(result.status != jaxes.Status.INFEASIBLE)
+    if extra_evals and has_answer and jaxes.Status.INTERRUPTED not in result.status:
+        _report_best(options, objective, result, vector("x0"), extra_evals)
     return result
 
 
 def _extra_evals(options: argparse.Namespace) -> int:
-    """For choosing and assessing the best answer."""
+    """Return the number of evaluations for choosing and assessing the best answer, or 0 for none.
+
+    By default a built-in problem gets none, since its true regret is known. The user's own function
+    gets at least as many as the race between the runs' answers needs.
+    """
     runs = options.runs * math.prod(map(len, _grid(options.grid).values()))
-    least = least_evals(runs, 2)
+    least = least_evals(runs, 2)  # Two points are assessed: the winner of the race, and x0.
     if options.assess is None:
         usual = min(max(_ASSESS, _ASSESS_EACH * runs), runs * options.budget // _ASSESS_SHARE)
         return 0 if options.problem in PROBLEMS else max(usual, least)
@@ -336,19 +366,26 @@ def _extra_evals(options: argparse.Namespace) -> int:
 
 
 def _report_best(
-    options: argparse.Namespace, fn: Callable, runs: jaxes.Result, x0: Any, extra: int
+    options: argparse.Namespace, fn: Callable, runs: jaxes.Result, x0: Any, max_evals: int
 ) -> None:
-    for whole in (options.integrality, options.categorical):
-        x0 = np.where(np.resize(whole or 0, len(x0)), np.round(x0), x0)
-    known = {"maximize": options.maximize, "batched": options.batched, "key": options.seed}
-    known["aux_constraints"] = options.aux_constraints
-    index, estimate = jaxes.best_of(fn, runs, max_evals=extra, x0=x0, **known)
+    """Race the runs' answers, and print the winner with an estimate of its expected value."""
+    # The winner is compared with x0, whose integers and categories must be whole numbers for that.
+    for is_whole in (options.integrality, options.categorical):
+        x0 = np.where(np.resize(is_whole or 0, len(x0)), np.round(x0), x0)
+    keywords = {"maximize": options.maximize, "batched": options.batched, "key": options.seed}
+    keywords["aux_constraints"] = options.aux_constraints
+    index, estimate = jaxes.best_of(fn, runs, max_evals=max_evals, x0=x0, **keywords)
     print(f"best answer: run {index}, x = {runs.x[index]}")
     print(f"its expected value: {estimate}")
-    print(f"Choosing and assessing it took up to {extra:,} extra evaluations, beyond --budget.")
+    print(f"Choosing and assessing it took up to {max_evals:,} extra evaluations, beyond --budget.")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command with the arguments `argv`, which default to those of the process.
+
+    Returns:
+        The exit status, which is 0 for success, 2 after an error and 130 after Ctrl-C.
+    """
     options = _parser().parse_args(argv)
     try:
         result = _sweep(options)

@@ -1,4 +1,7 @@
-"""Checks that a strategy keeps the contract. It needs no test framework."""
+"""Checks that a strategy keeps the rules that jaxes relies on. No test framework is needed.
+
+Each rule is a function under `@_rule`, whose text completes the error "... breaks the rule that".
+"""
 
 import tempfile
 from collections.abc import Callable
@@ -17,19 +20,31 @@ from jaxes.run.api import sweep
 from jaxes.storage.result import Result
 from jaxes.strategies.base import Strategy
 from jaxes.utils.precision import enable_x64
-from jaxes.utils.pytree import frozen
+from jaxes.utils.pytree import AnyArray, PyTree, frozen
 from jaxes.wrappers.stack import wrapped
 
 __all__ = ["check_strategy"]
 
 _X0 = np.full(5, 2.0, np.float32)
-_LEAST_CAPACITY, _LEAST_BUDGET, _ROUNDS = 64, 4000, 100
+_LEAST_CAPACITY = 64  # A batch has room for at least this many rows.
+_LEAST_BUDGET = 4000  # A run's full budget is at least this many evaluations.
+_ROUNDS = 100  # If the rounds have a fixed size, that budget also covers this many of them.
 
 
 def check_strategy(strategy: Strategy) -> None:
-    """Raise an `AssertionError` that names the first rule which `strategy` breaks.
+    """Check that a strategy keeps the rules that every built-in strategy keeps.
 
-    It runs the strategy in five dimensions, and takes some seconds.
+    The check runs the strategy in five dimensions, and takes some seconds.
+
+    Args:
+        strategy: An instance of the strategy, not its class.
+
+    Raises:
+        AssertionError: If the strategy breaks a rule. The message names the first such rule.
+
+    Examples:
+        >>> import jaxes
+        >>> check_strategy(jaxes.CMSA())  # doctest: +SKIP
     """
     if not isinstance(strategy, Strategy):
         raise TypeError(
@@ -46,70 +61,98 @@ def check_strategy(strategy: Strategy) -> None:
 
 @frozen
 class Bowl:
-    """offset + curvature·|x − centre|², with noise and failures on demand, in one compilation."""
+    """The test objective offset + curvature·‖x − centre‖², with optional noise and failures.
+
+    All fields are traced, so every bowl shares one compilation.
+
+    Attributes:
+        centre: Each coordinate of the optimum.
+        curvature: The factor on the squared distance. With 0 the objective is flat.
+        offset: The value at the centre.
+        noise: The standard deviation of additive, uniform noise.
+        fails_below: An evaluation fails if the first coordinate lies below this.
+        failure: The value of a failed evaluation.
+        flaky: The chance that an evaluation fails at random. From 1 upwards, all do.
+    """
 
     centre: float = 0.0
     curvature: float = 1.0
     offset: float = 0.0
     noise: float = 0.0
-    fails_below: float = -np.inf  # in the first coordinate
+    fails_below: float = -np.inf
     failure: float = np.nan
     flaky: float = 0.0
 
     def __call__(self, x: Array, key: Array) -> Array:
-        luck = jax.random.uniform(key, (2,), x.dtype)
+        draws = jax.random.uniform(key, (2,), x.dtype)
         value = self.offset + self.curvature * self.regret(x)
-        value += self.noise * 12**0.5 * (luck[0] - 0.5)
-        return jnp.where((x[0] < self.fails_below) | (luck[1] < self.flaky), self.failure, value)
+        value += self.noise * 12**0.5 * (draws[0] - 0.5)  # A uniform draw has the variance 1/12.
+        return jnp.where((x[0] < self.fails_below) | (draws[1] < self.flaky), self.failure, value)
 
     def regret(self, x: Array) -> Array:
+        """Return the squared distance from `x` to the centre, whatever the curvature."""
         return jnp.sum((x - self.centre) ** 2)
 
 
+# The check of each rule, by the rule's text, in the order in which they are defined below.
 _RULES: dict[str, Callable[[Strategy], None]] = {}
 
 
-def _rule(words: str) -> Callable:
-    return lambda check: _RULES.setdefault(words, check)
+def _rule(text: str) -> Callable:
+    """Return a decorator that registers a function as the check of the rule `text`."""
+    return lambda check: _RULES.setdefault(text, check)
 
 
-def _require(holds: Any, found: str = "") -> None:
+def _require(holds: AnyArray, message: str = "") -> None:
+    """Raise an `AssertionError` unless every entry of `holds` is true."""
     if not np.all(holds):
-        raise AssertionError(found)
+        raise AssertionError(message)
 
 
-def _require_same(a: Any, b: Any) -> None:
+def _require_same(a: PyTree, b: PyTree) -> None:
     chex.assert_trees_all_equal(*jax.tree.map(np.asarray, (a, b)))
 
 
-def _first_size(es: Strategy) -> int:
-    """0 if the rounds vary in size."""
+def _fixed_round_size(es: Strategy) -> int:
+    """Return the number of rows in each of the strategy's rounds, or 0 if it varies."""
     state = jax.eval_shape(lambda: es.init(0, _X0))
     return wrapped(es, state).sizes(state).fixed or 0
 
 
 def _points(es: Strategy, state: State, count: int = 8, padding: float = 0) -> tuple[list, State]:
-    """Those of some rounds on a sphere, and the last state."""
-    found, capacity = [], max(_LEAST_CAPACITY, _first_size(es))
+    """Take `count` rounds on a sphere, and return the points of each round and the last state.
+
+    The rows of padding are told the value `padding`.
+    """
+    points = []
+    capacity = max(_LEAST_CAPACITY, _fixed_round_size(es))
     for _ in range(count):
         batch = es.ask(state, capacity)
-        x, mask = np.asarray(batch.x), np.asarray(batch.mask)
-        found.append(x[mask])
+        x = np.asarray(batch.x)
+        mask = np.asarray(batch.mask)
+        points.append(x[mask])
         state, _ = es.tell(state, batch, np.where(mask, np.sum(x**2, axis=1), np.float32(padding)))
-    return found, state
+    return points, state
 
 
 def _runs(es: Strategy | None, bowl: Bowl, budget: int, **options: Any) -> Result:
+    """Return four runs on the bowl from `_X0`, each of `budget` evaluations."""
     return sweep(bowl, _X0, es, num_runs=4, max_evals=budget, progress=False, **options)
 
 
 def _budget(es: Strategy) -> int:
-    return max(_LEAST_BUDGET, _ROUNDS * _first_size(es))
+    """Return a budget within which the strategy should make progress."""
+    return max(_LEAST_BUDGET, _ROUNDS * _fixed_round_size(es))
 
 
-def _traced_rounds(es: Strategy, x0: Any, **options: Any) -> State:
+def _traced_rounds(es: Strategy, x0: AnyArray, **options: Any) -> State:
+    """Trace a loop of rounds without running it, and return the last state's shapes and dtypes.
+
+    `lax.scan` raises an error if a round changes the state's structure, shapes or dtypes.
+    """
+
     def take_round(state: State, _: None) -> tuple[State, Any]:
-        batch = es.ask(state, max(_LEAST_CAPACITY, _first_size(es)))
+        batch = es.ask(state, max(_LEAST_CAPACITY, _fixed_round_size(es)))
         return es.tell(state, batch, jnp.sum(batch.x**2, axis=1))
 
     return jax.eval_shape(lambda: jax.lax.scan(take_round, es.init(0, x0, **options), length=2)[0])
@@ -137,11 +180,13 @@ def _follows_the_key(es: Strategy) -> None:
 
 @_rule("it starts at the mean, with steps of the order of sigma")
 def _starts_where_it_is_told(es: Strategy) -> None:
-    x0, sigma0 = np.float32(50 * _X0), np.float32(0.01)
-    tried = _points(es, es.init(0, x0, float(sigma0)), 3)[0]
-    first = next((x for x in tried if np.any(x != x0)), x0)  # the first rounds may try x0 itself
-    reach = np.sqrt(np.mean((first - x0) ** 2)) / sigma0
-    _require(0 < reach < 10, f"Its first samples lie {reach:.3g} times sigma from the mean.")
+    x0 = np.float32(50 * _X0)
+    sigma0 = np.float32(0.01)
+    rounds = _points(es, es.init(0, x0, float(sigma0)), count=3)[0]
+    # The first rounds may evaluate only x0 itself, and are skipped if so.
+    first = next((x for x in rounds if np.any(x != x0)), x0)
+    distance = np.sqrt(np.mean((first - x0) ** 2)) / sigma0
+    _require(0 < distance < 10, f"Its first samples lie {distance:.3g} times sigma from the mean.")
 
 
 @_rule("it reads no row of padding")
@@ -152,12 +197,12 @@ def _ignores_padding(es: Strategy) -> None:
 @_rule("it minimises: on a sphere its answer ends better than x0")
 def _minimises(es: Strategy) -> None:
     runs = _runs(es, Bowl(), _budget(es))
-    found = f"The runs went from {_X0 @ _X0} to {runs.history['regret'][:, -1]}."
+    message = f"The runs went from {_X0 @ _X0} to {runs.history['regret'][:, -1]}."
     if np.all(runs.x == _X0):
-        found += (
+        message += (
             " The mean never moved: if update needs the draw, return (points, state) from sample."
         )
-    _require(runs.history["regret"][:, -1] < _X0 @ _X0, found)
+    _require(runs.history["regret"][:, -1] < _X0 @ _X0, message)
     _require(runs.status != Status.DIVERGED, "Its mean or sigma became infinite or NaN.")
 
 
@@ -182,7 +227,8 @@ def _does_not_drift(es: Strategy) -> None:
 
 @_rule("a run that is saved and resumed equals one without a break")
 def _resumes(es: Strategy) -> None:
-    bowl, budget = Bowl(noise=0.1, flaky=0.05), _budget(es) // 4
+    bowl = Bowl(noise=0.1, flaky=0.05)
+    budget = _budget(es) // 4
     with tempfile.TemporaryDirectory() as folder:
         _runs(es, bowl, budget // 2).save(path := Path(folder) / "runs.npz")
         _require_same(_runs(es, bowl, budget, resume=path), _runs(es, bowl, budget))

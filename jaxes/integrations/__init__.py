@@ -1,4 +1,7 @@
-"""Adapters for evosax, optax, Optuna and SciPy. Each imports its library when it is imported."""
+"""Adapters between jaxes and evosax, optax, Optuna and SciPy.
+
+Each adapter imports its library, so an adapter is itself imported only when it is first used.
+"""
 
 import importlib
 from types import ModuleType

@@ -1,4 +1,7 @@
-"""An algorithm of evosax as a strategy (extra: evosax). It uses `BasicStrategy` alone."""
+"""Runs an algorithm of evosax as a jaxes strategy. This module needs the extra `evosax`.
+
+The adapter is built on the public `BasicStrategy` alone, like a strategy that a user would write.
+"""
 
 import dataclasses
 import functools
@@ -11,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxes.strategies.basic import BasicStrategy
+from jaxes.utils.pytree import PyTree
 
 try:
     from evosax.algorithms.distribution_based.base import DistributionBasedAlgorithm
@@ -20,7 +24,8 @@ except ModuleNotFoundError as error:
 __all__ = ["from_evosax"]
 
 _UNROLLED = "needs a problem that is unrolled a few steps at a time, and keeps its state"
-_UNFIT = {
+# The classes of evosax that cannot run here, each with the reason that the error gives.
+_UNSUPPORTED = {
     "PersistentES": _UNROLLED,
     "NoiseReuseES": _UNROLLED,
     "GuidedES": "needs a surrogate gradient in each generation",
@@ -29,10 +34,15 @@ _UNFIT = {
 
 
 def from_evosax(cls: type, population_size: int, **options: Any) -> BasicStrategy:
-    """A distribution-based algorithm of evosax, such as `SNES`, as a strategy.
+    """Make a strategy of a distribution-based algorithm of evosax.
 
-    `options` are arguments of its constructor, or fields of its `Params`. It searches in units of
-    `sigma0`, so its own step size, which is mostly 1, multiplies that.
+    The algorithm searches in units of `sigma0`. Its own initial step size, which is 1 for most
+    algorithms, therefore multiplies `sigma0`.
+
+    Args:
+        cls: The algorithm's class, such as `evosax.algorithms.SNES`.
+        population_size: The number of points in a generation.
+        **options: Arguments of the class's constructor, or fields of its `Params`.
 
     Examples:
         >>> import jax.numpy as jnp, jaxes
@@ -48,26 +58,29 @@ def from_evosax(cls: type, population_size: int, **options: Any) -> BasicStrateg
             f"{cls.__name__} is no distribution-based algorithm of evosax: it has no mean to "
             "start at x0. Take one of evosax.algorithms.distribution_based_algorithms."
         )
-    for kind in cls.__mro__:
-        if reason := _UNFIT.get(kind.__name__):
+    for base in cls.__mro__:
+        if reason := _UNSUPPORTED.get(base.__name__):
             raise TypeError(f"{cls.__name__} {reason}. Take another algorithm, such as Open_ES.")
     return Evosax(cls, population_size, _Options(options))
 
 
 class _Options:
-    """Hashable, whatever they hold. Those that are not count as equal only to themselves."""
+    """The user's options in a hashable form, which a strategy's static field must have.
+
+    A value that cannot be hashed counts as equal only to itself.
+    """
 
     def __init__(self, values: dict[str, Any]) -> None:
         self.values = dict(sorted(values.items()))
 
     def _key(self) -> tuple:
-        def part(value: Any) -> Any:
+        def hashable(value: Any) -> Any:
             try:
                 return hash(value), value
             except TypeError:
                 return id(value)
 
-        return tuple((name, part(value)) for name, value in self.values.items())
+        return tuple((name, hashable(value)) for name, value in self.values.items())
 
     def __hash__(self) -> int:
         return hash(self._key())
@@ -80,57 +93,80 @@ class _Options:
 
 
 class EvosaxState(NamedTuple):
-    """x = origin + unit·y, for evosax's y. Restarts and bounds move x and leave y as it is."""
+    """The state of an evosax algorithm, and the map from its points y to jaxes's points x.
+
+    The map is x = origin + unit·y. Restarts and bounds may change `mean` and `sigma` between two
+    generations. The adapter then changes the map to match, and leaves evosax's state as it is.
+
+    Attributes:
+        mean: The mean of the search, as a point x.
+        sigma: The root mean square of the latest generation's steps.
+        own: evosax's own state, whose points are y.
+        origin: The x at which y is 0.
+        unit: The length in x of a unit step in y.
+        last: `mean` and `sigma` as `update` left them, by which a later change is noticed.
+    """
 
     mean: Array
-    sigma: Array  # the root mean square of the latest steps
-    own: Any  # evosax's state
+    sigma: Array
+    own: PyTree
     origin: Array
     unit: Array
-    last: tuple[Array, Array]  # `mean` and `sigma` as `update` left them
+    last: tuple[Array, Array]
 
 
 @dataclasses.dataclass(frozen=True)
 class Evosax(BasicStrategy):
+    """The strategy that `from_evosax` returns. Its fields are that function's arguments."""
+
     algorithm: type
     population_size: int
     options: _Options
 
     def start(self, mean: Array, sigma: Array) -> EvosaxState:
-        es, params = _built(self, len(mean), mean.dtype)
+        """Return the first state. evosax gets a fixed key for it, because `start` is given none."""
+        es, params = _algorithm_and_params(self, len(mean), mean.dtype)
         own = es.init(jax.random.key(0), mean / sigma, params)
         own = jax.tree.map(lambda a: a.astype(mean.dtype) if a.dtype.kind == "f" else a, own)
-        return EvosaxState(mean, sigma, own, jnp.zeros_like(mean), sigma, (mean, sigma))
+        return EvosaxState(
+            mean, sigma, own, origin=jnp.zeros_like(mean), unit=sigma, last=(mean, sigma)
+        )
 
     def sample(self, state: EvosaxState, key: Array) -> tuple[Array, tuple]:
-        es, params = _built(self, len(state.mean), state.mean.dtype)
-        unit = state.unit * (state.sigma / state.last[1])
-        moved = (state.mean != state.last[0]) | (state.sigma != state.last[1])
+        """Return a generation's points, and a tuple of all that `update` needs."""
+        es, params = _algorithm_and_params(self, len(state.mean), state.mean.dtype)
+        last_mean, last_sigma = state.last
+        unit = state.unit * (state.sigma / last_sigma)
+        moved = (state.mean != last_mean) | (state.sigma != last_sigma)
         origin = jnp.where(moved, state.mean - unit * state.own.mean, state.origin)
         ask_key, tell_key = jax.random.split(key)
-        y, asked = es.ask(ask_key, state.own, params)
-        return origin + unit * y, (state._replace(origin=origin, unit=unit), asked, y, tell_key)
+        y, after_ask = es.ask(ask_key, state.own, params)
+        return origin + unit * y, (state._replace(origin=origin, unit=unit), after_ask, y, tell_key)
 
     def update(self, state: tuple, points: Array, values: Array) -> EvosaxState:
-        old, asked, y, key = state
-        es, params = _built(self, len(old.mean), old.mean.dtype)
-        own, _ = es.tell(key, y, values, asked, params)
+        """Tell evosax the values. Here `state` is the tuple that `sample` returned."""
+        old, after_ask, y, key = state
+        es, params = _algorithm_and_params(self, len(old.mean), old.mean.dtype)
+        own, _ = es.tell(key, y, values, after_ask, params)
         own = jax.tree.map(lambda new, like: new.astype(like.dtype), own, old.own)
         mean = old.origin + old.unit * own.mean
+        # The algorithms have no common field for the step size, so it is measured on the samples.
         sigma = old.unit * jnp.sqrt(jnp.mean((y - old.own.mean) ** 2)).astype(mean.dtype)
-        sigma = jnp.maximum(sigma, jnp.finfo(sigma.dtype).tiny)
+        sigma = jnp.maximum(sigma, jnp.finfo(sigma.dtype).tiny)  # `sample` divides by it.
         return old._replace(mean=mean, sigma=sigma, own=own, last=(mean, sigma))
 
 
 @functools.lru_cache(maxsize=64)
-def _built(strategy: Evosax, n: int, dtype: np.dtype) -> tuple[Any, Any]:
-    """The algorithm and its `Params`."""
-    cls, options = strategy.algorithm, strategy.options.values
+def _algorithm_and_params(strategy: Evosax, n: int, dtype: np.dtype) -> tuple[Any, Any]:
+    """Build evosax's algorithm for `n` dimensions and its `Params`, each with its options."""
+    cls = strategy.algorithm
+    options = strategy.options.values
     arguments = inspect.signature(cls).parameters.keys() - {"population_size", "solution"}
-    given = {name: value for name, value in options.items() if name in arguments}
+    for_constructor = {name: value for name, value in options.items() if name in arguments}
+    # The first call may come under jit, and the cache must not keep that call's tracers.
     with jax.ensure_compile_time_eval():
         try:
-            es = cls(strategy.population_size, solution=jnp.zeros(n, dtype), **given)
+            es = cls(strategy.population_size, solution=jnp.zeros(n, dtype), **for_constructor)
         except AssertionError as error:
             raise ValueError(f"{cls.__name__} refuses its options: {error}") from error
         params = es.default_params

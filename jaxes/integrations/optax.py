@@ -1,4 +1,4 @@
-"""A strategy as an optax optimizer, for losses that have no useful gradient."""
+"""Runs a strategy as an optax optimizer, for losses that have no useful gradient."""
 
 import contextlib
 import inspect
@@ -34,14 +34,23 @@ from jaxes.wrappers.stack import wrapped
 
 __all__ = ["as_optax"]
 
-# The widest round of a strategy whose population can grow.
-_CAPACITY, _BLOCK = 2**16, 32
-_OPTAXS_OWN = {"value", "grad", "grad_fn"}  # extra arguments that its other transformations take
+_CAPACITY = 2**16  # A strategy whose population can grow may ask for this many rows in a round.
+_BLOCK = 32  # Such a round is evaluated this many rows at a time.
+# optax's own transformations take these extra arguments, so a `**kwargs` of the loss gets none.
+_OPTAX_ARGUMENTS = {"value", "grad", "grad_fn"}
 
 
 class EvolutionState(NamedTuple):
-    run: State  # over the flattened parameters
-    sigma0: Array  # as last seen, so that a schedule can rescale the step size
+    """The optimizer state of `as_optax`.
+
+    Attributes:
+        run: The strategy's state, over the parameters flattened into one vector.
+        sigma0: The largest entry of `sigma0` as it was last seen. Comparing with it lets a schedule
+            rescale the step size.
+    """
+
+    run: State
+    sigma0: Array
 
 
 def as_optax(
@@ -52,16 +61,23 @@ def as_optax(
     share_keys: bool = False,
     batched: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
-    """One generation of `strategy` for each `update`.
+    """Make an optax optimizer whose `update` runs one generation of a strategy.
 
     `update(grads, state, params, value_fn=loss, **extra)` ignores `grads`, which may be None, and
-    returns the new mean minus `params`. It calls `loss(candidate, **named)` with those of `extra`
-    that `loss` names; a parameter `key` that `extra` lacks gets a fresh key for each evaluation.
-    The default strategy, `share_keys` and `batched` are those of `jaxes.minimize`.
+    returns the new mean minus `params`. The loss is called as `loss(candidate, **named)`, where
+    `named` holds the entries of `extra` that the loss has parameters for. If the loss has a
+    parameter `key` and `extra` has no such entry, each evaluation gets a fresh key.
 
-    The search starts from `params` each time, and a remembered parent value is measured again,
-    since the minibatch has changed. If `sigma0` changes, as under a schedule, the step size
-    changes by the same factor. While it is 0, the updates are 0.
+    Every generation starts from `params`. A strategy that remembers its parent's value measures it
+    again, since the minibatch may have changed.
+
+    Args:
+        strategy: The strategy. The default is that of `jaxes.minimize`.
+        sigma0: The initial step size. If it changes, as under a schedule, the current step size
+            changes by the same factor. While it is 0, the updates are 0.
+        key: A seed or a JAX key.
+        share_keys: Whether points that are compared get the same key, as in `jaxes.minimize`.
+        batched: Whether the loss takes many candidates at a time, as in `jaxes.minimize`.
 
     Examples:
         >>> import jax, jax.numpy as jnp, optax, jaxes
@@ -86,15 +102,16 @@ def as_optax(
     @unguarded()
     def init(params: PyTree) -> EvolutionState:
         if not jax.tree.leaves(params):
-            # optax.tree_map_params asks so which parts of the state are shaped like the parameters.
+            # optax.tree_map_params calls `init` with an empty placeholder, to find the parts of the
+            # state that are shaped like the parameters. This state has no such part.
             return EvolutionState(0, 0)  # type: ignore[arg-type]
         layout = Layout.of(params)
         sigma = layout.flatten(sigma0, "sigma0")
-        sigma = (
-            sigma + (sigma == 0).all()
-        )  # a schedule may start at 0, and is followed by its ratios
+        # A schedule may start at 0, which a search cannot. Any other start will do, because
+        # `update` rescales the step size by the ratio of the new sigma0 to this one.
+        sigma = sigma + (sigma == 0).all()
         run = strategy_for(layout).init(key, layout.flatten(params), sigma, share_keys=share_keys)
-        # No value on one minibatch holds for the next.
+        # A value on one minibatch does not hold for the next, so no values are remembered.
         return EvolutionState(Memory.removed_from(run), jnp.max(sigma))
 
     @unguarded()
@@ -111,29 +128,32 @@ def as_optax(
                 "as_optax needs both: update(grads, state, params, value_fn=loss). Flax's "
                 "TrainState.apply_gradients passes no loss on, so call state.tx.update yourself."
             )
-        layout, named = Layout.of(params), _named_by(value_fn)
-        given = _taken_by(value_fn, extra)
+        layout = Layout.of(params)
+        parameter_names = _keyword_names(value_fn)
+        keywords = _arguments_for(value_fn, extra)
 
         def loss(point: Array, key: Array) -> Array:
-            fresh = {"key": key} if "key" in named else {}
+            fresh_key = {"key": key} if "key" in parameter_names else {}
             candidate = layout.unflatten(point)
             with as_traced():
-                value = value_fn(candidate, **(fresh | given))
+                value = value_fn(candidate, **(fresh_key | keywords))
             if batched:
                 check_one_each(value, len(point))
                 return jnp.reshape(value, -1)
             check_one_number(value)
             return jnp.reshape(value, ())
 
-        es, run, flat = strategy_for(layout), state.run, jnp.asarray(layout.flatten(params))
+        es = strategy_for(layout)
+        run = state.run
+        flat = jnp.asarray(layout.flatten(params))
         sigma = jnp.max(layout.flatten(sigma0, "sigma0"))
         paused = sigma == 0
         sigma = jnp.where(paused, state.sigma0, sigma)
         before = moved_to(run, flat, sigma / state.sigma0)
-        # No verdict on one minibatch holds for the next.
+        # A run that has ended on one minibatch goes on with the next, so its status is cleared.
         before = replace(before, status=jnp.zeros_like(run.status))
         with _advice_on_masks(params):
-            run = _generation(es, before, loss if batched else jax.vmap(loss), ~paused)
+            run = _generation(es, before, loss if batched else jax.vmap(loss), active=~paused)
         change = (run.search.mean - before.search.mean) * run.space.scale
         return layout.unflatten(change, constants=False), EvolutionState(run, sigma)
 
@@ -142,6 +162,8 @@ def as_optax(
 
 @contextlib.contextmanager
 def _advice_on_masks(params: PyTree) -> Iterator[None]:
+    """If the loss fails on parameters that optax has masked, raise an error with advice."""
+
     def is_hidden(node: Any) -> bool:
         return isinstance(node, optax.MaskedNode)
 
@@ -158,23 +180,28 @@ def _advice_on_masks(params: PyTree) -> Iterator[None]:
 
 
 def _capped(strategy: Any, capacity: int) -> Any:
-    """Hold a population that has no cap to what a round can take, so that training goes on."""
+    """Cap a population that could outgrow `capacity` rows, which would halt the training."""
     if isinstance(strategy, Averaged):
         return replace(strategy, strategy=_capped(strategy.strategy, capacity // strategy.repeats))
     if isinstance(strategy, PcCMSA | PcSigmaSA) and strategy.max_population_size is None:
-        return replace(strategy, max_population_size=capacity - 1)
+        return replace(strategy, max_population_size=capacity - 1)  # One row is for the mean.
     return strategy
 
 
-def _named_by(fn: Callable) -> set[str]:
+def _keyword_names(fn: Callable) -> set[str]:
+    """Return the names of `fn`'s parameters, after the first, that can be passed by keyword."""
     parameters = list(inspect.signature(fn).parameters.values())[1:]
     return {p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
 
 
-def _taken_by(fn: Callable, extra: dict[str, Any]) -> dict[str, Any]:
-    """In a chain the others may be for another transformation, so only a likely slip warns."""
-    named = _named_by(fn)
-    others = extra.keys() - named - _OPTAXS_OWN
+def _arguments_for(fn: Callable, extra: dict[str, Any]) -> dict[str, Any]:
+    """Return the entries of `extra` that the loss `fn` takes.
+
+    In an `optax.chain`, the other entries may be meant for another transformation. So they cause a
+    warning only if a parameter of `fn` is also left unset, which suggests a misspelt name.
+    """
+    named = _keyword_names(fn)
+    others = extra.keys() - named - _OPTAX_ARGUMENTS
     if any(p.kind is p.VAR_KEYWORD for p in inspect.signature(fn).parameters.values()):
         named |= others
     elif others and (unset := named - extra.keys() - {"key", *getattr(fn, "keywords", ())}):
@@ -187,13 +214,13 @@ def _taken_by(fn: Callable, extra: dict[str, Any]) -> dict[str, Any]:
 
 
 def _generation(strategy: Strategy, before: State, evaluate: Callable, active: Array) -> State:
-    """Take rounds until one ends a generation."""
+    """Take rounds until one of them ends a generation. Take none if `active` is false."""
     n = len(before.recommendation)
-    bucket = buckets.Bucket(0, _CAPACITY, _BLOCK)
+    bucket = buckets.Bucket(above=0, capacity=_CAPACITY, block=_BLOCK)
     if (sizes := wrapped(strategy, before).sizes(before)).fixed:
         (bucket,) = buckets.choose_buckets(sizes, n, buckets.tuning_under_jit())
 
-    def due(run: State) -> Array:
+    def needs_round(run: State) -> Array:
         return (
             active
             & (run.status == Status.RUNNING.value)
@@ -203,17 +230,18 @@ def _generation(strategy: Strategy, before: State, evaluate: Callable, active: A
     def take_round(run: State) -> State:
         fits = wrapped(strategy, run).round_size(run) <= bucket.capacity
         refused = replace(run, status=jnp.int32(Status.CAPACITY_EXCEEDED.value))
-        run = select(due(run) & ~fits, refused, run)
+        run = select(needs_round(run) & ~fits, refused, run)
         return step(
             wrapped(strategy, run),
             run,
             lambda x, keys: Outputs(evaluate(x, keys)),
             capacity=bucket.capacity,
             block=bucket.block,
-            active=due(run),
+            active=needs_round(run),
         )[0]
 
-    # The objective may change with each update and the run never ends, so nothing is polled.
+    # The objective may change with each update and the run never ends, so there is no answer to
+    # check. The wrapper is put back afterwards, because the state must keep its structure.
     first = FinalCheck.removed_from(before)
-    last = jax.lax.while_loop(lambda run: any_run(due(run)), take_round, first)
+    last = jax.lax.while_loop(lambda run: any_run(needs_round(run)), take_round, first)
     return replace(last, wrappers=before.wrappers | last.wrappers)

@@ -1,4 +1,8 @@
-"""A strategy as an Optuna sampler."""
+"""Runs a strategy as an Optuna sampler.
+
+This module implements Optuna's interface, and finds the search to which a trial belongs. The search
+itself is in `optuna_search`.
+"""
 
 import functools
 import logging
@@ -36,23 +40,38 @@ _logger = logging.getLogger(__name__)
 
 
 class _Search:
-    """What pickles of format version 1 name. The study's trials have taken its place."""
+    """An empty class that lets a sampler pickled in format version 1 load.
+
+    Such a pickle holds an instance of this class. `Sampler.__setstate__` drops it, because the
+    search is rebuilt from the study's trials.
+    """
 
 
 class Sampler(BaseSampler):
     """Samples a study's parameters jointly, with an evolution strategy.
 
-    Conditional parameters, and the first trial, go to `independent_sampler`. Failed and pruned
-    trials rank last. The search starts from the study's best trial, and again whenever it has
-    converged. It heeds the constraints that trials set, which may be noisy. It is rebuilt from the
-    study's trials, so processes that have equal arguments here carry on one search.
+    The first trial is left to `independent_sampler`, and so are conditional parameters. The search
+    starts from the study's best trial, and does so again whenever it has converged. Failed and
+    pruned trials rank last. The search obeys the constraints that trials set, which may be noisy.
+
+    The search is rebuilt from the study's trials, and nothing else is stored. So several processes
+    carry on one search, if their samplers have equal arguments.
 
     Args:
-        strategy: Defaults to that of `jaxes.minimize`.
-        sigma0: The initial step size, as a share of each range.
-        seed: Makes a sequential study repeatable.
-        independent_sampler: Defaults to Optuna's `RandomSampler`.
-        devices: Where the strategy computes; by default on the CPU.
+        strategy: The strategy. The default is that of `jaxes.minimize`.
+        sigma0: The initial step size, as a share of each parameter's range.
+        seed: A seed that makes a sequential study repeatable. By default the search takes its seed
+            from the study's name.
+        independent_sampler: The sampler for what the search leaves out. The default is Optuna's
+            `RandomSampler`.
+        devices: Where the strategy computes. The default is the CPU.
+
+    Examples:
+        >>> import jaxes, optuna
+        >>> study = optuna.create_study(sampler=Sampler(jaxes.CMSA(), seed=0))
+        >>> study.optimize(lambda trial: trial.suggest_float("x", -1, 1) ** 2, n_trials=5)
+        >>> len(study.trials)
+        5
     """
 
     def __init__(
@@ -64,27 +83,36 @@ class Sampler(BaseSampler):
         independent_sampler: BaseSampler | None = None,
         devices: Any = None,
     ) -> None:
-        self._strategy, self._sigma0, self._devices = strategy, sigma0, devices
+        self._strategy = strategy
+        self._sigma0 = sigma0
+        self._devices = devices
         self._seed = seed
         self._independent = independent_sampler or RandomSampler(seed)
-        self._searches: dict[tuple, Search] = {}
-        self._reported: set[str] = set()
+        self._searches: dict[tuple, Search] = {}  # A cache, which can be rebuilt from the trials.
+        self._reported: set[str] = set()  # The parameters that the log has warned of.
         self._lock = threading.Lock()
 
     def infer_relative_search_space(
         self, study: Study, trial: FrozenTrial
     ) -> dict[str, BaseDistribution]:
+        """Return the parameters to search jointly, which are those that all complete trials have.
+
+        A parameter is left out if it has only one value, if `enqueue_trial` has fixed it for this
+        trial, or if it has more categories than jaxes can search.
+        """
         _check_one_objective(study)
-        trials, fixed = study.get_trials(deepcopy=False), _fixed(trial)
+        trials = study.get_trials(deepcopy=False)
+        fixed = _fixed_names(trial)
         return {
             name: d
             for name, d in intersection_search_space(trials).items()
-            if not d.single() and name not in fixed and not _too_many(d)
+            if not d.single() and name not in fixed and not _has_too_many_categories(d)
         }
 
     def sample_relative(
         self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
     ) -> dict[str, Any]:
+        """Bring the search up to date with the finished trials, and return a point for `trial`."""
         _check_one_objective(study)
         space = {
             name: Choices(d) if isinstance(d, CategoricalDistribution) else d
@@ -97,7 +125,7 @@ class Sampler(BaseSampler):
         finished = [t for t in trials if t.state.is_finished()]
         finished.sort(key=lambda t: (t.datetime_complete, t.number))
         with self._lock:
-            search = self._search_of(study, space, _fixed(trial), running, finished)
+            search = self._search_of(study, space, _fixed_names(trial), running, finished)
             return {} if search is None else search.lend(trial.number, running, finished)
 
     def sample_independent(
@@ -107,6 +135,11 @@ class Sampler(BaseSampler):
         param_name: str,
         param_distribution: BaseDistribution,
     ) -> Any:
+        """Let `independent_sampler` draw a parameter that the search does not cover.
+
+        The log says so once for each parameter. It stays silent for a trial that began before any
+        other was complete, since no search can exist by then.
+        """
         _check_one_objective(study)
         if param_name not in self._reported and any(
             t.datetime_complete
@@ -130,73 +163,85 @@ class Sampler(BaseSampler):
         self._independent.after_trial(study, trial, state, values)
 
     def reseed_rng(self) -> None:
-        """The search's key stays, since every worker must draw the same points."""
+        """Reseed only `independent_sampler`, since all workers must draw the same search points."""
         self._independent.reseed_rng()
 
     def _search_of(
         self, study: Study, space: dict, fixed: list[str], running: list, finished: list
     ) -> Search | None:
-        """It began at a trial that was the best of its time: the first whose points were taken."""
+        """Return the up-to-date search over `space`, or None if no trial is complete yet.
+
+        A search starts from its *anchor*, the trial that was the best when the search began. The
+        study does not store which one that was. So each trial that was once the best is tried, in
+        order, until one gives a search whose points other trials have taken. If none does, the
+        search begins now, from the best trial.
+        """
         sign = -1 if study.direction == StudyDirection.MAXIMIZE else 1
-        records = _records(finished, sign)
-        if not records:
+        anchors = _successive_bests(finished, sign)
+        if not anchors:
             return None
-        # Under Hyperband each bracket sees its own trials, and so has a search of its own.
-        limits = tuple(sorted({name for trial in finished for name in constraints_of(trial)}))
-        name = study.study_name, records[0].datetime_complete, tuple(space.items()), limits
-        search = self._searches.get(name)
-        if search is not None and search.num_rounds:
+        constraints = tuple(sorted({name for trial in finished for name in constraints_of(trial)}))
+        # Under Hyperband each bracket sees only its own trials, and so has a search of its own. The
+        # time of the first complete trial tells the brackets apart.
+        identity = study.study_name, anchors[0].datetime_complete, tuple(space.items()), constraints
+        search = self._searches.get(identity)
+        if search is not None and search.num_rounds:  # After a whole round, the anchor is settled.
             search.catch_up(finished)
             return search
         seed = zlib.crc32(study.study_name.encode()) if self._seed is None else self._seed
-        part = [zlib.crc32(name.encode()) for name in fixed]  # each such part has its own draws
-        for anchor in records:
-            start = functools.partial(self._start, space, limits, [seed, anchor.number, *part])
-            search = self._searches[name] = Search(start, space, limits, anchor, sign)
+        # Trials that fix different parameters have different searches, each with its own draws.
+        fixed_seeds = [zlib.crc32(name.encode()) for name in fixed]
+        for anchor in anchors:
+            seeds = [seed, anchor.number, *fixed_seeds]
+            start = functools.partial(self._start, space, constraints, seeds)
+            search = self._searches[identity] = Search(start, space, constraints, anchor, sign)
             search.catch_up(finished)
             if search.has_begun(running):
                 break
         return search
 
     def _start(
-        self, space: dict, limits: tuple, seeds: list[int], x0: list[float], run: int
+        self, space: dict, constraints: tuple, seeds: list[int], x0: list[float], run: int
     ) -> Optimizer:
+        """Return the optimizer for a search's run of number `run`, which starts at `x0`."""
         key = int(np.random.default_rng([*seeds, run]).integers(2**31))
         options = space_options(space, self._sigma0)
-        options |= {"has_aux": True, "aux_constraints": _as_given} if limits else {}
+        options |= {"has_aux": True, "aux_constraints": _as_given} if constraints else {}
         return Optimizer(x0, self._strategy, key=key, devices=self._devices, **options)
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in vars(self).items() if k not in ("_lock", "_searches", "_devices")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        # The defaults stand for what `__getstate__` leaves out, and for what older pickles lack.
         defaults: dict[str, Any] = {"_seed": None, "_devices": None, "_searches": {}}
         defaults["_reported"] = set()
         vars(self).update(defaults | {k: v for k, v in state.items() if k != "_search"})
         self._lock = threading.Lock()
 
 
-def _records(finished: list[FrozenTrial], sign: float) -> list[FrozenTrial]:
-    """The first complete trial, and each that was better than all before it."""
-    records: list[FrozenTrial] = []
+def _successive_bests(finished: list[FrozenTrial], sign: float) -> list[FrozenTrial]:
+    """Return the first complete trial, and each later one that was better than all before it."""
+    bests: list[FrozenTrial] = []
     for trial in finished:
         if trial.state == TrialState.COMPLETE and (
-            not records or standing(trial, sign) < standing(records[-1], sign)
+            not bests or standing(trial, sign) < standing(bests[-1], sign)
         ):
-            records.append(trial)
-    return records
+            bests.append(trial)
+    return bests
 
 
 def _as_given(aux: np.ndarray) -> np.ndarray:
+    """Serve as `aux_constraints` where the side results already are the constraints' values."""
     return aux
 
 
-def _too_many(d: BaseDistribution) -> bool:
+def _has_too_many_categories(d: BaseDistribution) -> bool:
     return isinstance(d, CategoricalDistribution) and len(d.choices) > MAX_CATEGORIES
 
 
-def _fixed(trial: FrozenTrial) -> list[str]:
-    """The parameters that `enqueue_trial` has set."""
+def _fixed_names(trial: FrozenTrial) -> list[str]:
+    """Return the names of the parameters that `enqueue_trial` has set for this trial."""
     return sorted(trial.system_attrs.get("fixed_params", ()))
 
 

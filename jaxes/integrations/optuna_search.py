@@ -1,7 +1,16 @@
-"""A search that any process rebuilds from a study's trials, and so shares with all others.
+"""A search that any process can rebuild from an Optuna study's trials, and so share with others.
 
-The strategy's points follow from its key and the values told so far. A trial belongs to the point
-that its parameters equal. So the trials are the whole state, and nothing else is stored.
+The strategy's points follow from its key and from the values that it has been told. A trial *holds*
+the point that its parameters equal. So the trials are the whole state, and nothing else is stored.
+
+A parameter's value appears here in three forms:
+
+- The *value* is the number that Optuna sees. For a category it is the index.
+- The *unit* coordinate runs from 0 to 1 over the range, on a log scale if the parameter has one.
+  Trials are matched with points in this form.
+- The *searched* coordinate is the one that `Optimizer` sees. For a continuous parameter it is the
+  unit coordinate. For a stepped one it is a whole number: the count of steps from the lower end, or
+  on a log scale the value itself.
 """
 
 import dataclasses
@@ -15,47 +24,70 @@ from jaxes.core import search
 from jaxes.run.host.optimizer import Optimizer
 from jaxes.utils.precision import enable_x64
 
-_SAME = 1e-10  # of a range; another machine may round a point differently
+# Optuna's `FloatDistribution` or `IntDistribution`, or `Choices`. Each has the attributes `low`,
+# `high`, `step` and `log`.
+Distribution = Any
+# Optuna's `FrozenTrial`.
+Trial = Any
+
+# Unit coordinates that differ by no more than this count as equal, because another machine may
+# round a point differently.
+_MATCH_TOLERANCE = 1e-10
 
 
 @dataclasses.dataclass(frozen=True)
 class Choices:
-    """A categorical distribution, read as the whole numbers that index it."""
+    """Presents the categorical distribution `given` as the whole numbers that index its choices."""
 
     given: Any
-    low, step, log = 0, 1, False
+
+    # These have no annotations, so they are constants of the class and not fields.
+    low = 0
+    step = 1
+    log = False
 
     @property
     def high(self) -> int:
+        """The index of the last choice."""
         return len(self.given.choices) - 1
 
 
-def _number(distribution: Any, param: Any) -> float:
-    return (
-        distribution.given.to_internal_repr(param) if isinstance(distribution, Choices) else param
-    )
+def _param_to_value(distribution: Distribution, param: Any) -> float:
+    """Convert a trial's parameter to a number. A category becomes its index."""
+    if isinstance(distribution, Choices):
+        return distribution.given.to_internal_repr(param)
+    return param
 
 
-def _param(distribution: Any, number: float) -> Any:
-    return (
-        distribution.given.to_external_repr(number) if isinstance(distribution, Choices) else number
-    )
+def _value_to_param(distribution: Distribution, value: float) -> Any:
+    """Convert a number to a trial's parameter. The index of a category becomes the category."""
+    if isinstance(distribution, Choices):
+        return distribution.given.to_external_repr(value)
+    return value
 
 
-def _ends(distribution: Any) -> tuple[float, float]:
-    """The range on the search's scale, widened so that the outermost steps get a full share."""
-    half = (distribution.step or 0) / 2
-    low, high = distribution.low - half, distribution.high + half
+def _ends(distribution: Distribution) -> tuple[float, float]:
+    """Return the values at the unit coordinates 0 and 1, or on a log scale their logarithms.
+
+    A stepped range is widened by half a step at each end. Otherwise only half as much of the range
+    would round to its outermost values as to the others.
+    """
+    half_step = (distribution.step or 0) / 2
+    low = distribution.low - half_step
+    high = distribution.high + half_step
     return (math.log(low), math.log(high)) if distribution.log else (low, high)
 
 
-def to_unit(distribution: Any, value: float) -> float:
+def to_unit(distribution: Distribution, value: float) -> float:
+    """Convert a value to its unit coordinate. A value outside the range is clipped first."""
     low, high = _ends(distribution)
     value = min(max(value, distribution.low), distribution.high)
-    return min(max(((math.log(value) if distribution.log else value) - low) / (high - low), 0), 1)
+    scaled = math.log(value) if distribution.log else value
+    return min(max((scaled - low) / (high - low), 0), 1)
 
 
-def from_unit(distribution: Any, unit: float) -> float:
+def from_unit(distribution: Distribution, unit: float) -> float:
+    """Convert a unit coordinate to the nearest value that the distribution allows."""
     low, high = _ends(distribution)
     value = low + float(unit) * (high - low)
     value = math.exp(value) if distribution.log else value
@@ -64,78 +96,108 @@ def from_unit(distribution: Any, unit: float) -> float:
     return min(max(value, distribution.low), distribution.high)
 
 
-def space_options(space: dict, share: float) -> dict[str, Any]:
-    """For `Optimizer`, in the coordinates of `_searched`, with steps of `share` of each range."""
-    kinds = list(space.values())
-    lower, upper = ([_searched(d, end) for d in kinds] for end in (0, 1))
-    whole, log = [bool(d.step) for d in kinds], [bool(d.step and d.log) for d in kinds]
-    widths = [np.ptp(_ends(d)) / (1 if d.log else d.step) if d.step else 1 for d in kinds]
-    bounds = np.array(lower, float), np.array(upper, float)
+def space_options(space: dict[str, Distribution], share: float) -> dict[str, Any]:
+    """Return the arguments that describe `space` to `Optimizer`, in searched coordinates.
+
+    The initial step size of each parameter is `share` times its range.
+    """
+    distributions = list(space.values())
+    lower, upper = ([_unit_to_searched(d, end) for d in distributions] for end in (0, 1))
+    widths = [np.ptp(_ends(d)) / (1 if d.log else d.step) if d.step else 1 for d in distributions]
     return {
         "sigma0": share * np.array(widths),
-        "bounds": bounds,
-        "integrality": whole,
-        "log_scale": log,
-        "categorical": [isinstance(d, Choices) for d in kinds],
+        "bounds": (np.array(lower, float), np.array(upper, float)),
+        "integrality": [bool(d.step) for d in distributions],
+        # The unit coordinate of a continuous parameter is on its log scale already.
+        "log_scale": [bool(d.step and d.log) for d in distributions],
+        "categorical": [isinstance(d, Choices) for d in distributions],
     }
 
 
-def _searched(distribution: Any, unit: float) -> float:
-    """A share of the range; or the number of the step, which on a log scale is the value."""
+def _unit_to_searched(distribution: Distribution, unit: float) -> float:
     if not distribution.step:
         return unit
     value = from_unit(distribution, unit)
     return value if distribution.log else round((value - distribution.low) / distribution.step)
 
 
-def _unit_of(distribution: Any, searched: float) -> float:
+def _searched_to_unit(distribution: Distribution, searched: float) -> float:
     if not distribution.step:
         return searched
     stepped = distribution.low + searched * distribution.step
     return to_unit(distribution, searched if distribution.log else stepped)
 
 
-def loss_of(trial: Any, sign: float) -> float:
-    """A trial that failed or was pruned has none."""
+def loss_of(trial: Trial, sign: float) -> float:
+    """Return the trial's value times `sign`, or NaN if the trial failed or was pruned."""
     return sign * trial.value if trial.state.name == "COMPLETE" else math.nan
 
 
-def constraints_of(trial: Any) -> dict[str, float]:
-    """From `set_constraint`, or as the list that a sampler's `constraints_func` has stored."""
+def constraints_of(trial: Trial) -> dict[str, float]:
+    """Return the values of the trial's constraints by name. A value ≤ 0 is feasible.
+
+    They come from `set_constraint`, or from the list that a sampler's `constraints_func` has
+    stored. The entries of that list are named by their positions.
+    """
     stored = trial.system_attrs
     named = {k.partition(":")[2]: g for k, g in stored.items() if k.startswith("constraints:")}
     return {str(i): g for i, g in enumerate(stored.get("constraints") or ())} | named
 
 
-def standing(trial: Any, sign: float) -> tuple[float, float]:
-    """Lower is better: its violation, and then its loss."""
+def standing(trial: Trial, sign: float) -> tuple[float, float]:
+    """Return a sort key for trials: the total violation, and then the loss. Lower is better."""
     if math.isnan(loss := loss_of(trial, sign)):
         return math.inf, math.inf
     return sum(max(g, 0) for g in constraints_of(trial).values()), loss
 
 
 class Search:
-    """Runs in turn, of which the first starts from `anchor`. `limits` name constraints."""
+    """A sequence of runs over one space of parameters, which takes its values from trials.
+
+    The first run starts from the trial `anchor`. When a run ends, the next one starts from the best
+    trial so far. A row of the current round is *open* until its value has been told.
+
+    Attributes:
+        start: A function of x0 and of a run's number, which returns the optimizer for that run.
+        space: The distribution of each parameter, by name.
+        constraint_names: The constraints that the trials set.
+        sign: 1 to minimise, or −1 to maximise.
+        best: The best of the anchor and the trials that have been told.
+        used: The numbers of the anchor and of the trials that have been told.
+        num_rounds: The number of rounds that have been told in full, over all runs.
+        num_runs: The number of runs that have started.
+        optimizer: The current run.
+        points: The point of each open row, in unit coordinates.
+        round_size: The number of rows in the current round, up to its last open one.
+    """
 
     def __init__(
         self,
         start: Callable[[list, int], Optimizer],
-        space: dict,
-        limits: tuple,
-        anchor: Any,
+        space: dict[str, Distribution],
+        constraint_names: tuple,
+        anchor: Trial,
         sign: float,
     ) -> None:
-        self.start, self.space, self.sign, self.best = start, space, sign, anchor
-        self.limits, self.num_rounds, self.num_runs = limits, 0, 0
+        self.start = start
+        self.space = space
+        self.sign = sign
+        self.best = anchor
+        self.constraint_names = constraint_names
+        self.num_rounds = 0
+        self.num_runs = 0
         self.used = {anchor.number}
-        self._places: dict[int, np.ndarray] = {}
+        self._positions: dict[int, np.ndarray] = {}  # A cache for finished trials, by number.
         self._restart()
 
-    def catch_up(self, finished: list) -> None:
-        """Tell all that these trials, in the order of their ends, have to say."""
+    def catch_up(self, finished: list[Trial]) -> None:
+        """Tell the strategy the values of all trials that hold its points, round after round.
+
+        The trials must be in the order in which they finished.
+        """
         while True:
-            fresh = [trial for trial in finished if trial.number not in self.used]
-            told = self._holders(fresh)
+            unused = [trial for trial in finished if trial.number not in self.used]
+            told = self._holders(unused)
             if not told:
                 return
             self.used |= {trial.number for trial in told.values()}
@@ -148,53 +210,72 @@ class Search:
             else:
                 self._ask()
 
-    def _outcome(self, trial: Any) -> Any:
-        """As in Optuna, a complete trial meets a constraint that it has not set."""
-        loss = loss_of(trial, self.sign)
-        if not self.limits or math.isnan(loss):
-            return loss
-        return loss, np.array([constraints_of(trial).get(name, 0.0) for name in self.limits])
+    def _outcome(self, trial: Trial) -> Any:
+        """Return what to tell the optimizer: the loss, with the constraints' values if any.
 
-    def has_begun(self, running: list) -> bool:
+        As in Optuna, a complete trial meets a constraint that it has not set.
+        """
+        loss = loss_of(trial, self.sign)
+        if not self.constraint_names or math.isnan(loss):
+            return loss
+        values = [constraints_of(trial).get(name, 0.0) for name in self.constraint_names]
+        return loss, np.array(values)
+
+    def has_begun(self, running: list[Trial]) -> bool:
+        """Return whether any trial, finished or running, has taken a point of this search."""
         return len(self.used) > 1 or bool(self._holders(running))
 
-    def lend(self, number: int, running: list, finished: list) -> dict[str, Any]:
-        """The parameters of trial `number`, which waits for no other.
+    def lend(self, number: int, running: list[Trial], finished: list[Trial]) -> dict[str, Any]:
+        """Return the parameters for the trial `number`, without waiting for any other trial.
 
-        Earlier trials that are about to take a point leave it theirs. If none is left it gets a
-        spare point, unless a holder has been overtaken by a round's worth of later trials.
+        The trial gets an open point that no running trial holds. Earlier trials that have no
+        parameters yet are about to take the first such points, so those are skipped. If no point is
+        left, the trial gets a spare one.
+
+        A running trial counts as abandoned once `round_size` later trials have finished. Its point
+        is then handed out again, so that it cannot block the search.
         """
-        ends = np.array([trial.number for trial in finished])
-        alive = [t for t in running if np.sum(ends > t.number) < self.round_size]
+        finished_numbers = np.array([trial.number for trial in finished])
+        alive = [t for t in running if np.sum(finished_numbers > t.number) < self.round_size]
         held = self._holders(alive)
         ahead = sum(t.number < number and not t.params.keys() & self.space.keys() for t in alive)
         free = [point for row, point in self.points.items() if row not in held]
         unit = free[ahead] if ahead < len(free) else self._spare(number)
         return {
-            name: _param(d, from_unit(d, u))
+            name: _value_to_param(d, from_unit(d, u))
             for (name, d), u in zip(self.space.items(), unit, strict=True)
         }
 
     def _spare(self, number: int) -> np.ndarray:
-        """A new draw from about the round's distribution. The strategy is not told its value."""
-        rng, state = np.random.default_rng(number), self.optimizer.result.state
+        """Draw a point for the trial `number` from roughly the current round's distribution.
+
+        The point belongs to no row, so the strategy is never told its value.
+        """
+        rng = np.random.default_rng(number)
+        state = self.optimizer.result.state
         assert state is not None
         with enable_x64(True):
             step = search.steps(state.search) * rng.normal(size=state.space.dimension)
             return self._units(np.asarray(state.space.decode(state.recommendation + step)))
 
     def _units(self, x: np.ndarray) -> np.ndarray:
-        return np.array(list(map(_unit_of, self.space.values(), x)))
+        """Convert a point from searched to unit coordinates."""
+        return np.array(list(map(_searched_to_unit, self.space.values(), x)))
 
     def _restart(self) -> None:
-        place = np.nan_to_num(self._place(self.best), nan=0.5).tolist()
-        x0 = list(map(_searched, self.space.values(), place))
-        self.optimizer, self.num_runs = self.start(x0, self.num_runs), self.num_runs + 1
+        """Start a new run from the best trial. A parameter that it lacks starts in mid-range."""
+        position = np.nan_to_num(self._position(self.best), nan=0.5).tolist()
+        x0 = list(map(_unit_to_searched, self.space.values(), position))
+        self.optimizer = self.start(x0, self.num_runs)
+        self.num_runs += 1
         self._ask()
 
     def _ask(self) -> None:
-        points, rows = list(map(self._units, self.optimizer.ask())), self.optimizer.rows
+        """Fetch the open rows and their points from the optimizer."""
+        points = list(map(self._units, self.optimizer.ask()))
+        rows = self.optimizer.rows
         self.round_size = int(rows[-1]) + 1
+        # A trial has only values that its distributions allow, so it is matched with these points.
         rounded = [
             [to_unit(d, from_unit(d, u)) for d, u in zip(self.space.values(), x, strict=True)]
             for x in points
@@ -202,27 +283,34 @@ class Search:
         self.points = dict(zip(rows.tolist(), points, strict=True))
         self._rounded = np.array(rounded)
 
-    def _place(self, trial: Any) -> np.ndarray:
-        """NaN for the parameters that it has not asked for."""
-        if trial.number in self._places:
-            return self._places[trial.number]
+    def _position(self, trial: Trial) -> np.ndarray:
+        """Return the trial's unit coordinates, with NaN for those that it has not asked for."""
+        if trial.number in self._positions:
+            return self._positions[trial.number]
         params = trial.params
-        place = np.array(
+        position = np.array(
             [
-                to_unit(d, _number(d, params[k])) if k in params else np.nan
+                to_unit(d, _param_to_value(d, params[k])) if k in params else np.nan
                 for k, d in self.space.items()
             ]
         )
         if trial.state.is_finished():
-            self._places[trial.number] = place
-        return place
+            self._positions[trial.number] = position
+        return position
 
-    def _holders(self, trials: list) -> dict[int, Any]:
-        """For each open row, the first of `trials` that is at its point and holds no other."""
-        places = np.reshape([self._place(trial) for trial in trials], (-1, len(self.space)))
-        available, holders = np.array(~np.isnan(places).all(axis=1)), {}
+    def _holders(self, trials: list[Trial]) -> dict[int, Trial]:
+        """Map each open row to the first of `trials` that is at its point and holds no other row.
+
+        A row without such a trial is left out. A trial that has asked for only some of its
+        parameters is matched by those, and one that has asked for none matches nothing.
+        """
+        positions = np.reshape([self._position(trial) for trial in trials], (-1, len(self.space)))
+        available = np.array(~np.isnan(positions).all(axis=1))
+        holders = {}
         for row, point in zip(self.points, self._rounded, strict=True):
-            matches = np.flatnonzero(available & ~(abs(places - point) > _SAME).any(axis=1))
+            differs = (abs(positions - point) > _MATCH_TOLERANCE).any(axis=1)
+            matches = np.flatnonzero(available & ~differs)
             if len(matches):
-                holders[row], available[matches[0]] = trials[matches[0]], False
+                holders[row] = trials[matches[0]]
+                available[matches[0]] = False
         return holders

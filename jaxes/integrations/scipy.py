@@ -1,4 +1,4 @@
-"""A strategy as a method of `scipy.optimize.minimize`."""
+"""Runs a strategy as a custom `method` of `scipy.optimize.minimize`."""
 
 import inspect
 import warnings
@@ -35,14 +35,29 @@ def as_scipy_method(
     key: int | Array = 0,
     devices: Any = None,
 ) -> Callable[..., OptimizeResult]:
-    """A `method` for `scipy.optimize.minimize`. It works in float64, and calls `fun` as Python.
+    """Make a `method` for `scipy.optimize.minimize` that runs a strategy.
 
-    Its `options` are `maxfev` (default 5,000·n), `maxiter`, `tol` (stop when every coordinate's
-    step is below it; default 1e-8·sigma0), `target`, `workers`, `eval_timeout`, `disp`, `sigma0`
-    and `key`. It takes inequality `constraints` in any of SciPy's forms.
+    The method works in float64, and calls `fun` as ordinary Python. It takes bounds, and inequality
+    `constraints` in any of SciPy's forms. Its `options` are:
 
-    `x` is the strategy's recommendation, and `fun` one further evaluation there, which `nfev` and
-    `maxfev` include. `success` means that the target or `tol` was reached.
+    - `maxfev`, the most evaluations, by default 5,000 for each variable;
+    - `maxiter`, the most generations;
+    - `tol`, which stops the run when every coordinate's step is below it. The default is 1e-8 times
+      `sigma0`, or times the width of the bounds where that is smaller;
+    - `target`, `workers` and `eval_timeout`, as in `jaxes.minimize`;
+    - `disp`, which shows the progress;
+    - `sigma0` and `key`, which override the arguments below.
+
+    In the result, `x` is the strategy's recommendation, or the point that reached the target. `fun`
+    is one further evaluation there, which `nfev` and `maxfev` include. `success` means that the run
+    reached the target or `tol`, or has converged. `status` is then 0. Otherwise it is 1 for
+    `maxfev`, 2 for `maxiter`, 3 for a failure, and 99 if the callback stopped the run.
+
+    Args:
+        strategy: The strategy. The default is that of `jaxes.minimize`.
+        sigma0: The initial step size, as one number or one for each variable.
+        key: A seed or a JAX key.
+        devices: Where the strategy computes, as in `jaxes.minimize`.
 
     Examples:
         >>> import jaxes, scipy.optimize
@@ -70,7 +85,7 @@ def as_scipy_method(
         key: int | Array = key,
         **others: Any,
     ) -> OptimizeResult:
-        _warn_of(others)
+        _warn_of_unused(others)
         start = np.array(x0, np.float64).ravel()
         lower, upper = _read_bounds(bounds, len(start))
         free = lower != upper
@@ -82,12 +97,15 @@ def as_scipy_method(
         check_range("tol", tol, 0)
         sigma0 = np.broadcast_to(sigma0, start.shape)[free]
         embedded = _Embedded(fun, args, start, free)
-        g, hard = as_one_function(constraints, start)
-        patience = Workers.read(False, workers, eval_timeout)
+        g, keep_feasible = as_one_function(constraints, start)
+        worker_settings = Workers.read(False, workers, eval_timeout)
         if not free.any():
+            # There is nothing to search, so the one possible point is evaluated.
             met = np.array(g is None or g(start) <= 0)
-            feasible, only = bool(met.all()), _Embedded(fun, args, start, ~free)
-            value = np.nan if np.any(~met & hard) else only.value(start, patience)
+            feasible = bool(met.all())
+            whole_fun = _Embedded(fun, args, start, ~free)
+            is_forbidden = np.any(~met & keep_feasible)
+            value = np.nan if is_forbidden else whole_fun.value(start, worker_settings)
             return OptimizeResult(
                 x=start,
                 fun=value,
@@ -102,18 +120,18 @@ def as_scipy_method(
             embedded,
             callback,
             maxiter,
-            1e-8 * np.minimum(sigma0, (upper - lower)[free]) if tol is None else tol,
+            tol=1e-8 * np.minimum(sigma0, (upper - lower)[free]) if tol is None else tol,
         )
         result = minimize(
             embedded,
             start[free],
             strategy,
             sigma0=sigma0,
-            max_evals=maxfev - 1,
+            max_evals=maxfev - 1,  # One evaluation is kept for the answer.
             target=target,
             bounds=None if bounds is None else (lower[free], upper[free]),
             constraints=g and _Embedded(g, (), start, free),
-            keep_feasible=hard,
+            keep_feasible=keep_feasible,
             key=key,
             jit=False,
             workers=workers,
@@ -124,12 +142,13 @@ def as_scipy_method(
         )
         if result.status is Status.INTERRUPTED:
             raise KeyboardInterrupt
-        # The point that met the target is the answer to a call that names one.
+        # A caller who names a target expects the point that met it, and not the recommendation.
         x = result.best_x if result.status is Status.TARGET_REACHED else result.x
         status, message = monitor.verdict or _verdict(result.status)
-        value = embedded.value(x, patience)
+        value = embedded.value(x, worker_settings)
         if status == 0 and not np.isfinite(value):
-            status, message = 3, "The objective is not finite at the recommendation."
+            status = 3
+            message = "The objective is not finite at the recommendation."
         return OptimizeResult(
             x=embedded.whole(x),
             fun=value,
@@ -144,17 +163,18 @@ def as_scipy_method(
 
 
 def _verdict(status: Status) -> tuple[int, str]:
-    code = (
-        0
-        if status.success
-        else 1
-        if status in (Status.BUDGET_SPENT, Status.POPULATION_CAPPED)
-        else 3
-    )
+    """Translate a run's status into the `status` and the `message` of SciPy's result."""
+    if status.success:
+        code = 0
+    elif status in (Status.BUDGET_SPENT, Status.POPULATION_CAPPED):
+        code = 1
+    else:
+        code = 3
     return code, status.message.replace("max_evals", "maxfev")
 
 
-def _warn_of(others: dict[str, Any]) -> None:
+def _warn_of_unused(others: dict[str, Any]) -> None:
+    """Warn of derivatives and unknown options. SciPy passes None for what the user left out."""
     for name in ("jac", "hess", "hessp"):
         if others.pop(name, None) is not None:
             warnings.warn(f"jaxes does not use {name}.", RuntimeWarning, stacklevel=4)
@@ -165,6 +185,7 @@ def _warn_of(others: dict[str, Any]) -> None:
 
 
 def _read_bounds(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lower and the upper bounds of `n` variables, from any of SciPy's forms."""
     try:
         if bounds is None or isinstance(bounds, Bounds):
             sides = (-np.inf, np.inf) if bounds is None else (bounds.lb, bounds.ub)
@@ -184,12 +205,20 @@ def _read_bounds(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 class _Embedded:
-    """`fun` over the variables that the bounds leave free. It pickles, for `workers`."""
+    """The user's function, as a function of only those variables that the bounds leave free.
+
+    Equal bounds fix a variable, which keeps its value in `start`. The mask `free` marks the others.
+    This is a class and not a closure, so that it can be pickled for `workers`.
+    """
 
     def __init__(self, fun: Callable, args: tuple, start: np.ndarray, free: np.ndarray) -> None:
-        self.fun, self.args, self.start, self.free = fun, args, start, free
+        self.fun = fun
+        self.args = args
+        self.start = start
+        self.free = free
 
     def whole(self, x: np.ndarray) -> np.ndarray:
+        """Return the vector of all variables, given the free ones."""
         whole = self.start.copy()
         whole[self.free] = x
         return whole
@@ -198,7 +227,7 @@ class _Embedded:
         return self.fun(self.whole(x), *self.args)
 
     def value(self, x: np.ndarray, workers: Workers) -> float:
-        """One more evaluation. It is made here, unless it has a time limit."""
+        """Evaluate `x` once, outside the run. Only a call with a time limit goes to a worker."""
         if workers.timeout is None:
             return float(np.asarray(unmasked(self(x))).item())
         hardware = Hardware.read(False, workers=workers.given, eval_timeout=workers.timeout)
@@ -210,23 +239,35 @@ class _Embedded:
 
 
 class _Monitor:
-    """Calls SciPy's callback once a generation, and applies `maxiter` and `tol`."""
+    """Calls the user's callback once a generation, and stops the run at `maxiter` or `tol`.
+
+    Attributes:
+        generation: The number of generations at the latest call that was acted on.
+        verdict: SciPy's status and message if this monitor has stopped the run, and otherwise None.
+        wants_result: Whether the user's callback has SciPy's form `callback(intermediate_result)`,
+            which gets the best evaluation. The form `callback(xk)` gets the recommendation.
+    """
 
     def __init__(self, embedded: _Embedded, callback: Any, maxiter: int | None, tol: Any) -> None:
-        self.embedded, self.callback = embedded, callback
-        self.maxiter, self.tol, self.generation = maxiter, tol, 0
+        self.embedded = embedded
+        self.callback = callback
+        self.maxiter = maxiter
+        self.tol = tol
+        self.generation = 0
         self.verdict: tuple[int, str] | None = None
         try:
             self.wants_result = set(inspect.signature(callback).parameters) == {
                 "intermediate_result"
             }
-        except (TypeError, ValueError):
+        except (TypeError, ValueError):  # There is no callback, or it has no signature.
             self.wants_result = False
 
     def __call__(self, result: Result) -> bool:
+        """Return whether the run is to stop."""
         if result.num_generations == self.generation or result.state is None:
             return False
-        self.generation, state = result.num_generations, result.state
+        self.generation = result.num_generations
+        state = result.state
         try:
             if self.wants_result:
                 so_far = {

@@ -1,4 +1,4 @@
-"""SciPy's forms of constraint, as one function that is ≤ 0 where all hold."""
+"""Converts SciPy's forms of constraint into one function, whose values are ≤ 0 where all hold."""
 
 import warnings
 from collections.abc import Callable
@@ -9,7 +9,10 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeWarnin
 
 
 def _sides(constraint: Any, number: int) -> tuple[Callable, Any, Any]:
-    """lower ≤ fun(x) ≤ upper."""
+    """Return `(fun, lower, upper)` such that the constraint reads lower ≤ fun(x) ≤ upper.
+
+    `number` is the constraint's position in the user's list, for the error message.
+    """
     if isinstance(constraint, LinearConstraint):
         return constraint.A.dot, constraint.lb, constraint.ub
     if isinstance(constraint, NonlinearConstraint):
@@ -24,7 +27,8 @@ def _sides(constraint: Any, number: int) -> tuple[Callable, Any, Any]:
     return lambda x: constraint["fun"](x, *args), 0, np.inf if kind == "ineq" else 0
 
 
-def _unheeded(constraint: Any) -> list[str]:
+def _unused_fields(constraint: Any) -> list[str]:
+    """Return the names of what the constraint provides and jaxes ignores, such as "jac"."""
     if isinstance(constraint, dict):
         given = {name for name, value in constraint.items() if value is not None}
         return sorted(given - {"type", "fun", "args"})
@@ -32,14 +36,22 @@ def _unheeded(constraint: Any) -> list[str]:
 
 
 def as_one_function(constraints: Any, x0: np.ndarray) -> tuple[Callable | None, Any]:
-    """None if they rule nothing out. Also gives `keep_feasible` for each of its values."""
+    """Check SciPy's `constraints`, and join them into one function. Equalities are refused.
+
+    Each constraint is called once at `x0`, to learn how many values it has.
+
+    Returns:
+        The function, which has one value for each finite bound of a constraint, and a list of the
+        flag `keep_feasible` for each of these values. If the constraints rule nothing out, the
+        result is `(None, False)`.
+    """
     several = isinstance(constraints, list | tuple)
     given = constraints if several else [] if constraints is None else [constraints]
     parts = [_sides(constraint, number) for number, constraint in enumerate(given)]
     for number, (_, lower, upper) in enumerate(parts):
-        if unheeded := _unheeded(given[number]):
+        if unused := _unused_fields(given[number]):
             warnings.warn(
-                f"jaxes does not use {', '.join(unheeded)} of constraint {number}.",
+                f"jaxes does not use {', '.join(unused)} of constraint {number}.",
                 OptimizeWarning,
                 stacklevel=4,
             )
@@ -55,15 +67,15 @@ def as_one_function(constraints: Any, x0: np.ndarray) -> tuple[Callable | None, 
             )
 
     def g(x: np.ndarray) -> np.ndarray:
-        rows = [np.empty(0)]
+        excesses = [np.empty(0)]
         for fun, *sides in parts:
             values, lower, upper = np.broadcast_arrays(np.ravel(fun(x)), *sides)
-            rows += [(lower - values)[lower > -np.inf], (values - upper)[upper < np.inf]]
-        return np.concatenate(rows)
+            excesses += [(lower - values)[lower > -np.inf], (values - upper)[upper < np.inf]]
+        return np.concatenate(excesses)
 
-    hard: list[bool] = []
+    keep_feasible: list[bool] = []
     for constraint, (fun, *sides) in zip(given, parts, strict=True):
-        asked = False if isinstance(constraint, dict) else constraint.keep_feasible
-        _, lower, upper, flags = np.broadcast_arrays(np.ravel(fun(x0.copy())), *sides, asked)
-        hard += map(bool, [*flags[lower > -np.inf], *flags[upper < np.inf]])
-    return (g, hard) if hard else (None, False)
+        requested = False if isinstance(constraint, dict) else constraint.keep_feasible
+        _, lower, upper, flags = np.broadcast_arrays(np.ravel(fun(x0.copy())), *sides, requested)
+        keep_feasible += map(bool, [*flags[lower > -np.inf], *flags[upper < np.inf]])
+    return (g, keep_feasible) if keep_feasible else (None, False)

@@ -1,8 +1,16 @@
-"""Test functions and noise models.
+"""Test functions whose optimum is known, and models of noise to put on them.
 
-A problem is called as `problem(x, key)`, and knows its true regret, which `minimize` and `sweep`
-then record in the history. Each function that makes one takes the options `noise` (a noise model),
-`rotation` (an orthogonal matrix, or the seed of a random one) and `shift` (of the optimum).
+A problem is called as `problem(x, key)`. It also knows its true *regret*, the amount by which a
+point's noise-free value misses the best one. `minimize` and `sweep` record that in the history.
+
+The functions that make a problem take the dimension `n`. Apart from `fnim`, they also take these
+options:
+
+- `noise` is a noise model, such as `AdditiveNoise(0.1)`.
+- `rotation` is an orthogonal matrix, or the integer seed of a random one.
+- `shift` is a scalar or a vector that moves the optimum.
+
+Their formulas are written in the point y = rotation·(x − shift).
 
 Examples:
     >>> import jax, jax.numpy as jnp

@@ -1,4 +1,13 @@
-"""The papers' formulas, vectorised, in NumPy and float64. Each function names its equation."""
+"""Formulas that predict how evolution strategies behave, in NumPy and float64.
+
+Each function names its paper and its equation. Array arguments broadcast against each other, so one
+call can cover a whole grid of settings. The formulas cover four topics:
+
+- the CMSA-ES and the pcCMSA-ES on the noisy ellipsoid (Hellwig and Beyer 2020);
+- the σSA-ES on `jaxes.problems.fnim`, whose one maximum splits under noise (Beyer and Sendhoff);
+- the (1+1)-ES on the sphere, with and without a surrogate model (Kayhani 2018);
+- regret and its slopes (Astete-Morales, Cauwet and Teytaud 2015).
+"""
 
 from jaxes.theory.ellipsoid import (
     convergence_rate,

@@ -1,4 +1,4 @@
-"""Order statistics behind every progress rate."""
+"""The expected values of selected samples, on which the formulas for progress rates are built."""
 
 from collections.abc import Callable
 
@@ -8,13 +8,17 @@ from scipy import special, stats
 
 
 def floats(*values: ArrayLike) -> list[np.ndarray]:
+    """Convert each argument to a float64 array."""
     return [np.asarray(value, np.float64) for value in values]
 
 
 def progress_coefficient(mu: ArrayLike, lam: ArrayLike, a: int = 1, b: int = 0) -> np.ndarray:
-    """The generalised progress coefficient e^{a,b}_{μ,λ} (Hellwig and Beyer 2020, Eq. 20).
+    """Return the generalised progress coefficient e^{a,b}_{μ,λ} (Hellwig and Beyer 2020, Eq. 20).
 
-    The default is c_{μ/μ,λ}: the expected mean of the μ largest of λ standard normals.
+    Args:
+        mu, lam: The numbers of parents and of offspring, with 1 ≤ μ < λ.
+        a, b: The orders of the coefficient. The defaults give c_{μ/μ,λ}, which is the expected mean
+            of the μ largest of λ standard normal numbers.
 
     Examples:
         >>> progress_coefficient([1, 3], [10, 9]).round(4)
@@ -23,10 +27,11 @@ def progress_coefficient(mu: ArrayLike, lam: ArrayLike, a: int = 1, b: int = 0) 
     mu, lam = (value[..., None] for value in np.broadcast_arrays(*floats(mu, lam)))
     if not np.all((mu >= 1) & (mu < lam)):
         raise ValueError("Progress coefficients need 1 ≤ mu < lam.")
-    # The integrand peaks at the quantile μ/λ, and narrows as λ grows.
+    # The integrand peaks at the quantile μ/λ and narrows as λ grows, so the grid follows it.
     peak = special.ndtri(mu / lam)
     width = np.sqrt(mu * (lam - mu) / lam**3) / stats.norm.pdf(peak)
     t = peak + width * np.linspace(-30, 30, 601)
+    # The factors are multiplied as logarithms, since each alone would overflow or underflow.
     log_factor = special.gammaln(lam + 1) - special.gammaln(mu + 1) - special.gammaln(lam - mu)
     log_density = (lam - mu - 1) * special.log_ndtr(-t) + (mu - a) * special.log_ndtr(t)
     log_density += log_factor - (a + 1) * (t**2 + np.log(2 * np.pi)) / 2
@@ -34,7 +39,7 @@ def progress_coefficient(mu: ArrayLike, lam: ArrayLike, a: int = 1, b: int = 0) 
 
 
 def unit_nodes(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Legendre nodes and weights on (0, 1)."""
+    """Return the nodes and the weights of Gauss-Legendre quadrature on the interval (0, 1)."""
     nodes, weights = special.roots_legendre(count)
     return (nodes + 1) / 2, weights / 2
 
@@ -44,24 +49,43 @@ def selected_mean(
     truncation: float,
     lam: int | None = None,
 ) -> float:
-    """E⟨z⟩ over the share `truncation` of λ standard normals z that produced the largest q.
+    """Return the expected mean of the mutations that survive selection.
 
-    `conditional_cdf(q, z)` is P(Q ≤ q | z), and must broadcast. This is Beyer and Sendhoff's
-    Theorem 1 (Eq. 12), by quadrature; without `lam`, the limit λ → ∞ of Theorem 2 (Eq. 15).
+    Each of λ offspring has a standard normal mutation z, and a random quality Q that depends on z.
+    Those with the largest Q survive. This is Theorem 1 (Eq. 12) of Beyer and Sendhoff, integrated
+    numerically. Without `lam` it is their Theorem 2 (Eq. 15).
+
+    Args:
+        conditional_cdf: A function of `(q, z)` that returns P(Q ≤ q ∣ z). It must broadcast.
+        truncation: The share μ/λ of the offspring that survive.
+        lam: The number of offspring, or None for the limit λ → ∞.
+
+    Examples:
+        Here the quality is z plus standard normal noise.
+
+        >>> from scipy import stats
+        >>> round(selected_mean(lambda q, z: stats.norm.cdf(q - z), truncation=0.3, lam=10), 2)
+        0.75
     """
     z = np.linspace(-7, 7, 141)
     density = stats.norm.pdf(z) * (z[1] - z[0])
-    levels, weights = np.array([1 - truncation]), np.ones(1)
+    # An offspring survives if its Q exceeds a threshold, which is the quantile of Q at some level.
+    # For λ → ∞ that level is fixed. Otherwise it has a beta distribution, and is integrated over.
+    levels = np.array([1 - truncation])
+    weights = np.ones(1)
     if lam is not None:
         mu = round(truncation * lam)
         nodes, weights = unit_nodes(32)
-        levels, truncation = stats.beta.ppf(nodes, lam - mu, mu), mu / lam
+        levels = stats.beta.ppf(nodes, lam - mu, mu)
+        truncation = mu / lam
 
-    # Invert Eq. 13 by bisection in arsinh(q), which covers every scale.
-    low, high = np.full_like(levels, -80), np.full_like(levels, 80)
+    # Find each level's threshold by inverting Eq. 13. Bisection in arsinh(q) covers every scale.
+    low = np.full_like(levels, -80)
+    high = np.full_like(levels, 80)
     for _ in range(50):
         middle = (low + high) / 2
         below = conditional_cdf(np.sinh(middle)[:, None], z) @ density < levels
-        low, high = np.where(below, middle, low), np.where(below, high, middle)
-    selected = 1 - conditional_cdf(np.sinh(low)[:, None], z)
-    return float(weights @ selected @ (z * density) / truncation)
+        low = np.where(below, middle, low)
+        high = np.where(below, high, middle)
+    survival_chance = 1 - conditional_cdf(np.sinh(low)[:, None], z)
+    return float(weights @ survival_chance @ (z * density) / truncation)
