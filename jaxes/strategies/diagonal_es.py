@@ -1,4 +1,4 @@
-"""An ES of mirrored pairs with a step size for each coordinate, at a cost linear in N."""
+"""An evolution strategy with mirrored pairs and a step size for each coordinate."""
 
 from dataclasses import replace
 from typing import Self
@@ -14,13 +14,15 @@ from jaxes.utils.pytree import Scalar, frozen, static
 
 @frozen
 class DiagonalState(MirroredState):
+    """A search with a diagonal matrix A, whose diagonal is stored in `factor`."""
+
     @property
     def spread(self) -> Array:
         return self.factor
 
     @property
     def shape_speed(self) -> float:
-        """A diagonal has fewer numbers to learn (Ros and Hansen 2008)."""
+        """A diagonal has fewer numbers to learn, so its rate is higher (Ros and Hansen 2008)."""
         return (len(self.mean) + 2) / 3
 
     def stretched(self, factors: Array) -> Self:
@@ -33,9 +35,11 @@ class DiagonalState(MirroredState):
         return dot(weights, z * z)
 
     def reshaped(self, moment: Array, path: Array, rate: Array) -> Array:
-        """At a diagonal's high rate, the squared path would give one coordinate all the variance.
+        """Return the diagonal after a multiplicative update, which keeps it positive.
 
-        So the update takes 2·|path|, which has the same slope at the length that chance gives.
+        CMA-ES follows the square of the path. At a diagonal's high learning rate, that would give
+        all the variance to one coordinate. So this update follows 2·|path|, which has the same
+        slope as the square at the size that chance gives to the path's coordinates.
         """
         along_path = 2 * (abs(path) - jnp.mean(abs(path)))
         return self.factor * jnp.exp(rate / 2 * (moment + along_path))
@@ -43,14 +47,15 @@ class DiagonalState(MirroredState):
 
 @frozen
 class DiagonalES(Mirrored):
-    """For networks and other problems of many dimensions, with noise or without.
+    """A strategy for networks and other problems of many dimensions, with noise or without.
 
-    It is `NoisyCMA` with a diagonal covariance: time and memory are linear in N, and it learns no
-    correlations. Give it a `sigma0` near the size of the initial weights.
+    `DiagonalES` is `NoisyCMA` with a diagonal covariance matrix. Its time and memory are linear in
+    the number N of parameters, and it learns no correlations between them. For a network, choose a
+    `sigma0` near the size of the initial weights.
 
     Attributes:
-        population_size: λ, an even number of at least 6. One of its pairs measures the noise.
-            Defaults to about 7 + 4·ln N.
+        population_size: The number λ of points in a generation, which must be even and at least 6.
+            Two of them measure the noise. Defaults to about 7 + 4·ln N.
 
     Examples:
         >>> import jax.numpy as jnp, jaxes
@@ -63,12 +68,12 @@ class DiagonalES(Mirrored):
     population_size: int | None = static(None)
 
     def _group_size(self, n: int) -> int:
-        """The fewest that can be compared, so that the slope is averaged over many scenarios."""
+        """Return the fewest pairs that can be compared, so that the slope averages many keys."""
         return 2
 
     def _start(self, mean: Array, sigma: Array) -> DiagonalState:
         return DiagonalState.at(mean, sigma, jnp.ones_like(mean))
 
     def _diagnostics(self, search: MirroredState) -> dict[str, Scalar]:
-        own = {"noise": search.noise.deviation, "stride": self._rate(search)}
-        return super()._diagnostics(search) | own
+        entries = {"noise": search.noise.deviation, "stride": self._rate(search)}
+        return super()._diagnostics(search) | entries

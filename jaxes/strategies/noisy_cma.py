@@ -1,4 +1,4 @@
-"""An ES of mirrored pairs with a full covariance matrix, for noise of any strength."""
+"""An evolution strategy with mirrored pairs and a full covariance matrix, for any noise level."""
 
 from dataclasses import replace
 from typing import Self
@@ -18,45 +18,62 @@ from jaxes.wrappers.restarts.growth import GrowsPopulation
 
 @frozen
 class FullState(MirroredState):
-    """A is updated itself, as in Beyer and Sendhoff's MA-ES, so nothing is factorised."""
+    """A search with a full matrix A, where the covariance matrix is C = A·Aᵀ.
+
+    The update changes A itself, as in Beyer and Sendhoff's MA-ES, so C is never factorised.
+    """
 
     @property
     def spread(self) -> Array:
         return jnp.linalg.norm(self.factor, axis=-1)
 
     def stretched(self, factors: Array) -> Self:
-        """Added variance is the coordinate's own: scaled rows would drift until C is singular."""
+        """Return the search with each coordinate's standard deviation multiplied by its factor.
+
+        A factor below 1 scales the coordinate's row of A. A factor above 1 enlarges only the row's
+        diagonal entry, since rows that were scaled up repeatedly would drift until C is singular.
+        """
         factor = jnp.minimum(factors, 1)[:, None] * self.factor
-        own, added = jnp.diagonal(factor), jnp.maximum(factors**2 - 1, 0) * self.spread**2
-        own = jnp.where(added > 0, jnp.copysign(jnp.sqrt(own**2 + added), own), own)
-        return replace(self, factor=jnp.where(jnp.eye(len(own), dtype=bool), own[None], factor))
+        old = jnp.diagonal(factor)
+        added_variance = jnp.maximum(factors**2 - 1, 0) * self.spread**2
+        enlarged = jnp.copysign(jnp.sqrt(old**2 + added_variance), old)
+        new = jnp.where(added_variance > 0, enlarged, old)
+        return replace(self, factor=jnp.where(jnp.eye(len(new), dtype=bool), new[None], factor))
 
     def colour(self, z: Array) -> Array:
         return dot(z, self.factor.T)
 
     def moment(self, weights: Array, z: Array) -> Array:
+        """Return A·Σ w·z·zᵀ, which needs no product of two N×N matrices."""
         return dot(self.colour(z).T * weights[None], z)
 
     def reshaped(self, moment: Array, path: Array, rate: Array) -> Array:
+        """Return A + rate/2·(moment + A·(p·pᵀ − ‖p‖²/N·I)), where p is the path."""
         moment += self.moment(jnp.ones_like(path[:1]), path[None])
         return self.factor + rate / 2 * (moment - dot(path, path) / len(path) * self.factor)
 
 
 @frozen
 class NoisyCMA(Mirrored, GrowsPopulation):
-    """The default in few dimensions: for noise of unknown kind and strength, or none.
+    """The default strategy in few dimensions, for noise of unknown kind and strength, or none.
 
-    Without noise it is about as fast as `CMA`. Under noise it minimises the expected value. Its
-    regret falls as 1/evaluations at a symmetric minimum, and more slowly at an asymmetric one.
-    Noise alone never widens it to `sigma0`, so give it the scale on which the objective changes.
-    docs/noisy-cma.md explains it.
+    Without noise, `NoisyCMA` is about as fast as `CMA`. Under noise it minimises the expected
+    value. Its regret, the true value above the minimum, then falls as 1/evaluations at a symmetric
+    minimum, and more slowly at an asymmetric one.
+
+    Noise alone never widens the samples as far as `sigma0`, so set `sigma0` to the scale on which
+    the objective changes. The algorithm is jaxes's own, and docs/noisy-cma.md explains it.
 
     Attributes:
-        signal_to_noise: The spread that it keeps in the differences between its samples' true
-            values, over the noise of one evaluation.
-        max_population_size: At its slowest it takes as long for a step as this many pairs would.
-        population_size: λ, an even number of at least 6. One of its pairs measures the noise.
-            Defaults to about 7 + 4·ln N. A larger one takes fewer generations, and fills a device.
+        signal_to_noise: How wide the samples stay under noise. The strategy aims for this ratio
+            between the spread of the differences in their true values and the noise of one
+            evaluation.
+        max_population_size: Limits how far noise slows the search. The population does not grow
+            with the noise, but the learning rate falls. At the lowest rate, a full step takes as
+            many evaluations as a generation of this many pairs would.
+        population_size: The number λ of points in a generation, which must be even and at least 6.
+            Two of them measure the noise. Defaults to about 7 + 4·ln N for N parameters. A larger
+            population needs fewer generations, and can fill an accelerator.
 
     Examples:
         >>> import jax.numpy as jnp, jaxes
@@ -77,7 +94,7 @@ class NoisyCMA(Mirrored, GrowsPopulation):
         check_size("max_population_size", self.max_population_size, default_population_size(n))
 
     def _group_size(self, n: int) -> int:
-        """The shape is learned by comparing pairs, so many of them must meet one scenario."""
+        """Return a large group, since A is learned by comparing pairs that have the same key."""
         return default_pairs(n)
 
     def _start(self, mean: Array, sigma: Array) -> FullState:
@@ -92,18 +109,22 @@ class NoisyCMA(Mirrored, GrowsPopulation):
         return _Grown(self.signal_to_noise, self.max_population_size, self.population_size, factor)
 
     def _diagnostics(self, search: MirroredState) -> dict[str, Scalar]:
-        own = {"noise": search.noise.deviation, "pace": self._rate(search)}
-        return {"population_size": self._size(search) - 2, **own}
+        return {
+            "population_size": self._size(search) - 2,  # The pair at the mean is left out.
+            "noise": search.noise.deviation,
+            "pace": self._rate(search),
+        }
 
 
 @frozen
 class _Grown(NoisyCMA):
+    """A `NoisyCMA` whose number of pairs a restart has multiplied by `growth`."""
+
     growth: Scalar = 1
 
     def _fixed_size(self, n: int) -> int:
         return (super()._fixed_size(n) - 2) * self.growth + 2
 
     def _settings(self, search: MirroredState) -> Settings:
-        return (
-            super()._settings(search)._replace(growth=jnp.asarray(self.growth, search.mean.dtype))
-        )
+        growth = jnp.asarray(self.growth, search.mean.dtype)
+        return super()._settings(search)._replace(growth=growth)

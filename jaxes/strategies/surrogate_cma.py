@@ -1,4 +1,7 @@
-"""CMA-ES that hands over to a model for as long as the model's steps succeed."""
+"""A CMA-ES that hands over to a model for as long as the model's steps succeed.
+
+The package `jaxes.strategies.surrogate` holds the parts, and defines the terms that are used here.
+"""
 
 from dataclasses import replace
 
@@ -26,24 +29,28 @@ from jaxes.utils.pytree import frozen, select, static
 from jaxes.wrappers.memory import ReusesValues
 from jaxes.wrappers.warm_start import TakesWarmStart
 
-_FAILURES = 4  # that are kept, times N + 2
+_FAILURES = 4  # The search keeps this many times N + 2 failed points.
 _LARGEST_BATCH = 256
-_STALLS = 3  # at one level end the run; fewer also happen on the floor of a narrow valley
+# This many stalls at one level end the run. Fewer also happen on the floor of a narrow valley.
+_STALLS = 3
 
 
 @frozen
 class SurrogateCMA(Strategy[ModelState], TakesWarmStart, ReusesValues):
-    """For expensive problems, with noise or without: the fewest evaluations.
+    """The strategy that needs the fewest evaluations, for expensive problems with noise or without.
 
-    It takes Newton steps on a model, within a trust region whose shape, C, comes from the model's
-    Hessian. The model is a Gaussian process that fits the noise as well, and plain CMA-ES takes
-    over where its steps fail. `docs/surrogate-cma.md` explains it.
+    `SurrogateCMA` takes Newton steps on a model of the objective. The steps stay within a trust
+    region, whose shape C comes from the model's Hessian. The model is a Gaussian process that fits
+    the noise as well. Where its steps fail, plain CMA-ES takes over for a while. The algorithm is
+    jaxes's own, and `docs/surrogate-cma.md` explains it.
 
     Attributes:
-        archive_size: How many recent evaluations the model sees; under noise, 32 more. Defaults to
-            half again as many as a quadratic has coefficients, plus 2N; from N = 18 on, to the
-            larger of 320 and 2N + 2.
-        batch_size: The points of a round, for `workers` or a lab to share. At most 256.
+        archive_size: How many recent evaluations the model sees. Under noise it sees 32 more. For N
+            parameters, the default is 1.5 times the number of a quadratic's coefficients, plus 2N.
+            From N = 18 on, it is the larger of 320 and 2N + 2. Batches add `batch_size` − 1 to
+            the default.
+        batch_size: The number of points in a round, which `workers` or a lab can evaluate at the
+            same time. It is at most 256.
 
     Examples:
         >>> import jax.numpy as jnp, jaxes
@@ -64,6 +71,7 @@ class SurrogateCMA(Strategy[ModelState], TakesWarmStart, ReusesValues):
         check_archive_fits(self._archive_size(n), n)
 
     def _archive_size(self, n: int) -> int:
+        """Return the number of evaluations that the model sees when there is no noise."""
         usual = max(min(3 * (n + 1) * (n + 2) // 4 + 2 * n, 320), 2 * n + 2)
         return self.archive_size or usual + self.batch_size - 1
 
@@ -74,7 +82,8 @@ class SurrogateCMA(Strategy[ModelState], TakesWarmStart, ReusesValues):
         return (self._archive_size(n) + NOISY_ROWS) ** 2
 
     def _start(self, mean: Array, sigma: Array) -> ModelState:
-        n, zero, unknown = len(mean), jnp.zeros_like(sigma), jnp.full_like(sigma, jnp.inf)
+        n = len(mean)
+        unknown = jnp.full_like(sigma, jnp.inf)
         return ModelState(
             mean=mean,
             sigma=sigma,
@@ -93,7 +102,7 @@ class SurrogateCMA(Strategy[ModelState], TakesWarmStart, ReusesValues):
             duals=None,
             best=mean,
             best_value=unknown,
-            answer=Answer(mean, unknown, zero),
+            answer=Answer(point=mean, level=unknown, count=jnp.zeros_like(sigma)),
             anchored=jnp.array(False),
             latest=mean,
             count=jnp.uint32(0),
@@ -103,33 +112,41 @@ class SurrogateCMA(Strategy[ModelState], TakesWarmStart, ReusesValues):
         )
 
     def _absorb(self, search: ModelState, points: Array, values: Array, space: Space) -> ModelState:
-        best, value, yes = points[jnp.argmin(values)], jnp.min(values), jnp.array(True)
+        """Start anew from the best of these points, unless all of them have failed."""
+        best = points[jnp.argmin(values)]
+        value = jnp.min(values)
         given = Rows.of(jax.vmap(space.true_place)(points), values)
-        fresh, count = self._start(best, search.sigma), jnp.sum(values < jnp.inf, dtype=jnp.int32)
+        fresh = self._start(best, search.sigma)
+        count = jnp.sum(values < jnp.inf, dtype=jnp.int32)
         warm = replace(
             fresh,
             rows=fresh.rows.best_of(given).without_noise(),
             failures=fresh.failures.best_of(Rows.marking(given.points, values == jnp.inf)),
-            # No point is paid for again until the model fails.
-            noise=replace(fresh.noise, probe_due=~yes),
+            # No evaluation is spent on a probe for noise until a turn of the model fails.
+            noise=replace(fresh.noise, probe_due=jnp.array(False)),
             turns=replace(fresh.turns, wait=jnp.maximum(fresh.turns.wait - count, 0)),
             level=value,
             best_value=value,
             count=jnp.uint32(count),
         )
         centre = given.points[jnp.argmin(values)]
-        warm = when(warm.guided, lambda warm: steps.plan(warm, centre, yes, space), warm)
+        first = jnp.array(True)
+        warm = when(warm.guided, lambda warm: steps.plan(warm, centre, first, space), warm)
         return select(value < jnp.inf, shaped_like(search, warm), search)
 
     def _recommend(self, search: ModelState) -> Array:
-        """Without noise not the centre, which may leave a minimum when CMA-ES goes on. Beside
-        failures not the mean of the centres, which may fail too."""
-        modelled = jnp.where(search.noise.seen, ~search.proposal.blocked, search.duals is not None)
-        return jnp.where(modelled, search.answer.point, search.best)
+        """Return the mean of the recent centres under noise, and otherwise the best point.
+
+        Without noise the centre would be a poor choice, since it may leave a minimum when CMA-ES
+        goes on. It is used only with constraints, which the lowest point may violate. Where
+        failures block the way, a mean of centres could itself fail, so the best point is used.
+        """
+        by_model = jnp.where(search.noise.seen, ~search.proposal.blocked, search.duals is not None)
+        return jnp.where(by_model, search.answer.point, search.best)
 
     def _diagnostics(self, search: ModelState) -> dict[str, Array]:
-        own = {"guided": search.guided, "noise": search.noise.deviation}
-        return super()._diagnostics(search) | own
+        entries = {"guided": search.guided, "noise": search.noise.deviation}
+        return super()._diagnostics(search) | entries
 
     def _sample(self, search: ModelState, stream: Stream, rows: Array) -> tuple[Array, tuple]:
         normal = stream.normal(rows, len(search.mean), search.mean.dtype)
@@ -137,22 +154,34 @@ class SurrogateCMA(Strategy[ModelState], TakesWarmStart, ReusesValues):
         return points, (draws, points)
 
     def _update(self, search: ModelState, trial: Trial) -> tuple[ModelState, Outcome]:
-        batched, gap = self.batch_size > 1, trial.repeat_gap
-        found = learning.Samples.of(trial, self.batch_size)
-        new, found = learning.with_repeat(search, found, trial.shared and batched, gap)
-        noisy, first = new.noise.seen, ~search.guided | (search.probes & new.noise.seen)
+        batched = self.batch_size > 1
+        gap = trial.repeat_gap
+        samples = learning.Samples.of(trial, self.batch_size)
+        new, samples = learning.with_repeat(search, samples, trial.shared and batched, gap)
+        noisy = new.noise.seen
+
+        # The model starts afresh after a turn of CMA-ES, and when a probe has just found noise.
+        # A round that consists of a probe which found none has nothing to teach.
+        first = ~search.guided | (search.probes & new.noise.seen)
         learns = ~search.probes | noisy | batched
-        new = when(learns, lambda new: learning.learnt(new, found, first, trial.run.space), new)
+        new = when(learns, lambda new: learning.learnt(new, samples, first, trial.run.space), new)
 
-        # Noise that a first probe missed would make a turn fail, or show in another repeat.
-        due = search.guided & ~new.guided & jnp.any(new.rows.values < jnp.inf)
-        due |= new.noise.probe_due | (gap > 0)
-        new = replace(new, noise=replace(new.noise, probe_due=due))
+        # Noise that the first probe missed would make the model's turn fail, or show in another
+        # repeat. Either calls for a new probe. A stall, which empties the archive, does not.
+        probe_due = search.guided & ~new.guided & jnp.any(new.rows.values < jnp.inf)
+        probe_due |= new.noise.probe_due | (gap > 0)
+        new = replace(new, noise=replace(new.noise, probe_due=probe_due))
 
-        # A generation does not begin with offspring that say nothing.
-        values, lowest = found.rows.values, jnp.min(search.rows.values)
+        # A generation of CMA-ES must not begin with offspring that all tie with the lowest value or
+        # fail. Such a round is flat, unless all have failed and CMA-ES can still retreat.
+        values = samples.rows.values
+        lowest = jnp.min(search.rows.values)
         begins = ~search.probes & search.started & ~search.guided & (search.plain.count == 0)
-        idle = ((values == lowest) & ~noisy) | (values == jnp.inf)
-        flat = begins & jnp.all(idle) & (jnp.any(values < jnp.inf) | ~learning.retreats(search))
-        loss = jnp.where(noisy, trial.mean_value, jnp.minimum(jnp.min(values), lowest))
-        return new, Outcome(loss, flat, search.started, new.num_stalls >= _STALLS)
+        says_nothing = ((values == lowest) & ~noisy) | (values == jnp.inf)
+        no_retreat = jnp.any(values < jnp.inf) | ~learning.retreats(search)
+        return new, Outcome(
+            loss=jnp.where(noisy, trial.mean_value, jnp.minimum(jnp.min(values), lowest)),
+            flat=begins & jnp.all(says_nothing) & no_retreat,
+            ends_generation=search.started,
+            at_minimum=new.num_stalls >= _STALLS,
+        )

@@ -1,5 +1,10 @@
-"""What `NoisyCMA`, `DiagonalES` and `LowRankES` share. They differ in the covariance alone.
+"""The search that `NoisyCMA`, `DiagonalES` and `LowRankES` share.
 
-A generation samples mirrored pairs m ± σ·A·z, where C = A·Aᵀ has a mean variance of 1. The first
-pair of a round lies at the mean, and measures the noise. docs/noisy-cma.md explains each rule.
+The three strategies differ only in the form of their covariance matrix C = A·Aᵀ, whose mean
+variance is 1. A generation samples *mirrored pairs* m ± σ·A·z, where m is the mean, σ is the step
+size and z is a standard normal vector. The first pair of a round lies at the mean, and measures
+the noise.
+
+The update rules are jaxes's own, unless their docstrings name a source. docs/noisy-cma.md explains
+each of them. Begin reading at `update.adapt`.
 """

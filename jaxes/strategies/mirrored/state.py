@@ -16,29 +16,56 @@ from jaxes.strategies.mirrored.drift import Drift
 from jaxes.strategies.mirrored.pairs import Noise
 from jaxes.strategies.mirrored.tail import Tail
 
-_PROBE_REACH = 1e-3  # under noise the first pair is this narrow, since one key may fix one value
-_MOST_TESTED = 1024  # coordinates that the tests for a bias read, which bounds their cost
+# Under noise, the pair at the mean has this share of the other pairs' width. With no width at all,
+# a shared key might give both its members one value, and hide the noise that sharing leaves.
+_PROBE_REACH = 1e-3
+_MOST_TESTED = 1024  # The tests for a bias read at most this many coordinates, to bound their cost.
 
 
 @dataclasses.dataclass(frozen=True)
 class MirroredState(Stretchable, Movable, abc.ABC):
+    """The search of a strategy with mirrored pairs. A subclass chooses the form of the matrix A.
+
+    A vector "in z" is in the coordinates of the draws, before they are multiplied by σ·A.
+
+    Attributes:
+        mean: The mean m of the samples.
+        sigma: The step size σ.
+        factor: The matrix A, or its diagonal.
+        path: The evolution path, a fading sum of the directions of descent, in z.
+        power: The variance that the path's coordinates would have if those directions were
+            unrelated to each other.
+        noise: The estimates of the noise.
+        slope: The logarithm of the usual slope, for `pairs.steepness`. Only shared keys use it.
+        average: A running average of the means, which is the recommendation.
+        lag: How far the average lies behind the mean, in z.
+        age: The number of generations for which the mean has stayed near its average.
+        sigma0: The scale up to which noise may widen σ. An asymmetric minimum lowers it.
+        asymmetry: The part of the estimated slope that is caused by the samples' width.
+        tail: The statistics of the outliers.
+    """
+
     mean: Array
     sigma: Array
-    factor: Array  # A, or its diagonal
-    path: Array  # a fading sum of the directions of descent, in z
-    power: Array  # the variance that its coordinates would have if those directions were unrelated
+    factor: Array
+    path: Array
+    power: Array
     noise: Noise
-    slope: Array  # the usual one, under shared keys
-    average: Array  # of the means
-    lag: Array  # of that behind the mean, in z
-    age: Array  # the generations for which the mean has stayed near its average
-    sigma0: Array  # the scale up to which noise may widen σ; an asymmetric minimum lowers it
-    asymmetry: Drift  # the part of the slope that the samples' width causes
+    slope: Array
+    average: Array
+    lag: Array
+    age: Array
+    sigma0: Array
+    asymmetry: Drift
     tail: Tail
-    covariance, has_scales = None, True
+
+    # `Stretchable` reads these two. The search has no `Covariance`, but `factor` gives it scales.
+    covariance = None
+    has_scales = True
 
     @classmethod
     def at(cls, mean: Array, sigma: Array, factor: Array) -> Self:
+        """Return a search that has seen no values yet."""
         zero = jnp.zeros_like(sigma)
         zeros = jnp.zeros_like(mean)
         no_drift = Drift(zeros[tested_coordinates(len(mean))], zero)
@@ -48,7 +75,7 @@ class MirroredState(Stretchable, Movable, abc.ABC):
             factor=factor,
             path=zeros,
             power=zero,
-            noise=Noise(zero, zero, zero),
+            noise=Noise(level=zero, pair_level=zero, roughness=zero),
             slope=zero + jnp.inf,
             average=mean,
             lag=zeros,
@@ -60,27 +87,30 @@ class MirroredState(Stretchable, Movable, abc.ABC):
 
     @property
     def shape_speed(self) -> float:
-        """How many times as fast as a full matrix A can be learned."""
+        """The learning rate of this form of A, as a multiple of that of a full matrix."""
         return 1.0
 
     @abc.abstractmethod
     def colour(self, z: Array) -> Array:
-        """A·z for each row."""
+        """Return A·z for each row of `z`."""
 
     @abc.abstractmethod
     def moment(self, weights: Array, z: Array) -> Array:
-        """Σ w·z·zᵀ over the rows, in the form that `reshaped` takes."""
+        """Return Σ w·z·zᵀ over the rows of `z`, in the form that `reshaped` takes."""
 
     @abc.abstractmethod
     def reshaped(self, moment: Array, path: Array, rate: Array) -> Array:
-        """A, after a step of the covariance along `moment` and `path` at this learning rate."""
+        """Return A after the covariance has followed `moment` and `path` at this learning rate."""
 
     def draw(self, stream: Stream, pairs: Array) -> Array:
-        """z for each pair."""
+        """Return z for the pairs with these numbers."""
         return stream.normal(pairs, len(self.mean), self.mean.dtype)
 
     def reach(self, pairs: Array) -> Array:
-        """σ for each pair."""
+        """Return the step size of the pairs with these numbers.
+
+        Pair 0 lies exactly at the mean until noise is seen, and very near it from then on.
+        """
         return jnp.where(pairs == 0, _PROBE_REACH * jnp.sign(self.noise.roughness), 1) * self.sigma
 
     def rescaled(self, factor: Array) -> Self:
@@ -88,5 +118,5 @@ class MirroredState(Stretchable, Movable, abc.ABC):
 
 
 def tested_coordinates(n: int) -> slice:
-    """All of them, or evenly spaced ones if there are very many."""
+    """Return the coordinates that the tests for a bias read: all `n`, or evenly spaced ones."""
     return slice(0, n, math.ceil(n / _MOST_TESTED))

@@ -1,13 +1,23 @@
-"""Decides whether rare, large values change where the mean of an objective is least.
+"""Decides whether the search should weigh its samples by their ranks or by their values.
 
-Ranks ignore how large an outlier is. That makes them fast and safe under Cauchy noise, but they
-find the optimum of a typical evaluation. So a search follows the values themselves when
+Ranks ignore how large an outlier is. That makes them fast, and safe under Cauchy noise, but they
+find the optimum of a typical evaluation. If a rare, large loss threatens there, the optimum of the
+expected value lies elsewhere. So the search follows the values themselves when three things hold:
 
-1. the noise has outliers on one side, since symmetric ones cancel, and
-2. those outliers depend on x, since otherwise they only add a constant to the mean, and
-3. the ranks do not lead away from them anyway, as they do under multiplicative noise.
+1. The noise has outliers on one side. Symmetric ones cancel in the expected value.
+2. Those outliers depend on x. Otherwise they only add a constant to the expected value.
+3. The ranks do not lead away from them anyway, as they do under multiplicative noise.
 
-The fields `gap`, `size` and `excess`, and the thresholds for them, are natural logarithms.
+Each generation calls `Tail.add`, which finds the outliers and tests the first condition. Once the
+draws have been summed, it calls `Tail.tested`, which tests the other two. The tests are jaxes's
+own, and use these terms:
+
+- An *outlier* is a difference within a pair that exceeds a *threshold* of three times the usual gap
+  between independent samples.
+- An outlier's *excess* is the logarithm of its ratio to the threshold, up to a cap. The sum of
+  the excesses of some outliers is their *evidence*.
+- A *jump* is a pair whose average value lies far from that of the pair at the mean: over 50 times
+  as far as the threshold. Its cause may be rare noise, or a cliff in an objective without noise.
 """
 
 import math
@@ -22,45 +32,73 @@ from jaxes.strategies.mirrored.drift import Drift
 from jaxes.strategies.mirrored.pairs import LONG_MEMORY, MEMORY, Pairs, gaps_between
 from jaxes.utils.pytree import frozen
 
-_OUTLIER = math.log(3)  # a difference this far above the usual gap between samples is an outlier
-_HUGE = 2.0  # outliers this much further out are huge: a mean of them takes long to be precise
-_RARE = 0.25  # the share of the pairs up to which outliers count as rare
-_CONVINCING = 8.0  # the most evidence that one outlier gives, which is enough by itself
-_AT_MEAN = 1 / 6  # of its fair share of the outliers, that the pair at the mean must have had
-_DEPENDENT = 2.0  # standard errors from which the outliers count as depending on x
-_PRIOR = 4.0  # standard errors that outliers which are not huge are credited with at first
-_CONFLICT = 0.2  # the weight of a conflict with the ranks, in that same test
-_BY_SIZE = 1.5  # the weight of an outlier's size, beside that of its mere occurrence
+_OUTLIER = math.log(3)  # The logarithm of the ratio of the threshold to the usual gap.
+_HUGE = 2.0  # Outliers with more excess are huge: a mean over them takes long to become precise.
+_RARE = 0.25  # Outliers are rare if they strike at most this share of the pairs.
+_CONVINCING = 8.0  # The cap on an excess. One outlier that reaches it is enough evidence by itself.
+# Noise strikes the pair at the mean as often as any other pair, whereas a steep wall spares it.
+# The outliers count as noise once that pair has had this fraction of its fair share of them.
+_AT_MEAN = 1 / 6
+_DEPENDENT = 2.0  # The outliers depend on x if their slope has this many standard errors.
+_PRIOR = 4.0  # Early in a run, outliers that are not huge get this many standard errors for free.
+_CONFLICT = 0.2  # Each standard error of conflict with the ranks adds this much to that credit.
+_BY_SIZE = 1.5  # The weight of an outlier's size in the slope, where its occurrence has weight 1.
 
 
 @frozen
 class Tail:
-    """Fading statistics of the outliers. An outlier's evidence is its excess over the threshold."""
+    """Running statistics of the outliers, in which old generations fade.
 
-    count: Array  # of the generations so far
-    gap: Array  # the usual one between samples. It falls slowly, so progress ends all outliers.
-    last_mean: Array  # of the values of the last generation
-    deviation: Array  # the root mean square length of a generation's centred values
-    size: Array  # of a usual outlier
-    excess: Array  # of a usual outlier over the threshold of its time
-    frequency: Array  # the share of the pairs that hold an outlier
-    evidence: Array  # of all outliers
-    upward: Array  # that of the high outliers, less that of the low ones
-    at_mean: Array  # that of the pair at the mean, which no steep wall can explain
-    chances: Array  # that this pair has had to meet a jump in the values, since the first one
-    slope: Drift  # the direction that leads away from the outliers
-    conflict: Array  # the standard errors by which the ranks lead against that direction
-    one_sided: Array  # whether the outliers are noise, and lie mostly on one side
-    matters: Array  # whether the search follows the values
+    Attributes:
+        count: The number of generations so far in which a gap between samples could be measured.
+        gap: The logarithm of the usual gap between independent samples. It falls slowly. So while
+            the search makes progress and its differences shrink, none of them is an outlier.
+        previous_mean_value: The mean of the previous generation's values.
+        deviation: The root mean square length of a generation's vector of centred values.
+        size: The logarithm of a usual outlier's size.
+        excess: A usual outlier's excess, over the threshold at the time when it occurred.
+        frequency: The share of the pairs that hold an outlier.
+        evidence: The evidence of all outliers.
+        upward: The evidence of the high outliers, less that of the low ones.
+        at_mean: The evidence of the outliers in the pair at the mean, which no steep wall can
+            explain.
+        expected_jumps: How many jumps the pair at the mean should have met by now, if jumps are
+            noise. After the first jump it also grows a little in every generation, so that the
+            wait for more of them ends.
+        slope: The direction in which the outliers lower the expected value, in the tested
+            coordinates of z. It leads away from high outliers, and towards low ones.
+        conflict: The number of standard errors by which the ranks lead against that direction.
+        one_sided: Whether the outliers are noise, and lie mostly on one side. This is condition 1.
+        follows_values: Whether all three conditions hold, so that the search follows the values.
+    """
+
+    count: Array
+    gap: Array
+    previous_mean_value: Array
+    deviation: Array
+    size: Array
+    excess: Array
+    frequency: Array
+    evidence: Array
+    upward: Array
+    at_mean: Array
+    expected_jumps: Array
+    slope: Drift
+    conflict: Array
+    one_sided: Array
+    follows_values: Array
 
     @staticmethod
     def empty(slope: Drift) -> "Tail":
+        """Return the statistics before the first generation. `slope` must be an empty sum."""
         zero = slope.variance
-        no = zero > 0
-        return Tail(*(zero,) * 11, slope=slope, conflict=zero, one_sided=no, matters=no)
+        false = zero > 0
+        numbers = (zero,) * 11  # These are the fields from `count` to `expected_jumps`.
+        return Tail(*numbers, slope=slope, conflict=zero, one_sided=false, follows_values=false)
 
     @property
     def is_huge(self) -> Array:
+        """Whether a usual outlier lies far beyond the threshold. Otherwise it is *moderate*."""
         return self.excess > _HUGE
 
     @property
@@ -70,135 +108,186 @@ class Tail:
 
     @property
     def needs_width(self) -> Array:
-        """Whether σ must stay wide, so that it can show how rare, huge outliers depend on x."""
+        """Whether σ must stay wide, so that samples show how rare, huge outliers depend on x."""
         return self.one_sided & self.is_huge & ~self.is_widespread
 
     @property
-    def in_doubt(self) -> Array:
-        """Whether a value has jumped, and it is too early to say if that was a cliff or noise."""
-        return (self.chances > 0) & (self.chances < 1 / _AT_MEAN) & ~self.one_sided
+    def has_unexplained_jump(self) -> Array:
+        """Whether a value has jumped, and it is too early to say if that was a cliff or noise.
+
+        The run must not end during this time, which lasts for at most 600 generations.
+        """
+        return (self.expected_jumps > 0) & (self.expected_jumps < 1 / _AT_MEAN) & ~self.one_sided
 
     @property
     def _kept(self) -> Array:
-        """The memory grows with the run, so that ever rarer outliers are noticed."""
+        """The share of the evidence and the slope that outlasts a generation.
+
+        The memory grows with the run, so that ever rarer outliers are noticed.
+        """
         return 1 - 1 / (LONG_MEMORY + self.count / 2)
 
     def add(
         self, pairs: Pairs, values: Array, noisy: Array, age: Array
     ) -> tuple["Tail", Array, Array]:
-        """Take in a generation, whose `values` are the pairs' comparable ones.
+        """Find and count the outliers of a generation.
 
-        Also returns a utility for each value, and for each pair its weight in `slope`.
+        Args:
+            pairs: The generation.
+            values: The result of `pairs.comparable`.
+            noisy: Whether the pair at the mean has ever shown noise.
+            age: The search's `age`.
+
+        Returns:
+            The new statistics, a utility for each value that is linear in that value, and the
+            weight of each pair's z in `slope`.
         """
         new = self._with_scales(pairs, values, age)
         utilities = _centred(values) / jnp.where(new.deviation > 0, new.deviation, 1)
 
-        # The first entry of these arrays is that of the pair at the mean.
-        noise, level = pairs.noise_at_mean()
+        # Find the outliers. Entry 0 of these arrays belongs to the pair at the mean.
+        noise, average_at_mean = pairs.noise_at_mean()
         differences = jnp.append(noise, values[:, 1] - values[:, 0])
-        levels = jnp.append(level, jnp.sum(pairs.values / 2, axis=1))
+        averages = jnp.append(average_at_mean, jnp.sum(pairs.values / 2, axis=1))
         excess = new._excess_of(differences)
-        larger = jnp.where(excess > 0, jnp.log(abs(differences)) - self.size, 0)
+        log_ratios = jnp.where(excess > 0, jnp.log(abs(differences)) - self.size, 0)
 
-        is_known = (excess > 0) & (self.count > 0)
-        sides = jnp.where(is_known, jnp.sign(levels - self.last_mean), 0)
-        is_noise = noisy & (noise > 0) & (larger[0] > -_HUGE)
-        count = jnp.sum(pairs.live, dtype=excess.dtype)
-        new = new._with_outliers(excess, larger, sides, is_noise, count)
+        # An outlier is high if its pair lies above the previous generation's mean value. One in
+        # the pair at the mean only shows that the others are noise if it is not far smaller.
+        has_side = (excess > 0) & (self.count > 0)
+        sides = jnp.where(has_side, jnp.sign(averages - self.previous_mean_value), 0)
+        is_noise = noisy & (noise > 0) & (log_ratios[0] > -_HUGE)
+        num_pairs = jnp.sum(pairs.live, dtype=excess.dtype)
+        new = new._with_outliers(excess, log_ratios, sides, is_noise, num_pairs)
 
-        has_jumped = new._excess_of(levels[1:] - level) > _CONVINCING / 2
-        chances = jnp.sum(has_jumped, dtype=excess.dtype) / count
-        new = replace(new, chances=self.chances + chances + jnp.sign(self.chances) / LONG_MEMORY)
+        # If jumps are noise, the pair at the mean meets them as often as the other pairs do.
+        has_jumped = new._excess_of(averages[1:] - average_at_mean) > _CONVINCING / 2
+        share_jumped = jnp.sum(has_jumped, dtype=excess.dtype) / num_pairs
+        waiting = jnp.sign(self.expected_jumps) / LONG_MEMORY
+        new = replace(new, expected_jumps=self.expected_jumps + share_jumped + waiting)
 
-        # A few huge outliers tell most by where they occur, and where they are larger than usual.
-        # Of moderate ones, the whole half of the values on their side tells more.
-        by_size = 1 + _BY_SIZE * jnp.clip(MEMORY * larger, -1, 1)
-        few = jnp.where(excess > 0, jnp.sign(differences) * excess / math.e * by_size, 0)
-        half = jnp.where(new.upward < 0, jnp.maximum(utilities, 0), jnp.minimum(utilities, 0))
-        return new, utilities, jnp.where(self.is_huge, few[1:], half[:, 0] - half[:, 1])
+        # Weigh the pairs for the slope. A few huge outliers tell most by where they occur, and by
+        # where they are larger than usual. For moderate ones, it tells more to use all the values
+        # that lie on their side of the mean value.
+        by_size = 1 + _BY_SIZE * jnp.clip(MEMORY * log_ratios, -1, 1)
+        if_huge = jnp.where(excess > 0, jnp.sign(differences) * excess / math.e * by_size, 0)
+        one_side = jnp.where(new.upward < 0, jnp.maximum(utilities, 0), jnp.minimum(utilities, 0))
+        return new, utilities, jnp.where(self.is_huge, if_huge[1:], one_side[:, 0] - one_side[:, 1])
 
     def _excess_of(self, differences: Array) -> Array:
-        """How far each lies above the threshold for an outlier, and 0 if it is none."""
+        """Return the excess of each difference. It is 0 for a failure, and below the threshold."""
         excess = jnp.log(abs(differences)) - self.gap - _OUTLIER
         is_outlier = (excess > 0) & (excess < jnp.inf) & (self.count > 0)
         return jnp.where(is_outlier, jnp.minimum(excess, _CONVINCING), 0)
 
     def _with_outliers(
-        self, excess: Array, larger: Array, sides: Array, is_noise: Array, num_pairs: Array
+        self, excess: Array, log_ratios: Array, sides: Array, is_noise: Array, num_pairs: Array
     ) -> "Tail":
-        """Count the outliers. `larger` is each one's size less the usual one; `sides` is ±1."""
+        """Add a generation's outliers to the statistics, and test whether they are one-sided.
+
+        Args:
+            excess: The excess of each pair, beginning with the pair at the mean.
+            log_ratios: The logarithm of each outlier's size, less that of a usual outlier.
+            sides: +1 for a high outlier, −1 for a low one, and otherwise 0.
+            is_noise: Whether an outlier in the pair at the mean counts towards `at_mean`.
+            num_pairs: The number of pairs, without the one at the mean.
+        """
         evidence = self._kept * self.evidence + jnp.sum(excess)
         upward = self._kept * self.upward + dot(sides, excess)
         at_mean = self._kept * self.at_mean + jnp.where(is_noise, excess[0], 0)
-        leans = abs(upward) > (evidence + _CONVINCING / 2) / 2
-        share = jnp.sum(excess > 0, dtype=excess.dtype) / (num_pairs + 1)
-        frequency = self.frequency + (share - self.frequency) / LONG_MEMORY
+        # One side must hold three quarters of the evidence, and more while evidence is scarce.
+        is_lopsided = abs(upward) > (evidence + _CONVINCING / 2) / 2
+        share_struck = jnp.sum(excess > 0, dtype=excess.dtype) / (num_pairs + 1)
+        frequency = self.frequency + (share_struck - self.frequency) / LONG_MEMORY
 
         # The usual outlier is an average over the last few, in which the large ones weigh most.
-        recent = jnp.maximum(jnp.minimum(evidence, 2 * MEMORY), jnp.sum(excess))
-        shares = excess / jnp.where(recent > 0, recent, 1)
+        recent_evidence = jnp.maximum(jnp.minimum(evidence, 2 * MEMORY), jnp.sum(excess))
+        weights = excess / jnp.where(recent_evidence > 0, recent_evidence, 1)
         return replace(
             self,
-            size=self.size + dot(shares, larger),
-            excess=self.excess + dot(shares, excess - self.excess),
+            size=self.size + dot(weights, log_ratios),
+            excess=self.excess + dot(weights, excess - self.excess),
             frequency=frequency,
             evidence=evidence,
             upward=upward,
             at_mean=at_mean,
-            one_sided=leans & (at_mean > _AT_MEAN * evidence / num_pairs),
+            one_sided=is_lopsided & (at_mean > _AT_MEAN * evidence / num_pairs),
         )
 
     def _with_scales(self, pairs: Pairs, values: Array, age: Array) -> "Tail":
-        """Update the usual gap, the deviation and the last mean."""
-        gaps = jnp.log(gaps_between(values))
-        known = jnp.isfinite(gaps)
-        rise = jnp.where(jnp.any(known), masked_mean(gaps, known) - self.gap, 0)
-        fall = jnp.where(self.in_doubt, 0, jnp.minimum(rise, 0) / LONG_MEMORY)
-        gap = self.gap + jnp.where(self.count > 0, jnp.maximum(rise, 0) / MEMORY + fall, rise)
+        """Update the scales against which outliers are measured, and count the generation."""
+        # The usual gap rises quickly and falls slowly. While a jump is unexplained, it cannot fall.
+        log_gaps = jnp.log(gaps_between(values))
+        known = jnp.isfinite(log_gaps)
+        change = jnp.where(jnp.any(known), masked_mean(log_gaps, known) - self.gap, 0)
+        fall = jnp.where(self.has_unexplained_jump, 0, jnp.minimum(change, 0) / LONG_MEMORY)
+        gap = self.gap + jnp.where(self.count > 0, jnp.maximum(change, 0) / MEMORY + fall, change)
 
-        # The window must hold ever more outliers, or the search would weigh each by itself.
-        share = 1 / jnp.minimum(self.count + 1, MEMORY * (1 + jnp.sqrt(age)))
+        # The deviation averages over a window that grows with the age, and so holds ever more
+        # outliers. In a short window each outlier would set its own scale, and lose its size.
+        rate = 1 / jnp.minimum(self.count + 1, MEMORY * (1 + jnp.sqrt(age)))
         centred = _centred(values)
+        # In this unit the squares cannot overflow.
         unit = jnp.maximum(jnp.max(abs(centred)), self.deviation) + jnp.finfo(gap.dtype).tiny
-        squares = (1 - share) * (self.deviation / unit) ** 2
-        squares += share * jnp.sum((centred / unit) ** 2)
+        squares = (1 - rate) * (self.deviation / unit) ** 2
+        squares += rate * jnp.sum((centred / unit) ** 2)
         return replace(
             self,
             count=self.count + jnp.any(known),
             gap=gap,
-            last_mean=_finite_mean(jnp.append(pairs.at_mean, pairs.values)),
+            previous_mean_value=_finite_mean(jnp.append(pairs.at_mean, pairs.values)),
             deviation=unit * jnp.sqrt(squares),
         )
 
     def tested(self, slope: Drift, by_ranks: Array, shared: bool) -> "Tail":
-        """Add a generation's `slope`, compare it with the descent `by_ranks`, and decide anew."""
+        """Test conditions 2 and 3, and decide whether the next generation follows the values.
+
+        Args:
+            slope: The sum of this generation's draws, with the weights that `add` returned.
+            by_ranks: The direction of descent that this generation's ranks give.
+            shared: Whether keys are shared.
+        """
+        # Measure how far the ranks lead against the slope of the earlier generations. The two
+        # weights keep the variance of `conflict` equal to that of one generation's term.
         length = jnp.linalg.norm(self.slope.total)
         against = -dot(by_ranks, self.slope.total) / jnp.where(length > 0, length, 1)
         kept = 1 - 1 / LONG_MEMORY
         conflict = kept * self.conflict + math.sqrt(1 - kept**2) * against
         slope = self.slope.add(slope, self._kept)
 
+        # Condition 2 asks for a significant slope. `credit` is in standard errors, and eases it.
         # Following the values costs little while the outliers are moderate, so less proof will do.
-        # Under shared keys, an outlier in a pair's difference is itself proof.
         credit = _PRIOR / (1 + self.count / LONG_MEMORY) + _CONFLICT * jnp.maximum(conflict, 0)
+        # Huge outliers get no credit, except under shared keys. Both members of a pair then meet
+        # one scenario, so an outlier in their difference proves that it depends on x.
         credit = jnp.where(self.is_huge, jnp.inf if shared else 0, credit)
-        # Common outliers soon give clear proof, and following them in vain is a random walk.
+        # Widespread outliers need twice the proof. They soon give it if they depend on x, and
+        # following them in vain is a random walk.
         credit = jnp.where(self.is_widespread, -_DEPENDENT, credit)
-        dependent = slope.significance + credit + self.matters > _DEPENDENT
-        opposed = (conflict > 1 / 2) | ((conflict > -1) & (self.is_huge | self.matters))
-        matters = self.one_sided & dependent & opposed
-        return replace(self, slope=slope, conflict=conflict, matters=matters)
+        # A search that follows the values already gets 1 more, so that the decision is stable.
+        depends_on_x = slope.significance + credit + self.follows_values > _DEPENDENT
+
+        # Condition 3 asks for ranks that lead against the slope. If the outliers are huge, or are
+        # followed already, it is enough that the ranks do not clearly agree with the slope.
+        ranks_mislead = (conflict > 1 / 2) | (
+            (conflict > -1) & (self.is_huge | self.follows_values)
+        )
+        follows_values = self.one_sided & depends_on_x & ranks_mislead
+        return replace(self, slope=slope, conflict=conflict, follows_values=follows_values)
 
 
 def _finite_mean(values: Array) -> Array:
-    """The mean of the finite values. Dividing before adding keeps the sum from overflowing."""
+    """Return the mean of the finite values. Dividing before adding prevents an overflow."""
     finite = values < jnp.inf
     count = jnp.maximum(jnp.sum(finite, dtype=values.dtype), 1)
     return jnp.sum(jnp.where(finite, values / count, 0))
 
 
 def _centred(values: Array) -> Array:
-    """How far each value lies below their mean, and 0 for a failure. The length stays finite."""
+    """Return how far each value lies below their mean, and 0 for a failure.
+
+    The entries are clipped, so that the length of the result stays finite.
+    """
     largest = jnp.finfo(values.dtype).max / (2 * values.size)
     return jnp.where(
         values < jnp.inf, jnp.clip(_finite_mean(values) - values, -largest, largest), 0

@@ -1,4 +1,9 @@
-"""The model's steps in their trust region, and CMA-ES between its turns."""
+"""The steps of SurrogateCMA: the model's within its trust region, and those of CMA-ES between.
+
+After a round of the model's turn, `recentred` chooses the next centre, `after_step` resizes the
+trust region, and `plan` fits the model and chooses the next step. In the turn of CMA-ES, each
+evaluation goes to `after_offspring`.
+"""
 
 import math
 from dataclasses import replace
@@ -17,42 +22,53 @@ from jaxes.utils.pytree import select
 from jaxes.wrappers import integers
 from jaxes.wrappers.constraints.lagrangian import penalty
 
-_REACH, _LEAST_CHANGE, _MOST_CHANGE = 3.0, 0.8, 2.0  # the radius after a success
-_SHRINK = 0.25  # the fall of its log after a failure, times √N
-_WIDENING = 0.15  # the most by which noise raises that log in one step
-_ROUNDING = 0.2  # each step multiplies C by the Hessian to the power of minus this over N + 2
-_CLEAR = 2.5  # deviations of the noise, by which a success is lower than the centre
-_PLAUSIBLE = 10.0  # under noise a gain of more times the model's own is taken for an outlier
-_BLURRED = 0.3  # of the step: samples that are wider cannot show whether it succeeds
-_WIDEST = 1.5  # of sigma0, to which noise widens the samples
-_DRIFT = 2.5  # deviations of the noise, by which the centre's value changes before a new average
-_RECENCY = 1.5  # a centre's weight in the answer is its number to this power
-_LEAD, _MOST_LEAD = 3.0, 0.6  # times the centre's drift, and times the samples' width
-_TRAIL = 0.5  # the share of the rows over which that drift is taken
-_JITTER = 1.3  # of an integer's least step
+# These constants adapt the trust region.
+_REACH = 3.0  # After a success, the radius becomes this many times the length of the step.
+_LEAST_CHANGE = 0.8  # A success multiplies the radius by at least this.
+_MOST_CHANGE = 2.0  # A success multiplies the radius by at most this.
+_SHRINK = 0.25  # After a step that is no success, the radius's logarithm falls by this over √N.
+_WIDENING = 0.15  # Noise raises that logarithm by at most this in one step.
+_ROUNDING = 0.2  # Each step multiplies C by the Hessian to the power of minus this over N + 2.
+
+# These constants only act under noise.
+_CLEAR = 2.5  # A success lies below the centre by this many standard deviations of the noise.
+_PLAUSIBLE = 10.0  # A gain of over this many times the expected one is taken for an outlier.
+_BLURRED = 0.3  # Samples wider than this share of the step cannot show whether it succeeds.
+_WIDEST = 1.5  # Noise widens the samples up to this many times sigma0.
+_DRIFT = 2.5  # A new average begins when the level has changed by this many standard deviations.
+_RECENCY = 1.5  # A centre's weight in the answer is its number to this power.
+_LEAD = 3.0  # The samples run ahead by this many times the centre's recent movement.
+_MOST_LEAD = 0.6  # That lead is at most this share of the samples' width.
+_TRAIL = 0.5  # That movement is measured over about this share of the archive.
+
+_JITTER = 1.3  # An integer's samples are scattered by this many times its least step.
 
 
 def following(search: ModelState, plain: Plain) -> ModelState:
+    """Return the search with this CMA-ES, whose mean, σ and C it takes over."""
     cma = plain.cma
     covariance = replace(cma.covariance, path=None)
     return replace(search, mean=cma.mean, sigma=cma.sigma, covariance=covariance, plain=plain)
 
 
 def as_draw(search: ModelState, point: Array) -> Array:
-    """The z that gives `point`, cut to a length that a normal draw might have."""
+    """Return the z that gives `point`, cut to a length that a normal draw might have."""
     n = len(point)
-    z, longest = math.sqrt(n) * search.offsets(point, search.mean), math.sqrt(n) + 2
+    z = math.sqrt(n) * search.offsets(point, search.mean)
+    longest = math.sqrt(n) + 2
     return z * longest / jnp.maximum(jnp.linalg.norm(z), longest)
 
 
 def after_offspring(search: ModelState, z: Array, value: Array) -> ModelState:
-    plain = search.plain.moved(sigma=search.sigma)  # which the bounds may have limited
+    """Tell CMA-ES one evaluation. Unless that failed, the model's next turn comes nearer."""
+    plain = search.plain.moved(sigma=search.sigma)  # The bounds may have limited the search's σ.
     turns = replace(search.turns, wait=search.turns.wait - jnp.int32(value < jnp.inf))
-    plain = select(search.started, plain.add(z, value), plain)
+    plain = select(search.started, plain.add(z, value), plain)  # x0 is no offspring.
     return following(replace(search, turns=turns), plain)
 
 
 def _merits(search: ModelState, values: Array, g: Array | None) -> Array:
+    """Return what points are compared by: the augmented Lagrangian, or else the plain values."""
     if search.duals is None or g is None:
         return values
     merits = values + penalty(g, search.duals.multipliers, search.duals.weights)
@@ -60,7 +76,7 @@ def _merits(search: ModelState, values: Array, g: Array | None) -> Array:
 
 
 def _lowest(search: ModelState) -> Rows:
-    """The best row, by its value without the noise."""
+    """Return the archive's best row that is no outlier, with the noise taken out of its value."""
     rows = search.rows
     rows = replace(rows, values=jnp.where(rows.doubts > 0, jnp.inf, rows.values - rows.residuals))
     return rows[jnp.argmin(_merits(search, rows.values, rows.g))]
@@ -69,25 +85,32 @@ def _lowest(search: ModelState) -> Rows:
 def recentred(
     search: ModelState, new: Rows, first: Array, space: Space
 ) -> tuple[ModelState, Array, Array]:
-    """After the `new` rows: the search round its next centre, that point, and whether they succeed.
+    """Move the centre after a round.
 
-    It is the lowest row if there is no noise, in the `first` step of a turn, and where failures
-    block the way.
+    The next centre is the archive's best point if there is no noise, if this is the `first` step of
+    a turn, or if failures block the way. Otherwise it is the best of the `new` rows if that is a
+    clear success, and else a point along the model's step.
+
+    Returns:
+        The search around its next centre, that centre in the archive's coordinates, and whether
+        the round was a success.
     """
-    noise, duals, proposal = search.noise, search.duals, search.proposal
-    merits, g = _merits(search, new.values, new.g), None if duals is None else duals.levels
-    here = _merits(search, search.level[None], None if g is None else g[None])[0]
-    gain = here - jnp.min(merits)
-    success = (gain > _CLEAR * noise.deviation) & (
-        ~noise.seen | (gain < _PLAUSIBLE * proposal.gain)
-    )
+    noise = search.noise
+    duals = search.duals
+    proposal = search.proposal
+    merits = _merits(search, new.values, new.g)
+    g = None if duals is None else duals.levels
+    centre_merit = _merits(search, search.level[None], None if g is None else g[None])[0]
+    gain = centre_merit - jnp.min(merits)
+    is_plausible = ~noise.seen | (gain < _PLAUSIBLE * proposal.gain)
+    success = (gain > _CLEAR * noise.deviation) & is_plausible
 
-    # Without a success it follows the model for as far as the samples reach.
+    # Without a success, the centre follows the model's step for as far as the samples reach.
     share = jnp.minimum(1, proposal.width / jnp.linalg.norm(proposal.step))
     share = jnp.where(jnp.min(merits) < jnp.inf, jnp.nan_to_num(share), 0)
     end = search.mean + share * search.radius * search.covariance.colour(proposal.step)
-    walked = Rows.of(space.folded(end) / space.scale, search.level, g)
-    centre = select(success, new[jnp.argmin(merits)], walked)
+    along_step = Rows.of(space.folded(end) / space.scale, search.level, g)
+    centre = select(success, new[jnp.argmin(merits)], along_step)
     centre = select(noise.seen & ~first & ~proposal.blocked, centre, _lowest(search))
     search = replace(
         search,
@@ -102,19 +125,30 @@ def recentred(
 def after_step(
     search: ModelState, length: Array, success: Array, stalls: Array, batch: int
 ) -> ModelState:
-    """Resize the trust region. If the model's turn is over, CMA-ES goes on from its centre."""
-    n, width = len(search.mean), search.proposal.width
-    change = jnp.where(
+    """Resize the trust region. If the model's turn is over, let CMA-ES go on from the centre.
+
+    Args:
+        search: The search around its new centre.
+        length: The length of the step that was tried, in units of the radius.
+        success: Whether the step was a success.
+        stalls: Whether the model's steps are lost in rounding.
+        batch: The number of points in a round.
+    """
+    n = len(search.mean)
+    width = search.proposal.width
+    log_change = jnp.where(
         success,
         jnp.log(jnp.clip(_REACH * length, _LEAST_CHANGE, _MOST_CHANGE)),
         -_SHRINK * math.sqrt(batch) / math.sqrt(n),
     )
-    widened = jnp.maximum(change, jnp.minimum(jnp.log(width), _WIDENING * math.sqrt(batch)))
-    change = jnp.where(search.proposal.blocked, change, widened)  # a steep slope needs no width
+    # The region makes room for the width that noise calls for. Beside failures it need not, since
+    # the slope there is steep enough to show in narrow samples.
+    widened = jnp.maximum(log_change, jnp.minimum(jnp.log(width), _WIDENING * math.sqrt(batch)))
+    log_change = jnp.where(search.proposal.blocked, log_change, widened)
     search = replace(
         search,
-        sigma=search.sigma * jnp.exp(change),
-        amplitudes=search.amplitudes.rescaled(change),
+        sigma=search.sigma * jnp.exp(log_change),
+        amplitudes=search.amplitudes.rescaled(log_change),
         turns=search.turns.after_step(success | (width > _BLURRED * length), stalls, n),
     )
     plain = replace(search.plain.moved(mean=search.mean), count=jnp.int32(0))
@@ -122,7 +156,11 @@ def after_step(
 
 
 def plan(search: ModelState, centre: Array, first: Array, space: Space) -> ModelState:
-    """Fit the model round the `centre`, choose the next step and adapt C."""
+    """Fit the model around the `centre`, choose the next step, and adapt C to the model's Hessian.
+
+    `first` says whether this is the first step of the model's turn.
+    """
+    # The free step ignores the planes of the bounds, the constraints and the failures.
     search, fit = fitted(search, centre, first)
     free, curvatures, axes = trust_region.descend(fit.model)
     edge, blocked = planes.failing_edge(search, centre, free)
@@ -130,36 +168,47 @@ def plan(search: ModelState, centre: Array, first: Array, space: Space) -> Model
     gain = -dot(free, fit.model.gradient + dot(fit.model.hessian, free) / 2) * jnp.exp(fit.log_unit)
     end = centre + search.radius * search.covariance.colour(step)
 
-    # Noise widens the samples to an equal rise along each axis, but no axis for ever.
+    # Noise widens the samples until the values rise equally along each of the Hessian's axes. A
+    # flat axis would widen for ever, so one that exceeds the limit counts as more curved.
     logs = jnp.log(abs(curvatures) + jnp.finfo(curvatures.dtype).tiny)
     log_curvature = jnp.log(jnp.mean(abs(curvatures))) + fit.log_unit
     width = search.noise.telling_width(search.amplitudes, log_curvature, search.answer.averaging)
     lengths = search.sigma * jnp.linalg.norm(search.covariance.colour(axes.T), axis=1)
-    wanted = jnp.log(width) + (jnp.mean(logs) - logs) / 2
-    over = jnp.maximum(wanted - jnp.log(_WIDEST * search.sigma0 / lengths), 0)
-    width, old = width * jnp.exp(-jnp.mean(over)), search.covariance
-    rounding = trust_region.rounding(logs + 2 * over, axes, _ROUNDING / (len(centre) + 2))
+    log_widths = jnp.log(width) + (jnp.mean(logs) - logs) / 2
+    log_overshoot = jnp.maximum(log_widths - jnp.log(_WIDEST * search.sigma0 / lengths), 0)
+    width = width * jnp.exp(-jnp.mean(log_overshoot))
+    old = search.covariance
+    rounding = trust_region.rounding(logs + 2 * log_overshoot, axes, _ROUNDING / (len(centre) + 2))
     search = replace(search, covariance=replace(old, pending=rounding).refactorise(True))
 
-    # In the new metric, and in the strategy's coordinates
-    turned = solve_lower(old.factor, search.covariance.factor)
-    edge, jitter = jnp.append(dot(edge[:-1], turned), edge[-1]), search.proposal.jitter
+    # Express the proposal in the metric of the new C. The model sees points within the bounds, so
+    # with bounds the step's end must also be unfolded into the strategy's coordinates.
+    new_to_old = solve_lower(old.factor, search.covariance.factor)
+    edge = jnp.append(dot(edge[:-1], new_to_old), edge[-1])
     lead = jnp.where(blocked | jnp.any(step != free), 0, _lead(search, centre, width))
     if space.box is None:
-        step = solve_lower(turned, step)
+        step = solve_lower(new_to_old, step)
     else:
         step = search.offsets(space.unfolded(end * space.scale), search.mean)
+    jitter = search.proposal.jitter
     if space.has_integers:
         jitter = _JITTER * integers.least_steps(space, search.mean)
     proposal = Proposal(step, gain, width, lead, edge, blocked, jitter)
+
+    # Beside failures, only a point that has been evaluated is safe to recommend.
     safe = space.unfolded(_lowest(search).points * space.scale)
     search = replace(search, best=jnp.where(blocked & search.noise.seen, safe, search.best))
     return replace(search, proposal=proposal, duals=duals, answer=_averaged(search, first))
 
 
 def _lead(search: ModelState, centre: Array, width: Array) -> Array:
-    """Under noise the model's minimum stays near its rows. So in a valley the samples run ahead."""
-    rows, ages = search.rows, jnp.linspace(1, 0, len(search.rows), dtype=centre.dtype)
+    """Return how far the samples run ahead, in the direction in which the centre has been moving.
+
+    Under noise the model's minimum stays near the archive's points. Without a lead, the centre
+    would therefore only creep along a valley.
+    """
+    rows = search.rows
+    ages = jnp.linspace(1, 0, len(search.rows), dtype=centre.dtype)
     weights = jnp.where(rows.values < jnp.inf, jnp.exp(-ages / _TRAIL), 0)
     lead = _LEAD * search.offsets(centre, dot(weights, rows.points) / jnp.sum(weights))
     share = _MOST_LEAD * jnp.minimum(width, 1) / jnp.linalg.norm(lead)
@@ -167,8 +216,12 @@ def _lead(search: ModelState, centre: Array, width: Array) -> Array:
 
 
 def _averaged(search: ModelState, first: Array) -> Answer:
+    """Add the centre to the answer, or begin a new mean if the level has changed or a turn begins.
+
+    Without noise, every centre begins a new mean.
+    """
     old = search.answer
-    stays = (abs(search.level - old.level) < _DRIFT * search.noise.deviation) & ~first
+    continues = (abs(search.level - old.level) < _DRIFT * search.noise.deviation) & ~first
     point = old.point + (_RECENCY + 1) / (_RECENCY + 1 + old.count) * (search.mean - old.point)
-    new = Answer(search.mean, search.level, jnp.ones_like(old.count))
-    return select(stays, Answer(point, old.level, old.count + 1), new)
+    begun_anew = Answer(search.mean, search.level, jnp.ones_like(old.count))
+    return select(continues, Answer(point, old.level, old.count + 1), begun_anew)
