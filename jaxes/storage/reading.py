@@ -78,6 +78,7 @@ def read(path: str | os.PathLike, like: PyTree = None) -> tuple[Result, dict]:
             return _result(header, arrays, like), header
         except (
             AssertionError,
+            IndexError,
             KeyError,
             ValueError,
             TypeError,

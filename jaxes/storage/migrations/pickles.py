@@ -96,7 +96,7 @@ def load_pickle(path: str | os.PathLike | BinaryIO, strategy: Strategy | None = 
     Args:
         path: A file's path, or a binary file that is open for reading.
         strategy: The strategy of a `State` that was pickled alone. It is needed only for a
-            `NoisyCMA` or `DiagonalES` of format version 1 or 2, with other options than the default.
+            `NoisyCMA` or `DiagonalES` of format version 1 or 2, with options of its own.
 
     Examples:
         >>> import io, pickle, jaxes

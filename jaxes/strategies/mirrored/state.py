@@ -42,6 +42,7 @@ class MirroredState(Stretchable, Movable, abc.ABC):
         age: The number of generations for which the mean has stayed near its average.
         sigma0: The scale up to which noise may widen σ. An asymmetric minimum lowers it.
         asymmetry: The part of the estimated slope that is caused by the samples' width.
+        progress: The whole estimated slope over the same generations, which is 0 at a minimum.
         tail: The statistics of the outliers.
     """
 
@@ -57,6 +58,7 @@ class MirroredState(Stretchable, Movable, abc.ABC):
     age: Array
     sigma0: Array
     asymmetry: Drift
+    progress: Drift
     tail: Tail
 
     # `Stretchable` reads these two. The search has no `Covariance`, but `factor` gives it scales.
@@ -82,6 +84,7 @@ class MirroredState(Stretchable, Movable, abc.ABC):
             age=zero,
             sigma0=sigma,
             asymmetry=no_drift,
+            progress=no_drift,
             tail=Tail.empty(no_drift),
         )
 

@@ -256,7 +256,10 @@ def _tested_for_bias(
     The evidence for that fades with the age, by `age_kept`, when the mean moves on.
     """
     asymmetry = search.asymmetry.add(sums.asymmetry, kept=age_kept)
-    too_wide = (asymmetry.significance > _ASYMMETRIC) & (search.age > 2 * MEMORY)
+    # Ranks make a steady slope look cubic too, so only what exceeds the slope's evidence counts.
+    progress = search.progress.add(Drift(sums.by_ranks, sums.chance), kept=age_kept)
+    threshold = _ASYMMETRIC + jnp.maximum(progress.significance, 0)
+    too_wide = (asymmetry.significance > threshold) & (search.age > 2 * MEMORY)
     too_wide &= _noise_level(search) > 1 / 2  # Under weaker noise, σ can shrink by itself.
     sigma = jnp.where(too_wide, search.sigma / WIDENING, search.sigma)
     sigma0 = jnp.where(too_wide, jnp.minimum(search.sigma0, sigma / _WIDEST), search.sigma0)
@@ -267,8 +270,15 @@ def _tested_for_bias(
     sigma = jnp.where(tail.has_unexplained_jump, jnp.maximum(sigma, resolution), sigma)
     # The switch to values gives the search another optimum, so the averaging begins anew.
     age = jnp.where(tail.follows_values & ~search.tail.follows_values, 0, search.age)
-    asymmetry = asymmetry.cleared(too_wide)
-    return replace(search, sigma=sigma, sigma0=sigma0, asymmetry=asymmetry, tail=tail, age=age)
+    return replace(
+        search,
+        sigma=sigma,
+        sigma0=sigma0,
+        asymmetry=asymmetry.cleared(too_wide),
+        progress=progress.cleared(too_wide),
+        tail=tail,
+        age=age,
+    )
 
 
 def _differences(utilities: Array) -> Array:
