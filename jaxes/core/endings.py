@@ -1,6 +1,8 @@
 """Decides when a run ends by itself, and with which status.
 
-A round is *flat* if its values all tied or failed, so that the algorithm could learn nothing.
+A round is *flat* if its values all tied or failed, so that the algorithm could learn nothing. The
+algorithm says so itself, since under noise a tie may be chance. A wrapper may count further rounds
+as flat, as `Integers` does with narrow ones that gain nothing.
 """
 
 from typing import NamedTuple

@@ -2,6 +2,9 @@
 
 A *round* is one ask and tell. Its points are numbered from 0, and each point is a *row*. A round
 that is too large for memory is evaluated in *blocks* of consecutive rows.
+
+A *generation* is one update of the algorithm. Most algorithms take one round for it, but some take
+several, and a round that a wrapper borrows belongs to no generation.
 """
 
 import dataclasses

@@ -2,6 +2,9 @@
 
 A run's strategy is built like an onion. `PlainStrategy` at the centre runs an algorithm and keeps
 the run's counts. Each `Wrapper` around it adds one feature, such as restarts or constraints.
+
+The objects that users call strategies, such as `jaxes.CMA()`, are `Algorithm`s. They become a
+`RoundStrategy` through `wrappers.stack.wrapped`.
 """
 
 import abc
@@ -92,6 +95,10 @@ class Wrapper(RoundStrategy, Generic[W]):
 
     A subclass overrides the methods that its feature changes. It keeps its variables in a pytree
     `W` under `state.wrappers[name]`, and never reads those of another wrapper.
+
+    A new wrapper also needs a class method `added_to`, which gives a new run those variables. It is
+    called from `begin` in `wrappers/stack.py`, where `_ORDER` gives the wrapper its place, and from
+    `_example_state` in `storage/states.py`, so that saved runs open.
     """
 
     inner: RoundStrategy

@@ -47,7 +47,11 @@ def begin_runs(call: Call, wave: range, checkpointed: Result | None = None) -> R
         same_call = bool(checkpointed)
         with call.hardware.entered():
             earlier = taken_up(
-                earlier, call.job.strategy, problem.strategy_json, call.hardware.compiled, same_call
+                earlier,
+                call.job.algorithm,
+                problem.strategy_json,
+                call.hardware.compiled,
+                same_call,
             )
         states = adopt(earlier, states, labels, call.max_evals, same_call=same_call)
         require_record(earlier, problem.records, same_call)
@@ -61,7 +65,7 @@ def begin_runs(call: Call, wave: range, checkpointed: Result | None = None) -> R
     states = jax.tree.map(np.array, states)
     entry = _history_entry(call, jax.tree.map(lambda leaf: leaf[0], states), variants[0].args)
     with call.hardware.entered():
-        runs = Runs.of(call.job.strategy, states, variants, labels, entry, call.max_evals)
+        runs = Runs.of(call.job.algorithm, states, variants, labels, entry, call.max_evals)
     runs.set_aside(call.record_rows)
     if earlier:
         runs.continue_from(earlier, problem.metrics)
@@ -75,7 +79,7 @@ def bytes_of_state(call: Call) -> int:
     with call.hardware.entered():
         state = jax.eval_shape(
             begin,
-            call.job.strategy,
+            call.job.algorithm,
             starts.key,
             starts.start,
             restart_points=None if points is None else points[0],
@@ -89,7 +93,7 @@ def _new_states(call: Call, wave: range, variants: Variant) -> State:
     restart_points = starts.restart_points(keys, x)
     with call.hardware.entered():
         states = begin_all(
-            call.job.strategy,
+            call.job.algorithm,
             starts.start,
             starts.maximize,
             starts.share_keys,

@@ -27,7 +27,7 @@ _ANSWER = "x", "best_x", "best_value", "sigma"  # A compiled call returns these 
 
 @dataclasses.dataclass(frozen=True)
 class Call:
-    """The checked arguments of a call. Nothing after `Call.read` sees the user's own arguments.
+    """The checked arguments of a call. Nothing after `Call.read` checks them again.
 
     Attributes:
         problem: What to solve, from where, and with which strategy.
@@ -72,7 +72,7 @@ class Call:
     def job(self) -> Job:
         """The part of the call that a step needs, as a pytree that compiled code can take."""
         return Job(
-            strategy=cast(self.problem.strategy, self.problem.layout.dtype),
+            algorithm=cast(self.problem.strategy, self.problem.layout.dtype),
             objective=self.problem.objective,
             metrics=self.problem.metrics,
             budget=self.budget,

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from jaxes.core import algorithm
+from jaxes.core.algorithm import cast
 from jaxes.run.inputs.budget import Budget
 from jaxes.run.inputs.variants import Variant
 from jaxes.strategies.base import Strategy
@@ -18,7 +18,7 @@ class Job:
     """The part of a call that a step needs, as a pytree that compiled code can take.
 
     Attributes:
-        strategy: The algorithm, without its wrappers and without the options of a sweep's grid.
+        algorithm: The user's strategy, without wrappers and without the options of a sweep's grid.
         objective: The function to minimise.
         metrics: The functions that the history records, by name.
         budget: When each run stops.
@@ -26,7 +26,7 @@ class Job:
         aux_constraints: The user's `aux_constraints`, or None.
     """
 
-    strategy: Strategy
+    algorithm: Strategy
     objective: UserFunction
     metrics: dict[str, UserFunction]
     budget: Budget
@@ -35,5 +35,5 @@ class Job:
 
     def for_run(self, variant: Variant) -> "Job":
         """Return the job of one run, whose strategy has that run's values from the grid."""
-        strategy = algorithm.cast(variant.strategy(self.strategy), self.budget.target.dtype)
-        return replace(self, strategy=strategy)
+        algorithm = cast(variant.strategy(self.algorithm), self.budget.target.dtype)
+        return replace(self, algorithm=algorithm)

@@ -22,14 +22,14 @@ def run_within_trace(call: Call) -> Result:
     """Run the call's one run to its end, in the same loop that a sweep runs piece by piece."""
     job = call.job
     state = _first_state(call)
-    strategy = wrapped(job.strategy, state)
+    strategy = wrapped(job.algorithm, state)
 
     tuning = buckets.tuning_under_jit()
     numbers_per_row = factored_row(job, state, tuning) or state.space.dimension
     largest_round = min(strategy.sizes(state, call.max_evals).most, _LARGEST_ROUND)
     chosen = buckets.choose_buckets(strategy.sizes(state), numbers_per_row, tuning)
     chosen = buckets.within(chosen, largest_round)
-    chosen = with_bursts(chosen, job, tuning, refactor_period(job.strategy, state))
+    chosen = with_bursts(chosen, job, tuning, refactor_period(job.algorithm, state))
 
     objectives = tuple(job.objective.at_rows(bucket.block) for bucket in chosen)
     args = replace(job, objective=None), objectives, state
@@ -46,7 +46,7 @@ def _first_state(call: Call) -> State:
     key = starts.keys[0]
     points = starts.restart_points(starts.keys, start.x[None])
     own_points = None if points is None else points[0]
-    state = begin(call.job.strategy, key, start, starts.maximize, starts.share_keys, own_points)
+    state = begin(call.job.algorithm, key, start, starts.maximize, starts.share_keys, own_points)
     if problem.aux:
         state = with_aux(state, *problem.aux)
     if (constraints := problem.constraints) is not None:

@@ -37,12 +37,8 @@ class Integers(Wrapper[None]):
 
     @classmethod
     def is_in(cls, state: State) -> bool:
+        """Every run with integers has this wrapper."""
         return state.space.has_integers
-
-    @staticmethod
-    def added_to(state: State) -> State:
-        """Return a new run whose first steps are long enough for its integers."""
-        return _with_steps_above_floor(state)
 
     def sample(self, state: State, rows: Array) -> tuple[Array, PyTree]:
         return self._stretching(state).sample(state, rows)
@@ -50,7 +46,7 @@ class Integers(Wrapper[None]):
     def update(self, state: State, evaluated: EvaluatedRound) -> State:
         revise_signs = functools.partial(_signs_on_integers, state, evaluated)
         new = self._stretching(state).update(state, replace(evaluated, revise_signs=revise_signs))
-        return _with_steps_above_floor(new)
+        return with_steps_above_floor(new)
 
     def _stretching(self, state: State) -> RoundStrategy:
         """A search without a scale for each coordinate has its samples stretched from outside."""
@@ -125,7 +121,8 @@ def _stretch(space: Space, search: Search) -> Array:
     return jnp.where(deviations > 0, wanted / deviations, 1)
 
 
-def _with_steps_above_floor(state: State) -> State:
+def with_steps_above_floor(state: State) -> State:
+    """Return the run with steps that are long enough for its integers, and fit in its box."""
     factors = _stretch(state.space, state.search)
     # σ takes the part that all coordinates need. Otherwise, with integers alone, it would vanish.
     common = jnp.maximum(jnp.min(factors), 1)

@@ -17,7 +17,7 @@ from jaxes.wrappers.constraints.aux_wrapper import AuxConstraints
 from jaxes.wrappers.constraints.wrapper import Constraints
 from jaxes.wrappers.final_check import FinalCheck
 from jaxes.wrappers.given_points import GivenPoints
-from jaxes.wrappers.integers import Integers
+from jaxes.wrappers.integers import Integers, with_steps_above_floor
 from jaxes.wrappers.memory import Memory, ReusesValues
 from jaxes.wrappers.restarts.wrapper import Restarts
 from jaxes.wrappers.warm_start import with_warm_start
@@ -28,7 +28,7 @@ _ORDER: tuple[type[Wrapper], ...] = (
     Restarts,
     Integers,  # It lies outside the restarts, so that it widens the steps of each new start.
     Constraints,  # All starts share its multipliers.
-    FinalCheck,  # It must see every ending that the wrappers within it cause.
+    FinalCheck,  # It polls when anything within it reports CONVERGED or STALLED.
     AuxConstraints,  # It decides the answer, whatever the final check has found.
     Memory,  # It supplies the known values that all the others read.
     GivenPoints,
@@ -64,8 +64,8 @@ def begin(
         # A model of the constraints needs rounds that are held whole, as those of a memory are.
         if Memory.is_in(state):
             state = with_room_for_constraints(state, start.num_constraints)
-    if Integers.is_in(state):
-        state = Integers.added_to(state)
+    if state.space.has_integers:
+        state = with_steps_above_floor(state)
     if start.warm is not None:
         state = with_warm_start(cast(algorithm, state.sign.dtype), state, *start.warm)
     if restart_points is not None:
@@ -92,7 +92,11 @@ def with_aux(state: State, layout: Layout | None, num_constraints: int | None) -
 
 
 def _with_final_check(state: State) -> State:
-    """With restarts no run ends by itself, and `AuxConstraints` tests for noise on its own."""
+    """Add the final check, with those of its two parts that the run needs.
+
+    With restarts no run ends by itself, so there is nothing to poll. `AuxConstraints` tests for
+    noise on its own.
+    """
     mean_is_poor_answer = Integers.is_in(state) or Constraints.is_in(state)
     return FinalCheck.added_to(
         state,

@@ -123,7 +123,7 @@ def arrange(
         objective_mesh: The mesh that the user's functions bring, if they bring one.
         tuning: The sizes that suit this kind of device.
     """
-    sizes = wrapped(job.strategy, like).sizes(like)
+    sizes = wrapped(job.algorithm, like).sizes(like)
     on_cpu = devices[0].platform == "cpu"
     row_numbers = max(like.space.layout.size, job.objective.largest_array)
     largest_array = max(row_numbers, sizes.largest_array)
@@ -134,7 +134,7 @@ def arrange(
     chosen = buckets.choose_buckets(
         sizes, factored_numbers or row_numbers, tuning, num_runs, mostly_draws
     )
-    period = refactor_period(variants.strategy(job.strategy), like)
+    period = refactor_period(variants.strategy(job.algorithm), like)
     chosen = with_bursts(chosen, job, tuning, period)
 
     is_tiny = num_runs <= _FEW_RUNS and largest_array <= _FEW_DIMENSIONS

@@ -148,15 +148,15 @@ def in_bursts(
 
 def _factorises_next(run: Stepping, state: State) -> Array:
     """Return whether the run's next generation ends with a factorisation."""
-    strategy: Any = algorithm.innermost(run.job.strategy)
+    strategy: Any = algorithm.innermost(run.job.algorithm)
     return (state.search.generation + 1) % strategy._refactor_period(state.search) == 0
 
 
 def _without_factorisation(run: Stepping) -> Stepping:
     """Return the same run with a strategy whose compiled code contains no factorisation."""
-    inner: Any = algorithm.innermost(run.job.strategy)
+    inner: Any = algorithm.innermost(run.job.algorithm)
     inner = dataclasses.replace(inner, refactor_every=NEVER)
-    job = dataclasses.replace(run.job, strategy=algorithm.with_innermost(run.job.strategy, inner))
+    job = dataclasses.replace(run.job, algorithm=algorithm.with_innermost(run.job.algorithm, inner))
     return dataclasses.replace(run, job=job)
 
 

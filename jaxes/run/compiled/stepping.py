@@ -36,7 +36,7 @@ def measure(job: Job, own_args: tuple, state: State) -> dict[str, Array]:
     x = state.space.decode(state.recommendation)
     key = history.metric_key(state)
     measured = {name: metric(x, key, own_args) for name, metric in job.metrics.items()}
-    return {**history.observe(job.strategy, state), **measured}
+    return {**history.observe(job.algorithm, state), **measured}
 
 
 def blank_buffer(state: State, length: int) -> RecordBuffer:
@@ -66,18 +66,18 @@ class Stepping:
 
     def strategy(self, state: State) -> RoundStrategy:
         """Return the run's strategy, which samples points in the form that the objective takes."""
-        algorithm = self.job.strategy
+        algorithm = self.job.algorithm
         return wrapped(
             sampling_factors(algorithm) if self.job.objective.factored else algorithm, state
         )
 
     def settled(self, state: State) -> State:
         """End the run if it has reached the target, or if its next round exceeds the budget."""
-        return self.job.budget.settle(self.job.strategy, state)
+        return self.job.budget.settle(self.job.algorithm, state)
 
     def next_size(self, state: State) -> Array:
         """Return the size of the next round, or 0 if the run has ended."""
-        return jnp.where(state.running, wrapped(self.job.strategy, state).round_size(state), 0)
+        return jnp.where(state.running, wrapped(self.job.algorithm, state).round_size(state), 0)
 
     def size_if_due(self, state: State) -> Array:
         """Return the size of the next round if it is to be taken in this bucket, and else 0."""

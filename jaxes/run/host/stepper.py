@@ -45,7 +45,7 @@ def _observe(strategy: Strategy, state: State) -> tuple[dict[str, Array], Array,
 def measure(job: Job, own_args: tuple, state: State, hardware: Hardware) -> dict[str, np.ndarray]:
     """Return the history's entry for this state. The user's metrics are called as plain Python."""
     with hardware.entered():
-        entry, x, key = _observe(job.strategy, state)
+        entry, x, key = _observe(job.algorithm, state)
     point = np.asarray(x)
     layout = state.space.layout
     with settings.as_called():
@@ -127,13 +127,13 @@ class Stepper:
         self._aux_width = None if runs.pending_aux is None else runs.pending_aux.shape[2]
         self.layout = state.space.layout
         self.key_kind = state.random.key_kind
-        self._sizes = wrapped(self.job.strategy, state).sizes(state)
+        self._sizes = wrapped(self.job.algorithm, state).sizes(state)
         self._next_grid_point = 0  # The history's next entry is for this count of evaluations.
         self._num_constraints = num_constraints(state)
         self._guard = guard_of(state)
         self._has_memory = Memory.is_in(state)
 
-        run = self.job.strategy, self.job.budget, state
+        run = self.job.algorithm, self.job.budget, state
         self._packing = Packing.of(run)
         self._open(self._packing.pack(run, np), int(runs.sizes[index]))
 

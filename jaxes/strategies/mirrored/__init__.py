@@ -6,5 +6,6 @@ size and z is a standard normal vector. The first pair of a round lies at the me
 the noise.
 
 The update rules are jaxes's own, unless their docstrings name a source. docs/noisy-cma.md explains
-each of them. Begin reading at `update.adapt`.
+each of them, under the numbers that `update.adapt` gives them. Each round is one generation. Begin
+reading at `Mirrored._update` in `strategy.py`, which shows the stages in their order.
 """

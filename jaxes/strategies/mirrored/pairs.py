@@ -45,7 +45,7 @@ class Pairs(NamedTuple):
     def comparable(self, noisy: Array) -> Array:
         """Return the values in a form that can be compared across groups.
 
-        If the objective is `noisy`, each group's level is subtracted from its values, so that no
+        If the objective is `noisy`, each group's baseline is subtracted from its values, so that no
         group ranks well only because its scenario was easy.
         """
         count = len(self.values)
@@ -53,26 +53,26 @@ class Pairs(NamedTuple):
         if size is None or count <= size:
             return self.values
         padded = jnp.pad(self.values, ((0, -count % size), (0, 0)), constant_values=jnp.inf)
-        levels = jnp.repeat(_level(padded.reshape(-1, size, 2)), size)[:count]
-        return self.values - jnp.where(noisy & (levels < jnp.inf), levels, 0)[:, None]
+        baselines = jnp.repeat(_baseline(padded.reshape(-1, size, 2)), size)[:count]
+        return self.values - jnp.where(noisy & (baselines < jnp.inf), baselines, 0)[:, None]
 
     def noise_at_mean(self) -> tuple[Array, Array]:
-        """Return the difference and the average of two values near the mean with different keys.
+        """Return the difference and the average of two values that only noise should part.
 
-        Under shared keys the first pair comes to have one key, so the level of the other pairs
+        Under shared keys the first pair comes to have one key, so the baseline of the other pairs
         stands in for the second value. The difference is then negative if those pairs are worse.
         That is no proof of noise, since a steep wall beside the mean has the same effect.
         """
         high = jnp.max(self.at_mean)
         low = jnp.min(self.at_mean)
-        other = _level(self.values) if self.shared else low
+        other = _baseline(self.values) if self.shared else low
         return high - other, high / 2 + other / 2
 
 
-def _level(values: Array) -> Array:
-    """Return a group's *level*: the lowest value that both members of some pair reach.
+def _baseline(values: Array) -> Array:
+    """Return a group's *baseline*: the lowest value that both members of some pair reach.
 
-    A steep wall raises the level only if every pair of the group touches it.
+    A steep wall raises the baseline only if every pair of the group touches it.
     """
     return jnp.min(jnp.max(values, axis=-1), axis=-1)
 

@@ -36,13 +36,16 @@ class MirroredState(Stretchable, Movable, abc.ABC):
         power: The variance that the path's coordinates would have if those directions were
             unrelated to each other.
         noise: The estimates of the noise.
-        slope: The logarithm of the usual slope, for `pairs.steepness`. Only shared keys use it.
+        slope: The logarithm of the usual steepness of a scenario, for `pairs.steepness`. Only
+            shared keys use it.
         average: A running average of the means, which is the recommendation.
         lag: How far the average lies behind the mean, in z.
         age: The number of generations for which the mean has stayed near its average.
-        sigma0: The scale up to which noise may widen σ. An asymmetric minimum lowers it.
+        sigma0: The scale up to which noise may widen σ. It begins as the user's, and an
+            asymmetric minimum lowers it.
         asymmetry: The part of the estimated slope that is caused by the samples' width.
-        progress: The whole estimated slope over the same generations, which is 0 at a minimum.
+        net_descent: The sum of the directions of descent over the same generations as `asymmetry`.
+            It stays near 0 once the mean has arrived.
         tail: The statistics of the outliers.
     """
 
@@ -58,7 +61,7 @@ class MirroredState(Stretchable, Movable, abc.ABC):
     age: Array
     sigma0: Array
     asymmetry: Drift
-    progress: Drift
+    net_descent: Drift
     tail: Tail
 
     # `Stretchable` reads these two. The search has no `Covariance`, but `factor` gives it scales.
@@ -84,7 +87,7 @@ class MirroredState(Stretchable, Movable, abc.ABC):
             age=zero,
             sigma0=sigma,
             asymmetry=no_drift,
-            progress=no_drift,
+            net_descent=no_drift,
             tail=Tail.empty(no_drift),
         )
 

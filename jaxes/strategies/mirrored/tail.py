@@ -4,12 +4,14 @@ Ranks ignore how large an outlier is. That makes them fast, and safe under Cauch
 find the optimum of a typical evaluation. If a rare, large loss threatens there, the optimum of the
 expected value lies elsewhere. So the search follows the values themselves when three things hold:
 
-1. The noise has outliers on one side. Symmetric ones cancel in the expected value.
-2. Those outliers depend on x. Otherwise they only add a constant to the expected value.
+1. The noise has outliers on one side. Symmetric ones cancel in the expected value. To count as
+   noise, and not as a steep wall, they must also strike the pair at the mean.
+2. Those outliers depend on x. Otherwise they only add a constant to the expected value. Early in a
+   run, moderate outliers are assumed to depend on x, since following them costs little.
 3. The ranks do not lead away from them anyway, as they do under multiplicative noise.
 
 Each generation calls `Tail.add`, which finds the outliers and tests the first condition. Once the
-draws have been summed, it calls `Tail.tested`, which tests the other two. The tests are jaxes's
+draws have been summed, it calls `Tail.decided`, which tests the other two. The tests are jaxes's
 own, and use these terms:
 
 - An *outlier* is a difference within a pair that exceeds a *threshold* of three times the usual gap
@@ -42,6 +44,7 @@ _AT_MEAN = 1 / 6
 _DEPENDENT = 2.0  # The outliers depend on x if their slope has this many standard errors.
 _PRIOR = 4.0  # Early in a run, outliers that are not huge get this many standard errors for free.
 _CONFLICT = 0.2  # Each standard error of conflict with the ranks adds this much to that credit.
+_SIZE_GAIN = 10  # An outlier that is a tenth larger than usual gets the whole weight for its size.
 _BY_SIZE = 1.5  # The weight of an outlier's size in the slope, where its occurrence has weight 1.
 
 
@@ -65,8 +68,9 @@ class Tail:
         expected_jumps: How many jumps the pair at the mean should have met by now, if jumps are
             noise. After the first jump it also grows a little in every generation, so that the
             wait for more of them ends.
-        slope: The direction in which the outliers lower the expected value, in the tested
-            coordinates of z. It leads away from high outliers, and towards low ones.
+        slope: The direction in which the outliers lower the expected value, in the coordinates of z
+            that `state.tested_coordinates` picks. It leads away from high outliers, and towards low
+            ones.
         conflict: The number of standard errors by which the ranks lead against that direction.
         one_sided: Whether the outliers are noise, and lie mostly on one side. This is condition 1.
         follows_values: Whether all three conditions hold, so that the search follows the values.
@@ -169,7 +173,9 @@ class Tail:
         # Weigh the pairs for the slope. A few huge outliers tell most by where they occur, and by
         # where they are larger than usual. For moderate ones, it tells more to use all the values
         # that lie on their side of the mean value.
-        by_size = 1 + _BY_SIZE * jnp.clip(MEMORY * log_ratios, -1, 1)
+        # The factor 1/e only sets the scale of these weights beside those of moderate outliers.
+        # `is_huge` is that of the earlier generations, so that no outlier chooses its own weight.
+        by_size = 1 + _BY_SIZE * jnp.clip(_SIZE_GAIN * log_ratios, -1, 1)
         if_huge = jnp.where(excess > 0, jnp.sign(differences) * excess / math.e * by_size, 0)
         one_side = jnp.where(new.upward < 0, jnp.maximum(utilities, 0), jnp.minimum(utilities, 0))
         return new, utilities, jnp.where(self.is_huge, if_huge[1:], one_side[:, 0] - one_side[:, 1])
@@ -239,7 +245,7 @@ class Tail:
             deviation=unit * jnp.sqrt(squares),
         )
 
-    def tested(self, slope: Drift, by_ranks: Array, shared: bool) -> "Tail":
+    def decided(self, slope: Drift, by_ranks: Array, shared: bool) -> "Tail":
         """Test conditions 2 and 3, and decide whether the next generation follows the values.
 
         Args:

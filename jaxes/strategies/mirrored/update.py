@@ -35,7 +35,9 @@ _FASTEST_GROWTH = 0.5
 _NOISE_DAMPING = 1.5  # The learning rate is divided by 1 plus this times the noise level.
 _PATIENCE = 2.5  # At an age of this times min(N, 100), the learning rate has fallen by √2.
 _WIDEST = 0.8  # Noise may widen σ up to this share of sigma0.
-_JITTER = 20.0  # Noise keeps the mean within this squared distance of its average, in steps.
+# Noise keeps the mean within this squared distance of its average. The unit is the squared length
+# of a step that chance alone causes, at a learning rate of 1 and with `_MEAN_RATE` left out.
+_JITTER = 20.0
 _WINDOW = 0.5  # Once the learning rate is low, the average spans this share of the age.
 _ASYMMETRIC = 2.5  # From this many standard errors of asymmetry, the samples count as too wide.
 _WIDE = 60  # From this many parameters per pair, the steps under shared keys are mostly chance.
@@ -257,14 +259,14 @@ def _tested_for_bias(
     """
     asymmetry = search.asymmetry.add(sums.asymmetry, kept=age_kept)
     # Ranks make a steady slope look cubic too, so only what exceeds the slope's evidence counts.
-    progress = search.progress.add(Drift(sums.by_ranks, sums.chance), kept=age_kept)
-    threshold = _ASYMMETRIC + jnp.maximum(progress.significance, 0)
+    net_descent = search.net_descent.add(Drift(sums.by_ranks, sums.chance), kept=age_kept)
+    threshold = _ASYMMETRIC + jnp.maximum(net_descent.significance, 0)
     too_wide = (asymmetry.significance > threshold) & (search.age > 2 * MEMORY)
     too_wide &= _noise_level(search) > 1 / 2  # Under weaker noise, σ can shrink by itself.
     sigma = jnp.where(too_wide, search.sigma / WIDENING, search.sigma)
     sigma0 = jnp.where(too_wide, jnp.minimum(search.sigma0, sigma / _WIDEST), search.sigma0)
 
-    tail = search.tail.tested(sums.tail, sums.by_ranks, shared)
+    tail = search.tail.decided(sums.tail, sums.by_ranks, shared)
     # A σ that is lost in rounding would end the run before a jump has been explained.
     resolution = jnp.finfo(sigma.dtype).eps * jnp.max(abs(search.mean))
     sigma = jnp.where(tail.has_unexplained_jump, jnp.maximum(sigma, resolution), sigma)
@@ -275,7 +277,7 @@ def _tested_for_bias(
         sigma=sigma,
         sigma0=sigma0,
         asymmetry=asymmetry.cleared(too_wide),
-        progress=progress.cleared(too_wide),
+        net_descent=net_descent.cleared(too_wide),
         tail=tail,
         age=age,
     )
