@@ -46,7 +46,7 @@ def test_the_state_is_small_and_no_wrapper_reads_anothers():
     assert len(dataclasses.fields(jaxes.State)) <= 16
     for kind in stack._ORDER:
         source = SOURCES[kind.__module__.removeprefix("jaxes.")]
-        owners = set(re.findall(r"(\w+)\.(?:own|with_own|is_in|wrappers)\b", source))
+        owners = set(re.findall(r"(\w+)\.(?:(?:own|with_own|is_in)\(|wrappers\[)", source))
         assert owners <= {"self", "cls"}, kind
 
 

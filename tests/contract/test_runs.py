@@ -45,7 +45,7 @@ def test_second_call_does_not_compile(es, compilations):
 
 
 def test_a_region_that_fails_is_left(es):
-    runs = sweep(es, Bowl(fails_below=0.5))
+    runs = sweep(es, Bowl(fails_below=0.5), 4000 if tolerance(es) == 1 else 800)
     assert np.all(runs.num_failed > 0)
     assert np.all(runs.best_x[:, 0] >= 0.5) and np.all(runs.best_value < 5)
 

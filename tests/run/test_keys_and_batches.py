@@ -20,7 +20,7 @@ def own_noise(x, key):
 
 
 @pytest.mark.parametrize("name", ["NoisyCMA", "DiagonalES", "UHCMA", "ResamplingOnePlusOne"])
-def test_sharing_does_no_harm_where_it_cancels_nothing(name, optimised):
+def test_sharing_does_no_harm_where_it_cancels_nothing(name):
     """These are the strategies whose update allows for shared keys."""
     es, options = getattr(jaxes, name)(), {"num_runs": 128, "max_evals": 3000}
     apart, shared = (

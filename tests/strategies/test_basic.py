@@ -38,7 +38,7 @@ def test_it_takes_the_steps_of_its_functions():
     assert state.sigma == pytest.approx(np.sqrt(np.mean(own.sigma**2)))
 
 
-def test_it_gets_every_layer_at_once_and_a_grid():
+def test_it_gets_every_wrapper_at_once_and_a_grid():
     def fn(x, key):
         return (x["a"] - 3) ** 2 + jnp.sum((x["n"] - 4.2) ** 2) + 0.01 * jax.random.normal(key)
 

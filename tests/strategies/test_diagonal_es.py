@@ -23,7 +23,7 @@ def test_linear_convergence_on_a_badly_scaled_ellipsoid(n, optimised):
     assert result.status is Status.TARGET_REACHED and result.history["f"][-1] < 1e-18
     first, second = (np.argmax(result.history["f"] < level) for level in (1e-4, 1e-18))
     assert result.history["num_evals"][second] < 2.5 * result.history["num_evals"][first]
-    learnt = np.log(result.state.search.scales)
+    learnt = np.log(result.state.search.factor)
     assert np.corrcoef(learnt, np.log(scales))[0, 1] < -0.9
 
 

@@ -47,6 +47,7 @@ _MOVED_MODULES = {
     "models.repeats": "strategies.common.repeats",
     "models.suffix_mean": "strategies.shamir_suffix_mean",
     "models.trend": "strategies.pc_cmsa_trend",
+    "slope": "analysis.slope",
     "strategies.low_rank_es": "lowrank.strategy",
     "strategies.turns": "strategies.surrogate.turns",
 } | {
@@ -54,7 +55,11 @@ _MOVED_MODULES = {
     for name in ("box", "foreign", "layout", "scales", "space")
 }
 # Single classes that have moved, by their old names.
-_MOVED_CLASSES = {"NoisyCMA1": "strategies.noisy_cma.NoisyCMA", "_Packing": "utils.packing.Packing"}
+_MOVED_CLASSES = {
+    "NoisyCMA1": "strategies.noisy_cma.NoisyCMA",
+    "Stored": "core.stored.StoredSearch",
+    "_Packing": "utils.packing.Packing",
+}
 # All other classes of these old packages become records, and so do the classes named after them.
 _GONE = ("core.constraints", "core.restarts", "engine", "layers", "models", "released", "results")
 _GONE_CLASSES = ("Aux", "NoisyCMAState", "PairedState", "DiagonalESState", "SurrogateCMAState")
