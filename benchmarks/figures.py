@@ -59,7 +59,7 @@ def scoreboard() -> None:
     ratios = {family: gmean(own) for family, own in groups.items()}
     families = sorted(ratios, key=lambda family: ratios[family][0])
     ours, *peers = np.transpose([ratios[family] for family in families])
-    (ax,), places = panels(1, 5.4), np.arange(len(families))
+    (ax,), places = panels(1, 6.2), np.arange(len(families))
     for name, own, marker in zip(header[first + 1 :], peers, "s^vDP*o", strict=True):
         ax.plot(np.minimum(own, 100), places, marker, color="0.2", mfc="none", label=name)
     colours = np.where(ours < 1, STYLES[0][0], STYLES[1][0])
