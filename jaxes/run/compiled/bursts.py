@@ -162,7 +162,7 @@ def _without_factorisation(run: Stepping) -> Stepping:
 
 @dataclasses.dataclass(frozen=True)
 class _Bundle:
-    """Packs a pytree's 32-bit scalars and vectors into one array, which one operation can store.
+    """Packs a pytree's scalars and vectors of flags or 32 bits into one array, for one store.
 
     Attributes:
         like: A pytree with the structure, shapes and dtypes of those that are packed.
@@ -173,7 +173,7 @@ class _Bundle:
     def pack(self, tree: PyTree) -> tuple[Array, list]:
         """Return the small leaves as one array of uint32, and a list of the other leaves."""
         leaves = jax.tree.leaves(tree)
-        words = [lax.bitcast_convert_type(a, jnp.uint32).ravel() for a in leaves if _is_packed(a)]
+        words = [_converted(a, jnp.uint32).ravel() for a in leaves if _is_packed(a)]
         return jnp.concatenate(words), [leaf for leaf in leaves if not _is_packed(leaf)]
 
     def unpack(self, packed: tuple[Array, list]) -> PyTree:
@@ -185,10 +185,17 @@ class _Bundle:
         def next_leaf(like: Array) -> Array:
             if not _is_packed(like):
                 return next(others)
-            return lax.bitcast_convert_type(next(words), like.dtype).reshape(like.shape)
+            return _converted(next(words), like.dtype).reshape(like.shape)
 
         return jax.tree.map(next_leaf, self.like)
 
 
 def _is_packed(leaf: Array) -> bool:
-    return leaf.ndim <= 1 and leaf.dtype.itemsize == 4
+    return leaf.ndim <= 1 and (leaf.dtype.itemsize == 4 or leaf.dtype == bool)
+
+
+def _converted(array: Array, dtype: jax.typing.DTypeLike) -> Array:
+    """Reinterpret the bits of an array as `dtype`. A flag has too few bits, and is cast instead."""
+    if np.dtype(bool) in (array.dtype, dtype):
+        return array.astype(dtype)
+    return lax.bitcast_convert_type(array, dtype)
