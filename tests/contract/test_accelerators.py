@@ -28,9 +28,8 @@ def step_of(es, level):
     )
     like = es.init(0, x0)
     chosen = buckets.choose_buckets(wrapped(es, like).sizes(like), 5, buckets.ACCELERATOR)
-    bucket = with_bursts(chosen, job, buckets.ACCELERATOR, refactor_period(es, like))[: level + 1][
-        -1
-    ]
+    chosen = with_bursts(chosen, job, buckets.ACCELERATOR, refactor_period(es, like))
+    bucket = chosen[min(level, len(chosen) - 1)]
 
     def step(job, states):
         entry = jax.eval_shape(measure, job, (), jax.tree.map(lambda a: a[0], states))

@@ -2,6 +2,7 @@ import json
 import os
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import jax
@@ -139,8 +140,8 @@ def test_a_file_of_format_version_1_opens_whole_and_goes_on():
     with np.load(FIXTURES / "version-1.npz") as raw:
         np.testing.assert_array_equal(stored.x["w"], raw["x"][:, 1:])
         np.testing.assert_array_equal(stored.history["sigma"], raw["history/sigma"])
-        kept = {leaf.tobytes() for leaf in jax.tree.leaves(stored.state)}
-        assert {raw[name].tobytes() for name in raw if name.startswith("state/")} <= kept
+        kept = Counter(leaf.tobytes() for leaf in jax.tree.leaves(stored.state))
+        assert Counter(raw[name].tobytes() for name in raw if name.startswith("state/")) <= kept
     assert stored.num_evals.tolist() == [200, 198] and stored.labels["seed"].tolist() == [0, 1]
     x0 = {"b": np.float32(1), "w": np.ones(2, np.float32)}
     options = {"num_runs": 2, "max_evals": 600, "jit": False, "resume": FIXTURES / "version-1.npz"}

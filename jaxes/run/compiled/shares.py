@@ -135,7 +135,7 @@ def _share(run: Stepping, state: State, size: Array, thread: Array, split: Shari
 
     def add_piece(i: Array, outputs: Outputs) -> Outputs:
         first = i * spacing + thread * split.rows
-        rows = first + jnp.arange(split.rows, dtype=jnp.int32)
+        rows = rows_from(first, split.rows)
         if strategy.sizes(state).whole:  # Such a strategy can only sample all of its rows at once.
             all_points = strategy.sample(state, rows_from(0, run.bucket.block))[0]
             points = all_points.at[rows].get(mode="clip")

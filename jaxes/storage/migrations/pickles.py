@@ -56,12 +56,14 @@ _MOVED_MODULES = {
 }
 # Single classes that have moved, by their old names.
 _MOVED_CLASSES = {
+    "Amplitudes": "strategies.surrogate.taylor.Amplitudes",
     "NoisyCMA1": "strategies.noisy_cma.NoisyCMA",
     "Stored": "core.stored.StoredSearch",
     "_Packing": "utils.packing.Packing",
 }
-# All other classes of these old packages become records, and so do the classes named after them.
+# Every other class of these old packages becomes a record.
 _GONE = ("core.constraints", "core.restarts", "engine", "layers", "models", "released", "results")
+# So do these classes, whose modules still exist.
 _GONE_CLASSES = ("Aux", "NoisyCMAState", "PairedState", "DiagonalESState", "SurrogateCMAState")
 
 
@@ -131,8 +133,6 @@ class _Unpickler(pickle.Unpickler):
         old = module.removeprefix("jaxes.")
         if name in _MOVED_CLASSES:
             return super().find_class(*f"jaxes.{_MOVED_CLASSES[name]}".rsplit(".", 1))
-        if (old, name) == ("models.taylor", "Amplitudes"):
-            return super().find_class("jaxes.strategies.surrogate.taylor", name)
         is_gone = old not in _MOVED_MODULES and old.startswith(_GONE)
         is_gone |= (old, name) in (("core.state", "State"), ("strategies.surrogate.noise", "Noise"))
         if is_gone or name in _GONE_CLASSES:
@@ -191,9 +191,10 @@ def _convert_state(old: Any, strategies: list[Strategy]) -> None:
         old.search.current.search if type(old.search).__name__ == "RestartState" else old.search
     )
     strategy = _successor(search)
-    if strategy is not None:
+    if isinstance(strategy, NoisyCMA | DiagonalES) and isinstance(search, _Record):
+        # The open round of such a retired algorithm depends on the user's options.
         alike = (one for one in strategies if type(innermost(one)) is type(strategy))
-        strategy = next(alike, strategy) if _was_retired(search) else strategy
+        strategy = next(alike, strategy)
     arrays = {path: leaf for path, leaf in named(_as_dicts(old)).items() if is_array(leaf)}
     form = form_of(old.space, old.key_kind, getattr(old, "share_keys", False))
     aux = getattr(old, "aux", None)
@@ -201,10 +202,6 @@ def _convert_state(old: Any, strategies: list[Strategy]) -> None:
     if strategy is None:  # The search's class is unchanged.
         state = map_stored_searches(functools.partial(filled, search), state)
     _become(old, state)
-
-
-def _was_retired(search: Any) -> bool:
-    return isinstance(search, _Record) and type(search).__name__ != "SurrogateCMAState"
 
 
 def _successor(search: Any) -> Strategy | None:

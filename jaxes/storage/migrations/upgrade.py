@@ -95,13 +95,15 @@ def _open_round(state: State, algorithm: Algorithm, old: Arrays, number: Array) 
         growth = Restarts.own(state).current.growth if Restarts.is_in(state) else 1
         return wrapped(with_innermost(algorithm, kind(innermost(algorithm), old, growth)), state)
 
+    def round_size(state: State, old: Arrays) -> Array:
+        return as_it_was(state, old).round_size(state)
+
+    sizes = np.asarray(for_each_run(round_size)(state, old))
+    rows = rows_from(0, int(np.max(sizes)))
+
     def draw(state: State, old: Arrays) -> tuple[Array, Array]:
         strategy = as_it_was(state, old)
-        rows = rows_from(0, int(np.max(sizes)))
         return strategy.sample(state, rows)[0], strategy.key_groups(state, rows)
 
-    sizes = np.asarray(
-        for_each_run(lambda state, old: as_it_was(state, old).round_size(state))(state, old)
-    )
     points, key_groups = for_each_run(draw)(state, old)
     return GivenRound(points, key_groups, jnp.asarray(sizes), number)
