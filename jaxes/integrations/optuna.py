@@ -39,14 +39,6 @@ __all__ = ["Sampler"]
 _logger = logging.getLogger(__name__)
 
 
-class _Search:
-    """An empty class that lets a sampler pickled in format version 1 load.
-
-    Such a pickle holds an instance of this class. `Sampler.__setstate__` drops it, because the
-    search is rebuilt from the study's trials.
-    """
-
-
 class Sampler(BaseSampler):
     """Samples a study's parameters jointly, with an evolution strategy.
 

@@ -64,7 +64,14 @@ _MOVED_CLASSES = {
 # Every other class of these old packages becomes a record.
 _GONE = ("core.constraints", "core.restarts", "engine", "layers", "models", "released", "results")
 # So do these classes, whose modules still exist.
-_GONE_CLASSES = ("Aux", "NoisyCMAState", "PairedState", "DiagonalESState", "SurrogateCMAState")
+_GONE_CLASSES = (
+    "Aux",
+    "NoisyCMAState",
+    "PairedState",
+    "DiagonalESState",
+    "SurrogateCMAState",
+    "_Search",
+)
 
 
 class _Record:
