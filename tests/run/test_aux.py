@@ -8,7 +8,6 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 
 import jaxes
@@ -63,7 +62,6 @@ def assert_whole(result):
     "run",
     [
         climb,
-        lambda: climb(batched=True),
         lambda: climb(jit=False),
         lambda: climb(jit=False, batched=True),
         in_threads,
@@ -80,9 +78,14 @@ def test_each_evaluation_is_kept_once_and_the_search_is_the_same(run):
     np.testing.assert_allclose(result.x, climb(record=False).x, atol=1e-4)
 
 
-def test_under_jit_the_record_is_padded_to_the_budget():
-    rows = jax.jit(lambda key: climb(key=key).evaluations)(jax.random.key(0))
-    np.testing.assert_allclose(rows["x"][:90], climb().evaluations["x"], atol=1e-4)
+def test_under_jit_the_record_of_a_batched_objective_is_padded_to_the_budget():
+    result = jax.jit(lambda key: climb(key=key, batched=True))(jax.random.key(0))
+    rows = result.evaluations
+    chex.assert_trees_all_close(
+        (jax.tree.map(lambda column: column[:90], rows), result.best_aux),
+        (climb().evaluations, climb().best_aux),
+        atol=1e-4,
+    )
     assert np.all(rows["round"][90:] == -1) and np.isnan(rows["aux"]["twice"][90:]).all()
 
 
@@ -158,13 +161,6 @@ def test_waves_that_never_began_join_those_that_know_their_aux():
     assert runs.state is None and runs.status[-1] == Status.STOPPED and runs.num_evals[-1] == 0
     assert np.isnan(runs.best_aux["left"][-1]) and np.all(runs.evaluations["round"][-1] == -1)
     assert_whole(runs[0])
-
-
-def test_a_series_names_the_columns():
-    x0 = pd.Series({"mass": 1.0, "damping": 2.0})
-    result = jaxes.minimize(lambda x: x["mass"] ** 2, x0, ES, max_evals=10, record=True, jit=False)
-    table = result.to_dataframe("evaluations")
-    np.testing.assert_allclose(table["value"], table["x.mass"] ** 2)
 
 
 @pytest.mark.parametrize("jit", [True, False])

@@ -49,9 +49,9 @@ def test_blocks_fill_a_large_device(n, rows):
 
 
 def hungry(x):
-    """Holds 80 sorted arrays at once, though none is larger than 256 numbers."""
+    """Holds 20 sorted arrays at once, though none is larger than 256 numbers."""
     ramp = jnp.linspace(0, 1, 256)
-    arrays = jax.lax.sort([jnp.cos(i + ramp * x[0]) for i in range(80)])
+    arrays = jax.lax.sort([jnp.cos(i + ramp * x[0]) for i in range(20)])
     return jnp.sum((x - 1) ** 2) + 1e-3 * jnp.sum(sum(arrays))
 
 
@@ -75,15 +75,15 @@ def chunks(monkeypatch):
 
 
 @pytest.mark.xdist_group("hungry")
-@pytest.mark.parametrize(("megabytes", "streamed"), [(5, False), (1, True)])
-def test_chunks_shrink_until_a_hungry_objective_fits(megabytes, streamed, chunks, monkeypatch, x64):
+@pytest.mark.parametrize(("kilobytes", "streamed"), [(1800, False), (256, True)])
+def test_chunks_shrink_until_a_hungry_objective_fits(kilobytes, streamed, chunks, monkeypatch, x64):
     roomy = hungry_sweep()
     assert set(chunks) == {(8, 8)}
     chunks.clear()
-    monkeypatch.setattr(buckets, "device_memory", lambda _: megabytes * 2**20)
+    monkeypatch.setattr(buckets, "device_memory", lambda _: kilobytes * 2**10)
     np.testing.assert_allclose(hungry_sweep().x, roomy.x, rtol=1e-9)
     ((runs, rows),) = set(chunks)
-    assert runs * rows * 80 * 256 * 8 < megabytes * 2**20 and (rows < 8) == streamed
+    assert runs * rows * 20 * 256 * 8 < kilobytes * 2**10 and (rows < 8) == streamed
 
 
 @pytest.mark.xdist_group("hungry")
@@ -105,9 +105,10 @@ def test_a_failed_allocation_halves_the_chunk_and_loses_nothing(chunks, monkeypa
 def test_an_objective_that_cannot_fit_is_refused_with_its_need(monkeypatch):
     monkeypatch.setattr(buckets, "device_memory", lambda _: 1000)
     with pytest.raises(MemoryError, match=r"needs [\d,]+ bytes, and 900 are available"):
-        jaxes.minimize(Bowl(), np.ones(5, np.float32), jaxes.CMSA(), max_evals=100)
+        jaxes.minimize(Bowl(), np.ones(5, np.float32), jaxes.OnePlusOne(), max_evals=100)
 
 
+@pytest.mark.xdist_group("scale")
 def test_states_stay_on_the_device_between_slices(monkeypatch, one_round_a_slice):
     stores, store = [], Runs.store
     monkeypatch.setattr(Runs, "store", lambda *arguments: stores.append(1) or store(*arguments))
@@ -178,15 +179,14 @@ def counting(x, key):
     return jax.vmap(Bowl(noise=0.1))(x, key)
 
 rows, options = set(), {"max_evals": 300, "num_runs": 2}
-for es in (jaxes.CMSA(10), jaxes.PcCMSA(num_parents=40)):
+for es, fn in ((jaxes.CMSA(10), counting), (jaxes.PcCMSA(num_parents=40), Bowl(noise=0.1))):
     whole = jaxes.sweep(Bowl(noise=0.1), np.ones(5), es, devices=jax.devices()[:1], **options)
-    split = jaxes.sweep(Bowl(noise=0.1), np.ones(5), es, **options)
+    split = jaxes.sweep(fn, np.ones(5), es, batched=fn is counting, **options)
     np.testing.assert_allclose(split.x, whole.x, atol=1e-4)
-batched = jaxes.sweep(counting, np.ones(5), jaxes.CMSA(12), batched=True, **options)
 assert max(rows) == 4, rows
 
 def where(**options):
-    optimizer = jaxes.Optimizer(np.ones(5), jaxes.CMSA(), **options)
+    optimizer = jaxes.Optimizer(np.ones(5), jaxes.OnePlusOne(), **options)
     optimizer.tell(np.arange(len(optimizer.ask())))
     arrays = [optimizer.keys, *optimizer._stepper.round.packed.values()]
     return set().union(*(array.devices() for array in arrays))
@@ -198,7 +198,7 @@ def placed(x):
 with jax.default_device(jax.devices()[2]):  # stands for the accelerator
     assert where() == {jax.devices()[0]}
     assert where(devices=jax.devices()[1:2]) == {jax.devices()[1]}
-    jaxes.minimize(placed, np.ones(5), jaxes.CMSA(), max_evals=12, jit=False)
+    jaxes.minimize(placed, np.ones(5), jaxes.OnePlusOne(), max_evals=12, jit=False)
 """
 
 

@@ -124,8 +124,11 @@ def test_a_series_keeps_its_labels(jit, tmp_path):
     x0, upper = pandas.Series({"mass": 2.0, "drag": 1.0}), pandas.Series({"drag": 2.0, "mass": 9.0})
     call = {"fn": lambda x: (x["mass"] - 4) ** 2 + (x["drag"] - 3) ** 2, "x0": x0, "jit": jit}
     call |= {"strategy": jaxes.CMSA(), "bounds": (0, upper), "checkpoint": tmp_path / "runs.npz"}
-    jaxes.sweep(**call, num_runs=2, max_evals=100)
-    runs = jaxes.sweep(**call, num_runs=2, max_evals=600)
+    jaxes.sweep(**call, num_runs=2, max_evals=520, record=True)
+    runs = jaxes.sweep(**call, num_runs=2, max_evals=600, record=True)
+    table = runs[0].to_dataframe("evaluations")
+    values = call["fn"]({name: table[f"x.{name}"] for name in x0.index})
+    np.testing.assert_allclose(table["value"], values, rtol=1e-6)
     assert runs[1].x.to_dict() == pytest.approx({"mass": 4, "drag": 2}, abs=0.01)
     np.testing.assert_array_equal(runs.to_dataframe()["x.drag"], runs.x["drag"])
     assert "x.mass" in runs[0].to_dataframe() and "mass" in repr(runs[0])

@@ -1,6 +1,7 @@
 """`share_keys=` and `batched=` in whole runs."""
 
 import concurrent.futures
+import dataclasses
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxes
+from jaxes.run.compiled import buckets
 from tests.helpers import Bowl, Counted, assert_same, sphere, squares
 
 X0 = np.full(5, 2.0, np.float32)
@@ -19,9 +21,12 @@ def own_noise(x, key):
     return sphere(x) + 0.3 * jax.random.normal(jax.random.fold_in(key, salt))
 
 
-@pytest.mark.parametrize("name", ["NoisyCMA", "DiagonalES", "UHCMA", "ResamplingOnePlusOne"])
-def test_sharing_does_no_harm_where_it_cancels_nothing(name):
-    """These are the strategies whose update allows for shared keys."""
+@pytest.mark.parametrize("name", ["NoisyCMA", "UHCMA", "ResamplingOnePlusOne"])
+def test_sharing_does_no_harm_where_it_cancels_nothing(name, monkeypatch):
+    """These strategies' updates allow for shared keys. DiagonalES has the update of NoisyCMA."""
+    # One program then serves rounds of every size.
+    tuning = dataclasses.replace(buckets.CPU, bucket_sizes={1: ((4096, 16),)}, chunk_runs=1)
+    monkeypatch.setattr(buckets, "CPU", tuning)
     es, options = getattr(jaxes, name)(), {"num_runs": 128, "max_evals": 3000}
     apart, shared = (
         np.median(squares(jaxes.sweep(own_noise, X0, es, share_keys=share, **options).x))

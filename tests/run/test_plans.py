@@ -6,13 +6,15 @@ import numpy as np
 import pytest
 
 import jaxes
+from jaxes import Status
 from jaxes.core.linalg import LAPACK_FLOPS
-from jaxes.run.compiled import arrangement, buckets, loop, shares
+from jaxes.run.compiled import arrangement, buckets, loop, scheduler, shares
 from jaxes.utils.jaxprs.cost import Cost, cost_of
 from jaxes.utils.pytree import named
 from tests.helpers import CrossEntropy
 
-pytestmark = pytest.mark.usefixtures("x64")  # so that other rounding changes no rank
+# In double precision, other rounding changes no rank.
+pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.xdist_group("plans")]
 
 
 def bowl(x, key):
@@ -21,6 +23,11 @@ def bowl(x, key):
 
 def with_aux(x, key):
     return bowl(x, key), {"first": x[0]}
+
+
+def flaky(x, offset, key):
+    """With shared keys, all evaluations of a third of the rounds fail."""
+    return jnp.where(jax.random.uniform(key) < 1 / 3, jnp.nan, offset + bowl(x, key))
 
 
 def assert_same(found, expected):
@@ -45,67 +52,78 @@ def as_on_an_accelerator(monkeypatch):
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, default, **_: default(*args))
 
 
-def growing():
-    return jaxes.PcCMSA(window=3, max_population_size=60)
+def plan_of(monkeypatch, fn, x0, es, **options):
+    """The arrangement of a sweep, which is stopped before it compiles its loop."""
+
+    class Planned(Exception): ...
+
+    def arrange(*args):
+        raise Planned(arrangement.arrange(*args))
+
+    with monkeypatch.context() as patch, pytest.raises(Planned) as caught:
+        patch.setattr(scheduler, "arrange", arrange)
+        jaxes.sweep(fn, x0, es, max_evals=100, **options)
+    return caught.value.args[0]
 
 
-METRICS = {"metrics": {"place": lambda x: x, "far": lambda x: x[0] > 0.5}}
-LIMITED = {
-    "has_aux": True,
-    "record": True,
-    "constraints": lambda x: x[:1] - 1.2,
-    "keep_feasible": True,
-    "aux_constraints": lambda aux: 0.7 - aux["first"],
+CASES = {
+    "metrics": {
+        "fn": bowl,
+        "strategy": jaxes.NoisyCMA(population_size=14),
+        "share_keys": True,
+        "metrics": {"place": lambda x: x, "far": lambda x: x[0] > 0.5},
+    },
+    "constraints": {
+        "fn": with_aux,
+        "strategy": CrossEntropy(13),
+        "has_aux": True,
+        "constraints": lambda x: x[:1] - 1.2,
+        "keep_feasible": True,
+        "aux_constraints": lambda aux: 0.7 - aux["first"],
+    },
+    "uneven": {
+        "fn": flaky,
+        "strategy": jaxes.CMSA(12),
+        "grid": {"refactor_every": [18, 20, 40]},
+        "num_runs": 2,
+        "per_run_args": ([1.0, -1.0],),  # Only the second seed can reach the target.
+        "share_keys": True,
+        "bounds": (0.6, 2),
+        "target": -0.5,
+    },
+    "streamed": {"fn": bowl, "strategy": jaxes.PcCMSA(window=3, num_parents=40), "record": False},
 }
 
 
-@pytest.mark.parametrize(
-    ("es", "num_runs", "options"),
-    [
-        (jaxes.NoisyCMA(), 1, {"record": True, **METRICS}),
-        (jaxes.DiagonalES(), 6, {"target": -0.22}),
-        (jaxes.CMA(refactor_every=3), 1, LIMITED),
-        (jaxes.CMSA(), 6, {"bounds": (0.6, 2)}),
-        (jaxes.CMSA(), 2, {"grid": {"refactor_every": [3, 5, 20]}, "record": True}),
-        (growing(), 6, {"record": True}),
-    ],
-    ids=lambda value: type(value).__name__,
-)
-def test_bursts_change_no_budget_history_or_result(es, num_runs, options, monkeypatch):
+def run_case(name):
+    options = {"x0": np.ones(4), "num_runs": 1, "max_evals": 1500, "record": True}
+    return jaxes.sweep(**options | CASES[name])
+
+
+def test_the_uneven_runs_drop_rounds_and_end_at_different_times():
+    runs = run_case("uneven")
+    assert np.max(runs.num_failed) > 100
+    assert set(runs.status.tolist()) == {Status.TARGET_REACHED, Status.BUDGET_SPENT}
+    assert np.max(runs.num_generations) > 40  # Each period of factorisation has passed by then.
+
+
+@pytest.mark.parametrize(("case", "cycle"), [("metrics", 1), ("constraints", 1), ("uneven", 9)])
+def test_bursts_change_no_budget_history_or_result(case, cycle, monkeypatch):
+    plain, bursts = run_case(case), spy(monkeypatch, loop, "in_bursts")
+    as_on_an_accelerator(monkeypatch)
+    assert_same(run_case(case), plain)
+    assert bursts[0][0].bucket.cycle == cycle and np.max(plain.num_generations) > buckets.CPU.burst
+
+
+def test_bursts_of_several_cycles_under_jit_and_in_single_precision(monkeypatch):
     def run():
-        fn = with_aux if "has_aux" in options else bowl
-        return jaxes.sweep(fn, np.ones(4), es, num_runs=num_runs, max_evals=777, **options)
+        es = jaxes.CMA(12, refactor_every=3)
+        return jaxes.minimize(bowl, np.ones(4, np.float32), es, max_evals=250)
 
     plain, bursts = run(), spy(monkeypatch, loop, "in_bursts")
     as_on_an_accelerator(monkeypatch)
-    assert_same(run(), plain)
-    assert bursts and np.max(plain.num_generations) > buckets.CPU.burst
-
-
-def test_bursts_factorise_when_the_plain_loop_does_though_rounds_are_dropped(monkeypatch):
-    def flaky(x, key):
-        """With shared keys, all evaluations of a third of the rounds fail."""
-        return jnp.where(jax.random.uniform(key) < 1 / 3, jnp.nan, bowl(x, key))
-
-    def run():
-        es = jaxes.CMA(refactor_every=18)
-        return jaxes.sweep(flaky, np.ones(4), es, num_runs=3, max_evals=777, share_keys=True)
-
-    plain, bursts = run(), spy(monkeypatch, loop, "in_bursts")
-    as_on_an_accelerator(monkeypatch)
-    assert_same(run(), plain)
-    assert bursts[0][0].bucket.cycle == 9 and np.all(plain.num_failed > 100)
-
-
-def test_bursts_under_jit_and_in_single_precision(monkeypatch):
-    def run():
-        x0 = np.ones(4, np.float32)
-        return jax.jit(lambda: jaxes.minimize(bowl, x0, jaxes.CMSA(), max_evals=250))()
-
-    plain, bursts = run(), spy(monkeypatch, loop, "in_bursts")
-    as_on_an_accelerator(monkeypatch)
-    found = run()
-    assert bursts and found.num_evals == plain.num_evals == 240
+    found = jax.jit(run)()
+    assert bursts[0][0].bucket.cycle == 3 and found.num_evals == plain.num_evals == 240
     for name, column in plain.history.items():
         np.testing.assert_allclose(found.history[name], column, rtol=1e-3, atol=1e-4)
 
@@ -116,45 +134,30 @@ def episode(x, key):
 
 def test_no_idle_round_calls_back_or_runs_an_episode(monkeypatch):
     def logging(x):
-        jax.debug.callback(seen.append, x)
+        jax.debug.callback(print, x)
         return x @ x
 
-    seen, bursts = [], spy(monkeypatch, loop, "in_bursts")
     as_on_an_accelerator(monkeypatch)
-    jaxes.minimize(logging, np.ones(2), jaxes.CMSA(8), max_evals=24)
-    jaxes.minimize(episode, np.ones(2), jaxes.CMSA(8), max_evals=24)
-    jax.effects_barrier()
-    assert len(seen) == 24 and not bursts
+    for fn, burst in ((bowl, 16), (logging, 1), (episode, 1)):
+        plan = plan_of(monkeypatch, fn, np.ones(4), jaxes.CMSA(), num_runs=1)
+        assert plan.levels[0].bucket.burst == burst
 
 
-@pytest.mark.parametrize(
-    ("es", "num_runs", "options"),
-    [
-        (jaxes.DiagonalES(14), 1, {"record": True, "share_keys": True, **METRICS}),
-        (jaxes.CMA(13), 1, LIMITED),
-        (jaxes.CMSA(12), 2, {"target": -0.22, "grid": {"tau": [0.3]}}),
-        (jaxes.PcCMSA(window=3, num_parents=11), 1, {"record": True}),  # streamed
-        (CrossEntropy(), 1, {}),
-    ],
-    ids=lambda value: type(value).__name__,
-)
-def test_shares_change_no_budget_history_or_result(es, num_runs, options, monkeypatch):
-    def run():
-        fn = with_aux if "has_aux" in options else bowl
-        return jaxes.sweep(fn, np.ones(4), es, num_runs=num_runs, max_evals=1500, **options)
-
-    plain, joins = run(), spy(monkeypatch, shares, "_share")
-    monkeypatch.setattr(arrangement, "num_cores", lambda: 3 * num_runs)
+@pytest.mark.parametrize("case", CASES)
+def test_shares_change_no_budget_history_or_result(case, monkeypatch):
+    plain, joins = run_case(case), spy(monkeypatch, shares, "_share")
+    monkeypatch.setattr(arrangement, "num_cores", lambda: 3 * len(plain.status))
     monkeypatch.setattr(arrangement, "_DRAW", 0)
     monkeypatch.setattr(shares, "_LEAST_NUMBERS", 1)
-    assert_same(run(), plain)
+    assert_same(run_case(case), plain)
     assert joins and all(call[-1].threads == 3 for call in joins)
 
 
 def test_a_heavy_run_is_shared_out_unasked_and_resumes_exactly(monkeypatch):
-    def run(fn=episode, **options):
-        return jaxes.minimize(fn, np.full(200, 0.1), jaxes.DiagonalES(16), **options)
+    def run(**options):
+        return jaxes.minimize(episode, x0, es, **options)
 
+    x0, es = np.full(200, 0.1), jaxes.DiagonalES(16)
     joins, seen = spy(monkeypatch, shares, "_share"), []
     monkeypatch.setattr(arrangement, "num_cores", lambda: 2)
     whole = run(max_evals=160)
@@ -164,23 +167,17 @@ def test_a_heavy_run_is_shared_out_unasked_and_resumes_exactly(monkeypatch):
     np.testing.assert_array_equal(run(max_evals=160, resume=half).x, whole.x)
 
     # Such an objective may compare its rows.
-    run(lambda x, key: jax.vmap(episode)(x, key), max_evals=16, batched=True)
-    assert len(joins) == 1
+    plan = plan_of(monkeypatch, jax.vmap(episode), x0, es, num_runs=1, batched=True)
+    assert plan.levels[0].sharing is None
 
 
 @pytest.mark.parametrize(("side", "workers"), [(3, 2), (16, 2), (40, 1)])
 def test_only_large_factorisations_keep_a_sweep_to_one_worker(side, workers, monkeypatch):
-    class Planned(Exception): ...
-
-    def arrange(*args):
-        raise Planned(arrangement.arrange(*args))
+    def fn(x):
+        return jnp.linalg.cholesky(jnp.eye(side) * x[0] ** 2)[0, 0]
 
     monkeypatch.setattr(arrangement, "num_cores", lambda: 2)
-    monkeypatch.setattr("jaxes.run.compiled.scheduler.arrange", arrange)
-    with pytest.raises(Planned) as caught:
-        fn = lambda x: jnp.linalg.cholesky(jnp.eye(side) * x[0] ** 2)[0, 0]  # noqa: E731
-        jaxes.sweep(fn, np.ones(2), jaxes.CMSA(), num_runs=8, max_evals=100)
-    plan = caught.value.args[0]
+    plan = plan_of(monkeypatch, fn, np.ones(2), jaxes.CMSA(), num_runs=8)
     assert len(plan.workers) == workers
     assert workers == 1 or plan.levels[0].chunk * 12 * side**3 <= LAPACK_FLOPS
 

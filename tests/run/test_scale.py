@@ -120,13 +120,14 @@ scheduler.Scheduler._advance = lambda self, t: used.add(t.worker) or advance(sel
 
 # Chunks of 256 factorisations of 30 x 30 on two devices at once are what deadlocks jaxlib.
 buckets.CPU = buckets.ACCELERATOR
-es, options = jaxes.CMSA(4, refactor_every=1), {"num_runs": 511, "max_evals": 160}
-everywhere = jaxes.sweep(sphere, np.ones(30), es, **options)
+scheduler._SLICE_SECONDS = np.inf  # On a slow CPU, most rounds of each burst would otherwise idle.
+es, options = jaxes.CMSA(4, refactor_every=1), {"max_evals": 160}
+everywhere = jaxes.sweep(sphere, np.ones(30), es, num_runs=511, **options)
 assert used == set(jax.devices()) and len(used) == 2
 used.clear()
 mesh = jax.sharding.Mesh(np.array(jax.devices()[1:]), "runs")
-on_one = jaxes.sweep(sphere, np.ones(30), es, devices=mesh, **options)
-np.testing.assert_allclose(on_one.x, everywhere.x, atol=1e-3)
+on_one = jaxes.sweep(sphere, np.ones(30), es, num_runs=256, devices=mesh, **options)
+np.testing.assert_allclose(on_one.x, everywhere.x[:256], atol=1e-3)
 assert used == {jax.devices()[1]}
 
 def factorises(x):
@@ -151,10 +152,20 @@ jax.distributed.initialize(address, 2, int(sys.argv[2]), **local)
 import jaxes, numpy as np
 from tests.helpers import Bowl
 
-options = {"num_runs": 7, "max_evals": 120, "checkpoint": sys.argv[3]}
-time.sleep(float(sys.argv[4]) * jax.process_index())
-mine = jaxes.sweep(Bowl(noise=1.0), np.full(5, 2, np.float32), jaxes.CMSA(), **options)
-assert mine.labels["seed"].tolist() == [[0, 1, 2], [3, 4, 5, 6]][jax.process_index()]
+client, is_second = jaxes.utils.internals.distributed_client(), jax.process_index()
+
+def lag(result):
+    if is_second and not lagged:
+        lagged.append(client.blocking_key_value_get("first is done", 200_000))
+        time.sleep(float(sys.argv[4]))
+
+lagged, options = [], {"num_runs": 7, "max_evals": 20, "checkpoint": sys.argv[3], "callback": lag}
+mine = jaxes.sweep(Bowl(noise=1.0), np.full(5, 2, np.float32), jaxes.OnePlusOne(), **options)
+if is_second:
+    assert lagged
+else:
+    client.key_value_set("first is done", "yes")
+assert mine.labels["seed"].tolist() == [[0, 1, 2], [3, 4, 5, 6]][is_second]
 """
 
 
@@ -168,14 +179,14 @@ def two_hosts(ending, folder, delay=0):
 
 @pytest.mark.parametrize("crash", ["1 / 0", "sys.exit(3)"])
 def test_a_host_that_crashes_ends_the_job(crash, tmp_path):
-    barrier = "jaxes.utils.internals.distributed_client().wait_at_barrier('mine', 10**9)"
-    assert all(two_hosts(f"{barrier} if jax.process_index() else {crash}", tmp_path))
+    barrier = "client.wait_at_barrier('mine', 10**9)"
+    assert all(two_hosts(f"{barrier} if is_second else {crash}", tmp_path))
     assert len(jaxes.load(tmp_path).status) == 7
 
 
 def test_two_processes_share_a_sweep_and_may_end_far_apart(tmp_path):
-    assert two_hosts("", tmp_path, delay=8) == [0, 0]
-    joined, whole = jaxes.load(tmp_path), sweep(num_runs=7, max_evals=120)
+    assert two_hosts("", tmp_path, delay=3.5) == [0, 0]  # JAX itself waits for 2 seconds.
+    joined, whole = jaxes.load(tmp_path), sweep(jaxes.OnePlusOne(), num_runs=7, max_evals=20)
     assert_same(joined.labels, whole.labels)
     np.testing.assert_allclose(joined.x, whole.x, rtol=1e-3, atol=1e-5)
 

@@ -200,23 +200,24 @@ def is_split():
     (constants,) = used.values()
     return [c.addressable_shards[0].data.shape for c in constants if c.ndim == 2] == [(4, 2)]
 limits = {"metrics": {"loss": loss}, "constraints": lambda x, data: 30 - loss(x, data)}
-plain = run(), run(**limits)
+plain = run(devices=jax.devices()[:1]), run(devices=jax.devices()[:1], **limits)
 
 for kind in (AxisType.Auto, AxisType.Explicit):
     mesh = Mesh(np.array(jax.devices()), "d", axis_types=(kind,))
     split = jax.device_put(table, NamedSharding(mesh, P("d")))
     check(run(data=split))
     assert is_split()
-    with jax.set_mesh(mesh):
-        check(run())
-        assert set(used) == set(jax.devices())
-        check(run(data=split, **limits), limited=True)
-        assert is_split()
-        found = jaxes.assess(loss, jnp.ones(2), num_evals=2, args=(split,))
-        assert found.mean == pytest.approx(loss(x0, table))
-        python = jaxes.minimize(loss, jnp.ones(2), es, max_evals=40, args=(split,), jit=False)
-        fused = jax.jit(lambda x, d: jaxes.minimize(loss, x, es, max_evals=40, args=(d,)).x)
-        np.testing.assert_allclose(fused(x0, split), python.x, rtol=1e-4)
+
+with jax.set_mesh(mesh):  # Its axis is explicit, so JAX checks the sharding of every operation.
+    check(run())
+    assert set(used) == set(jax.devices())
+    check(run(data=split, **limits), limited=True)
+    assert is_split()
+    found = jaxes.assess(loss, jnp.ones(2), num_evals=2, args=(split,))
+    assert found.mean == pytest.approx(loss(x0, table))
+    python = jaxes.minimize(loss, jnp.ones(2), es, max_evals=40, args=(split,), jit=False)
+    fused = jax.jit(lambda x, d: jaxes.minimize(loss, x, es, max_evals=40, args=(d,)).x)
+    np.testing.assert_allclose(fused(x0, split), python.x, rtol=1e-4)
 
 mesh = Mesh(np.array(jax.devices()), "d", axis_types=(AxisType.Auto,))
 def placing(spec):

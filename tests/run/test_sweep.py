@@ -13,6 +13,7 @@ from tests.helpers import Bowl, assert_same, sphere, stepped
 X0 = np.full(5, 2.0, np.float32)
 
 
+@pytest.mark.xdist_group("scale")
 def test_a_run_is_the_same_alone_in_waves_and_in_a_larger_sweep():
     def run(num_runs, **options):
         return jaxes.sweep(
@@ -32,40 +33,38 @@ def test_streaming_in_blocks_equals_ask_and_tell(x64):
     es, bowl = jaxes.PcCMSA(num_parents=100), Bowl(noise=1.0, flaky=0.1)
     state = es.init(0, np.ones(5))
     batch = es.ask(state)
-    told, _ = es.tell(state, batch, jax.vmap(bowl)(batch.x, batch.keys))
+    told, _ = es.tell(state, batch, jax.jit(jax.vmap(bowl))(batch.x, batch.keys))
     streamed = jax.jit(lambda s: stepped(es, s, jax.vmap(bowl), 1024, 32))(state)
     for a, b in zip(jax.tree.leaves(told), jax.tree.leaves(streamed), strict=True):
         np.testing.assert_allclose(a, b, rtol=1e-12, atol=1e-14)
 
 
+@pytest.mark.xdist_group("scale")
 def test_fused_minimize_under_jit_and_vmap_compiles_once_and_equals_the_sweep(x64, compilations):
     bowl, options = Bowl(noise=1.0), {"max_evals": 3000}
 
     @jax.jit
-    def grid(sigmas, keys):
-        def one(sigma, key):
-            return jaxes.minimize(
-                bowl, np.ones(3), jaxes.PcCMSA(), sigma0=sigma, key=key, **options
-            )
+    @jax.vmap
+    def solve(sigma, key):
+        return jaxes.minimize(bowl, np.ones(3), jaxes.PcCMSA(), sigma0=sigma, key=key, **options)
 
-        return jax.vmap(jax.vmap(one, (None, 0)), (0, None))(sigmas, keys)
-
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(0), jnp.arange(8))
-    grid(np.array([0.1, 0.2, 0.3]), keys)
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(0), np.arange(8))
+    other = solve(np.linspace(0.1, 0.8, 8), keys)
     compilations.clear()
-    fused = grid(np.array([0.5, 1.0, 2.0]), keys)
-    assert compilations == [] and fused.x.shape == (3, 8, 3)
+    fused = solve(np.ones(8), keys)
+    assert compilations == [] and fused.x.shape == (8, 3) and np.all(fused.x != other.x)
     swept = jaxes.sweep(bowl, np.ones(3), jaxes.PcCMSA(), num_runs=8, **options)
     assert swept.history["population_size"].max() > 32
-    np.testing.assert_array_equal(fused.num_evals[1], swept.num_evals)
-    np.testing.assert_allclose(fused.history["regret"][1], swept.history["regret"], rtol=1e-6)
+    np.testing.assert_array_equal(fused.num_evals, swept.num_evals)
+    np.testing.assert_allclose(fused.history["regret"], swept.history["regret"], rtol=1e-6)
 
 
-def test_vmap_over_what_the_objective_closes_over():
+def test_nested_vmaps_over_what_the_objective_closes_over():
     def solve(centre):
         return jaxes.minimize(lambda x: (x - centre) ** 2, 0.0, jaxes.OnePlusOne(), max_evals=300).x
 
-    np.testing.assert_allclose(jax.vmap(solve)(jnp.array([1.0, -3.0])), [1, -3], atol=1e-3)
+    centres = np.float32([[1, -3], [0.5, 20]])
+    np.testing.assert_allclose(jax.vmap(jax.vmap(solve))(centres), centres, atol=1e-3)
 
 
 def test_traced_shape_option_fails_clearly():

@@ -40,13 +40,13 @@ def threads():
         pool.release.set()
 
 
-def hangs_in_a_process(folder):
+def hangs(folder, wait=time.sleep):
     first = first_point()
 
     def fn(x):
         if np.array_equal(x, first):
             (folder / "hung").write_text(str(os.getpid()))
-            time.sleep(600)
+            wait(600)
         return float(x @ x)
 
     return fn
@@ -58,14 +58,18 @@ def assert_gone(folder):
 
 
 def test_a_call_that_passes_eval_timeout_fails_and_its_worker_is_replaced(tmp_path):
-    result = minimize(hangs_in_a_process(tmp_path), eval_timeout=1)
+    result = minimize(hangs(tmp_path), eval_timeout=1)
     assert (result.num_evals, result.num_failed) == (24, 1)
     assert_gone(tmp_path)
 
 
 @pytest.mark.filterwarnings("ignore:Interrupted")
-@pytest.mark.parametrize("status", [Status.TIME_LIMIT, Status.INTERRUPTED])
-def test_a_hung_worker_blocks_no_halt_and_the_other_values_are_kept(status, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("status", "in_processes"), [(Status.TIME_LIMIT, False), (Status.INTERRUPTED, True)]
+)
+def test_a_hung_worker_blocks_no_halt_and_the_other_values_are_kept(
+    status, in_processes, threads, tmp_path, monkeypatch
+):
     def now():
         """Time is up, or Ctrl-C is pressed, once the checkpoint holds all but the hung call."""
         path = tmp_path / "run.npz"
@@ -77,10 +81,12 @@ def test_a_hung_worker_blocks_no_halt_and_the_other_values_are_kept(status, tmp_
     pressed, before = [], signal.signal(signal.SIGINT, signal.default_int_handler)
     monkeypatch.setattr(monitor, "time", types.SimpleNamespace(monotonic=now))
     options = {"checkpoint": tmp_path / "run.npz", "checkpoint_interval": 0, "time_limit": 10}
-    result = minimize(hangs_in_a_process(tmp_path), workers=2, **options)
+    fn = hangs(tmp_path, time.sleep if in_processes else threads.release.wait)
+    result = minimize(fn, workers=2 if in_processes else threads, **options)
     signal.signal(signal.SIGINT, before)
     assert (result.status, result.num_evals, result.num_failed) == (status, 11, 0)
-    assert_gone(tmp_path)
+    if in_processes:
+        assert_gone(tmp_path)
     np.testing.assert_array_equal(jaxes.Optimizer(X0, resume=result).rows, [0])
 
 
@@ -105,13 +111,12 @@ def test_an_executor_whose_workers_all_hang_raises_with_the_result_so_far(thread
     assert caught.value.partial_result.num_failed == 2
 
 
-@pytest.mark.parametrize("count", [None, 2])
-def test_workers_compute_in_the_callers_precision(x64, count, threads):
+def test_threads_compute_in_the_callers_precision(x64, threads):
     def fn(x, key):
         assert key.devices().pop().platform == "cpu"
         return jnp.sum(jnp.asarray(x) ** 2)
 
-    result = minimize(fn, workers=count or threads)
+    result = minimize(fn, workers=threads)
     assert result.best_value == pytest.approx(squares(result.best_x), rel=1e-14)
 
 
@@ -172,14 +177,19 @@ def test_workers_that_cannot_be_heard_are_timed_too(threads, monkeypatch):
     assert minimize(fn, 12, workers=Queueing(threads), eval_timeout=0.4).num_failed == 1
 
 
-def test_starting_jax_and_compiling_are_not_on_a_calls_clock():
+def test_a_process_has_the_callers_precision_and_its_start_and_compiling_are_not_timed(x64):
     @jax.jit
     def slow_to_trace(x, key):
         time.sleep(0.5)
-        return jnp.sum(x**2) + jax.random.normal(key)
+        return jnp.sum(x**2)
 
-    result = minimize(lambda x, key: slow_to_trace(x, key), 12, eval_timeout=0.2)
+    def fn(x, key):
+        assert key.devices().pop().platform == "cpu"
+        return slow_to_trace(x, key)
+
+    result = minimize(fn, 12, eval_timeout=0.2)
     assert (result.num_evals, result.num_failed) == (12, 0)
+    assert result.best_value == pytest.approx(squares(result.best_x), rel=1e-14)
 
 
 FORKED = """

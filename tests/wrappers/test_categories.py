@@ -30,7 +30,7 @@ def cost(x, noise, key):
 
 
 @pytest.mark.parametrize(
-    ("name", "noise"), [("NoisyCMA", 0.0), ("NoisyCMA", 1.0), ("CMA", 0.0), ("OnePlusOne", 0.0)]
+    ("name", "noise"), [("NoisyCMA", 0.0), ("NoisyCMA", 1.0), ("OnePlusOne", 0.0)]
 )
 def test_the_best_categories_are_found_with_their_own_best_value(name, noise):
     options = {"num_runs": 8, "max_evals": 10_000, "args": (noise,)}

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -24,25 +23,23 @@ CHOICES = {"integrality": True, "categorical": [True, False, False], "bounds": (
 
 
 def priced(x):
-    return jnp.array([5.0, 3, 6, 0, 4, 2, 7, 1])[x[0].astype(int)] + jnp.sum((x[1:] - 4.3) ** 2)
+    return [5, 3, 6, 0, 4, 2, 7, 1][int(x[0])] + np.sum((x[1:] - 4.3) ** 2)
 
 
-@pytest.mark.parametrize("jit", [False, True])
-def test_without_noise_only_a_few_repeats_of_the_best_point_are_paid_for(jit, tmp_path):
+def test_without_noise_only_a_few_repeats_of_the_best_point_are_paid_for(tmp_path):
     def run(budget, **options):
-        options |= CHOICES | {"max_evals": budget, "record": True, "jit": jit}
+        options |= CHOICES | {"max_evals": budget, "record": True, "jit": False}
         return jaxes.minimize(priced, np.zeros(3, np.float32), ES, **options)
 
     whole = run(60)
     points, values = whole.evaluations["x"], whole.evaluations["value"]
     assert len(points) == whole.num_evals == 60 < whole.state.num_rounds
     assert 1 <= num_repeats(points) <= 3
-    np.testing.assert_allclose(values, jax.vmap(priced)(points), rtol=1e-6)
+    np.testing.assert_allclose(values, list(map(priced, points)), rtol=1e-6)
     np.testing.assert_array_equal(whole.x, [3, 4, 4])
-    if not jit:
-        run(40).save(tmp_path / "run.npz")
-        resumed = run(60, resume=tmp_path / "run.npz")
-        np.testing.assert_array_equal(resumed.evaluations["x"], points)
+    run(40).save(tmp_path / "run.npz")
+    resumed = run(60, resume=tmp_path / "run.npz")
+    np.testing.assert_array_equal(resumed.evaluations["x"], points)
 
 
 def test_under_noise_integers_are_evaluated_again():
@@ -52,11 +49,14 @@ def test_under_noise_integers_are_evaluated_again():
     assert num_repeats(result.evaluations["x"]) > 20 and result.state.num_rounds == 150
 
 
-def test_a_space_that_is_used_up_ends_even_a_run_with_restarts(monkeypatch):
+def test_a_space_that_is_used_up_ends_even_a_compiled_run_with_restarts(monkeypatch):
     monkeypatch.setattr(memory, "_MOST_BARREN", 300)
     options = {"integrality": True, "bounds": (0, 2), "restarts": True, "max_evals": 10**4}
-    result = jaxes.minimize(jnp.sum, np.ones(2, np.float32), ES, **options)
+    result = jaxes.minimize(jnp.sum, np.ones(2, np.float32), ES, record=True, **options)
     assert result.status is Status.STALLED and result.num_evals < 20 and result.best_value == 0
+    points, values = result.evaluations["x"], result.evaluations["value"]
+    assert len(points) == result.num_evals < result.state.num_rounds and num_repeats(points) >= 1
+    np.testing.assert_array_equal(values, points.sum(axis=1))
 
 
 def test_noise_that_another_repeat_has_shown_is_not_looked_for_again_and_again():

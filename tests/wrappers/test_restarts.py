@@ -117,4 +117,5 @@ def test_a_grid_names_the_options_of_the_strategy_itself():
 )
 def test_a_race(gains, wins):
     values = np.float32(np.c_[0 * gains, gains].ravel())
-    assert Race.after(jnp.uint32(0), np.float32).add(values, len(values)).is_won == wins
+    race = jax.jit(lambda values: Race.after(jnp.uint32(0), np.float32).add(values, len(values)))
+    assert race(values).is_won == wins

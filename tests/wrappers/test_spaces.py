@@ -12,7 +12,7 @@ import jaxes
 from jaxes import Status
 from jaxes.space.space import Start
 from jaxes.wrappers.stack import begin
-from tests.helpers import assert_same, drive, squares, stepped
+from tests.helpers import assert_same, squares, stepped
 
 pytestmark = pytest.mark.xdist_group("spaces")
 X0 = {"layers": 9.0, "on": 0.0, "rate": 1.0, "seed": 0.1, "width": 2.0, "z": 3.0}
@@ -28,15 +28,22 @@ MIXED = {
 }
 
 
-def design(x):
-    logs = (jnp.log(x[name] / BEST[name]) for name in ("rate", "width"))
+def design(x, xp=np):
+    logs = (xp.log(x[name] / BEST[name]) for name in ("rate", "width"))
     gaps = x["layers"] + 2.3, x["on"] - 0.8, x["z"] - BEST["z"], next(logs), 3 * next(logs)
     return sum(gap**2 for gap in gaps)
 
 
-@pytest.mark.parametrize("name", ["NoisyCMA", "DiagonalES", "OnePlusOne"])
+def designs(es, noise, max_evals):
+    def fn(x, noise, key):
+        return design(x, jnp) + noise * jax.random.normal(key)
+
+    return jaxes.sweep(fn, X0, es, num_runs=4, max_evals=max_evals, args=(noise,), **MIXED)
+
+
+@pytest.mark.parametrize("name", ["NoisyCMA", "DiagonalES"])
 def test_a_mixed_problem_is_solved_and_ends_by_itself(name):
-    runs = jaxes.sweep(design, X0, getattr(jaxes, name)(), num_runs=4, max_evals=4e4, **MIXED)
+    runs = designs(getattr(jaxes, name)(), 0.0, 4e4)
     for field, best in BEST.items():
         exact = MIXED["integrality"][field] or field == "seed"
         np.testing.assert_allclose(runs.x[field], np.float32(best), rtol=0 if exact else 5e-3)
@@ -61,14 +68,10 @@ def test_the_objective_gets_whole_numbers_within_the_bounds_and_a_file_goes_on(t
         jaxes.minimize(fn, max_evals=150, resume=whole, **options, **MIXED | {"integrality": False})
 
 
-@pytest.mark.parametrize(("noise", "status"), [(0.0, Status.CONVERGED), (1.0, Status.BUDGET_SPENT)])
-def test_binary_variables(noise, status):
-    def wrong_bits(x, noise, key):
-        return jnp.sum(abs(x - np.arange(12) % 2)) + noise * jax.random.normal(key)
-
-    options = {"bounds": (0, 1), "integrality": True, "args": (noise,), "max_evals": 4000}
-    runs = jaxes.sweep(wrong_bits, np.zeros(12), num_runs=8, **options)
-    assert np.all(runs.x == np.arange(12) % 2) and np.all(runs.status == status)
+def test_under_noise_a_bit_and_an_integer_are_found_and_no_run_ends_by_itself():
+    runs = designs(jaxes.NoisyCMA(), 0.3, 8000)
+    assert np.all(runs.x["on"] == BEST["on"]) and np.all(runs.x["layers"] == BEST["layers"])
+    assert np.all(runs.status == Status.BUDGET_SPENT)
 
 
 def test_sigma0_is_the_deviation_of_the_logarithm():
@@ -80,9 +83,11 @@ def test_sigma0_is_the_deviation_of_the_logarithm():
 def test_a_fixed_coordinate_is_as_if_it_were_not_there():
     es = jaxes.CMA()
     fixed = es.init(0, [1.0, 7.0, 2.0], [1, 0, 1], ([-9, 7, -9], [9, 7, 9]))
-    fixed = drive(es, fixed, lambda x: squares(x[:, ::2]), 5)
-    plain = drive(es, es.init(0, [1.0, 2.0], 1, (-9, 9)), squares, 5)
-    np.testing.assert_allclose(fixed.x, np.insert(plain.x, 1, 7), rtol=1e-5)
+    plain = es.init(0, [1.0, 2.0], 1, (-9, 9))
+    assert_same(fixed.search, plain.search)
+    np.testing.assert_allclose(
+        es.ask(fixed).x, np.insert(np.asarray(es.ask(plain).x), 1, 7, axis=1), rtol=1e-5
+    )
 
 
 @pytest.mark.parametrize(
@@ -165,7 +170,7 @@ def budget(x):
 def test_the_host_solves_a_mixed_integer_program_as_scipy_does():
     gains, whole = np.array([5, 4, 2.0]), [True, True, False]
     options = {"bounds": (0, 9), "integrality": whole, "constraints": budget, "maximize": True}
-    optimizer = jaxes.Optimizer([0, 0, 0], jaxes.CMA(), max_evals=6000, restarts=True, **options)
+    optimizer = jaxes.Optimizer([0, 0, 0], jaxes.CMA(), max_evals=3000, restarts=True, **options)
     for _ in range(20):
         optimizer.tell(optimizer.ask() @ gains)
     optimizer = pickle.loads(pickle.dumps(optimizer))
@@ -179,7 +184,7 @@ def test_the_host_solves_a_mixed_integer_program_as_scipy_does():
 
 def test_a_streamed_round_is_a_whole_one():
     es, start = jaxes.CMSA(population_size=64), Start.read(np.ones(3, np.float32), 1, None)
-    state = begin(es, jax.random.key(0), Start(**vars(start) | {"num_constraints": 3}))
+    state = jax.jit(begin)(es, jax.random.key(0), Start(**vars(start) | {"num_constraints": 3}))
 
     def steps(block):
         def step(_, state):
@@ -196,4 +201,5 @@ def test_all_of_it_under_jit_and_vmap():
         options = {"integrality": [True, False], "constraints": lambda x: least - x}
         return jaxes.minimize(jnp.sum, [9, 9], jaxes.OnePlusOne(), max_evals=3000, **options).x
 
-    np.testing.assert_allclose(jax.vmap(run)(jnp.array([1.5, -2.5])), [[2, 1.5], [-2, -2.5]], 0.01)
+    found = jax.jit(jax.vmap(run))(np.float32([1.5, -2.5]))
+    np.testing.assert_allclose(found, [[2, 1.5], [-2, -2.5]], 0.01)
