@@ -86,8 +86,13 @@ class OneAtATime(jaxes.BasicStrategy):
         }
 
 
-@pytest.mark.parametrize("es", [OneAtATime(), jaxes.Averaged(OneAtATime(), 2)])
-def test_a_dict_one_point_a_round_and_a_draw_that_is_handed_on(es, tmp_path):
+def test_a_dict_one_point_a_round_and_a_draw_that_is_handed_on():
+    es = OneAtATime()
+    assert squares(drive(es, es.init(0, X0), squares, 750).x) < 1e-5
+
+
+def test_such_a_strategy_is_averaged_restarted_and_resumed(tmp_path):
+    es = jaxes.Averaged(OneAtATime(), 2)
     jaxes.minimize(Bowl(), X0, es, max_evals=100, restarts=True).save(tmp_path / "run.npz")
     result = jaxes.minimize(Bowl(), X0, es, max_evals=1500, resume=tmp_path / "run.npz")
     assert squares(result.x) < 1e-5
@@ -199,20 +204,36 @@ def test_a_missing_method_and_a_field_without_a_hash_are_named():
         CrossEntropy([8]).init(0, X0)
 
 
+@dataclasses.dataclass(frozen=True)
+class Faulty(CrossEntropy):
+    """A field that is 1 turns its fault on. The faults are data, so they compile once."""
+
+    ignores_key: float = 0.0
+    ignores_sigma: float = 0.0
+    maximises: float = 0.0
+
+    def start(self, mean, sigma):
+        return super().start(mean, jnp.where(self.ignores_sigma, 1, sigma))
+
+    def sample(self, state, key):
+        fixed = super().sample(state, jax.random.key(0))
+        return jnp.where(self.ignores_key, fixed, super().sample(state, key))
+
+    def update(self, state, points, values):
+        return super().update(state, points, jnp.where(self.maximises, -values, values))
+
+
 @pytest.mark.parametrize(
-    ("rule", "methods"),
+    ("rule", "fault"),
     [
-        (
-            "follow from the key",
-            {"sample": lambda s, x, _: CrossEntropy.sample(s, x, jax.random.key(0))},
-        ),
-        ("starts at the mean", {"start": lambda s, mean, _: CrossEntropy.start(s, mean, 1.0)}),
-        ("minimises", {"update": lambda s, x, points, v: CrossEntropy.update(s, x, points, -v)}),
+        ("follow from the key", "ignores_key"),
+        ("starts at the mean", "ignores_sigma"),
+        ("minimises", "maximises"),
     ],
 )
-def test_check_strategy_names_the_broken_rule(rule, methods):
-    with pytest.raises(AssertionError, match=f"Mine breaks the rule that .*{rule}"):
-        check_strategy(variant(**methods))
+def test_check_strategy_names_the_broken_rule(rule, fault):
+    with pytest.raises(AssertionError, match=f"Faulty breaks the rule that .*{rule}"):
+        check_strategy(Faulty(**{fault: 1.0}))
 
 
 def test_the_command_line_takes_a_class(tmp_path, capsys):

@@ -26,6 +26,10 @@ def chance_of_crash(x):
     return 0.2 * jax.nn.sigmoid(x.sum(-1) - 6)
 
 
+def newsvendor(order, demand):
+    return jnp.sum(jnp.maximum(0.8 * (demand - order), 0.2 * (order - demand)))
+
+
 # Of x and a uniform number. A typical evaluation is least at x = 3.
 KINDS = {
     "disaster": lambda x, u: squares(x - 3) + 200 * squares(x) * (u < 0.01),
@@ -37,10 +41,11 @@ KINDS = {
     "decades": lambda x, u: squares(x - 3) * (1e9 / (squares(x - 3) + 1e-9)) ** (0.7 * u),
     "cliff": lambda x, u: squares(x - 3) + 1e4 * (x[0] > 2),
 }
+NEWSVENDOR = len(KINDS)
 
 
 def objective(x, kind, key):
-    return jnp.stack([f(x, jax.random.uniform(key)) for f in KINDS.values()])[kind]
+    return jnp.stack([f(x, jax.random.uniform(key)) for f in (*KINDS.values(), newsvendor)])[kind]
 
 
 @functools.cache
@@ -96,6 +101,13 @@ def test_failures_are_avoided_while_it_follows_the_values(runs):
 def test_a_cliff_without_noise_is_no_rare_loss(runs):
     assert np.all(runs["cliff"].status != Status.BUDGET_SPENT)
     np.testing.assert_allclose(np.median(runs["cliff"].x, axis=0), [2, 3], atol=0.01)
+
+
+def test_shared_keys_come_near_the_optimum_of_the_mean_under_skewed_noise():
+    """A newsvendor: the best order is the demand's 0.8-quantile, and the median slope's is 0.5."""
+    kinds = np.full(len(KINDS) * RUNS, NEWSVENDOR)
+    options = {"sigma0": 0.2, "max_evals": 5000, "per_run_args": (kinds,), "share_keys": True}
+    assert 0.72 < np.median(jaxes.sweep(objective, 0 * X0, num_runs=len(kinds), **options).x) < 0.85
 
 
 def test_more_evaluations_give_a_better_answer_at_an_asymmetric_minimum():

@@ -7,6 +7,7 @@ import pytest
 import jaxes
 from jaxes import problems
 
+pytestmark = pytest.mark.xdist_group("CMA")
 N = 4
 A = np.array([1.0, 3, 9, 27])
 

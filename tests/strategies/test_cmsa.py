@@ -12,6 +12,7 @@ from jaxes.plot import fit_slope
 from jaxes.strategies.common.counts import scale_count
 from tests.helpers import drive, squares
 
+pytestmark = pytest.mark.xdist_group("PcCMSA")
 N = 4
 A = np.array([1.0, 3, 9, 27])
 
@@ -69,7 +70,7 @@ def test_a_stale_factor_still_accumulates_the_papers_covariance(x64):
     [
         (False, 2**0.5, None),
         (False, 1.0, None),
-        (True, 2**0.5, None),
+        (True, 2**0.5, 100),
         (True, 2**0.5, 5),
         (True, 2**0.5, 36),
     ],

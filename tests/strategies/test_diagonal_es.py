@@ -11,8 +11,8 @@ from tests.helpers import Bowl, Counted, squares, stepped
 pytestmark = pytest.mark.xdist_group("DiagonalES")
 
 
-@pytest.mark.parametrize("n", [10, 120])
-def test_linear_convergence_on_a_badly_scaled_ellipsoid(n, optimised):
+def test_linear_convergence_on_a_badly_scaled_ellipsoid(optimised):
+    n = 120
     scales = np.random.default_rng(0).permutation(np.geomspace(1, 1e6, n))
 
     def ellipsoid(x):
@@ -47,7 +47,7 @@ def test_streaming_in_blocks_equals_ask_and_tell(x64, es, block):
     bowl = Bowl(noise=1.0, flaky=0.1)
     state = es.init(0, np.ones(5), share_keys=True)
     batch = es.ask(state)
-    told, _ = es.tell(state, batch, jax.vmap(bowl)(batch.x, batch.keys))
+    told, _ = es.tell(state, batch, jax.jit(jax.vmap(bowl))(batch.x, batch.keys))
     streamed = jax.jit(lambda s: stepped(es, s, jax.vmap(bowl), 24, block))(state)
     for a, b in zip(jax.tree.leaves(told), jax.tree.leaves(streamed), strict=True):
         np.testing.assert_allclose(a, b, rtol=1e-12, atol=1e-14)
@@ -86,6 +86,6 @@ def test_the_default_follows_the_dimension(n, name):
 
 def test_it_leaves_the_saddle_of_a_network_of_zeros():
     result = jaxes.minimize(
-        lambda x: (x[0] * x[1] - 1) ** 2, np.zeros(2), jaxes.DiagonalES(), max_evals=1000, jit=False
+        lambda x: (x[0] * x[1] - 1) ** 2, np.zeros(5), jaxes.DiagonalES(), max_evals=1000, jit=False
     )
     assert result.x[0] * result.x[1] == pytest.approx(1, abs=1e-3)

@@ -70,7 +70,7 @@ def test_it_takes_the_steps_of_a_numpy_reference(x64, diagonal, p):
 def test_utilities_treat_ties_and_failures_evenly_and_leave_padding_out():
     values, live = np.float32([[1, 1], [0, np.inf], [np.inf, 5], [np.inf] * 2]), np.arange(4) < 3
     wanted = np.log(rankdata(values[:3])).mean() - np.log(rankdata(values[:3]))
-    found = utilities(values, live).ravel()
+    found = np.ravel(jax.jit(utilities)(values, live))
     np.testing.assert_allclose(found, [*wanted / np.linalg.norm(wanted), 0, 0], atol=1e-6)
 
 
@@ -86,35 +86,65 @@ def test_it_recommends_no_point_where_the_objective_fails():
     assert np.all(runs.x[:, 0] > 0.5) and np.all(runs.history["regret"][:, -1] < 2)
 
 
-def ends(fn, max_evals):
-    """The recommendations of five runs on `fn(squared distance, rng)`."""
-    for seed in range(5):
-        rng = np.random.default_rng(seed)
-        optimizer = jaxes.Optimizer(np.full(5, 2.0), sigma0=2, max_evals=max_evals, key=seed)
-        while not optimizer.done:
-            optimizer.tell(fn(squares(optimizer.ask()), rng))
-        yield optimizer.result.x
+def rotated(name):
+    rotation, shift = placement(5)
+    return lambda x: SHAPES[name](jnp, jnp.matmul(x - shift, rotation, precision="highest"))
 
 
-def test_rare_outliers_do_not_stall_it():
-    def spiked(f, rng):
-        return f + np.where(rng.random(len(f)) < 0.1, rng.standard_cauchy(len(f)), 0)
+FORMS = {
+    "bowl": lambda x: jnp.sum(x**2),
+    **{name: rotated(name) for name in ("sphere", "ellipsoid", "Rosenbrock")},
+}
+# Each takes the value f, a level s, a normal number z, and two uniform numbers u and v.
+NOISES = {
+    "additive": lambda f, s, z, u, v: f + s * z,
+    "multiplicative": lambda f, s, z, u, v: f * (1 + s * z),
+    "Cauchy": lambda f, s, z, u, v: f + s * jnp.tan(np.pi * (v - 0.5)),
+    "outliers": lambda f, s, z, u, v: f + jnp.where(u < s, jnp.tan(np.pi * (v - 0.5)), 0),
+    "hollow": lambda f, s, z, u, v: -jnp.expm1(-f / 40) * (1 + s * z),
+    "severe": lambda f, s, z, u, v: f * u * (1e9 / f) ** (s * v),
+}
 
-    assert np.median([squares(x) for x in ends(spiked, 8000)]) < 1e-8
+
+def regret_of(x, form, noise, level):
+    return jax.lax.switch(form, list(FORMS.values()), x)
 
 
-def test_frequent_outliers_of_either_sign_do_not_hold_it_wide():
-    def spiked(f, rng):
-        return f + np.where(rng.random(len(f)) < 0.2, rng.standard_cauchy(len(f)), 0)
+def noisy_formula(x, form, noise, level, key):
+    z, u, v = jax.random.uniform(key, (3,), minval=2**-24)
+    draws = regret_of(x, form, noise, level), level, jax.scipy.special.ndtri(z), u, v
+    return jax.lax.switch(noise, list(NOISES.values()), *draws)
 
-    assert np.median([squares(x) for x in ends(spiked, 20_000)]) < 1e-8
+
+def solve(form, noise, level, start, strategy=None, **options):
+    """32 runs from the point whose coordinates all equal `start`, in one program for all cases."""
+    args = np.int32(list(FORMS).index(form)), np.int32(list(NOISES).index(noise)), np.float32(level)
+    options |= {"args": args, "metrics": {"regret": regret_of}}
+    return jaxes.sweep(
+        noisy_formula, np.full(5, start, np.float32), strategy, num_runs=32, **options
+    )
 
 
-def test_noise_that_grows_with_f_does_not_drive_it_onto_a_plateau():
-    def hollow(f, rng):
-        return -np.expm1(-f / 40) * (1 + 0.7 * rng.normal(size=len(f)))
+def regret(runs):
+    """The median over the runs, at their end."""
+    return np.median(runs.history["regret"][:, -1])
 
-    assert np.median([squares(x) for x in ends(hollow, 8000)]) < 1e-3
+
+def test_rare_outliers_do_not_stall_it(optimised):
+    assert regret(solve("bowl", "outliers", 0.1, start=2, sigma0=2, max_evals=8000)) < 1e-8
+
+
+def test_frequent_outliers_of_either_sign_do_not_hold_it_wide(optimised):
+    assert regret(solve("bowl", "outliers", 0.2, start=2, sigma0=2, max_evals=20_000)) < 1e-8
+
+
+def test_noise_that_grows_with_f_does_not_drive_it_onto_a_plateau(optimised):
+    assert regret(solve("bowl", "hollow", 0.7, start=2, sigma0=2, max_evals=8000)) < 1e-3
+
+
+def test_noise_that_spans_many_powers_of_ten(optimised):
+    """This is the severe uniform noise of bbob-noisy."""
+    assert regret(solve("bowl", "severe", 0.69, start=2, sigma0=2, max_evals=50_000)) < 0.2
 
 
 def measured(twice, values):
@@ -136,74 +166,49 @@ def test_noise_that_has_been_seen_is_not_forgotten():
     assert measured(np.eye(4000, 2), np.ones((4000, 4, 2))).seen[-1]
 
 
-def test_shared_keys_come_near_the_optimum_of_the_mean_under_skewed_noise(optimised):
-    """A newsvendor: the best order is the demand's 0.8-quantile, and the median slope's is 0.5."""
-
-    def cost(x, key):
-        short = jax.random.uniform(key, x.shape) - x
-        return jnp.sum(jnp.maximum(0.8 * short, -0.2 * short))
-
-    options = {"num_runs": 8, "sigma0": 0.2, "max_evals": 5000, "share_keys": True}
-    assert 0.72 < np.median(jaxes.sweep(cost, np.zeros(1), **options).x) < 0.85
-
-
-@pytest.mark.parametrize("share_keys", [False, True])
-def test_it_outgrows_a_tiny_sigma0_where_the_slope_is_plain(share_keys):
-    options = {"num_runs": 4, "sigma0": 1e-3, "max_evals": 4000, "share_keys": share_keys}
+def test_it_outgrows_a_tiny_sigma0_where_the_slope_is_plain():
+    options = {"num_runs": 4, "sigma0": 1e-3, "max_evals": 4000}
     runs = jaxes.sweep(Bowl(noise=1e-4), np.full(5, 2, np.float32), **options)
     assert np.all(runs.history["regret"][:, -1] < 1e-3)
 
 
-FORMS = ("sphere", "ellipsoid", "Rosenbrock")
-# The strengths of additive Gaussian, multiplicative Gaussian and additive Cauchy noise.
-NOISES = {"strong": (1, 0, 0), "multiplicative": (0, 0.7, 0), "Cauchy": (0, 0, 0.3)}
+@pytest.mark.parametrize("seed", range(4))
+def test_it_outgrows_a_tiny_sigma0_with_shared_keys_too(seed):
+    es = jaxes.NoisyCMA()
+    state = es.init(seed, np.full(5, 2, np.float32), 1e-3, share_keys=True)
+    for _ in range(4000 // es._fixed_size(5)):
+        batch = es.ask(state, 64)
+        uniform = np.asarray(jax.random.key_data(batch.keys))[:, 0] / 2**32
+        values = squares(np.asarray(batch.x)) + 1e-4 * 12**0.5 * (uniform - 0.5)
+        state, _ = es.tell(state, batch, np.float32(values))
+    assert squares(state.x) < 1e-3
 
 
-def regret_of(x, form, strengths):
-    rotation, shift = placement(len(x))
-    y = jnp.matmul(x - shift, rotation, precision="highest")
-    return jnp.stack([SHAPES[name](jnp, y) for name in FORMS])[form]
+@pytest.mark.parametrize("level", [0, 0.01])
+@pytest.mark.parametrize("form", ["ellipsoid", "Rosenbrock"])
+def test_noise_of_up_to_one_percent_costs_little_more_than_cma(optimised, form, level):
+    def cost(es):
+        runs = solve(form, "multiplicative", level, 0, es, sigma0=2, max_evals=10**4, target=1e-6)
+        return np.median(runs.num_evals)
+
+    assert cost(jaxes.NoisyCMA()) < 1.3 * cost(jaxes.CMA())
 
 
-def noisy_formula(x, form, strengths, key):
-    value, normal = regret_of(x, form, strengths), jax.random.normal(key)
-    cauchy = jnp.tan(np.pi / 2 * jax.lax.erf(normal / 2**0.5))
-    return value + (strengths[0] + strengths[1] * value) * normal + strengths[2] * cauchy
-
-
-def test_noise_of_up_to_one_percent_costs_little_more_than_cma(optimised):
-    forms, strengths = np.repeat([1, 2, 1, 2], 11), np.zeros((44, 3), np.float32)
-    strengths[22:, 1] = 0.01
-    options = {"sigma0": 2.0, "max_evals": 10**4, "target": 1e-6, "metrics": {"regret": regret_of}}
-    ours, plain = (
-        jaxes.sweep(
-            noisy_formula, np.zeros(5), es, num_runs=44, per_run_args=(forms, strengths), **options
-        )
-        for es in (jaxes.NoisyCMA(), jaxes.CMA())
-    )
-    ours, plain = (np.median(runs.num_evals.reshape(4, 11), axis=1) for runs in (ours, plain))
-    assert np.all(ours < 1.3 * plain), ours / plain
-
-
-def test_regret_on_rotated_formulas(optimised):
+@pytest.mark.parametrize(
+    ("form", "noise", "level", "bound"),
+    [
+        ("sphere", "additive", 1, 1e-3),
+        ("ellipsoid", "additive", 1, 1e-3),
+        ("ellipsoid", "Cauchy", 0.3, 1e-3),
+        ("sphere", "multiplicative", 0.7, 1e-8),
+        # Three runs in ten end in Rosenbrock's local minimum, so a median needs many.
+        ("Rosenbrock", "additive", 1, 0.5),
+        ("Rosenbrock", "multiplicative", 0.7, 0.5),
+    ],
+)
+def test_regret_on_rotated_formulas(optimised, form, noise, level, bound):
     """The bounds lie below what LRA-CMA-ES reaches."""
-    count = 31  # Three runs in ten end in Rosenbrock's local minimum, so a median needs many.
-    bounds = {
-        ("sphere", "strong"): 1e-3,
-        ("ellipsoid", "strong"): 1e-3,
-        ("ellipsoid", "Cauchy"): 1e-3,
-        ("sphere", "multiplicative"): 1e-8,
-        ("Rosenbrock", "strong"): 0.5,
-        ("Rosenbrock", "multiplicative"): 0.5,
-    }
-    forms = np.repeat([FORMS.index(form) for form, _ in bounds], count)
-    strengths = np.repeat(np.float32([NOISES[noise] for _, noise in bounds]), count, axis=0)
-    options = {"sigma0": 2.0, "max_evals": 50_000, "metrics": {"regret": regret_of}}
-    runs = jaxes.sweep(
-        noisy_formula, np.zeros(5), num_runs=len(forms), per_run_args=(forms, strengths), **options
-    )
-    for i, (name, bound) in enumerate(bounds.items()):
-        own = runs[count * i : count * (i + 1)]
-        assert np.median(own.history["regret"][:, -1]) <= bound, name
-        if name in (("sphere", "strong"), ("ellipsoid", "strong")):
-            assert jaxes.plot.fit_slope(own, span=(1e3, 5e4)).value < -0.9
+    runs = solve(form, noise, level, start=0, sigma0=2, max_evals=50_000)
+    assert regret(runs) <= bound
+    if noise == "additive" and form != "Rosenbrock":
+        assert jaxes.plot.fit_slope(runs, span=(1e3, 5e4)).value < -0.9

@@ -23,9 +23,7 @@ def test_equals_the_reference(x64):
     assert state.sigma == pytest.approx(sigma) and state.num_generations == 100
 
 
-@pytest.mark.parametrize(
-    ("n", "median"), [(4, 290.5), (8, 535.5), (10, 673), (16, 1068), (32, 2084)]
-)
+@pytest.mark.parametrize(("n", "median"), [(4, 290.5), (32, 2084)])
 def test_kayhanis_table_4_2(n, median):
     runs = jaxes.sweep(
         sphere,

@@ -8,11 +8,20 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import jaxes
+from tests.compiling import optimise
 
-pytestmark = pytest.mark.usefixtures("optimised")
 SHAPE = 3, 4
 FLOOR = 1e-8  # of the start's regret: rounding decides below it
-SMALLEST = {"NoisyCMA": 6, "DiagonalES": 6, "LowRankES": 6, "CMA": 4, "CMSA": 4, "UHCMA": 4}
+# The first three kinds begin with the smallest population that they take. The others share the
+# update of one of those.
+SIZES = {
+    "NoisyCMA": (6, 128, 8192),
+    "CMA": (4, 128, 8192),
+    "CMSA": (4, 128, 8192),
+    "DiagonalES": (128, 8192),
+    "LowRankES": (128, 8192),
+    "UHCMA": (128, 1024),
+}
 
 
 def bowl(x, centre, weights):
@@ -22,10 +31,14 @@ def bowl(x, centre, weights):
 def after(generations, es, fn, x0, runs=3, **options):
     """The answers after so many generations of `es`."""
     size = es.population_size
-    return jaxes.sweep(fn, x0, es, num_runs=runs, max_evals=generations * size, **options).x
+    optimise(size >= 1024)  # A smaller population spends its time on compiling.
+    try:
+        return jaxes.sweep(fn, x0, es, num_runs=runs, max_evals=generations * size, **options).x
+    finally:
+        optimise(False)
 
 
-@pytest.mark.parametrize("name", SMALLEST)
+@pytest.mark.parametrize("name", SIZES)
 @settings(max_examples=4, phases=[Phase.generate])
 @given(
     seed=st.integers(0, 2**30),
@@ -40,7 +53,7 @@ def test_a_larger_population_is_never_clearly_worse(name, seed, condition, sigma
     bounds = (0.0, 1.0) if bounded else (-np.inf, np.inf)  # so that both share one program
     options = {"args": (centre, weights), "sigma0": sigma0, "key": seed, "bounds": bounds}
     regrets = []
-    for size in (SMALLEST[name], 128, 8192):
+    for size in SIZES[name]:
         ends = after(50, getattr(jaxes, name)(population_size=size), bowl, x0, **options)
         regrets.append(np.median(bowl(ends, centre, weights) / bowl(x0, centre, weights)))
     assert regrets[-1] < 1e-3

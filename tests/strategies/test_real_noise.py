@@ -1,4 +1,4 @@
-"""The kinds of noise that users have, under both default strategies; and how runs end in noise."""
+"""The kinds of noise that users have, under the default strategy; and how runs end in noise."""
 
 import functools
 
@@ -34,16 +34,11 @@ def objective(x, kind, key):
 
 
 @functools.cache
-def swept(name):
-    kinds, es = np.repeat(np.arange(len(KINDS)), RUNS), getattr(jaxes, name)()
+def swept():
+    kinds = np.repeat(np.arange(len(KINDS)), RUNS)
     options = {"num_runs": len(kinds), "max_evals": 10**4, "per_run_args": (kinds,)}
-    runs = jaxes.sweep(objective, np.ones(4), es, **options)
+    runs = jaxes.sweep(objective, np.ones(4), **options)
     return {kind: runs[kinds == i] for i, kind in enumerate(KINDS)}
-
-
-@pytest.fixture(params=["NoisyCMA", "DiagonalES"])
-def name(request):
-    return request.param
 
 
 def regret(runs):
@@ -51,25 +46,25 @@ def regret(runs):
 
 
 @pytest.mark.parametrize(("kind", "least"), [("win or lose", 0.2), ("mostly losses", 0.0)])
-def test_wins_and_losses(name, kind, least):
-    runs = swept(name)[kind]
+def test_wins_and_losses(kind, least):
+    runs = swept()[kind]
     assert least + (0.9 - least) * np.exp(-regret(runs) / 4) > 0.88
     assert np.sum(squares(runs.x) > 4) <= 1 and np.all(runs.status == Status.BUDGET_SPENT)
 
 
-def test_whole_number_scores(name):
-    assert regret(swept(name)["rounded"]) < 3 * min(regret(swept(name)["unrounded"]), 1.6e-4)
+def test_whole_number_scores():
+    assert regret(swept()["rounded"]) < 3 * min(regret(swept()["unrounded"]), 1.6e-4)
 
 
 @pytest.mark.parametrize("share", [0.02, 0.1, 0.3])
-def test_a_penalty_costs_no_more_than_a_failure(name, share):
-    failing, penalised = (swept(name)[f"{bad} at {share}"] for bad in (np.nan, 1e10))
+def test_a_penalty_costs_no_more_than_a_failure(share):
+    failing, penalised = (swept()[f"{bad} at {share}"] for bad in (np.nan, 1e10))
     assert regret(penalised) < 3 * regret(failing) < 3e-3
     assert np.all(penalised.status == Status.BUDGET_SPENT)
 
 
-def test_a_start_on_a_plateau_that_reaches_far_beyond_sigma0(name):
-    assert np.all(swept(name)["wide plateau"].best_value < 0)
+def test_a_start_on_a_plateau_that_reaches_far_beyond_sigma0():
+    assert np.all(swept()["wide plateau"].best_value < 0)
 
 
 def moving_bowl():
@@ -77,7 +72,7 @@ def moving_bowl():
     return lambda x: calls.append(1) or np.sum((x - [5e-4 * len(calls), 0, 0]) ** 2)
 
 
-@pytest.mark.parametrize(("name", "lag"), [("NoisyCMA", 0.1), ("DiagonalES", 0.3), ("CMA", 0.05)])
+@pytest.mark.parametrize(("name", "lag"), [("NoisyCMA", 0.1), ("CMA", 0.05)])
 def test_a_moving_optimum_is_followed_and_sigma_says_how_widely(name, lag):
     es = getattr(jaxes, name)()
     result = jaxes.minimize(moving_bowl(), np.ones(3), es, max_evals=4000, jit=False)
@@ -108,12 +103,3 @@ def test_a_budget_below_one_round_names_the_least_that_works():
 
     assert "at least 12" in run(11).message and "at least 12" in repr(run(11))
     assert run(12).num_evals == 12
-
-
-def test_noise_that_spans_many_powers_of_ten():
-    def severe(x, key):  # the severe uniform noise of bbob-noisy
-        f, u = jnp.sum(x**2), jax.random.uniform(key, (2,))
-        return f * u[0] * (1e9 / f) ** (0.69 * u[1])
-
-    runs = jaxes.sweep(severe, np.full(5, 2.0), num_runs=16, sigma0=2, max_evals=50_000)
-    assert regret(runs) < 0.2

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,31 +14,59 @@ import jaxes
 from jaxes import Status
 from jaxes.strategies.surrogate.turns import Turns
 from jaxes.utils.precision import enable_x64
+from tests.compiling import optimise
 
 pytestmark = [pytest.mark.usefixtures("optimised"), pytest.mark.xdist_group("surrogate_cma")]
 
-N, ES = 5, jaxes.SurrogateCMA()
+N, ES, BATCHED = 5, jaxes.SurrogateCMA(), jaxes.SurrogateCMA(batch_size=8)
 ROTATION = np.float32(np.linalg.qr(np.random.default_rng(0).normal(size=(N, N)))[0])
 COEFFICIENTS = (N + 1) * (N + 2) // 2
 
 
-def ellipsoid(x, condition, power, scale, blur, offset, ripple):
-    bowl = jnp.sum(condition ** jnp.linspace(0, 1, N) * (ROTATION @ x) ** 2)
-    bowl += ripple * jnp.sum(jnp.sin(3 * x) ** 2)
-    return offset + scale * bowl**power * jnp.exp(blur * jnp.sin(1e3 * jnp.log(bowl + 1e-30)))
+class Landscape(NamedTuple):
+    """A quadratic with its distortions and its noise. The fields are data of one program."""
+
+    root: np.ndarray
+    centre: float = 0
+    power: float = 1
+    scale: float = 1
+    blur: float = 0
+    offset: float = 0
+    ripple: float = 0
+    noise: float = 0
+    outliers: float = 0
+    failures: float = 0
+    common: float = 0  # This part of the noise is the same for all points under one key.
 
 
-def sweep(es, condition=100, power=1, scale=1, blur=0, offset=0, ripple=0, start=1, max_evals=3000):
+def objective(x, land, key):
+    bowl = jnp.sum((land.root @ (x - land.centre)) ** 2)
+    bowl += land.ripple * jnp.sum(jnp.sin(3 * x) ** 2)
+    blur = jnp.exp(land.blur * jnp.sin(1e3 * jnp.log(bowl + 1e-30)))
+    own = jax.random.fold_in(key, jax.lax.bitcast_convert_type(x[0], jnp.int32))
+    chance, quantile = jax.random.uniform(own, (2,), minval=2**-24)
+    value = land.offset + land.scale * bowl**land.power * blur
+    value += land.common * jax.random.uniform(key) + land.noise * jax.scipy.special.ndtri(quantile)
+    value = jnp.where(chance > 1 - land.failures, jnp.nan, value)
+    return jnp.where(chance < land.outliers, 1e6, value)
+
+
+def eight_runs(es, land, start, bounds=(-np.inf, np.inf), **options):
+    """Batches always share their keys, so that each strategy compiles once."""
+    options |= {"args": (Landscape(*map(np.float32, land)),), "share_keys": es == BATCHED}
+    x0 = np.full(N, start, np.float32)
+    return jaxes.sweep(objective, x0, es, num_runs=8, bounds=bounds, **options)
+
+
+def root_of(curvatures):
+    return np.sqrt(curvatures)[:, None] * ROTATION
+
+
+def sweep(es, condition=100, start=1, max_evals=3000, **distortions):
     """To where the quadratic is 1e-8."""
-    return jaxes.sweep(
-        ellipsoid,
-        np.full(N, start, np.float32),
-        es,
-        num_runs=8,
-        max_evals=max_evals,
-        target=scale * 1e-8**power if scale > 0 else -np.inf,
-        args=tuple(np.float32([condition, power, scale, blur, offset, ripple])),
-    )
+    land = Landscape(root_of(np.geomspace(1, condition, N)), **distortions)
+    target = land.scale * 1e-8**land.power if land.scale > 0 else -np.inf
+    return eight_runs(es, land, start, max_evals=max_evals, target=target)
 
 
 def cost(es, **options):
@@ -129,23 +158,17 @@ def test_batches_of_eight_need_a_quarter_of_the_rounds():
         options = {"num_runs": 3, "max_evals": 500, "target": 1e-8, "jit": False}
         return np.median(jaxes.sweep(fn, np.ones(N), es, **options).num_evals) / es.batch_size
 
-    assert rounds(jaxes.SurrogateCMA(batch_size=8)) <= rounds(ES) / 4
-
-
-def noisy_bowl(x, key, noise, outliers, failures, common):
-    """Its minimum is at 1. A part of the noise is `common` to all points under one key."""
-    luck = jax.random.uniform(key, (2,))
-    own = jax.random.fold_in(key, jax.lax.bitcast_convert_type(x[0], jnp.int32))
-    value = jnp.sum(jnp.linspace(1, 30, N) * (ROTATION @ (x - 1)) ** 2) + common * luck[1]
-    chance = jax.random.uniform(jax.random.fold_in(own, 1))
-    value += noise * jax.random.normal(jax.random.fold_in(own, 2))
-    return jnp.where(chance < outliers, 1e6, jnp.where(chance > 1 - failures, jnp.nan, value))
+    one_by_one = rounds(ES)
+    optimise(False)  # So few rounds do not repay an optimised program.
+    assert rounds(BATCHED) <= one_by_one / 4
 
 
 @functools.cache
-def under_noise(es=ES, outliers=0, failures=0, common=0, max_evals=500, upper=9, **options):
-    options |= {"args": tuple(np.float32([1, outliers, failures, common])), "bounds": (-9, upper)}
-    return jaxes.sweep(noisy_bowl, -np.ones(N), es, num_runs=24, max_evals=max_evals, **options)
+def under_noise(es=ES, max_evals=500, upper=9, **troubles):
+    """24 runs on a noisy quadratic whose minimum is at 1."""
+    land = Landscape(root_of(np.linspace(1, 30, N)), centre=1, noise=1, **troubles)
+    parts = [eight_runs(es, land, -1, (-9, upper), max_evals=max_evals, key=k) for k in range(3)]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
 def error(runs):
@@ -178,8 +201,7 @@ def test_under_noise_a_minimum_on_faces_of_the_box_is_found():
 
 
 def test_in_a_batch_shared_keys_cancel_common_noise():
-    es = jaxes.SurrogateCMA(batch_size=8)
-    assert error(under_noise(es, common=1e3, share_keys=True)) < 5 * error(under_noise())
+    assert error(under_noise(BATCHED, common=1e3)) < 5 * error(under_noise())
 
 
 def paid_for(fn, x0, es=ES, key=0, **options):
@@ -207,15 +229,15 @@ def cone(x):
     return np.sqrt(bowl(x - 1))
 
 
-@pytest.mark.parametrize(("fn", "noise"), [(valley, 1e-5), (valley, 1e-2), (cone, 1e-5)])
-def test_a_little_noise_costs_at_most_twice_the_evaluations(fn, noise):
+@pytest.mark.parametrize(("fn", "levels"), [(valley, [1e-5, 1e-2]), (cone, [1e-5])])
+def test_a_little_noise_costs_at_most_twice_the_evaluations(fn, levels):
     def cost(noise, key):
         rng = np.random.default_rng(key)
         options = {"key": key, "max_evals": 800, "target": 1e-4}
         return len(paid_for(lambda x: fn(x) * rng.lognormal(0, noise), [0] * N, **options)[1])
 
-    quiet, noisy = (np.median([cost(level, key) for key in range(5)]) for level in (0, noise))
-    assert noisy < 2 * quiet < 500
+    quiet, *noisy = (np.median([cost(level, key) for key in range(5)]) for level in (0, *levels))
+    assert max(noisy) < 2 * quiet < 500, noisy
 
 
 def test_it_learns_where_evaluations_fail():

@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 import jaxes
 from tests.helpers import Counted, sphere
 
+pytestmark = pytest.mark.xdist_group("SurrogateOnePlusOne")
 N = 3
 
 

@@ -13,6 +13,7 @@ from jaxes.strategies.surrogate.noise import Misses
 from jaxes.strategies.surrogate.taylor import Amplitudes, Offsets, Process, Quadratic
 from jaxes.strategies.surrogate.warp import warp
 
+pytestmark = pytest.mark.xdist_group("taylor")
 RNG = np.random.default_rng(0)
 OFFSETS = RNG.normal(size=(24, 3)) * np.geomspace(3, 0.3, 24)[:, None]
 HESSIAN, MINIMUM = np.array([[4, 1, 0], [1, 2, -1], [0, -1, 9.0]]), np.array([0.1, -0.05, 0.02])
@@ -31,15 +32,20 @@ def test_the_posterior_is_that_of_its_kernel_with_a_free_level(x64):
     inverse = np.linalg.inv(np.block([[kernel, np.ones((20, 1))], [np.ones(20), 0]]))
     *alpha, level = inverse @ np.append(values, 0)
 
-    amplitudes = Amplitudes(*jnp.log(jnp.array([1, length, tail, rough])))
-    process = Process.of(amplitudes, Offsets.of(jnp.array(u)), jnp.ones(20, bool), jnp.log(noise))
-    weights = process.weights(jnp.array(values)[:, None])[:, 0]
-    model, misses = process.quadratic(weights), Misses.of(process, weights, noise, np.zeros(20))
+    @jax.jit
+    def fit(u, values):
+        amplitudes = Amplitudes(*np.log([1, length, tail, rough]))
+        process = Process.of(amplitudes, Offsets.of(u), jnp.ones(20, bool), jnp.log(noise))
+        weights = process.weights(values[:, None])[:, 0]
+        misses = Misses.of(process, weights, noise, np.zeros(20))
+        return process.levelling @ values, process.quadratic(weights), misses.gaps
+
+    found_level, model, gaps = fit(u, values)
     hessian = 2 * (u.T * alpha) @ u + 2 * 100**2 * (r**2 @ alpha) * np.eye(3)
-    np.testing.assert_allclose(process.levelling @ values, level, rtol=1e-5)
+    np.testing.assert_allclose(found_level, level, rtol=1e-5)
     np.testing.assert_allclose(model.gradient, 300**2 * u.T @ alpha, rtol=1e-5)
     np.testing.assert_allclose(model.hessian, hessian, rtol=1e-5)
-    np.testing.assert_allclose(misses.gaps, alpha / np.diag(inverse)[:20], rtol=1e-5)
+    np.testing.assert_allclose(gaps, alpha / np.diag(inverse)[:20], rtol=1e-5)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -54,23 +60,31 @@ def test_a_step_within_planes_is_that_of_slsqp(x64, seed):
         constraints=optimize.LinearConstraint(normals, ub=limits),
         tol=1e-12,
     ).x
-    step, forces = trust_region.step_within(Quadratic(gradient, hessian), jnp.c_[normals, limits])
+    step, forces = jax.jit(trust_region.step_within)(
+        Quadratic(gradient, hessian), np.c_[normals, limits]
+    )
     np.testing.assert_allclose(step, wanted, atol=2e-3)
     np.testing.assert_allclose(forces @ normals, -(gradient + hessian @ step), atol=1e-8)
     assert np.any(forces > 0)
+
+
+@jax.jit
+def unwarped_step(excess):
+    """The likeliest warp of the values at `OFFSETS`, and the step and curvatures under it."""
+    amplitudes, known = Amplitudes(*jnp.array([0.0, 10, 0, -10])), jnp.ones(24, bool)
+    process = Process.of(amplitudes, Offsets.of(jnp.array(OFFSETS)), known, jnp.full(24, -jnp.inf))
+    best = _likeliest_warp(process, excess, known, jnp.zeros(2))
+    weights = process.weights(warp(excess, best[None])[0])[:, 0]
+    return best, *trust_region.descend(process.quadratic(weights))[:2]
 
 
 @pytest.mark.parametrize("power", [0.5, 1, 1.5])
 def test_a_power_of_a_quadratic_is_undone(x64, power):
     gaps = np.r_[OFFSETS, np.zeros((1, 3))] - MINIMUM
     values = np.einsum("ki,ij,kj->k", gaps, HESSIAN, gaps) ** power
-    excess, known = jnp.array(values[:-1] - values[-1]), jnp.ones(24, bool)
-    amplitudes = Amplitudes(*jnp.array([0.0, 10, 0, -10]))
-    process = Process.of(amplitudes, Offsets.of(jnp.array(OFFSETS)), known, jnp.full(24, -jnp.inf))
-    best = _likeliest_warp(process, excess / jnp.median(excess), known, jnp.zeros(2))
+    excess = values[:-1] - values[-1]
+    best, step, curvatures = map(np.asarray, unwarped_step(excess / np.median(excess)))
     assert np.exp(best[1]) == pytest.approx(1 / power, rel=0.02)
-    weights = process.weights(warp(excess / jnp.median(excess), best[None])[0])[:, 0]
-    step, curvatures, _ = trust_region.descend(process.quadratic(weights))
     np.testing.assert_allclose(step, MINIMUM, atol=0.005)
     wanted = np.linalg.eigvalsh(HESSIAN)
     np.testing.assert_allclose(curvatures / curvatures[0], wanted / wanted[0], rtol=0.03)

@@ -6,6 +6,8 @@ from scipy import stats
 
 from jaxes.strategies.pc_cmsa_trend import LinearTrend, MannKendall
 
+pytestmark = pytest.mark.xdist_group("trend")
+
 
 @jax.jit
 def p_value(empty, values):
