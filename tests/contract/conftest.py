@@ -11,6 +11,11 @@ from tests.helpers import CrossEntropy
 EVERY = STRATEGIES | {"CrossEntropy": CrossEntropy}
 
 
-@pytest.fixture(params=[pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in EVERY])
+def each_of(*names):
+    """A strategy's tests share a process, and so its programs."""
+    return [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in names]
+
+
+@pytest.fixture(params=each_of(*EVERY))
 def es(request):
     return EVERY[request.param]()

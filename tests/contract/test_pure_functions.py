@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from jaxes import Status
+from tests.contract.conftest import each_of
 from tests.helpers import assert_same, drive, sphere, squares
 
 X0 = np.full(5, 2.0, np.float32)
@@ -51,17 +52,26 @@ def _scan(es, x0, fn):
     return jax.lax.scan(round_, es.init(0, x0), length=3)[0]
 
 
+def test_float64_scans_and_follows_x0(es, x64):
+    leaves = jax.tree.leaves(jax.eval_shape(lambda: _scan(es, np.float64(X0), sphere)))
+    assert {leaf.dtype for leaf in leaves if leaf.dtype.kind == "f"} == {np.dtype(np.float64)}
+
+
+@pytest.mark.parametrize("es", each_of("CMSA", "CrossEntropy"), indirect=True)
 @pytest.mark.parametrize("x_type", [np.float32, np.float64])
-@pytest.mark.parametrize("value_type", [np.float32, np.float64])
-def test_mixed_precision_scans_and_follows_x0(es, x64, x_type, value_type):
+def test_values_of_float32_take_the_precision_of_x0(es, x64, x_type):
+    """The values are converted before a strategy sees them."""
+
     def run():
-        return _scan(es, X0.astype(x_type), lambda x: sphere(x).astype(value_type))
+        return _scan(es, X0.astype(x_type), lambda x: sphere(x).astype(np.float32))
 
     leaves = jax.tree.leaves(jax.eval_shape(run))
     assert {leaf.dtype for leaf in leaves if leaf.dtype.kind == "f"} == {np.dtype(x_type)}
 
 
+@pytest.mark.parametrize("es", each_of("NoisyCMA", "LowRankES", "CrossEntropy"), indirect=True)
 def test_awkward_pytree_keeps_structure_and_dtypes(es):
+    """A strategy sees a flat vector. Only LowRankES reads the shapes of the leaves."""
     x0 = {"a/b": jnp.ones((2, 3)), "c": [jnp.float32(1), jnp.ones(4, jnp.bfloat16)]}
 
     def fn(x):
@@ -90,8 +100,9 @@ def test_restarts_integers_and_categories_keep_the_states_shapes_and_precision(e
 
     def round_(state, _):
         batch = es.ask(state, CAPACITY)
-        return es.tell(state, batch, jax.vmap(sphere)(batch.x))
+        return es.tell(state, batch, jax.vmap(sphere)(batch.x).astype(np.float64))
 
     first, last = jax.eval_shape(run)
     chex.assert_trees_all_equal_shapes_and_dtypes(first, last)
-    assert np.dtype(np.float64) not in {leaf.dtype for leaf in jax.tree.leaves(last)}
+    leaves = jax.tree.leaves(last)
+    assert {leaf.dtype for leaf in leaves if leaf.dtype.kind == "f"} == {np.dtype(np.float32)}

@@ -1,4 +1,8 @@
-"""Whole runs on the host path: exact counts, interruptions, resuming and bounds."""
+"""Whole runs on the host path: exact counts, interruptions, resuming and bounds.
+
+A strategy has three programs here. Most tests start at the x0 of the released files, whose tests
+use the same program. The test of bounds shares another with those of common random numbers.
+"""
 
 import jax
 import numpy as np
@@ -6,10 +10,10 @@ import pytest
 
 import jaxes
 from jaxes import Status
+from jaxes.strategies.surrogate.rows import NOISY_ROWS
 from tests.contract.test_runs import tolerance
+from tests.fixtures.write_version_1 import X0
 from tests.helpers import Counted, assert_same
-
-X0 = np.full(5, 2.0)
 
 
 def minimize(fn, es, max_evals, x0=X0, **options):
@@ -18,7 +22,7 @@ def minimize(fn, es, max_evals, x0=X0, **options):
 
 def test_exact_budget_and_integer_start(es):
     fn = Counted()
-    result = minimize(fn, es, 53, [3, -2, 1, 0, 2], sigma0=1)
+    result = minimize(fn, es, 53, [3, -2, 0], sigma0=1)
     assert 0 < result.num_evals == len(fn.points) <= 53
     assert all(type(x) is np.ndarray and x.dtype == np.float64 for x in fn.points)
     assert result.x.dtype == np.float64 and np.any(fn.points[-1] % 1)
@@ -26,8 +30,10 @@ def test_exact_budget_and_integer_start(es):
 
 @pytest.mark.parametrize("error", [RuntimeError, KeyboardInterrupt])
 def test_an_interrupted_run_loses_no_evaluation(es, error):
-    straight, broken = Counted(noise=1e-9), Counted(noise=1e-9, raises=error, at=100)
+    straight = Counted(noise=1e-9)
     wanted = minimize(straight, es, 160)
+    at = min(100, 3 * len(straight.points) // 4)  # A surrogate may converge within 100 calls.
+    broken = Counted(noise=1e-9, raises=error, at=at)
     if error is KeyboardInterrupt:
         with pytest.warns(UserWarning, match="resume"):
             partial = minimize(broken, es, 160)
@@ -35,7 +41,7 @@ def test_an_interrupted_run_loses_no_evaluation(es, error):
         with pytest.raises(error) as caught:
             minimize(broken, es, 160)
         partial = caught.value.partial_result
-    assert (partial.status, partial.num_evals) == (Status.INTERRUPTED, 99)
+    assert (partial.status, partial.num_evals) == (Status.INTERRUPTED, at - 1)
     resumed = minimize(broken, es, 160, resume=partial)
     np.testing.assert_array_equal(broken.points, straight.points)
     assert_same((resumed.state, resumed.history), (wanted.state, wanted.history))
@@ -71,6 +77,7 @@ def test_bounds_per_leaf_hold_and_the_edge_is_reached(es):
         x0,
         sigma0=sigma0,
         bounds=(lower, upper),
+        share_keys=True,
         target=fn({"mass": 5, "stiffness": 100}) + 1e-7,
     ).x
     fn(x)
@@ -89,7 +96,7 @@ def test_one_dimension(es):
 
 
 def test_warm_start_is_used_unpaid_or_refused(es):
-    points = np.random.default_rng(0).normal(size=(30, 5))
+    points = np.random.default_rng(0).normal(size=(30, 3))
     values = np.where(np.arange(30) == 3, np.nan, np.sum(points**2, axis=1))
     fn = Counted()
     try:
@@ -101,4 +108,5 @@ def test_warm_start_is_used_unpaid_or_refused(es):
     archive = search.rows if isinstance(es, jaxes.SurrogateCMA) else search.archive
     assert result.num_evals == len(fn.points) == 1 and result.best_value <= np.nanmin(values)
     assert not (fn.points[0] == points).any()
-    assert np.isin(archive.values, values).sum() == min(29, len(archive.values) - 1)
+    room = len(archive.values) - NOISY_ROWS * isinstance(es, jaxes.SurrogateCMA)
+    assert np.isin(archive.values, values).sum() == min(29, room - 1)

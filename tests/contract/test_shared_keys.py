@@ -4,20 +4,26 @@ import jax
 import numpy as np
 import pytest
 
-from tests.contract.test_pure_functions import CAPACITY
-from tests.contract.test_runs import X0
+import jaxes
 from tests.helpers import squares
 
+# These names and some bounds give the program that the test of bounds per leaf compiles.
+X0 = {"mass": 4.0, "stiffness": 2.0}
+OPTIONS = {"bounds": (-np.inf, np.inf), "share_keys": True}
 
-def rounds_of(es, fn, count):
-    """The points and keys of each round, and the last state."""
-    state, seen = es.init(0, X0, share_keys=True), []
+
+def flat(x):
+    return np.stack(list(x.values()), axis=-1)
+
+
+def rounds_of(es, fn, count, key=0):
+    """The points and keys of each round, and the last answer."""
+    run, seen = jaxes.Optimizer(X0, es, key=key, devices=jax.devices()[:1], **OPTIONS), []
     for _ in range(count):
-        batch = es.ask(state, CAPACITY)
-        x, words, mask = map(np.asarray, (batch.x, jax.random.key_data(batch.keys), batch.mask))
-        seen.append([(tuple(p), tuple(k)) for p, k in zip(x[mask], words[mask], strict=True)])
-        state, _ = es.tell(state, batch, np.float32(fn(x, words)))
-    return seen, state
+        x, words = flat(run.ask()), np.asarray(jax.random.key_data(run.keys))
+        seen.append([(tuple(p), tuple(k)) for p, k in zip(x, words, strict=True)])
+        run.tell(fn(x, words))
+    return seen, flat(run.result.x)
 
 
 def test_compared_rows_share_a_key_and_repeats_and_rounds_do_not(es):
@@ -33,5 +39,6 @@ def test_compared_rows_share_a_key_and_repeats_and_rounds_do_not(es):
 def test_noise_that_is_common_to_a_key_cancels(es):
     if es._fixed_size(len(X0)) == 1:
         pytest.skip("a round of one row has nothing to share")
-    _, state = rounds_of(es, lambda x, words: squares(x) + 100 * (words[:, 0] / 2**32), 28)
-    assert squares(state.x) < 2
+    for key in range(3):
+        _, x = rounds_of(es, lambda x, words: squares(x) + 100 * (words[:, 0] / 2**32), 28, key)
+        assert squares(x) < squares(flat(X0)) / 10

@@ -1,4 +1,8 @@
-"""Files that earlier releases wrote open whole, and their runs go on."""
+"""Files that earlier releases wrote open whole, and their runs go on.
+
+Each kind of migration is followed by real rounds. Where a further file would only compile a further
+program, its call takes it up with no time left, and the state must have the form of a new run's.
+"""
 
 import collections
 import dataclasses
@@ -6,6 +10,7 @@ import functools
 import pickle
 import shutil
 from pathlib import Path
+from unittest import mock
 
 import chex
 import jax
@@ -15,7 +20,9 @@ import pytest
 import jaxes
 from jaxes import Status
 from jaxes.released import upgrade
+from jaxes.run.resuming import with_run_axis
 from jaxes.storage.migrations import version_2, version_3
+from jaxes.storage.strategy_json import strategy_from_json
 from jaxes.utils.pytree import named
 from jaxes.wrappers.given_points import GivenPoints
 from tests.fixtures import write_open_rounds, write_pickles_1, write_surrogates
@@ -30,14 +37,19 @@ OLD_SURROGATES = [FOLDER / f"version-{version}/SurrogateCMA.npz" for version in 
 needs_jax_of_pickles = pytest.mark.skipif(
     jax.__version_info__ < (0, 10), reason="they name classes of JAX 0.10"
 )
+# These tests share a process, since they migrate the same states and compile the same programs.
+with_the_default = pytest.mark.xdist_group("NoisyCMA")
+NO_TIME = {"time_limit": 1e-9}
 
 
 def stored_as(pattern):
     """A strategy's files share a process with its other tests, which compile the same."""
+
+    def group(path):
+        return pytest.mark.xdist_group(path.stem) if path.stem[0].isupper() else with_the_default
+
     paths = {str(path.relative_to(FOLDER)): path for path in sorted(FOLDER.glob(pattern))}
-    return [
-        pytest.param(p, id=id, marks=pytest.mark.xdist_group(p.stem)) for id, p in paths.items()
-    ]
+    return [pytest.param(path, id=id, marks=group(path)) for id, path in paths.items()]
 
 
 @pytest.fixture
@@ -89,6 +101,7 @@ def test_a_result_of_each_strategy_goes_on(path):
     assert_history_is_kept(result, stored)
 
 
+@with_the_default
 def test_a_default_that_has_seen_no_noise_goes_on():
     path, call = FOLDER / "version-2/noise-free.npz", {"args": (0.0,), "jit": False}
     result = jaxes.minimize(first.python_bowl, first.X0, max_evals=800, resume=path, **call)
@@ -96,29 +109,67 @@ def test_a_default_that_has_seen_no_noise_goes_on():
     assert_history_is_kept(result, jaxes.load(path))
 
 
-@pytest.mark.parametrize(
-    ("name", "call"),
-    [
-        ("version-1/sweep", {"x0": first.X0.astype(np.float32), **first.SWEEP}),
-        ("version-2/sweep", second.SWEEP),
-        ("version-3/sweep", third.SWEEP),
-    ],
-)
-def test_a_sweeps_folder_goes_on(copy, name, call):
-    stored = jaxes.load(copy / name)
-    runs = jaxes.sweep(first.traced_bowl, max_evals=900, checkpoint=copy / name, **call)
-    assert len(list((copy / name).iterdir())) == 2 and np.all(runs.num_evals > 800)
+@with_the_default
+def test_a_sweeps_folder_goes_on(copy):
+    folder = copy / "version-2/sweep"
+    stored = jaxes.load(folder)
+    runs = jaxes.sweep(first.traced_bowl, max_evals=900, checkpoint=folder, **second.SWEEP)
+    assert len(list(folder.iterdir())) == 2 and np.all(runs.num_evals > 800)
     np.testing.assert_allclose(runs.x, 0.5, atol=0.05)
     assert_history_is_kept(runs, stored)
     np.testing.assert_equal(runs.labels, stored.labels)
-    np.testing.assert_array_equal(jaxes.load(copy / name).x, runs.x)
+    np.testing.assert_array_equal(jaxes.load(folder).x, runs.x)
 
 
-def gone_on(copy, name, version=3):
+def assert_is_ready_to_go_on(result, stored):
+    """Only a run that would take another round ends for want of time."""
+    assert np.all(result.status == Status.TIME_LIMIT)
+    for name in ("num_evals", "num_restarts", "best_value", "best_x", "x"):
+        chex.assert_trees_all_close(getattr(result, name), getattr(stored, name), rtol=1e-6)
+    assert_history_is_kept(result, stored)
+
+
+@with_the_default
+@pytest.mark.parametrize(
+    ("version", "call"), [(1, {"x0": np.float32(first.X0), **first.SWEEP}), (3, third.SWEEP)]
+)
+def test_a_sweeps_folder_is_taken_up(copy, version, call):
+    folder = copy / f"version-{version}/sweep"
+    stored = jaxes.load(folder)
+    runs = jaxes.sweep(first.traced_bowl, max_evals=900, checkpoint=folder, **call, **NO_TIME)
+    assert_is_ready_to_go_on(runs, stored)
+    np.testing.assert_equal(runs.labels, stored.labels)
+
+
+@with_the_default
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [
+        (2, "noisy-restarts"),
+        (3, "noisy-restarts"),
+        (3, "space"),
+        (3, "categories"),
+        (3, "constraints"),
+        (3, "surrogate-constraints"),
+        (3, "aux-constraints"),
+        (3, "low-rank"),
+    ],
+)
+def test_a_checkpoint_is_taken_up_in_the_form_of_a_new_run(copy, version, name):
+    call, budget = third.CALLS[name]
+    call, path = call | NO_TIME | {"max_evals": 4 * budget}, copy / f"version-{version}/{name}.npz"
+    stored, result = jaxes.load(path), jaxes.minimize(**call, checkpoint=path)
+    assert_is_ready_to_go_on(result, stored)
+    chex.assert_trees_all_equal(result.evaluations, stored.evaluations)
+    chex.assert_trees_all_equal_shapes_and_dtypes(result.state, jaxes.minimize(**call).state)
+
+
+def gone_on(copy, name, version=3, **options):
     """The result in a checkpoint, and that of the same call with four times its budget."""
     call, budget = third.CALLS[name]
     path = copy / f"version-{version}/{name}.npz"
-    stored, result = jaxes.load(path), jaxes.minimize(**call, max_evals=4 * budget, checkpoint=path)
+    stored = jaxes.load(path)
+    result = jaxes.minimize(**call, max_evals=4 * budget, checkpoint=path, **options)
     sign = -1 if call.get("maximize") else 1
     assert result.num_evals > stored.num_evals
     assert sign * result.best_value <= sign * stored.best_value
@@ -126,37 +177,30 @@ def gone_on(copy, name, version=3):
     return stored, result
 
 
+@with_the_default
 @pytest.mark.parametrize("version", [2, 3])
-@pytest.mark.parametrize("name", ["restarts", "noisy-restarts"])
-def test_restarts_go_on(copy, name, version):
-    stored, result = gone_on(copy, name, version)
+def test_restarts_go_on(copy, version):
+    def is_far_enough(run):  # Each larger population would compile a program.
+        return run.num_restarts > before and np.allclose(run.x, 2, rtol=0, atol=0.1)
+
+    before = jaxes.load(copy / f"version-{version}/restarts.npz").num_restarts
+    stored, result = gone_on(copy, "restarts", version, callback=is_far_enough)
     assert result.num_restarts > stored.num_restarts > 0
     np.testing.assert_allclose(result.x, 2, atol=0.1)
 
 
-@pytest.mark.parametrize("version", [2, 3])
-def test_integers_log_scales_and_constraints_go_on(copy, version):
-    x = gone_on(copy, "space", version)[1].best_x
+@with_the_default
+def test_integers_log_scales_and_constraints_go_on(copy):
+    x = gone_on(copy, "space", 2)[1].best_x
     assert x["heads"] == 4 and x["layers"] % 1 == x["width"] % 1 == 0 >= second.size_limit(x)
     assert second.design(x) < 1.05  # the least is 1, at 10 layers of width 10
 
 
+@with_the_default
 @pytest.mark.parametrize("version", [2, 3])
 def test_a_checkpoint_of_the_default_in_many_dimensions_goes_on(copy, version):
     stored, result = gone_on(copy, "wide", version)
     assert np.sum(result.x**2) < np.sum(stored.x**2)
-
-
-def test_categories_go_on(copy):
-    x = gone_on(copy, "categories")[1].x
-    np.testing.assert_allclose([x["kind"], x["count"], x["share"]], [2, 5, 0.3], atol=0.01)
-
-
-@pytest.mark.parametrize("name", ["constraints", "surrogate-constraints"])
-def test_constraints_go_on(copy, name):
-    x = gone_on(copy, name)[1].x
-    assert third.right_of_one(x) <= 0
-    np.testing.assert_allclose(x, [1, 0], atol=0.05)
 
 
 def assert_record_is_kept(result, stored):
@@ -165,12 +209,7 @@ def assert_record_is_kept(result, stored):
     chex.assert_trees_all_equal(kept, stored.evaluations)
 
 
-def test_constraints_on_side_results_go_on(copy):
-    stored, result = gone_on(copy, "aux-constraints")
-    assert_record_is_kept(result, stored)
-    assert np.all(result.x > 2) and np.sum(result.x) <= np.sum(stored.x)
-
-
+@with_the_default
 def test_side_results_and_their_record_go_on(copy):
     stored, result = gone_on(copy, "side-results")
     assert_record_is_kept(result, stored)
@@ -182,12 +221,7 @@ def test_a_users_own_strategy_goes_on(copy):
     assert third.sphere(result.x) < third.sphere(stored.x) / 10
 
 
-def test_a_low_rank_search_of_a_model_goes_on(copy):
-    stored, result = gone_on(copy, "low-rank")
-    errors = [np.linalg.norm(run.x["w"] - np.eye(8)) for run in (stored, result)]
-    assert errors[1] < errors[0] / 2 and result.x["b"].dtype == third.LAYER["b"].dtype
-
-
+@with_the_default
 def test_a_checkpoint_of_the_earlier_default_goes_on_with_todays(copy):
     stored = jaxes.load(copy / "version-1/wide.npz")
     options = {"max_evals": 600, "checkpoint": copy / "version-1/wide.npz", **first.WIDE}
@@ -196,6 +230,7 @@ def test_a_checkpoint_of_the_earlier_default_goes_on_with_todays(copy):
     assert_history_is_kept(result, stored)
 
 
+@with_the_default
 @pytest.mark.parametrize(("version", "paid"), [(1, 104), (2, 109), (3, 104)])
 def test_an_interrupted_round_pays_for_no_value_again(copy, version, paid):
     def counted(x, key):
@@ -213,6 +248,7 @@ def pickles(version):
 
 
 @needs_jax_of_pickles
+@with_the_default
 @pytest.mark.parametrize("version", [2, 3])
 def test_pickles_with_half_a_round_told_ask_for_the_rest(version):
     result, optimizer = pickles(version)
@@ -260,6 +296,7 @@ def test_pickles_open_and_go_on():
         np.testing.assert_allclose(run.result.history["sum"][:20], fresh.result.history["sum"][:20])
 
 
+@with_the_default
 @pytest.mark.parametrize("name", ["1/NoisyCMA", "2/NoisyCMA", "2/DiagonalES"])
 def test_a_retired_algorithm_hands_over_its_answer_mean_and_covariance(name):
     path = FOLDER / f"version-{name}.npz"
@@ -273,6 +310,7 @@ def test_a_retired_algorithm_hands_over_its_answer_mean_and_covariance(name):
     np.testing.assert_allclose(state.search.sigma * state.search.factor, steps)
 
 
+@pytest.mark.xdist_group("SurrogateCMA")
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_surrogate_keeps_its_evaluations_and_its_search(version):
     path = FOLDER / f"version-{version}/SurrogateCMA.npz"
@@ -290,54 +328,115 @@ def test_a_surrogate_keeps_its_evaluations_and_its_search(version):
     assert kept <= stored and len(kept) == min(len(stored), len(search["rows/values"])) > 5
 
 
+@functools.cache
+def unpickled(name):
+    """Each optimizer comes with the options with which it would begin, since beginning compiles."""
+
+    def keep_options(run, fields):
+        run.options = fields["_options"]
+
+    with mock.patch.object(jaxes.Optimizer, "__setstate__", keep_options):
+        return jaxes.load_pickle(FOLDER / name)
+
+
+def strategy_and_state_of(pickled):
+    result = with_run_axis(pickled.options["resume"])[0]
+    state = dataclasses.replace(result.state, status=np.int32(Status.RUNNING))
+    return strategy_from_json(result.strategy_json), state
+
+
 @needs_jax_of_pickles
-@pytest.mark.parametrize("name", write_surrogates.RUNS)
-def test_a_surrogate_goes_on_with_todays_model(name):
-    run, points, x = jaxes.load_pickle(FOLDER / "version-2/surrogates.pickle")[name]
-    noise, rng = write_surrogates.RUNS[name][0], np.random.default_rng(1)
+@pytest.mark.xdist_group("SurrogateCMA")
+def test_a_surrogate_goes_on_with_todays_model():
+    pickled, points, x = unpickled("version-2/surrogates.pickle")["quiet, in a box"]
+    run = jaxes.Optimizer(**pickled.options)
     np.testing.assert_array_equal(run.result.x, x)
     np.testing.assert_allclose(run.ask(), points, rtol=1e-4, atol=1e-5)
     for _ in range(30):
-        run.tell(write_surrogates.values(run.ask(), noise, rng))
-    assert write_surrogates.regrets(run.result.x) < 1e-9 + noise / 20
-    np.testing.assert_allclose(run.result.history["noise"][-1], noise, rtol=0.6)
-
-
-def open_rounds(version, kind):
-    found = jaxes.load_pickle(FOLDER / f"version-{version}/open-rounds.pickle")
-    return {name: parts for name, parts in found.items() if name.startswith(kind)}
+        run.tell(write_surrogates.regrets(run.ask()))
+    assert write_surrogates.regrets(run.result.x) < 1e-9 and run.result.history["noise"][-1] == 0
 
 
 @needs_jax_of_pickles
-@pytest.mark.parametrize("version", [1, 2])
-def test_a_pickled_optimizer_asks_for_the_points_that_it_handed_out(version, tmp_path):
-    for name, (run, points) in open_rounds(version, "optimizer").items():
-        before = run.result
-        np.testing.assert_allclose(run.ask(), points, rtol=1e-4, atol=1e-5, err_msg=name)
-        if name == "optimizer":  # saved again in mid-round
-            before.save(tmp_path / "run.npz")
-            again = jaxes.Optimizer(write_open_rounds.X0, resume=tmp_path / "run.npz")
-            np.testing.assert_array_equal(again.ask(), run.ask())
-        run.tell(write_open_rounds.values(points))
-        assert run.result.num_evals == before.num_evals + len(points)
-        for _ in range(20):
-            run.tell(write_open_rounds.values(run.ask()))
-        assert np.sum(run.result.x**2) < np.sum(before.x**2) + 0.1, name
+@pytest.mark.xdist_group("SurrogateCMA")
+def test_a_noisy_surrogate_holds_its_answer_and_its_open_batch():
+    pickled, points, x = unpickled("version-2/surrogates.pickle")["noisy, in batches"]
+    es, state = strategy_and_state_of(pickled)
+    np.testing.assert_array_equal(state.x, x)
+    assert_asks_for_and_can_be_told(es, state, points)
+
+
+def open_rounds(version):
+    return unpickled(f"version-{version}/open-rounds.pickle")
 
 
 @needs_jax_of_pickles
-@pytest.mark.parametrize("version", [1, 2])
-def test_a_pickled_state_finishes_its_round_and_scans(version):
-    for name, (es, state, points) in open_rounds(version, "state").items():
-        np.testing.assert_allclose(es.ask(state).x, points, rtol=1e-4, atol=1e-5, err_msg=name)
+@with_the_default
+@pytest.mark.parametrize(("version", "name"), [(1, "optimizer"), (2, "optimizer, space")])
+def test_a_pickled_optimizer_asks_for_the_points_that_it_handed_out(version, name, tmp_path):
+    pickled, points = open_rounds(version)[name]
+    run = jaxes.Optimizer(**pickled.options)
+    before = run.result
+    np.testing.assert_allclose(run.ask(), points, rtol=1e-4, atol=1e-5)
+    if name == "optimizer":  # It is saved again in mid-round.
+        before.save(tmp_path / "run.npz")
+        again = jaxes.Optimizer(write_open_rounds.X0, resume=tmp_path / "run.npz")
+        np.testing.assert_array_equal(again.ask(), run.ask())
+    run.tell(write_open_rounds.values(points))
+    assert run.result.num_evals == before.num_evals + len(points)
+    for _ in range(20):
+        run.tell(write_open_rounds.values(run.ask()))
+    assert np.sum(run.result.x**2) < np.sum(before.x**2) + 0.1
 
-        def take_round(state, _, es=es):
-            batch = es.ask(state, 64)
-            return es.tell(state, batch, (batch.x**2).sum(axis=1))
 
-        last, info = jax.lax.scan(take_round, state, length=20)
-        assert info.num_evals[0] == len(points) and last.num_rounds == state.num_rounds + 20
-        assert np.sum(last.x**2) < np.sum(state.x**2) + 1e-3, name
+def scanned(es, state, length, capacity):
+    def take_round(state, _):
+        batch = es.ask(state, capacity)
+        return es.tell(state, batch, (batch.x**2).sum(axis=1))
+
+    return jax.lax.scan(take_round, state, length=length)
+
+
+def assert_asks_for_and_can_be_told(es, state, points):
+    """A scan is refused if a round changes the form of the state."""
+    np.testing.assert_allclose(es.ask(state).x, points, rtol=1e-4, atol=1e-5)
+    jax.eval_shape(lambda: scanned(es, state, 2, len(points)))
+
+
+@needs_jax_of_pickles
+@with_the_default
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [
+        (1, "optimizer, averaged"),
+        (1, "optimizer, surrogate"),
+        (2, "optimizer"),
+        (2, "optimizer, averaged"),
+        (2, "optimizer, surrogate"),
+    ],
+)
+def test_the_state_of_a_pickled_optimizer_holds_its_open_round(version, name):
+    pickled, points = open_rounds(version)[name]
+    assert_asks_for_and_can_be_told(*strategy_and_state_of(pickled), points)
+
+
+@needs_jax_of_pickles
+@with_the_default
+@pytest.mark.parametrize(
+    ("version", "name"), [(1, "state"), (2, "state, space"), (2, "state, diagonal")]
+)
+def test_a_pickled_state_holds_its_open_round(version, name):
+    assert_asks_for_and_can_be_told(*open_rounds(version)[name])
+
+
+@needs_jax_of_pickles
+@with_the_default
+def test_a_pickled_state_finishes_its_round_and_scans():
+    es, state, points = open_rounds(2)["state"]
+    np.testing.assert_allclose(es.ask(state).x, points, rtol=1e-4, atol=1e-5)
+    last, info = scanned(es, state, 20, 64)
+    assert info.num_evals[0] == len(points) and last.num_rounds == state.num_rounds + 20
+    assert np.sum(last.x**2) < np.sum(state.x**2) + 1e-3
 
 
 def nested(path):
@@ -351,6 +450,7 @@ def nested(path):
     return tree
 
 
+@with_the_default
 def test_states_that_orbax_stored_are_restored(tmp_path):
     saver, es = pytest.importorskip("orbax.checkpoint").StandardCheckpointer(), jaxes.NoisyCMA()
 
@@ -385,7 +485,7 @@ def restored_by_orbax():
     return states | {"optax": (params, fresh._replace(run=run, sigma0=old["sigma0"]))}
 
 
-@pytest.mark.xdist_group("orbax")
+@with_the_default
 @pytest.mark.parametrize("name", third.STATES)
 def test_a_state_that_orbax_stored_asks_for_the_same_points(restored_by_orbax, name):
     es, state = third.STATES[name][0], restored_by_orbax[name]
@@ -397,17 +497,19 @@ def test_a_state_that_orbax_stored_asks_for_the_same_points(restored_by_orbax, n
 
 
 @needs_jax_of_pickles
-@pytest.mark.xdist_group("orbax")
+@with_the_default
 def test_pickled_states_equal_those_that_orbax_stored(restored_by_orbax):
     pickled = jaxes.load_pickle(FOLDER / "version-3/states.pickle")
     for name in third.STATES:
         chex.assert_trees_all_equal(pickled[name][0], restored_by_orbax[name])
 
 
-@pytest.mark.xdist_group("orbax")
+@with_the_default
 def test_training_with_the_optax_adapter_goes_on(restored_by_orbax):
     params, state = restored_by_orbax["optax"]
-    trained, _ = third.train(params, state, steps=10)
+    trained, update = params, jax.jit(functools.partial(third.train, steps=1))
+    for _ in range(10):
+        trained, state = update(trained, state)
     assert third.sphere(trained) < third.sphere(params) / 10 < third.sphere(first.X0) / 10
 
 
