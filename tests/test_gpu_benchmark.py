@@ -2,8 +2,10 @@
 
 import ctypes
 import os
+import pickle
 import shutil
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -17,17 +19,25 @@ from benchmarks.gpu import cases, kernel, measuring, worker
 from benchmarks.problems import policies
 from benchmarks.problems.ellipsoid import noisy_ellipsoid
 
-pytest.importorskip("evosax")
-pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::DeprecationWarning"),
+    pytest.mark.xdist_group("evosax"),
+]
 CPU = worker.Device("cpu", None, "cpu, JAX 0.0")
 
 
 @pytest.mark.parametrize("case", cases.SMALL[2:], ids=lambda case: case.work)
 def test_each_runner_of_a_case_makes_evaluations(case):
-    """The notebook of speed runs the first two cases, in processes of their own."""
+    """The notebook of speed runs the first two cases."""
+    pytest.importorskip("evosax")
     counts = {k: build()() for k, build in case.builders.items() if k != cases.KERNEL}
     assert all(count >= 12 for count in counts.values())
     assert {label for pair in case.comparisons for label in pair[:2]} == case.builders.keys()
+
+
+def test_every_case_can_be_sent_to_a_process():
+    for case in (*cases.SMALL, *cases.FULL):
+        assert pickle.loads(pickle.dumps(case.builders)).keys() == case.builders.keys()
 
 
 def exits():
@@ -42,10 +52,16 @@ def counts_seven():
     return lambda: 7
 
 
+def counts_seven_on_one_core():
+    assert len(os.sched_getaffinity(0)) == 1
+    return counts_seven()
+
+
 def test_the_table_names_the_device_and_outlives_a_crash(tmp_path, monkeypatch):
     beside = (cases.Comparison("ours", "peer", 2),)
     lacking = cases.Case("case 1", {"ours": counts_seven, "peer": lacks_cupy}, beside)
-    crashing = cases.Case("case 2", {"ours": exits, "peer": counts_seven}, beside)
+    builders = {"ours": exits, cases.ONE_CORE: counts_seven_on_one_core}
+    crashing = cases.Case("case 2", builders, (cases.Comparison("ours", cases.ONE_CORE),))
     monkeypatch.setattr(cases, "SMALL", (lacking, crashing))
     monkeypatch.setattr(tables, "FOLDER", tmp_path)
     assert command.main(["--small", "--no-tests", "--only", "case"]) == 1
@@ -54,10 +70,14 @@ def test_the_table_names_the_device_and_outlives_a_crash(tmp_path, monkeypatch):
     header, first, second = tables.read(path.stem)
     assert f"{jax.devices()[0].device_kind}, JAX {jax.__version__}" in header[0]
     assert float(first[2]) > 7 and first[4:] == ["cupy is not installed", "", "2"]
-    assert second[2].startswith("BrokenProcessPool")
+    assert second[2].startswith("BrokenProcessPool") and float(second[4]) > 7
 
 
-def test_a_first_result_is_timed_for_both_libraries():
+def test_a_first_result_is_timed_for_both_libraries(monkeypatch):
+    pytest.importorskip("evosax")
+    # A thread stands in for each process, so it must not turn this process's cache off.
+    monkeypatch.setattr(measuring, "_new_process", lambda: ThreadPoolExecutor(1))
+    monkeypatch.setattr(jax.config, "update", lambda name, value: None)
     row = measuring.first_result_row(runs=2)
     assert not row.has_failed and row.ratio == row.ours / row.peer
 

@@ -179,7 +179,16 @@ def test_runs_on_a_changed_problem_are_refused(two_problems):
 
 def test_the_command_fails_for_a_default_without_its_averaging():
     strategy = "default; strategies.mirrored.update._WINDOW=0"
-    options = ["--only", "sphere, additive", "--errors", "5", "--strategy", strategy]
+    options = [
+        "--only",
+        "sphere, additive",
+        "--errors",
+        "5",
+        "--workers",
+        "1",
+        "--strategy",
+        strategy,
+    ]
     done = subprocess.run(
         [sys.executable, "-m", "benchmarks.scoreboard", *options],
         cwd=Path(__file__).parents[1],

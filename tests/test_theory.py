@@ -9,6 +9,7 @@ from benchmarks.papers import experiments
 from benchmarks.papers.experiments import one_generation, sigma_sa
 from jaxes import problems, theory
 
+pytestmark = pytest.mark.xdist_group("theory")
 A = np.arange(1.0, 31)
 
 
@@ -192,7 +193,7 @@ def test_fnim_best_truncation_and_relative_error_agree_with_the_steady_state():
 
 def test_one_plus_one_and_surrogate_formulas(optimised):
     sigma, noise = np.array([[0.5], [1.2], [3.0]]), np.array([0.0, 2.0, 6.0])
-    run = experiments.simulated_surrogate(sigma, noise, 10_000.0)
+    run = experiments.simulated_surrogate(*np.broadcast_arrays(sigma, noise), 10_000.0)
     np.testing.assert_allclose(run["evaluation_rate"][:, :1], theory.success_rate(sigma), rtol=0.03)
     np.testing.assert_allclose(
         run["gain_per_offspring"][:, :1], theory.one_plus_one_gain(sigma), rtol=0.03

@@ -14,6 +14,7 @@ from jaxes import Estimate
 from jaxes.analysis.estimate import gain_of
 from tests.helpers import Bowl, Counted
 
+pytestmark = pytest.mark.xdist_group("assess")
 NOISES = {
     "normal": stats.norm(3, 2),
     "exponential": stats.expon(),

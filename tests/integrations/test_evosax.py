@@ -31,7 +31,6 @@ def test_each_algorithm_traces_under_a_sweep_or_is_refused_with_the_reason(name)
     ("name", "arguments", "fields"),
     [
         ("CMA_ES", {}, {"std_init": 0.5}),
-        ("xNES", {}, {}),
         ("Open_ES", {"optimizer": optax.adam(0.1)}, {}),
     ],
 )

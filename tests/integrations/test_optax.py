@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import optax
@@ -12,17 +14,18 @@ def loss(params, centre, offset=0.0):
     return jnp.sum(abs(params["w"] - centre)) + offset
 
 
-def train(optimizer, steps, offsets=lambda i: 0.0):
-    @jax.jit
-    def step(params, state, offset):
-        extra = {"centre": 2.0, "offset": offset, "value": 0.0, "unrelated": "text"}
-        updates, state = optimizer.update(params, state, params, value_fn=loss, **extra)
-        return optax.apply_updates(params, updates), state
+@functools.partial(jax.jit, static_argnums=0)
+def train_step(optimizer, params, state, offset):
+    extra = {"centre": 2.0, "offset": offset, "value": 0.0, "unrelated": "text"}
+    updates, state = optimizer.update(params, state, params, value_fn=loss, **extra)
+    return optax.apply_updates(params, updates), state
 
+
+def train(optimizer, steps, offsets=lambda i: 0.0):
     params = {"w": jnp.zeros(3)}
     state = optimizer.init(params)
     for i in range(steps):
-        params, state = step(params, state, offsets(i))
+        params, state = train_step(optimizer, params, state, offsets(i))
     return params["w"], state
 
 

@@ -1,11 +1,12 @@
 import math
 import pickle
 import statistics
+import time
 
 import pytest
 
 import jaxes
-from tests.helpers import finish, python
+from tests.helpers import CrossEntropy, finish, python
 
 optuna = pytest.importorskip("optuna")
 cases = pytest.importorskip("optuna.testing.pytest_samplers")
@@ -22,7 +23,8 @@ class TestOptunasOwnCases(
 ):
     @pytest.fixture
     def sampler(self):
-        return new_sampler
+        """These cases search many spaces, so they get a strategy that compiles quickly."""
+        return lambda: jaxes.integrations.optuna.Sampler(CrossEntropy(), seed=0)
 
 
 def objective(trial):
@@ -64,8 +66,8 @@ def test_an_abandoned_trial_does_not_block_the_search():
     assert study.best_value < 1e-8
 
 
-def bowl(trial):
-    return sum((trial.suggest_float(f"x{i}", -5, 5) - 1) ** 2 for i in range(5))
+def bowl(trial, n=5):
+    return sum((trial.suggest_float(f"x{i}", -5, 5) - 1) ** 2 for i in range(n))
 
 
 def points(study):
@@ -76,9 +78,9 @@ def test_a_job_array_carries_on_the_one_search():
     straight = optuna.create_study(sampler=new_sampler())
     straight.optimize(bowl, n_trials=320)
     jobs = optuna.create_study()
-    for _ in range(16):
+    for length in (20, 60) * 4:
         jobs.sampler = new_sampler()
-        jobs.optimize(bowl, n_trials=20)
+        jobs.optimize(bowl, n_trials=length)
     assert points(jobs) == points(straight) and len(set(points(jobs))) == 320
     assert jobs.best_value < 5e-3
 
@@ -121,17 +123,27 @@ def journal(path):
 
 
 def test_two_processes_share_one_search(tmp_path):
-    study = optuna.create_study(study_name="one", storage=journal(tmp_path / "log"))
-    assert finish(*(python(WORKER, tmp_path / "log") for _ in range(2))) == [0, 0]
+    storage = journal(tmp_path / "log")
+    study = optuna.create_study(study_name="one", storage=storage, sampler=new_sampler())
+    study.optimize(bowl, n_trials=2)
+    other = python(WORKER, tmp_path / "log")
+    try:
+        # This process joins in once the other has compiled, so that their trials overlap.
+        while len(study.trials) < 4 and other.poll() is None:
+            time.sleep(0.05)
+        study.optimize(bowl, n_trials=248)
+    finally:
+        statuses = finish(other)
+    assert statuses == [0]
     assert len(set(points(study))) > 480 and study.best_value < 2e-3
 
 
 def test_the_parameters_that_no_queue_fixes_are_searched():
     study = optuna.create_study(sampler=new_sampler())
-    for _ in range(250):
+    for _ in range(350):
         study.enqueue_trial({"x2": 3.0})
-    study.optimize(bowl, n_trials=250)
-    assert len(set(points(study))) == 250 and study.best_value < 4.01
+    study.optimize(lambda trial: bowl(trial, 6), n_trials=350)
+    assert len(set(points(study))) == 350 and study.best_value < 4.01
 
 
 def test_categories_are_searched_and_not_drawn():

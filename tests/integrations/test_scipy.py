@@ -9,6 +9,8 @@ import jaxes
 from jaxes.integrations.scipy import as_scipy_method
 from tests.helpers import Counted
 
+pytestmark = pytest.mark.xdist_group("scipy")
+
 
 def minimize(fn, x0=(3, -2, 1, 0, 2), **options):
     return optimize.minimize(fn, x0, method=as_scipy_method(jaxes.CMSA()), **options)

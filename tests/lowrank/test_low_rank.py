@@ -39,7 +39,8 @@ def ways(fn, x0, rank=1, tolerance=2e-5, strictly=False):
     keys, function = jax.random.split(KEY, ROWS), Function.of(fn)
     objective = trace(function, layout, KEY, (), rank=rank)
     traced = jax.jit(lambda points: objective.on_rows(points, keys, ()).values).trace(points)
-    found = traced.lower().compile()(points)
+    lowered = traced.lower()
+    found = lowered.compile()(points)
 
     rows = [
         np.einsum("pka,pkb->pab", *step).reshape(ROWS, -1) if isinstance(step, Product) else step
@@ -50,10 +51,7 @@ def ways(fn, x0, rank=1, tolerance=2e-5, strictly=False):
     assert len(set(wanted)) == ROWS
     np.testing.assert_allclose(found, wanted, rtol=tolerance, atol=tolerance)
 
-    program, named = (
-        traced.lower().as_text(),
-        jaxes.explain_low_rank(fn, x0, jaxes.LowRankES(rank=rank)),
-    )
+    program, named = lowered.as_text(), jaxes.explain_low_rank(fn, x0, jaxes.LowRankES(rank=rank))
     told = [way for way in named.values() if way != "full steps"]
     matrices = [shape for shape in layout.shapes if is_low_rank(shape, rank)]
     text = str(traced.jaxpr)

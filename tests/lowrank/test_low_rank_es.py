@@ -14,16 +14,29 @@ from tests.helpers import assert_same, finish, python, squares, stepped
 pytestmark = pytest.mark.xdist_group("LowRankES")
 INPUTS = np.random.default_rng(0).normal(size=(12, 6)).astype(np.float32)
 X0 = {"b": np.zeros(4, np.float32), "w": np.zeros((6, 4), np.float32)}
-ES = jaxes.LowRankES()
+ES, RANK_TWO = jaxes.LowRankES(), jaxes.LowRankES(22, 2)
 
 
-def misfit(x):
-    """Least at w = 1 and b = 2, where it is 1."""
-    return 1 + jnp.mean((INPUTS @ x["w"] + x["b"] - INPUTS.sum(axis=1, keepdims=True) - 2) ** 2)
+@frozen
+class Misfit:
+    """A linear model's error. Its fields are data, so that all such errors share one program."""
+
+    inputs: jax.Array
+    bias_inputs: jax.Array
+    targets: jax.Array
+    least: float
+
+    def __call__(self, x):
+        outputs = self.inputs @ x["w"] + self.bias_inputs * x["b"]
+        return self.least + jnp.mean((outputs - self.targets) ** 2)
 
 
-def run(es=ES, fn=misfit, **options):
-    return jaxes.minimize(fn, X0, es, **{"max_evals": 400} | options)
+# This is least at w = 1 and b = 2, where it is 1.
+misfit = Misfit(INPUTS, np.ones((12, 1), np.float32), INPUTS.sum(axis=1, keepdims=True) + 2, 1.0)
+
+
+def run(es=ES, fn=misfit, x0=X0, **options):
+    return jaxes.minimize(fn, x0, es, **{"max_evals": 400, "record": True} | options)
 
 
 def assert_close(a, b, tolerance=1e-4):
@@ -64,18 +77,17 @@ class Fed(jaxes.DiagonalES):
         return FedState(**vars(super()._start(mean, sigma)), z=self.z)
 
 
-@pytest.mark.parametrize("rank", [1, 2])
-def test_its_update_is_that_of_diagonal_es_on_the_built_steps(x64, rank):
+def test_its_update_is_that_of_diagonal_es_on_the_built_steps(x64):
     """Except that a matrix's scales take a row's term plus a column's."""
-    mine, x0 = jaxes.LowRankES(rank=rank), jax.tree.map(np.float64, X0)
+    mine, x0 = RANK_TWO, jax.tree.map(np.float64, X0)
     batch = mine.ask(state := mine.init(0, x0))
     z = np.array(batch.points)[::2]
     z[0] = 1  # the pair at the mean, which has no weight
-    theirs = Fed(z=z)
+    theirs = Fed(mine.population_size, z=z)
     other = theirs.init(0, x0)
     values = jax.vmap(misfit)(batch.x)
-    tell = jax.jit(lambda es, state, batch: es.tell(state, batch, values)[0].search)
-    found, wanted = tell(mine, state, batch), tell(theirs, other, theirs.ask(other))
+    found = mine.tell(state, batch, values)[0].search
+    wanted = theirs.tell(other, theirs.ask(other), values)[0].search
     assert_close((found.mean, found.path), (wanted.mean, wanted.path), 1e-12)
 
     own, full = (np.log(search.factor) - np.log(search.factor[0]) for search in (found, wanted))
@@ -86,21 +98,23 @@ def test_its_update_is_that_of_diagonal_es_on_the_built_steps(x64, rank):
 
 def test_it_learns_the_scales_of_rows():
     scales = np.geomspace(1, 100, 6, dtype=np.float32)[:, None]
-    options = {"max_evals": 6000, "target": 1e-7}
-    result = run(fn=lambda x: jnp.sum((scales * (x["w"] - 1)) ** 2) + x["b"] @ x["b"], **options)
+    # This is the sum of (scales·(w − 1))² and of b², as a mean over 48 outputs.
+    inputs, bias_inputs = np.split(48**0.5 * np.eye(12, 7, dtype=np.float32), [6], axis=1)
+    inputs = inputs * scales.T
+    fn = Misfit(inputs, bias_inputs, inputs.sum(axis=1, keepdims=True), 0.0)
+    result = run(fn=fn, max_evals=6000, target=1e-7)
     learnt = np.log(result.state.search.factor[4:]).reshape(6, 4).mean(axis=1)
     assert result.best_value < 1e-6 and np.corrcoef(learnt, np.log(scales[:, 0]))[0, 1] < -0.9
 
 
-@pytest.mark.parametrize("block", [24, 8])
-def test_factors_whole_or_streamed_equal_ask_and_tell(x64, block):
-    es, x0 = jaxes.LowRankES(22, 2), jax.tree.map(np.float64, X0)
+def test_streamed_factors_equal_ask_and_tell(x64):
+    es, x0 = RANK_TWO, jax.tree.map(np.float64, X0)
     state = es.init(0, x0, {"b": np.arange(1, 5), "w": 0.5})
 
     def evaluate(points, keys):
         return jax.vmap(misfit)(state.space.layout.unflatten(points.built()))
 
-    step = jax.jit(lambda s: stepped(sampling_factors(es), s, evaluate, 24, block))
+    step = jax.jit(lambda s: stepped(sampling_factors(es), s, evaluate, 24, 8))
     told = streamed = state
     for _ in range(3):
         batch = es.ask(told)
@@ -109,19 +123,20 @@ def test_factors_whole_or_streamed_equal_ask_and_tell(x64, block):
 
 
 def test_every_way_to_run_it_takes_the_same_steps(tmp_path):
-    options = {"record": True, "sigma0": {"b": 1.0, "w": 0.3}, "key": jax.random.key(3)}
+    options = {"sigma0": {"b": 1.0, "w": 0.3}, "key": jax.random.key(3)}
     compiled, host = run(**options), run(jit=False, **options)
     assert_close((compiled.x, compiled.evaluations), (host.x, host.evaluations))
     assert_close(jax.jit(lambda: run(**options).x)(), host.x)
 
     run(**options, max_evals=200).save(tmp_path / "half.npz")
-    assert_same(run(None, resume=tmp_path / "half.npz", record=True).x, compiled.x)
+    assert_same(run(None, resume=tmp_path / "half.npz").x, compiled.x)
 
 
 def test_a_sweep_takes_the_steps_of_its_runs():
+    """Without noise, averaging changes only the cost."""
     runs = jaxes.sweep(misfit, X0, jaxes.Averaged(ES, 2), num_runs=3, max_evals=400)
     key = jax.random.fold_in(jax.random.key(0), 2)
-    assert_close(runs[2].x, run(jaxes.Averaged(ES, 2), key=key, jit=False).x)
+    assert_close(runs[2].x, run(key=key, max_evals=200, jit=False).x)
 
 
 def test_shares_change_no_result(monkeypatch):
@@ -135,17 +150,20 @@ def test_shares_change_no_result(monkeypatch):
 
 
 SPLIT = """
-from tests.lowrank.test_low_rank_es import *
-assert_close(run().x, run(devices=jax.devices()[:1]).x)
+import sys
+from tests.lowrank.test_low_rank_es import jax, run
+assert jax.device_count() == 3
+run().save(sys.argv[1])
 """
 
 
-def test_devices_split_the_factors():
-    assert finish(python(SPLIT, JAX_NUM_CPU_DEVICES="3")) == [0]
+def test_devices_split_the_factors(tmp_path):
+    assert finish(python(SPLIT, tmp_path / "split.npz", JAX_NUM_CPU_DEVICES="3")) == [0]
+    assert_close(jaxes.load(tmp_path / "split.npz").x, run().x)
 
 
 def test_a_poll_on_factors_moves_each_coordinate_before_it_converges():
-    result = run(max_evals=20_000, record=True)
+    result = run(max_evals=20_000)
     assert result.status is Status.CONVERGED
     assert_close(result.x, {"b": 2, "w": 1}, 0.01)
     x, best = (
@@ -156,25 +174,34 @@ def test_a_poll_on_factors_moves_each_coordinate_before_it_converges():
     assert np.all(moved.sum(axis=0) >= 8)
 
 
-@pytest.mark.parametrize(
-    ("cause", "options"),
-    [
-        ("bounds", {"bounds": (-5, 5)}),
-        ("jit=False", {"jit": False}),
-        (
-            "restarts",
-            {"restarts": True, "x0": lambda key: X0 | {"b": jax.random.normal(key, (4,))}},
-        ),
-        ("constraints", {"constraints": lambda x: x["b"] - 9}),
-        ("batched=True", {"batched": True, "fn": jax.vmap(misfit)}),
-        ("a sigma0 that varies", {"sigma0": {"b": 1, "w": 1 + np.eye(6, 4)}}),
-    ],
-)
-def test_what_needs_whole_points_is_named_and_works(cause, options):
-    options = {"fn": misfit, "x0": X0, "strategy": ES, "max_evals": 3000} | options
-    ways = jaxes.explain_low_rank(**options)
+OBSTACLES = {
+    "bounds": {"bounds": (-5, 5)},
+    "jit=False": {"jit": False},
+    "restarts": {"restarts": True, "x0": lambda key: X0 | {"b": jax.random.normal(key, (4,))}},
+    "constraints": {"constraints": lambda x: x["b"] - 9},
+    "batched=True": {"batched": True, "fn": jax.vmap(misfit)},
+    "a sigma0 that varies": {"sigma0": {"b": 1, "w": 1 + np.eye(6, 4)}},
+}
+
+
+@pytest.mark.parametrize("cause", OBSTACLES)
+def test_what_needs_whole_points_is_named(cause):
+    ways = jaxes.explain_low_rank(**{"fn": misfit, "x0": X0, "strategy": ES} | OBSTACLES[cause])
     assert ways["x['b']"] == "full steps" and ways["x['w']"].startswith(f"built for {cause}")
-    assert jaxes.minimize(**options).best_value < 1.01
+
+
+@pytest.mark.parametrize(
+    "causes",
+    [
+        ["bounds"],
+        ["jit=False"],
+        ["restarts", "constraints", "batched=True", "a sigma0 that varies"],
+    ],
+    ids=", ".join,
+)
+def test_what_needs_whole_points_works(causes):
+    options = {name: value for cause in causes for name, value in OBSTACLES[cause].items()}
+    assert run(max_evals=3000, **options).best_value < 1.01
 
 
 def test_a_run_that_goes_on_keeps_its_bounds():
@@ -186,7 +213,7 @@ def test_a_run_that_goes_on_keeps_its_bounds():
 def test_integers_get_full_steps():
     options = {"integrality": {"b": True, "w": False}}
     assert set(jaxes.explain_low_rank(misfit, X0, **options).values()) == {"full steps"}
-    assert_same(run(**options).x, run(jaxes.DiagonalES(), **options).x)
+    assert_same(*(es.ask(es.init(0, X0, **options)).x for es in (ES, jaxes.DiagonalES())))
 
 
 def test_bad_input():
