@@ -78,7 +78,7 @@ class Answers:
         is_sweep = bool(results) and np.ndim(results[0].status) > 0
         points = _answers_of_sweep(given) if is_sweep else [r.x for r in results] or [given]
         like = given[0].x if is_sweep else points[0]
-        hardware = hardware.suiting(like)
+        hardware = hardware.with_precision_of(like)
         with hardware.entered():
             layout = Layout.of(like)
             seed = as_key(key)

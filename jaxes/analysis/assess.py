@@ -21,7 +21,7 @@ from jaxes.run.inputs.hardware import Hardware
 from jaxes.storage.result import Result
 from jaxes.utils.checks import check_count
 from jaxes.utils.pytree import PyTree
-from jaxes.utils.settings import in_engine
+from jaxes.utils.settings import outside_user_settings
 from jaxes.wrappers.constraints.feasibility_test import TOLERANCE
 from jaxes.wrappers.constraints.queries import violation_of
 from jaxes.wrappers.constraints.wrapper import Constraints
@@ -43,7 +43,7 @@ class Winner(NamedTuple):
     estimate: Estimate
 
 
-@in_engine()
+@outside_user_settings()
 def assess(
     fn: Callable,
     x: PyTree | Result,
@@ -89,7 +89,7 @@ def assess(
         return answers.estimate(evaluate, answers.words(ASSESSING, 0, int(num_evals)), x0)
 
 
-@in_engine()
+@outside_user_settings()
 def best_of(
     fn: Callable,
     runs: Result | list[Result],

@@ -117,7 +117,7 @@ class PlainStrategy(RoundStrategy):
     def recommend(self, state: State) -> Array:
         return self.algorithm._recommend(state.search)
 
-    def is_checking(self, state: State) -> Array:
+    def is_polling(self, state: State) -> Array:
         return jnp.array(False)
 
     def final_status(self, state: State, status: Array) -> Array:

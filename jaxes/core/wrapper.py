@@ -77,7 +77,7 @@ class RoundStrategy(abc.ABC):
         """Return this strategy's estimate of the minimum, which an outer wrapper may overrule."""
 
     @abc.abstractmethod
-    def is_checking(self, state: State) -> Scalar:
+    def is_polling(self, state: State) -> Scalar:
         """Return whether the search has ended, and the next round only checks its answer."""
 
     @abc.abstractmethod
@@ -156,8 +156,8 @@ class Wrapper(RoundStrategy, Generic[W]):
     def recommend(self, state: State) -> Array:
         return self.inner.recommend(state)
 
-    def is_checking(self, state: State) -> Scalar:
-        return self.inner.is_checking(state)
+    def is_polling(self, state: State) -> Scalar:
+        return self.inner.is_polling(state)
 
     def final_status(self, state: State, status: Array) -> Array:
         return self.inner.final_status(state, status)

@@ -28,8 +28,8 @@ from jaxes.strategies.pc_sigma_sa import PcSigmaSA
 from jaxes.utils.batching import any_run
 from jaxes.utils.pytree import PyTree, select
 from jaxes.utils.settings import as_traced, unguarded
-from jaxes.wrappers.final_check import FinalCheck
 from jaxes.wrappers.memory import Memory
+from jaxes.wrappers.poll import Poll
 from jaxes.wrappers.stack import wrapped
 
 __all__ = ["as_optax"]
@@ -242,6 +242,6 @@ def _generation(strategy: Strategy, before: State, evaluate: Callable, active: A
 
     # The objective may change with each update and the run never ends, so there is no answer to
     # check. The wrapper is put back afterwards, because the state must keep its structure.
-    first = FinalCheck.removed_from(before)
+    first = Poll.removed_from(before)
     last = jax.lax.while_loop(lambda run: any_run(needs_round(run)), take_round, first)
     return replace(last, wrappers=before.wrappers | last.wrappers)

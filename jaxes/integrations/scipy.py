@@ -231,7 +231,7 @@ class _Embedded:
         if workers.timeout is None:
             return float(np.asarray(unmasked(self(x))).item())
         hardware = Hardware.read(False, workers=workers.given, eval_timeout=workers.timeout)
-        hardware = hardware.suiting(x)
+        hardware = hardware.with_precision_of(x)
         with hardware.entered():
             layout = Layout.of(x)
         with evaluator(Function.of(self), None, layout, None, hardware) as evaluate:

@@ -13,10 +13,10 @@ from jaxes.run.within_trace import run_within_trace
 from jaxes.storage.result import Result
 from jaxes.strategies.base import Strategy
 from jaxes.utils.pytree import PyTree
-from jaxes.utils.settings import in_engine
+from jaxes.utils.settings import outside_user_settings
 
 
-@in_engine()
+@outside_user_settings()
 def minimize(
     fn: Callable,
     x0: PyTree,
@@ -127,7 +127,7 @@ def minimize(
     return run_within_trace(call)
 
 
-@in_engine()
+@outside_user_settings()
 def sweep(
     fn: Callable,
     x0: PyTree,

@@ -16,8 +16,8 @@ from jaxes.run.compiled.stepping import measure
 from jaxes.run.host import stepper
 from jaxes.run.inputs.constraints import values_at
 from jaxes.run.inputs.variants import Variant
-from jaxes.run.resuming import adopt, require_record, taken_up, with_run_axis
-from jaxes.run.runs import Runs, expecting
+from jaxes.run.resuming import require_record, resumed_states, with_run_axis, with_strategy_restored
+from jaxes.run.runs import Runs, prepared_for_aux
 from jaxes.run.xla import jit_for_one_call
 from jaxes.space.space import Start
 from jaxes.storage.result import Result
@@ -46,14 +46,14 @@ def begin_runs(call: Call, wave: range, checkpointed: Result | None = None) -> R
     if earlier:
         same_call = bool(checkpointed)
         with call.hardware.entered():
-            earlier = taken_up(
+            earlier = with_strategy_restored(
                 earlier,
                 call.job.algorithm,
                 problem.strategy_json,
                 call.hardware.compiled,
                 same_call,
             )
-        states = adopt(earlier, states, labels, call.max_evals, same_call=same_call)
+        states = resumed_states(earlier, states, labels, call.max_evals, same_call=same_call)
         require_record(earlier, problem.records, same_call)
         states = _expecting_aux(call, states)
     if problem.constraints is not None:
@@ -128,7 +128,7 @@ def begin_all(
 
 def _expecting_aux(call: Call, states: State) -> State:
     with call.hardware.entered():
-        return expecting(states, *call.problem.aux) if call.problem.aux else states
+        return prepared_for_aux(states, *call.problem.aux) if call.problem.aux else states
 
 
 def _checked_for_feasibility(call: Call, states: State, own_args: tuple, resumed: bool) -> State:

@@ -11,7 +11,7 @@ from jaxes.run.call import Call
 from jaxes.run.inputs.arguments import Arguments
 from jaxes.strategies.base import Strategy
 from jaxes.utils.pytree import PyTree
-from jaxes.utils.settings import in_engine
+from jaxes.utils.settings import outside_user_settings
 
 
 def call_of(entry: Callable, *args: Any, **options: Any) -> Call:
@@ -21,7 +21,7 @@ def call_of(entry: Callable, *args: Any, **options: Any) -> Call:
     return Call.read(Arguments(**bound.arguments))
 
 
-@in_engine()
+@outside_user_settings()
 def explain_low_rank(
     fn: Callable, x0: PyTree, strategy: Strategy | None = None, **options: Any
 ) -> dict[str, str]:

@@ -95,5 +95,5 @@ def begun_under_jit(state: State, start: Start, constraints_at: Callable[[Array]
             state, *start.warm, constraints_at(as_searched(state, start.warm[0]))
         )
     guard = guard_of(state)
-    unsafe = guard is not None and guard.bars(constraints_at(start.x[None]))[0]
+    unsafe = guard is not None and guard.forbids(constraints_at(start.x[None]))[0]
     return replace(state, status=jnp.where(unsafe, Status.INVALID_INPUT.value, state.status))

@@ -54,7 +54,7 @@ def _message_parts(same_call: bool) -> tuple[str, str]:
     return "The run to resume", ""
 
 
-def taken_up(
+def with_strategy_restored(
     earlier: Result, strategy: Strategy, strategy_json: str, compiled: bool, same_call: bool
 ) -> Result:
     """Check that `earlier` used this strategy, and give its stored search the strategy's class.
@@ -87,7 +87,9 @@ def require_record(earlier: Result, wanted: bool, same_call: bool) -> None:
         )
 
 
-def adopt(earlier: Result, fresh: State, labels: dict, max_evals: int, *, same_call: bool) -> State:
+def resumed_states(
+    earlier: Result, fresh: State, labels: dict, max_evals: int, *, same_call: bool
+) -> State:
     """Check the states of `earlier` against the call, and return them ready to go on.
 
     Args:

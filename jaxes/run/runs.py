@@ -153,7 +153,7 @@ class Runs:
         before that get an aux of NaN.
         """
         old_layout = self.states.best.aux and self.states.best.aux.layout
-        self.states = expecting(self.states, layout, count)
+        self.states = prepared_for_aux(self.states, layout, count)
         if old_layout is None:
             self.pending_aux = self._unknown_aux()
         if old_layout is None and layout and self.record:
@@ -252,7 +252,7 @@ class Runs:
         )
 
 
-def expecting(states: State, layout: Layout | None, count: int | None) -> State:
+def prepared_for_aux(states: State, layout: Layout | None, count: int | None) -> State:
     """Prepare the NumPy `states` of many runs for an aux, as `with_aux` does for one run.
 
     States that know the form of their aux already must agree with `layout`, and with the `count` of

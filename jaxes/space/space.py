@@ -257,7 +257,7 @@ class Space:
             return y.scaled(self.scale)
         return self.folded(y) if self.scales is None else self.scales.outward(self.folded(y))
 
-    def true_place(self, y: Array) -> Array:
+    def as_evaluated(self, y: Array) -> Array:
         """Return where `y` is evaluated, once folded and rounded, on the strategy's scale."""
         x = self.folded(y)
         return (

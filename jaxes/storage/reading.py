@@ -21,7 +21,7 @@ from jaxes.storage.states import folder
 from jaxes.storage.strategy_json import is_own, strategy_from_json
 from jaxes.storage.writing import ARRAYS, FORMAT_VERSION, real_path
 from jaxes.utils.pytree import PyTree
-from jaxes.utils.settings import in_engine
+from jaxes.utils.settings import outside_user_settings
 
 
 def _from_outline(outline: Any) -> PyTree:
@@ -54,7 +54,7 @@ def _layout(header: dict, like: PyTree) -> Layout:
     return Layout(jax.tree.structure(tree), shapes, dtypes)
 
 
-@in_engine()
+@outside_user_settings()
 def read(path: str | os.PathLike, like: PyTree = None) -> tuple[Result, dict]:
     """Return the result that one file holds, and the file's header.
 

@@ -115,7 +115,7 @@ class SurrogateCMA(Strategy[ModelState], TakesWarmStart, ReusesValues):
         """Start anew from the best of these points, unless all of them have failed."""
         best = points[jnp.argmin(values)]
         value = jnp.min(values)
-        given = Rows.of(jax.vmap(space.true_place)(points), values)
+        given = Rows.of(jax.vmap(space.as_evaluated)(points), values)
         fresh = self._start(best, search.sigma)
         count = jnp.sum(values < jnp.inf, dtype=jnp.int32)
         warm = replace(

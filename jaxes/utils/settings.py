@@ -93,7 +93,7 @@ def unguarded() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def in_engine() -> Iterator[None]:
+def outside_user_settings() -> Iterator[None]:
     """Suspend the caller's guards and mesh, for jaxes's own code.
 
     Under jit or vmap the mesh stays, because it is part of the trace and JAX refuses to change it.
@@ -112,7 +112,7 @@ def callers_guards() -> dict[str, Any]:
 
 
 def callers_mesh() -> Mesh | None:
-    """Return the mesh that `in_engine` has suspended, or None."""
+    """Return the mesh that `outside_user_settings` has suspended, or None."""
     return _mesh.get()
 
 

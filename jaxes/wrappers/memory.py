@@ -167,7 +167,7 @@ class Memory(Wrapper[MemoryState]):
         )
         new = self.inner.update(state, evaluated)
         num_barren = jnp.where(new.num_evals > state.num_evals, 0, own.num_barren + 1)
-        stalls = new.running & (num_barren >= _MOST_BARREN) & ~self.inner.is_checking(new)
+        stalls = new.running & (num_barren >= _MOST_BARREN) & ~self.inner.is_polling(new)
         new = replace(new, status=jnp.where(stalls, Status.STALLED.value, new.status))
         return self.with_own(new, replace(summary.memory, num_barren=num_barren))
 

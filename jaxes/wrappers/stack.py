@@ -15,10 +15,10 @@ from jaxes.space.space import Start
 from jaxes.utils.pytree import Scalar
 from jaxes.wrappers.constraints.aux_wrapper import AuxConstraints
 from jaxes.wrappers.constraints.wrapper import Constraints
-from jaxes.wrappers.final_check import FinalCheck
 from jaxes.wrappers.given_points import GivenPoints
 from jaxes.wrappers.integers import Integers, with_steps_above_floor
 from jaxes.wrappers.memory import Memory, ReusesValues
+from jaxes.wrappers.poll import Poll
 from jaxes.wrappers.restarts.wrapper import Restarts
 from jaxes.wrappers.warm_start import with_warm_start
 
@@ -28,8 +28,8 @@ _ORDER: tuple[type[Wrapper], ...] = (
     Restarts,
     Integers,  # It lies outside the restarts, so that it widens the steps of each new start.
     Constraints,  # All starts share its multipliers.
-    FinalCheck,  # It polls when anything within it reports CONVERGED or STALLED.
-    AuxConstraints,  # It decides the answer, whatever the final check has found.
+    Poll,  # It polls when anything within it reports CONVERGED or STALLED.
+    AuxConstraints,  # It decides the answer, whatever the poll has found.
     Memory,  # It supplies the known values that all the others read.
     GivenPoints,
 )
@@ -70,7 +70,7 @@ def begin(
         state = with_warm_start(cast(algorithm, state.sign.dtype), state, *start.warm)
     if restart_points is not None:
         state = Restarts.added_to(state, restart_points)
-    return _with_final_check(state)
+    return _with_poll(state)
 
 
 def with_aux(state: State, layout: Layout | None, num_constraints: int | None) -> State:
@@ -88,17 +88,17 @@ def with_aux(state: State, layout: Layout | None, num_constraints: int | None) -
     # The memory holds no side results, and a model of the constraints would lack their penalty.
     state = Memory.removed_from(with_room_for_constraints(state, 0))
     state = Constraints.with_aux_columns(state, num_constraints)
-    return _with_final_check(AuxConstraints.added_to(state, num_constraints))
+    return _with_poll(AuxConstraints.added_to(state, num_constraints))
 
 
-def _with_final_check(state: State) -> State:
-    """Add the final check, with those of its two parts that the run needs.
+def _with_poll(state: State) -> State:
+    """Add the `Poll` wrapper, with polls, noise tests or both, as the run needs them.
 
     With restarts no run ends by itself, so there is nothing to poll. `AuxConstraints` tests for
     noise on its own.
     """
     mean_is_poor_answer = Integers.is_in(state) or Constraints.is_in(state)
-    return FinalCheck.added_to(
+    return Poll.added_to(
         state,
         polls=not Restarts.is_in(state),
         tests_noise=mean_is_poor_answer and not AuxConstraints.is_in(state),

@@ -58,7 +58,7 @@ def with_best_feasible(state: State, x: Array, values: Array, g: Array) -> State
     if AuxConstraints.is_in(state):  # No warm point is known to meet those.
         return state
     if num_modelled(state.search):
-        places = jax.vmap(lambda x: state.space.true_place(state.space.encode(x)))(x)
+        places = jax.vmap(lambda x: state.space.as_evaluated(state.space.encode(x)))(x)
         all_losses = losses_of(state, values)
         search = state.search.with_warm_constraints(places, all_losses, g.astype(state.sign.dtype))
         state = replace(state, search=search)

@@ -33,7 +33,7 @@ def test_grid_and_own_arguments_equal_single_runs(jit, compilations, tmp_path):
     runs = jaxes.sweep(
         loss, X0, jaxes.OnePlusOne(), num_runs=3, grid=grid, per_run_args=(centres,), **options
     )
-    assert sum(name in ("jit(advance_chunk)", "jit(_take)") for name in compilations) <= 1
+    assert sum(name in ("jit(advance_chunk)", "jit(_step)") for name in compilations) <= 1
     assert {name: column[7] for name, column in runs.labels.items()} == {
         "seed": 1,
         "damping": 3,

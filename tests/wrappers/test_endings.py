@@ -8,7 +8,7 @@ import pytest
 import jaxes
 from benchmarks.quality import endings
 from jaxes import Status
-from jaxes.wrappers.final_check import FinalCheck
+from jaxes.wrappers.poll import Poll
 
 pytestmark = pytest.mark.xdist_group("endings")
 
@@ -82,7 +82,7 @@ def test_a_run_resumes_in_the_middle_of_a_poll():
     whole = jaxes.minimize(*call, max_evals=5000)
     part = jaxes.minimize(*call, max_evals=whole.num_evals - 5)
     rest = jaxes.minimize(*call, max_evals=5000, resume=part)
-    assert FinalCheck.own(part.state).ending == whole.status == rest.status == Status.CONVERGED
+    assert Poll.own(part.state).ending == whole.status == rest.status == Status.CONVERGED
     assert part.status == Status.BUDGET_SPENT and rest.num_evals == whole.num_evals
 
 

@@ -78,7 +78,7 @@ class Scheduler:
         self.job = job
         self.num_runs = num_runs
         self.each_round = each_round
-        self.objective_mesh = ObjectiveMesh.of(job, hardware.chosen)
+        self.objective_mesh = ObjectiveMesh.of(job, hardware.named_devices)
         mesh = self.objective_mesh.mesh
         self.devices = list(mesh.devices.flat) if mesh else hardware.devices
         self.memory = buckets.device_memory(self.devices[0])

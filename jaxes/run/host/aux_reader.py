@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxes.core.outputs import Outputs, flattened
 from jaxes.run.host.calls import Outcome
-from jaxes.run.inputs.constraints import as_limits
+from jaxes.run.inputs.constraints import as_constraint_vector
 from jaxes.run.inputs.objective import Function
 from jaxes.space.layout import Layout
 from jaxes.utils import settings
@@ -70,7 +70,7 @@ class AuxReader:
         assert self.constraints is not None
         with settings.as_called():
             returned = self.constraints(aux, None, own_args)
-        g = as_limits(returned, self.num_constraints, "aux_constraints")
+        g = as_constraint_vector(returned, self.num_constraints, "aux_constraints")
         self.num_constraints = len(g)
         return g
 

@@ -55,7 +55,7 @@ class CompiledRound:
         blank_sample: Zeros in the form of a packed sample, for a call that tells nothing. It is
             None if rounds are drawn block by block.
         sample: `_sample`, compiled.
-        tell_and_ask: `_take`, compiled.
+        tell_and_ask: `_step`, compiled.
         points: `_points`, compiled.
         probes: `_probes`, compiled.
     """
@@ -76,7 +76,7 @@ class CompiledRound:
 
         is_small = on_cpu and sample_shapes[0].size <= _SMALL_BLOCK
         options = cpu_options(ProgramKind.QUICK) if is_small else None
-        self.tell_and_ask = jax.jit(self._take, compiler_options=options)
+        self.tell_and_ask = jax.jit(self._step, compiler_options=options)
         self.points = jax.jit(self._points)
         self.probes = jax.jit(self._probes)
 
@@ -95,7 +95,7 @@ class CompiledRound:
         strategy, _, state = self.packing.unpack(packed)
         return state.space.decode(probes_of(wrapped(strategy, state), state))
 
-    def _take(
+    def _step(
         self,
         packed: Packed,
         held: Packed | None,

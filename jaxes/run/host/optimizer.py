@@ -21,7 +21,7 @@ from jaxes.storage.result import Result
 from jaxes.storage.strategy_json import is_own
 from jaxes.strategies.base import Strategy
 from jaxes.utils.pytree import PyTree
-from jaxes.utils.settings import in_engine
+from jaxes.utils.settings import outside_user_settings
 from jaxes.utils.values import as_values
 
 
@@ -55,7 +55,7 @@ class Optimizer:
         array([1., 1.])
     """
 
-    @in_engine()
+    @outside_user_settings()
     def __init__(
         self,
         x0: PyTree,
@@ -106,7 +106,7 @@ class Optimizer:
         return self._stepper.done
 
     @property
-    @in_engine()
+    @outside_user_settings()
     def result(self) -> Result:
         """The `Result` of the run so far. Save it to go on later with `resume=`."""
         self._stepper.sync()
@@ -115,7 +115,7 @@ class Optimizer:
         return self._call.present(self._call.snapshot(self._stepper.runs, max_evals=history_end))
 
     @property
-    @in_engine()
+    @outside_user_settings()
     def keys(self) -> Array:
         """A JAX key for each point that `ask` returns. Only `share_keys` makes some equal."""
         return self._stepper.key(self._stepper.open_rows)
@@ -125,7 +125,7 @@ class Optimizer:
         """The row number of each point that `ask` returns. It holds until the round ends."""
         return Rows.of(self._stepper.open_rows, self._stepper.round.num_evals)
 
-    @in_engine()
+    @outside_user_settings()
     def ask(self) -> PyTree:
         """Return the points of this round that still need a value, like x0 with a leading axis.
 
@@ -136,7 +136,7 @@ class Optimizer:
         self._asked = True
         return self._stepper.x(self._stepper.open_rows)
 
-    @in_engine()
+    @outside_user_settings()
     def tell(self, values: Any, rows: Any = None) -> None:
         """Report the values of points that `ask` returned. The round ends with its last value.
 
@@ -200,7 +200,7 @@ class Optimizer:
         options |= {"resume": result, "share_keys": result.state and result.state.random.share_keys}
         return _without_compiled(vars(self), "_call") | {"_options": options}
 
-    @in_engine()
+    @outside_user_settings()
     def __setstate__(self, state: dict[str, Any]) -> None:
         Optimizer.__init__(self, **state["_options"])
         vars(self).update(_without_compiled(state, "_options"))

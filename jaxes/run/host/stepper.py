@@ -16,7 +16,7 @@ from jaxes.core.random import key_from
 from jaxes.core.record import Record
 from jaxes.core.state import State
 from jaxes.run.host.compiled_round import CompiledRound, compiled_round_for, shape_for
-from jaxes.run.inputs.constraints import as_limits
+from jaxes.run.inputs.constraints import as_constraint_vector
 from jaxes.run.inputs.hardware import Hardware
 from jaxes.run.inputs.objective import as_entry
 from jaxes.run.job import Job
@@ -245,7 +245,7 @@ class Stepper:
     ) -> None:
         """Tell the open round its `values`, unless they are None, and replace `self.round`.
 
-        `CompiledRound._take` describes the message that goes in and the words that return.
+        `CompiledRound._step` describes the message that goes in and the words that return.
         """
         message = np.zeros(compiled.capacity + 1, self.layout.dtype)
         if values is not None:
@@ -293,7 +293,7 @@ class Stepper:
 
     def _left_out(self, round_: Round) -> np.ndarray | bool:
         """Mark the rows that get no evaluation, because they are barred or known already."""
-        barred = self._guard is not None and round_.g is not None and self._guard.bars(round_.g)
+        barred = self._guard is not None and round_.g is not None and self._guard.forbids(round_.g)
         return barred if round_.recalled is None else barred | round_.recalled
 
     def _constraints_to_tell(
@@ -322,7 +322,9 @@ class Stepper:
             point = self.layout.as_given(x.copy())
             with settings.as_called():
                 returned = self.job.constraints(point, None, self.own_args)
-            g.append(np.array(as_limits(returned, self._num_constraints), self.layout.dtype))
+            g.append(
+                np.array(as_constraint_vector(returned, self._num_constraints), self.layout.dtype)
+            )
         return np.array(g)
 
     def _write_record(self) -> None:

@@ -33,7 +33,9 @@ _WIDEST_TRIAL = 10.0  # The step sizes of those points rise to this multiple of 
 MAX_CONSTRAINTS = 100_000  # `constraints` may return at most this many values.
 
 
-def as_limits(value: Any, count: int | None = None, name: str = "constraints") -> AnyArray:
+def as_constraint_vector(
+    value: Any, count: int | None = None, name: str = "constraints"
+) -> AnyArray:
     """Check what a function of constraints has returned, and flatten it into one vector.
 
     Args:
@@ -138,7 +140,7 @@ def read_constraints(
     return constraints, g.shape[1]
 
 
-def read_hard(keep_feasible: Any, count: int) -> np.ndarray | None:
+def read_keep_feasible(keep_feasible: Any, count: int) -> np.ndarray | None:
     """Check `keep_feasible`, and return a flag for each of `count` constraints.
 
     A flagged constraint is called *hard*: the objective is never evaluated where it is violated. If
@@ -187,8 +189,8 @@ def _values(
     rows = np.array(points)
     with settings.as_called():
         returned = [constraints(layout.as_given(x), None, own_args) for x in rows]
-    count = len(as_limits(returned[0]))
-    return np.array([as_limits(value, count) for value in returned], float)
+    count = len(as_constraint_vector(returned[0]))
+    return np.array([as_constraint_vector(value, count) for value in returned], float)
 
 
 def _as_pytree(fn: Callable) -> PyTree:
@@ -200,7 +202,7 @@ def _flat(name: str, fn: Callable, *args: Any) -> AnyArray:
     """Call the constraints under the user's settings of JAX, and flatten the values under ours."""
     value = fn(*args)
     with settings.unguarded():
-        return as_limits(value, None, name)
+        return as_constraint_vector(value, None, name)
 
 
 @jax.jit

@@ -25,14 +25,14 @@ class Hardware:
 
     Attributes:
         compiled: Whether the objective is traced, and not called as Python.
-        chosen: The devices of this process that the user named. It is empty if none were named.
+        named_devices: The devices of this process that the user named, which may be none.
         x64: Whether jaxes's own computations run with JAX's 64-bit types enabled.
         workers: How the calls of a Python objective are spread over processes or threads.
         max_memory: The most bytes that the states of a wave may take, and likewise the record.
     """
 
     compiled: bool
-    chosen: tuple
+    named_devices: tuple
     x64: bool
     workers: Workers
     max_memory: int
@@ -48,16 +48,16 @@ class Hardware:
         """Check the arguments of `minimize` that have these names."""
         checked_workers = Workers.read(jit, workers, eval_timeout)
         check_count("max_memory", max_memory, 1, 2**62)
-        chosen = () if devices is None else _local(devices)
+        named_devices = () if devices is None else _local(devices)
         return Hardware(
             compiled=bool(jit),
-            chosen=chosen,
+            named_devices=named_devices,
             x64=jax.config.read("jax_enable_x64"),
             workers=checked_workers,
             max_memory=int(max_memory),
         )
 
-    def suiting(self, x0: PyTree) -> "Hardware":
+    def with_precision_of(self, x0: PyTree) -> "Hardware":
         """Return the hardware with float64 enabled, if the objective is Python and x0 is float64.
 
         JAX then traces none of the user's code, so the user need not set `jax_enable_x64`.
@@ -72,8 +72,8 @@ class Hardware:
         GPU to the objective. A compiled call takes JAX's default device if that is set, or else the
         devices of the caller's mesh, or else all local devices.
         """
-        if self.chosen:
-            return list(self.chosen)
+        if self.named_devices:
+            return list(self.named_devices)
         if not self.compiled:
             with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS can leave the CPU out.
                 return jax.local_devices(backend="cpu")[:1]
@@ -90,7 +90,7 @@ class Hardware:
         A Python objective is called outside this context, and so under the user's settings.
         """
         with enable_x64(self.x64):
-            if self.compiled and not self.chosen:
+            if self.compiled and not self.named_devices:
                 yield
             else:
                 with jax.default_device(self.devices[0]):

@@ -18,7 +18,7 @@ from jaxes.run.inputs.arguments import Arguments
 from jaxes.run.inputs.constraints import (
     as_aux_constraints,
     read_constraints,
-    read_hard,
+    read_keep_feasible,
     with_aux_constraints,
 )
 from jaxes.run.inputs.metrics import read_metrics
@@ -149,7 +149,7 @@ class Problem:
             constraints, count = read_constraints(
                 arguments.constraints, starts, args, own_args, key, resumed_state
             )
-        hard = read_hard(arguments.keep_feasible, count)
+        hard = read_keep_feasible(arguments.keep_feasible, count)
         start = dataclasses.replace(starts.start, num_constraints=count, hard=hard)
         if arguments.has_aux and on_aux is None and is_record(arguments.warm_start):
             start, aux = _with_warm_aux(start, aux, arguments.warm_start)

@@ -67,7 +67,7 @@ class Starts:
         # A model is callable too, but unlike a function it has leaves of its own.
         is_function = callable(x0) and jax.tree_util.all_leaves([x0])
         first_x0 = _drawn(x0, keys[0]) if is_function else x0
-        hardware = hardware.suiting(first_x0)
+        hardware = hardware.with_precision_of(first_x0)
 
         def start_at(x: PyTree, warm: Any = None) -> Start:
             kinds = arguments.integrality, arguments.log_scale, arguments.categorical

@@ -155,9 +155,9 @@ def surrogate_carried_over(old: Arrays, space: Space) -> Arrays | None:
         return old[f"{ring}/points"][slots], jnp.where(positions >= 0, values[slots], jnp.inf)
 
     points, values = newest("archive", old["archive/count"], old["archive/values"])
-    kept |= {"rows/points": jax.vmap(space.true_place)(points), "rows/values": values}
+    kept |= {"rows/points": jax.vmap(space.as_evaluated)(points), "rows/values": values}
     kept |= {"level": jnp.min(values), "count": jnp.uint32(old["started"])}
-    kept |= {"stall": jnp.where(old["num_rests"] > 0, space.true_place(old["rest"]), jnp.inf)}
+    kept |= {"stall": jnp.where(old["num_rests"] > 0, space.as_evaluated(old["rest"]), jnp.inf)}
     kept |= {"answer/point": old["best"], "noise/probe_due": jnp.zeros_like(old["started"])}
     if "noise/seen" not in old:  # Version 1 had no regression for noise.
         return kept

@@ -44,7 +44,7 @@ class Samples(NamedTuple):
         """Return the first `size` rows of the trial. Any further rows are padding."""
         draws, points = trial.first_draws(size)
         values_and_g = trial.unpenalised or (trial.values, None)
-        evaluated_at = jax.vmap(trial.run.space.true_place)(points)
+        evaluated_at = jax.vmap(trial.run.space.as_evaluated)(points)
         rows = Rows.of(evaluated_at, *jax.tree.map(lambda column: column[:size], values_and_g))
         return Samples(draws, points, trial.values[:size], rows, fresh=jnp.ones(size, bool))
 

@@ -150,7 +150,7 @@ def _rounded(
     axes = search.radius * search.covariance.factor
     is_integer = space.scales.integer
     end = space.unfolded((centre + dot(axes, step)) * space.scale)
-    jump = search.offsets(jnp.where(is_integer, space.true_place(end), centre), centre)
+    jump = search.offsets(jnp.where(is_integer, space.as_evaluated(end), centre), centre)
 
     # A second step starts from the end of that jump. Two opposite planes hold each integer fixed.
     pins = _planes(jnp.where(is_integer[:, None], axes, 0), jnp.zeros_like(centre))

@@ -113,8 +113,8 @@ class AuxConstraints(Wrapper[AuxConstraintsState]):
         tests = select(old.is_on, select(repeated.is_on, repeated, concluded), old)
 
         # If it belonged to the search, learn from its samples, and begin a test if one is due.
-        was_search = ~old.is_on & ~self.inner.is_checking(state)
-        searched = old.searched(summary.moments, size, age, noisy, ~self.inner.is_checking(new))
+        was_search = ~old.is_on & ~self.inner.is_polling(state)
+        searched = old.searched(summary.moments, size, age, noisy, ~self.inner.is_polling(new))
         tests = select(was_search, searched, tests)
         tests = select(noisy & ~state.noise_seen, old.doubted(), tests)
         penalty = own.penalty.after(summary.moments, summary.slope_updates, tests, age)

@@ -31,7 +31,7 @@ class Guard:
     safe: Array
     num_barren: Array
 
-    def bars(self, g: AnyArray) -> AnyArray:
+    def forbids(self, g: AnyArray) -> AnyArray:
         """Return for each row of `g` whether a hard constraint is violated or NaN."""
         return (~(g <= 0) & self.hard.reshape((1,) * (g.ndim - 1) + (-1,))).any(axis=-1)
 
@@ -54,7 +54,7 @@ class Guard:
         def guarded(x: Array, keys: Array) -> Outputs:
             # Without the barrier, XLA may round x anew for each of its two uses.
             x = lax.optimization_barrier(x)
-            barred = self.bars(constraints(x).astype(x.dtype))
+            barred = self.forbids(constraints(x).astype(x.dtype))
             outputs = evaluate(jnp.where(barred[:, None], self.safe[None], x), keys)
             values = jnp.where(barred, jnp.nan, outputs.values.astype(x.dtype))
             g = None if outputs.g is None else jnp.where(barred[:, None], jnp.nan, outputs.g)

@@ -107,7 +107,9 @@ class Constraints(Wrapper[ConstraintsState]):
             losses += block.penalty
             losses = jnp.where(jnp.isfinite(losses), losses, jnp.inf)
 
-        skipped = False if own.guard is None else own.guard.bars(of_x) & (block.losses == jnp.inf)
+        skipped = (
+            False if own.guard is None else own.guard.forbids(of_x) & (block.losses == jnp.inf)
+        )
         if block.outputs.recalled is not None:
             skipped &= ~block.outputs.recalled
         feasible_losses = jnp.where(violation(g) == 0, block.losses, jnp.inf)

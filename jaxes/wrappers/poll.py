@@ -1,4 +1,4 @@
-"""Checks the answer of a run before the run ends.
+"""Tests whether a search that would end has really converged.
 
 When the search has converged or stalled, a *poll* takes over some rounds, as in pattern search. It
 evaluates the best point again, which shows whether there is noise, and then moves each coordinate
@@ -35,7 +35,7 @@ _RETRIES = 12  # A run with integers ends after this many new searches in a row 
 
 
 @frozen
-class FinalCheckState:
+class PollState:
     """The progress of the poll and of the noise tests.
 
     Attributes:
@@ -71,15 +71,15 @@ class FinalCheckState:
         return jnp.where(self.is_polling, self.num_polled + rows - _REPEATS, -1)
 
 
-class FinalCheck(Wrapper[FinalCheckState]):
+class Poll(Wrapper[PollState]):
     """Polls round the best point before the run ends, and tests the objective for noise."""
 
-    name = "final_check"
+    name = "poll"
 
     @classmethod
     def added_to(cls, state: State, polls: bool, tests_noise: bool) -> State:
         """Return a new run with this wrapper."""
-        none = FinalCheckState(
+        none = PollState(
             ending=jnp.int32(0),
             num_polled=jnp.int32(0),
             num_retries=jnp.uint32(0),
@@ -95,7 +95,7 @@ class FinalCheck(Wrapper[FinalCheckState]):
         """A run that takes neither polls nor noise tests skips this wrapper."""
         return super().is_in(state) and (cls.own(state).polls or cls.own(state).tests_noise)
 
-    def is_checking(self, state: State) -> Array:
+    def is_polling(self, state: State) -> Array:
         return self.own(state).is_polling
 
     def sample(self, state: State, rows: Array) -> tuple[Array, PyTree]:
