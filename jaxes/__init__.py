@@ -10,9 +10,9 @@ from jaxes.core.state import Batch, Info, State
 from jaxes.core.status import Status
 from jaxes.lowrank.strategy import LowRankES
 from jaxes.run.api import minimize, sweep
-from jaxes.run.checkpoints import load
 from jaxes.run.explain import explain_low_rank
 from jaxes.run.host.optimizer import Optimizer
+from jaxes.storage.loading import load
 from jaxes.storage.migrations.pickles import load_pickle
 from jaxes.storage.result import Result
 from jaxes.strategies.averaged import Averaged

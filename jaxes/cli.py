@@ -126,6 +126,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--target", type=float, help="stop a run at this value")
     add("--maximize", action="store_true")
     add("--share-keys", action="store_true", help="give compared points the same key")
+    add("--no-final-check", action="store_true", help="return the unchecked recommendation")
     add("--restarts", action="store_true", help="start again until the budget is spent")
     add(
         "--assess",
@@ -305,6 +306,7 @@ def _sweep(options: argparse.Namespace) -> jaxes.Result:
         key=options.seed,
         share_keys=options.share_keys,
         restarts=options.restarts,
+        final_check=not options.no_final_check,
         batched=options.batched,
         grid=_grid(options.grid),
         checkpoint=options.checkpoint,

@@ -137,7 +137,8 @@ def _points(es: Strategy, state: State, count: int = 8, padding: float = 0) -> t
 
 def _runs(es: Strategy | None, bowl: Bowl, budget: int, **options: Any) -> Result:
     """Return four runs on the bowl from `_X0`, each of `budget` evaluations."""
-    return sweep(bowl, _X0, es, num_runs=4, max_evals=budget, progress=False, **options)
+    options |= {"progress": False, "final_check": False}  # The check would hide a poor answer.
+    return sweep(bowl, _X0, es, num_runs=4, max_evals=budget, **options)
 
 
 def _budget(es: Strategy) -> int:

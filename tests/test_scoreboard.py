@@ -15,7 +15,7 @@ from benchmarks import ledger
 from benchmarks.scoreboard import __main__ as command
 from benchmarks.scoreboard import board, runs
 from benchmarks.scoreboard.families import DEVELOPMENT, FAMILIES, FAMILY_OF, HELD_OUT, task
-from benchmarks.scoreboard.statistics import Scale, mean_gap, verdict
+from benchmarks.scoreboard.statistics import Scale, mean_gap, verdict, verdict_on_shares
 
 pytestmark = pytest.mark.xdist_group("scoreboard")
 SHAPE = len(runs.FACTORS), 16, 2
@@ -127,6 +127,14 @@ def test_gaps_have_a_floor_and_a_cap_and_faults_are_counted():
     np.testing.assert_allclose(scale.gaps([2, 3, 1e9, np.inf]), [1e-3, 1, 100, 100])
     record = {"scores": [[[99, 2], [2, 13]], [[2, 2.5], [2, 12]]], "converged": [0, 2]}
     assert scale.faults(record) == [0.25, 0.25]
+    record = {"scores": [[[2, np.inf]] * 4], "converged": [], "infeasible": [0]}
+    assert scale.faults(record) == [1, 0.75]
+
+
+@pytest.mark.parametrize(("share", "word"), [(0.03, "holds"), (0.12, "FAILS"), (0, "holds")])
+def test_a_clear_rise_of_either_share_of_faulty_answers_fails(share, word):
+    for new in ([share, 0], [0, share]):
+        assert verdict_on_shares(np.array(new), np.array([0.02, 0.02]), [400, 400], 3) == word
 
 
 def record(score, start=100.0):
@@ -152,7 +160,7 @@ def test_the_unit_is_the_gap_of_each_problems_best_peer(two_problems):
     _, family, overall = scored.families()
     assert np.exp(family[1].log) == pytest.approx(32**0.5) and overall[1:] == family[1:]
     assert family[-3:] == ["50.0%", "0.0%", "0.0%"]
-    _, (_, change, word), _ = scored.verdicts(3)
+    _, (_, change, word, _), _ = scored.verdicts(3)
     assert np.exp(change.log) == pytest.approx(0.25) and word == "better"
     stored = dict(zip(two_problems, (record(64), record(64)), strict=True))
     assert board.Board(ours, stored, workers=0).losses(3) == ["ellipsoid, Cauchy 2 (2 to 2)"]

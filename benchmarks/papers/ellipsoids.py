@@ -10,6 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 import jaxes
+from benchmarks.papers import as_published
 from jaxes import problems, theory
 from jaxes.storage.result import on_host
 from jaxes.utils.precision import enable_x64
@@ -54,7 +55,7 @@ def pc_runs(
     options = {"num_runs": runs, "max_evals": budget, "metrics": {"distance": Partial(distance, a)}}
     with enable_x64(x64):
         return on_host(
-            jaxes.sweep(problems.ellipsoid(N, a, noise=noise), np.ones(N), es, **options)
+            as_published(problems.ellipsoid(N, a, noise=noise), np.ones(N), es, **options)
         )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 import jaxes
+from benchmarks.papers import as_published
 from jaxes.strategies.common.archive import Archive
 from jaxes.strategies.common.gaussian_process import GaussianProcess, likeliest_length
 
@@ -53,7 +54,7 @@ def fnim_steady_state(
     budget = generations * lam * (repeats or 1)
     problem = jaxes.problems.fnim(n, 1.0, epsilon)
     options = {"num_runs": runs, "max_evals": budget, "maximize": True, "metrics": _FNIM_METRICS}
-    history = jaxes.sweep(problem, np.ones(n), es, progress=False, **options).history
+    history = as_published(problem, np.ones(n), es, progress=False, **options).history
     late = history["num_evals"][0] >= budget / 2
     return {name: history[name][:, late].mean(axis=1) for name in ("y", "u", "sigma")}
 

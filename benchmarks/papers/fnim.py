@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 import jaxes
+from benchmarks.papers import as_published
 from benchmarks.papers.experiments import fnim_steady_state, one_generation, sigma_sa
 from benchmarks.papers.report import Report, bootstrap, near
 from jaxes import problems, theory
@@ -22,7 +23,7 @@ def dynamics(report: Report) -> None:
         ("fig8", jaxes.Averaged(es, 10), report.scale(1e7, 1.2e9)),
     ):
         options = {"num_runs": 2, "max_evals": budget, "maximize": True, "metrics": metrics}
-        runs = jaxes.sweep(problems.fnim(100), np.ones(100), strategy, **options)
+        runs = as_published(problems.fnim(100), np.ones(100), strategy, **options)
         h = runs.history
         panels = "N = 100, ε = 3 | generation | distance (log)", "ϑ = 0.4 | generation | σ, λ (log)"
         axes = report.figure(name, *panels)

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 import jaxes
+from benchmarks.papers import as_published
 from benchmarks.papers.report import Estimate, Report, bootstrap
 from jaxes import problems, theory
 
@@ -16,7 +17,7 @@ def run(
     es: jaxes.Strategy, d: int, runs: int, budget: float, noise: float = 1.0, sigma0: float = 1.0
 ) -> jaxes.Result:
     problem = problems.sphere(d, shift=0.5, noise=problems.AdditiveNoise(noise))
-    return jaxes.sweep(problem, np.zeros(d), es, num_runs=runs, max_evals=budget, sigma0=sigma0)
+    return as_published(problem, np.zeros(d), es, num_runs=runs, max_evals=budget, sigma0=sigma0)
 
 
 def slope(runs: jaxes.Result, start: float) -> Estimate:

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 import jaxes
-from benchmarks.papers import ellipsoids
+from benchmarks.papers import as_published, ellipsoids
 from benchmarks.papers.ellipsoids import FULL_RATE, IN_TIME, PRINTED, SPECTRA, N, late, steady
 from benchmarks.papers.experiments import sigma_sa
 from benchmarks.papers.report import Report, bootstrap, near
@@ -72,7 +72,9 @@ def steady_sigma(report: Report) -> None:
             problem = problems.ellipsoid(n, spectrum(n), noise=NOISE)
             budget = report.scale(1e6, 1e7)
             options = {"num_runs": 4, "sigma0": 0.1, "max_evals": budget}
-            history = jaxes.sweep(problem, np.full(n, 0.03), sigma_sa(333, 1000), **options).history
+            history = as_published(
+                problem, np.full(n, 0.03), sigma_sa(333, 1000), **options
+            ).history
             sigma = late(history, history["sigma"])
             ax.errorbar(n, sigma.mean(), sigma.std(), fmt="ko", markersize=4)
             if n == 30:

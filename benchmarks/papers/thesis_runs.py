@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 import jaxes
+from benchmarks.papers import as_published
 from benchmarks.papers.report import Report, bootstrap, near
 from jaxes import problems
 from jaxes.storage.result import on_host
@@ -43,7 +44,7 @@ def solve(es: jaxes.Strategy, n: int, runs: int, x64: bool = False) -> list[jaxe
 
     def one(which: int) -> jaxes.Result:
         options = {"num_runs": runs, "max_evals": 4 * TABLE_4_2[n][which], "target": 1e-8}
-        return jaxes.sweep(objective, x0, es, args=(np.int32(which),), **options)
+        return as_published(objective, x0, es, args=(np.int32(which),), **options)
 
     with enable_x64(x64):
         return [on_host(one(which)) for which in range(5)]

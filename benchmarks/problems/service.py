@@ -3,6 +3,7 @@
 A problem gives one evaluation of its cost and constraints, and formulas for their moments.
 """
 
+import dataclasses
 from collections.abc import Callable
 
 import jax
@@ -14,7 +15,6 @@ from jax.scipy.stats import norm, poisson
 from benchmarks.problems.task import Task
 
 _BUDGET = 10_000
-_TOLERANCE = 0.05  # of one evaluation's deviation, by which an answer may be infeasible
 _FLOOR = 0.01  # of the optimum's gain
 
 
@@ -24,8 +24,8 @@ def _task(
     """`exact(x)` gives the mean cost, and the means and the deviations of the constraints."""
 
     def expected(x: Array) -> Array:
-        cost, g, deviations = exact(x)
-        return jnp.where(jnp.all(g <= _TOLERANCE * deviations), cost, jnp.inf)
+        cost, g, _ = exact(x)
+        return jnp.where(jnp.all(g <= 0), cost, jnp.inf)
 
     floor = _FLOOR * (float(expected(np.float32(x0))) - least)
     options = space | {"has_aux": True, "aux_constraints": _as_given}
@@ -129,3 +129,28 @@ def wards() -> Task:
         return prices @ x, mean - 0.5, jnp.sqrt(square - mean**2)
 
     return _task(draw, exact, [30, 50, 70], 5.0, 152, bounds=(0, 90), integrality=True)
+
+
+def rare_loss() -> Task:
+    """The largest stake x, if it loses 100·x in 2% of the evaluations, and 2 on average at most."""
+
+    def draw(x: Array, key: Array) -> tuple:
+        return -x[0], jnp.where(jax.random.uniform(key) < 0.02, 100 * x[0], 0) - 2
+
+    def exact(x: Array) -> tuple:
+        return -x[0], 2 * x[0] - 2, 14 * x[0]
+
+    return dataclasses.replace(_task(draw, exact, [0.2], 1.0, -1, bounds=(0, 10)), budget=30_000)
+
+
+def two_parts() -> Task:
+    """The manual's example: the least stock of two parts with which 95% of the orders ship."""
+    spreads = np.float32([3, 6])
+
+    def draw(x: Array, key: Array) -> tuple:
+        return x.sum(), jnp.any(20 + spreads * jax.random.normal(key, (2,)) > x) - 0.05
+
+    def exact(x: Array) -> tuple:
+        return x.sum(), *_chance(1 - jnp.prod(norm.cdf(x, 20, spreads)), 0.05)
+
+    return _task(draw, exact, [40, 50], 4.0, 57.339)

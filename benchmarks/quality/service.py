@@ -1,35 +1,61 @@
 """Answers under noisy constraints whose expectations are known: are they feasible, and how good?"""
 
+from typing import NamedTuple
+
 import jax
 import numpy as np
 
 import jaxes
-from benchmarks.scoreboard.families import FAMILIES, task
+from benchmarks.problems import service
+from benchmarks.problems.task import Task
+from benchmarks.scoreboard.families import FAMILIES
 from benchmarks.tables import publish
 
-_RUNS = 200
+PROBLEMS = FAMILIES["noisy constraints"] | {
+    "rare loss": service.rare_loss,
+    "two parts": service.two_parts,
+}
+_RUNS = 400
 
 
-def judged(name: str, runs: int, **options: object) -> tuple[np.ndarray, np.ndarray]:
-    """For each run: whether its answer is feasible, and its share of the optimum's gain over x0."""
-    problem = task(name)
+class Judgement(NamedTuple):
+    """What the formulas say of many runs' answers.
+
+    Attributes:
+        claimed: The share of the answers that are called feasible.
+        false: The share of those that exceed a limit.
+        gain: The median share of what the optimum gains over x0. An answer that is not called
+            feasible, or is not feasible, gains nothing.
+    """
+
+    claimed: float
+    false: float
+    gain: float
+
+
+def judged(problem: Task, runs: int, **options: object) -> Judgement:
+    """Sweep the problem with these options beside its own, and judge the answers."""
     options = {"sigma0": problem.sigma0, "max_evals": problem.budget, **problem.options, **options}
-    x = jaxes.sweep(problem.cost, np.float32(problem.x0), num_runs=runs, key=1, **options).x
-    start, costs = problem.expected(np.float32(problem.x0)), jax.vmap(problem.exact)(x)[0]
-    return np.isfinite(jax.vmap(problem.expected)(x)), (start - costs) / (start - problem.least)
+    result = jaxes.sweep(problem.cost, np.float32(problem.x0), num_runs=runs, key=1, **options)
+    start = problem.expected(np.float32(problem.x0))
+    costs = np.asarray(jax.vmap(problem.expected)(result.x))
+    claimed = result.status != jaxes.Status.INFEASIBLE
+    gains = np.where(claimed & (costs < np.inf), (start - costs) / (start - problem.least), 0)
+    false = np.sum(claimed & (costs == np.inf)) / max(claimed.sum(), 1)
+    return Judgement(claimed.mean(), false, np.median(gains))
 
 
 def main() -> None:
     rows = []
-    for name in FAMILIES["noisy constraints"]:
-        row = [name, len(task(name).x0)]
-        for options in ({}, {"share_keys": True}, {"max_evals": task(name).budget // 10}):
-            feasible, gains = judged(name, _RUNS, **options)
-            row += [f"{feasible.mean():.1%}", f"{np.median(gains):.1%}"]
+    for name, make in PROBLEMS.items():
+        problem = make()
+        row = [name, len(problem.x0)]
+        for options in ({}, {"share_keys": True}, {"max_evals": problem.budget // 10}):
+            row += [f"{share:.1%}" for share in judged(problem, _RUNS, **options)]
         rows.append(row)
     kinds = "", ", shared keys", ", a tenth of the budget"
-    figures = [figure + kind for kind in kinds for figure in ("feasible", "median gain")]
-    publish("service", ["problem", "N", *figures], rows)
+    figures = "called feasible", "wrongly", "median gain"
+    publish("service", ["problem", "N", *(name + kind for kind in kinds for name in figures)], rows)
 
 
 if __name__ == "__main__":

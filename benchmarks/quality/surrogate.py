@@ -96,7 +96,11 @@ def until_the_end(method: str, problem: str, n: int, seed: int) -> int:
     fn, x0 = SMOOTH[problem], np.random.default_rng(seed).normal(size=n)
     options = {"max_evals": EVALS_PER_DIMENSION * n, "key": seed, "jit": False, "progress": False}
     with _setting(method):
-        return int(jaxes.minimize(lambda x: 1 + fn(x), x0, _strategy(method), **options).num_evals)
+        return int(
+            jaxes.minimize(
+                lambda x: 1 + fn(x), x0, _strategy(method), **options, final_check=False
+            ).num_evals
+        )
 
 
 def targets(method: str, number: int, d: int, seed: int) -> int:

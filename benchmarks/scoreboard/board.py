@@ -15,6 +15,7 @@ from benchmarks.scoreboard.statistics import (
     by_family,
     mean_gap,
     verdict,
+    verdict_on_shares,
 )
 
 Records = dict[tuple[str, bool], dict]  # what `runs.measure` gives for each case
@@ -86,7 +87,7 @@ class Board:
         ours, best = self.gaps(self.ours), self.gaps(self.best)
         own, shared = ({c: v for c, v in ours.items() if c[1] == kind} for kind in (False, True))
         ratios = "gap over the best peer's", "at a tenth", "at the end", "shared keys over own"
-        shares = "worse than x0", "the best peer's", "false convergence"
+        shares = "worse than x0", "the best peer's", "wrong status"
         yield ["family", *ratios, *shares, *(f"gap over {commit}'s" for commit in self.released)]
         for family, names in _groups(self.names):
             both = [name for name in names if (name, True) in shared]
@@ -105,13 +106,24 @@ class Board:
     def verdicts(self, errors: float) -> Iterator[list]:
         """Against the stored runs, and against each release on the families that ran whole."""
         others = ["the stored runs'", *(f"{commit}'s" for commit in self.released)]
-        yield ["family", *(cell for other in others for cell in (f"gap over {other}", "verdict"))]
+        cells = [cell for other in others for cell in (f"gap over {other}", "verdict")]
+        yield ["family", *cells, "faulty answers"]
         for family, names in _groups(self.names):
             row = [family, *_judged(self._change(names, self.stored), errors, TOLERATED)]
             for records in self.released.values():
                 change = self._change(names, records) if is_whole_family(names) else None
                 row += _judged(change, errors, tolerated=1)
-            yield row
+            yield [*row, self._verdict_on_faults(names, errors)]
+
+    def _verdict_on_faults(self, names: list[str], errors: float) -> str:
+        """On the shares of answers that are worse than x0 and of wrong statuses."""
+        cases = [case for case in self.ours if case[0] in names and case in self.stored]
+        if not cases:
+            return ""
+        both = [{case: records[case] for case in cases} for records in (self.ours, self.stored)]
+        counts = [sum(np.array(r["scores"])[..., -1].size for r in own.values()) for own in both]
+        new, old = (self._faults(records, names) for records in both)
+        return verdict_on_shares(new, old, counts, errors)
 
     def losses(self, errors: float) -> list[str]:
         """The problems that would fail alone, which a family's mean can hide."""

@@ -109,12 +109,12 @@ def setup(name: str) -> list[float]:
 
 
 def measure(method: str, name: str, shared: bool, seed: int, runs: int) -> dict[str, Any]:
-    """Scores by factor, run and stop, and the runs that claim convergence, counted through.
+    """Scores by factor, run and stop, and the numbers of the CONVERGED and the INFEASIBLE runs.
 
     The record is empty if the imported release of jaxes lacks an option that the problem needs.
     """
     warnings.simplefilter("ignore")
-    problem, answers, claims = task(name), [], []
+    problem, answers, statuses = task(name), [], []
     if problem.options.keys() - inspect.signature(jaxes.sweep).parameters.keys():
         return {}
     for i, factor in enumerate(FACTORS):
@@ -126,9 +126,13 @@ def measure(method: str, name: str, shared: bool, seed: int, runs: int) -> dict[
         else:
             results = _ours(*call)
             answers.append(np.stack([result.x for result in results], 1)[:, :, None])
-            claims.append(results[-1].status == jaxes.Status.CONVERGED)
+            statuses.append(results[-1].status)
     scores = scores_of(name, answers).min(axis=-1).tolist()
-    return {"setup": setup(name), "scores": scores, "converged": np.flatnonzero(claims).tolist()}
+    record = {"setup": setup(name), "scores": scores}
+    record["converged"] = np.flatnonzero(np.equal(statuses, jaxes.Status.CONVERGED)).tolist()
+    if infeasible := np.flatnonzero(np.equal(statuses, jaxes.Status.INFEASIBLE)).tolist():
+        record["infeasible"] = infeasible
+    return record
 
 
 def long_search(name: str) -> dict[str, Any]:

@@ -32,10 +32,16 @@ class Scale(NamedTuple):
         return np.clip(np.array(scores) - self.best, self.floor, _CAP * (self.start - self.best))
 
     def faults(self, record: dict) -> list[float]:
-        """The share of runs that end worse than x0, and of those that falsely claim convergence."""
+        """The share of runs that end worse than x0, and of those whose status is wrong.
+
+        A status is wrong if it claims convergence far from the best score, or if it passes an
+        answer as feasible that has no score.
+        """
         ends = np.array(record["scores"])[..., -1].ravel()
-        false = ends[record["converged"]] > self.best + _FAR * self.floor
-        return [np.mean(ends > self.start + self.floor), false.sum() / len(ends)]
+        numbers = np.arange(len(ends))
+        wrong = np.isin(numbers, record["converged"]) & (ends > self.best + _FAR * self.floor)
+        wrong |= ~np.isin(numbers, record.get("infeasible", [])) & (ends == np.inf)
+        return [np.mean(ends > self.start + self.floor), np.mean(wrong)]
 
 
 class Mean(NamedTuple):
@@ -72,6 +78,13 @@ def mean_gap(gaps: Gaps, names: Iterable[str], stops: Iterable[int] = (0, 1)) ->
 def by_family(names: Iterable[str]) -> dict[str, list[str]]:
     groups = {family: [name for name in names if FAMILY_OF[name] == family] for family in FAMILIES}
     return {family: own for family, own in groups.items() if own}
+
+
+def verdict_on_shares(new: np.ndarray, old: np.ndarray, counts: list[int], errors: float) -> str:
+    """Whether any share of faulty runs is clearly above its earlier one, given the runs of each."""
+    pooled = np.average([new, old], axis=0, weights=counts)
+    error = np.sqrt(pooled * (1 - pooled) * np.sum(1 / np.array(counts)))
+    return "FAILS" if np.any(new - old > errors * error) else "holds"
 
 
 def verdict(change: Mean, errors: float = CLEARLY, tolerated: float = TOLERATED) -> str:

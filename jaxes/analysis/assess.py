@@ -22,9 +22,6 @@ from jaxes.storage.result import Result
 from jaxes.utils.checks import check_count
 from jaxes.utils.pytree import PyTree
 from jaxes.utils.settings import outside_user_settings
-from jaxes.wrappers.constraints.feasibility_test import TOLERANCE
-from jaxes.wrappers.constraints.queries import violation_of
-from jaxes.wrappers.constraints.wrapper import Constraints
 
 # The share of the budget that goes to the race. The rest measures the winner afresh, because its
 # values in the race are biased by the luck that helped it to win.
@@ -160,8 +157,8 @@ def _feasible(runs: Result | list[Result]) -> np.ndarray:
     """Return the indices of the runs whose answers are feasible, and so may win."""
 
     def may_win(result: Result) -> np.ndarray:
-        if result.state and Constraints.is_in(result.state):
-            return np.ravel(violation_of(result.state) == 0)
+        if "violation" in result.history:
+            return np.ravel(result.history["violation"][..., -1] == 0)
         return np.ravel(result.status != Status.INFEASIBLE)
 
     indices = np.flatnonzero(np.hstack([*map(may_win, runs if isinstance(runs, list) else [runs])]))
@@ -214,11 +211,11 @@ def _race(answers: Answers, evaluate: Evaluate, alive: np.ndarray, budget: int) 
 def _violation(constraints: np.ndarray) -> np.ndarray:
     """Return each answer's total violation, from constraints by answer, key and constraint.
 
-    A constraint counts by how far its mean exceeds the tolerance, in units of its standard
-    deviation over all answers and keys. One value of +inf makes the violation infinite.
+    A constraint counts by how far its mean exceeds 0, in units of its standard deviation over all
+    answers and keys. One value of +inf makes the violation infinite.
     """
     finite = np.ma.masked_invalid(constraints)
-    excess = (finite.mean(axis=1) - TOLERANCE * finite.std(axis=1)).filled(np.inf)
+    excess = finite.mean(axis=1).filled(np.inf)
     excess[(constraints == np.inf).any(axis=1)] = np.inf
     units = finite.std(axis=(0, 1)).filled(0)
     return np.sum(np.maximum(excess, 0) / np.where(units > 0, units, 1), axis=1)

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxes.core.modelling import shaped_like
 from jaxes.core.random import Stream
-from jaxes.core.search import Search
+from jaxes.core.search import Search, with_steps_of
 from jaxes.core.trial import Trial
 from jaxes.utils.checks import check_static
 from jaxes.utils.pytree import ArrayModule, PyTree, Scalar, frozen, is_static, is_traced
@@ -103,6 +104,14 @@ class Algorithm(abc.ABC, Generic[S]):
         """Return the algorithm's estimate of the minimum."""
         return search.mean
 
+    def _noise(self, search: S) -> tuple[Scalar, Scalar]:
+        """Return whether the search has seen noise, and whether it has repeated a point to see."""
+        return False, False
+
+    def _recentred(self, search: S, mean: Array, sigma0: Array) -> S:
+        """Return a new search at `mean`, whose steps have the size and shape of the old one's."""
+        return with_steps_of(search, shaped_like(search, self._start(mean, sigma0)))
+
     def _diagnostics(self, search: S) -> dict[str, Scalar]:
         """Return the algorithm's entries of the history, among them "population_size"."""
         return {"population_size": self._size(search)}
@@ -163,6 +172,12 @@ class AlgorithmAdapter(Algorithm):
 
     def _recommend(self, search: Search) -> Array:
         return self.strategy._recommend(search)
+
+    def _noise(self, search: Search) -> tuple[Scalar, Scalar]:
+        return self.strategy._noise(search)
+
+    def _recentred(self, search: Search, mean: Array, sigma0: Array) -> Search:
+        return self.strategy._recentred(search, mean, sigma0)
 
     def _diagnostics(self, search: Search) -> dict[str, Scalar]:
         return self.strategy._diagnostics(search)

@@ -117,8 +117,12 @@ def judge(
 
 def has_gained(before: State, after: State) -> Array:
     """Return whether the best loss has fallen by more than rounding."""
-    slack = ROUNDING_ULPS * jnp.finfo(after.best.loss.dtype).eps * abs(after.best.loss)
-    return after.best.loss + slack < before.best.loss
+    return after.best.loss + rounding_of(after.best.loss) < before.best.loss
+
+
+def rounding_of(value: Array) -> Array:
+    """Return by how much rounding alone may change a computed `value`."""
+    return ROUNDING_ULPS * jnp.finfo(value.dtype).eps * abs(value)
 
 
 def status_within_budget(state: State, reached_target: Array, over_budget: Array) -> Array:

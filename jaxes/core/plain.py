@@ -16,7 +16,7 @@ from jaxes.core.search import replaced, spread, with_shapes
 from jaxes.core.state import MAX_EVALS, Best, RandomSource, State
 from jaxes.core.status import Status
 from jaxes.core.trial import Trial
-from jaxes.core.wrapper import RoundStrategy
+from jaxes.core.wrapper import NoiseEvidence, RoundStrategy
 from jaxes.space.space import Space, Start
 from jaxes.utils.pytree import PyTree, Scalar, select
 
@@ -82,6 +82,9 @@ class PlainStrategy(RoundStrategy):
     def key_groups(self, state: State, rows: Array) -> Array:
         return self.algorithm._key_groups(state.search, rows)
 
+    def key_stream(self, state: State) -> Stream:
+        return state.stream
+
     def known_rows(self, state: State, x: Array) -> None:
         return None
 
@@ -119,6 +122,26 @@ class PlainStrategy(RoundStrategy):
 
     def is_polling(self, state: State) -> Array:
         return jnp.array(False)
+
+    def noise(self, state: State) -> NoiseEvidence:
+        seen, sought = self.algorithm._noise(state.search)
+        return NoiseEvidence(state.noise_seen | seen, sought)
+
+    def forgotten(self, state: State, point: Array) -> State:
+        search = self.algorithm._recentred(state.search, point, state.space.sigma0)
+        aux = state.best.aux
+        unknown = jnp.full_like(state.sign, jnp.inf)
+        return replace(
+            state,
+            search=search,
+            recommendation=point,
+            best=Best(point, unknown, aux and replace(aux, values=aux.values + jnp.nan)),
+            worst_loss=-unknown,
+            last_loss=unknown + jnp.nan,
+            noise_seen=jnp.array(False),
+            num_flat_rounds=jnp.uint32(0),
+            status=jnp.int32(Status.RUNNING.value),
+        )
 
     def final_status(self, state: State, status: Array) -> Array:
         return status

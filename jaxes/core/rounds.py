@@ -12,12 +12,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxes.core.endings import StoppingSigns
 from jaxes.core.outputs import Outputs
 from jaxes.core.search import Search
-from jaxes.core.state import State
+from jaxes.core.state import MAX_EVALS, State
 from jaxes.core.trial import Tally
 from jaxes.utils.pytree import PyTree, Scalar
 
@@ -45,6 +46,18 @@ class Sizes(NamedTuple):
     unwrapped: int
     largest_array: int
     whole: bool
+
+
+class Budget(NamedTuple):
+    """The two conditions on which the caller wants a run to stop.
+
+    Attributes:
+        max_evals: The most evaluations of the run, as uint32.
+        target: The value at which it stops, in the user's sign. It is NaN if there is none.
+    """
+
+    max_evals: Scalar = np.uint32(MAX_EVALS)
+    target: Scalar = np.nan
 
 
 class Block(NamedTuple):
@@ -83,6 +96,7 @@ class EvaluatedRound:
         counted: The tally from which the run takes its best evaluation and its failures.
         summaries: What each wrapper's `read` has gathered.
         constraints: The user's constraints.
+        budget: The budget and the target.
         draws: The random draws behind the points, if the round is held whole.
         block: The number of rows in a block, if the round is not held whole.
         num_free: How many rows cost no evaluation, because their values were known.
@@ -98,6 +112,7 @@ class EvaluatedRound:
     counted: Tally
     summaries: Summaries
     constraints: ConstraintValues
+    budget: Budget
     draws: PyTree
     block: int | None
     num_free: Scalar = 0
@@ -116,3 +131,13 @@ def losses_of(state: State, values: Array, live: Scalar = True) -> Array:
     """Turn the objective's values into losses, with +inf for failures and for padding."""
     losses = state.sign * values.astype(state.sign.dtype)
     return jnp.where(live & jnp.isfinite(losses), losses, jnp.inf)
+
+
+def constraints_at(
+    state: State, constraints: ConstraintValues, points: Array, rows: Array | slice
+) -> Array:
+    """Return the user's constraints at `points`. Values from the host are in these `rows`."""
+    if constraints is None:
+        return points[:, :0]
+    g = constraints(state.space.decode(points)) if callable(constraints) else constraints[rows]
+    return g.astype(state.sign.dtype)

@@ -37,6 +37,10 @@ class Shaped:
         """The standard deviation of each coordinate, in units of `sigma`."""
         return 1.0 if self.covariance is None else self.covariance.spread
 
+    def with_shape_of(self, other: Self) -> Self:
+        """Return this search with the covariance that the `other` one has learned."""
+        return replace(self, covariance=other.covariance)  # type: ignore[type-var]
+
 
 class Stretchable(Shaped):
     """A search that can lengthen or shorten the steps of each coordinate by its own factor."""
@@ -86,6 +90,12 @@ def step_size(search: Search) -> Array:
     # Dividing by the largest scale keeps the squares from overflowing or all vanishing.
     largest = jnp.max(scales, axis=-1, keepdims=True)
     return sigma * largest[..., 0] * jnp.sqrt(jnp.mean((scales / largest) ** 2, axis=-1))
+
+
+def with_steps_of(old: Search, new: Search) -> Search:
+    """Return the `new` search with the step size and the covariance of the `old` one."""
+    new = replaced(new, sigma=old.sigma)
+    return new.with_shape_of(old) if isinstance(new, Shaped) else new
 
 
 def replaced(search: S, **fields: Array) -> S:

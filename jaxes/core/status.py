@@ -48,9 +48,7 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.RUNNING: "The run can go on: ask for the next batch.",
-    Status.TARGET_REACHED: (
-        "An evaluation reached the target. Under noise that may be luck: evaluate x again."
-    ),
+    Status.TARGET_REACHED: "The target was reached.",
     Status.CONVERGED: (
         "There is no noise, and no coordinate alone improves x within the floating-point "
         "precision. Use float64 for more digits."
@@ -63,7 +61,7 @@ _MESSAGES = {
     ),
     Status.INFEASIBLE: (
         "No point was shown to meet the constraints, and x came nearest. Check that g ≤ 0 can "
-        "hold within the bounds, give an equality some width, or raise max_evals."
+        "hold within the bounds, and give an equality some width."
     ),
     Status.BUDGET_SPENT: "The next round would exceed max_evals. Raise max_evals to go further.",
     Status.POPULATION_CAPPED: (

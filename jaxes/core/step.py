@@ -17,6 +17,7 @@ from jaxes.core.outputs import Outputs
 from jaxes.core.record import RecordBuffer
 from jaxes.core.rounds import (
     Block,
+    Budget,
     ConstraintValues,
     EvaluatedRound,
     Summaries,
@@ -53,6 +54,7 @@ def step(
     block: int,
     active: Scalar = True,
     constraints: ConstraintValues = None,
+    budget: Budget | None = None,
     sample: tuple[Array, PyTree] | None = None,
     buffer: RecordBuffer | None = None,
 ) -> tuple[State, RecordBuffer | None]:
@@ -66,6 +68,7 @@ def step(
         block: The number of points that exist at a time. It divides `capacity`.
         active: If false, the state is returned unchanged. Under vmap, this lets a run idle.
         constraints: The user's constraints, if the run has any.
+        budget: The budget and the target, if the run has them. They end it once they are reached.
         sample: The points and draws of the whole round, if the caller has drawn them already.
         buffer: A record, to which the round's evaluations are added.
 
@@ -103,10 +106,12 @@ def step(
         counted=gathered.tally,
         summaries=gathered.summaries,
         constraints=constraints,
+        budget=budget or Budget(),
         draws=draws,
         block=None if block == capacity else block,
     )
-    return select(active, strategy.update(state, evaluated), state), gathered.buffer
+    state = select(active, strategy.update(state, evaluated), state)
+    return strategy.settled(state, budget) if budget else state, gathered.buffer
 
 
 def _evaluated(
@@ -156,7 +161,7 @@ def _over_blocks(
 def keys_of(strategy: RoundStrategy, state: State, rows: Array) -> Array:
     """Return the JAX key with which each of the `rows` is evaluated."""
     groups = strategy.key_groups(state, rows) if state.random.share_keys else rows
-    return state.stream.keys(groups, state.random.key_kind)
+    return strategy.key_stream(state).keys(groups, state.random.key_kind)
 
 
 def ask(strategy: RoundStrategy, state: State, capacity: int) -> Batch:

@@ -9,23 +9,45 @@ The objects that users call strategies, such as `jaxes.CMA()`, are `Algorithm`s.
 
 import abc
 import dataclasses
-from typing import ClassVar, Generic, Self, TypeVar
+from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core.algorithm import Algorithm
-from jaxes.core.rounds import Block, EvaluatedRound, Sizes, Summaries
+from jaxes.core.endings import status_within_budget
+from jaxes.core.random import Stream
+from jaxes.core.rounds import Block, Budget, EvaluatedRound, Sizes, Summaries
 from jaxes.core.state import MAX_EVALS, State
 from jaxes.utils.pytree import PyTree, Scalar
 
 W = TypeVar("W")
 
 
+class NoiseEvidence(NamedTuple):
+    """What a search has found out about noise in the objective.
+
+    Attributes:
+        seen: Whether a repeated point has given another value.
+        sought: Whether any point has been repeated.
+        tests_answer: Whether, under noise, the strategy recommends only points that it has tested.
+    """
+
+    seen: Scalar
+    sought: Scalar
+    tests_answer: bool = False
+
+
+def evals_left(state: State, max_evals: Array) -> Array:
+    """Return how many evaluations the run may still make, as uint32."""
+    return max_evals - jnp.minimum(state.num_evals, max_evals)
+
+
 class RoundStrategy(abc.ABC):
     """Takes a run through one round. Its methods are pure functions of the run's `State`.
 
-    `step` calls `round_size`, `sample`, `key_groups`, `known_rows`, `read` and `update`, in that
-    order. The other methods answer questions between rounds.
+    `step` calls `round_size`, `sample`, `key_groups`, `key_stream`, `known_rows`, `read` and
+    `update`, in that order. The other methods serve between rounds.
     """
 
     @property
@@ -54,6 +76,10 @@ class RoundStrategy(abc.ABC):
         """Number the rows so that, under `share_keys`, rows with equal numbers get equal keys."""
 
     @abc.abstractmethod
+    def key_stream(self, state: State) -> Stream:
+        """Return the random numbers from which the keys of the next round's rows are drawn."""
+
+    @abc.abstractmethod
     def known_rows(self, state: State, x: Array) -> Array | None:
         """Mark the flat points `x`, in the user's coordinates, that need no evaluation.
 
@@ -78,7 +104,28 @@ class RoundStrategy(abc.ABC):
 
     @abc.abstractmethod
     def is_polling(self, state: State) -> Scalar:
-        """Return whether the search has ended, and the next round only checks its answer."""
+        """Return whether the search has ended, and the next round only polls round its answer."""
+
+    @abc.abstractmethod
+    def noise(self, state: State) -> NoiseEvidence:
+        """Return what the search has found out about noise."""
+
+    @abc.abstractmethod
+    def forgotten(self, state: State, point: Array) -> State:
+        """Return the run centred on `point` and running, without any value that it has stored.
+
+        Its counts stay, and so do the size and the shape of its steps.
+        """
+
+    def settled(self, state: State, budget: Budget) -> State:
+        """End a run that has reached its target, or whose next round would exceed its budget.
+
+        Only the outermost strategy's method is called. Calling it twice changes nothing more.
+        """
+        over_budget = jnp.uint32(self.round_size(state)) > evals_left(state, budget.max_evals)
+        reached_target = state.best.loss <= state.sign * budget.target
+        status = status_within_budget(state, reached_target, over_budget)
+        return dataclasses.replace(state, status=self.final_status(state, status))
 
     @abc.abstractmethod
     def final_status(self, state: State, status: Array) -> Array:
@@ -144,6 +191,9 @@ class Wrapper(RoundStrategy, Generic[W]):
     def key_groups(self, state: State, rows: Array) -> Array:
         return self.inner.key_groups(state, rows)
 
+    def key_stream(self, state: State) -> Stream:
+        return self.inner.key_stream(state)
+
     def known_rows(self, state: State, x: Array) -> Array | None:
         return self.inner.known_rows(state, x)
 
@@ -158,6 +208,12 @@ class Wrapper(RoundStrategy, Generic[W]):
 
     def is_polling(self, state: State) -> Scalar:
         return self.inner.is_polling(state)
+
+    def noise(self, state: State) -> NoiseEvidence:
+        return self.inner.noise(state)
+
+    def forgotten(self, state: State, point: Array) -> State:
+        return self.inner.forgotten(state, point)
 
     def final_status(self, state: State, status: Array) -> Array:
         return self.inner.final_status(state, status)

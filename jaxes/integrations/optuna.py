@@ -199,6 +199,7 @@ class Sampler(BaseSampler):
         key = int(np.random.default_rng([*seeds, run]).integers(2**31))
         options = space_options(space, self._sigma0)
         options |= {"has_aux": True, "aux_constraints": _as_given} if constraints else {}
+        options["final_check"] = False  # A study takes its answer from its own trials.
         return Optimizer(x0, self._strategy, key=key, devices=self._devices, **options)
 
     def __getstate__(self) -> dict[str, Any]:

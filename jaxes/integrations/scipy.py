@@ -142,8 +142,7 @@ def as_scipy_method(
         )
         if result.status is Status.INTERRUPTED:
             raise KeyboardInterrupt
-        # A caller who names a target expects the point that met it, and not the recommendation.
-        x = result.best_x if result.status is Status.TARGET_REACHED else result.x
+        x = result.x
         status, message = monitor.verdict or _verdict(result.status)
         value = embedded.value(x, worker_settings)
         if status == 0 and not np.isfinite(value):

@@ -39,6 +39,7 @@ def minimize(
     key: int | Array = 0,
     share_keys: bool = False,
     restarts: bool = False,
+    final_check: bool = True,
     batched: bool = False,
     jit: bool = True,
     workers: Any = None,
@@ -64,7 +65,7 @@ def minimize(
         strategy: The algorithm. The default is `NoisyCMA()`, and in many dimensions `DiagonalES()`.
         sigma0: The initial step size: a scalar, or a pytree like `x0`.
         max_evals: An exact upper bound on the counted evaluations, up to 2³² − 1.
-        target: Stop once an evaluation is this good.
+        target: Stop once the answer is this good. Under noise, its mean value must clearly be.
         bounds: `(lower, upper)`, each a scalar or a pytree like `x0`. Equal bounds fix a
             coordinate.
         integrality: Which coordinates are whole numbers: a boolean, or a pytree like `x0`.
@@ -87,6 +88,9 @@ def minimize(
         share_keys: Use common random numbers: points that the strategy compares get the same `key`.
         restarts: Spend the whole budget, over as many starts as it takes. New starts come from an
             `x0` that is a function, or else from within the bounds.
+        final_check: Evaluate the answer before the run ends, from the budget. Without noise, `x` is
+            then the best point evaluated, and x0 is among those. Under noise, x0 is returned if the
+            strategy's recommendation is clearly worse. Turn it off to study an algorithm as it is.
         batched: Whether `fn` takes many points, and as many keys, on a leading axis, and returns a
             value for each.
         jit: If false, `fn` is called as plain Python on NumPy arrays, once for each counted
@@ -151,6 +155,7 @@ def sweep(
     key: int | Array = 0,
     share_keys: bool = False,
     restarts: bool = False,
+    final_check: bool = True,
     batched: bool = False,
     jit: bool = True,
     workers: Any = None,

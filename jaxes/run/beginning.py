@@ -4,9 +4,11 @@ import dataclasses
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxes.core.moving import search_again
 from jaxes.core.state import State
 from jaxes.run import feasibility
 from jaxes.run.call import Call
@@ -16,23 +18,31 @@ from jaxes.run.compiled.stepping import measure
 from jaxes.run.host import stepper
 from jaxes.run.inputs.constraints import values_at
 from jaxes.run.inputs.variants import Variant
-from jaxes.run.resuming import require_record, resumed_states, with_run_axis, with_strategy_restored
-from jaxes.run.runs import Runs, prepared_for_aux
+from jaxes.run.resuming import (
+    require_record,
+    resumed_states,
+    with_run_axis,
+    with_strategy_restored,
+    without_open_rounds,
+)
+from jaxes.run.runs import PAUSED, Runs, prepared_for_aux
 from jaxes.run.xla import jit_for_one_call
 from jaxes.space.space import Start
 from jaxes.storage.result import Result
 from jaxes.strategies.base import Strategy
-from jaxes.utils.pytree import AnyArray, Scalar, num_bytes
+from jaxes.utils.pytree import AnyArray, Scalar, num_bytes, select
 from jaxes.wrappers.constraints.queries import guard_of
-from jaxes.wrappers.stack import begin
+from jaxes.wrappers.stack import begin, wrapped
 from jaxes.wrappers.warm_start import with_warm_aux
 
 
-def begin_runs(call: Call, wave: range, checkpointed: Result | None = None) -> Runs:
+def begin_runs(
+    call: Call, wave: range, checkpointed: Result | None = None, forgets: bool = False
+) -> Runs:
     """Return the runs with the numbers in `wave`, ready for a driver to step.
 
     They go on from `checkpointed` if that is given, or else from the call's `resume`, or else they
-    start anew.
+    start anew. With `forgets`, the resumed runs drop all values, because the problem has changed.
     """
     problem = call.problem
     start = problem.starts.start
@@ -56,6 +66,10 @@ def begin_runs(call: Call, wave: range, checkpointed: Result | None = None) -> R
         states = resumed_states(earlier, states, labels, call.max_evals, same_call=same_call)
         require_record(earlier, problem.records, same_call)
         states = _expecting_aux(call, states)
+        if forgets:
+            with call.hardware.entered():
+                states = _forgotten(call.job.algorithm, states, variants)
+            earlier = without_open_rounds(earlier)
     if problem.constraints is not None:
         states = _checked_for_feasibility(call, states, variants.args, bool(earlier))
     if start.warm and start.warm_aux is not None and not earlier:
@@ -78,7 +92,7 @@ def bytes_of_state(call: Call) -> int:
     points = starts.restart_points(starts.key[None], starts.start.x[None])
     with call.hardware.entered():
         state = jax.eval_shape(
-            begin,
+            functools.partial(begin, final_check=starts.final_check),
             call.job.algorithm,
             starts.key,
             starts.start,
@@ -97,6 +111,7 @@ def _new_states(call: Call, wave: range, variants: Variant) -> State:
             starts.start,
             starts.maximize,
             starts.share_keys,
+            starts.final_check,
             keys,
             x,
             restart_points,
@@ -105,12 +120,13 @@ def _new_states(call: Call, wave: range, variants: Variant) -> State:
     return _expecting_aux(call, states)
 
 
-@functools.partial(jit_for_one_call, static_argnums=3)
+@functools.partial(jit_for_one_call, static_argnums=(3, 4))
 def begin_all(
     strategy: Strategy,
     start: Start,
     maximize: Scalar,
     share_keys: bool,
+    final_check: bool,
     keys: Array,
     x: Array,
     restart_points: Array | None,
@@ -121,9 +137,24 @@ def begin_all(
     def one(key: Array, x: Array, restart_points: Array | None, variant: Variant) -> State:
         sigma = variant.options.get("sigma0", 1) * start.sigma
         own = dataclasses.replace(start, x=x, sigma=sigma.astype(x.dtype))
-        return begin(variant.strategy(strategy), key, own, maximize, share_keys, restart_points)
+        options = maximize, share_keys, restart_points, final_check
+        return begin(variant.strategy(strategy), key, own, *options)
 
     return jax.vmap(one)(keys, x, restart_points, variants)
+
+
+@jit_for_one_call
+def _forgotten(strategy: Strategy, states: State, variants: Variant) -> State:
+    """Let each run search again from its answer. A search that had ended gets its first steps."""
+
+    def one(state: State, variant: Variant) -> State:
+        own = wrapped(variant.strategy(strategy), state)
+        point = state.recommendation
+        again = search_again(own.algorithm, state, point, step=1)
+        has_ended = jnp.isin(state.status, jnp.array(PAUSED), invert=True) & ~state.running
+        return own.forgotten(select(has_ended, again, state), point)
+
+    return jax.vmap(one)(states, variants)
 
 
 def _expecting_aux(call: Call, states: State) -> State:

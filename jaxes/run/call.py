@@ -7,9 +7,10 @@ import jax
 
 from jaxes.core.algorithm import cast
 from jaxes.core.record import Record
+from jaxes.core.rounds import Budget
 from jaxes.core.status import Status
 from jaxes.run.inputs.arguments import Arguments
-from jaxes.run.inputs.budget import Budget
+from jaxes.run.inputs.budget import read_budget
 from jaxes.run.inputs.hardware import Hardware
 from jaxes.run.inputs.problem import Problem
 from jaxes.run.inputs.starts import Starts
@@ -61,7 +62,7 @@ class Call:
             max_memory=arguments.max_memory,
         )
         starts = Starts.read(arguments, hardware)
-        budget = Budget.read(arguments.max_evals, arguments.target, starts.start.layout.dtype)
+        budget = read_budget(arguments.max_evals, arguments.target, starts.start.layout.dtype)
         problem = Problem.read(arguments, starts)
         rows = int(budget.max_evals) if arguments.budgeted else _FIRST_ROWS
         call = Call(problem, budget, starts.hardware, monitoring, rows if problem.records else 0)

@@ -4,47 +4,15 @@ A checkpoint is either one saved `Result`, or a folder with a saved result for e
 Each such file is called a *part*.
 """
 
-import dataclasses
 import glob
 import os
-import re
 import warnings
 from pathlib import Path
 
-import jax
-
-from jaxes.run.identity import Identity
+from jaxes.run.identity import CallIdentity
 from jaxes.storage import reading, writing
-from jaxes.storage.result import Result, join, on_host, tidy
-from jaxes.utils.pytree import PyTree, num_bytes
-
-# The name of a part holds its first run, its last run, and the number of runs in the sweep.
-_PART = re.compile(r"runs-(\d+)-(\d+)-of-(\d+)\.npz")
-_MAX_JOINED_STATES = 2**31  # `load` leaves out the states if together they take more bytes.
-
-
-def _parts(folder: Path) -> list[tuple[range, int, Path]]:
-    """Return each part's runs, the size of its sweep and its file, in the order of the runs."""
-    matches = [(_PART.fullmatch(path.name), path) for path in folder.iterdir()]
-    parts = [(range(int(m[1]), int(m[2]) + 1), int(m[3]), path) for m, path in matches if m]
-    return sorted(parts, key=lambda part: part[0].start)
-
-
-def first_part(path: str | os.PathLike | None) -> Result | None:
-    """Return the first part of the checkpoint at `path`, or None if there is none.
-
-    One part is enough to tell which strategy and which kind of key the runs have.
-    """
-    if path is None or not writing.real_path(path).exists():
-        return None
-    files = (
-        [part[2] for part in _parts(writing.real_path(path))]
-        if writing.real_path(path).is_dir()
-        else [writing.real_path(path)]
-    )
-    if files and (files[0].suffix == ".npz" or Path(path).suffix == ".npz"):
-        return reading.read(files[0])[0]
-    return None
+from jaxes.storage.loading import parts_in
+from jaxes.storage.result import Result
 
 
 def wave_size(path: str | os.PathLike | None, total: int) -> int | None:
@@ -56,7 +24,7 @@ def wave_size(path: str | os.PathLike | None, total: int) -> int | None:
     if path is None or not (real_path := writing.real_path(path)).exists():
         return None
     sizes = (
-        [len(runs) for runs, all_runs, _ in _parts(real_path) if all_runs == total]
+        [len(runs) for runs, all_runs, _ in parts_in(real_path) if all_runs == total]
         if real_path.is_dir()
         else [total]
     )
@@ -72,7 +40,7 @@ class Checkpoint:
         identity: The digests by which a file is recognised as this call's.
     """
 
-    def __init__(self, path: str | os.PathLike, waves: list[range], identity: Identity) -> None:
+    def __init__(self, path: str | os.PathLike, waves: list[range], identity: CallIdentity) -> None:
         self.identity = identity
         self.path = writing.real_path(path)
         self.total = waves[-1].stop
@@ -84,7 +52,7 @@ class Checkpoint:
                 f"This call keeps its checkpoint in a folder, but {path} is a file. Name another."
             )
         self.path.mkdir(parents=True, exist_ok=True)
-        for runs, total, file in _parts(self.path):
+        for runs, total, file in parts_in(self.path):
             if runs not in waves or total != self.total:
                 raise ValueError(
                     f"{file} belongs to another division of the runs. Call with the same num_runs, "
@@ -124,49 +92,3 @@ class Checkpoint:
                 f"checkpoint is whole, and the runs go on."
             )
             warnings.warn(message, stacklevel=2)
-
-
-def load(path: str | os.PathLike, like: PyTree = None) -> Result:
-    """Return the `Result` that `Result.save` or `checkpoint=` wrote. No file is changed.
-
-    Args:
-        path: A file, or a checkpoint's folder, whose parts are joined into one result. If their
-            states together take over 2 GiB, the result has no `state`.
-        like: A pytree with the structure of x, such as x0. Dicts, lists and tuples come back as
-            they were without it. For any other pytree, such as a model, `x` is otherwise the list
-            of its arrays.
-
-    Examples:
-        >>> import tempfile, jaxes
-        >>> result = jaxes.minimize(lambda x: (x - 4) ** 2, 0.0, jaxes.OnePlusOne(), max_evals=200)
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     result.save(f"{folder}/run.npz")
-        ...     loaded = jaxes.load(f"{folder}/run.npz")
-        >>> round(float(loaded.x), 3)
-        4.0
-    """
-    if not writing.real_path(path).is_dir():
-        return reading.read(path, like)[0]
-    parts = _parts(writing.real_path(path))
-    if not parts:
-        raise FileNotFoundError(f"{path} holds no checkpoint of jaxes.")
-    # Each part must start where the one before it stops, and the last must stop at the sweep's end.
-    starts = [runs.start for runs, _, _ in parts] + [parts[0][1]]
-    for expected, start in zip([0] + [runs.stop for runs, _, _ in parts], starts, strict=True):
-        if start != expected:
-            raise ValueError(
-                f"{path} lacks the part that starts at run {expected}. Let the sweep get further "
-                "in every process, or load a part's file by itself."
-            )
-    results = []
-    state_bytes = 0
-    for _, _, file in parts:
-        results.append(on_host(reading.read(file, like)[0]))
-        state_bytes += num_bytes(results[-1].state)
-        if state_bytes > _MAX_JOINED_STATES:
-            results = [dataclasses.replace(result, state=None) for result in results]
-    if len({(jax.tree.structure(r), r.history["num_evals"].shape[-1]) for r in results}) > 1:
-        raise ValueError(
-            f"The parts in {path} differ in strategy, release or budget. Let the sweep finish."
-        )
-    return tidy(join(results))

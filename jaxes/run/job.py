@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from jaxes.core.algorithm import cast
-from jaxes.run.inputs.budget import Budget
+from jaxes.core.rounds import Budget
 from jaxes.run.inputs.variants import Variant
 from jaxes.strategies.base import Strategy
 from jaxes.utils.pytree import frozen

@@ -12,6 +12,7 @@ import functools
 import hashlib
 import inspect
 import logging
+import math
 import numbers
 import os
 import sys
@@ -35,6 +36,8 @@ HINTS = 2
 
 _PLAIN_DEPTH = 8  # The plain digest follows containers and objects to this depth.
 _MAX_DEPTH = 64  # The other digests follow them to this depth.
+_MOST_OBJECTS = 2**14  # A quick digest reads this many objects,
+_MOST_ENTRIES = 2**20  # and about this many evenly spaced entries of an array.
 # Code in these folders belongs to Python or to an installed package, and not to the user.
 _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 # The objects of these modules keep a program running, and say nothing of a problem.
@@ -125,6 +128,8 @@ class Fingerprint:
     Args:
         value: The value to digest.
         level: The first level whose digest covers the value. Those below it stay empty.
+        quick: Whether to read only a part of very large data.
+        opens_closures: Whether to read what a library's functions hold in their closures.
 
     Attributes:
         digests: One digest for each level.
@@ -132,7 +137,12 @@ class Fingerprint:
         unknown: The names of the types within the value that cannot be read.
     """
 
-    def __init__(self, value: Any, level: int = PLAIN) -> None:
+    def __init__(
+        self, value: Any, level: int = PLAIN, quick: bool = False, opens_closures: bool = False
+    ) -> None:
+        self._quick = quick
+        self._objects_left = _MOST_OBJECTS if quick else math.inf
+        self._opens_closures = opens_closures
         self._hashes = [hashlib.sha256() for _ in (PLAIN, DATA, HINTS)]
         # An object is read only once as a hint. Holding it here keeps its id from being reused.
         self._hinted: dict[int, Any] = {}
@@ -148,6 +158,9 @@ class Fingerprint:
 
     def _read(self, value: Any, level: int, path: tuple[int, ...]) -> None:
         """Digest any value. `path` holds the ids of the objects around it, which reveal a cycle."""
+        self._objects_left -= 1
+        if self._objects_left < 0:
+            return
         if isinstance(value, numbers.Number | str | bytes | None):
             self.has_more |= level == DATA
             self._add(repr(value.item() if isinstance(value, np.generic) else value) + ",", level)
@@ -167,6 +180,14 @@ class Fingerprint:
         if _is_code(value):
             self._add(getattr(value, "__qualname__", getattr(value, "__name__", "")), data_level)
             self._read(_within_code(value), HINTS, path)
+            if self._opens_closures and isinstance(value, types.FunctionType):
+                self._read(inspect.getclosurevars(value).nonlocals, HINTS, path)
+        elif self._quick and _is_large_array(value):
+            # Any other array may lie on a disk, or be computed when it is read.
+            is_in_memory = isinstance(value, np.ndarray | jax.Array)
+            spacing = value.size // _MOST_ENTRIES
+            self._add(repr(value.shape), level)
+            self._read(np.asarray(value).flat[::spacing] if is_in_memory else None, level, path)
         elif isinstance(value, jax.Array):
             self._add(digest_inputs(value), level)
             self._add(f"{value.dtype}{value.shape}", data_level)
@@ -301,6 +322,11 @@ def _labels(table: Any) -> list:
 def _is_code(value: Any) -> bool:
     """Return whether the value is a function, a class, a module or a logger, and so not data."""
     return inspect.isroutine(value) or isinstance(value, type | types.ModuleType | logging.Filterer)
+
+
+def _is_large_array(value: Any) -> bool:
+    size = getattr(value, "size", None) if hasattr(type(value), "__array__") else None
+    return isinstance(size, numbers.Integral) and int(size) > 4 * _MOST_ENTRIES
 
 
 def _as_array(value: Any) -> np.ndarray | None:

@@ -23,6 +23,7 @@ from jaxes.utils.pytree import PyTree, is_traced
 from jaxes.wrappers.constraints.aux_wrapper import AuxConstraints
 from jaxes.wrappers.constraints.queries import guard_of, num_constraints
 from jaxes.wrappers.constraints.wrapper import Constraints
+from jaxes.wrappers.final_check.wrapper import FinalCheck
 from jaxes.wrappers.given_points import GivenPoints
 from jaxes.wrappers.memory import Memory
 
@@ -78,6 +79,12 @@ def with_strategy_restored(
     return dataclasses.replace(earlier, state=state)
 
 
+def without_open_rounds(earlier: Result) -> Result:
+    """Return the result without the values of its unfinished rounds."""
+    pending_aux = None if earlier.pending_aux is None else earlier.pending_aux[:, :0]
+    return dataclasses.replace(earlier, pending=earlier.pending[:, :0], pending_aux=pending_aux)
+
+
 def require_record(earlier: Result, wanted: bool, same_call: bool) -> None:
     """Raise an error if a record is `wanted`, but `earlier` did not keep its evaluations."""
     if wanted and earlier.evaluations is None and np.any(earlier.num_evals):
@@ -85,6 +92,19 @@ def require_record(earlier: Result, wanted: bool, same_call: bool) -> None:
         raise ValueError(
             f"{subject} kept no record, so this one would have a gap. Leave record out.{advice}"
         )
+
+
+def _with_final_check_like(fresh: State, state: State, same_call: bool) -> State:
+    """Give runs a final check if the call asks for one. Runs that have one keep it.
+
+    Only a checkpoint is known to have begun at the call's x0. Any other run must beat the answer
+    that it has now.
+    """
+    if FinalCheck.is_in(state) or not FinalCheck.is_in(fresh):
+        return state
+    own = FinalCheck.own(fresh)
+    start = own.start if same_call else state.recommendation
+    return FinalCheck.with_own(state, dataclasses.replace(own, start=start))
 
 
 def resumed_states(
@@ -164,6 +184,7 @@ def resumed_states(
         )
         if Memory.is_in(state):
             state = Memory.with_own(state, Memory.own(state).without_failures(np.asarray(failed)))
+    state = _with_final_check_like(fresh, state, same_call)
     share_keys = state.random.share_keys or fresh.random.share_keys
     return dataclasses.replace(
         state,

@@ -24,7 +24,7 @@ from jaxes.wrappers.constraints.queries import num_aux_constraints
 from jaxes.wrappers.stack import with_aux, wrapped
 
 # A run that ended with one of these statuses can go on, and is reopened when it is resumed.
-_PAUSED = (
+PAUSED = (
     Status.TARGET_REACHED,
     Status.BUDGET_SPENT,
     Status.POPULATION_CAPPED,
@@ -83,7 +83,7 @@ class Runs:
         """
         num_runs = len(states.status)
         history_length = len(history.grid_up_to(max_evals))
-        states.status[np.isin(states.status, _PAUSED)] = Status.RUNNING
+        states.status[np.isin(states.status, PAUSED)] = Status.RUNNING
         sizes = np.array(_round_sizes(strategy, states, variants))
         return Runs(
             states=states,

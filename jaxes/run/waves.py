@@ -6,7 +6,6 @@ one after another.
 
 import contextlib
 import dataclasses
-import functools
 import itertools
 import warnings
 from collections.abc import Callable, Iterator
@@ -19,15 +18,14 @@ from jaxes.run import processes
 from jaxes.run.beginning import begin_runs, bytes_of_state
 from jaxes.run.call import Call
 from jaxes.run.checkpoints import Checkpoint, wave_size
-from jaxes.run.compiled.placing import computations
 from jaxes.run.compiled.scheduler import Scheduler
 from jaxes.run.ctrl_c import CtrlC
 from jaxes.run.host.calls import ObjectiveCall
 from jaxes.run.host.driver import HostDriver
-from jaxes.run.identity import Identity
+from jaxes.run.identity import CallIdentity, Identity
 from jaxes.run.monitor import Monitor, progress_bar
-from jaxes.run.python_data import digest_inputs
 from jaxes.run.runs import Runs
+from jaxes.storage.problem_digests import ProblemDigests
 from jaxes.storage.result import Result, join
 from jaxes.utils import settings
 
@@ -51,37 +49,33 @@ def _driver(call: Call, num_runs: int, each_round: bool) -> Iterator[Driver]:
             yield HostDriver(call, pool).run
 
 
-def _identify(call: Call) -> Identity:
-    """Return the digests by which a checkpoint recognises this call."""
-    starts = call.problem.starts
-    resume = call.problem.resume
-    job = call.job
-    earlier = resume and resume.state and (resume.state.random.seed, resume.num_evals)
-    inputs = digest_inputs(
-        (starts.keys, starts.start, call.problem.given, call.problem.variants.args, earlier)
-    )
-    if call.hardware.compiled:
-        functions = job.objective, job.constraints, job.aux_constraints
-        return Identity.of_computations(inputs, computations(functions))
-    constraints = {"constraints": job.constraints, "aux_constraints": job.aux_constraints}
-    return Identity.of_python(inputs, job.objective, constraints, call.problem.variants.args)
-
-
 def _run_wave(
-    call: Call, wave: range, drive: Driver, monitor: Monitor, checkpoint: Checkpoint | None
+    call: Call,
+    wave: range,
+    drive: Driver,
+    monitor: Monitor,
+    checkpoint: Checkpoint | None,
+    identity: Identity,
 ) -> tuple[Result, BaseException | None]:
     """Run one wave. Return its result, and the error that cut it short, if one did."""
-    runs = begin_runs(call, wave, checkpoint.read(wave) if checkpoint else None)
+    checkpointed = checkpoint.read(wave) if checkpoint else None
+    earlier = checkpointed or call.problem.resume
+    has_changed = bool(earlier and identity.changes_since(earlier.problem_digests.stored))
+    runs = begin_runs(call, wave, checkpointed, forgets=has_changed and not checkpointed)
     if monitor.halted():
         return call.snapshot(runs, monitor.stop), None
 
     def so_far() -> Result:
         return call.present(call.snapshot(runs))
 
-    if checkpoint:  # A path that cannot be written should raise before any work is done.
-        checkpoint.write(wave, so_far(), must=True)
-        monitor.save = functools.partial(checkpoint.write, wave)
+    def save(result: Result, must: bool = False) -> None:
+        if checkpoint:
+            checkpoint.write(wave, _identified(result, identity, failure), must=must)
+
     failure = None
+    if checkpoint:  # A path that cannot be written should raise before any work is done.
+        save(so_far(), must=True)
+        monitor.save = save
     try:
         drive(runs, monitor, so_far)
     except (KeyboardInterrupt, Exception) as error:
@@ -90,8 +84,16 @@ def _run_wave(
     # If nothing has halted the driver, a run is unfinished only where its round was too large.
     result = call.snapshot(runs, monitor.stop or Status.CAPACITY_EXCEEDED)
     if checkpoint:
-        checkpoint.write(wave, call.present(result))
+        save(call.present(result))
     return result, failure
+
+
+def _identified(result: Result, identity: Identity, failure: BaseException | None) -> Result:
+    """Return the result with the digests of its problem."""
+    digests = ProblemDigests(identity.digests())
+    if isinstance(failure, Exception):
+        digests = digests.of_args_alone()
+    return dataclasses.replace(result, problem_digests=digests)
 
 
 def _advise_on_debugging(call: Call, result: Result) -> None:
@@ -130,13 +132,14 @@ def run_in_waves(call: Call) -> Result:
     checkpoint = None
     if monitoring.checkpoint is not None:
         all_waves = list(itertools.chain(*shares))
-        checkpoint = Checkpoint(monitoring.checkpoint, all_waves, _identify(call))
+        checkpoint = Checkpoint(monitoring.checkpoint, all_waves, CallIdentity(call))
     elif len(waves) > 1 and monitoring.time_limit is not None:
         raise ValueError(
             "This sweep's states exceed max_memory, so it could not go on after time_limit. "
             "Pass checkpoint=, or raise max_memory."
         )
 
+    identity = Identity(call, quick=True)
     parts = []
     failure = None
     each_round = monitoring.callback is not None and call.problem.starts.single
@@ -148,12 +151,12 @@ def run_in_waves(call: Call) -> Result:
     ):
         monitor = Monitor(bar, ctrl_c, monitoring)
         for wave in waves:
-            part, error = _run_wave(call, wave, drive, monitor, checkpoint)
+            part, error = _run_wave(call, wave, drive, monitor, checkpoint, identity)
             # The states of several waves would not fit in memory together.
             parts.append(part if len(waves) == 1 else dataclasses.replace(part, state=None))
             failure = failure or error
             monitor.earlier_evals += len(wave) * call.max_evals
-        result = call.present(join(parts))
+        result = _identified(call.present(join(parts)), identity, failure)
 
     if isinstance(failure, Exception):
         failure.partial_result = result  # type: ignore[attr-defined]

@@ -12,6 +12,9 @@ from jaxes.run.compiled.arrangement import factored_row
 from jaxes.run.compiled.bursts import refactor_period, with_bursts
 from jaxes.run.compiled.kernels import call_jitted
 from jaxes.storage.result import Result, summarise
+from jaxes.utils.batching import of_a_valid_run
+from jaxes.utils.pytree import select
+from jaxes.wrappers.constraints.queries import guard_of
 from jaxes.wrappers.stack import begin, with_aux, wrapped
 from jaxes.wrappers.warm_start import with_warm_aux
 
@@ -21,7 +24,7 @@ _LARGEST_ROUND = 2**25  # The room for a round's values is set aside in advance,
 def run_within_trace(call: Call) -> Result:
     """Run the call's one run to its end, in the same loop that a sweep runs piece by piece."""
     job = call.job
-    state = _first_state(call)
+    first = state = _first_state(call)
     strategy = wrapped(job.algorithm, state)
 
     tuning = buckets.tuning_under_jit()
@@ -32,8 +35,12 @@ def run_within_trace(call: Call) -> Result:
     chosen = with_bursts(chosen, job, tuning, refactor_period(job.algorithm, state))
 
     objectives = tuple(job.objective.at_rows(bucket.block) for bucket in chosen)
-    args = replace(job, objective=None), objectives, state
+    args: tuple = replace(job, objective=None), objectives, state
+    if guard_of(first):  # Under vmap, even a run that never begins has its rows evaluated.
+        *functions, idle = of_a_valid_run(args, first.running)
+        args = *functions, replace(idle, status=first.status)
     state, log, buffer = call_jitted(loop.run_fused, args, (chosen, call.record_rows))
+    state = select(first.running, state, first) if guard_of(first) else state
     record = buffer and buffer.padded(call.max_evals)
     return summarise(state, log.history(call.max_evals), call.problem.strategy_json, record)
 
@@ -46,7 +53,8 @@ def _first_state(call: Call) -> State:
     key = starts.keys[0]
     points = starts.restart_points(starts.keys, start.x[None])
     own_points = None if points is None else points[0]
-    state = begin(call.job.algorithm, key, start, starts.maximize, starts.share_keys, own_points)
+    options = starts.maximize, starts.share_keys, own_points, starts.final_check
+    state = begin(call.job.algorithm, key, start, *options)
     if problem.aux:
         state = with_aux(state, *problem.aux)
     if (constraints := problem.constraints) is not None:

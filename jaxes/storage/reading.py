@@ -16,6 +16,7 @@ from jaxes.space.layout import Layout
 from jaxes.storage.evaluations import shown
 from jaxes.storage.migrations.upgrade import upgraded_state
 from jaxes.storage.migrations.version_2 import upgraded_strategy_json
+from jaxes.storage.problem_digests import ProblemDigests
 from jaxes.storage.result import Result, tidy
 from jaxes.storage.states import folder
 from jaxes.storage.strategy_json import is_own, strategy_from_json
@@ -130,6 +131,7 @@ def _result(header: dict, arrays: dict[str, np.ndarray], like: PyTree) -> Result
         labels=folder(arrays, "labels"),
         state=state,
         strategy_json=strategy_json,
+        problem_digests=ProblemDigests(header.get("problem", {})),
         **{name: arrays[name] for name in ARRAYS},
     )
     return tidy(result)

@@ -13,6 +13,8 @@ from jaxes.core.record import Record
 from jaxes.core.state import State
 from jaxes.core.status import Status
 from jaxes.storage import evaluations, tables, writing
+from jaxes.storage.notes import notes_on_answers
+from jaxes.storage.problem_digests import ProblemDigests
 from jaxes.storage.strategy_json import is_own, strategy_from_json
 from jaxes.utils.checks import check_choice
 from jaxes.utils.pytree import (
@@ -25,6 +27,7 @@ from jaxes.utils.pytree import (
     optional,
     static,
 )
+from jaxes.wrappers.final_check.wrapper import FinalCheck
 from jaxes.wrappers.given_points import GivenPoints
 from jaxes.wrappers.stack import wrapped
 
@@ -36,7 +39,8 @@ class Result:
     """The outcome of a run. After `sweep`, every array has a leading run axis.
 
     Attributes:
-        x: The strategy's recommendation, a pytree like x0.
+        x: The answer, a pytree like x0. Without noise it is the best point evaluated. Under noise
+            it is the strategy's recommendation, or x0 if that was clearly better.
         sigma: The final step size, as the root mean square over the coordinates.
         num_evals: The number of evaluations that were made.
         num_failed: How many of them were NaN or infinite.
@@ -57,6 +61,7 @@ class Result:
             each evaluation.
         pending_aux: With `has_aux`, for each row of `pending` its flat side results, and then the
             values of `aux_constraints`.
+        problem_digests: Digests of the objective and its data, by which `resume=` sees a change.
 
     Examples:
         >>> import jaxes
@@ -81,6 +86,7 @@ class Result:
     best_aux: PyTree = optional()
     evaluations: dict[str, PyTree] | None = optional()
     pending_aux: AnyArray = optional()
+    problem_digests: ProblemDigests = static(ProblemDigests())
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the result as one .npz file, which `jaxes.load` opens and `resume=` goes on from.
@@ -120,7 +126,9 @@ class Result:
             first = jax.tree.map(lambda leaf: leaf[0], self.state) if is_sweep else self.state
             least = int(wrapped(strategy_from_json(self.strategy_json), first).round_size(first))
             return f"Nothing was evaluated: the first round needs a max_evals of at least {least}."
-        return "\n".join(Status(int(code)).message for code in np.unique(self.status))
+        lines = [Status(int(code)).message for code in np.unique(self.status)]
+        notes = notes_on_answers(self.state) if self.state else []
+        return ("\n" if np.ndim(self.status) else " ").join(lines + notes)
 
     def __getitem__(self, index: Any) -> "Result":
         """Select runs of a sweep: an integer gives one, and a slice or a mask gives several."""
@@ -135,7 +143,8 @@ class Result:
             selected = dataclasses.replace(
                 selected, x=self.x.iloc[rows], best_x=self.best_x.iloc[rows]
             )
-        return tidy(selected)
+        digests = self.problem_digests.of_some_runs()
+        return tidy(dataclasses.replace(selected, problem_digests=digests))
 
     def __repr__(self) -> str:
         if is_traced(self) or not (is_array(self.status) or isinstance(self.status, Status)):
@@ -205,8 +214,8 @@ def summarise(
 
 @jax.jit
 def _decode(state: State) -> tuple:
-    """Return the recommendation and the best point in the user's coordinates, its value, and σ."""
-    points = map(state.space.decode, (state.recommendation, state.best.point))
+    """Return the answer and the best point in the user's coordinates, its value, and σ."""
+    points = map(state.space.decode, (FinalCheck.answer(state), state.best.point))
     return *points, state.best_value, state.sigma
 
 

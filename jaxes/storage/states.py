@@ -92,9 +92,10 @@ def _example_state(form: Form, layout: Layout, arrays: Arrays, aux: Layout | Non
     num_starts = length_of("wrappers/restarts/schedule/starts", axis=-2)
     restart_points = None if num_starts is None else jnp.tile(x, (num_starts, 1))
     share_keys = form.get("share_keys", False)
-    state = begin(OnePlusOne(), key, start, share_keys=share_keys, restart_points=restart_points)
+    final_check = "wrappers/final_check/start" in arrays
+    state = begin(OnePlusOne(), key, start, False, share_keys, restart_points, final_check)
     if "wrappers/memory/count" in arrays:
         state = Memory.added_to(state)
     if "best/aux/values" in arrays:
-        state = with_aux(state, aux, length_of("wrappers/aux_constraints/tests/offsets"))
+        state = with_aux(state, aux, length_of("wrappers/aux_constraints/highest"))
     return state

@@ -100,6 +100,7 @@ def save(result: Any, path: str | os.PathLike, call: dict | None = None) -> None
         "format": "jaxes",
         "version": FORMAT_VERSION,
         **json.loads(result.strategy_json),
+        "problem": result.problem_digests.stored,
         **(call or {}),
         **_form(result.x, run_axes),
     }

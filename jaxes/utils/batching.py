@@ -43,6 +43,24 @@ def _sum_vmap_rule(size: int, batched: list[bool], value: Array) -> tuple[Array,
     return sum_over_runs(total), False
 
 
+@jax.custom_batching.custom_vmap
+def of_a_valid_run(tree: T, is_valid: Array) -> T:
+    """Return `tree`, but give a run that is not valid that of a valid run which is vmapped with it.
+
+    A run cannot be left out under vmap. This way it at least computes nothing that is forbidden.
+    """
+    return tree
+
+
+@of_a_valid_run.def_vmap
+def _valid_vmap_rule(size: int, batched: list, tree: T, is_valid: Array) -> tuple[T, Any]:
+    """Copy within the innermost vmap. The recursive call serves a vmap without any valid run."""
+    is_valid = jnp.broadcast_to(is_valid, size)
+    source = jnp.where(is_valid, jnp.arange(size), jnp.argmax(is_valid))
+    tree = jax.tree.map(lambda leaf, varies: leaf[source] if varies else leaf, tree, batched[0])
+    return of_a_valid_run(tree, jnp.any(is_valid)), batched[0]
+
+
 def any_run(condition: Scalar) -> Array:
     """Return whether `condition` holds in any of the runs that are vmapped together."""
     return max_over_runs(jnp.asarray(condition))

@@ -48,6 +48,9 @@ class Integers(Wrapper[None]):
         new = self._stretching(state).update(state, replace(evaluated, revise_signs=revise_signs))
         return with_steps_above_floor(new)
 
+    def forgotten(self, state: State, point: Array) -> State:
+        return with_steps_above_floor(self.inner.forgotten(state, point))
+
     def _stretching(self, state: State) -> RoundStrategy:
         """A search without a scale for each coordinate has its samples stretched from outside."""
         if has_scales(state.search):

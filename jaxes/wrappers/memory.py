@@ -16,7 +16,7 @@ from jaxes.core.random import threefry
 from jaxes.core.rounds import Block, EvaluatedRound, Sizes, Summaries
 from jaxes.core.state import MAX_EVALS, State
 from jaxes.core.status import Status
-from jaxes.core.wrapper import Wrapper
+from jaxes.core.wrapper import NoiseEvidence, Wrapper
 from jaxes.utils.pytree import AnyArray, frozen
 
 SIZE = 2048  # The memory holds this many of the latest evaluations.
@@ -126,6 +126,16 @@ class Memory(Wrapper[MemoryState]):
         # A failure may be an accident, so it counts as known only once it has happened twice.
         is_stored = (times > jnp.int32(losses == jnp.inf)) & ~is_check
         return (is_stored | repeats_earlier_row) & (own.num_checks > 0) & (own.gap == 0)
+
+    def noise(self, state: State) -> NoiseEvidence:
+        own = self.own(state)
+        inner = self.inner.noise(state)
+        return inner._replace(
+            seen=inner.seen | (own.gap > 0), sought=inner.sought | (own.num_checks > 0)
+        )
+
+    def forgotten(self, state: State, point: Array) -> State:
+        return self.added_to(self.inner.forgotten(state, point))
 
     def read(self, state: State, block: Block) -> tuple[Array, Summaries]:
         own = self.own(state)

@@ -20,7 +20,7 @@ from jaxes.core.moving import FRESH_STEP, search_again
 from jaxes.core.rounds import Block, EvaluatedRound, Summaries
 from jaxes.core.state import State
 from jaxes.core.status import Status
-from jaxes.core.wrapper import Wrapper
+from jaxes.core.wrapper import NoiseEvidence, Wrapper
 from jaxes.space.points import LazyPoints
 from jaxes.space.space import Space
 from jaxes.utils.batching import when
@@ -97,6 +97,14 @@ class Poll(Wrapper[PollState]):
 
     def is_polling(self, state: State) -> Array:
         return self.own(state).is_polling
+
+    def noise(self, state: State) -> NoiseEvidence:
+        inner = self.inner.noise(state)
+        return inner._replace(sought=inner.sought | (self.own(state).last_test > 0))
+
+    def forgotten(self, state: State, point: Array) -> State:
+        own = self.own(state)
+        return self.added_to(self.inner.forgotten(state, point), own.polls, own.tests_noise)
 
     def sample(self, state: State, rows: Array) -> tuple[Array, PyTree]:
         own = self.own(state)

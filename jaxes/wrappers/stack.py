@@ -15,6 +15,7 @@ from jaxes.space.space import Start
 from jaxes.utils.pytree import Scalar
 from jaxes.wrappers.constraints.aux_wrapper import AuxConstraints
 from jaxes.wrappers.constraints.wrapper import Constraints
+from jaxes.wrappers.final_check.wrapper import FinalCheck
 from jaxes.wrappers.given_points import GivenPoints
 from jaxes.wrappers.integers import Integers, with_steps_above_floor
 from jaxes.wrappers.memory import Memory, ReusesValues
@@ -32,6 +33,7 @@ _ORDER: tuple[type[Wrapper], ...] = (
     AuxConstraints,  # It decides the answer, whatever the poll has found.
     Memory,  # It supplies the known values that all the others read.
     GivenPoints,
+    FinalCheck,  # It hides its rounds from all the others.
 )
 
 
@@ -51,12 +53,15 @@ def begin(
     maximize: Scalar = False,
     share_keys: bool = False,
     restart_points: Array | None = None,
+    final_check: bool = False,
 ) -> State:
     """Return the first state of a run, with the wrappers that its options call for.
 
     `restart_points` asks for restarts. It holds x0, or the flat points that a function has drawn.
     """
     state = first_state(algorithm, key, start, maximize, share_keys)
+    if final_check:
+        state = FinalCheck.added_to(state, state.recommendation)
     if isinstance(algorithm, ReusesValues):
         state = Memory.added_to(state)
     if start.num_constraints:

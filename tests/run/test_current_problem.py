@@ -15,6 +15,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from jax.extend.core import Jaxpr
 
@@ -24,6 +25,7 @@ from jaxes.run.compiled.tracing import trace
 from jaxes.run.inputs.objective import Function
 from jaxes.space.layout import Layout
 from jaxes.utils.pytree import frozen
+from tests.helpers import finish, python
 
 pytestmark = pytest.mark.xdist_group("current_problem")
 LEVEL = 1.0
@@ -271,12 +273,17 @@ def test_a_python_objectives_checkpoint_refuses_other_args_of_any_type(make, tmp
         resume_with(tmp_path, make(1))
 
 
-def test_a_checkpoint_says_what_it_cannot_tell(tmp_path):
-    def doubts(message, first, second):
-        (tmp_path / "run.npz").unlink(missing_ok=True)
+def test_a_checkpoint_refuses_any_edit_and_names_it(tmp_path):
+    path = tmp_path / "run.npz"
+
+    def refused(name, first, second):
+        path.unlink(missing_ok=True)
         first()
-        with pytest.warns(UserWarning, match=f"unchecked.*{message}"):
+        first()
+        saved = path.read_bytes()
+        with pytest.raises(ValueError, match=f"{name}.* changed.*resume="):
             second()
+        assert path.read_bytes() == saved
 
     def call(*args, **options):
         return lambda: resume_with(tmp_path, *args, **options)
@@ -291,14 +298,85 @@ def test_a_checkpoint_says_what_it_cannot_tell(tmp_path):
         settings.calls += 1
         return 1.0
 
-    doubts("private attributes", call(Private(1)), call(Private(2)))
-    doubts("memoryview, which cannot", call(memoryview(b"1")), call(memoryview(b"2")))
-    doubts("objective's code differs", call(fn=lambda x: 1.0), call(fn=lambda x: 2.0))
-    doubts("helper differs", with_helper(1.0), with_helper(2.0))
-    levels = (call(types.SimpleNamespace(calls=0, level=i), fn=counting) for i in (1, 2))
-    doubts("not as it was", *levels)
-    options = {"fn": through_the_host(np.cos), "checkpoint": tmp_path / "run.npz"}
-    doubts("callback", *[lambda: first_value(**options)] * 2)
+    def counted(level):
+        return lambda: call(types.SimpleNamespace(calls=0, level=level), fn=counting)()
+
+    def calling_back(fn):
+        return lambda: first_value(through_the_host(fn), checkpoint=path)
+
+    refused(": args", call(1.0), call(2.0))
+    refused(r"args\[0\]", call(Private(1)), call(Private(2)))
+    refused(r"args\[0\]", counted(1), counted(2))
+    refused("objective's code", call(fn=lambda x: 1.0), call(fn=lambda x: 2.0))
+    refused("helper", with_helper(1.0), with_helper(2.0))
+    refused("callback", calling_back(lambda x: x + 1), calling_back(lambda x: x + 2))
+    refused(
+        "sigma0",
+        *(functools.partial(first_value, jnp.cos, sigma0=s, checkpoint=path) for s in (1, 2)),
+    )
+
+
+def test_a_checkpoint_says_what_it_cannot_tell(tmp_path):
+    resume_with(tmp_path, memoryview(b"1"))
+    with pytest.warns(UserWarning, match="unchecked.*memoryview, which cannot"):
+        resume_with(tmp_path, memoryview(b"2"))
+
+
+def test_a_checkpoint_refuses_another_optimizer_within_an_adapter(tmp_path):
+    open_es = pytest.importorskip("evosax.algorithms").Open_ES
+    from jaxes.integrations.evosax import from_evosax
+
+    def run(optimizer):
+        es = from_evosax(open_es, 4, optimizer=optimizer)
+        return jaxes.minimize(jnp.sum, np.ones(2), es, max_evals=1, checkpoint=tmp_path / "run.npz")
+
+    run(optax.sgd(0.1))
+    run(optax.sgd(0.1))
+    with pytest.raises(ValueError, match="strategy or its optimizer changed"):
+        run(optax.sgd(0.2))
+
+
+@pytest.mark.parametrize("jit", [True, False])
+@pytest.mark.parametrize("budget", [40, 1000], ids=["unfinished", "converged"])
+def test_a_resumed_run_whose_problem_has_changed_searches_again(jit, budget, tmp_path):
+    def run(centre, **options):
+        call = lambda x, centre: (x - centre) ** 2 + centre, 0.0, jaxes.OnePlusOne()
+        return jaxes.minimize(*call, args=(centre,), jit=jit, **options)
+
+    first = run(1.0, max_evals=budget)
+    first.save(tmp_path / "run.npz")
+    assert (first.status == jaxes.Status.CONVERGED) == (budget == 1000)
+    assert run(1.0, max_evals=budget, resume=first).num_evals == first.num_evals
+    for earlier in (first, tmp_path / "run.npz"):
+        result = run(3.0, max_evals=2000, resume=earlier)
+        assert result.x == pytest.approx(3, abs=0.01) and result.best_value == pytest.approx(3)
+
+
+def test_huge_data_are_only_sampled_for_a_result():
+    class OnDisk:
+        shape, size = (10**12,), 10**12
+
+        def __array__(self, *args, **options):
+            raise MemoryError
+
+    assert first_value(lambda x, data: 1.0, args=(OnDisk(), [0] * 10**6), jit=False) == 1
+
+
+SAME_SCRIPT = """
+import sys, numpy as np, jaxes
+calls, settings = [], {"names": {"a", "b", "c"}}
+
+def fn(x):
+    calls.append(len(settings["names"]))
+    return x**2
+
+jaxes.minimize(fn, 1.0, jaxes.OnePlusOne(), max_evals=1, jit=False, checkpoint=sys.argv[1])
+sys.exit(10 + len(calls))
+"""
+
+
+def test_the_same_script_resumes_in_a_new_process(tmp_path):
+    assert [finish(python(SAME_SCRIPT, tmp_path / "run.npz")) for _ in range(2)] == [[11], [10]]
 
 
 def test_only_jaxess_own_problems_are_spared_a_fresh_trace():

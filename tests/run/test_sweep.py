@@ -7,7 +7,7 @@ import pytest
 
 import jaxes
 from jaxes import Status
-from jaxes.run.inputs.budget import Budget
+from jaxes.wrappers.stack import wrapped
 from tests.helpers import Bowl, assert_same, sphere, stepped
 
 X0 = np.full(5, 2.0, np.float32)
@@ -73,11 +73,11 @@ def test_traced_shape_option_fails_clearly():
 
 
 def test_counts_are_exact_at_the_limit():
-    es, goal = jaxes.CMSA(population_size=10), Budget.read(2**32 - 1, None, np.dtype(np.float32))
+    es, goal = jaxes.CMSA(population_size=10), read_budget(2**32 - 1, None, np.dtype(np.float32))
     state = dataclasses.replace(es.init(0, X0), num_evals=jnp.uint32(2**32 - 17))
-    assert goal.settle(es, state).status == Status.RUNNING
+    assert wrapped(es, state).settled(state, goal).status == Status.RUNNING
     batch = es.ask(state)
-    state = goal.settle(es, es.tell(state, batch, jax.vmap(sphere)(batch.x))[0])
+    state = wrapped(es, state).settled(es.tell(state, batch, jax.vmap(sphere)(batch.x))[0], goal)
     assert (int(state.num_evals), state.status) == (2**32 - 7, Status.BUDGET_SPENT)
     with pytest.raises(ValueError, match="at most 4,294,967,295"):
         jaxes.minimize(sphere, X0, max_evals=1e10)

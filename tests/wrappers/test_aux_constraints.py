@@ -10,14 +10,66 @@ import pytest
 import jaxes
 from benchmarks.quality import service
 from jaxes import Status
+from jaxes.wrappers.constraints.feasibility_test import FeasibilityTest, Spikes
+from jaxes.wrappers.moments import Moments
 
 pytestmark = pytest.mark.xdist_group("aux constraints")
 ON_AUX = {"has_aux": True, "aux_constraints": lambda aux: aux}
 
 
-def test_a_chance_constraint_is_met_at_little_cost():
-    feasible, gains = service.judged("spare parts", 40)
-    assert feasible.mean() >= 0.9 and np.median(gains) >= 0.9
+def test_a_chance_constraint_is_met_at_little_cost(optimised):
+    judged = service.judged(service.PROBLEMS["spare parts"](), 64)
+    assert judged.claimed > 0.95 and judged.false <= 0.05 and judged.gain >= 0.85
+
+
+def stake(x, shift, noise, key):
+    """The mean of aux is 2·x + shift, of which 2·x comes from a loss in 2% of the evaluations."""
+    rare, usual = jax.random.split(key)
+    loss = jnp.where(jax.random.uniform(rare) < 0.02, 100 * x, 0)
+    return -x, loss + shift + noise * jax.random.normal(usual)
+
+
+def stakes(shift, noise, max_evals, least=0.0):
+    options = {"args": (shift, noise), "bounds": (least, 10), "max_evals": max_evals}
+    return jaxes.sweep(stake, max(least, 0.2), num_runs=64, **options, **ON_AUX)
+
+
+@pytest.mark.parametrize("max_evals", [100, 1000, 30_000])
+def test_a_limit_on_a_rare_loss_holds(max_evals):
+    runs = stakes(-2.0, 0.0, max_evals)
+    is_claimed = runs.status != Status.INFEASIBLE
+    assert np.mean(is_claimed & (runs.x > 1)) <= 0.05
+    if max_evals == 100:
+        assert "More evaluations could settle it" in runs.message
+    if max_evals == 30_000:
+        assert is_claimed.mean() > 0.9 and 0.6 < np.median(runs.x) < 1
+
+
+@pytest.mark.parametrize("max_evals", [500, 5000])
+def test_a_rare_loss_behind_usual_noise_makes_no_point_feasible(max_evals):
+    """Nearly all evaluations meet the limit, but the mean is at least 0.5 above it."""
+    assert np.mean(stakes(-1.5, 0.1, max_evals, least=1.0).status != Status.INFEASIBLE) <= 0.05
+
+
+def test_the_message_says_when_more_evaluations_would_not_help():
+    runs = stakes(5.0, 1.0, 1000)
+    assert np.all(runs.status == Status.INFEASIBLE) and "would not settle" in runs[0].message
+
+
+@pytest.mark.parametrize("chance", [0.01, 0.05, 0.3])
+def test_the_test_of_an_indicator_is_at_least_as_strict_as_wilsons(chance):
+    count = 2000
+    events = np.arange(1, count, dtype=np.float32)
+    share = events / count
+    columns = [
+        np.stack([0 * events + a, b], axis=1)
+        for a, b in ((count, count + 0 * events), (0, share - chance), (0, share * (1 - share)))
+    ]
+    highest = np.full((len(events), 1), 1 - chance, np.float32)
+    tests = FeasibilityTest(None, Moments(*columns), highest, 0 * events)
+    passes = tests.shortfall(Spikes(np.zeros(1), np.zeros(1)), np.float32(count)) == 0
+    by_wilson = share - chance <= -1.645 * np.sqrt(chance * (1 - chance) / count)
+    assert np.all(passes <= by_wilson) and passes.sum() >= by_wilson.sum() - 1
 
 
 def test_without_noise_the_optimum_is_found_beside_a_cheap_constraint():
@@ -41,7 +93,7 @@ def test_lucky_evaluations_do_not_make_an_infeasible_problem_feasible():
     runs = jaxes.sweep(leaky, np.full(2, 3.0), num_runs=16, restarts=True, **ON_AUX, **options)
     assert np.all(runs.status == np.repeat([Status.INFEASIBLE, Status.BUDGET_SPENT], 8))
     assert np.all(np.isfinite(runs.best_value)) and np.all(runs.x[:8, 0] < 1)
-    assert 1.5 < np.median(runs.x[8:, 0]) < 2 and np.all(runs.x[8:, 0] < 2.2)
+    assert 1.5 < np.median(runs.x[8:, 0]) < 2 and np.all(runs.x[8:, 0] < 2)
 
 
 def test_a_rare_event_is_not_taken_for_an_exact_constraint():
@@ -51,7 +103,7 @@ def test_a_rare_event_is_not_taken_for_an_exact_constraint():
     for budget in (50, 200, 3000):
         runs = jaxes.sweep(late, np.full(2, 2.0), num_runs=64, max_evals=budget, **ON_AUX)
         chances = jax.scipy.stats.norm.sf(runs.x.sum(axis=1) / 0.3)
-        assert np.mean((runs.status != Status.INFEASIBLE) & (chances > 0.1)) < 0.05
+        assert np.mean((runs.status != Status.INFEASIBLE) & (chances > 0.05)) < 0.05
     gains = (4 - runs.x.sum(axis=1)) / (4 - 0.3 * 1.645)
     assert np.all(runs.status == Status.BUDGET_SPENT) and np.median(gains) > 0.9
 

@@ -73,7 +73,7 @@ class Stepping:
 
     def settled(self, state: State) -> State:
         """End the run if it has reached the target, or if its next round exceeds the budget."""
-        return self.job.budget.settle(self.job.algorithm, state)
+        return self.strategy(state).settled(state, self.job.budget)
 
     def next_size(self, state: State) -> Array:
         """Return the size of the next round, or 0 if the run has ended."""
@@ -120,7 +120,7 @@ class Stepping:
 
         The objective is called, unless the round's `outputs` are given.
         """
-        state, buffer = step(
+        return step(
             self.strategy(state),
             state,
             self.evaluator(state) if outputs is None else outputs,
@@ -128,9 +128,9 @@ class Stepping:
             block=self.bucket.block,
             active=active,
             constraints=self.constraints(state),
+            budget=self.job.budget,
             buffer=buffer,
         )
-        return self.settled(state), buffer
 
     def logged(self, log: Log, state: State) -> Log:
         """Return the log with the state's entry, at the first grid point that it has not passed."""

@@ -132,9 +132,9 @@ class CompiledRound:
             block=self.block,
             active=message[0] > 0,
             constraints=g,
+            budget=budget,
             sample=self._sample_packing.unpack(held) if self._sample_packing and held else None,
         )
-        state = budget.settle(algorithm, state)
 
         size = jnp.where(state.running, strategy.round_size(state), 0)
         keys = keys_of(strategy, state, rows_from(0, self.capacity))

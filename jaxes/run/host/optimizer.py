@@ -77,6 +77,7 @@ class Optimizer:
         key: int | Array = 0,
         share_keys: bool = False,
         restarts: bool = False,
+        final_check: bool = True,
         metrics: Mapping[str, Callable] | None = None,
         resume: Result | str | os.PathLike | None = None,
         warm_start: tuple[PyTree, Any] | dict | None = None,
@@ -197,6 +198,7 @@ class Optimizer:
         options |= {"has_aux": job.objective.has_aux, "max_memory": self._call.hardware.max_memory}
         # The result describes any strategy but one of the user's own class.
         options["strategy"] = self._call.problem.strategy if is_own(result.strategy_json) else None
+        options["final_check"] = starts.final_check
         options |= {"resume": result, "share_keys": result.state and result.state.random.share_keys}
         return _without_compiled(vars(self), "_call") | {"_options": options}
 

@@ -40,6 +40,7 @@ class Arguments:
     key: Any
     share_keys: bool
     restarts: bool
+    final_check: bool
     metrics: Mapping[str, Callable] | None
     resume: Any
     warm_start: Any

@@ -12,7 +12,6 @@ from jaxes.core.outputs import as_arrays, flattened
 from jaxes.core.state import State
 from jaxes.lowrank.obstacles import obstacle_to_factors
 from jaxes.lowrank.strategy import rank_of
-from jaxes.run.checkpoints import first_part, load
 from jaxes.run.compiled.tracing import Computation, trace
 from jaxes.run.inputs.arguments import Arguments
 from jaxes.run.inputs.constraints import (
@@ -30,6 +29,7 @@ from jaxes.run.resuming import with_run_axis
 from jaxes.space.layout import Layout
 from jaxes.space.space import Start, is_record, recorded_rows
 from jaxes.storage import history
+from jaxes.storage.loading import first_part, load
 from jaxes.storage.result import Result
 from jaxes.storage.strategy_json import strategy_from_json, strategy_to_json, traced_options
 from jaxes.strategies.base import Strategy

@@ -39,6 +39,7 @@ class Starts:
         share_keys: Whether the runs use common random numbers.
         hardware: The call's hardware, with the precision that x0 asks for.
         restarts: Whether the runs restart.
+        final_check: Whether their answers are checked before they end.
     """
 
     key: Array
@@ -50,6 +51,7 @@ class Starts:
     share_keys: bool
     hardware: Hardware
     restarts: bool
+    final_check: bool
 
     @staticmethod
     def read(arguments: Arguments, hardware: Hardware) -> "Starts":
@@ -59,6 +61,7 @@ class Starts:
         check_size("num_runs", num_runs)
         check_flag("share_keys", arguments.share_keys)
         check_flag("restarts", arguments.restarts)
+        check_flag("final_check", arguments.final_check)
         with hardware.entered():
             seed = as_key(arguments.key)
             if not hardware.compiled and not is_traced(seed):
@@ -99,6 +102,7 @@ class Starts:
             share_keys=bool(arguments.share_keys),
             hardware=hardware,
             restarts=bool(arguments.restarts),
+            final_check=bool(arguments.final_check),
         )
 
     def restart_points(self, keys: Array, x: AnyArray) -> AnyArray | None:

@@ -49,6 +49,7 @@ def upgraded_state(
             user's own, each search stays a `StoredSearch`.
     """
     arrays = version_3.rearranged(version_2.rearranged(arrays))
+    arrays = version_3.with_todays_feasibility_tests(arrays)
     # Version 3 kept the search of a retired algorithm beside today's, until its round was over.
     old_search = folder(arrays, "handover/search") or folder(arrays, "search")
     old_round = arrays["handover/round" if "handover/round" in arrays else "num_rounds"]

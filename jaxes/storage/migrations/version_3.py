@@ -2,9 +2,14 @@
 
 import re
 
+import jax
 import numpy as np
+from jax import Array
 
-from jaxes.storage.states import Arrays
+from jaxes.storage.states import Arrays, folder
+from jaxes.utils.precision import enable_x64
+from jaxes.utils.pytree import named
+from jaxes.wrappers.constraints.aux_state import AuxConstraintsState
 
 _ROWS_PER_STATUS = 2**28  # Version 3 packed a poll's status and its rows into one count, by this.
 # Each pattern is matched at the start of an array's path.
@@ -54,6 +59,38 @@ def _renamed(path: str) -> str:
     for old, new in _RENAMED.items():
         path = re.sub(f"^{old}", new, path)
     return path
+
+
+def with_todays_feasibility_tests(arrays: Arrays) -> Arrays:
+    """Replace the tests of `aux_constraints` in arrays that have been `rearranged`.
+
+    The old tests allowed a tolerance, so none of them counts as passed. The run keeps its answer
+    until a new test passes. It also keeps its penalty, and the point of a test that is on.
+    """
+    prefix = "wrappers/aux_constraints/"
+    old = folder(arrays, prefix[:-1])
+    if "tests/home" not in old:
+        return arrays
+
+    def begun(home: Array, offsets: Array) -> Arrays:
+        return named(AuxConstraintsState.at(home, len(offsets)))
+
+    for_each_run = jax.vmap(begun) if np.ndim(arrays["status"]) else begun
+    with enable_x64(old["point"].dtype == np.float64):
+        new = jax.device_get(for_each_run(old["tests/home"], old["tests/offsets"]))
+    new |= {path: array for path, array in old.items() if path.startswith("penalty/")}
+    new |= {
+        "is_on": old["tests/is_on"],
+        "left": old["tests/left"],
+        "test/point": old["point"],
+        "nearest/point": old["tests/answer/point"],
+        "answer/point": old["tests/answer/point"],
+        "is_noisy": (old["tests/noise"] > 0) & np.asarray(arrays["noise_seen"])[..., None],
+        "is_graded": old["tests/graded"],
+        "penalty/offsets": old["tests/offsets"],
+    }
+    others = {path: array for path, array in arrays.items() if not path.startswith(prefix)}
+    return others | {prefix + path: array for path, array in new.items()}
 
 
 def carried_over(old: Arrays) -> Arrays | None:

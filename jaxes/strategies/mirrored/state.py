@@ -119,6 +119,9 @@ class MirroredState(Stretchable, Movable, abc.ABC):
         """
         return jnp.where(pairs == 0, _PROBE_REACH * jnp.sign(self.noise.roughness), 1) * self.sigma
 
+    def with_shape_of(self, other: Self) -> Self:
+        return replace(self, factor=other.factor)
+
     def rescaled(self, factor: Array) -> Self:
         return replace(self, sigma=factor * self.sigma, sigma0=factor * self.sigma0)
 

@@ -165,6 +165,9 @@ class Mirrored(Strategy[MirroredState]):
     def _recommend(self, search: MirroredState) -> Array:
         return search.average
 
+    def _noise(self, search: MirroredState) -> tuple[Scalar, Scalar]:
+        return search.noise.seen, search.tail.count > 0
+
     def _rate(self, search: MirroredState) -> Scalar:
         """Return the learning rate for the history, which omits the damping for shared keys."""
         return update.learning_rate(search, self._settings(search), shared=False)

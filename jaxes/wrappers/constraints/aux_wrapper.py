@@ -1,60 +1,37 @@
 """Finds an answer that meets `aux_constraints`, which only evaluations of the objective can show.
 
-Such constraints may be noisy. So this wrapper now and then borrows some rounds for a *feasibility
-test*, which repeats one point, and only a point that has been tested becomes the answer. Once noise
-has shown, it also adds a linear penalty to the losses, in place of the inner Lagrangian's.
+Such constraints may be noisy, so this wrapper interrupts the search with tests, ever more rarely.
+Until noise shows, a test only looks for it, and the best feasible point is the answer. From then on
+each test is a feasibility test of the recommendation, and only a point that has passed one is the
+answer. The losses then get a linear penalty, in place of the inner Lagrangian's.
 """
 
 from dataclasses import replace
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxes.core.moving import search_again
 from jaxes.core.rounds import Block, EvaluatedRound, Summaries
+from jaxes.core.search import replaced, steps
 from jaxes.core.state import State
 from jaxes.core.status import Status
-from jaxes.core.wrapper import Wrapper
-from jaxes.utils.pytree import PyTree, Scalar, frozen, select
-from jaxes.wrappers.constraints.feasibility_test import FeasibilityTests
-from jaxes.wrappers.constraints.moments import Moments
-from jaxes.wrappers.constraints.noisy_penalty import NoisyPenalty
+from jaxes.core.wrapper import NoiseEvidence, Wrapper
+from jaxes.utils.pytree import PyTree, Scalar, select
+from jaxes.wrappers.constraints.aux_state import QUIET_EVALS, AuxConstraintsState
+from jaxes.wrappers.constraints.aux_summary import AuxSummary
+from jaxes.wrappers.constraints.feasibility_test import FeasibilityTest, Spikes
 from jaxes.wrappers.constraints.wrapper import infeasible_if
-from jaxes.wrappers.side_rounds import RepeatGap, counted_only
+from jaxes.wrappers.moments import Moments
+from jaxes.wrappers.side_rounds import counted_only
 
-
-@frozen
-class AuxConstraintsState:
-    """The feasibility tests, the penalty under noise, and the point that the next test repeats."""
-
-    tests: FeasibilityTests
-    penalty: NoisyPenalty
-    point: Array
-
-
-@frozen
-class _Summary:
-    """What the wrapper gathers from the rows of a round.
-
-    Attributes:
-        moments: The mean and the variance of the loss and of each constraint.
-        slope_updates: The sum of what the rows would change in the penalty's linear model.
-        unbounded: Whether a constraint was +inf in some row.
-        gap: The most by which a loss differed from the best one, which matters in a test.
-    """
-
-    moments: Moments
-    slope_updates: Array
-    unbounded: Array
-    gap: RepeatGap
-
-    def merge(self, later: "_Summary") -> "_Summary":
-        return _Summary(
-            moments=self.moments.merge(later.moments),
-            slope_updates=self.slope_updates + later.slope_updates,
-            unbounded=self.unbounded | later.unbounded,
-            gap=self.gap.merge(later.gap),
-        )
+_SHORTEST = 8  # A feasibility test, and the search between two tests, take this many evaluations.
+# A feasibility test may take this share of the run's age in addition, and the search between two
+# tests this share of that.
+_SHARE = 0.3
+_AIM = 3.0  # The search aims this many standard errors of a test inside, so that most tests pass.
+_ENDINGS = Status.CONVERGED, Status.STALLED, Status.FLAT
 
 
 class AuxConstraints(Wrapper[AuxConstraintsState]):
@@ -65,81 +42,252 @@ class AuxConstraints(Wrapper[AuxConstraintsState]):
     @classmethod
     def added_to(cls, state: State, count: int) -> State:
         """Return a new run with `count` such constraints, which no warm point is known to meet."""
-        x0 = state.recommendation
-        own = AuxConstraintsState(
-            FeasibilityTests.none(x0, count), NoisyPenalty.none(count, x0), x0
-        )
         best = replace(state.best, loss=jnp.full_like(state.best.loss, jnp.inf))
+        own = AuxConstraintsState.at(state.recommendation, count)
         return cls.with_own(replace(state, best=best), own)
+
+    @classmethod
+    def violation(cls, state: State) -> Array:
+        """Return the amount by which the run's answer has not been shown to be feasible."""
+        own = cls.own(state)
+        age = _age(state)
+        is_exact = _is_exact(state) & own.is_understood(age)
+        return jnp.where(is_exact, 0, own.violation)
+
+    @classmethod
+    def is_clearly_infeasible(cls, state: State) -> Array:
+        """Return whether even the nearest point is known to violate a constraint."""
+        own = cls.own(state)
+        age = _age(state)
+        is_violated = jnp.any(own.answer.clearly_violated(age)) | (own.answer.violation > 0)
+        return is_violated & ~_is_exact(state)
+
+    def round_size(self, state: State) -> Array:
+        """A test for noise that has a suspect takes one row there, and one at the best point."""
+        own = self.own(state)
+        size = self.inner.round_size(state)
+        is_short = own.is_on & own.suspect.exists & ~state.noise_seen
+        return jnp.where(is_short, jnp.minimum(size, 2), size)
 
     def sample(self, state: State, rows: Array) -> tuple[Array, PyTree]:
         own = self.own(state)
         points, draws = self.inner.sample(state, rows)
-        return jnp.where(own.tests.is_on, state.space.centred(own.point)[None], points), draws
+        tested = state.space.centred(own.test.point)
+        of_test = jnp.where(own.repeats_suspect(rows)[:, None], own.suspect.point, tested[None])
+        return jnp.where(own.is_on, of_test, points), draws
 
     def key_groups(self, state: State, rows: Array) -> Array:
         """Each repeat of a test gets its own key, so that they average the noise."""
-        return jnp.where(self.own(state).tests.is_on, rows, self.inner.key_groups(state, rows))
+        return jnp.where(self.own(state).is_on, rows, self.inner.key_groups(state, rows))
 
     def read(self, state: State, block: Block) -> tuple[Array, Summaries]:
         own = self.own(state)
-        penalty, slope_updates = own.penalty.read(state, block, own.tests)
-        summary = _Summary(
-            moments=Moments.of(jnp.column_stack([block.losses, block.outputs.g]), block.live),
-            slope_updates=slope_updates,
-            unbounded=jnp.any(block.live[:, None] & (block.outputs.g == jnp.inf)),
-            gap=RepeatGap.of(state, block, block.live),
-        )
+        penalty, slope_updates = own.penalty.read(state, block)
+        summary = AuxSummary.of(state, own, block, slope_updates)
         block = block._replace(penalty=jnp.where(state.noise_seen, penalty, 0))
         losses, summaries = self.inner.read(state, block)
         return losses, summaries | {self.name: summary}
 
     def update(self, state: State, evaluated: EvaluatedRound) -> State:
         own = self.own(state)
-        old = own.tests
         summary = evaluated.summaries[self.name]
         new = self.inner.update(state, evaluated)
-        new = select(old.is_on, counted_only(state, new), new)
+        new = select(own.is_on, counted_only(state, new), new)
+        new = replace(new, noise_seen=self.inner.noise(new).seen)
         size = jnp.asarray(evaluated.size, state.sign.dtype)
-        age = jnp.asarray(new.num_evals, state.sign.dtype)
-        has_feasible_point = new.best.loss < jnp.inf
+        new = self.with_own(new, replace(own, left=own.left - size))
 
-        # If the round belonged to a test, add its repeats, and conclude the test if it is decided.
-        repeated = old.repeated(summary.moments, summary.unbounded, size)
-        shows_noise = summary.gap.shows_noise(state) | repeated.shows_noise(has_feasible_point)
-        noisy = new.noise_seen | (old.is_on & shows_noise)
-        inner_violation = self.inner.diagnostics(state)["violation"]
-        concluded = repeated.ended(own.point, inner_violation, noisy, age)
-        tests = select(old.is_on, select(repeated.is_on, repeated, concluded), old)
+        tested, searches_again = self._after_test_round(state, new, summary)
+        new = select(own.is_on, tested, self._after_search_round(state, new, summary))
+        new = self.with_own(new, self.own(new).with_answer_chosen(_age(new)))
+        answer = self.recommend(new)
+        again = search_again(self.algorithm, new, answer, step=1)
+        return replace(select(own.is_on & searches_again, again, new), recommendation=answer)
 
-        # If it belonged to the search, learn from its samples, and begin a test if one is due.
-        was_search = ~old.is_on & ~self.inner.is_polling(state)
-        searched = old.searched(summary.moments, size, age, noisy, ~self.inner.is_polling(new))
-        tests = select(was_search, searched, tests)
-        tests = select(noisy & ~state.noise_seen, old.doubted(), tests)
-        penalty = own.penalty.after(summary.moments, summary.slope_updates, tests, age)
-        penalty = select(was_search, penalty, own.penalty).raised(tests.lost)
-        new = select(jnp.any(tests.lost), search_again(self.algorithm, new, tests.home), new)
-
-        # Without noise one evaluation shows that a point is feasible. An indicator may hide noise.
-        seems_exact = ~noisy & has_feasible_point
-        is_exact = seems_exact & (jnp.all(tests.graded) | (new.status == Status.CONVERGED.value))
-
-        # Under noise the first test is of x0, which the user has probably chosen with caution.
-        is_first_test = noisy & (tests.answer.age == 0)
-        candidate = select(is_first_test, tests.home, self.inner.recommend(new))
-        point = select(old.is_on, own.point, select(seems_exact, new.best.point, candidate))
-        return replace(
-            self.with_own(new, AuxConstraintsState(replace(tests, exact=is_exact), penalty, point)),
-            noise_seen=noisy,
-            recommendation=select(is_exact, new.best.point, tests.answer.point),
+    def _after_search_round(self, before: State, state: State, summary: AuxSummary) -> State:
+        """Learn from the samples of a round, and begin a test if one is due."""
+        own = self.own(state)
+        age = _age(state)
+        penalty = own.penalty.updated(
+            summary.moments, summary.slope_updates, _margin(age), _search_length(age)
         )
+        lowest_met = jnp.where(summary.met[0] < jnp.inf, summary.met[0], jnp.nan)
+        first_met = jnp.where(jnp.isnan(own.first_met), lowest_met, own.first_met)
+        own = replace(
+            own,
+            penalty=select(self.inner.is_polling(before), own.penalty, penalty),
+            samples=own.samples.merge(summary.moments),
+            highest=jnp.maximum(own.highest, summary.highest),
+            suspect=own.suspect.merge(summary.suspect),
+            first_met=first_met,
+            is_graded=own.is_graded | (summary.met[0] < first_met) | (-summary.met[1] > first_met),
+        )
+
+        # Where all samples violate a chance constraint, nothing shows the way back. So a round that
+        # has crossed the boundary may not lengthen steps that exceed sigma0.
+        has_crossed = jnp.any((summary.highest > 0) & (first_met <= 0)) & state.noise_seen
+        longest = jnp.maximum(jnp.max(steps(before.search)), state.space.sigma0)
+        factor = jnp.where(has_crossed, jnp.minimum(longest / jnp.max(steps(state.search)), 1), 1)
+        state = replace(state, search=replaced(state.search, sigma=factor * state.search.sigma))
+
+        # A search that would end gets a last test first.
+        ends = jnp.isin(state.status, np.int32(_ENDINGS))
+        begins = ends | (state.running & (own.left <= 0) & ~self.inner.is_polling(state))
+        own = select(begins, self._with_test_begun(state, own), own)
+        status = jnp.where(ends, Status.RUNNING.value, state.status)
+        return replace(self.with_own(state, own), status=status)
+
+    def _with_test_begun(self, state: State, own: AuxConstraintsState) -> AuxConstraintsState:
+        """Choose the point and the length of the next test."""
+        age = _age(state)
+        point = select(_is_exact(state), state.best.point, self.inner.recommend(state))
+        tests_start = state.noise_seen & own.wants_test_of_start(age)
+        has_suspect = own.suspect.exists & ~jnp.all(own.is_noisy)
+        return replace(
+            own,
+            is_on=jnp.array(True),
+            left=jnp.where(state.noise_seen, _test_length(age), 1 + has_suspect),
+            test=select(tests_start, own.start, FeasibilityTest.of(point, own.count)),
+            tests_start=tests_start,
+            retries=jnp.array(False),
+            # Until a test has seen a constraint vary, the samples show how far it can rise.
+            spikes=own.spikes.or_else(Spikes.of(own.samples, own.highest)),
+            suspect=select(has_suspect, own.suspect, own.suspect.cleared()),
+            ending=state.status,
+        )
+
+    def _after_test_round(
+        self, before: State, state: State, summary: AuxSummary
+    ) -> tuple[State, Array]:
+        """Add a round to the test, and conclude the test if it is over.
+
+        The second result says whether the search must start again from the answer.
+        """
+        age = _age(state)
+        state = self._with_test_rows(before, state, summary)
+        own = self.own(state)
+
+        # A feasibility test ends early if it clearly fails, or passes by twice the usual margin.
+        violated = own.test.clearly_violated(age) & before.noise_seen
+        is_decided = jnp.any(violated) | (own.shortfall(own.test, age, strictness=2) == 0)
+        is_decided &= before.noise_seen & (own.test.moments.count[0] >= _SHORTEST)
+        is_over = is_decided | (own.left <= 0) | (own.test.violation > 0)
+        concluded, is_lost = _concluded(own, violated, before.noise_seen, age)
+
+        # Equal samples prove nothing, so a search may end only if each constraint has varied.
+        would_end = is_over & (own.ending != Status.RUNNING.value)
+        is_settled = (jnp.all(own.is_graded) & (age >= QUIET_EVALS)) | (state.best.loss == jnp.inf)
+        may_end = is_settled & ~state.noise_seen
+        status = jnp.where(would_end & may_end, own.ending, state.status)
+        state = replace(self.with_own(state, select(is_over, concluded, own)), status=status)
+        return state, (would_end & ~may_end) | (is_over & is_lost)
+
+    def _with_test_rows(self, before: State, state: State, summary: AuxSummary) -> State:
+        """Add a round's rows to the test, and look for noise in them."""
+        own = self.own(state)
+        test = own.test.with_rows(summary.moments, summary.highest, summary.violation)
+        is_of_best = _is_exact(before) & jnp.all(test.point == before.best.point)
+        differs = summary.differs | (test.moments.deviation[1:] > 0)
+        differs |= (test.highest == jnp.inf) & (test.moments.count[1:] > 0)
+        differs |= is_of_best & (test.highest > 0)  # The best point has met the constraints once.
+        shows_noise = jnp.any(differs) | (is_of_best & summary.gap.shows_noise(before))
+
+        # A single evaluation that met the constraints must not pass for a test once noise shows.
+        is_kept = before.noise_seen | jnp.any(test.highest > 0) | (test.violation > 0)
+        own = replace(
+            own,
+            test=select(is_kept, test, FeasibilityTest.of(test.point, own.count)),
+            is_noisy=own.is_noisy | differs,
+            suspect=own.suspect.cleared(),
+        )
+        return replace(self.with_own(state, own), noise_seen=state.noise_seen | shows_noise)
+
+    def recommend(self, state: State) -> Array:
+        return select(_is_exact(state), state.best.point, self.own(state).answer.point)
+
+    def noise(self, state: State) -> NoiseEvidence:
+        return NoiseEvidence(state.noise_seen, sought=True, tests_answer=True)
+
+    def forgotten(self, state: State, point: Array) -> State:
+        own = AuxConstraintsState.at(point, self.own(state).count)
+        return self.with_own(self.inner.forgotten(state, point), own)
 
     def final_status(self, state: State, status: Array) -> Array:
         status = self.inner.final_status(state, status)
         # Evaluations that fail say nothing about these constraints.
         has_values = status != Status.EVALUATIONS_FAILED.value
-        return infeasible_if(has_values & (self.own(state).tests.violation > 0), state, status)
+        return infeasible_if(has_values & (self.violation(state) > 0), state, status)
 
     def diagnostics(self, state: State) -> dict[str, Scalar]:
-        return self.inner.diagnostics(state) | {"violation": self.own(state).tests.violation}
+        return self.inner.diagnostics(state) | {"violation": self.violation(state)}
+
+
+def _concluded(
+    own: AuxConstraintsState, violated: Array, under_noise: Array, age: Array
+) -> tuple[AuxConstraintsState, Array]:
+    """Learn from a test that is over, and choose what follows it.
+
+    Args:
+        own: The wrapper's variables, with the finished test.
+        violated: Which constraints that test found clearly violated.
+        under_noise: Whether it was a feasibility test, and no test for noise.
+        age: The run's age.
+
+    Returns:
+        The new variables, and whether the search is lost: its recommendation has clearly failed
+        twice in a row, although the answer seems feasible.
+    """
+    test = own.test
+    is_of_search = under_noise & ~own.tests_start & ~own.retries
+    knows_way_back = jnp.all(own.answer.g <= 0) & (own.answer.moments.count[0] > 0)
+    lost = violated & own.failed_last & is_of_search & knows_way_back
+    penalty = own.penalty.calibrated(test.moments, own.samples).raised(lost)
+    searches = replace(
+        own.with_test_filed(age),
+        is_on=jnp.array(False),
+        left=_search_length(age),
+        failed_last=jnp.where(is_of_search, violated & ~lost, own.failed_last),
+        samples=Moments.none(1 + own.count, age.dtype),
+        highest=jnp.full_like(own.highest, -jnp.inf),
+        spikes=own.spikes.merge(test, age),
+        penalty=select(is_of_search, penalty, own.penalty),
+    )
+
+    # If the recommendation is better than the answer but fails, a point between them is tested too.
+    share = own.answer.share_towards(test, _margin(age))
+    is_better = test.cautious_loss < own.answer.cautious_loss
+    is_promising = is_better & (own.shortfall(test, age) > 0) & (share > 0) & (share < 1)
+    between = own.answer.point + share * (test.point - own.answer.point)
+    retries = replace(
+        searches,
+        is_on=jnp.array(True),
+        retries=jnp.array(True),
+        left=_test_length(age),
+        test=FeasibilityTest.of(between, own.count),
+        ending=jnp.int32(Status.RUNNING.value),
+    )
+    return select(is_of_search & knows_way_back & is_promising, retries, searches), jnp.any(lost)
+
+
+def _age(state: State) -> Array:
+    return jnp.asarray(jnp.maximum(state.num_evals, 1), state.sign.dtype)
+
+
+def _is_exact(state: State) -> Array:
+    """Return whether the best point is the answer: it is feasible, and no noise has shown."""
+    return ~state.noise_seen & (state.best.loss < jnp.inf)
+
+
+def _margin(age: Array) -> Array:
+    """Return by how many standard deviations of g a point should lie inside, to pass a test."""
+    return _AIM / jnp.sqrt(_test_length(age))
+
+
+def _test_length(age: Array) -> Array:
+    """Return how many evaluations a feasibility test may take."""
+    return _SHORTEST + _SHARE * age
+
+
+def _search_length(age: Array) -> Array:
+    """Return how many evaluations the search takes between two tests."""
+    return _SHORTEST + _SHARE**2 * age

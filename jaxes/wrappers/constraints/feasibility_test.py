@@ -1,261 +1,150 @@
-"""Finds an answer that meets `aux_constraints`, which only evaluations can show.
+"""The statistical test that shows a point to meet `aux_constraints` under noise.
 
-The search is interrupted, ever more rarely, by a *feasibility test*, which evaluates the strategy's
-recommendation many times. A test shows whether there is noise, whether the point is feasible, and
-how far the constraints g there lie from their mean over the search's samples, which are spread more
-widely. Until noise shows, a test repeats the run's best point instead.
+A *feasibility test* evaluates one point many times, with fresh keys. The point passes if the mean
+of each constraint g lies clearly below 0. Three things keep the chance of a false pass under 5%:
 
-The rules are jaxes's own, and docs/side-results.md describes them. A *deviation* is the standard
-deviation of one evaluation, and an *age* is a number of evaluations that the run has made.
+- Each test gets a share of that chance which equals its share of the run's evaluations. So the
+  shares of all tests add up to at most 1, however many there are.
+- A rare, large value makes a mean look precise for as long as it has not occurred. So the test does
+  not use the variance that it has seen, but the one that g would have if rare values lifted its
+  mean to 0. For an indicator this is Wilson's score test.
+- The size of such a value is taken from other points too, so equal samples prove nothing.
 """
-
-from dataclasses import replace
 
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import ndtri
 
 from jaxes.utils.pytree import frozen, select
-from jaxes.wrappers.constraints.moments import Moments
+from jaxes.wrappers.moments import Moments
 
-TOLERANCE = 0.05  # An answer may be infeasible by this share of a deviation.
-_CONFIDENCE = 1.645  # A one-sided 95% bound lies this many standard errors above the mean.
-_AIM = 1.9  # The search aims this many standard errors inside, so that most tests pass.
-_WIDEST_MARGIN = 0.4  # The search never aims more than this many deviations inside.
-_DECIDED = 2.5  # A test ends early once g is this many standard errors from 0.
-_SHORTEST = 8  # A test, and the search between two tests, take at least this many evaluations.
-_SPACING = 0.06  # The search between two tests also takes this share of the run's age.
-_LENGTH = 0.24  # Under noise, a test may take this share of the run's age.
-_OFFSET_RATE = 0.7  # The latest test has this weight in the offsets.
-# An answer may have had luck. Once the run is this many times as old as it was then, the answer
-# yields to a new one that lies on the boundary.
-_EXPIRY = 3.0
-_RARE = 10.0  # A test of up to this many repeats may have missed all of the samples' variance.
-_APART = 1e-5  # Two levels of g that differ by less than this share may differ by rounding alone.
-_STRIKES = 2.0  # The search is lost after this many tests in a row that clearly fail.
+_ERROR = 0.05  # The chance that any test of a run passes a point that is infeasible.
 
 
 @frozen
-class Answer:
-    """A point that has been tested, and what its test found.
+class Spikes:
+    """The largest values that some evaluations have shown, for each constraint.
+
+    Attributes:
+        height: How far they rose above the mean, or 0 if all values were equal.
+        spacing: The evaluations from one to the next, if they alone caused the variance.
+    """
+
+    height: Array
+    spacing: Array
+
+    @staticmethod
+    def of(moments: Moments, highest: Array) -> "Spikes":
+        """Measure them from the `moments` of the loss and g, and the `highest` value of each g."""
+        deviation = moments.deviation[..., 1:]
+        has_varied = (deviation > 0) & (highest < jnp.inf)
+        height = jnp.where(has_varied, highest - moments.mean[..., 1:], 0)
+        return Spikes(height, jnp.where(has_varied, (height / deviation) ** 2, 0))
+
+    def or_else(self, others: "Spikes") -> "Spikes":
+        """Return these spikes, and the `others` for the constraints that have shown none."""
+        return select(self.height > 0, self, others)
+
+    def merge(self, test: "FeasibilityTest", age: Array) -> "Spikes":
+        """Return the spikes of `test` instead, where they outweigh what it may have missed."""
+        seen = Spikes.of(test.moments, test.highest)
+        return select(seen.height >= test.missed_height(self, test.quantile(age)), seen, self)
+
+
+@frozen
+class FeasibilityTest:
+    """The evaluations of one point. The methods also take several tests along a leading axis.
 
     Attributes:
         point: The point, in the strategy's coordinates.
-        loss: Its mean loss in the test.
-        error: The variance of that mean.
-        violation: The amount by which the test failed to show that the point is feasible.
-        age: The run's age at the end of the test, or 0 if there has been no test.
+        moments: The moments of its evaluations. Column 0 is the loss, and the others are g.
+        highest: The highest value of each constraint.
+        violation: The point's violation of the user's other `constraints`.
     """
 
     point: Array
-    loss: Array
-    error: Array
+    moments: Moments
+    highest: Array
     violation: Array
-    age: Array
-
-    def is_better(self, old: "Answer", on_boundary: Array) -> Array:
-        """Return whether this answer should replace an `old` one.
-
-        The smaller violation wins. Between equals, the later point is likely the better one, unless
-        its test shows a clearly higher loss. Even then it replaces an expired answer if it is
-        `on_boundary`, which means that it is not clearly inside some noisy constraint.
-        """
-        slack = _CONFIDENCE * jnp.sqrt(self.error + old.error)
-        wins_tie = (self.loss <= old.loss + slack) | (on_boundary & (self.age > _EXPIRY * old.age))
-        return (self.violation < old.violation) | ((self.violation == old.violation) & wins_tie)
-
-
-@frozen
-class FeasibilityTests:
-    """The feasibility test that is on, if one is, and what the earlier tests have found.
-
-    Attributes:
-        check: The moments of the repeats in the test that is on. Column 0 is the loss, and the
-            others are g.
-        samples: The same moments of the search's samples since the last test.
-        left: The evaluations until the test ends or, between tests, until the next one begins.
-        is_on: Whether the next round belongs to a test.
-        unbounded: Whether the test that is on has met a g of +inf.
-        offsets: How far g at the recommendation lies above its mean over the samples.
-        noise: The deviation of g in the last test, or +inf before the first.
-        levels: The mean of g in the last test in which all those means were ≤ 0, or NaN if there
-            has been no such test.
-        graded: Which constraints have had several such levels. An indicator has only one where it
-            is met.
-        strikes: For each constraint, the number of tests in a row that clearly failed on it.
-        home: The point to which a lost search returns. It is x0 at first, and under noise the point
-            at which `levels` were measured.
-        answer: The best point that has been tested.
-        exact: Whether there is no noise, so that the run's best point is the answer instead.
-    """
-
-    check: Moments
-    samples: Moments
-    left: Array
-    is_on: Array
-    unbounded: Array
-    offsets: Array
-    noise: Array
-    levels: Array
-    graded: Array
-    strikes: Array
-    home: Array
-    answer: Answer
-    exact: Array
 
     @staticmethod
-    def none(point: Array, count: int) -> "FeasibilityTests":
-        """Return the state before any test, for `count` constraints and a run from `point`."""
-        empty = Moments.none(1 + count, point.dtype)
-        zero = jnp.zeros((), point.dtype)
-        zeros = empty.mean[1:]
-        false = jnp.array(False)
-        untested = Answer(
-            point, loss=zero + jnp.inf, error=zero, violation=zero + jnp.inf, age=zero
+    def of(point: Array, count: int) -> "FeasibilityTest":
+        """Return a test of `count` constraints at `point`, with no evaluation yet."""
+        return FeasibilityTest(
+            point=point,
+            moments=Moments.none(1 + count, point.dtype),
+            highest=jnp.full(count, -jnp.inf, point.dtype),
+            violation=jnp.zeros((), point.dtype),
         )
-        return FeasibilityTests(
-            check=empty,
-            samples=empty,
-            left=zero,
-            is_on=false,
-            unbounded=false,
-            offsets=zeros,
-            noise=zeros + jnp.inf,
-            levels=zeros + jnp.nan,
-            graded=zeros > 0,
-            strikes=zeros,
-            home=point,
-            answer=untested,
-            exact=false,
+
+    def with_rows(self, moments: Moments, highest: Array, violation: Array) -> "FeasibilityTest":
+        """Add a round's evaluations. The arguments are the attributes of that round alone."""
+        return FeasibilityTest(
+            point=self.point,
+            moments=self.moments.merge(moments),
+            highest=jnp.maximum(self.highest, highest),
+            violation=jnp.maximum(self.violation, violation),
         )
 
     @property
-    def count(self) -> int:
-        """The number of values that the user's `aux_constraints` return."""
-        return self.offsets.shape[-1]
+    def g(self) -> Array:
+        """The mean of each constraint."""
+        return self.moments.mean[..., 1:]
 
     @property
-    def violation(self) -> Array:
-        """The amount by which the run's answer has not been shown to be feasible."""
-        return jnp.where(self.exact, 0, self.answer.violation)
+    def errors(self) -> Array:
+        """The standard errors of the mean loss and of the constraints' means."""
+        return self.moments.deviation / jnp.sqrt(self.moments.count)
 
     @property
-    def lost(self) -> Array:
-        """Which constraints the search has left so far behind that it finds no way back.
+    def cautious_loss(self) -> Array:
+        """The mean loss plus its standard error, by which a longer test wins a near tie."""
+        return self.moments.mean[..., 0] + self.errors[..., 0]
 
-        None counts as lost until some test has found a point that seemed feasible.
-        """
-        return (self.strikes >= _STRIKES) & ~jnp.isnan(self.levels)
-
-    def shows_noise(self, was_feasible: Array) -> Array:
-        """Return whether the repeats differ, or violate g at a point that once `was_feasible`."""
-        refuted = jnp.any(self.check.mean[1:] > 0) | self.unbounded
-        return jnp.any(self.check.deviation > 0) | (was_feasible & refuted)
-
-    def doubted(self) -> "FeasibilityTests":
-        """Forget all tests, because their few repeats prove nothing once noise has shown.
-
-        The answer keeps its point but counts as untested, and the next test is of x0.
-        """
-        fresh = FeasibilityTests.none(self.home, self.count)
-        return replace(fresh, answer=replace(fresh.answer, point=self.answer.point))
-
-    def searched(
-        self, samples: Moments, size: Array, age: Array, noisy: Array, may_begin: Array
-    ) -> "FeasibilityTests":
-        """Count a round of the search, and begin a test if one is due.
+    def shortfall(self, spikes: Spikes, age: Array, strictness: float = 1) -> Array:
+        """Return by how much the test fails to show that the point is feasible, or 0 if it passes.
 
         Args:
-            samples: The moments of the round's losses and constraints.
-            size: The number of its evaluations.
-            age: The run's age after the round.
-            noisy: Whether noise has shown. Tests are short until then.
-            may_begin: Whether the next round is free for a test.
+            spikes: The spikes that other points have shown.
+            age: The number of evaluations that the run has made.
+            strictness: A factor on the standard errors that a pass takes.
         """
-        left = self.left - size
-        begins = (left <= 0) & may_begin
-        length = jnp.where(noisy, _test_length(age), _SHORTEST)
-        left = jnp.where(begins, length, left)
-        strikes = jnp.where(self.lost, 0, self.strikes)  # A lost search has been sent home by now.
-        samples = self.samples.merge(samples)
-        return replace(self, samples=samples, left=left, is_on=begins, strikes=strikes)
+        count = self.moments.count[..., 1:]
+        z = strictness * self.quantile(age)
+        height = Spikes.of(self.moments, self.highest).height
+        height = jnp.maximum(height, self.missed_height(spikes, z))
+        # The margin δ solves δ² = z²·(variance + δ·height)/count.
+        half = z**2 * height / (2 * count)
+        margin = half + jnp.sqrt(half**2 + (z * self.errors[..., 1:]) ** 2)
+        has_worked = (count > 0) & (self.moments.count[..., :1] > 0) & (self.highest < jnp.inf)
+        bounds = jnp.where(has_worked, self.g + margin, jnp.inf)
+        return self.violation + jnp.sum(jnp.maximum(bounds, 0), axis=-1)
 
-    def repeated(self, repeats: Moments, unbounded: Array, size: Array) -> "FeasibilityTests":
-        """Count a round of a test, and switch the test off if it is decided or has run its length.
+    def missed_height(self, spikes: Spikes, z: Array) -> Array:
+        """Return the height of other points' `spikes` that this test may have missed by chance.
 
-        A test is decided when one constraint is clearly violated, or when all are clearly met.
-
-        Args:
-            repeats: The moments of the round's losses and constraints.
-            unbounded: Whether a constraint was +inf in the round.
-            size: The number of its evaluations.
+        It fades once the test is far longer than their spacing, provided that the test has seen
+        the constraint vary, and so has a height of its own to go by.
         """
-        new = replace(self, check=self.check.merge(repeats), unbounded=self.unbounded | unbounded)
-        g = new.check.mean[1:]
-        doubt = _DECIDED * new._standard_errors
-        decided = (jnp.any(g > doubt) | jnp.all(g < -doubt)) & (new.check.count[0] >= _SHORTEST)
-        return replace(new, left=self.left - size, is_on=(self.left > size) & ~decided)
+        count = self.moments.count[..., 1:]
+        height, spacing = (jnp.broadcast_to(part, count.shape) for part in vars(spikes).values())
+        has_varied = self.moments.deviation[..., 1:] > 0
+        return jnp.where(has_varied, jnp.exp(-count / (z**2 * spacing)), 1) * height
 
-    def ended(self, point: Array, violation: Array, noisy: Array, age: Array) -> "FeasibilityTests":
-        """Draw the conclusions from a test that is over, and schedule the next one.
+    def clearly_violated(self, age: Array) -> Array:
+        """Return for each constraint whether its mean is clearly above 0."""
+        return (self.g > self.quantile(age) * self.errors[..., 1:]) | (self.highest == jnp.inf)
 
-        The point passes if an upper confidence bound on the mean of each constraint lies within the
-        tolerance. Without noise, the mean itself must be ≤ 0.
+    def share_towards(self, outside: "FeasibilityTest", margin: Array) -> Array:
+        """Return how far the way to an `outside` point keeps the constraints inside their targets.
 
-        Args:
-            point: The point that was tested.
-            violation: Its violation of the user's other `constraints`.
-            noisy: Whether noise has shown.
-            age: The run's age after the test.
+        A target lies `margin` standard deviations below 0. Both g and its standard deviation are
+        taken to change linearly on the way, as in the method of false position.
         """
-        test = self.check
-        g = self.check.mean[1:]
-        empty = Moments.none(1 + self.count, point.dtype)
-        excess = g + jnp.where(
-            noisy, _CONFIDENCE * self._standard_errors - TOLERANCE * test.deviation[1:], 0
-        )
-        known = jnp.all(test.count > 0) & ~self.unbounded
-        violation = jnp.where(known, violation + jnp.sum(jnp.maximum(excess, 0)), jnp.inf)
-        on_boundary = jnp.any((g >= -_DECIDED * self._standard_errors) & (test.deviation[1:] > 0))
-        inside = known & jnp.all(g <= 0)
-        error = test.variance[0] / jnp.maximum(test.count[0], 1)
-        tested = Answer(point, loss=test.mean[0], error=error, violation=violation, age=age)
-        gaps = jnp.where(test.count * self.samples.count > 0, test.mean - self.samples.mean, 0)
-        return replace(
-            self,
-            check=empty,
-            samples=empty,
-            left=_SPACING * age + _SHORTEST,
-            unbounded=jnp.array(False),
-            offsets=self.offsets + _OFFSET_RATE * (gaps[1:] - self.offsets),
-            noise=jnp.sqrt(self._variance),
-            levels=jnp.where(inside, g, self.levels),
-            home=jnp.where(inside & noisy, point, self.home),
-            graded=self.graded | (inside & (abs(g - self.levels) > _APART * abs(g))),
-            strikes=jnp.where(noisy & (g > _DECIDED * self._standard_errors), self.strikes + 1, 0),
-            answer=select(tested.is_better(self.answer, on_boundary), tested, self.answer),
-        )
+        here, there = (test.g + margin * test.moments.deviation[1:] for test in (self, outside))
+        shares = jnp.where(there > 0, jnp.minimum(here, 0) / (here - there), 1)
+        return jnp.min(jnp.nan_to_num(shares), initial=1)
 
-    @property
-    def _variance(self) -> Array:
-        """The variance of g at the tested point.
-
-        A short test may have missed a rare event that the samples have met. So a share of the
-        samples' variance, which falls as the test goes on, serves as a lower bound.
-        """
-        missed = self.samples.variance * jnp.minimum(_RARE / jnp.maximum(self.check.count, 1), 1)
-        return jnp.maximum(self.check.variance, missed)[1:]
-
-    @property
-    def _standard_errors(self) -> Array:
-        """The standard error of the mean of each constraint in the test."""
-        return jnp.sqrt(self._variance / jnp.maximum(self.check.count[1:], 1))
-
-
-def _test_length(age: Array) -> Array:
-    """Return how many evaluations a test may take under noise."""
-    return jnp.maximum(_LENGTH * age, _SHORTEST)
-
-
-def margin(age: Array) -> Array:
-    """Return how many deviations of g the search should keep inside, to pass a test at this age."""
-    return jnp.clip(_AIM / jnp.sqrt(_test_length(age)) - TOLERANCE, 0, _WIDEST_MARGIN)
+    def quantile(self, age: Array) -> Array:
+        """Return the standard errors that this test's share of the chance of an error asks for."""
+        return -ndtri(_ERROR * jnp.clip(self.moments.count[..., :1], 1, age) / age)

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxes.core.linalg import dot
 from jaxes.utils.pytree import Scalar, frozen
-from jaxes.wrappers.constraints.moments import Moments
+from jaxes.wrappers.moments import Moments
 
 SAMPLE = 16  # Spreads are measured over this many of the latest evaluations.
 _STIFFNESS = 4.0  # A weight is ω = (_STIFFNESS / N)·spread(f + Σ γ·g) / spread(g)², in dimension N.

@@ -14,7 +14,7 @@ def num_constraints(state: State) -> int:
 
 def num_aux_constraints(state: State) -> int | None:
     """Return how many values the run's `aux_constraints` give, or None if it has none."""
-    return AuxConstraints.own(state).tests.count if AuxConstraints.is_in(state) else None
+    return AuxConstraints.own(state).count if AuxConstraints.is_in(state) else None
 
 
 def guard_of(state: State) -> Guard | None:
@@ -23,7 +23,7 @@ def guard_of(state: State) -> Guard | None:
 
 
 def violation_of(state: State) -> Scalar:
-    """Return the sum by which the run's answer violates its constraints of either kind."""
+    """Return the sum by which one run's answer violates its constraints of either kind."""
     if AuxConstraints.is_in(state):
-        return AuxConstraints.own(state).tests.violation
+        return AuxConstraints.violation(state)
     return Constraints.own(state).violation if Constraints.is_in(state) else 0

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxes.core.modelling import num_modelled
 from jaxes.core.moving import revalued, search_again
-from jaxes.core.rounds import Block, ConstraintValues, EvaluatedRound, Summaries
+from jaxes.core.rounds import Block, EvaluatedRound, Summaries, constraints_at
 from jaxes.core.search import steps
 from jaxes.core.state import MAX_EVALS, State
 from jaxes.core.status import Status
@@ -94,7 +94,7 @@ class Constraints(Wrapper[ConstraintsState]):
 
     def read(self, state: State, block: Block) -> tuple[Array, Summaries]:
         own = self.own(state)
-        of_x = _values_at(state, block.constraints, block.points, block.rows)
+        of_x = constraints_at(state, block.constraints, block.points, block.rows)
         of_x = jnp.where(block.live[:, None], of_x, jnp.nan)
         g = g_to_penalise = of_x
         if block.outputs.g is not None:
@@ -137,7 +137,7 @@ class Constraints(Wrapper[ConstraintsState]):
         new = self.inner.update(state, inward)
 
         probes = self.probes(state) if own.repair else new.search.mean[None]
-        at_probes = _values_at(state, evaluated.constraints, probes, slice(-NUM_PROBES, None))
+        at_probes = constraints_at(state, evaluated.constraints, probes, slice(-NUM_PROBES, None))
 
         # Update the multipliers and the weights, once enough generations' rows have come in.
         ends_generation = new.num_generations != state.num_generations
@@ -173,6 +173,15 @@ class Constraints(Wrapper[ConstraintsState]):
     def recommend(self, state: State) -> Array:
         repair = self.own(state).repair
         return repair.answer if repair else self.inner.recommend(state)
+
+    def forgotten(self, state: State, point: Array) -> State:
+        own = self.own(state)
+        own = replace(
+            own,
+            lagrangian=Lagrangian.none(len(own.lagrangian.weights), point.dtype),
+            repair=own.repair and Repair.at(point, own.count),
+        )
+        return self.with_own(self.inner.forgotten(state, point), own)
 
     def final_status(self, state: State, status: Array) -> Array:
         own = self.own(state)
@@ -229,13 +238,3 @@ def probes_of(strategy: RoundStrategy, state: State) -> Array:
         assert isinstance(strategy, Wrapper)
         strategy = strategy.inner
     return strategy.probes(state)
-
-
-def _values_at(
-    state: State, constraints: ConstraintValues, points: Array, rows: Array | slice
-) -> Array:
-    """Return g at `points`. If the host has supplied the values, they are in these `rows`."""
-    if constraints is None:
-        return points[:, :0]
-    g = constraints(state.space.decode(points)) if callable(constraints) else constraints[rows]
-    return g.astype(state.sign.dtype)

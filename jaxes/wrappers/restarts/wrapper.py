@@ -170,6 +170,13 @@ class Restarts(Wrapper[RestartsState]):
     def recommend(self, state: State) -> Array:
         return self.own(state).answer
 
+    def forgotten(self, state: State, point: Array) -> State:
+        """The new search becomes the champion, and later starts keep to the schedule."""
+        state = self.inner.forgotten(state, point)
+        schedule = self.own(state).schedule
+        state = self.added_to(state, state.space.decode(schedule.starts))
+        return self.with_own(state, replace(self.own(state), schedule=schedule))
+
     def final_status(self, state: State, status: Array) -> Array:
         """A cap on one start's population need not have limited the answer."""
         status = self.inner.final_status(state, status)
