@@ -1,78 +1,77 @@
-"""Swing a pendulum up with a Flax policy: `python examples/policy.py` (needs gymnax and flax).
+"""Train a policy on normalised observations: `python examples/policy.py Pendulum-v1` or `hopper`.
 
-The policy sees observations that are scaled by their running mean and variance. Those statistics
-change as the search goes on, so the loop is written out with ask and tell.
+The observations' running statistics are the run's *carry*. Needs flax, and gymnax or brax.
 """
 
-from typing import NamedTuple
+import sys
+from collections.abc import Callable
 
 import flax.linen as nn
-import gymnax
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 import jaxes
 
-ENV, SETTINGS = gymnax.make("Pendulum-v1")
-POLICY = nn.Sequential([nn.Dense(32), nn.tanh, nn.Dense(1), nn.tanh])
+STEPS = 200
 
 
-class Moments(NamedTuple):
-    """Of all observations so far."""
+def environment(name: str) -> tuple[Callable, Callable, int]:
+    """Return `reset` and `step`, which give a state and its observation, and the action's size."""
+    if name == "hopper":
+        from brax import envs
 
-    count: Array
-    mean: Array
-    square: Array
+        robot = envs.get_environment(name, backend="positional")
 
-    def add(self, observations: Array) -> "Moments":
-        rows = observations.reshape(-1, len(self.mean))
-        count = self.count + len(rows)
-        mean = self.mean + (rows - self.mean).sum(axis=0) / count
-        return Moments(count, mean, self.square + (rows**2 - self.square).sum(axis=0) / count)
+        def move(state: envs.State, action: Array, key: Array) -> tuple:
+            state = robot.step(state, action)
+            return state.obs, state, state.reward, state.done
 
-    def scale(self, observation: Array) -> Array:
-        return (observation - self.mean) / jnp.sqrt(self.square - self.mean**2 + 1e-6)
+        return lambda key: ((state := robot.reset(key)).obs, state), move, robot.action_size
+    import gymnax
 
-
-def episode(params: dict, key: Array, moments: Moments) -> tuple[Array, Array]:
-    """The return, and the observations. The key draws the pendulum's start."""
-
-    def step(carry: tuple, _: None) -> tuple:
-        observation, state = carry
-        torque = SETTINGS.max_torque * POLICY.apply(params, moments.scale(observation))
-        observation, state, reward, *_ = ENV.step_env(key, state, torque, SETTINGS)
-        return (observation, state), (reward, observation)
-
-    _, (rewards, observations) = jax.lax.scan(step, ENV.reset(key, SETTINGS), length=200)
-    return rewards.sum(), observations
+    env, settings = gymnax.make(name)
+    return env.reset, lambda state, a, key: env.step_env(key, state, 2 * a, settings)[:4], 1
 
 
-episodes = jax.vmap(episode, (0, 0, None))
+def update_statistics(carry: dict, latest: dict) -> dict:
+    """Average the first two moments of the observations over all rounds so far."""
+    rounds = carry["rounds"] + 1
+    return {k: carry[k] + (latest[k] - carry[k]) / rounds for k in latest} | {"rounds": rounds}
 
 
-def train(generations: int = 1000, seed: int = 0) -> tuple[float, float]:
-    """The mean return on fresh episodes, before and after."""
-    params = POLICY.init(jax.random.key(seed), jnp.zeros(3))
-    es = jaxes.DiagonalES()
-    state = es.init(seed, params, sigma0=0.2, maximize=True, share_keys=True)
+def task(name: str) -> tuple[Callable, dict, dict]:
+    """Return the objective, the first weights and the first statistics."""
+    reset, step, num_actions = environment(name)
+    policy = nn.Sequential([nn.Dense(16), nn.tanh, nn.Dense(num_actions), nn.tanh])
 
-    def generation(carry: tuple, _: None) -> tuple:
-        state, moments = carry
-        batch = es.ask(state)
-        returns, observations = episodes(batch.x, batch.keys, moments)
-        state, info = es.tell(state, batch, returns)
-        return (state, moments.add(observations)), info.value
+    def episode(weights: dict, key: Array, carry: dict) -> tuple[Array, dict]:
+        deviation = jnp.sqrt(jnp.maximum(carry["square"] - carry["mean"] ** 2, 1e-6))
 
-    @jax.jit
-    def score(params: dict, moments: Moments) -> Array:
-        keys = jax.random.split(jax.random.key(2**31 - 1), 256)
-        return jax.vmap(episode, (None, 0, None))(params, keys, moments)[0].mean()
+        def act(now: tuple, _: None) -> tuple:
+            seen, state, alive = now
+            action = policy.apply(weights, (seen - carry["mean"]) / deviation)
+            seen, state, reward, done = step(state, action, key)
+            return (seen, state, alive & (done == 0)), (reward, seen, alive)
 
-    first = Moments(jnp.ones(()), jnp.zeros(3), jnp.ones(3))
-    (state, moments), _ = jax.lax.scan(generation, (state, first), length=generations)
-    return float(score(params, first)), float(score(state.x, moments))
+        rewards, seen, alive = jax.lax.scan(act, (*reset(key), True), length=STEPS)[1]
+        moments = {"mean": seen, "square": seen**2}
+        means = jax.tree.map(lambda rows: rows.mean(axis=0, where=alive[:, None]), moments)
+        return rewards.sum(where=alive), means
+
+    zeros = jnp.zeros(jax.eval_shape(reset, jax.random.key(0))[0].shape)
+    statistics = {"rounds": 0, "mean": zeros, "square": zeros + 1}
+    return episode, policy.init(jax.random.key(0), zeros), statistics
+
+
+def train(name: str = "Pendulum-v1", episodes: int = 20_000, seeds: int = 2) -> jaxes.Result:
+    episode, weights, statistics = task(name)
+    options = {"has_aux": True, "carry": statistics, "update_carry": update_statistics}
+    options |= {"sigma0": 0.2, "maximize": True, "share_keys": True, "max_evals": episodes}
+    return jaxes.sweep(episode, weights, jaxes.DiagonalES(), num_runs=seeds, **options)
 
 
 if __name__ == "__main__":
-    print("mean return: {:.0f} before, {:.0f} after".format(*train()))
+    runs = train(*sys.argv[1:2])
+    print(jaxes.assess(task(*sys.argv[1:2] or ["Pendulum-v1"])[0], runs, num_evals=256))
+    jaxes.plot.convergence(runs, "value").figure.savefig("policy.png")

@@ -19,8 +19,8 @@ import jaxes
 from jaxes import problems
 from jaxes.analysis.assess import least_evals
 from jaxes.analysis.slope import fit_slope
-from jaxes.run.checkpoints import first_part
 from jaxes.run.inputs.arguments import DEFAULT_MAX_MEMORY
+from jaxes.storage.loading import first_part
 from jaxes.storage.strategy_json import strategy_from_json
 from jaxes.storage.tables import evaluation_table, run_table, write_csv
 from jaxes.strategies.default import default_strategy

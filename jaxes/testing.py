@@ -4,6 +4,7 @@ Each rule is a function under `@_rule`, whose text completes the error "... brea
 """
 
 import tempfile
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -138,7 +139,9 @@ def _points(es: Strategy, state: State, count: int = 8, padding: float = 0) -> t
 def _runs(es: Strategy | None, bowl: Bowl, budget: int, **options: Any) -> Result:
     """Return four runs on the bowl from `_X0`, each of `budget` evaluations."""
     options |= {"progress": False, "final_check": False}  # The check would hide a poor answer.
-    return sweep(bowl, _X0, es, num_runs=4, max_evals=budget, **options)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The objective has given the same value")
+        return sweep(bowl, _X0, es, num_runs=4, max_evals=budget, **options)
 
 
 def _budget(es: Strategy) -> int:

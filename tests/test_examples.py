@@ -13,8 +13,34 @@ def test_policy(optimised):
     pytest.importorskip("gymnax")
     from examples import policy
 
-    before, after = policy.train(generations=200)
-    assert after > before + 300
+    episode, weights, _ = policy.task("Pendulum-v1")
+    runs = policy.train(episodes=5000)
+    assert np.all(jaxes.assess(episode, runs, x0=weights, num_evals=64).gain.mean > 300)
+    # The first two observations are the cosine and the sine of one angle.
+    np.testing.assert_allclose(runs.carry["square"][:, :2].sum(axis=1), 1, rtol=1e-3)
+
+
+def test_controller(tmp_path, monkeypatch):
+    from examples import controller
+
+    monkeypatch.chdir(tmp_path)
+    angles, torques = controller.swing_up()
+    assert abs(angles[0]) > 3 and np.all(abs(angles[-20:]) < 0.2) and np.all(abs(torques) <= 2)
+    controller.draw(angles, torques)
+    assert plt.imread("controller.png").std() > 0
+    plt.close("all")
+
+
+def test_hyperparameters(tmp_path, monkeypatch):
+    from examples import hyperparameters as example
+
+    monkeypatch.chdir(tmp_path)
+    result = example.tune(trainings=400)
+    estimate = jaxes.assess(example.validation_error, result, x0=example.X0, num_evals=16)
+    assert estimate.mean < 0.05 and estimate.gain.low > 0.3
+    example.draw(result)
+    assert plt.imread("hyperparameters.png").std() > 0
+    plt.close("all")
 
 
 def test_minibatch(optimised):

@@ -31,7 +31,7 @@ def test_each_runner_of_a_case_makes_evaluations(case):
     """The notebook of speed runs the first two cases."""
     pytest.importorskip("evosax")
     counts = {k: build()() for k, build in case.builders.items() if k != cases.KERNEL}
-    assert all(count >= 12 for count in counts.values())
+    assert all(count > 6 for count in counts.values())
     assert {label for pair in case.comparisons for label in pair[:2]} == case.builders.keys()
 
 

@@ -74,7 +74,12 @@ def test_evaluations_are_drawn_over_two_parameters():
     (dots,), (failed, answer) = ax.collections, ax.lines
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("b", "a")
     np.testing.assert_array_equal(dots.get_array(), -dots.get_offsets()[:, 1])
-    assert len(failed.get_xdata()) == result.num_failed == 60 - len(dots.get_offsets()) > 0
+    assert (
+        len(failed.get_xdata())
+        == result.num_failed
+        == result.num_evals - len(dots.get_offsets())
+        > 0
+    )
     assert answer.get_xdata() == result.x["b"]
     with pytest.raises(ValueError, match="no column 'c'"):
         jaxes.plot.evaluations(result, "c")

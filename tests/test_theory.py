@@ -101,7 +101,13 @@ def test_long_term_dynamics_when_every_window_ends_in_growth(optimised, window):
     budget = int(theory.evaluations_after(periods, window, 3 * mu)) + periods * (window - 1)
     sigma = theory.steady_state(a, 1.0, mu, 3 * mu).sigma
     runs = jaxes.sweep(
-        noisy_ellipsoid(a, 1.0), start, es, num_runs=12, sigma0=sigma, max_evals=budget
+        noisy_ellipsoid(a, 1.0),
+        start,
+        es,
+        num_runs=12,
+        sigma0=sigma,
+        max_evals=budget,
+        final_check=False,
     )
     assert np.all((runs.num_evals == budget) & (runs.num_generations == periods * window))
     bound = theory.long_term_bound(a, start @ start, periods, window, 1.0, mu / 2, 1.5 * mu)

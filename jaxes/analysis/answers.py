@@ -17,6 +17,7 @@ from jax import Array
 from jaxes.analysis.estimate import Estimate, gain_of
 from jaxes.core.random import Stream, as_key, key_kind
 from jaxes.run.evaluator import Evaluate, evaluator
+from jaxes.run.inputs.carry import read_carry
 from jaxes.run.inputs.constraints import as_aux_constraints
 from jaxes.run.inputs.hardware import Hardware
 from jaxes.run.inputs.objective import Function
@@ -41,7 +42,7 @@ class Answers:
     """The points to judge, and what is needed to evaluate them.
 
     Attributes:
-        points: Each answer as a flat vector, together with its run's items of `per_run_args`.
+        points: Each answer as a flat vector, with its run's `per_run_args` and carry.
         many: Whether the answers came from a sweep or a list, so that estimates get a run axis.
         sign: 1 if lower values are better, and −1 if higher ones are.
         layout: The structure of an answer.
@@ -49,6 +50,7 @@ class Answers:
         stream: The random stream from which the objective's keys are drawn.
         kind: The implementation of those keys, or None for raw keys.
         has_aux: Whether the objective returned aux in the runs that gave the answers.
+        has_carry: Whether the objective gets a carry.
     """
 
     points: list[tuple[np.ndarray, tuple]]
@@ -59,6 +61,7 @@ class Answers:
     stream: Stream
     kind: str | None
     has_aux: bool
+    has_carry: bool
 
     @staticmethod
     def read(
@@ -67,6 +70,7 @@ class Answers:
         key: int | Array,
         hardware: Hardware,
         per_run_args: tuple = (),
+        carry: PyTree = None,
     ) -> "Answers":
         """Read the answers from a point, a `Result`, or a list of the results of single runs."""
         if is_traced((given, key)):
@@ -87,6 +91,17 @@ class Answers:
         seeds = [run.labels.get("seed", i) for i, run in enumerate(results)] or [0]
         seeds = given.labels.get("seed", range(len(points))) if is_sweep else seeds
         run_args = [_args_of_run(per_run_args, int(seed)) for seed in seeds]
+        carries = [result.carry for result in results] or [None]
+        if is_sweep:
+            carries = [
+                jax.tree.map(lambda a, i=i: np.asarray(a)[i], given.carry)
+                for i in range(len(points))
+            ]
+        if carry is not None:
+            with hardware.entered():
+                carries = [read_carry(carry, None)] * len(points)
+        if has_carry := carries[0] is not None:
+            run_args = [(*args, own) for args, own in zip(run_args, carries, strict=True)]
         flat = [(layout.flatten(x), args) for x, args in zip(points, run_args, strict=True)]
         state = results[0].state if results else None
         # An int does not say which kind of key the objective expects, so the run's kind is kept.
@@ -100,6 +115,7 @@ class Answers:
             stream=stream,
             kind=kind,
             has_aux=any(map(_had_aux, results)),
+            has_carry=has_carry,
         )
 
     def words(self, purpose: int, first: int, count: int) -> np.ndarray:
@@ -124,8 +140,8 @@ class Answers:
     ) -> Iterator[Evaluate]:
         """Yield a function that evaluates `fn` at given points and under given keys."""
         has_aux = (self.has_aux or aux_constraints is not None) if has_aux is None else has_aux
-        num_run_args = len(self.points[0][1])
-        function = Function.of(fn, args, num_run_args, batched, has_aux)
+        num_run_args = len(self.points[0][1]) - self.has_carry
+        function = Function.of(fn, args, num_run_args, batched, has_aux, self.has_carry)
         constraints = as_aux_constraints(aux_constraints, function, num_run_args)
         with evaluator(function, constraints, self.layout, self.kind, self.hardware) as evaluate:
             yield evaluate

@@ -50,6 +50,7 @@ def assess(
     maximize: bool | None = None,
     args: tuple = (),
     per_run_args: tuple = (),
+    carry: PyTree = None,
     key: int | Array = 0,
     has_aux: bool | None = None,
     aux_constraints: Callable | None = None,
@@ -69,6 +70,7 @@ def assess(
         x0: A point to compare with. `Estimate.gain` is then positive where `x` is better.
         maximize: Whether higher values are better. The default is what the result's run did, or
             False for a plain point.
+        carry: What an objective with a parameter `carry` gets. The default is the result's own.
         has_aux: Whether `fn` returns `(value, aux)`. The default is True if it did so in the
             result's run, or if `aux_constraints` is given.
 
@@ -80,7 +82,7 @@ def assess(
         (True, 8.0)
     """
     hardware = Hardware.read(jit, workers=workers, eval_timeout=eval_timeout)
-    answers = Answers.read(x, maximize, key, hardware, per_run_args)
+    answers = Answers.read(x, maximize, key, hardware, per_run_args, carry)
     check_count("num_evals", num_evals, 2, MOST_VALUES // len(answers.points))
     with answers.evaluating(fn, args, batched, has_aux, aux_constraints) as evaluate:
         return answers.estimate(evaluate, answers.words(ASSESSING, 0, int(num_evals)), x0)

@@ -30,6 +30,7 @@ class Outcome:
         at_minimum: Whether the algorithm has found that only rounding is left.
         widening: The factor on σ that replaces the update on a plateau, or None for none.
         can_converge: Whether steps that vanish without noise are evidence of a minimum.
+        fallback: The search to keep if the new one is dropped, or None to keep the old one.
     """
 
     loss: Array
@@ -38,6 +39,7 @@ class Outcome:
     at_minimum: Scalar = False
     widening: Scalar = None
     can_converge: Scalar = True
+    fallback: Search = None
 
 
 class Algorithm(abc.ABC, Generic[S]):

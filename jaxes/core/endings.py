@@ -15,14 +15,15 @@ from jaxes.core.search import Capped, Search, steps
 from jaxes.core.state import State
 from jaxes.core.status import Status
 from jaxes.core.trial import Trial
-from jaxes.utils.pytree import Scalar
+from jaxes.utils.pytree import AnyArray, Scalar
 
 _FLAT_ROUNDS = 10  # A run gives up after this many flat rounds in a row,
 _FLAT_EVALS = 100  # once they have also taken this many evaluations.
 _PLATEAU_ROUNDS = 3  # This many flat rounds in a row are taken for a plateau, and not for chance.
 ROUNDING_ULPS = 64  # Values within this many units in the last place differ only by rounding.
 _RESOLVED_ULPS = 1024  # The values must have varied by this many for an ending to be convergence.
-_NARROW = 1 / 16  # Ties at steps below this share of sigma0 are no plateau.
+NARROW = 1 / 16  # Ties at steps below this share of sigma0 are no plateau.
+WIDEST_ON_TIES = 30  # Ties alone widen σ to at most this multiple of sigma0.
 _DEVIATIONS = 16  # A sample this many standard deviations from the mean must not overflow.
 
 
@@ -73,7 +74,7 @@ def stopping_signs(trial: Trial, outcome: Outcome, counted: State, search: Searc
     finfo = jnp.finfo(deviations.dtype)
     return StoppingSigns(
         tiny=deviations < finfo.eps / 4 * abs(search.mean) + finfo.tiny / finfo.eps,
-        narrow=deviations < _NARROW * before.space.sigma0,
+        narrow=deviations < NARROW * before.space.sigma0,
         num_flat=jnp.where(outcome.flat, before.num_flat_rounds + 1, 0),
         patience=jnp.uint32(_FLAT_EVALS),
         gained=has_gained(before, counted),
@@ -82,9 +83,17 @@ def stopping_signs(trial: Trial, outcome: Outcome, counted: State, search: Searc
 
 
 def judge(
-    signs: StoppingSigns, trial: Trial, outcome: Outcome, counted: State, search: Search
+    signs: StoppingSigns,
+    trial: Trial,
+    outcome: Outcome,
+    counted: State,
+    search: Search,
+    outlasts_ties: Scalar,
 ) -> Verdict:
-    """Weigh the `signs` of a round. The other arguments are those of `stopping_signs`."""
+    """Weigh the `signs` of a round.
+
+    `outlasts_ties` is that of the `Budget`. The other arguments are those of `stopping_signs`.
+    """
     deviations = steps(search)
     finfo = jnp.finfo(deviations.dtype)
     finite = jnp.all(jnp.isfinite(abs(search.mean) + _DEVIATIONS * deviations))
@@ -97,6 +106,7 @@ def judge(
     narrow = jnp.all(signs.narrow)
     num_flat_evals = signs.num_flat * jnp.uint32(trial.size)
     gives_up = (signs.num_flat >= _FLAT_ROUNDS) & (num_flat_evals >= signs.patience)
+    gives_up &= ~(outlasts_ties & _are_all_tied(counted, signs.num_flat))
     # Once the values have varied, ties at small steps are the objective's rounding at a minimum.
     has_varied = _range_of_losses(counted) >= _RESOLVED_ULPS * finfo.eps * abs(counted.best.loss)
     converged = first_status((outcome.can_converge, Status.CONVERGED), default=Status.STALLED)
@@ -138,10 +148,21 @@ def status_within_budget(state: State, reached_target: Array, over_budget: Array
     )
 
 
+def has_seen_only_ties(state: State) -> AnyArray:
+    """Return whether all values have tied, for as long as would end a run that had seen others."""
+    is_long = (state.num_flat_rounds >= _FLAT_ROUNDS) & (state.num_evals >= _FLAT_EVALS)
+    return is_long & _are_all_tied(state, state.num_flat_rounds)
+
+
+def _are_all_tied(state: State, num_flat: AnyArray) -> AnyArray:
+    return (num_flat >= state.num_generations) & (state.worst_loss == state.best.loss)
+
+
 def ended_by_budget_alone(state: State) -> Array:
     """Return whether a run is FLAT or failed only because its budget ran out early."""
     in_vain = (state.status == Status.FLAT) | (state.status == Status.EVALUATIONS_FAILED)
     early = (state.num_flat_rounds < _FLAT_ROUNDS) | (state.num_evals < _FLAT_EVALS)
+    early |= _are_all_tied(state, state.num_flat_rounds)
     return in_vain & (state.num_flat_rounds > 0) & early
 
 

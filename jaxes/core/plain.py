@@ -9,16 +9,26 @@ from jax import Array
 
 from jaxes.core.algorithm import Algorithm, Outcome, SamplesWholeRounds, cast, innermost
 from jaxes.core.bounding import kept_in_box
-from jaxes.core.endings import first_status, judge, stopping_signs
+from jaxes.core.endings import (
+    NARROW,
+    WIDEST_ON_TIES,
+    first_status,
+    has_seen_only_ties,
+    judge,
+    stopping_signs,
+)
+from jaxes.core.moving import search_again
 from jaxes.core.random import Stream, key_kind
 from jaxes.core.rounds import Block, EvaluatedRound, Sizes, Summaries
-from jaxes.core.search import replaced, spread, with_shapes
+from jaxes.core.search import Search, replaced, spread, steps, with_shapes
 from jaxes.core.state import MAX_EVALS, Best, RandomSource, State
 from jaxes.core.status import Status
-from jaxes.core.trial import Trial
+from jaxes.core.trial import Tally, Trial
 from jaxes.core.wrapper import NoiseEvidence, RoundStrategy
 from jaxes.space.space import Space, Start
 from jaxes.utils.pytree import PyTree, Scalar, select
+
+_AFTER_FIND = 0.25  # σ shrinks by this factor when a search leaves a plateau.
 
 
 def first_state(
@@ -101,18 +111,25 @@ class PlainStrategy(RoundStrategy):
         signs = stopping_signs(trial, outcome, counted, search)
         if evaluated.revise_signs is not None:
             signs = evaluated.revise_signs(signs, search)
-        verdict = judge(signs, trial, outcome, counted, search)
+        verdict = judge(signs, trial, outcome, counted, search, evaluated.budget.outlasts_ties)
 
         # If the update is dropped, the old search stays. On a plateau it is widened.
         kept = state.search
+        old_recommendation = state.recommendation
+        if outcome.fallback is not None:
+            kept = outcome.fallback
+            old_recommendation = self.algorithm._recommend(kept)
         if outcome.widening is not None:
-            sigma = state.space.limit(outcome.widening * kept.sigma, spread(search))
+            widest = jnp.maximum(kept.sigma, WIDEST_ON_TIES * state.space.sigma0)
+            sigma = jnp.minimum(outcome.widening * kept.sigma, widest)
+            sigma = state.space.limit(sigma, spread(search))
             kept = select(verdict.on_plateau, replaced(kept, sigma=sigma), kept)
+            search = _at_first_find(state, evaluated.tally, search)
         recommendation = self.algorithm._recommend(search)
         return replace(
             counted,
             search=select(verdict.keeps_update, search, kept),
-            recommendation=select(verdict.keeps_update, recommendation, state.recommendation),
+            recommendation=select(verdict.keeps_update, recommendation, old_recommendation),
             num_flat_rounds=signs.num_flat,
             status=verdict.status,
         )
@@ -143,6 +160,13 @@ class PlainStrategy(RoundStrategy):
             status=jnp.int32(Status.RUNNING.value),
         )
 
+    def reopened(self, state: State) -> State:
+        """Steps that have collapsed begin anew. Any other search goes on as it is."""
+        is_narrow = jnp.all(steps(state.search) < NARROW * state.space.sigma0)
+        again = search_again(self.algorithm, state, self.recommend(state))
+        again = self.forgotten(again, again.search.mean)
+        return select(is_narrow | (state.status == Status.STALLED.value), again, state)
+
     def final_status(self, state: State, status: Array) -> Array:
         return status
 
@@ -162,6 +186,17 @@ class PlainStrategy(RoundStrategy):
             unpenalised=evaluated.unpenalised,
             repeat_gap=evaluated.repeat_gap,
         )
+
+
+def _at_first_find(before: State, tally: Tally, search: Search) -> Search:
+    """Move a search to the first point that is better than a plateau which it has long sampled.
+
+    Such a point is too rare to be met again, and a usual update would go only a part of the way.
+    """
+    level = before.best.loss
+    is_find = has_seen_only_ties(before) & (tally.lowest < level) & (tally.highest == level)
+    moved = replaced(search, mean=tally.best_point, sigma=_AFTER_FIND * before.search.sigma)
+    return select(is_find, moved, search)
 
 
 def _counted(state: State, evaluated: EvaluatedRound, outcome: Outcome) -> State:

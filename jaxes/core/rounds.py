@@ -8,7 +8,7 @@ several, and a round that a wrapper borrows belongs to no generation.
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -28,6 +28,8 @@ ConstraintValues = Callable[[Array], Array] | Array | None
 # What each wrapper has gathered from a round's evaluations, by the wrapper's name. A summary has a
 # method `merge(later)`, which joins it with that of the next block.
 Summaries = dict[str, Any]
+# Gives the leaves of the next carry, from those of the present one and the flat mean aux or None.
+UpdateCarry = Callable[[Sequence[Array], Array | None], Sequence[Array]]
 
 
 class Sizes(NamedTuple):
@@ -49,15 +51,17 @@ class Sizes(NamedTuple):
 
 
 class Budget(NamedTuple):
-    """The two conditions on which the caller wants a run to stop.
+    """The conditions on which the caller wants a run to stop.
 
     Attributes:
         max_evals: The most evaluations of the run, as uint32.
         target: The value at which it stops, in the user's sign. It is NaN if there is none.
+        outlasts_ties: Whether a run that has seen only ties goes on, and does not end as FLAT.
     """
 
     max_evals: Scalar = np.uint32(MAX_EVALS)
     target: Scalar = np.nan
+    outlasts_ties: Scalar = np.False_
 
 
 class Block(NamedTuple):
@@ -97,6 +101,7 @@ class EvaluatedRound:
         summaries: What each wrapper's `read` has gathered.
         constraints: The user's constraints.
         budget: The budget and the target.
+        update_carry: The user's function of that name, if there is one.
         draws: The random draws behind the points, if the round is held whole.
         block: The number of rows in a block, if the round is not held whole.
         num_free: How many rows cost no evaluation, because their values were known.
@@ -113,6 +118,7 @@ class EvaluatedRound:
     summaries: Summaries
     constraints: ConstraintValues
     budget: Budget
+    update_carry: UpdateCarry | None
     draws: PyTree
     block: int | None
     num_free: Scalar = 0

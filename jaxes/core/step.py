@@ -5,14 +5,12 @@ the objective is called within it or has been called already.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxes.core.endings import first_status
 from jaxes.core.outputs import Outputs
 from jaxes.core.record import RecordBuffer
 from jaxes.core.rounds import (
@@ -21,11 +19,11 @@ from jaxes.core.rounds import (
     ConstraintValues,
     EvaluatedRound,
     Summaries,
+    UpdateCarry,
     losses_of,
     rows_from,
 )
-from jaxes.core.state import Batch, Info, State
-from jaxes.core.status import Status
+from jaxes.core.state import Info, State
 from jaxes.core.trial import Tally
 from jaxes.core.wrapper import RoundStrategy
 from jaxes.space.points import as_array
@@ -55,6 +53,7 @@ def step(
     active: Scalar = True,
     constraints: ConstraintValues = None,
     budget: Budget | None = None,
+    update_carry: UpdateCarry | None = None,
     sample: tuple[Array, PyTree] | None = None,
     buffer: RecordBuffer | None = None,
 ) -> tuple[State, RecordBuffer | None]:
@@ -69,6 +68,7 @@ def step(
         active: If false, the state is returned unchanged. Under vmap, this lets a run idle.
         constraints: The user's constraints, if the run has any.
         budget: The budget and the target, if the run has them. They end it once they are reached.
+        update_carry: The user's function of that name, if there is one.
         sample: The points and draws of the whole round, if the caller has drawn them already.
         buffer: A record, to which the round's evaluations are added.
 
@@ -107,6 +107,7 @@ def step(
         summaries=gathered.summaries,
         constraints=constraints,
         budget=budget or Budget(),
+        update_carry=update_carry,
         draws=draws,
         block=None if block == capacity else block,
     )
@@ -162,44 +163,6 @@ def keys_of(strategy: RoundStrategy, state: State, rows: Array) -> Array:
     """Return the JAX key with which each of the `rows` is evaluated."""
     groups = strategy.key_groups(state, rows) if state.random.share_keys else rows
     return strategy.key_stream(state).keys(groups, state.random.key_kind)
-
-
-def ask(strategy: RoundStrategy, state: State, capacity: int) -> Batch:
-    """Return the next round as a batch of `capacity` rows, for the user to evaluate."""
-    rows = rows_from(0, capacity)
-    size = strategy.round_size(state)
-    points, draws = strategy.sample(state, rows)
-    x = state.space.decode(points)
-    mask = (rows < size) & (size <= capacity) & state.running
-    known = strategy.known_rows(state, x)
-    return Batch(
-        x=state.space.layout.unflatten(x, constants=False),
-        mask=mask if known is None else mask & ~known,
-        keys=keys_of(strategy, state, rows),
-        points=points,
-        draws=draws,
-        stream=state.stream,
-    )
-
-
-def tell(strategy: RoundStrategy, state: State, batch: Batch, values: Array) -> tuple[State, Info]:
-    """Take the step whose batch the user has evaluated, or refuse the batch with a status."""
-    status = first_status(
-        (~state.running, state.status),
-        (jnp.any(batch.stream.key != state.stream.key), Status.STALE_BATCH),
-        (strategy.round_size(state) > len(values), Status.CAPACITY_EXCEEDED),
-        default=Status.RUNNING,
-    )
-    new, _ = step(
-        strategy,
-        replace(state, status=status),
-        Outputs(values, recalled=~batch.mask),
-        capacity=len(values),
-        block=len(values),
-        active=status == Status.RUNNING.value,
-        sample=(batch.points, batch.draws),
-    )
-    return new, describe(strategy, new, state)
 
 
 def describe(strategy: RoundStrategy, state: State, before: State) -> Info:

@@ -117,6 +117,10 @@ class RoundStrategy(abc.ABC):
         Its counts stay, and so do the size and the shape of its steps.
         """
 
+    @abc.abstractmethod
+    def reopened(self, state: State) -> State:
+        """Prepare a run whose search has ended for further rounds. The caller sets its status."""
+
     def settled(self, state: State, budget: Budget) -> State:
         """End a run that has reached its target, or whose next round would exceed its budget.
 
@@ -214,6 +218,9 @@ class Wrapper(RoundStrategy, Generic[W]):
 
     def forgotten(self, state: State, point: Array) -> State:
         return self.inner.forgotten(state, point)
+
+    def reopened(self, state: State) -> State:
+        return self.inner.reopened(state)
 
     def final_status(self, state: State, status: Array) -> Array:
         return self.inner.final_status(state, status)

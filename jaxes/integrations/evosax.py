@@ -1,6 +1,6 @@
 """Runs an algorithm of evosax as a jaxes strategy. This module needs the extra `evosax`.
 
-The adapter is built on the public `BasicStrategy` alone, like a strategy that a user would write.
+The adapter is built on the public `BasicStrategy`, like a strategy that a user would write.
 """
 
 import dataclasses
@@ -154,6 +154,10 @@ class Evosax(BasicStrategy):
         sigma = old.unit * jnp.sqrt(jnp.mean((y - old.own.mean) ** 2)).astype(mean.dtype)
         sigma = jnp.maximum(sigma, jnp.finfo(sigma.dtype).tiny)  # `sample` divides by it.
         return old._replace(mean=mean, sigma=sigma, own=own, last=(mean, sigma))
+
+    def _recentred(self, search: EvosaxState, mean: Array, sigma0: Array) -> EvosaxState:
+        """evosax's own state stays, so that it keeps its covariance. Only the map to x moves."""
+        return search._replace(mean=mean)
 
 
 @functools.lru_cache(maxsize=64)

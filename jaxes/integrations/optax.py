@@ -10,16 +10,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
+from jax import Array, lax
 
+from jaxes.core.endings import NARROW
 from jaxes.core.moving import moved_to
 from jaxes.core.outputs import Outputs
+from jaxes.core.search import replaced, steps
 from jaxes.core.state import State
 from jaxes.core.status import Status
 from jaxes.core.step import step
 from jaxes.run.compiled import buckets
 from jaxes.run.inputs.objective import check_one_each, check_one_number
-from jaxes.space.layout import Layout
+from jaxes.space.layout import Layout, spans
 from jaxes.strategies.averaged import Averaged
 from jaxes.strategies.base import Strategy
 from jaxes.strategies.default import default_strategy
@@ -137,6 +139,11 @@ def as_optax(
             candidate = layout.unflatten(point)
             with as_traced():
                 value = value_fn(candidate, **(fresh_key | keywords))
+            if isinstance(value, tuple | list):
+                raise TypeError(
+                    f"value_fn must return the loss alone, but returned a {type(value).__name__}. "
+                    "Wrap it, as in value_fn=lambda params: loss(params, batch)[0]."
+                )
             if batched:
                 check_one_each(value, len(point))
                 return jnp.reshape(value, -1)
@@ -149,15 +156,36 @@ def as_optax(
         sigma = jnp.max(layout.flatten(sigma0, "sigma0"))
         paused = sigma == 0
         sigma = jnp.where(paused, state.sigma0, sigma)
-        before = moved_to(run, flat, sigma / state.sigma0)
+        remainder = _lost_in_rounding(layout, run)
+        before = moved_to(run, flat + remainder, sigma / state.sigma0)
         # A run that has ended on one minibatch goes on with the next, so its status is cleared.
         before = replace(before, status=jnp.zeros_like(run.status))
         with _advice_on_masks(params):
             run = _generation(es, before, loss if batched else jax.vmap(loss), active=~paused)
+        run = _able_to_recover(run)
         change = (run.search.mean - before.search.mean) * run.space.scale
+        change += remainder - _lost_in_rounding(layout, run)
         return layout.unflatten(change, constants=False), EvolutionState(run, sigma)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+
+
+def _lost_in_rounding(layout: Layout, run: State) -> Array:
+    """Return what the search's mean loses in the parameters' dtypes, such as bfloat16.
+
+    The next generation starts from the parameters plus this, so that small steps add up.
+    """
+    x = run.search.mean * run.space.scale
+    pairs = zip(spans(layout.shapes), map(jnp.finfo, layout.dtypes), strict=True)
+    # XLA may drop a cast to a narrower dtype and back, but never this operation.
+    return x - jnp.concatenate([lax.reduce_precision(x[s], f.nexp, f.nmant) for s, f in pairs])
+
+
+def _able_to_recover(run: State) -> State:
+    """Double steps that have collapsed, until values differ again and can show a moving loss."""
+    is_narrow = jnp.all(steps(run.search) < NARROW * run.space.sigma0)
+    factor = jnp.where(~run.running & is_narrow, 2, jnp.ones_like(run.sign))
+    return replace(run, search=replaced(run.search, sigma=factor * run.search.sigma))
 
 
 @contextlib.contextmanager

@@ -109,6 +109,7 @@ class LowRankES(DiagonalES):
     Attributes:
         population_size: The number of points in a generation, λ, as in `DiagonalES`.
         rank: The rank r of a step. A matrix with at most r rows or columns gets full steps.
+        weight_decay: The share of the mean that each generation takes off, as in `DiagonalES`.
 
     Examples:
         >>> import jax.numpy as jnp, jaxes

@@ -34,6 +34,8 @@ def minimize(
     has_aux: bool = False,
     aux_constraints: Callable | None = None,
     record: bool = False,
+    carry: PyTree = None,
+    update_carry: Callable | None = None,
     maximize: bool = False,
     args: tuple = (),
     key: int | Array = 0,
@@ -82,6 +84,11 @@ def minimize(
         aux_constraints: A function of aux. x is feasible where the expectation of every value that
             it returns is ≤ 0.
         record: Keep every evaluation, in `Result.evaluations`.
+        carry: A pytree that belongs to the run, such as the statistics of observations. An
+            objective or a metric gets it if it has a parameter named `carry`.
+        update_carry: After each round of the search, the carry becomes
+            `update_carry(carry, mean_aux)`. `mean_aux` is the mean of aux over the round's
+            successful evaluations, or None without `has_aux`. `Result.carry` holds the last carry.
         maximize: Seek the highest value. Values, the target and the history keep their sign.
         args: Further arguments of `fn`.
         key: The seed: an int, or any JAX key.
@@ -150,6 +157,8 @@ def sweep(
     has_aux: bool = False,
     aux_constraints: Callable | None = None,
     record: bool = False,
+    carry: PyTree = None,
+    update_carry: Callable | None = None,
     maximize: bool = False,
     args: tuple = (),
     key: int | Array = 0,

@@ -31,6 +31,7 @@ from jaxes.space.space import Start
 from jaxes.storage.result import Result
 from jaxes.strategies.base import Strategy
 from jaxes.utils.pytree import AnyArray, Scalar, num_bytes, select
+from jaxes.wrappers.carry import Carry
 from jaxes.wrappers.constraints.queries import guard_of
 from jaxes.wrappers.stack import begin, wrapped
 from jaxes.wrappers.warm_start import with_warm_aux
@@ -98,7 +99,7 @@ def bytes_of_state(call: Call) -> int:
             starts.start,
             restart_points=None if points is None else points[0],
         )
-    return num_bytes(state)
+    return num_bytes((state, call.problem.carry))
 
 
 def _new_states(call: Call, wave: range, variants: Variant) -> State:
@@ -117,6 +118,9 @@ def _new_states(call: Call, wave: range, variants: Variant) -> State:
             restart_points,
             variants,
         )
+    if call.problem.carry is not None:
+        carries = jax.tree.map(lambda leaf: np.stack([leaf] * len(wave)), call.problem.carry)
+        states = Carry.added_to(states, carries)
     return _expecting_aux(call, states)
 
 
@@ -183,7 +187,9 @@ def _checked_for_feasibility(call: Call, states: State, own_args: tuple, resumed
 def _history_entry(call: Call, state: State, own_args: tuple) -> dict[str, AnyArray]:
     """Return an example of an entry of the history, from which its columns take their form."""
     if call.hardware.compiled:
-        job = dataclasses.replace(call.job, objective=None, constraints=None, aux_constraints=None)
+        job = dataclasses.replace(
+            call.job, objective=None, constraints=None, aux_constraints=None, update_carry=None
+        )
         with ObjectiveMesh.of(job).entered():
             return shapes_of(measure, job, own_args, state)
     entry = stepper.measure(call.job, own_args, state, call.hardware)

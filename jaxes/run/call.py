@@ -4,6 +4,7 @@ import dataclasses
 import functools
 
 import jax
+import numpy as np
 
 from jaxes.core.algorithm import cast
 from jaxes.core.record import Record
@@ -23,7 +24,7 @@ from jaxes.storage.result import Result, map_runs, tidy
 from jaxes.utils.pytree import num_bytes, within_trace
 
 _FIRST_ROWS = 64  # A record that no budget bounds begins with this many rows, and then grows.
-_ANSWER = "x", "best_x", "best_value", "sigma"  # A compiled call returns these as JAX arrays.
+_ANSWER = "x", "best_x", "best_value", "sigma", "carry"  # Compiled calls give JAX arrays.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,6 +64,7 @@ class Call:
         )
         starts = Starts.read(arguments, hardware)
         budget = read_budget(arguments.max_evals, arguments.target, starts.start.layout.dtype)
+        budget = budget._replace(outlasts_ties=np.bool_(arguments.outlasts_ties))
         problem = Problem.read(arguments, starts)
         rows = int(budget.max_evals) if arguments.budgeted else _FIRST_ROWS
         call = Call(problem, budget, starts.hardware, monitoring, rows if problem.records else 0)
@@ -79,6 +81,7 @@ class Call:
             budget=self.budget,
             constraints=self.problem.constraints,
             aux_constraints=self.problem.aux_constraints,
+            update_carry=self.problem.update_carry,
         )
 
     @property
@@ -91,7 +94,9 @@ class Call:
         """Whether the call was made under the user's own jit or vmap."""
         starts = self.problem.starts
         with self.hardware.entered():
-            return within_trace((self.job, starts.start, starts.keys, starts.maximize))
+            return within_trace(
+                (self.job, starts.start, starts.keys, starts.maximize, self.problem.carry)
+            )
 
     def require_room_for_record(self, aux: Layout | None) -> None:
         """Raise an error if the record, with side results of this form, exceeds `max_memory`."""

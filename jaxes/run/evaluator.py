@@ -76,7 +76,7 @@ def evaluator(
         workers = hardware.workers
         call = ObjectiveCall(function)
         # A Python objective that takes no key may still have noise from another source.
-        noisy = None if function.position is None else True
+        noisy = None if not function.takes_key else True
         with workers.pool(call) as pool:
             reader = AuxReader(aux_constraints, float)
             yield _OnHost(call, reader, layout, kind, workers, pool, noisy)

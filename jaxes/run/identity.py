@@ -71,13 +71,16 @@ class Identity:
         if not self.call.hardware.compiled:
             data |= {f"args[{i}]": arg for i, arg in enumerate(job.objective.args)}
             code["the objective's code"] = code_of(job.objective.fn)
-            for name in ("constraints", "aux_constraints"):
+            for name in ("constraints", "aux_constraints", "update_carry"):
                 if (constraint := getattr(job, name)) is not None:
                     data |= {f"{k} of the {name}": v for k, v in reads(constraint.fn).items()}
                     code[f"the code of the {name}"] = code_of(constraint.fn)
             data |= reads(job.objective.fn)
         elif job.objective.program.calls_back:
-            code["the objective's callback"] = job.objective.program.callbacks
+            code["the objective's callback"] = [
+                getattr(callback, "callback_func", callback)  # JAX wraps the user's function.
+                for callback in job.objective.program.callbacks
+            ]
         parts: Parts = {
             **{name: Fingerprint(value, quick=self.quick) for name, value in data.items()},
             **{name: Fingerprint(value, HINTS, self.quick) for name, value in code.items()},
@@ -92,7 +95,9 @@ class Identity:
     def _traced_parts(self) -> Parts:
         """Digest the equations of the traced functions, and the data that they have read."""
         job = self.call.job
-        traced = computations((job.objective, job.constraints, job.aux_constraints))
+        traced = computations(
+            (job.objective, job.constraints, job.aux_constraints, job.update_carry)
+        )
         draws = sorted({setting for c in traced for setting in c.program.draws})
         if self.quick:
             contents = [(c.program.digest, c.constants) for c in traced]
@@ -190,6 +195,7 @@ class CallIdentity:
             "bounds": start.bounds,
             "args": problem.given[1],
             "per_run_args": problem.variants.args,
+            "carry": problem.carry,
             "resume": earlier,
         }
         self.each_input = {name: digest_inputs(value) for name, value in inputs.items()}

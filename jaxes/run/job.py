@@ -24,6 +24,7 @@ class Job:
         budget: When each run stops.
         constraints: The user's `constraints`, or None.
         aux_constraints: The user's `aux_constraints`, or None.
+        update_carry: The user's `update_carry`, or None. On the host it is a `CarryUpdate`.
     """
 
     algorithm: Strategy
@@ -32,6 +33,7 @@ class Job:
     budget: Budget
     constraints: UserFunction = None
     aux_constraints: UserFunction = None
+    update_carry: UserFunction = None
 
     def for_run(self, variant: Variant) -> "Job":
         """Return the job of one run, whose strategy has that run's values from the grid."""

@@ -76,6 +76,17 @@ class Monitor:
         self.save_interval = monitoring.checkpoint_interval
         self.saved_at = time.monotonic()
         self.earlier_evals = 0
+        self._has_warned = False
+
+    def warn_of_ties(self) -> None:
+        """Warn, once for the whole call, that a run has seen only ties."""
+        if not self._has_warned:
+            self._has_warned = True
+            warnings.warn(
+                "The objective has given the same value at every point so far. The search goes on "
+                "to its budget. If it finds nothing, raise sigma0, or start where values differ.",
+                stacklevel=2,
+            )
 
     def halted(self) -> bool:
         """Check for Ctrl-C and the time limit, and return whether anything has halted the runs."""

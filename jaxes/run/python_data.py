@@ -178,7 +178,8 @@ class Fingerprint:
         """Digest code, an array, a container or another object."""
         data_level = max(level, DATA)  # The plain digest omits the names of types and the like.
         if _is_code(value):
-            self._add(getattr(value, "__qualname__", getattr(value, "__name__", "")), data_level)
+            name = getattr(value, "__qualname__", getattr(value, "__name__", ""))
+            self._add(name if isinstance(name, str) else "", data_level)
             self._read(_within_code(value), HINTS, path)
             if self._opens_closures and isinstance(value, types.FunctionType):
                 self._read(inspect.getclosurevars(value).nonlocals, HINTS, path)

@@ -20,6 +20,7 @@ from jaxes.storage.result import Result, map_runs
 from jaxes.storage.strategy_json import agrees, is_own, shown
 from jaxes.strategies.base import Strategy
 from jaxes.utils.pytree import PyTree, is_traced
+from jaxes.wrappers.carry import Carry
 from jaxes.wrappers.constraints.aux_wrapper import AuxConstraints
 from jaxes.wrappers.constraints.queries import guard_of, num_constraints
 from jaxes.wrappers.constraints.wrapper import Constraints
@@ -94,6 +95,13 @@ def require_record(earlier: Result, wanted: bool, same_call: bool) -> None:
         )
 
 
+def _arrays_in_carry(states: State) -> list[str] | None:
+    """Describe the dtype and the shape of each array in a run's carry, if there is one."""
+    if not Carry.is_in(states):
+        return None
+    return [f"{leaf.dtype}{list(leaf.shape[1:])}" for leaf in Carry.own(states).leaves]
+
+
 def _with_final_check_like(fresh: State, state: State, same_call: bool) -> State:
     """Give runs a final check if the call asks for one. Runs that have one keep it.
 
@@ -130,6 +138,7 @@ def resumed_states(
         ("maximize", bool(state.sign[0] < 0), bool(fresh.sign[0] < 0)),
         ("number of constraints", num_constraints(state), num_constraints(fresh)),
         ("has_aux", state.best.aux is not None, fresh.best.aux is not None),
+        ("arrays in its carry", _arrays_in_carry(state), _arrays_in_carry(fresh)),
         ("aux_constraints", AuxConstraints.is_in(state), AuxConstraints.is_in(fresh)),
     ):
         if old != new:
@@ -184,6 +193,9 @@ def resumed_states(
         )
         if Memory.is_in(state):
             state = Memory.with_own(state, Memory.own(state).without_failures(np.asarray(failed)))
+    if Carry.is_in(state):  # A file cannot hold the classes of the carry's containers.
+        carry = dataclasses.replace(Carry.own(fresh), leaves=Carry.own(state).leaves)
+        state = Carry.with_own(state, carry)
     state = _with_final_check_like(fresh, state, same_call)
     share_keys = state.random.share_keys or fresh.random.share_keys
     return dataclasses.replace(

@@ -7,12 +7,14 @@ one after another.
 import contextlib
 import dataclasses
 import itertools
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
 
+from jaxes.core.flax_serialization import register_with_flax
 from jaxes.core.status import Status
 from jaxes.run import processes
 from jaxes.run.beginning import begin_runs, bytes_of_state
@@ -117,6 +119,8 @@ def run_in_waves(call: Call) -> Result:
     again, with the result so far as its `partial_result`. In both cases the remaining waves are
     begun but not stepped, so that the result has all runs.
     """
+    if "flax" in sys.modules:
+        register_with_flax()
     monitoring = call.monitoring
     shares = [[range(1)]]  # Each process has a list of waves.
     if not call.problem.starts.single:

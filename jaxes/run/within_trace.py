@@ -11,9 +11,11 @@ from jaxes.run.compiled import buckets, loop
 from jaxes.run.compiled.arrangement import factored_row
 from jaxes.run.compiled.bursts import refactor_period, with_bursts
 from jaxes.run.compiled.kernels import call_jitted
+from jaxes.run.gradients import refusing_gradient, without_gradient
 from jaxes.storage.result import Result, summarise
 from jaxes.utils.batching import of_a_valid_run
 from jaxes.utils.pytree import select
+from jaxes.wrappers.carry import Carry
 from jaxes.wrappers.constraints.queries import guard_of
 from jaxes.wrappers.stack import begin, with_aux, wrapped
 from jaxes.wrappers.warm_start import with_warm_aux
@@ -24,7 +26,7 @@ _LARGEST_ROUND = 2**25  # The room for a round's values is set aside in advance,
 def run_within_trace(call: Call) -> Result:
     """Run the call's one run to its end, in the same loop that a sweep runs piece by piece."""
     job = call.job
-    first = state = _first_state(call)
+    state = _first_state(call)
     strategy = wrapped(job.algorithm, state)
 
     tuning = buckets.tuning_under_jit()
@@ -36,11 +38,15 @@ def run_within_trace(call: Call) -> Result:
 
     objectives = tuple(job.objective.at_rows(bucket.block) for bucket in chosen)
     args: tuple = replace(job, objective=None), objectives, state
+    inputs = args
+    args = without_gradient(inputs)
+    first = args[-1]
     if guard_of(first):  # Under vmap, even a run that never begins has its rows evaluated.
         *functions, idle = of_a_valid_run(args, first.running)
         args = *functions, replace(idle, status=first.status)
     state, log, buffer = call_jitted(loop.run_fused, args, (chosen, call.record_rows))
     state = select(first.running, state, first) if guard_of(first) else state
+    state, log, buffer = refusing_gradient((state, log, buffer), inputs)
     record = buffer and buffer.padded(call.max_evals)
     return summarise(state, log.history(call.max_evals), call.problem.strategy_json, record)
 
@@ -55,6 +61,8 @@ def _first_state(call: Call) -> State:
     own_points = None if points is None else points[0]
     options = starts.maximize, starts.share_keys, own_points, starts.final_check
     state = begin(call.job.algorithm, key, start, *options)
+    if problem.carry is not None:
+        state = Carry.added_to(state, problem.carry)
     if problem.aux:
         state = with_aux(state, *problem.aux)
     if (constraints := problem.constraints) is not None:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxes.space.flax_models import require_weights_alone
 from jaxes.space.foreign import in_order, labelled, labels_of, native
 from jaxes.utils.pytree import AnyArray, ArrayModule, PyTree, is_array, is_traced
 from jaxes.utils.values import unmasked
@@ -95,6 +96,7 @@ class Layout:
     @staticmethod
     def of(x0: PyTree) -> "Layout":
         """Return the layout of `x0`. A plain list of numbers counts as one array."""
+        require_weights_alone(x0)
         labels = labels_of(x0)
         x0 = native(x0)
         leaves, treedef = jax.tree.flatten(np.asarray(x0, float) if is_plain_list(x0) else x0)

@@ -23,6 +23,7 @@ from jaxes.storage.strategy_json import is_own, strategy_from_json
 from jaxes.storage.writing import ARRAYS, FORMAT_VERSION, real_path
 from jaxes.utils.pytree import PyTree
 from jaxes.utils.settings import outside_user_settings
+from jaxes.wrappers.carry import Carry
 
 
 def _from_outline(outline: Any) -> PyTree:
@@ -120,10 +121,17 @@ def _result(header: dict, arrays: dict[str, np.ndarray], like: PyTree) -> Result
     if "state" in header:
         strategy = None if is_own(strategy_json) else strategy_from_json(strategy_json)
         state = upgraded_state(header["state"], layout, folder(arrays, "state"), aux, strategy)
+    carry = None
+    if "carry" in header:
+        layout_of_carry = _layout(header["carry"], None)
+        leaves = [arrays[f"carry/{i}"] for i in range(len(layout_of_carry.shapes))]
+        carry = jax.tree.unflatten(layout_of_carry.treedef, leaves)
+        state = state and Carry.added_to(state, carry)
     record = folder(arrays, "evaluations")
     result = Result(
         best_aux=aux and aux.unflatten(arrays["best_aux"]),
         evaluations=shown(Record(**record), layout, aux) if record else None,
+        carry=carry,
         pending_aux=arrays.get("pending_aux"),
         x=layout.as_given(arrays["x"]),
         best_x=layout.as_given(arrays["best_x"]),

@@ -27,6 +27,7 @@ from jaxes.utils.pytree import (
     optional,
     static,
 )
+from jaxes.wrappers.carry import Carry
 from jaxes.wrappers.final_check.wrapper import FinalCheck
 from jaxes.wrappers.given_points import GivenPoints
 from jaxes.wrappers.stack import wrapped
@@ -61,6 +62,7 @@ class Result:
             each evaluation.
         pending_aux: With `has_aux`, for each row of `pending` its flat side results, and then the
             values of `aux_constraints`.
+        carry: With `carry=`, its value after the search's last round.
         problem_digests: Digests of the objective and its data, by which `resume=` sees a change.
 
     Examples:
@@ -86,6 +88,7 @@ class Result:
     best_aux: PyTree = optional()
     evaluations: dict[str, PyTree] | None = optional()
     pending_aux: AnyArray = optional()
+    carry: PyTree = optional()
     problem_digests: ProblemDigests = static(ProblemDigests())
 
     def save(self, path: str | os.PathLike) -> None:
@@ -207,6 +210,7 @@ def summarise(
         state=state,
         pending=np.empty((*np.shape(state.status), 0), np.float32),
         strategy_json=strategy_json,
+        carry=Carry.value(state),
         best_aux=aux.unflatten(state.best.aux.values) if state.best.aux and aux else None,
         evaluations=evaluations.shown(record, layout, aux or None) if record else None,
     )

@@ -16,6 +16,7 @@ from jaxes.space.foreign import native
 from jaxes.storage.evaluations import as_record, flat
 from jaxes.storage.states import form_of
 from jaxes.utils.pytree import AnyArray, PyTree, entry_name, is_array
+from jaxes.wrappers.carry import Carry
 
 FORMAT_VERSION = 4
 _ADDED_DTYPE = 2  # This is `isbuiltin` of a dtype such as bfloat16, which a .npz cannot name.
@@ -110,6 +111,9 @@ def save(result: Any, path: str | os.PathLike, call: dict | None = None) -> None
     if result.best_aux is not None:
         header["aux"] = _form(result.best_aux, run_axes)
         arrays["best_aux"] = flat(result.best_aux, like)
+    if result.carry is not None:
+        header["carry"] = _form(result.carry, run_axes)
+        arrays |= {f"carry/{i}": np.asarray(a) for i, a in enumerate(jax.tree.leaves(result.carry))}
     if result.pending_aux is not None:
         arrays["pending_aux"] = np.asarray(result.pending_aux)
     if result.evaluations:
@@ -119,7 +123,8 @@ def save(result: Any, path: str | os.PathLike, call: dict | None = None) -> None
     if result.state is not None:
         random = result.state.random
         header["state"] = form_of(result.state.space, random.key_kind, random.share_keys)
-        arrays |= {f"state/{name}": np.asarray(leaf) for name, leaf in _parameters(result.state)}
+        state = Carry.removed_from(result.state)  # The carry has its own entries.
+        arrays |= {f"state/{name}": np.asarray(leaf) for name, leaf in _parameters(state)}
     # An array of a dtype that NumPy lacks is stored as raw bytes, and the header names its dtype.
     if foreign := {k: a.dtype.name for k, a in arrays.items() if a.dtype.isbuiltin == _ADDED_DTYPE}:
         header["dtypes"] = foreign

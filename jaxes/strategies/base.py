@@ -11,16 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core import step
+from jaxes.core import user_loop
 from jaxes.core.algorithm import Algorithm, S, validate
+from jaxes.core.flax_serialization import register_with_flax
 from jaxes.core.random import as_key
 from jaxes.core.state import Batch, Info, State
 from jaxes.core.stored import restored
 from jaxes.space.space import Start
-from jaxes.utils.checks import check_flag, check_size
-from jaxes.utils.pytree import PyTree, is_traced
+from jaxes.utils.checks import check_flag, check_positive, check_size
+from jaxes.utils.pytree import PyTree, Scalar, is_traced
 from jaxes.utils.settings import unguarded
 from jaxes.utils.values import unmasked
+from jaxes.wrappers.carry import Carry
 from jaxes.wrappers.constraints.wrapper import Constraints
 from jaxes.wrappers.stack import begin, wrapped
 
@@ -32,7 +34,8 @@ class Strategy(Algorithm[S]):
     """The base class of all evolution strategies, for users who write their own loop.
 
     `init` starts a run, `ask` returns the points to evaluate, and `tell` takes their values. All
-    three are pure functions that work under jit, vmap and scan.
+    three are pure functions that work under jit, vmap and scan. The search goes on for as long as
+    you tell it values, whatever its status reports.
 
     Examples:
         >>> import jax, jax.numpy as jnp, jaxes
@@ -85,6 +88,7 @@ class Strategy(Algorithm[S]):
         validate(self, start.dimension)
         check_flag("share_keys", share_keys)
         check_flag("restarts", restarts)
+        register_with_flax()
         starts = start.x[None] if restarts else None
         return _begin(self, as_key(key), start, maximize, bool(share_keys), starts)
 
@@ -141,16 +145,45 @@ class Strategy(Algorithm[S]):
             )
         return _tell(self, _steppable(self, state), batch, values)
 
+    @unguarded()
+    def recenter(self, state: State, x: PyTree, sigma: Scalar = None) -> State:
+        """Return a running state that is centred on `x`.
+
+        The state keeps its learned covariance and its counts, and forgets all values that it has
+        stored, its best point among them. Use this when the objective has changed, or when
+        something other than the search has moved the parameters.
+
+        Args:
+            state: The state of the run.
+            x: The new centre, a pytree like x0. It is clipped to the bounds.
+            sigma: The new step size, as `State.sigma` gives it. By default the step size stays,
+                but that of a search which has ended becomes at least a tenth of sigma0.
+
+        Examples:
+            >>> import jaxes
+            >>> es = jaxes.CMA()
+            >>> state = es.recenter(es.init(0, [1.0, 2.0]), [3.0, 4.0], sigma=0.5)
+            >>> state.x.tolist(), float(state.sigma)
+            ([3.0, 4.0], 0.5)
+        """
+        if np.ndim(sigma):
+            raise ValueError("sigma must be one number. The coordinates keep their proportions.")
+        check_positive("sigma", sigma)
+        flat = state.space.layout.flatten(x)
+        if not is_traced(flat) and not np.all(np.isfinite(flat)):
+            raise ValueError(f"x must be finite, but is {x}.")
+        return _recenter(self, restored(state, self), flat, sigma)
+
 
 def _steppable(strategy: Strategy, state: State) -> State:
     """Prepare a state for `ask` or `tell`.
 
-    A state with constraints or aux is refused, because `tell` receives nothing but values. A state
-    that was loaded from a file gets the class of its search back.
+    A state with constraints, aux or a carry is refused, because `tell` receives nothing but values.
+    A state that was loaded from a file gets the class of its search back.
     """
-    if Constraints.is_in(state) or state.best.aux:
+    if Constraints.is_in(state) or Carry.is_in(state) or state.best.aux:
         raise TypeError(
-            "This state has constraints or aux. Go on with minimize, sweep or Optimizer."
+            "This state has constraints, aux or a carry. Go on with minimize, sweep or Optimizer."
         )
     return restored(state, strategy)
 
@@ -160,12 +193,17 @@ _begin = jax.jit(begin, static_argnums=4)  # The static argument is `share_keys`
 
 @functools.partial(jax.jit, static_argnums=2)
 def _ask(strategy: Strategy, state: State, capacity: int) -> Batch:
-    return step.ask(wrapped(strategy, state), state, capacity)
+    return user_loop.ask(wrapped(strategy, state), state, capacity)
 
 
 @jax.jit
 def _tell(strategy: Strategy, state: State, batch: Batch, values: Array) -> tuple[State, Info]:
-    return step.tell(wrapped(strategy, state), state, batch, values)
+    return user_loop.tell(wrapped(strategy, state), state, batch, values)
+
+
+@jax.jit
+def _recenter(strategy: Strategy, state: State, x: Array, sigma: Array | None) -> State:
+    return user_loop.recentred(wrapped(strategy, state), state, x, sigma)
 
 
 @jax.jit

@@ -1,14 +1,18 @@
 """An evolution strategy with mirrored pairs and a step size for each coordinate."""
 
+import dataclasses
 from dataclasses import replace
 from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxes.core.algorithm import Outcome
 from jaxes.core.linalg import dot
+from jaxes.core.trial import Trial
 from jaxes.strategies.mirrored.state import MirroredState
 from jaxes.strategies.mirrored.strategy import Mirrored
+from jaxes.utils.checks import check_range
 from jaxes.utils.pytree import Scalar, frozen, static
 
 
@@ -56,6 +60,8 @@ class DiagonalES(Mirrored):
     Attributes:
         population_size: The number λ of points in a generation, which must be even and at least 6.
             Two of them measure the noise. Defaults to about 7 + 4·ln N.
+        weight_decay: Each generation multiplies the mean by 1 − `weight_decay`, apart from the
+            search's own step. This keeps a network's weights from growing in a random walk.
 
     Examples:
         >>> import jax.numpy as jnp, jaxes
@@ -66,6 +72,17 @@ class DiagonalES(Mirrored):
     """
 
     population_size: int | None = static(None)
+    weight_decay: float = dataclasses.field(default=0.0, kw_only=True)
+
+    def _check(self, n: int) -> None:
+        super()._check(n)
+        check_range("weight_decay", self.weight_decay, 0, 1, ends="[)")
+
+    def _update(self, search: MirroredState, trial: Trial) -> tuple[MirroredState, Outcome]:
+        kept = 1 - self.weight_decay
+        decayed = replace(search, mean=kept * search.mean)
+        new, outcome = super()._update(decayed, trial)
+        return new, replace(outcome, fallback=replace(decayed, average=kept * search.average))
 
     def _group_size(self, n: int) -> int:
         """Return the fewest pairs that can be compared, so that the slope averages many keys."""

@@ -65,7 +65,8 @@ class ResamplingOnePlusOne(Strategy[ResamplingState]):
     Examples:
         >>> import jaxes
         >>> es = jaxes.ResamplingOnePlusOne(schedule="polynomial")
-        >>> jaxes.minimize(lambda x: x**2, 1.0, es, max_evals=30).num_evals  # 2·(1 + 4 + 9)
+        >>> result = jaxes.minimize(lambda x: x**2, 1.0, es, max_evals=30, final_check=False)
+        >>> result.num_evals  # 2·(1 + 4 + 9)
         28
 
     This is Algorithm 5 of Astete-Morales, Cauwet and Teytaud (2015), or their Algorithm 4 with

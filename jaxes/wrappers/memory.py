@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxes.core.endings import ROUNDING_ULPS
+from jaxes.core.endings import ROUNDING_ULPS, has_seen_only_ties
 from jaxes.core.random import threefry
 from jaxes.core.rounds import Block, EvaluatedRound, Sizes, Summaries
 from jaxes.core.state import MAX_EVALS, State
@@ -137,6 +137,10 @@ class Memory(Wrapper[MemoryState]):
     def forgotten(self, state: State, point: Array) -> State:
         return self.added_to(self.inner.forgotten(state, point))
 
+    def reopened(self, state: State) -> State:
+        """The objective may change from now on, which only values that are paid for can show."""
+        return self.added_to(self.inner.reopened(state))
+
     def read(self, state: State, block: Block) -> tuple[Array, Summaries]:
         own = self.own(state)
         digests = _digests(state.space.decode(block.points))
@@ -178,7 +182,8 @@ class Memory(Wrapper[MemoryState]):
         new = self.inner.update(state, evaluated)
         num_barren = jnp.where(new.num_evals > state.num_evals, 0, own.num_barren + 1)
         stalls = new.running & (num_barren >= _MOST_BARREN) & ~self.inner.is_polling(new)
-        new = replace(new, status=jnp.where(stalls, Status.STALLED.value, new.status))
+        ending = jnp.where(has_seen_only_ties(new), Status.FLAT.value, Status.STALLED.value)
+        new = replace(new, status=jnp.where(stalls, ending, new.status))
         return self.with_own(new, replace(summary.memory, num_barren=num_barren))
 
 

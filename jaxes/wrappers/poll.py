@@ -106,6 +106,18 @@ class Poll(Wrapper[PollState]):
         own = self.own(state)
         return self.added_to(self.inner.forgotten(state, point), own.polls, own.tests_noise)
 
+    def reopened(self, state: State) -> State:
+        """A search that has passed its poll is polled again, which shows if the objective moves."""
+        own = self.own(state)
+        has_passed = jnp.isin(state.status, np.array([Status.CONVERGED, Status.STALLED], np.int32))
+        has_passed &= ~state.noise_seen & (state.best.loss < jnp.inf) & own.polls
+        polls = replace(own, ending=state.status, num_polled=jnp.int32(0))
+        others = self.inner.reopened(state)
+        # What a poll takes for noise may be a change, so a search without a best point starts over.
+        fresh = self.added_to(others, own.polls, own.tests_noise)
+        others = select(others.best.loss == jnp.inf, fresh, others)
+        return select(has_passed, self.with_own(state, polls), others)
+
     def sample(self, state: State, rows: Array) -> tuple[Array, PyTree]:
         own = self.own(state)
         points, draws = self.inner.sample(state, rows)

@@ -13,6 +13,7 @@ from jaxes.core.wrapper import RoundStrategy, Wrapper
 from jaxes.space.layout import Layout
 from jaxes.space.space import Start
 from jaxes.utils.pytree import Scalar
+from jaxes.wrappers.carry import Carry
 from jaxes.wrappers.constraints.aux_wrapper import AuxConstraints
 from jaxes.wrappers.constraints.wrapper import Constraints
 from jaxes.wrappers.final_check.wrapper import FinalCheck
@@ -33,6 +34,7 @@ _ORDER: tuple[type[Wrapper], ...] = (
     AuxConstraints,  # It decides the answer, whatever the poll has found.
     Memory,  # It supplies the known values that all the others read.
     GivenPoints,
+    Carry,  # It reads the side results of every round but those of the final check.
     FinalCheck,  # It hides its rounds from all the others.
 )
 

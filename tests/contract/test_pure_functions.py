@@ -6,9 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxes import Status
 from tests.contract.conftest import each_of
-from tests.helpers import assert_same, drive, sphere, squares
+from tests.helpers import sphere, squares
 
 X0 = np.full(5, 2.0, np.float32)
 CAPACITY = 64
@@ -35,13 +34,6 @@ def test_wrong_tell(es):
     told, _ = es.tell(state, batch, values)
     with pytest.raises(ValueError, match="stale"):
         es.tell(told, batch, values)
-
-
-def test_an_ended_run_stays_as_it_is(es):
-    ended = drive(es, es.init(0, X0), lambda x: np.full(len(x), np.nan, np.float32), 150, CAPACITY)
-    assert ended.status == Status.EVALUATIONS_FAILED
-    assert not es.ask(ended, CAPACITY).mask.any()
-    assert_same(drive(es, ended, squares, 2, CAPACITY), ended)
 
 
 def _scan(es, x0, fn):

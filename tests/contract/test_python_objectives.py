@@ -25,7 +25,7 @@ def test_exact_budget_and_integer_start(es):
     result = minimize(fn, es, 53, [3, -2, 0], sigma0=1)
     assert 0 < result.num_evals == len(fn.points) <= 53
     assert all(type(x) is np.ndarray and x.dtype == np.float64 for x in fn.points)
-    assert result.x.dtype == np.float64 and np.any(fn.points[-1] % 1)
+    assert result.x.dtype == np.float64 and np.any(np.array(fn.points) % 1)
 
 
 @pytest.mark.parametrize("error", [RuntimeError, KeyboardInterrupt])

@@ -50,6 +50,11 @@ def test_a_region_that_fails_is_left(es):
     assert np.all(runs.best_x[:, 0] >= 0.5) and np.all(runs.best_value < 5)
 
 
+def test_the_answer_is_no_worse_than_a_good_start(es):
+    runs = sweep(es, Bowl(centre=2.001), 200)
+    assert np.all(np.sum((runs.x - 2.001) ** 2, axis=1) <= 1.01 * 5e-6)
+
+
 def test_nan_everywhere_fails_on_a_small_budget_too(es):
     assert np.all(sweep(es, Bowl(flaky=1.1), 53).status == Status.EVALUATIONS_FAILED)
 
@@ -60,6 +65,7 @@ def test_flaky_objective_converges_and_failures_are_counted(es):
     assert runs.num_failed.sum() / runs.num_evals.sum() == pytest.approx(0.2, abs=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:The objective has given the same value")
 def test_objective_lost_in_rounding_is_no_success(es):
     runs = sweep(es, Bowl(offset=1e8))
     assert not any(Status(code).success for code in runs.status)
@@ -69,6 +75,7 @@ def test_maximising_keeps_the_users_sign(es):
     target = 5 - 10 * tolerance(es)
     runs = sweep(es, Bowl(curvature=-1.0, offset=5.0, flaky=0.1), maximize=True, target=target)
     assert np.all(runs.status == Status.TARGET_REACHED)
+    assert np.all(5 - np.sum(runs.x**2, axis=1) >= target - 1e-6)
     assert np.all((target <= runs.best_value) & (runs.best_value <= 5))
     np.testing.assert_array_equal(runs.history["best_value"][:, -1], runs.best_value)
     assert np.all(runs.history["value"][:, -1] <= 5)
@@ -81,10 +88,11 @@ def test_x_is_the_recommendation_and_the_best_value_is_labelled(es):
     assert "biased" in repr(runs) and "biased" in repr(runs[0])
 
 
-def test_history_is_what_a_smaller_budget_gives(es):
+def test_history_is_what_a_smaller_budget_gives_until_its_check(es):
     long, short = sweep(es, Bowl(noise=0.1), 1000), sweep(es, Bowl(noise=0.1), 100)
     at = list(long.history["num_evals"][0]).index(100)
-    assert_same(jax.tree.map(lambda column: column[:, : at + 1], long.history), short.history)
+    before_check = jax.tree.map(lambda column: column[:, : at - 1], (long.history, short.history))
+    assert_same(*before_check)
     np.testing.assert_array_equal(short.history["sigma"][:, -1], short.sigma)
 
 

@@ -29,7 +29,10 @@ def test_limits_are_no_success(options, status):
     fn = Counted()
     result = minimize(fn, options=options)
     assert (result.success, result.status, result.nit) == (False, status, 4)
-    assert result.nfev == len(fn.points) == 49 and next(iter(options)) in result.message
+    assert (
+        result.nfev == len(fn.points) == (52 if status == 1 else 49)
+        and next(iter(options)) in result.message
+    )
 
 
 @pytest.mark.parametrize(

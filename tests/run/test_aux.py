@@ -27,6 +27,7 @@ def hill(x):
 
 def climb(fn=hill, es=ES, **options):
     options = {"max_evals": 95, "maximize": True, "has_aux": True, "record": True} | options
+    options.setdefault("final_check", False)  # Then all rounds have one size.
     return (jaxes.sweep if "num_runs" in options else jaxes.minimize)(fn, X0, es, **options)
 
 
@@ -104,7 +105,7 @@ def test_skipped_points_are_left_out_and_runs_of_a_sweep_differ_in_length(jit, m
 
 def test_a_round_that_is_streamed_is_recorded():
     es, options = jaxes.CMSA(population_size=1500), {"has_aux": True, "record": True}
-    result = jaxes.minimize(lambda x: (x @ x, x[0]), np.ones(400), es, max_evals=3000, **options)
+    result = jaxes.minimize(lambda x: (x @ x, x[0]), np.ones(400), es, max_evals=3020, **options)
     np.testing.assert_array_equal(result.evaluations["aux"], result.evaluations["x"][:, 0])
     assert len(np.unique(result.evaluations["value"])) > 2900
     assert result.best_aux == result.evaluations["aux"][np.argmin(result.evaluations["value"])]

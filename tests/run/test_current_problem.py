@@ -359,7 +359,7 @@ def test_huge_data_are_only_sampled_for_a_result():
         def __array__(self, *args, **options):
             raise MemoryError
 
-    assert first_value(lambda x, data: 1.0, args=(OnDisk(), [0] * 10**6), jit=False) == 1
+    assert first_value(lambda x, data: 1.0, args=([OnDisk(), [0] * 10**6],), jit=False) == 1
 
 
 SAME_SCRIPT = """

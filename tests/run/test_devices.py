@@ -113,7 +113,7 @@ def test_states_stay_on_the_device_between_slices(monkeypatch, one_round_a_slice
     stores, store = [], Runs.store
     monkeypatch.setattr(Runs, "store", lambda *arguments: stores.append(1) or store(*arguments))
     runs = jaxes.sweep(Bowl(), np.ones(5, np.float32), jaxes.CMSA(), num_runs=4, max_evals=600)
-    assert np.all(runs.num_generations == 50) and 0 < len(stores) <= 4
+    assert np.all(runs.num_generations == 48) and 0 < len(stores) <= 4
 
 
 def count_waits(jaxpr):
@@ -167,7 +167,7 @@ def test_a_round_on_the_host_is_sampled_once():
 
     chex.clear_trace_counter()
     result = jaxes.minimize(Counted(), np.ones(5), Counting(), max_evals=60, jit=False)
-    assert result.num_evals == 60
+    assert result.num_generations == 4
 
 
 SPLIT = """

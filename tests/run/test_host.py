@@ -57,7 +57,9 @@ def workers(request):
 
 def test_workers_make_each_call_once_and_change_nothing(workers, tmp_path):
     result = minimize(logging_sphere(), args=(tmp_path,), workers=workers)
-    assert sum(len(file.read_text()) for file in tmp_path.iterdir()) == result.num_evals == 60
+    assert (
+        sum(len(file.read_text()) for file in tmp_path.iterdir()) == result.num_evals == 4 * 12 + 3
+    )
     assert (tmp_path / str(os.getpid())).exists() == (workers != 2)
     assert_same(result, minimize(lambda x: float(x @ x)))
 
@@ -68,7 +70,7 @@ def test_a_worker_that_raises_loses_no_other_value(by_map):
     with concurrent.futures.ThreadPoolExecutor(1) as pool, pytest.raises(OSError) as caught:
         minimize(fn, workers=pool.map if by_map else pool)
     assert caught.value.partial_result.num_evals == len(fn.points) >= 16
-    assert minimize(fn, resume=caught.value.partial_result).num_evals == len(fn.points) == 60
+    assert minimize(fn, resume=caught.value.partial_result).num_evals == len(fn.points) == 51
 
 
 def test_sweep_of_a_python_objective_with_keys():
@@ -84,10 +86,10 @@ def test_sweep_of_a_python_objective_with_keys():
         lambda key: np.random.default_rng(jax.random.key_data(key).tolist()).normal(size=5),
         jaxes.CMSA(),
         num_runs=3,
-        max_evals=24,
+        max_evals=27,
         jit=False,
     )
-    assert len(set(seen)) == len(seen) == runs.num_evals.sum() == 72
+    assert len(set(seen)) == len(seen) == runs.num_evals.sum() == 81
     assert runs.x.shape == (3, 5) and np.all(runs.best_x != 0)
 
 

@@ -37,7 +37,9 @@ def test_sharing_does_no_harm_where_it_cancels_nothing(name, monkeypatch):
 
 def test_shared_keys_are_the_same_on_every_path_and_survive_a_file(tmp_path):
     def run(max_evals=240, **options):
-        return jaxes.minimize(Bowl(noise=5.0), X0, jaxes.CMSA(), max_evals=max_evals, **options)
+        return jaxes.minimize(
+            Bowl(noise=5.0), X0, jaxes.CMSA(), max_evals=max_evals, final_check=False, **options
+        )
 
     straight = run(share_keys=True)
     run(120, share_keys=True, checkpoint=tmp_path / "run.npz")
@@ -74,7 +76,7 @@ def test_a_python_batch_has_no_padding_and_equals_single_points():
 
     sizes, options = [], {"max_evals": 100, "jit": False}
     result = jaxes.minimize(many, np.ones(5), jaxes.PcCMSA(), batched=True, **options)
-    assert sizes == [10] * 10
+    assert sizes == [10] * 9 + [4]
     assert_same(result, jaxes.minimize(Counted(), np.ones(5), jaxes.PcCMSA(), **options))
     with concurrent.futures.ThreadPoolExecutor(2) as pool:
         options |= {"batched": True, "workers": pool}

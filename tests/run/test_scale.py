@@ -104,8 +104,8 @@ def test_a_disk_that_fills_up_warns_and_keeps_the_last_checkpoint(
     with pytest.warns(UserWarning, match="last checkpoint is whole"):
         runs = sweep(checkpoint=tmp_path / "runs.npz", checkpoint_interval=0)
     assert (
-        np.all(runs.num_evals == 600)
-        and 0 < jaxes.load(tmp_path / "runs.npz").num_evals.max() < 600
+        np.all(runs.status == jaxes.Status.BUDGET_SPENT)
+        and 0 < jaxes.load(tmp_path / "runs.npz").num_evals.max() < runs.num_evals.min()
     )
 
 

@@ -7,6 +7,7 @@ import pytest
 
 import jaxes
 from jaxes import Status
+from jaxes.run.inputs.budget import read_budget
 from jaxes.wrappers.stack import wrapped
 from tests.helpers import Bowl, assert_same, sphere, stepped
 

@@ -25,7 +25,9 @@ pytestmark = pytest.mark.xdist_group("workers")
 
 
 def minimize(fn, max_evals=24, **options):
-    return jaxes.minimize(fn, X0, jaxes.CMSA(), max_evals=max_evals, jit=False, **options)
+    return jaxes.minimize(
+        fn, X0, jaxes.CMSA(), max_evals=max_evals, jit=False, final_check=False, **options
+    )
 
 
 def first_point(**options):
@@ -101,7 +103,9 @@ def test_a_slow_call_holds_up_its_own_run_only_and_no_call_is_queued(threads):
         return squares(x)
 
     calls, queued, options = [], [], {"max_evals": 60, "jit": False, "workers": threads}
-    runs = jaxes.sweep(fn, X0, jaxes.CMSA(), num_runs=2, per_run_args=([0, 1],), **options)
+    runs = jaxes.sweep(
+        fn, X0, jaxes.CMSA(), num_runs=2, per_run_args=([0, 1],), final_check=False, **options
+    )
     assert np.all(runs.num_evals == 60) and calls[:72].count(1) == 60 and max(queued) <= 1
 
 

@@ -75,7 +75,8 @@ def test_it_opens_whole(path):
         arrays = {name.removeprefix("state/"): raw[name] for name in raw if "state/" in name}
         today = version_3.rearranged(version_2.rearranged(arrays))
         for name, array in today.items():
-            if not (was_replaced and "search/" in name):
+            is_old_test = name.startswith("wrappers/aux_constraints/") and "penalty/" not in name
+            if not (is_old_test or (was_replaced and "search/" in name)):
                 np.testing.assert_array_equal(state[name], array, name)
         kept = collections.Counter(array.tobytes() for array in today.values())
         assert (
@@ -151,7 +152,6 @@ def test_a_sweeps_folder_is_taken_up(copy, version, call):
         (3, "categories"),
         (3, "constraints"),
         (3, "surrogate-constraints"),
-        (3, "aux-constraints"),
         (3, "low-rank"),
     ],
 )
@@ -162,6 +162,13 @@ def test_a_checkpoint_is_taken_up_in_the_form_of_a_new_run(copy, version, name):
     assert_is_ready_to_go_on(result, stored)
     chex.assert_trees_all_equal(result.evaluations, stored.evaluations)
     chex.assert_trees_all_equal_shapes_and_dtypes(result.state, jaxes.minimize(**call).state)
+
+
+@pytest.mark.xdist_group("old aux constraints")
+def test_an_answer_under_noisy_constraints_is_tested_again(copy):
+    stored, result = gone_on(copy, "aux-constraints")
+    assert result.status == Status.BUDGET_SPENT and result.history["violation"][-1] == 0
+    assert_record_is_kept(result, stored)
 
 
 def gone_on(copy, name, version=3, **options):

@@ -18,7 +18,9 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def minimize(max_evals, es=None, x0=X0, **options):
-    return jaxes.minimize(Counted(), x0, es, max_evals=max_evals, jit=False, **options)
+    return jaxes.minimize(
+        Counted(), x0, es, max_evals=max_evals, jit=False, final_check=False, **options
+    )
 
 
 @pytest.fixture
@@ -30,9 +32,10 @@ def saved(tmp_path):
 def test_resuming_in_a_new_process_equals_running_straight(saved):
     code = f"""
 import jaxes, numpy as np
+from tests.helpers import Counted
 path = {str(saved)!r}
-options = {{"max_evals": 1200, "jit": False, "resume": path}}
-jaxes.minimize(lambda x: np.sum(x**2), np.zeros(5), **options).save(path)
+options = {{"max_evals": 1200, "jit": False, "resume": path, "final_check": False}}
+jaxes.minimize(Counted(), np.zeros(5), **options).save(path)
 """
     subprocess.run([sys.executable, "-c", code], check=True, timeout=200)
     resumed, straight = jaxes.load(saved), minimize(1200, jaxes.CMSA())
@@ -153,7 +156,7 @@ def test_a_file_of_format_version_1_opens_whole_and_goes_on():
 def test_a_metric_in_a_dtype_that_numpy_lacks_is_saved_and_resumed(dtype, tmp_path):
     def run(max_evals, **options):
         options |= {"max_evals": max_evals, "metrics": {"first": lambda x: x[0].astype(dtype)}}
-        return jaxes.minimize(Bowl(), np.float32(X0), jaxes.CMSA(), **options)
+        return jaxes.minimize(Bowl(), np.float32(X0), jaxes.CMSA(), final_check=False, **options)
 
     run(120).save(tmp_path / "run.npz")
     assert jaxes.load(tmp_path / "run.npz").history["first"].dtype == dtype

@@ -130,7 +130,7 @@ def pure_noise(x, key):
 
 def test_population_grows_past_a_million():
     es = jaxes.PcCMSA(window=2, num_parents=200_000, significance=1e-6, adapt_covariance=False)
-    result = jaxes.minimize(pure_noise, 0.0, es, max_evals=3_100_000)
+    result = jaxes.minimize(pure_noise, 0.0, es, max_evals=3_100_000, final_check=False)
     assert result.num_evals == 3 * 600_001 + 1_200_001
     assert result.history["population_size"][-1] == 1_200_000
 

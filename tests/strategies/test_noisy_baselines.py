@@ -50,7 +50,9 @@ def shifted_sphere(d):
 
 def test_ten_million_repeats_of_one_point(optimised):
     es = jaxes.ResamplingOnePlusOne(rate=1e7)
-    result = jaxes.minimize(shifted_sphere(2), np.zeros(2), es, max_evals=2e7 + 5)
+    result = jaxes.minimize(
+        shifted_sphere(2), np.zeros(2), es, max_evals=2e7 + 5, final_check=False
+    )
     assert (result.num_evals, result.num_generations) == (2e7, 1)
     assert result.state.search.value == pytest.approx(
         float(shifted_sphere(2).regret(result.x)), abs=2e-3

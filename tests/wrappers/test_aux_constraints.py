@@ -100,7 +100,7 @@ def test_a_rare_event_is_not_taken_for_an_exact_constraint():
     def late(x, key):
         return x.sum(), (0.3 * jax.random.normal(key) > x.sum()) - 0.05
 
-    for budget in (50, 200, 3000):
+    for budget in (50, 200, 3000, 10_000):
         runs = jaxes.sweep(late, np.full(2, 2.0), num_runs=64, max_evals=budget, **ON_AUX)
         chances = jax.scipy.stats.norm.sf(runs.x.sum(axis=1) / 0.3)
         assert np.mean((runs.status != Status.INFEASIBLE) & (chances > 0.05)) < 0.05

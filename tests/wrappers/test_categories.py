@@ -56,7 +56,7 @@ def test_a_file_and_a_pickle_go_on(tmp_path):
         )
 
     run(300).save(tmp_path / "runs.npz")
-    assert_same(run(900, resume=tmp_path / "runs.npz"), run(900))
+    assert_same(run(900, resume=tmp_path / "runs.npz"), run(900, resume=run(300)))
     with pytest.raises(ValueError, match="other integrality, log_scale, categorical"):
         run(900, resume=tmp_path / "runs.npz", categorical=False, integrality=SPACE["categorical"])
     optimizer = jaxes.Optimizer(X0, jaxes.OnePlusOne(), **SPACE)

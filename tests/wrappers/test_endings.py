@@ -79,9 +79,9 @@ def test_steps_that_collapse_for_one_steep_coordinate_are_no_convergence():
 
 def test_a_run_resumes_in_the_middle_of_a_poll():
     call = lambda x: jnp.sum((x - 4) ** 2), np.ones(3), jaxes.OnePlusOne()
-    whole = jaxes.minimize(*call, max_evals=5000)
-    part = jaxes.minimize(*call, max_evals=whole.num_evals - 5)
-    rest = jaxes.minimize(*call, max_evals=5000, resume=part)
+    whole = jaxes.minimize(*call, final_check=False, max_evals=5000)
+    part = jaxes.minimize(*call, final_check=False, max_evals=whole.num_evals - 5)
+    rest = jaxes.minimize(*call, final_check=False, max_evals=5000, resume=part)
     assert Poll.own(part.state).ending == whole.status == rest.status == Status.CONVERGED
     assert part.status == Status.BUDGET_SPENT and rest.num_evals == whole.num_evals
 

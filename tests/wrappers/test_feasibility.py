@@ -1,5 +1,6 @@
 """`keep_feasible`, and the points that a run with constraints begins with or strays to."""
 
+import dataclasses
 import pickle
 
 import jax
@@ -9,6 +10,7 @@ import pytest
 
 import jaxes
 from jaxes import Status
+from jaxes.storage.problem_digests import ProblemDigests
 
 pytestmark = pytest.mark.xdist_group("feasibility")
 X0 = np.float32([3, 3, 3])
@@ -64,7 +66,7 @@ def test_an_optimizer_always_has_a_feasible_point_to_ask_for():
         (x,) = optimizer.ask()
         assert np.all(walls(x) <= 0)
         optimizer.tell([x @ x])
-    assert optimizer.result.num_evals == 100
+    assert 95 <= optimizer.result.num_evals <= 100
 
 
 def test_a_run_ends_where_no_sample_is_feasible():
@@ -102,8 +104,11 @@ def test_a_run_does_not_go_on_under_a_constraint_that_its_answer_violates(jit):
 
     first = run(3.0, max_evals=600)
     assert run(3.0, max_evals=700, resume=first).x.sum() == pytest.approx(3, abs=0.01)
+    assert 1.95 < run(2.0, max_evals=1500, resume=first).x.sum() <= 2
+    # A result of an earlier release holds no record of its problem.
+    unknown = dataclasses.replace(first, problem_digests=ProblemDigests())
     with pytest.raises(ValueError, match="had other constraints"):
-        run(2.0, max_evals=700, resume=first)
+        run(2.0, max_evals=700, resume=unknown)
 
 
 def test_the_best_feasible_point_of_a_warm_start_counts():

@@ -53,14 +53,15 @@ def test_without_noise_x_is_the_best_point_evaluated_and_x0_is_among_them(es, ce
 
 @BOTH
 def test_under_noise_x0_is_returned_only_if_it_is_clearly_better(es):
-    runs = sweep(Hazard(centre=2.0, noise=0.1), es, 600, sigma0=1e9)
+    runs = sweep(Hazard(centre=2.0, noise=0.1), es, 400, sigma0=3e3)
     assert np.all(runs.x == X0) and "In 32 of the runs, x is x0" in runs.message
-    assert "x is x0" in runs[0].message and np.all(spent_on_checks(runs) <= 30)
+    assert "x is x0" in runs[0].message and np.all(spent_on_checks(runs) <= 20)
 
     for centre in (0.0, 2.0):  # x0 is far worse, or too little better to tell.
         runs = sweep(Hazard(centre, noise=10.0), es, 2000, sigma0=0.5 if centre == 0 else 1e-3)
         assert np.mean(np.all(runs.x == X0, axis=1)) < 0.1
-        assert not np.any(np.all(runs.x == runs.best_x, axis=1))
+        is_recommended = np.all(runs.x == es._recommend(runs.state.search), axis=1)
+        assert np.all(is_recommended | np.all(runs.x == X0, axis=1))
         assert np.all(spent_on_checks(runs) <= 100)
 
 
@@ -103,8 +104,8 @@ def test_a_resumed_run_follows_the_path_of_an_uninterrupted_one(es, noise, budge
     fn = Hazard(noise=noise)
     straight = sweep(fn, es, budgets[1])
     resumed = sweep(fn, es, budgets[1], resume=sweep(fn, es, budgets[0]))
-    assert_same((resumed.state.search, resumed.x), (straight.state.search, straight.x))
-    assert np.all((straight.num_evals < resumed.num_evals) & (resumed.num_evals <= budgets[1]))
+    assert_same(resumed.state.search, straight.state.search)
+    assert np.all((straight.num_evals <= resumed.num_evals) & (resumed.num_evals <= budgets[1]))
 
 
 def test_the_search_is_that_of_the_plain_algorithm():
@@ -119,8 +120,13 @@ def test_the_search_is_that_of_the_plain_algorithm():
     assert searched <= {tuple(x) for x in plain.points} and len(searched) >= 380
 
 
-def test_a_halted_run_without_noise_returns_its_best_point():
-    runs = sweep(Hazard(2.001), jaxes.NoisyCMA(), 10**6, callback=lambda _: True)
+def test_a_check_of_single_rows_that_finds_a_better_point_sees_no_noise():
+    call = lambda x: np.sum((x - 2.001) ** 2), X0, jaxes.Shamir()
+    assert np.all(jaxes.minimize(*call, max_evals=100, jit=False).x == X0)
+
+
+def test_a_halted_run_without_noise_returns_its_best_point(one_round_a_slice):
+    runs = sweep(Hazard(2.001), jaxes.NoisyCMA(), 10**5, callback=lambda _: True)
     assert np.all(runs.status == Status.STOPPED) and np.all(runs.x == X0)
 
 

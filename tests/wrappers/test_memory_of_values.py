@@ -28,7 +28,12 @@ def priced(x):
 
 def test_without_noise_only_a_few_repeats_of_the_best_point_are_paid_for(tmp_path):
     def run(budget, **options):
-        options |= CHOICES | {"max_evals": budget, "record": True, "jit": False}
+        options |= CHOICES | {
+            "max_evals": budget,
+            "record": True,
+            "jit": False,
+            "final_check": False,
+        }
         return jaxes.minimize(priced, np.zeros(3, np.float32), ES, **options)
 
     whole = run(60)

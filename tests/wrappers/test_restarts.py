@@ -56,7 +56,9 @@ class TestTheDefault:
 
     def test_a_file_resumes_exactly(self, tmp_path):
         sweep(0.3, max_evals=3000).save(tmp_path / "runs.npz")
-        assert_same(sweep(0.3, resume=tmp_path / "runs.npz", restarts=False), sweep(0.3))
+        from_file = sweep(0.3, resume=tmp_path / "runs.npz", restarts=False)
+        assert_same(from_file, sweep(0.3, resume=sweep(0.3, max_evals=3000)))
+        assert np.all(from_file.num_restarts > jaxes.load(tmp_path / "runs.npz").num_restarts)
         with pytest.raises(ValueError, match="without restarts"):
             sweep(0.3, resume=sweep(0.3, max_evals=100, restarts=False))
 

@@ -51,7 +51,10 @@ def test_a_mixed_problem_is_solved_and_ends_by_itself(name):
 
 
 def test_the_objective_gets_whole_numbers_within_the_bounds_and_a_file_goes_on(tmp_path):
-    seen, options = [], {"x0": X0, "strategy": jaxes.OnePlusOne(), "jit": False}
+    seen, options = (
+        [],
+        {"x0": X0, "strategy": jaxes.OnePlusOne(), "jit": False, "final_check": False},
+    )
 
     def fn(x):
         seen.append(x)
@@ -157,7 +160,8 @@ def test_without_a_feasible_point_the_answer_is_the_least_infeasible():
 
 def test_constraints_are_saved_and_must_be_passed_again(tmp_path):
     constrained(noise=0.1, max_evals=700).save(tmp_path / "runs.npz")
-    assert_same(constrained(noise=0.1, resume=tmp_path / "runs.npz"), constrained(noise=0.1))
+    resumed, straight = constrained(noise=0.1, resume=tmp_path / "runs.npz"), constrained(noise=0.1)
+    assert_same((resumed.state.search, resumed.x), (straight.state.search, straight.x))
     with pytest.raises(ValueError, match="number of constraints 2"):
         jaxes.sweep(jnp.sum, jnp.ones(4), num_runs=8, max_evals=999, resume=tmp_path / "runs.npz")
 

@@ -13,6 +13,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxes.core.endings import has_seen_only_ties
+from jaxes.core.state import Best, State
 from jaxes.run.compiled import buckets, loop
 from jaxes.run.compiled.arrangement import Worker, arrange
 from jaxes.run.compiled.kernels import Kernel, Kernels
@@ -53,6 +55,7 @@ class Chunk:
         sizes: The size of each run's next round, or 0 if the run has ended.
         num_evals: The number of evaluations that each run has made.
         stays: Whether the chunk should take another slice as it is, without regrouping.
+        only_ties: Whether one of the runs has seen nothing but ties for long.
     """
 
     level: int
@@ -62,6 +65,14 @@ class Chunk:
     sizes: np.ndarray
     num_evals: np.ndarray
     stays: bool = True
+    only_ties: bool = False
+
+
+def _has_only_ties(states: State) -> bool:
+    """Return whether some run has seen only ties. No large array is fetched from the device."""
+    large = dict.fromkeys(("search", "wrappers", "space", "recommendation"))
+    counts = dataclasses.replace(states, **large, best=Best(None, states.best.loss))  # type: ignore[arg-type]
+    return bool(np.any(has_seen_only_ties(jax.device_get(counts))))
 
 
 class Scheduler:
@@ -192,6 +203,8 @@ class Scheduler:
                         if not chunk.stays:
                             waiting[chunk.index] = chunk.sizes
                             idle_workers.append(chunk.worker)
+                    if any(chunk.only_ties for chunk in chunks):
+                        monitor.warn_of_ties()
                     if monitor(lambda: int(spent.sum()), current_result):
                         return
                     in_flight |= {launch(chunk) for chunk in chunks if chunk.stays}
@@ -314,4 +327,5 @@ class Scheduler:
             sizes=sizes,
             num_evals=num_evals,
             stays=stays,
+            only_ties=_has_only_ties(states),
         )

@@ -24,6 +24,7 @@ from jaxes.storage import history
 from jaxes.storage.history import Log
 from jaxes.utils.batching import max_over_runs, sum_over_runs
 from jaxes.utils.pytree import Scalar
+from jaxes.wrappers.carry import Carry
 from jaxes.wrappers.constraints.queries import guard_of
 from jaxes.wrappers.stack import wrapped
 
@@ -35,6 +36,7 @@ def measure(job: Job, own_args: tuple, state: State) -> dict[str, Array]:
     """
     x = state.space.decode(state.recommendation)
     key = history.metric_key(state)
+    own_args = Carry.appended_to(own_args, state)
     measured = {name: metric(x, key, own_args) for name, metric in job.metrics.items()}
     return {**history.observe(job.algorithm, state), **measured}
 
@@ -104,7 +106,7 @@ class Stepping:
     def evaluator(self, state: State) -> Evaluate:
         """Return the objective as a function of a block, guarded if `keep_feasible` is set."""
         on_rows: Callable = functools.partial(_on_mesh, self.mesh) if self.mesh else _on_rows
-        evaluate = functools.partial(on_rows, self.job, self.own_args)
+        evaluate = functools.partial(on_rows, self.job, Carry.appended_to(self.own_args, state))
         if guard := guard_of(state):
             return guard.around(evaluate, self.constraints(state))
         return evaluate
@@ -129,6 +131,7 @@ class Stepping:
             active=active,
             constraints=self.constraints(state),
             budget=self.job.budget,
+            update_carry=self.job.update_carry and self.job.update_carry.flat,
             buffer=buffer,
         )
 

@@ -85,6 +85,10 @@ class Computation:
         """Return the function's value at `x`, without any aux."""
         return self._outputs(x, key, own_args).values
 
+    def flat(self, *inputs: Any) -> list[Array]:
+        """Return the outputs of a function that `trace_flat` has traced."""
+        return self.program(*self.constants, *jax.tree.leaves(inputs))
+
     def _outputs(self, x: Points, key: Array, own_args: tuple) -> Outputs:
         other_inputs = key, *jax.tree.leaves(own_args)
         if self.factored:
@@ -262,6 +266,13 @@ def trace(
         factored = Factored.survey(first.program, first.constants, layout, rank, other_inputs)
         return dataclasses.replace(first, factored=factored)
     return dataclasses.replace(first, retrace=functools.cache(retrace)) if first.batched else first
+
+
+def trace_flat(fn: Callable, *examples: Any) -> Computation:
+    """Trace a function of arrays like the `examples`, which returns a list of arrays."""
+    with _forgetting(), _epoch(_Epoch()), settings.as_traced():
+        lifted = lift(jax.make_jaxpr(fn)(*jax.tree.map(_like, examples)))
+    return Computation(lifted.constants, lifted.program)
 
 
 @contextlib.contextmanager

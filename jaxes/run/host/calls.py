@@ -87,7 +87,7 @@ class ObjectiveCall:
     def _in_worker(self, task: Task) -> Outcome:
         """Make the call, and forbid it to use JAX if JAX would hang in this worker."""
         if forks.is_unsafe():
-            takes_key = self.function.position is not None
+            takes_key = self.function.takes_key
             with forks.refusing_jax(takes_key):
                 return self._timed(task)
         with settings.unguarded():
@@ -106,7 +106,7 @@ class ObjectiveCall:
 
         The context `timed` surrounds the objective, but not the making of its key.
         """
-        key = None if self.function.position is None else _key_on_cpu(task)
+        key = None if not self.function.takes_key else _key_on_cpu(task)
         with timed:
             with settings.as_called():
                 returned = self.function(task.x, key, task.own_args)
@@ -130,7 +130,7 @@ def warn_of_copied_generator(call: ObjectiveCall) -> None:
     Another process gets a new copy of the objective with each call, so such a generator would
     repeat its numbers. To find one, the objective is pickled, which visits all that it holds.
     """
-    if call.function.position is not None:  # The objective takes a key.
+    if call.function.takes_key:  # The objective takes a key.
         return
     generators = []
 

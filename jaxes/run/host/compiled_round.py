@@ -102,6 +102,7 @@ class CompiledRound:
         message: Array,
         g: Array | None,
         aux: Array | None,
+        carry: list[Array] | None,
     ) -> tuple:
         """Take a step: tell the open round its values, if there are any, and ask for the next.
 
@@ -112,6 +113,7 @@ class CompiledRound:
                 NaN marks a row whose value the run's `Memory` knows.
             g: The constraints' values at the rows and then at the probes, if there are constraints.
             aux: For each row, its flat aux and then the values of `aux_constraints`.
+            carry: The leaves that `update_carry` has returned for this round, if it has any.
 
         Returns:
             The new `packed` and `held`, the next round's points in the user's coordinates, and a
@@ -133,6 +135,7 @@ class CompiledRound:
             active=message[0] > 0,
             constraints=g,
             budget=budget,
+            update_carry=None if carry is None else lambda *_: carry,
             sample=self._sample_packing.unpack(held) if self._sample_packing and held else None,
         )
 

@@ -146,7 +146,7 @@ class HostDriver:
         """Return the inputs of the ticket's call."""
         stepper, rows = ticket
         key_words = stepper.round.key_words[rows]
-        return Task(stepper.x(rows), key_words, stepper.key_kind, stepper.own_args, name)
+        return Task(stepper.x(rows), key_words, stepper.key_kind, stepper.round.args, name)
 
     def _deliver(self, ticket: Ticket, outcome: Outcome) -> None:
         """Hand a call's outcome to its run, and write a checkpoint if one is due."""
@@ -161,6 +161,8 @@ class HostDriver:
 
     def _report(self) -> None:
         """Show the runs to the monitor. For the progress bar, an ended run has spent its budget."""
+        if any(stepper.only_ties for stepper in self.steppers):
+            self.monitor.warn_of_ties()
         budget = int(self.job.budget.max_evals)
         spent = (budget if s.done else s.round.num_evals for s in self.steppers)
         self.monitor(lambda: sum(spent), self._current_result)

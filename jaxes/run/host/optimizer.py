@@ -1,15 +1,19 @@
 """`Optimizer`: ask and tell in NumPy, for simulators and lab work."""
 
+import dataclasses
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxes.core.outputs import as_arrays, pair
-from jaxes.core.state import MAX_EVALS
+from jaxes.core.state import MAX_EVALS, State
+from jaxes.core.status import Status
 from jaxes.run.beginning import begin_runs
 from jaxes.run.call import Call
 from jaxes.run.host.calls import Outcome, read_returned
@@ -17,12 +21,14 @@ from jaxes.run.host.output_reader import OutputReader
 from jaxes.run.host.rows import Rows, rounds_of
 from jaxes.run.host.stepper import RowIndex, Stepper
 from jaxes.run.inputs.arguments import DEFAULT_MAX_MEMORY, Arguments
+from jaxes.run.runs import PAUSED
 from jaxes.storage.result import Result
 from jaxes.storage.strategy_json import is_own
 from jaxes.strategies.base import Strategy
 from jaxes.utils.pytree import PyTree
 from jaxes.utils.settings import outside_user_settings
 from jaxes.utils.values import as_values
+from jaxes.wrappers.stack import wrapped
 
 
 def _told_by_the_user(x: PyTree) -> float:
@@ -40,7 +46,7 @@ class Optimizer:
         x0: The starting point, as any pytree of numbers.
         strategy: The algorithm. The default is that of `minimize`.
         sigma0: The initial step size: a scalar, or a pytree like `x0`.
-        max_evals: An upper bound on the evaluations. Without it the run goes on until it converges.
+        max_evals: An upper bound on the evaluations. Without it, `done` waits for convergence.
         has_aux: Whether `tell` gets side results, called aux, along with the values.
         resume: A `Result`, or the path of a saved one, to go on from. The values of points that
             were asked for before the save may be told without asking again.
@@ -73,6 +79,8 @@ class Optimizer:
         has_aux: bool = False,
         aux_constraints: Callable | None = None,
         record: bool = False,
+        carry: PyTree = None,
+        update_carry: Callable | None = None,
         maximize: bool = False,
         key: int | Array = 0,
         share_keys: bool = False,
@@ -88,7 +96,9 @@ class Optimizer:
         given = {name: value for name, value in locals().items() if name != "self"}
         given["max_evals"] = MAX_EVALS if max_evals is None else max_evals
         self._budgeted = max_evals is not None
-        self._call = Call.read(Arguments(fn=_told_by_the_user, budgeted=self._budgeted, **given))
+        self._call = Call.read(
+            Arguments(fn=_told_by_the_user, budgeted=self._budgeted, outlasts_ties=False, **given)
+        )
         self._begin(None)
         # After a resume, the values may belong to points that an earlier process handed out.
         self._asked = resume is not None
@@ -103,8 +113,17 @@ class Optimizer:
 
     @property
     def done(self) -> bool:
-        """Whether the run has ended. `result.message` says why."""
+        """Whether the run has ended. `result.message` says why.
+
+        If the search has converged, stalled, diverged or seen only ties or failures, you may ask
+        for more.
+        """
         return self._stepper.done
+
+    @property
+    def carry(self) -> PyTree:
+        """The carry with which to evaluate the points that `ask` returns, or None without one."""
+        return None if self._call.problem.carry is None else self._stepper.round.args[-1]
 
     @property
     @outside_user_settings()
@@ -130,8 +149,12 @@ class Optimizer:
     def ask(self) -> PyTree:
         """Return the points of this round that still need a value, like x0 with a leading axis.
 
-        Asking again returns the same points. Once the run is `done`, this raises a RuntimeError.
+        Asking again returns the same points. If the search has converged or given up, asking makes
+        it go on. Once `max_evals` or `target` has ended the run, this raises a RuntimeError.
         """
+        self._stepper.catch_up()  # An error in `update_carry` may have left a round untold.
+        if self.done:
+            self._reopen()
         if self.done:
             raise RuntimeError(f"The run has ended, as `done` shows. {self.result.message}")
         self._asked = True
@@ -164,6 +187,19 @@ class Optimizer:
         if not len(self.rows):
             self._stepper.catch_up()
             self._asked = False
+
+    def _reopen(self) -> None:
+        """Let a search that has ended by itself go on."""
+        stepper = self._stepper
+        stepper.sync()
+        state = jax.tree.map(lambda leaf: leaf[0], stepper.runs.states)
+        if state.status in PAUSED or state.status == Status.INVALID_INPUT:
+            return
+        with self._call.hardware.entered():
+            state = _reopened(self._call.job.algorithm, state)
+        stepper.runs.states = jax.tree.map(lambda leaf: np.array(leaf)[None], state)
+        stepper.load()
+        stepper.catch_up()
 
     def _checked_rows(self, given: Any) -> np.ndarray:
         """Return the `given` rows as an array, if they are distinct open rows of this round."""
@@ -198,6 +234,8 @@ class Optimizer:
         options |= {"has_aux": job.objective.has_aux, "max_memory": self._call.hardware.max_memory}
         # The result describes any strategy but one of the user's own class.
         options["strategy"] = self._call.problem.strategy if is_own(result.strategy_json) else None
+        options["carry"] = self._call.problem.carry
+        options["update_carry"] = job.update_carry and job.update_carry.fn
         options["final_check"] = starts.final_check
         options |= {"resume": result, "share_keys": result.state and result.state.random.share_keys}
         return _without_compiled(vars(self), "_call") | {"_options": options}
@@ -208,6 +246,12 @@ class Optimizer:
         vars(self).update(_without_compiled(state, "_options"))
         # Begin again with the result as a checkpoint, because `resume=` would reopen a failed run.
         self._begin(self._call.problem.resume)
+
+
+@jax.jit
+def _reopened(strategy: Strategy, state: State) -> State:
+    state = wrapped(strategy, state).reopened(state)
+    return dataclasses.replace(state, status=jnp.int32(Status.RUNNING.value))
 
 
 def _as_calls(told: Any, rows: np.ndarray, has_aux: bool) -> list[tuple[RowIndex, Outcome]]:

@@ -24,7 +24,7 @@ class OutputReader:
         """Return the outputs of one call that was made for this stepper's run."""
         if self.call.problem.aux is None:
             return Outputs(outcome)
-        return self._aux_reader.read(outcome, stepper.own_args)
+        return self._aux_reader.read(outcome, stepper.round.args)
 
     @property
     def has_first_aux(self) -> bool:

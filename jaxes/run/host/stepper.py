@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxes.core.endings import has_seen_only_ties
 from jaxes.core.outputs import Outputs
 from jaxes.core.random import key_from
 from jaxes.core.record import Record
@@ -26,8 +27,10 @@ from jaxes.strategies.base import Strategy
 from jaxes.utils import settings
 from jaxes.utils.packing import Packed, Packing
 from jaxes.utils.pytree import PyTree
+from jaxes.wrappers.carry import Carry
 from jaxes.wrappers.constraints.queries import guard_of, num_constraints
 from jaxes.wrappers.constraints.wrapper import NUM_PROBES
+from jaxes.wrappers.final_check.wrapper import FinalCheck
 from jaxes.wrappers.memory import Memory
 from jaxes.wrappers.stack import wrapped
 
@@ -48,6 +51,7 @@ def measure(job: Job, own_args: tuple, state: State, hardware: Hardware) -> dict
         entry, x, key = _observe(job.algorithm, state)
     point = np.asarray(x)
     layout = state.space.layout
+    own_args = Carry.appended_to(own_args, state)
     with settings.as_called():
         returned = {
             name: metric(layout.as_given(point), key, own_args)
@@ -76,6 +80,7 @@ class Round(NamedTuple):
             the row is finished.
         number: The count of rounds before this one.
         recalled: If the run has a `Memory`, a flag for each row whose value it knows.
+        args: The run's own arguments for this round, followed by its carry if it has one.
     """
 
     compiled: CompiledRound
@@ -89,6 +94,7 @@ class Round(NamedTuple):
     aux: np.ndarray | None = None
     number: int = 0
     recalled: np.ndarray | None = None
+    args: tuple = ()
 
 
 class Stepper:
@@ -107,6 +113,7 @@ class Stepper:
             leave it half updated.
         layout: The structure of x.
         key_kind: The implementation of the run's keys.
+        only_ties: Whether the run had seen nothing but ties, at its last entry in the history.
     """
 
     round: Round
@@ -132,6 +139,7 @@ class Stepper:
         self._num_constraints = num_constraints(state)
         self._guard = guard_of(state)
         self._has_memory = Memory.is_in(state)
+        self._has_carry = Carry.is_in(state)
 
         run = self.job.algorithm, self.job.budget, state
         self._packing = Packing.of(run)
@@ -259,8 +267,12 @@ class Stepper:
         if aux is not None and values is not None:
             aux[: len(values)] = self.round.aux
 
+        carry = self._next_carry(packed, values) if self.job.update_carry else None
+
         with self.hardware.entered():
-            packed, held, points, words = compiled.tell_and_ask(packed, held, message, g, aux)
+            packed, held, points, words = compiled.tell_and_ask(
+                packed, held, message, g, aux, carry
+            )
 
         words = np.asarray(words)
         size, num_evals, number = words[:3].tolist()
@@ -279,12 +291,41 @@ class Stepper:
             num_evals=num_evals,
             aux=self._blank_aux(size),
             number=number,
+            args=self._args_in(packed),
             recalled=words[end_of_keys:][:size] > 0 if self._has_memory else None,
         )
         if self._guard and size:
             new = new._replace(g=self._constraints_at(self._each_point(new)))
         new.values[self._left_out(new)] = np.inf
         self.round = new
+
+    def _state_in(self, packed: Packed) -> State:
+        """Return the state that is packed here, in NumPy."""
+        return self._packing.unpack({k: np.asarray(v) for k, v in packed.items()})[2]
+
+    def _args_in(self, packed: Packed) -> tuple:
+        """Return the run's own arguments, followed by a copy of its carry if it has one."""
+        if not self._has_carry:
+            return self.own_args
+        return *self.own_args, jax.tree.map(np.array, Carry.value(self._state_in(packed)))
+
+    def _next_carry(self, packed: Packed, values: np.ndarray | None) -> list[np.ndarray]:
+        """Return the carry's leaves after a round with these `values`, by the user's function."""
+        state = self._state_in(packed)
+        leaves = list(map(np.array, Carry.own(state).leaves))
+        if values is None or (FinalCheck.is_in(state) and FinalCheck.own(state).is_on):
+            return leaves
+        layout = state.best.aux and state.best.aux.layout
+        mean_aux = None
+        succeeded = np.isfinite(values)
+        if layout and self.round.aux is not None:
+            aux = self.round.aux[:, : layout.size]
+            succeeded &= np.isfinite(aux).all(axis=1)
+            mean_aux = aux[succeeded].sum(axis=0) / max(succeeded.sum(), 1)
+        if not succeeded.any():
+            return leaves
+        with settings.as_called():
+            return self.job.update_carry(leaves, mean_aux, layout)
 
     def _blank_aux(self, size: int) -> np.ndarray | None:
         """Return NaN for the aux of `size` rows, or None if the run keeps no aux."""
@@ -345,7 +386,8 @@ class Stepper:
 
     def _write_history(self) -> State:
         """Write the history's entry for the present state, and return that state in NumPy."""
-        state = self._packing.unpack({k: np.asarray(v) for k, v in self.round.packed.items()})[2]
+        state = self._state_in(self.round.packed)
+        self.only_ties = bool(has_seen_only_ties(state))
         log = self.runs.log
         num_evals = self.round.num_evals
         slot = min(int(np.searchsorted(history.GRID, num_evals)), log.written.shape[1] - 1)

@@ -18,6 +18,7 @@ class Arguments:
 
     Attributes:
         budgeted: Whether the user gave `max_evals`, which an `Optimizer` does not require.
+        outlasts_ties: Whether a run that has seen only ties goes on. An `Optimizer` reports it.
         num_runs: The number of seeds of a sweep, or None for a single run.
     """
 
@@ -36,6 +37,8 @@ class Arguments:
     has_aux: bool
     aux_constraints: Callable | None
     record: bool
+    carry: PyTree
+    update_carry: Callable | None
     maximize: Any
     key: Any
     share_keys: bool
@@ -48,6 +51,7 @@ class Arguments:
     max_memory: int
 
     budgeted: bool = True
+    outlasts_ties: bool = True
     args: tuple = ()
     batched: bool = False
     jit: bool = False

@@ -60,7 +60,9 @@ def as_constraint_vector(
     return g
 
 
-def as_constraints(name: str, given: Any, args: tuple, num_own: int) -> Function:
+def as_constraints(
+    name: str, given: Any, args: tuple, num_own: int, has_carry: bool = False
+) -> Function:
     """Check the argument `name`, which must be one function that takes no key, and wrap it."""
     subject = "x" if name == "constraints" else "aux"
     if not callable(given):
@@ -68,8 +70,8 @@ def as_constraints(name: str, given: Any, args: tuple, num_own: int) -> Function
             f"{name} must be one function of {subject} that returns an array, feasible where all "
             f"of it is ≤ 0. For several, write lambda {subject}: [g1({subject}), g2({subject})]."
         )
-    function = Function.beside(given, args, num_own)
-    if function.position is not None:
+    function = Function.beside(given, args, num_own, has_carry)
+    if function.takes_key:
         raise TypeError(
             f"{name} cannot take a key. For a noisy constraint, let the objective return the "
             "quantity with has_aux=True, and pass aux_constraints."
@@ -83,7 +85,7 @@ def as_aux_constraints(given: Any, objective: Function, num_own: int) -> Functio
         raise ValueError("aux_constraints reads the aux of an objective: pass has_aux=True too.")
     if given is None:
         return None
-    return as_constraints("aux_constraints", given, objective.args, num_own)
+    return as_constraints("aux_constraints", given, objective.args, num_own, objective.has_carry)
 
 
 def traced(

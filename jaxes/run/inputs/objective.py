@@ -17,9 +17,9 @@ from jaxes.utils.checks import check_flag
 from jaxes.utils.pytree import AnyArray, PyTree, is_traced
 from jaxes.utils.values import not_one_number, unmasked
 
-# How a function takes its key: at this index among the arguments after x, as a keyword (for which
-# the value is "keyword"), or not at all (None).
-KeyPosition = int | str | None
+# Where a function takes the parameters that jaxes fills by name, "key" and "carry". Each has its
+# index among the arguments after x, or None if it is passed as a keyword.
+Positions = tuple[tuple[str, int | None], ...]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,22 +29,29 @@ class Function:
     Attributes:
         fn: The objective, a metric or a constraint.
         args: The arguments that all runs share.
-        position: Where `fn` takes its key, if it takes one.
+        positions: Where `fn` takes its key and its carry, if it takes them.
         takes_own: Whether a run's own arguments follow the shared ones.
         batched: Whether `fn` takes rows of points and of keys.
         has_aux: Whether `fn` returns `(value, aux)`.
+        has_carry: Whether the last of a run's own arguments is its carry.
     """
 
     fn: Callable
     args: tuple
-    position: KeyPosition
+    positions: Positions
     takes_own: bool
     batched: bool
     has_aux: bool = False
+    has_carry: bool = False
 
     @staticmethod
     def of(
-        fn: Callable, args: tuple = (), num_own: int = 0, batched: Any = False, has_aux: Any = False
+        fn: Callable,
+        args: tuple = (),
+        num_own: int = 0,
+        batched: Any = False,
+        has_aux: Any = False,
+        has_carry: bool = False,
     ) -> "Function":
         """Check that `fn` can be called with x, `args`, and `num_own` arguments of a run's own."""
         check_flag("batched", batched)
@@ -53,70 +60,74 @@ class Function:
             raise TypeError(f"Expected a function of x, but got {fn!r}.")
         if not isinstance(args, tuple):
             raise TypeError("args must be a tuple. For one argument, write args=(value,).")
-        position = key_position(fn, len(args) + num_own)
         return Function(
             fn=fn,
             args=args,
-            position=position,
+            positions=positions_in(fn, len(args) + num_own, has_carry),
             takes_own=num_own > 0,
             batched=bool(batched),
             has_aux=bool(has_aux),
+            has_carry=has_carry,
         )
 
     @staticmethod
-    def beside(fn: Callable, args: tuple, num_own: int) -> "Function":
+    def beside(fn: Callable, args: tuple, num_own: int, has_carry: bool = False) -> "Function":
         """Wrap a metric or a constraint. It gets the objective's arguments only if it needs any."""
-        return Function.of(fn, args, num_own) if needs_args(fn) else Function.of(fn)
+        try:
+            return Function.of(fn, has_carry=has_carry)
+        except TypeError:
+            return Function.of(fn, args, num_own, has_carry=has_carry)
+
+    @property
+    def takes_key(self) -> bool:
+        """Whether `fn` has a parameter named `key`."""
+        return "key" in dict(self.positions)
 
     def __call__(self, x: PyTree, key: Any, own_args: tuple) -> Any:
-        args = self.args + own_args if self.takes_own else self.args
-        return call_with_key(self.fn, self.position, x, args, key)
+        *own, carry = own_args if self.has_carry else (*own_args, None)
+        args = (*self.args, *own) if self.takes_own else self.args
+        return _call(self.fn, self.positions, x, args, {"key": key, "carry": carry})
 
 
-def key_position(fn: Callable, num_args: int) -> KeyPosition:
-    """Return where `fn` takes its key, when it is called with x and `num_args` other arguments.
+def positions_in(fn: Callable, num_args: int, has_carry: bool) -> Positions:
+    """Return where `fn` takes a key and a carry, when it gets x and `num_args` other arguments.
 
-    Only a parameter named `key` gets a key. A signature that does not fit raises a `TypeError`.
+    Only parameters of those names get them. A signature that does not fit raises a `TypeError`.
     """
     try:
         signature = inspect.signature(fn)
     except (TypeError, ValueError):  # Some builtins have no signature.
-        return None
-    names = list(signature.parameters)
-    key = signature.parameters.get("key")
-    position: KeyPosition = None
-    if key is not None:
-        index = names.index("key") - 1  # The first parameter is x.
-        by_position = key.kind is not key.KEYWORD_ONLY and 0 <= index <= num_args
-        position = index if by_position else "keyword"
+        return ()
+    positions: list[tuple[str, int | None]] = []
+    num_positional = num_args
+    for index, (name, parameter) in enumerate(signature.parameters.items(), start=-1):
+        if name == "key" or (name == "carry" and has_carry):
+            by_position = (
+                parameter.kind is not parameter.KEYWORD_ONLY and 0 <= index <= num_positional
+            )
+            positions.append((name, index if by_position else None))
+            num_positional += by_position
     try:
-        call_with_key(signature.bind, position, None, (None,) * num_args, None)
+        _call(signature.bind, tuple(positions), None, (None,) * num_args, dict(positions))
     except TypeError as error:
         raise TypeError(
-            f"The function {getattr(fn, '__name__', type(fn).__name__)}{signature} "
-            "cannot be called "
-            f"with x and {num_args} args: {error}. Only a parameter named `key` gets a random key; "
-            "pass other arguments with args=(...)."
+            f"The function {getattr(fn, '__name__', type(fn).__name__)}{signature} cannot be "
+            f"called with x and {num_args} args: {error}. Only a parameter named `key` gets a "
+            "random key, and one named `carry` needs carry=. Pass other arguments with args=(...)."
         ) from None
-    return position
+    return tuple(positions)
 
 
-def needs_args(fn: Callable) -> bool:
-    """Return whether `fn` needs more than x and a key."""
-    try:
-        key_position(fn, 0)
-    except TypeError:
-        return True
-    return False
-
-
-def call_with_key(fn: Callable, position: KeyPosition, x: PyTree, args: tuple, key: Any) -> Any:
-    """Return `fn(x, *args)`, with the key passed at its `position`."""
-    if position is None:
-        return fn(x, *args)
-    if isinstance(position, str):
-        return fn(x, *args, key=key)
-    return fn(x, *args[:position], key, *args[position:])
+def _call(fn: Callable, positions: Positions, x: PyTree, args: tuple, by_name: dict) -> Any:
+    """Return `fn(x, *args)`, with the values in `by_name` passed at their `positions`."""
+    arguments = list(args)
+    keywords = {}
+    for name, index in positions:
+        if index is None:
+            keywords[name] = by_name[name]
+        else:
+            arguments.insert(index, by_name[name])
+    return fn(x, *arguments, **keywords)
 
 
 def check_one_number(value: Any) -> None:

@@ -12,8 +12,9 @@ from jaxes.core.outputs import as_arrays, flattened
 from jaxes.core.state import State
 from jaxes.lowrank.obstacles import obstacle_to_factors
 from jaxes.lowrank.strategy import rank_of
-from jaxes.run.compiled.tracing import Computation, trace
+from jaxes.run.compiled.tracing import Computation, trace, trace_flat
 from jaxes.run.inputs.arguments import Arguments
+from jaxes.run.inputs.carry import CarryUpdate, read_carry
 from jaxes.run.inputs.constraints import (
     as_aux_constraints,
     read_constraints,
@@ -35,6 +36,7 @@ from jaxes.storage.strategy_json import strategy_from_json, strategy_to_json, tr
 from jaxes.strategies.base import Strategy
 from jaxes.strategies.default import default_strategy
 from jaxes.utils.checks import check_flag
+from jaxes.utils.pytree import PyTree
 from jaxes.wrappers.restarts.wrapper import Restarts
 
 
@@ -64,6 +66,8 @@ class Problem:
         metrics: The functions that the history records, by name.
         constraints: The user's `constraints`, or None.
         aux_constraints: The user's `aux_constraints`, or None.
+        carry: The first carry of every run, or None.
+        update_carry: The function that gives the next one, or None.
         aux: The form of the objective's side results, or None if it has none.
         given: The user's own `fn` and `args`, by which a checkpoint recognises the call.
         resume: The result to go on from, with a run axis, or None.
@@ -79,6 +83,8 @@ class Problem:
     metrics: dict[str, UserFunction]
     constraints: UserFunction | None
     aux_constraints: UserFunction | None
+    carry: PyTree
+    update_carry: UserFunction | None
     aux: AuxForm | None
     given: tuple[Callable, tuple]
     resume: Result | None
@@ -117,11 +123,18 @@ class Problem:
         # The user's functions are checked, and in a compiled call they are traced.
         args = arguments.args
         own_args = variants.of(range(1))[0].args
+        with starts.hardware.entered():
+            carry = read_carry(arguments.carry, arguments.update_carry)
+        has_carry = carry is not None
+        with_carry = (*own_args, carry) if has_carry else own_args
+        update_carry: UserFunction = arguments.update_carry and CarryUpdate(
+            arguments.update_carry, jax.tree.structure(carry)
+        )
         objective: UserFunction = Function.of(
-            arguments.fn, args, len(own_args), arguments.batched, arguments.has_aux
+            arguments.fn, args, len(own_args), arguments.batched, arguments.has_aux, has_carry
         )
         metrics: dict[str, UserFunction] = {
-            name: Function.beside(metric, args, len(own_args))
+            name: Function.beside(metric, args, len(own_args), has_carry)
             for name, metric in read_metrics(arguments.fn, arguments.metrics).items()
         }
         on_aux: UserFunction = as_aux_constraints(
@@ -136,12 +149,13 @@ class Problem:
                 key = jax.eval_shape(history.metric_key, with_run_axis(earlier)[0].state)
 
             def traced(function: Function, name: str | None, rank: int | None) -> Computation:
-                return trace(function, starts.start.layout, key, own_args, name, rank)
+                return trace(function, starts.start.layout, key, with_carry, name, rank)
 
             objective = traced(objective, None, None if obstacle else rank)
             metrics = {name: traced(metric, name, None) for name, metric in metrics.items()}
-            on_aux, num_on_aux = with_aux_constraints(objective, on_aux, key, own_args)
+            on_aux, num_on_aux = with_aux_constraints(objective, on_aux, key, with_carry)
             aux = AuxForm(objective.aux, num_on_aux)
+            update_carry = update_carry and _traced_update(update_carry, carry, objective.aux)
 
         constraints = None
         count = 0
@@ -163,12 +177,21 @@ class Problem:
             metrics=metrics,
             constraints=constraints,
             aux_constraints=on_aux,
+            carry=carry,
+            update_carry=update_carry,
             aux=aux if arguments.has_aux else None,
             given=(arguments.fn, args),
             resume=resume,
             records=bool(arguments.record or (earlier and earlier.evaluations)),
             low_rank_obstacle=obstacle,
         )
+
+
+def _traced_update(update: CarryUpdate, carry: PyTree, aux: Layout | None) -> Computation:
+    mean_aux = aux and np.zeros(aux.size, aux.dtype)
+    return trace_flat(
+        lambda leaves, mean: update(leaves, mean, aux), jax.tree.leaves(carry), mean_aux
+    )
 
 
 def _read_resume(resume: Result | str | os.PathLike | None) -> Result | None:

@@ -24,9 +24,9 @@ _RENAMED = {
     "limits/": "wrappers/constraints/",
     "looks/point$": "wrappers/aux_constraints/point",
     "looks/noisy$": "noise_seen",
-    "looks/is_on$": "wrappers.poll/test_is_due",
-    "looks/last$": "wrappers.poll/last_test",
-    "looks/num_vain$": "wrappers.poll/num_retries",
+    "looks/is_on$": "wrappers/poll/test_is_due",
+    "looks/last$": "wrappers/poll/last_test",
+    "looks/num_vain$": "wrappers/poll/num_retries",
     "(.*search)/prices/": r"\1/duals/",
 }
 
@@ -43,14 +43,14 @@ def rearranged(arrays: Arrays) -> Arrays:
     zeros = np.zeros(np.shape(count), np.uint32)
     unless_stored = {
         "noise_seen": zeros.astype(bool),
-        "wrappers.poll/test_is_due": zeros.astype(bool),
-        "wrappers.poll/last_test": zeros,
-        "wrappers.poll/num_retries": zeros,
+        "wrappers/poll/test_is_due": zeros.astype(bool),
+        "wrappers/poll/last_test": zeros,
+        "wrappers/poll/num_retries": zeros,
     }
     unpacked = {
         "num_flat_rounds": np.where(ending > 0, zeros, rest),
-        "wrappers.poll/ending": np.asarray(ending, np.int32),
-        "wrappers.poll/num_polled": np.where(ending > 0, rest, zeros).astype(np.int32),
+        "wrappers/poll/ending": np.asarray(ending, np.int32),
+        "wrappers/poll/num_polled": np.where(ending > 0, rest, zeros).astype(np.int32),
     }
     return unless_stored | arrays | unpacked
 

@@ -35,8 +35,9 @@ class AuxConstraintsState:
         start: The test of x0, which goes on whenever x0 might be the better answer.
         passed: The latest tests that passed, along a leading axis and with the newest first.
         nearest: The test that came nearest to passing.
+        outside: The latest test that has clearly failed.
         answer: The test of the point that is the answer under noise.
-        violation: The amount by which that test fails.
+        violation: The least amount by which any kept test fails.
         failed_last: Which constraints the last test found clearly violated.
         samples: The moments of the search's samples since the last test.
         highest: The highest value of each constraint among those samples.
@@ -57,6 +58,7 @@ class AuxConstraintsState:
     start: FeasibilityTest
     passed: FeasibilityTest
     nearest: FeasibilityTest
+    outside: FeasibilityTest
     answer: FeasibilityTest
     violation: Array
     failed_last: Array
@@ -85,6 +87,7 @@ class AuxConstraintsState:
             start=untested,
             passed=jax.tree.map(lambda leaf: jnp.stack([leaf] * _KEPT), untested),
             nearest=untested,
+            outside=untested,
             answer=untested,
             violation=zero + jnp.inf,
             failed_last=zeros > 0,
@@ -105,8 +108,9 @@ class AuxConstraintsState:
         return self.highest.shape[-1]
 
     def is_understood(self, age: Array) -> Array:
-        """Return whether it is known of every constraint whether it has noise."""
-        return jnp.all(self.is_noisy | self.is_graded) | (age >= QUIET_EVALS)
+        """Return whether each constraint has shown either the size of its noise, or no noise."""
+        is_known = jnp.where(self.is_noisy, self.spikes.height > 0, self.is_graded)
+        return jnp.all(is_known) | (age >= QUIET_EVALS)
 
     def repeats_suspect(self, rows: Array) -> Array:
         """Mark the row that evaluates the suspect again, which is the first of a test."""
@@ -136,7 +140,7 @@ class AuxConstraintsState:
 
         tests = jax.tree.map(joined, self.test, self.passed, self.start, self.nearest)
         shortfalls = self.shortfall(tests, age)
-        index = jnp.where(jnp.min(shortfalls) < jnp.inf, jnp.argmin(shortfalls), -1)
+        index = jnp.where(jnp.min(tests.distance) < jnp.inf, jnp.argmin(tests.distance), -1)
         best = jnp.argmin(jnp.where(shortfalls == 0, tests.cautious_loss, jnp.inf))
         index = jnp.where(jnp.min(shortfalls) == 0, best, index)
         shortfall = jnp.where(self.is_understood(age), jnp.min(shortfalls), jnp.inf)
@@ -153,7 +157,7 @@ class AuxConstraintsState:
 
         passed = jax.tree.map(pushed, self.test, self.passed)
         is_best = (self.violation > 0) | (self.test.cautious_loss <= self.answer.cautious_loss)
-        is_nearer = shortfall <= self.shortfall(self.nearest, age)
+        is_nearer = self.test.distance <= self.nearest.distance
         return replace(
             self,
             start=select(self.tests_start, self.test, self.start),

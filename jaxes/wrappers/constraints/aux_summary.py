@@ -43,7 +43,9 @@ class AuxSummary:
         state: State, own: AuxConstraintsState, block: Block, slope_updates: Array
     ) -> "AuxSummary":
         """Summarise one block, whose `slope_updates` the penalty has computed."""
+        # A failed evaluation is no evidence that a constraint is met.
         g = block.outputs.g
+        g = jnp.where((block.losses == jnp.inf)[:, None] & (g <= 0), jnp.nan, g)
         at_suspect = own.repeats_suspect(block.rows)
         counts = block.live & ~at_suspect
         is_met = counts[:, None] & (g <= 0)

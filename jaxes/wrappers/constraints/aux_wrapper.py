@@ -131,7 +131,7 @@ class AuxConstraints(Wrapper[AuxConstraintsState]):
         state = replace(state, search=replaced(state.search, sigma=factor * state.search.sigma))
 
         # A search that would end gets a last test first.
-        ends = jnp.isin(state.status, np.int32(_ENDINGS))
+        ends = jnp.isin(state.status, np.array(_ENDINGS, np.int32))
         begins = ends | (state.running & (own.left <= 0) & ~self.inner.is_polling(state))
         own = select(begins, self._with_test_begun(state, own), own)
         status = jnp.where(ends, Status.RUNNING.value, state.status)
@@ -150,8 +150,7 @@ class AuxConstraints(Wrapper[AuxConstraintsState]):
             test=select(tests_start, own.start, FeasibilityTest.of(point, own.count)),
             tests_start=tests_start,
             retries=jnp.array(False),
-            # Until a test has seen a constraint vary, the samples show how far it can rise.
-            spikes=own.spikes.or_else(Spikes.of(own.samples, own.highest)),
+            spikes=own.spikes.or_higher(Spikes.of(own.samples, own.highest)),
             suspect=select(has_suspect, own.suspect, own.suspect.cleared()),
             ending=state.status,
         )
@@ -250,14 +249,18 @@ def _concluded(
         samples=Moments.none(1 + own.count, age.dtype),
         highest=jnp.full_like(own.highest, -jnp.inf),
         spikes=own.spikes.merge(test, age),
+        outside=select(jnp.any(violated), test, own.outside),
         penalty=select(is_of_search, penalty, own.penalty),
     )
 
-    # If the recommendation is better than the answer but fails, a point between them is tested too.
-    share = own.answer.share_towards(test, _margin(age))
-    is_better = test.cautious_loss < own.answer.cautious_loss
-    is_promising = is_better & (own.shortfall(test, age) > 0) & (share > 0) & (share < 1)
-    between = own.answer.point + share * (test.point - own.answer.point)
+    # If the recommendation fails, a point between it and the answer is tested too. If it passes
+    # early, there is room further out, so the latest point that has clearly failed stands in.
+    has_failed = own.shortfall(test, age) > 0
+    far = select(has_failed, test, own.outside)
+    share = own.answer.share_towards(far, _margin(age), own.is_noisy)
+    is_promising = (far.cautious_loss < own.answer.cautious_loss) & (share > 0) & (share < 1)
+    is_promising &= has_failed | (own.left > 0)
+    between = own.answer.point + share * (far.point - own.answer.point)
     retries = replace(
         searches,
         is_on=jnp.array(True),
@@ -266,7 +269,8 @@ def _concluded(
         test=FeasibilityTest.of(between, own.count),
         ending=jnp.int32(Status.RUNNING.value),
     )
-    return select(is_of_search & knows_way_back & is_promising, retries, searches), jnp.any(lost)
+    may_retry = is_of_search | (own.retries & jnp.any(violated))
+    return select(may_retry & knows_way_back & is_promising, retries, searches), jnp.any(lost)
 
 
 def _age(state: State) -> Array:

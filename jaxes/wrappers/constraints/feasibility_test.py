@@ -41,9 +41,9 @@ class Spikes:
         height = jnp.where(has_varied, highest - moments.mean[..., 1:], 0)
         return Spikes(height, jnp.where(has_varied, (height / deviation) ** 2, 0))
 
-    def or_else(self, others: "Spikes") -> "Spikes":
-        """Return these spikes, and the `others` for the constraints that have shown none."""
-        return select(self.height > 0, self, others)
+    def or_higher(self, others: "Spikes") -> "Spikes":
+        """Return for each constraint these spikes or the `others`, whichever are higher."""
+        return select(self.height >= others.height, self, others)
 
     def merge(self, test: "FeasibilityTest", age: Array) -> "Spikes":
         """Return the spikes of `test` instead, where they outweigh what it may have missed."""
@@ -101,6 +101,13 @@ class FeasibilityTest:
         """The mean loss plus its standard error, by which a longer test wins a near tie."""
         return self.moments.mean[..., 0] + self.errors[..., 0]
 
+    @property
+    def distance(self) -> Array:
+        """How far the point seems to lie outside, by which points that do not pass are compared."""
+        excess = jnp.maximum(self.g + self.errors[..., 1:], 0)
+        has_values = (self.moments.count[..., 1:] > 0) & (self.highest < jnp.inf)
+        return self.violation + jnp.sum(jnp.where(has_values, excess, jnp.inf), axis=-1)
+
     def shortfall(self, spikes: Spikes, age: Array, strictness: float = 1) -> Array:
         """Return by how much the test fails to show that the point is feasible, or 0 if it passes.
 
@@ -135,14 +142,17 @@ class FeasibilityTest:
         """Return for each constraint whether its mean is clearly above 0."""
         return (self.g > self.quantile(age) * self.errors[..., 1:]) | (self.highest == jnp.inf)
 
-    def share_towards(self, outside: "FeasibilityTest", margin: Array) -> Array:
+    def share_towards(self, outside: "FeasibilityTest", margin: Array, noisy: Array) -> Array:
         """Return how far the way to an `outside` point keeps the constraints inside their targets.
 
         A target lies `margin` standard deviations below 0. Both g and its standard deviation are
-        taken to change linearly on the way, as in the method of false position.
+        taken to change linearly on the way, as in the method of false position. That fails for a
+        `noisy` constraint that has not varied here, such as a tiny chance, so the way is halved.
         """
         here, there = (test.g + margin * test.moments.deviation[1:] for test in (self, outside))
         shares = jnp.where(there > 0, jnp.minimum(here, 0) / (here - there), 1)
+        is_hidden = noisy & (self.moments.deviation[1:] == 0)
+        shares = jnp.where(is_hidden, jnp.maximum(shares, 1 / 2), shares)
         return jnp.min(jnp.nan_to_num(shares), initial=1)
 
     def quantile(self, age: Array) -> Array:

@@ -92,8 +92,7 @@ class NoisyPenalty:
         count = jnp.minimum(tested.count, samples.count)[1:]
         gaps = (tested.mean - samples.mean)[1:]
         offsets = self.offsets + count / (count + self._memory) * (gaps - self.offsets)
-        noise = jnp.where(tested.deviation > 0, tested.deviation, jnp.inf)[1:]
-        return replace(self, offsets=offsets, noise=noise)
+        return replace(self, offsets=offsets, noise=tested.deviation[1:])
 
     def raised(self, lost: Array) -> "NoisyPenalty":
         """Double the multipliers of the constraints that are `lost`."""
@@ -147,5 +146,7 @@ class NoisyPenalty:
 
     @property
     def _deviations(self) -> Array:
-        """The standard deviation of each constraint's noise, as far as it is known."""
-        return jnp.minimum(self.latest.deviation[1:], self.noise)
+        """The deviation of each constraint's noise. The samples stand in if a test saw none."""
+        return jnp.minimum(
+            self.latest.deviation[1:], jnp.where(self.noise > 0, self.noise, jnp.inf)
+        )

@@ -8,7 +8,7 @@ recommendation *races* x0, in pairs of rows.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.utils.pytree import Scalar, frozen
+from jaxes.utils.pytree import Scalar, frozen, select
 from jaxes.wrappers.moments import Moments
 
 BEST, RECOMMENDATION, START = range(3)  # These numbers name the contenders.
@@ -52,6 +52,12 @@ class Comparison:
             table = table.at[: len(gaps), _GAP].set(gaps)
         is_live = jnp.arange(len(losses), dtype=jnp.int32) < size
         return Comparison(self.num_rows + size, self.moments.merge(Moments.of(table, is_live)))
+
+    def with_new_best(self, loss: Array) -> "Comparison":
+        """Start the column of the best point anew, from the one `loss` that made it the best."""
+        is_best = jnp.arange(_GAP + 1, dtype=jnp.int32) == BEST
+        alone = Moments(jnp.ones_like(loss), loss, jnp.zeros_like(loss))
+        return Comparison(self.num_rows, select(is_best, alone, self.moments))
 
     def has_worked(self, contender: int) -> Array:
         """Return whether the objective has returned a number for this contender in the check."""

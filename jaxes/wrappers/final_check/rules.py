@@ -13,7 +13,13 @@ from jaxes.core.status import Status
 from jaxes.core.wrapper import evals_left
 from jaxes.utils.pytree import Scalar, select
 from jaxes.wrappers.final_check.comparison import BEST, CLEARLY, RECOMMENDATION, START, Comparison
-from jaxes.wrappers.final_check.state import FinalCheckState, Phase, allowance, allowance_for_target
+from jaxes.wrappers.final_check.state import (
+    FinalCheckState,
+    Phase,
+    allowance,
+    allowance_for_target,
+    least_of,
+)
 from jaxes.wrappers.side_rounds import RepeatGap
 
 _REPEATS = 4  # Without noise a check takes this many rows, which repeat the best point twice.
@@ -31,11 +37,12 @@ class Decision(NamedTuple):
 
 
 def with_round(
-    own: FinalCheckState, comparison: Comparison, before: State, after: State
+    own: FinalCheckState, comparison: Comparison, before: State, after: State, tests_answer: bool
 ) -> FinalCheckState:
     """Take in the `comparison` after a round of the check, and look for noise in it.
 
-    `before` and `after` are the run's states around that round.
+    `before` and `after` are the run's states around that round. `tests_answer` says that an inner
+    wrapper recommends another point once there is noise, so that earlier rows no longer count.
     """
     check = own.check
     moments = comparison.moments
@@ -52,9 +59,12 @@ def with_round(
 
     # A search that converged beside a better point goes on, and its poll then finds that point.
     is_refuted = has_gained(before, after) & (check.ending == Status.CONVERGED.value)
+    is_new_best = after.best.loss < before.best.loss
+    comparison = select(is_new_best, comparison.with_new_best(after.best.loss), comparison)
+    starts_anew = retreats | (shows_noise & tests_answer)
     check = replace(
         check,
-        comparison=select(shows_noise | retreats, Comparison.none(retreat.dtype), comparison),
+        comparison=select(starts_anew, Comparison.none(retreat.dtype), comparison),
         retreat=retreat,
         ending=jnp.where(is_refuted, Status.RUNNING.value, check.ending),
     )
@@ -84,7 +94,7 @@ def decided(own: FinalCheckState, state: State, budget: Budget, is_tested: Scala
     rounding = jnp.where(state.worst_loss > state.best.loss, 0, rounding_of(state.best.loss))
     excess = comparison.moments.mean[RECOMMENDATION] - state.best.loss
     is_as_good = has_worked & (excess <= rounding)
-    always_fails = (comparison.num_rows > 0) & ~has_worked & ~is_tested
+    always_fails = ((comparison.num_rows > 0) | (check.retreat > 0)) & ~has_worked & ~is_tested
     takes_best = jnp.where(own.noise_seen, always_fails, ~is_as_good | has_converged)
     takes_start = own.noise_seen & (lead > CLEARLY)
     leader = jnp.where(takes_best & (state.best.loss < jnp.inf), BEST, RECOMMENDATION)
@@ -137,6 +147,10 @@ def _rows_under_noise(
 
     # A test of the target leaves as many evaluations for later ones as it has taken.
     unspent = jnp.int32(allowance_for_target(max_evals)) - jnp.int32(own.check.num_evals)
-    left = jnp.where(own.is_last, jnp.int32(allowance(own.check.age)), unspent) - num_rows
+    # The last check shares the allowance with earlier ones, but always has a quarter of it.
+    whole = jnp.int32(allowance(max_evals))
+    for_race = jnp.maximum(whole - jnp.int32(own.check.num_evals), least_of(whole) - num_rows)
+    for_race = jnp.minimum(for_race, jnp.int32(allowance(own.check.age)) - num_rows)
+    left = jnp.where(own.is_last, for_race, unspent - num_rows)
     rows = jnp.clip(left, 0, jnp.maximum(num_rows, _FIRST_RACE_ROUND))
     return jnp.where(is_decided, 0, rows)

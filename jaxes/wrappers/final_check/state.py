@@ -133,8 +133,8 @@ class FinalCheckState:
         is_recent = self.check.age + 2 * full >= max_evals
         kept = jnp.where(self.check.far_ahead & is_recent, _KEPT_IF_FAR_AHEAD, full)
         kept = jnp.minimum(full, jnp.where(self.seems_exact, _KEPT_WITHOUT_NOISE, kept))
-        # Earlier checks shorten the last one, down to a quarter, before they shorten the search.
-        return jnp.maximum(kept, self.check.num_evals + jnp.maximum(kept // 4, _LEAST))
+        # Earlier checks shorten the last one before they shorten the search.
+        return jnp.maximum(kept, self.check.num_evals + least_of(kept))
 
     def may_test_target(self, age: Array, max_evals: Array) -> Array:
         """Return whether a run with noise can afford to test the target, at the search's `age`.
@@ -150,6 +150,11 @@ class FinalCheckState:
 def allowance(num_evals: Scalar) -> Array:
     """Return the most evaluations of one check, in a run of `num_evals`."""
     return jnp.clip(num_evals // _ONE_IN, _LEAST, _MOST)
+
+
+def least_of(allowed: Array) -> Array:
+    """Return how many of the `allowed` evaluations the last check gets, whatever others took."""
+    return jnp.maximum(allowed // 4, _LEAST)
 
 
 def allowance_for_target(max_evals: Array) -> Array:

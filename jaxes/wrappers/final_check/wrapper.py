@@ -2,7 +2,7 @@
 
 This is the outermost wrapper. The strategies within it see neither its rounds nor its evaluations
 in their counts, and it has random numbers of its own. So the search takes the same path wherever
-checks interrupt it.
+checks interrupt it. Only the run's best point is shared, since a check may find a better one.
 """
 
 from dataclasses import replace
@@ -27,7 +27,7 @@ from jaxes.wrappers.final_check.comparison import BEST, RECOMMENDATION, START, C
 from jaxes.wrappers.final_check.state import FinalCheckState, Phase
 from jaxes.wrappers.side_rounds import counted_only
 
-_CHECK_STREAM = 251  # This fork of the round's stream is one that no algorithm takes.
+_CHECK_STREAM = 249  # This fork of the round's stream is one that no algorithm takes.
 
 
 class FinalCheck(Wrapper[FinalCheckState]):
@@ -99,8 +99,10 @@ class FinalCheck(Wrapper[FinalCheckState]):
         """A check reads the losses without any penalty, and counts an infeasible row as failed."""
         own = self.own(state)
         losses, summaries = self.inner.read(self._as_searched(state), block)
-        g = constraints_at(state, block.constraints, block.points, block.rows)
-        plain = jnp.where(jnp.all(g <= 0, axis=1), block.losses, jnp.inf)
+        plain = block.losses
+        if block.constraints is not None:
+            g = constraints_at(state, block.constraints, block.points, block.rows)
+            plain = jnp.where(jnp.all(g <= 0, axis=1), plain, jnp.inf)
         if block.outputs.g is not None:
             # A point that meets `aux_constraints` only at times must show as noisy.
             violates = jnp.any(block.outputs.g > 0, axis=1) & (plain < jnp.inf) & ~own.noise_seen
@@ -148,6 +150,12 @@ class FinalCheck(Wrapper[FinalCheckState]):
         fresh = FinalCheckState.at(point)
         own = replace(fresh, check=replace(fresh.check, spent=self.own(state).check.spent))
         return self.with_own(self.inner.forgotten(state, point), own)
+
+    def reopened(self, state: State) -> State:
+        """What the checks have found about noise may have been a change of the objective."""
+        own = self.own(state)
+        own = replace(FinalCheckState.at(own.start), check=own.check)
+        return self.with_own(self.inner.reopened(state), own)
 
     def _after_search(
         self, before: State, state: State, evaluated: EvaluatedRound
@@ -209,7 +217,9 @@ class FinalCheck(Wrapper[FinalCheckState]):
         )
         spent = own.check.spent + (_counts(state) - _counts(before))
         own = replace(own, check=replace(own.check, spent=spent))
-        return rules.with_round(own, comparison, before, state)
+        return rules.with_round(
+            own, comparison, before, state, self.inner.noise(state).tests_answer
+        )
 
     def _as_searched(self, state: State) -> State:
         """Return the run as the search sees it, without the checks in its counts."""
@@ -221,7 +231,8 @@ class FinalCheck(Wrapper[FinalCheckState]):
         turn = turn_in_race = own.check.comparison.num_rows + rows
         if _has_one_point_a_round(state):
             turn -= rows
-            turn_in_race = jnp.full_like(rows, own.check.spent[0] & 1)
+            counts = own.check.comparison.moments.count
+            turn_in_race = jnp.full_like(rows, counts[START] < counts[RECOMMENDATION])
         in_race = jnp.where(own.is_last & (turn_in_race & 1 == 1), START, RECOMMENDATION)
         return jnp.where(own.noise_seen, in_race, lax.rem(turn, jnp.int32(3)))
 

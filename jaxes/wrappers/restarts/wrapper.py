@@ -134,7 +134,9 @@ class Restarts(Wrapper[RestartsState]):
     def update(self, state: State, evaluated: EvaluatedRound) -> State:
         own = self.own(state)
         racing = own.race.is_on
-        new = self._grown(state).update(state, evaluated)
+        # On a plateau, another start does more good than further ties.
+        budget = evaluated.budget._replace(outlasts_ties=False)
+        new = self._grown(state).update(state, replace(evaluated, budget=budget))
         search = select(racing, state.search, new.search)  # A race teaches the search nothing.
 
         # Divergence still ends the run. Such a start would win every race, and hide its cause.
