@@ -82,7 +82,7 @@ gpu-counts: $(VENV)-cuda/.has-cuda
 	JAX_PLATFORMS=cpu $(VENV)-cuda/bin/python -m benchmarks.speed.accelerator
 
 quality: $(VENV)/.has-bench
-	$(BIN)/python -m benchmarks.quality.noise $(ARGS)
+	$(BIN)/python -m benchmarks.quality.bbob noisy
 
 simopt: $(VENV)-simopt/.has-simopt
 	$(VENV)-simopt/bin/python -m benchmarks.quality.simulators $(ARGS)

@@ -8,6 +8,8 @@ from jaxes.analysis.assess import assess, best_of
 from jaxes.analysis.estimate import Estimate
 from jaxes.core.state import Batch, Info, State
 from jaxes.core.status import Status
+from jaxes.experiments.api import experiment
+from jaxes.experiments.experiment import Experiment
 from jaxes.lowrank.strategy import LowRankES
 from jaxes.run.api import minimize, sweep
 from jaxes.run.explain import explain_low_rank
@@ -43,6 +45,7 @@ __all__ = [
     "Batch",
     "DiagonalES",
     "Estimate",
+    "Experiment",
     "Info",
     "LowRankES",
     "MetaModelOnePlusOne",
@@ -61,6 +64,7 @@ __all__ = [
     "SurrogateOnePlusOne",
     "assess",
     "best_of",
+    "experiment",
     "explain_low_rank",
     "load",
     "load_pickle",

@@ -83,3 +83,12 @@ def test_evaluations_are_drawn_over_two_parameters():
     assert answer.get_xdata() == result.x["b"]
     with pytest.raises(ValueError, match="no column 'c'"):
         jaxes.plot.evaluations(result, "c")
+
+
+def test_each_cell_of_a_grid_gets_its_own_labelled_curve():
+    problem, grid = jaxes.problems.sphere(2), {"sigma0": [1e-3, 1]}
+    runs = jaxes.sweep(problem, np.ones(2), jaxes.CMSA(), num_runs=3, max_evals=90, grid=grid)
+    ax = plot.compare({"CMSA": runs})
+    assert [line.get_label() for line in ax.lines] == ["CMSA, sigma0=0.001", "CMSA, sigma0=1"]
+    for line, cell in zip(ax.lines, np.split(runs.history["regret"], 2), strict=True):
+        np.testing.assert_allclose(line.get_ydata(), np.median(cell, axis=0))

@@ -2,12 +2,8 @@
 
 import contextlib
 import dataclasses
-import importlib.util
-import io
-import tarfile
 import tempfile
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -71,6 +67,11 @@ class Tracked:
     regret: float = np.inf
     num_evals: int = 0
 
+    @staticmethod
+    def of(suite: str, number: int, d: int, instance: int, budget: int) -> "Tracked":
+        case = suite, number, d, instance
+        return Tracked(problem(*case), least_value(*case), budget)
+
     def __call__(self, x: np.ndarray) -> float:
         if self.num_evals >= self.budget or self.regret <= FLOOR:
             raise Finished
@@ -82,11 +83,3 @@ class Tracked:
 
 def share_of_targets(regrets: Any) -> float:
     return float(np.mean(np.ravel(regrets)[:, None] <= TARGETS))
-
-
-def best_2009(number: int, d: int) -> float:
-    """The reference's expected running time to the last target, from the data that cocopp ships."""
-    folder = Path(importlib.util.find_spec("cocopp").origin).parent / "refalgs"
-    with tarfile.open(folder / "best2009-bbob.tar.gz") as archive:
-        data = archive.extractfile(f"best2009-bbob/bbob-bestalg_f{number:02}_d{d:02}.dat").read()
-    return float(np.loadtxt(io.BytesIO(data), comments="%", usecols=0)[-1])

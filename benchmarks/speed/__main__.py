@@ -3,6 +3,7 @@
 import argparse
 
 from benchmarks.speed import (
+    experiments,
     host,
     memory,
     networks,
@@ -29,6 +30,7 @@ PARTS = {
         policies.lone_policies,
         policies.hoppers,
         policies.whole_jobs,
+        experiments.experiments,
         wide.wide_memory,
         wide.wide_tasks,
         own_strategy.own_strategy,

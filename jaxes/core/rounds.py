@@ -75,6 +75,7 @@ class Block(NamedTuple):
         outputs: All that the objective returned for them.
         constraints: The user's constraints.
         penalty: A term that an outer wrapper wants added to each loss, or None.
+        regrets: The noise-free regret that each row stands for, if the run's driver supplies it.
     """
 
     rows: Array
@@ -84,6 +85,7 @@ class Block(NamedTuple):
     outputs: Outputs
     constraints: ConstraintValues
     penalty: Array | None = None
+    regrets: Array | None = None
 
 
 @dataclasses.dataclass(frozen=True)

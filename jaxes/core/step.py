@@ -52,6 +52,7 @@ def step(
     block: int,
     active: Scalar = True,
     constraints: ConstraintValues = None,
+    regrets: Callable[[Array], Array] | Array | None = None,
     budget: Budget | None = None,
     update_carry: UpdateCarry | None = None,
     sample: tuple[Array, PyTree] | None = None,
@@ -67,6 +68,8 @@ def step(
         block: The number of points that exist at a time. It divides `capacity`.
         active: If false, the state is returned unchanged. Under vmap, this lets a run idle.
         constraints: The user's constraints, if the run has any.
+        regrets: For the running times of a noisy problem, a function that gives the noise-free
+            regret for each point of a block, or those regrets for all rows of the round.
         budget: The budget and the target, if the run has them. They end it once they are reached.
         update_carry: The user's function of that name, if there is one.
         sample: The points and draws of the whole round, if the caller has drawn them already.
@@ -90,6 +93,8 @@ def step(
         buffer = buffer and buffer.with_block(as_array(x), outputs, live, state.num_rounds)
         losses = losses_of(state, outputs.values, live)
         found = Block(rows, live, points, losses, outputs, constraints)
+        if regrets is not None:
+            found = found._replace(regrets=regrets(x) if callable(regrets) else regrets[rows])
         losses, summaries = strategy.read(state, found)
         tally = Tally.of(losses, live, points, outputs.aux)
         return _Gathered(losses, tally, summaries, buffer), draws

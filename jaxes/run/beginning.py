@@ -34,6 +34,7 @@ from jaxes.utils.pytree import AnyArray, Scalar, num_bytes, select
 from jaxes.wrappers.carry import Carry
 from jaxes.wrappers.constraints.queries import guard_of
 from jaxes.wrappers.stack import begin, wrapped
+from jaxes.wrappers.stopwatch import RunningTimes, Stopwatch, StopwatchState
 from jaxes.wrappers.warm_start import with_warm_aux
 
 
@@ -121,6 +122,14 @@ def _new_states(call: Call, wave: range, variants: Variant) -> State:
     if call.problem.carry is not None:
         carries = jax.tree.map(lambda leaf: np.stack([leaf] * len(wave)), call.problem.carry)
         states = Carry.added_to(states, carries)
+    if timing := call.timing:
+        dtype = call.problem.layout.dtype
+        stopwatch = StopwatchState(
+            times=RunningTimes.unreached(np.tile(np.array(timing.targets, dtype), (len(wave), 1))),
+            least_loss=np.asarray(states.sign) * dtype.type(timing.optimum),
+            of_answers=np.full(len(wave), timing.regret_of == "answers"),
+        )
+        states = Stopwatch.added_to(states, stopwatch)
     return _expecting_aux(call, states)
 
 

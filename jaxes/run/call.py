@@ -10,7 +10,7 @@ from jaxes.core.algorithm import cast
 from jaxes.core.record import Record
 from jaxes.core.rounds import Budget
 from jaxes.core.status import Status
-from jaxes.run.inputs.arguments import Arguments
+from jaxes.run.inputs.arguments import Arguments, Timing
 from jaxes.run.inputs.budget import read_budget
 from jaxes.run.inputs.hardware import Hardware
 from jaxes.run.inputs.problem import Problem
@@ -37,6 +37,7 @@ class Call:
         hardware: Where the runs compute, and how much memory they may take.
         monitoring: What the host does between steps.
         record_rows: The rows to set aside for each run's evaluations, or 0 without a record.
+        timing: Which running times the runs keep, or None.
     """
 
     problem: Problem
@@ -44,6 +45,7 @@ class Call:
     hardware: Hardware
     monitoring: Monitoring
     record_rows: int
+    timing: Timing | None
 
     @staticmethod
     def read(arguments: Arguments) -> "Call":
@@ -67,7 +69,8 @@ class Call:
         budget = budget._replace(outlasts_ties=np.bool_(arguments.outlasts_ties))
         problem = Problem.read(arguments, starts)
         rows = int(budget.max_evals) if arguments.budgeted else _FIRST_ROWS
-        call = Call(problem, budget, starts.hardware, monitoring, rows if problem.records else 0)
+        record_rows = rows if problem.records else 0
+        call = Call(problem, budget, starts.hardware, monitoring, record_rows, arguments.timing)
         call.require_room_for_record(problem.aux.layout if problem.aux else None)
         return call
 
@@ -82,6 +85,7 @@ class Call:
             constraints=self.problem.constraints,
             aux_constraints=self.problem.aux_constraints,
             update_carry=self.problem.update_carry,
+            regret_of=self.timing.regret_of if self.timing else None,
         )
 
     @property

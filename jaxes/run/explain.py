@@ -1,6 +1,5 @@
 """Tells what a call of `minimize` would do, without running it."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -16,9 +15,7 @@ from jaxes.utils.settings import outside_user_settings
 
 def call_of(entry: Callable, *args: Any, **options: Any) -> Call:
     """Return the `Call` that `entry`, which is `minimize` or `sweep`, makes of these arguments."""
-    bound = inspect.signature(entry).bind(*args, **options)
-    bound.apply_defaults()
-    return Call.read(Arguments(**bound.arguments))
+    return Call.read(Arguments.of(entry, *args, **options))
 
 
 @outside_user_settings()

@@ -75,6 +75,10 @@ class Identity:
                 if (constraint := getattr(job, name)) is not None:
                     data |= {f"{k} of the {name}": v for k, v in reads(constraint.fn).items()}
                     code[f"the code of the {name}"] = code_of(constraint.fn)
+            if job.regret_of:
+                regret = job.metrics["regret"].fn
+                data |= {f"{k} of the regret": v for k, v in reads(regret).items()}
+                code["the code of the regret"] = code_of(regret)
             data |= reads(job.objective.fn)
         elif job.objective.program.calls_back:
             code["the objective's callback"] = [
@@ -95,8 +99,9 @@ class Identity:
     def _traced_parts(self) -> Parts:
         """Digest the equations of the traced functions, and the data that they have read."""
         job = self.call.job
+        regret = job.metrics["regret"] if job.regret_of else None
         traced = computations(
-            (job.objective, job.constraints, job.aux_constraints, job.update_carry)
+            (job.objective, job.constraints, job.aux_constraints, job.update_carry, regret)
         )
         draws = sorted({setting for c in traced for setting in c.program.draws})
         if self.quick:
@@ -204,18 +209,21 @@ class CallIdentity:
         """Return the fields that identify the call in the header of a checkpoint."""
         return {"call": self.inputs, "inputs": self.each_input, "objective": self.problem.digests()}
 
+    def changes_since(self, header: dict) -> list[str]:
+        """Return the names of what differs from the call that wrote this header."""
+        changed = [k for k, v in header.get("inputs", {}).items() if self.each_input[k] != v]
+        changed = changed or self.problem.changes_since(header.get("objective") or {})
+        if not changed and header.get("call") != self.inputs:
+            return ["key, x0, sigma0, bounds or args"]
+        return changed
+
     def check(self, file: Path, header: dict) -> None:
         """Raise an error if `file` is the checkpoint of another call, and warn if it may be."""
-        stored = header.get("objective")
-        changed = [k for k, v in header.get("inputs", {}).items() if self.each_input[k] != v]
-        changed = changed or self.problem.changes_since(stored or {})
-        if not changed and header.get("call") != self.inputs:
-            changed = ["key, x0, sigma0, bounds or args"]
-        if changed:
+        if changed := self.changes_since(header):
             raise ValueError(
                 f"{file} is the checkpoint of another call: {', '.join(changed)} changed. {_ADVICE}"
             )
-        if doubts := self.problem.doubts_about(stored):
+        if doubts := self.problem.doubts_about(header.get("objective")):
             warnings.warn(
                 f"{file} goes on unchecked for a change of the problem: {'; '.join(doubts)}. If "
                 "the problem is another, delete the checkpoint or name another.",

@@ -7,7 +7,7 @@ from jaxes.core.algorithm import cast
 from jaxes.core.rounds import Budget
 from jaxes.run.inputs.variants import Variant
 from jaxes.strategies.base import Strategy
-from jaxes.utils.pytree import frozen
+from jaxes.utils.pytree import frozen, static
 
 # A function of the user's. It is a `Function` on the host, and a `Computation` where it is traced.
 UserFunction = Any
@@ -25,6 +25,8 @@ class Job:
         constraints: The user's `constraints`, or None.
         aux_constraints: The user's `aux_constraints`, or None.
         update_carry: The user's `update_carry`, or None. On the host it is a `CarryUpdate`.
+        regret_of: For running times under noise, where the metric "regret" is taken in each round:
+            at the "evaluations" or at the "answers". Otherwise it is None.
     """
 
     algorithm: Strategy
@@ -34,6 +36,7 @@ class Job:
     constraints: UserFunction = None
     aux_constraints: UserFunction = None
     update_carry: UserFunction = None
+    regret_of: str | None = static(None)
 
     def for_run(self, variant: Variant) -> "Job":
         """Return the job of one run, whose strategy has that run's values from the grid."""

@@ -63,7 +63,7 @@ class Monitor:
     Attributes:
         stop: The status to give to unfinished runs, or None as long as nothing has halted them.
         save: The function that saves the current wave, or None without a checkpoint.
-        earlier_evals: The budget of the waves that are over, which the bar counts as spent.
+        earlier_evals: The budget of earlier waves and calls, which the bar counts as spent.
     """
 
     def __init__(self, bar: ProgressBar, ctrl_c: CtrlC, monitoring: Monitoring) -> None:
@@ -75,7 +75,7 @@ class Monitor:
         self.save: Callable[[Result], None] | None = None
         self.save_interval = monitoring.checkpoint_interval
         self.saved_at = time.monotonic()
-        self.earlier_evals = 0
+        self.earlier_evals = bar.n
         self._has_warned = False
 
     def warn_of_ties(self) -> None:

@@ -27,6 +27,7 @@ from jaxes.wrappers.constraints.wrapper import Constraints
 from jaxes.wrappers.final_check.wrapper import FinalCheck
 from jaxes.wrappers.given_points import GivenPoints
 from jaxes.wrappers.memory import Memory
+from jaxes.wrappers.stopwatch import Stopwatch
 
 
 def with_run_axis(result: Result) -> Result:
@@ -197,6 +198,8 @@ def resumed_states(
         carry = dataclasses.replace(Carry.own(fresh), leaves=Carry.own(state).leaves)
         state = Carry.with_own(state, carry)
     state = _with_final_check_like(fresh, state, same_call)
+    if not Stopwatch.is_in(fresh):  # Only an experiment can go on measuring running times.
+        state = Stopwatch.removed_from(state)
     share_keys = state.random.share_keys or fresh.random.share_keys
     return dataclasses.replace(
         state,

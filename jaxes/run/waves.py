@@ -25,7 +25,7 @@ from jaxes.run.ctrl_c import CtrlC
 from jaxes.run.host.calls import ObjectiveCall
 from jaxes.run.host.driver import HostDriver
 from jaxes.run.identity import CallIdentity, Identity
-from jaxes.run.monitor import Monitor, progress_bar
+from jaxes.run.monitor import Monitor, ProgressBar, progress_bar
 from jaxes.run.runs import Runs
 from jaxes.storage.problem_digests import ProblemDigests
 from jaxes.storage.result import Result, join
@@ -116,8 +116,29 @@ def run_in_waves(call: Call) -> Result:
     """Run this process's share of the call, and return the result as the user gets it.
 
     After Ctrl-C, the result so far is returned with a warning. An error during the runs is raised
-    again, with the result so far as its `partial_result`. In both cases the remaining waves are
-    begun but not stepped, so that the result has all runs.
+    again, with the result so far as its `partial_result`.
+    """
+    result, failure = run_to_end(call)
+    if isinstance(failure, Exception):
+        failure.partial_result = result  # type: ignore[attr-defined]
+        failure.add_note(
+            "jaxes kept every finished evaluation. Go on with resume=error.partial_result, "
+            "which in a notebook is sys.last_value.partial_result."
+        )
+        raise failure
+    if failure:
+        unfinished = np.any(result.status == Status.INTERRUPTED)
+        advice = Status.INTERRUPTED.message if unfinished else "All runs had ended already."
+        warnings.warn(f"Interrupted. {advice}", stacklevel=4)
+    _advise_on_debugging(call, result)
+    return result
+
+
+def run_to_end(call: Call, bar: ProgressBar = None) -> tuple[Result, BaseException | None]:
+    """Return the result of this process's runs, and the error or Ctrl-C that cut them short.
+
+    After either, the remaining waves are begun but not stepped, so that the result has all runs.
+    The call draws a progress bar of its own, unless it is to advance the `bar` of a larger job.
     """
     if "flax" in sys.modules:
         register_with_flax()
@@ -147,13 +168,16 @@ def run_in_waves(call: Call) -> Result:
     parts = []
     failure = None
     each_round = monitoring.callback is not None and call.problem.starts.single
+    total_evals = sum(map(len, waves)) * call.max_evals
     with (
         processes.sharing_a_sweep() if len(shares) > 1 else contextlib.nullcontext(),
         CtrlC() as ctrl_c,
-        progress_bar(sum(map(len, waves)) * call.max_evals, monitoring.progress) as bar,
+        progress_bar(total_evals, monitoring.progress)
+        if bar is None
+        else contextlib.nullcontext(bar) as shown_bar,
         _driver(call, len(waves[0]), each_round) as drive,
     ):
-        monitor = Monitor(bar, ctrl_c, monitoring)
+        monitor = Monitor(shown_bar, ctrl_c, monitoring)
         for wave in waves:
             part, error = _run_wave(call, wave, drive, monitor, checkpoint, identity)
             # The states of several waves would not fit in memory together.
@@ -161,17 +185,4 @@ def run_in_waves(call: Call) -> Result:
             failure = failure or error
             monitor.earlier_evals += len(wave) * call.max_evals
         result = _identified(call.present(join(parts)), identity, failure)
-
-    if isinstance(failure, Exception):
-        failure.partial_result = result  # type: ignore[attr-defined]
-        failure.add_note(
-            "jaxes kept every finished evaluation. Go on with resume=error.partial_result, "
-            "which in a notebook is sys.last_value.partial_result."
-        )
-        raise failure
-    if failure or ctrl_c.pressed:
-        unfinished = np.any(result.status == Status.INTERRUPTED)
-        advice = Status.INTERRUPTED.message if unfinished else "All runs had ended already."
-        warnings.warn(f"Interrupted. {advice}", stacklevel=4)
-    _advise_on_debugging(call, result)
-    return result
+    return result, failure or (KeyboardInterrupt() if ctrl_c.pressed else None)

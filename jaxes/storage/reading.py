@@ -24,6 +24,7 @@ from jaxes.storage.writing import ARRAYS, FORMAT_VERSION, real_path
 from jaxes.utils.pytree import PyTree
 from jaxes.utils.settings import outside_user_settings
 from jaxes.wrappers.carry import Carry
+from jaxes.wrappers.stopwatch import RunningTimes
 
 
 def _from_outline(outline: Any) -> PyTree:
@@ -128,10 +129,12 @@ def _result(header: dict, arrays: dict[str, np.ndarray], like: PyTree) -> Result
         carry = jax.tree.unflatten(layout_of_carry.treedef, leaves)
         state = state and Carry.added_to(state, carry)
     record = folder(arrays, "evaluations")
+    times = folder(arrays, "running_times")
     result = Result(
         best_aux=aux and aux.unflatten(arrays["best_aux"]),
         evaluations=shown(Record(**record), layout, aux) if record else None,
         carry=carry,
+        running_times=RunningTimes(**times) if times else None,
         pending_aux=arrays.get("pending_aux"),
         x=layout.as_given(arrays["x"]),
         best_x=layout.as_given(arrays["best_x"]),

@@ -31,6 +31,7 @@ from jaxes.wrappers.carry import Carry
 from jaxes.wrappers.final_check.wrapper import FinalCheck
 from jaxes.wrappers.given_points import GivenPoints
 from jaxes.wrappers.stack import wrapped
+from jaxes.wrappers.stopwatch import RunningTimes, Stopwatch
 
 T = TypeVar("T")
 
@@ -63,6 +64,7 @@ class Result:
         pending_aux: With `has_aux`, for each row of `pending` its flat side results, and then the
             values of `aux_constraints`.
         carry: With `carry=`, its value after the search's last round.
+        running_times: For a run of an `Experiment`, when it first reached each target.
         problem_digests: Digests of the objective and its data, by which `resume=` sees a change.
 
     Examples:
@@ -89,6 +91,7 @@ class Result:
     evaluations: dict[str, PyTree] | None = optional()
     pending_aux: AnyArray = optional()
     carry: PyTree = optional()
+    running_times: RunningTimes | None = optional()
     problem_digests: ProblemDigests = static(ProblemDigests())
 
     def save(self, path: str | os.PathLike) -> None:
@@ -98,7 +101,7 @@ class Result:
         """
         writing.save(self, path)
 
-    def to_dataframe(self, table: str = "runs") -> Any:
+    def to_dataframe(self, table: str = "runs") -> tables.DataFrame:
         """Return the result as a pandas data frame.
 
         Args:
@@ -106,11 +109,7 @@ class Result:
                 its history. "evaluations" gives a row for each evaluation, and needs `record=True`.
         """
         check_choice("table", table, tuple(tables.TABLES))
-        try:
-            import pandas
-        except ModuleNotFoundError as error:
-            raise ModuleNotFoundError("to_dataframe needs pandas: pip install pandas") from error
-        return pandas.DataFrame(tables.TABLES[table](self))
+        return tables.data_frame([tables.TABLES[table](self)])
 
     @property
     def num_restarts(self) -> Scalar:
@@ -211,6 +210,7 @@ def summarise(
         pending=np.empty((*np.shape(state.status), 0), np.float32),
         strategy_json=strategy_json,
         carry=Carry.value(state),
+        running_times=Stopwatch.times(state),
         best_aux=aux.unflatten(state.best.aux.values) if state.best.aux and aux else None,
         evaluations=evaluations.shown(record, layout, aux or None) if record else None,
     )

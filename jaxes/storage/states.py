@@ -18,6 +18,7 @@ from jaxes.utils.pytree import AnyArray, PyTree, entry_name, filled
 from jaxes.wrappers.given_points import GivenPoints, GivenRound
 from jaxes.wrappers.memory import Memory
 from jaxes.wrappers.stack import begin, with_aux
+from jaxes.wrappers.stopwatch import RunningTimes, Stopwatch, StopwatchState
 
 # Arrays by their paths in a pytree, such as "search/mean".
 Arrays = dict[str, AnyArray]
@@ -98,4 +99,7 @@ def _example_state(form: Form, layout: Layout, arrays: Arrays, aux: Layout | Non
         state = Memory.added_to(state)
     if "best/aux/values" in arrays:
         state = with_aux(state, aux, length_of("wrappers/aux_constraints/highest"))
+    if num_targets := length_of("wrappers/stopwatch/times/targets"):
+        times = RunningTimes.unreached(np.zeros(num_targets, layout.dtype))
+        state = Stopwatch.added_to(state, StopwatchState(times, state.sign, np.False_))
     return state

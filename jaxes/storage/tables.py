@@ -15,6 +15,8 @@ from jaxes.utils.pytree import AnyArray, PyTree, is_array
 
 # A table: its columns by their headings, as vectors of one length.
 Columns = dict[str, np.ndarray]
+# A data frame of pandas, which is imported only when one is made.
+DataFrame = Any
 # A `Result`. Its module imports this one, so the class cannot be named here.
 _Result = Any
 
@@ -114,6 +116,16 @@ def history_table(result: _Result) -> Columns:
 
 
 TABLES = {"runs": run_table, "history": history_table, "evaluations": evaluation_table}
+
+
+def data_frame(parts: list[dict], columns: list[str] | None = None) -> DataFrame:
+    """Return a data frame with the rows of all `parts`, and with these `columns` or their own."""
+    try:
+        import pandas
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError("Tables need pandas: pip install pandas") from error
+    frames = [pandas.DataFrame(part) for part in parts] or [pandas.DataFrame()]
+    return pandas.concat(frames, ignore_index=True).reindex(columns=columns)
 
 
 def write_csv(columns: Columns, path: Path) -> None:

@@ -114,6 +114,9 @@ def save(result: Any, path: str | os.PathLike, call: dict | None = None) -> None
     if result.carry is not None:
         header["carry"] = _form(result.carry, run_axes)
         arrays |= {f"carry/{i}": np.asarray(a) for i, a in enumerate(jax.tree.leaves(result.carry))}
+    if result.running_times is not None:
+        times = vars(result.running_times)
+        arrays |= {f"running_times/{name}": np.asarray(column) for name, column in times.items()}
     if result.pending_aux is not None:
         arrays["pending_aux"] = np.asarray(result.pending_aux)
     if result.evaluations:

@@ -22,6 +22,7 @@ from jaxes.wrappers.integers import Integers, with_steps_above_floor
 from jaxes.wrappers.memory import Memory, ReusesValues
 from jaxes.wrappers.poll import Poll
 from jaxes.wrappers.restarts.wrapper import Restarts
+from jaxes.wrappers.stopwatch import Stopwatch
 from jaxes.wrappers.warm_start import with_warm_start
 
 # From the innermost to the outermost. An outer wrapper sees the losses first, and has the last
@@ -35,7 +36,8 @@ _ORDER: tuple[type[Wrapper], ...] = (
     Memory,  # It supplies the known values that all the others read.
     GivenPoints,
     Carry,  # It reads the side results of every round but those of the final check.
-    FinalCheck,  # It hides its rounds from all the others.
+    FinalCheck,  # It hides its rounds from all the inner ones.
+    Stopwatch,  # It counts every evaluation, those of the final check too.
 )
 
 

@@ -20,6 +20,7 @@ from jaxes.lowrank.factors import along_rows
 from jaxes.lowrank.strategy import sampling_factors
 from jaxes.run.compiled.buckets import Bucket
 from jaxes.run.job import Job
+from jaxes.space.points import as_array
 from jaxes.storage import history
 from jaxes.storage.history import Log
 from jaxes.utils.batching import max_over_runs, sum_over_runs
@@ -111,6 +112,15 @@ class Stepping:
             return guard.around(evaluate, self.constraints(state))
         return evaluate
 
+    def regrets(self, state: State, x: Array) -> Array:
+        """Return the noise-free regret of each point of a block, or that of the run's answer."""
+        key = history.metric_key(state)
+        own_args = Carry.appended_to(self.own_args, state)
+        regret = self.job.metrics["regret"]
+        if self.job.regret_of == "answers":
+            return jnp.full(len(x), regret(state.space.decode(state.recommendation), key, own_args))
+        return jax.vmap(regret, (0, None, None))(as_array(x), key, own_args)
+
     def step(
         self,
         state: State,
@@ -130,6 +140,7 @@ class Stepping:
             block=self.bucket.block,
             active=active,
             constraints=self.constraints(state),
+            regrets=functools.partial(self.regrets, state) if self.job.regret_of else None,
             budget=self.job.budget,
             update_carry=self.job.update_carry and self.job.update_carry.flat,
             buffer=buffer,

@@ -103,6 +103,7 @@ class CompiledRound:
         g: Array | None,
         aux: Array | None,
         carry: list[Array] | None,
+        regrets: Array | None,
     ) -> tuple:
         """Take a step: tell the open round its values, if there are any, and ask for the next.
 
@@ -114,6 +115,7 @@ class CompiledRound:
             g: The constraints' values at the rows and then at the probes, if there are constraints.
             aux: For each row, its flat aux and then the values of `aux_constraints`.
             carry: The leaves that `update_carry` has returned for this round, if it has any.
+            regrets: The noise-free regret that each row stands for, if the job asks for those.
 
         Returns:
             The new `packed` and `held`, the next round's points in the user's coordinates, and a
@@ -134,6 +136,7 @@ class CompiledRound:
             block=self.block,
             active=message[0] > 0,
             constraints=g,
+            regrets=regrets,
             budget=budget,
             update_carry=None if carry is None else lambda *_: carry,
             sample=self._sample_packing.unpack(held) if self._sample_packing and held else None,

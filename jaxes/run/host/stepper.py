@@ -268,10 +268,11 @@ class Stepper:
             aux[: len(values)] = self.round.aux
 
         carry = self._next_carry(packed, values) if self.job.update_carry else None
+        regrets = self._regrets_to_tell(compiled, values) if self.job.regret_of else None
 
         with self.hardware.entered():
             packed, held, points, words = compiled.tell_and_ask(
-                packed, held, message, g, aux, carry
+                packed, held, message, g, aux, carry, regrets
             )
 
         words = np.asarray(words)
@@ -355,6 +356,23 @@ class Stepper:
             g[: len(values)] = at_rows
             g[compiled.capacity :] = self._constraints_at(probes)
         return g
+
+    def _regrets_to_tell(self, compiled: CompiledRound, values: np.ndarray | None) -> np.ndarray:
+        """Return the noise-free regret of each evaluated row, or in all rows that of the answer."""
+        regrets = np.full(compiled.capacity, np.inf, self.layout.dtype)
+        if values is None:
+            return regrets
+        regret = self.job.metrics["regret"]
+        with self.hardware.entered():
+            _, answer, key = _observe(self.job.algorithm, self._state_in(self.round.packed))
+        is_left_out = np.broadcast_to(self._left_out(self.round), len(values))
+        with settings.as_called():
+            if self.job.regret_of == "answers":
+                regrets[:] = regret(self.layout.as_given(np.array(answer)), key, self.round.args)
+            else:
+                for row in np.flatnonzero(~is_left_out).tolist():
+                    regrets[row] = regret(self.x(row), key, self.round.args)
+        return regrets
 
     def _constraints_at(self, points: Iterable[np.ndarray]) -> np.ndarray:
         """Call the user's constraints at each flat point, and return a row of values for each."""

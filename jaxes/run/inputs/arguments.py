@@ -1,12 +1,28 @@
 """The arguments of `minimize`, `sweep` or `Optimizer`, as they were given."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxes.utils.pytree import PyTree
 
 DEFAULT_MAX_MEMORY = 2**29  # This many bytes are 512 MiB.
+
+
+class Timing(NamedTuple):
+    """The request of an experiment that its runs keep their running times.
+
+    Attributes:
+        targets: The regrets to reach, from the easiest to the hardest.
+        optimum: The objective's best value, with its own sign.
+        regret_of: Under noise, where the metric "regret" is taken: at the "evaluations" or at the
+            "answers". It is None if an evaluation's value shows its regret.
+    """
+
+    targets: tuple[float, ...]
+    optimum: float
+    regret_of: str | None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -20,6 +36,7 @@ class Arguments:
         budgeted: Whether the user gave `max_evals`, which an `Optimizer` does not require.
         outlasts_ties: Whether a run that has seen only ties goes on. An `Optimizer` reports it.
         num_runs: The number of seeds of a sweep, or None for a single run.
+        timing: Which running times to keep, or None. Only `experiment` sets this.
     """
 
     fn: Callable
@@ -66,3 +83,11 @@ class Arguments:
     num_runs: int | None = None
     grid: Any = None
     per_run_args: tuple = ()
+    timing: Timing | None = None
+
+    @staticmethod
+    def of(entry: Callable, *args: Any, **options: Any) -> "Arguments":
+        """Return the arguments of a call of `minimize` or `sweep`, with that entry's defaults."""
+        bound = inspect.signature(entry).bind(*args, **options)
+        bound.apply_defaults()
+        return Arguments(**bound.arguments)

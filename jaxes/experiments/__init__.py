@@ -1,0 +1,1 @@
+"""Runs several strategies on several problems, and compares them in tables."""
