@@ -90,8 +90,9 @@ def test_x_is_the_recommendation_and_the_best_value_is_labelled(es):
 
 def test_history_is_what_a_smaller_budget_gives_until_its_check(es):
     long, short = sweep(es, Bowl(noise=0.1), 1000), sweep(es, Bowl(noise=0.1), 100)
-    at = list(long.history["num_evals"][0]).index(100)
-    before_check = jax.tree.map(lambda column: column[:, : at - 1], (long.history, short.history))
+    # The check begins once the next round would leave it less than 5% of the budget.
+    at = np.searchsorted(long.history["num_evals"][0], 95 - int(es.ask(es.init(0, X0)).mask.sum()))
+    before_check = jax.tree.map(lambda column: column[:, :at], (long.history, short.history))
     assert_same(*before_check)
     np.testing.assert_array_equal(short.history["sigma"][:, -1], short.sigma)
 

@@ -123,7 +123,7 @@ def test_a_result_loads_without_the_class_and_goes_on_with_it(tmp_path):
     path = tmp_path / "runs.npz"
     first = run(CrossEntropy(), 120, checkpoint=path)
     reading = (
-        "import sys, jaxes; r = jaxes.load(sys.argv[1]); assert r.state.search.generation[0] == 10"
+        "import sys, jaxes; r = jaxes.load(sys.argv[1]); assert r.state.search.generation[0] == 9"
     )
     assert finish(python(f"{reading}; repr(r)", path)) == [0]
     assert_same(run(CrossEntropy(), 240, checkpoint=path), run(CrossEntropy(), 240))

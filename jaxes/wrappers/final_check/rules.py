@@ -80,6 +80,7 @@ def decided(own: FinalCheckState, state: State, budget: Budget, is_tested: Scala
     comparison = check.comparison
     lead = comparison.lead_of_start(state.random.share_keys)
     bounds = comparison.moments.mean + CLEARLY * comparison.errors
+    bounds = jnp.where(_may_be_a_streak(comparison), jnp.inf, bounds)
     under_noise = _rows_under_noise(own, lead, state.sign * budget.target, budget.max_evals)
     under_noise = jnp.where(own.is_last & is_tested, 0, under_noise)
     wanted = jnp.where(
@@ -118,6 +119,12 @@ def decided(own: FinalCheckState, state: State, budget: Budget, is_tested: Scala
     return Decision(own, leader, jnp.where(size == 0, ending, Status.RUNNING.value))
 
 
+def _may_be_a_streak(comparison: Comparison) -> Array:
+    """Mark the contenders whose few losses are all equal, as a lucky run of wins makes them."""
+    moments = comparison.moments
+    return (moments.deviation == 0) & (moments.count < _REPEATS_IF_IN_DOUBT)
+
+
 def _rows_without_noise(own: FinalCheckState, state: State, max_evals: Array) -> Array:
     """Return how many more rows must agree before the objective counts as free of noise."""
     comparison = own.check.comparison
@@ -143,6 +150,7 @@ def _rows_under_noise(
     errors_to_spare = target_loss - comparison.moments.mean[RECOMMENDATION]
     errors_to_spare /= comparison.errors[RECOMMENDATION]
     is_target_open = (errors_to_spare > 1) & (errors_to_spare < CLEARLY)
+    is_target_open |= _may_be_a_streak(comparison)[RECOMMENDATION] & (errors_to_spare > 0)
     is_decided = is_race_over & ~is_target_open & (num_rows >= _FIRST_RACE_ROUND)
 
     # A test of the target leaves as many evaluations for later ones as it has taken.
