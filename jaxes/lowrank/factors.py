@@ -1,5 +1,6 @@
 """Points that differ from one base point by low-rank products, held without building them."""
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -32,9 +33,17 @@ class Product(NamedTuple):
         return jnp.sum(terms, axis=-3)
 
 
+def matrix_shape(shape: tuple[int, ...]) -> tuple[int, int]:
+    """Return the shape of the matrix as which a leaf steps. Its columns are the leaf's last axis.
+
+    With this choice, a step stays cheap to apply to a kernel of attention and to stacked layers.
+    """
+    return math.prod(shape[:-1]), shape[-1]
+
+
 def is_low_rank(shape: tuple[int, ...], rank: int) -> bool:
     """Return whether a leaf of x with this shape takes low-rank steps."""
-    return len(shape) == 2 and min(shape) > rank
+    return len(shape) >= 2 and min(matrix_shape(shape)) > rank
 
 
 @frozen
@@ -59,6 +68,15 @@ class Factors(LazyPoints):
         if not jnp.ndim(rows):
             return self[rows[None]].built()[0]
         return replace(self, steps=jax.tree.map(lambda part: part[rows], self.steps))
+
+    def leaves_of(self, row: Array) -> list[Array]:
+        """Return the built leaves of one row's point."""
+        leaves = []
+        for step, span, shape in zip(self.steps, spans(self.shapes), self.shapes, strict=True):
+            own = jax.tree.map(lambda part: part[row], step)
+            own = own.built() if isinstance(own, Product) else own
+            leaves.append(self.base[span].reshape(shape) + own.reshape(shape))
+        return leaves
 
     def built(self) -> Array:
         return self.base[None] + flat_steps(self.steps)

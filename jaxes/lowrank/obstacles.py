@@ -9,6 +9,8 @@ from jaxes.space.layout import spans
 from jaxes.space.space import Space, Start
 from jaxes.utils.pytree import PyTree, is_traced
 
+_BOUNDS = "bounds"
+
 
 def obstacle_to_factors(
     start: Start,
@@ -39,10 +41,10 @@ def obstacle_to_factors(
     matrix_spans = [span for span, shape in leaves if is_low_rank(shape, rank)]
     obstacles = {
         "an x0 without matrices": not matrix_spans,
+        "integrality, log_scale, categorical or fixed coordinates": (resumed_space or start).scales,
+        _BOUNDS: resumed_space.box if resumed_space else start.bounds,
         "jit=False": not compiled,
         "batched=True": batched,
-        "integrality, log_scale, categorical or fixed coordinates": (resumed_space or start).scales,
-        "bounds": resumed_space.box if resumed_space else start.bounds,
         "constraints": constrained,
         "restarts": restarts,
     }
@@ -72,7 +74,7 @@ def describe_leaves(
     builders = dict(factored.builders if factored else ())
 
     def describe(index: int, shape: tuple[int, ...]) -> str:
-        if start.scales or not is_low_rank(shape, rank):
+        if start.scales or obstacle == _BOUNDS or not is_low_rank(shape, rank):
             return "full steps"
         if not factored:
             return f"built for {obstacle or 'a mesh'}"

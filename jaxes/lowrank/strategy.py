@@ -21,7 +21,7 @@ from jaxes.core.linalg import dot
 from jaxes.core.random import Stream
 from jaxes.core.search import Leafwise, Search
 from jaxes.core.trial import Trial
-from jaxes.lowrank.factors import Factors, Product, flat_steps, is_low_rank
+from jaxes.lowrank.factors import Factors, Product, flat_steps, is_low_rank, matrix_shape
 from jaxes.space.layout import spans
 from jaxes.strategies.diagonal_es import DiagonalES, DiagonalState
 from jaxes.strategies.mirrored.state import tested_coordinates
@@ -56,17 +56,20 @@ class LowRankState(DiagonalState, Leafwise):
         it has in a matrix of independent entries.
         """
         r = self.rank
-        widths = [r * sum(s) if is_low_rank(s, r) else math.prod(s) for s in self.shapes]
+        widths = [
+            r * sum(matrix_shape(s)) if is_low_rank(s, r) else math.prod(s) for s in self.shapes
+        ]
         normals = stream.normal(pairs, sum(widths), self.mean.dtype)
 
         def leaf_draw(z: Array, shape: tuple[int, ...]) -> Product | Array:
             if not is_low_rank(shape, r):
                 return z
-            left, right = jnp.split(z.reshape(len(z), r, -1), shape[:1], axis=2)
+            num_rows, num_columns = matrix_shape(shape)
+            left, right = jnp.split(z.reshape(len(z), r, -1), [num_rows], axis=2)
             left_square = jnp.mean(left**2, axis=2, keepdims=True)
             right_square = jnp.mean(right**2, axis=2, keepdims=True)
             # In an a×b matrix, `left_square` has the variance 2/a, so this has the wanted 2/(a·b).
-            wanted_square = 1 + (left_square - 1) / math.sqrt(shape[1])
+            wanted_square = 1 + (left_square - 1) / math.sqrt(num_columns)
             return Product(jnp.sqrt(wanted_square / (r * left_square * right_square)) * left, right)
 
         return tuple(map(leaf_draw, jax.lax.split(normals, widths, axis=1), self.shapes))
@@ -87,7 +90,7 @@ class LowRankState(DiagonalState, Leafwise):
         def leaf_scales(span: slice, shape: tuple[int, ...]) -> Array:
             if not is_low_rank(shape, self.rank):
                 return factor[span]
-            logs = jnp.log(factor[span]).reshape(shape)
+            logs = jnp.log(factor[span]).reshape(matrix_shape(shape))
             by_row = jnp.mean(logs, axis=1)
             by_column = jnp.mean(logs, axis=0)
             return jnp.outer(jnp.exp(by_row), jnp.exp(by_column - jnp.mean(by_row))).reshape(-1)
@@ -102,9 +105,10 @@ class LowRankState(DiagonalState, Leafwise):
 class LowRankES(DiagonalES):
     """An ES for wide networks, whose whole population shares one product with each weight matrix.
 
-    Each a×b matrix of x steps by σ·A·Bᵀ/√r, where A and B are random and have r columns. Other
-    leaves step as in `DiagonalES`. A compiled objective is then evaluated on A and B, with no
-    change to the model. `explain_low_rank` shows for which leaves that succeeds.
+    Each a×b matrix of x steps by σ·A·Bᵀ/√r, where A and B are random and have r columns. A leaf
+    with more axes steps as a matrix whose columns are its last axis. Vectors step as in
+    `DiagonalES`, and with `bounds` so do all leaves. A compiled objective is evaluated on A and B,
+    with no change to the model. `explain_low_rank` shows for which leaves that succeeds.
 
     Attributes:
         population_size: The number of points in a generation, λ, as in `DiagonalES`.

@@ -243,8 +243,12 @@ class Space:
 
     @property
     def shapes(self) -> Shapes:
-        """The shapes of the leaves in a strategy's vector, or () if `scales` maps it to x."""
-        return self.layout.shapes if self.scales is None else ()
+        """The shapes of the leaves in a strategy's vector, or () if a box or `scales` bend it.
+
+        Steps that follow the leaves' shapes would not keep their form in x then. In a box they also
+        let a whole row of a matrix stay too wide to leave a mirror.
+        """
+        return self.layout.shapes if self.scales is None and self.box is None else ()
 
     def folded(self, y: Array) -> Array:
         """Scale `y` and fold it into the box. This is the part of `decode` before `scales`."""

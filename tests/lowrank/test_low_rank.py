@@ -9,13 +9,14 @@ import pytest
 from jax import lax
 
 import jaxes
-from jaxes.lowrank.factors import Factors, Product, is_low_rank
+from jaxes.lowrank.factors import Factors, Product, is_low_rank, matrix_shape
 from jaxes.run.compiled.tracing import trace
 from jaxes.run.inputs.objective import Function
 from jaxes.space.layout import Layout
 
 pytestmark = pytest.mark.xdist_group("low rank")
 ROWS, KEY = 3, jax.random.key(0)
+RANDOM_PROGRAMS = 40
 
 
 def normal(*shape, seed=0):
@@ -30,7 +31,7 @@ def ways(fn, x0, rank=1, tolerance=2e-5, strictly=False):
         return jnp.asarray(0.3 * rng.normal(size=(ROWS, *shape)), layout.dtype)
 
     steps = tuple(
-        Product(*(draw(rank, side) for side in shape))
+        Product(*(draw(rank, side) for side in matrix_shape(shape)))
         if is_low_rank(shape, rank)
         else draw(math.prod(shape))
         for shape in layout.shapes
@@ -53,7 +54,7 @@ def ways(fn, x0, rank=1, tolerance=2e-5, strictly=False):
 
     program, named = lowered.as_text(), jaxes.explain_low_rank(fn, x0, jaxes.LowRankES(rank=rank))
     told = [way for way in named.values() if way != "full steps"]
-    matrices = [shape for shape in layout.shapes if is_low_rank(shape, rank)]
+    matrices = [matrix_shape(shape) for shape in layout.shapes if is_low_rank(shape, rank)]
     text = str(traced.jaxpr)
     for (a, b), way in zip(matrices, told, strict=True):
         if matrices.count((a, b)) == 1:  # what it says is what the program does
@@ -94,6 +95,17 @@ FAST = {
     "scaled rows out of range": lambda w: jnp.take(3 * w, jnp.array([1, 9]), 0, fill_value=2.0),
     "a bias in the last row": lambda w: X[:, :5] @ w[:-1] + (2 * w)[-1],
     "an empty slice": lambda w: X[:, :0] @ w[:0] + X @ w,
+    "split": lambda w: math.prod(X @ part for part in jnp.split(w, 2, axis=1)),
+    "split off a row": lambda w: X[:, 1:] @ jnp.split(w, [5])[0] + jnp.split(w, [5])[1],
+    "joined columns": lambda w: X @ jnp.concatenate([w, w[:, :3], w[:6, 1:7].T], axis=1),
+    "joined rows": lambda w: normal(9) @ jnp.concatenate([w, w[:3]]),
+    "stacked": lambda w: lax.scan(lambda v, m: (recur(m, v), None), V, jnp.stack([w, w]))[0],
+    "a layer by its number": lambda w: lax.fori_loop(
+        0, 2, lambda i, v: recur(w.reshape(2, 3, 8)[i], v), V[:3]
+    ),
+    "scan over rows": lambda w: lax.scan(lambda total, row: (total * row, None), normal(8), w)[0],
+    "L2 penalty": lambda w: X @ w + jnp.sum(w**2) + jnp.mean(0.5 * jnp.square(3 * w.T)),
+    "norm": lambda w: X @ w / jnp.linalg.norm(w),
     "cast": lambda w: X @ lax.stop_gradient(w).astype(jnp.float32).copy(),
     "embedding": lambda w: w[jnp.asarray(IDS)],
     "columns": lambda w: w[:, jnp.asarray(IDS)],
@@ -116,9 +128,11 @@ FAST = {
     "cond": lambda w: lax.cond(jnp.sum(V @ w) > 0, lambda: recur(w, V), lambda: w @ normal(8)),
 }
 BUILT = {
-    "integer_pow": lambda w: X @ w + jnp.sum(w**2),
+    "integer_pow": lambda w: X @ w + jnp.sum(w**3),
+    "reduce_sum": lambda w: jnp.sum(w**2, axis=0),
+    "concatenate": lambda w: X @ jnp.concatenate([w, X.T], axis=1),
     "reshape": lambda w: normal(8) @ w.reshape(8, 6),
-    "convert_element_type": lambda w: X @ w.astype(jnp.float16),
+    "convert_element_type": lambda w: X @ w.astype(jnp.float8_e4m3fn).astype(jnp.float32),
     "dot_general": lambda w: w @ w.T,
     "mul": lambda w: X @ (w * normal(6, 8)),
     "div": lambda w: X @ (1e-2 / w),
@@ -126,7 +140,7 @@ BUILT = {
     "cond": lambda w: lax.cond(
         True, lambda: X @ w, lambda: lax.while_loop(lambda _: True, jnp.sin, X @ w)
     ),
-    "scan": lambda w: lax.scan(lambda total, row: (total + row, None), normal(8), w)[0],
+    "scan": lambda w: lax.scan(lambda m, _: (m + 1, None), w, length=2)[0],
     "tanh": lambda w: lax.scan(lambda v, _: (recur(jnp.tanh(w), v), None), V, length=2)[0],
 }
 
@@ -147,6 +161,44 @@ def test_anything_else_gets_it_built(name):
     assert ways(lambda w: summed(BUILT[name](w)), 0.3 * normal(6, 8)) == {f"built for {name}"}
 
 
+def test_a_broadcast_that_permutes_the_axes_gets_it_built():
+    def fn(w):
+        return summed(V @ lax.broadcast_in_dim(w, (1, 6, 6), (2, 1))[0])
+
+    try:
+        jax.eval_shape(fn, normal(6, 6))
+    except TypeError:
+        pytest.skip("This JAX refuses such a broadcast.")
+    assert ways(fn, normal(6, 6)) == {"built for broadcast_in_dim"}
+
+
+@pytest.mark.parametrize("within", ["nothing", "scan", "while"])
+def test_an_infinite_input_gives_the_values_of_the_built_matrix(within):
+    """The NaN that factors would give is hidden here, so only the values can show it."""
+
+    def layer(w):
+        return jnp.nan_to_num(jnp.tanh(jnp.asarray(X).at[1, 2].set(jnp.inf) @ w))
+
+    def fn(w):
+        if within == "scan":
+            return summed(lax.scan(lambda c, _: (c + layer(w), None), X @ w, length=2)[0])
+        if within == "while":
+            return summed(
+                lax.while_loop(lambda c: c[0] < 2, lambda c: (c[0] + 1, layer(w)), (0, X @ w))[1]
+            )
+        return summed(layer(w))
+
+    assert ways(fn, 0.1 * normal(6, 8)) == {"factors"}
+
+
+def test_bfloat16_stays_on_factors():
+    def fn(w):
+        outputs = X.astype(w.dtype) @ w + w[0]
+        return jnp.mean(outputs.astype(np.float32) ** 2) + jnp.mean(w**2)
+
+    assert ways(fn, normal(6, 8).astype(jnp.bfloat16), tolerance=0.02) == {"factors"}
+
+
 def test_float64_with_a_float32_leaf(x64):
     x0 = {"v": normal(6, 7), "w": np.float64(normal(6, 8))}
     assert ways(lambda x: summed(X @ x["w"]), x0, tolerance=1e-12) == {"factors"}
@@ -155,10 +207,20 @@ def test_float64_with_a_float32_leaf(x64):
 
 def flax_model(name):
     nn = pytest.importorskip("flax.linen")
+
+    class Layer(nn.Module):
+        @nn.compact
+        def __call__(self, x, _=None):
+            return x + nn.Dense(6)(nn.gelu(nn.Dense(9)(x))), None
+
     return {
         "perceptron": (nn.Sequential([nn.Dense(8), nn.relu, nn.remat(nn.Dense)(7)]), X),
         "GRU": (nn.RNN(nn.GRUCell(8)), X[None]),
         "convolution": (nn.Sequential([nn.Conv(4, (3,)), nn.gelu, nn.Dense(7)]), X[None]),
+        "stacked layers": (
+            nn.scan(Layer, variable_axes={"params": 0}, split_rngs={"params": True}, length=3)(),
+            X,
+        ),
         "attention": (
             nn.Sequential([nn.Embed(5, 8), nn.MultiHeadAttention(2), nn.LayerNorm(), nn.Dense(7)]),
             IDS,
@@ -166,12 +228,22 @@ def flax_model(name):
     }[name]
 
 
-@pytest.mark.parametrize("name", ["perceptron", "GRU", "convolution", "attention"])
+@pytest.mark.parametrize(
+    "name", ["perceptron", "GRU", "convolution", "attention", "stacked layers"]
+)
 def test_flax_models(name):
     model, inputs = flax_model(name)
     x0 = jax.jit(model.init)(KEY, inputs)
-    biases = {"built for add"} if name == "attention" else set()  # a row for each head
-    assert ways(lambda x: summed(model.apply(x, inputs)), x0) == {"factors"} | biases
+    # The biases of attention have a row for each head, and so count as matrices.
+    built = {"attention": {"built for add"}, "convolution": {"built for conv_general_dilated"}}
+    found = ways(lambda x: summed(jax.tree.leaves(model.apply(x, inputs))[0]), x0)
+    assert found == {"factors"} | built.get(name, set())
+    named = jaxes.explain_low_rank(lambda x: summed(jax.tree.leaves(model.apply(x, inputs))[0]), x0)
+    assert all(
+        way == "factors"
+        for leaf, way in named.items()
+        if "kernel" in leaf and "layers_0" not in leaf
+    )
 
 
 def test_a_flax_nnx_model():
@@ -201,10 +273,11 @@ def test_equinox_models(name):
         ),
     }[name]()
     x0, rest = eqx.partition(model, eqx.is_array)
-    assert ways(lambda x: summed(apply(eqx.combine(x, rest))), x0) == {"factors"}
+    built = {"built for conv_general_dilated"} if name == "convolution" else set()
+    assert ways(lambda x: summed(apply(eqx.combine(x, rest))), x0) == {"factors"} | built
 
 
-def random_program(rng):
+def random_program(rng, shape):
     """Some operations on a matrix, each perhaps within a call or a loop, and then a use of it."""
 
     def pick(options):
@@ -233,6 +306,41 @@ def random_program(rng):
     def window(w):
         return lax.dynamic_slice(w, rng.integers(0, 5, w.ndim), [-(-d // 2) for d in w.shape])
 
+    def split(w):
+        axis = int(rng.integers(w.ndim))
+        return pick([p for p in jnp.split(w, [rng.integers(w.shape[axis])], axis) if p.size])
+
+    def joined(w):
+        other = pick([w, w, w[::-1], normal(*w.shape), w.T if w.T.shape == w.shape else w])
+        return pick([jnp.concatenate, jnp.stack])([w, other], int(rng.integers(w.ndim)))
+
+    def broadcast(w):
+        axes = sorted(map(int, rng.permutation(w.ndim + 1)[: w.ndim]))
+        shape = [
+            w.shape[axes.index(i)] if i in axes else pick([1, 1, 2]) for i in range(w.ndim + 1)
+        ]
+        return lax.broadcast_in_dim(w, shape, axes)
+
+    def scaled(w):
+        return pick([lambda: 2 * w, lambda: w / 3, lambda: w * jnp.sum(V), lambda: w.copy()])()
+
+    def penalised(w):
+        square = pick([jnp.square, lambda w: w**2, lambda w: w * w])(w)
+        return 0.1 * jnp.mean(pick([scaled, lambda w: w])(square))
+
+    def layered(rest):
+        def scanned(w):
+            return lax.scan(
+                lambda c, m: (c / 2 + rest(m), None), 0.0, w, reverse=pick([True, False])
+            )[0]
+
+        return lambda w: scanned(w) if w.ndim > 1 else rest(w)
+
+    def repeated(rest):
+        return lambda w: lax.while_loop(
+            lambda c: c[0] < 2, lambda c: (c[0] + 1, c[1] + rest(w)), (0, 0.0)
+        )[1]
+
     def looped(rest):
         return lambda w: lax.scan(lambda c, x: (c + x * rest(w), None), 0.0, V[:2])[0]
 
@@ -241,21 +349,26 @@ def random_program(rng):
 
     def chain(depth):
         change = pick(
-            [reshaped, sliced, lambda w: w.transpose(rng.permutation(w.ndim))] * 3 + [abs]
+            [reshaped, sliced, split, joined, broadcast, scaled] * 2
+            + [lambda w: w.transpose(rng.permutation(w.ndim))] * 3
+            + [abs, lax.stop_gradient]
         )
         if not depth:
-            use = pick([contracted, contracted, taken, window])
+            use = pick([contracted, contracted, taken, window, penalised])
             return lambda w: summed(use(w))
-        rest = pick([jax.jit, jax.checkpoint, looped, branched, lambda f: f])(chain(depth - 1))
+        rest = pick([jax.jit, jax.checkpoint, looped, branched, layered, repeated, lambda f: f])(
+            chain(depth - 1)
+        )
         return lambda w: rest(change(w))
 
-    closed = jax.make_jaxpr(chain(rng.integers(1, 5)))(normal(6, 8))
+    closed = jax.make_jaxpr(chain(rng.integers(1, 5)))(normal(*shape))
     return lambda w: jax.extend.core.jaxpr_as_fun(closed)(w)[0] + 0.1 * jnp.sum(V @ w)
 
 
 def test_random_programs():
-    found = [
-        ways(random_program(np.random.default_rng(seed)), normal(6, 8), 1 + seed % 2, 1e-4)
-        for seed in range(30)
-    ]
-    assert 10 <= found.count({"factors"}) < 30
+    found = []
+    for seed in range(RANDOM_PROGRAMS):
+        shape = [(6, 8), (6, 6), (2, 6, 4)][seed % 3]
+        program = random_program(np.random.default_rng(seed), shape)
+        found.append(ways(program, normal(*shape), 1 + seed % 2, 1e-4))
+    assert 1 / 3 <= found.count({"factors"}) / RANDOM_PROGRAMS < 1

@@ -175,7 +175,6 @@ def test_a_poll_on_factors_moves_each_coordinate_before_it_converges():
 
 
 OBSTACLES = {
-    "bounds": {"bounds": (-5, 5)},
     "jit=False": {"jit": False},
     "restarts": {"restarts": True, "x0": lambda key: X0 | {"b": jax.random.normal(key, (4,))}},
     "constraints": {"constraints": lambda x: x["b"] - 9},
@@ -193,7 +192,6 @@ def test_what_needs_whole_points_is_named(cause):
 @pytest.mark.parametrize(
     "causes",
     [
-        ["bounds"],
         ["jit=False"],
         ["restarts", "constraints", "batched=True", "a sigma0 that varies"],
     ],
@@ -206,12 +204,12 @@ def test_what_needs_whole_points_works(causes):
 
 def test_a_run_that_goes_on_keeps_its_bounds():
     first = run(bounds=(-0.5, 0.5))
-    assert jaxes.explain_low_rank(misfit, X0, resume=first)["x['w']"] == "built for bounds"
+    assert jaxes.explain_low_rank(misfit, X0, resume=first)["x['w']"] == "full steps"
     assert np.max(run(resume=first, max_evals=800).best_x["w"]) <= 0.5
 
 
-def test_integers_get_full_steps():
-    options = {"integrality": {"b": True, "w": False}}
+@pytest.mark.parametrize("options", [{"integrality": {"b": True, "w": False}}, {"bounds": (-5, 5)}])
+def test_integers_and_bounds_get_full_steps(options):
     assert set(jaxes.explain_low_rank(misfit, X0, **options).values()) == {"full steps"}
     assert_same(*(es.ask(es.init(0, X0, **options)).x for es in (ES, jaxes.DiagonalES())))
 

@@ -25,7 +25,7 @@ from jaxes.storage.migrations import version_2, version_3
 from jaxes.storage.strategy_json import strategy_from_json
 from jaxes.utils.pytree import named
 from jaxes.wrappers.given_points import GivenPoints
-from tests.fixtures import write_open_rounds, write_pickles_1, write_surrogates
+from tests.fixtures import write_low_rank_3, write_open_rounds, write_pickles_1, write_surrogates
 from tests.fixtures import write_version_1 as first
 from tests.fixtures import write_version_2 as second
 from tests.fixtures import write_version_3 as third
@@ -394,6 +394,16 @@ def test_a_pickled_optimizer_asks_for_the_points_that_it_handed_out(version, nam
     for _ in range(20):
         run.tell(write_open_rounds.values(run.ask()))
     assert np.sum(run.result.x**2) < np.sum(before.x**2) + 0.1
+
+
+@needs_jax_of_pickles
+@pytest.mark.parametrize("name", write_low_rank_3.CASES)
+def test_low_rank_es_finishes_a_round_whose_steps_it_would_draw_otherwise(name):
+    run, points = jaxes.load_pickle(FOLDER / "version-3/low-rank-rounds.pickle")[name]
+    np.testing.assert_allclose(run.ask(), points, rtol=1e-4, atol=1e-5)
+    while not run.done:
+        run.tell(write_low_rank_3.values(run.ask()))
+    assert np.sum(run.result.x**2) < 1e-3
 
 
 def scanned(es, state, length, capacity):

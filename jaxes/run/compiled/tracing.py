@@ -23,7 +23,6 @@ from jax import Array
 from jax.sharding import AxisType, Mesh, NamedSharding
 
 from jaxes.core.outputs import Outputs, as_arrays, flattened, pair
-from jaxes.lowrank.factors import along_rows
 from jaxes.lowrank.interpreter import Factored
 from jaxes.run.inputs.objective import Function, as_entry, check_one_each, check_one_number
 from jaxes.space.layout import Layout
@@ -89,19 +88,21 @@ class Computation:
         """Return the outputs of a function that `trace_flat` has traced."""
         return self.program(*self.constants, *jax.tree.leaves(inputs))
 
-    def _outputs(self, x: Points, key: Array, own_args: tuple) -> Outputs:
-        other_inputs = key, *jax.tree.leaves(own_args)
-        if self.factored:
-            return Outputs(*self.factored(self.program, self.constants, x, other_inputs))
-        return Outputs(*self.program(*self.constants, x, *other_inputs))
+    def _outputs(self, x: Array, key: Array, own_args: tuple) -> Outputs:
+        return Outputs(*self.program(*self.constants, x, key, *jax.tree.leaves(own_args)))
 
     def on_rows(
         self, points: Points, keys: Array, own_args: tuple, aux_constraints: Any = None
     ) -> Outputs:
         """Evaluate a block of points, and apply any traced `aux_constraints` to its aux."""
-        axes = along_rows(points, None, 0), 0, None
-        evaluate = self._outputs if self.batched else jax.vmap(self._outputs, axes)
-        outputs = evaluate(points, keys, own_args)
+        if self.factored:
+            own = jax.tree.leaves(own_args)
+            outputs = Outputs(
+                *self.factored.on_rows(self.program, self.constants, points, keys, own)
+            )
+        else:
+            evaluate = self._outputs if self.batched else jax.vmap(self._outputs, (0, 0, None))
+            outputs = evaluate(points, keys, own_args)
         if aux_constraints is None:
             return outputs
         g = jax.vmap(aux_constraints, (0, 0, None))(outputs.aux, keys, own_args)

@@ -64,6 +64,9 @@ def upgraded_state(
         if _retired_kind(old_search) and np.any(old_round == state.num_rounds):
             given = _open_round(state, algorithm, old_search, old_round)
             state = GivenPoints.with_own(state, given)
+        elif drawing := version_3.as_low_rank_drew(state, old_search):
+            given = _open_round(drawing, algorithm, old_search, old_round)
+            state = GivenPoints.with_own(state, given)
     return state
 
 
@@ -87,12 +90,12 @@ def _upgraded_search(state: State, algorithm: Algorithm, old: Arrays) -> StoredS
 
 
 def _open_round(state: State, algorithm: Algorithm, old: Arrays, number: Array) -> GivenRound:
-    """Draw the round that a retired algorithm had open, whose points may have been handed out."""
+    """Draw the round that an old algorithm had open, whose points may have been handed out."""
     for_each_run = jax.vmap if state.sign.ndim else lambda fn: fn
 
     def as_it_was(state: State, old: Arrays) -> RoundStrategy:
-        kind = _retired_kind(old)
-        assert kind is not None
+        if (kind := _retired_kind(old)) is None:
+            return wrapped(algorithm, state)
         growth = Restarts.own(state).current.growth if Restarts.is_in(state) else 1
         return wrapped(with_innermost(algorithm, kind(innermost(algorithm), old, growth)), state)
 

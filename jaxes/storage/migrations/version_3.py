@@ -1,11 +1,18 @@
 """Converts format version 3, whose `State` had a field for each feature."""
 
+import math
 import re
+from dataclasses import replace
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxes.core.search import with_shapes
+from jaxes.core.state import State
+from jaxes.lowrank.factors import is_low_rank
+from jaxes.lowrank.strategy import LowRankState
+from jaxes.space.layout import Shapes
 from jaxes.storage.states import Arrays, folder
 from jaxes.utils.precision import enable_x64
 from jaxes.utils.pytree import named
@@ -91,6 +98,25 @@ def with_todays_feasibility_tests(arrays: Arrays) -> Arrays:
     }
     others = {path: array for path, array in arrays.items() if not path.startswith(prefix)}
     return others | {prefix + path: array for path, array in new.items()}
+
+
+def as_low_rank_drew(state: State, old: Arrays) -> State | None:
+    """Return an upgraded run of `LowRankES` that draws as version 3 did, or None if all do.
+
+    Version 3 took low-rank steps in the leaves with exactly two axes, and also within bounds.
+    """
+    search = state.search
+    if not isinstance(search, LowRankState) or carried_over(old) is None or state.space.scales:
+        return None
+    shapes = state.space.layout.shapes
+    then = tuple(shape if len(shape) == 2 else (math.prod(shape),) for shape in shapes)
+
+    def matrices(shapes: Shapes) -> list[int]:
+        return [i for i, shape in enumerate(shapes) if is_low_rank(shape, search.rank)]
+
+    if matrices(then) == matrices(search.shapes):
+        return None
+    return replace(state, search=with_shapes(search, then))
 
 
 def carried_over(old: Arrays) -> Arrays | None:
