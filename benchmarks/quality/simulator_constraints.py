@@ -10,7 +10,7 @@ from benchmarks.problems import simopt
 from benchmarks.tables import publish
 
 _SEEDS = 5
-_FEASIBLE = 0.05 + 2 / 2000**0.5  # deviations: the tolerance, and the error of the judgement
+_FEASIBLE = 2 / 2000**0.5  # An answer is judged on 2,000 replications, to two standard errors.
 
 
 def _ours(name: str, seed: int) -> list:

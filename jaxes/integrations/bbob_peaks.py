@@ -64,11 +64,11 @@ class Gallagher(bbobax.BBOBProblem):
         others = jax.random.uniform(of_centres, (count - 1, self.num_dims), float, -side, side)
         centres = dot(jnp.vstack([x_opt, others]), rotation.T)
 
-        conditions = _LARGEST_CONDITION ** np.linspace(0, 1, count - 1)
-        conditions = jax.random.permutation(of_conditions, conditions)
+        in_order = _LARGEST_CONDITION ** np.linspace(0, 1, count - 1)
+        conditions = jax.random.permutation(of_conditions, in_order)
         conditions = jnp.append(self.definition.first_condition, conditions)
-        exponents = np.tile(np.linspace(-0.25, 0.25, self.num_dims), (count, 1))
-        exponents = jax.random.permutation(of_axes, exponents, axis=1, independent=True)
+        rising = np.tile(np.linspace(-0.25, 0.25, self.num_dims), (count, 1))
+        exponents = jax.random.permutation(of_axes, rising, axis=1, independent=True)
 
         heights = jnp.append(_HIGHEST, np.linspace(*_OTHER_HEIGHTS, count - 1))
         return Peaks.of(heights, centres, scales=conditions[:, None] ** exponents)

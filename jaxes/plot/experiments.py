@@ -96,8 +96,8 @@ def _ecdf_of_experiment(
         all_times = np.concatenate([[], *scaled])
         steps, counts = np.unique(all_times[all_times < np.inf], return_counts=True)
         shares = np.cumsum(np.append(counts, 0)) / total
-        line = style.line_style(number) | {"label": style.as_text(strategy)}
-        ax.step(np.append(steps, end), shares, where="post", **line)
+        line = style.line_style(number)
+        ax.step(np.append(steps, end), shares, where="post", label=style.as_text(strategy), **line)
     ax.set_ylim(-0.02, 1.02)
     style.finish(ax, _SHARE, "linear").set_xlabel("evaluations / dimension")
     return ax

@@ -83,7 +83,7 @@ class Carry(Wrapper[CarryState]):
             return new
         own = self.own(state)
         summary = evaluated.summaries[self.name]
-        mean_aux = state.best.aux and summary.total / summary.count
+        mean_aux = None if state.best.aux is None else summary.total / summary.count
         updated = replace(own, leaves=tuple(evaluated.update_carry(own.leaves, mean_aux)))
         new = self.with_own(new, select(summary.count > 0, updated, own))
         if self.algorithm._max_size(state.space.dimension, MAX_EVALS) <= 2:

@@ -126,7 +126,9 @@ def test_a_result_loads_without_the_class_and_goes_on_with_it(tmp_path):
         "import sys, jaxes; r = jaxes.load(sys.argv[1]); assert r.state.search.generation[0] == 9"
     )
     assert finish(python(f"{reading}; repr(r)", path)) == [0]
-    assert_same(run(CrossEntropy(), 240, checkpoint=path), run(CrossEntropy(), 240))
+    resumed, straight = run(CrossEntropy(), 240, checkpoint=path), run(CrossEntropy(), 240)
+    assert_same((resumed.x, resumed.state.search), (straight.x, straight.state.search))
+    assert np.all(resumed.num_evals == straight.num_evals + 4)  # The first answer was checked too.
     first.save(path)
     assert_same(*(CrossEntropy().ask(runs[0].state).x for runs in (jaxes.load(path), first)))
     with pytest.raises(ValueError, match=r"your CrossEntropy.*Pass that strategy again"):
