@@ -143,6 +143,25 @@ def rare_loss() -> Task:
     return dataclasses.replace(_task(draw, exact, [0.2], 1.0, -1, bounds=(0, 10)), budget=30_000)
 
 
+def matchmaking() -> Task:
+    """The least gap in skill that players may have, such that they wait 5 seconds on average.
+
+    A sample with a tiny gap waits a hundred times as long. Its point causes that, not the noise.
+    """
+
+    def exact(x: Array) -> tuple:
+        wait = 480 / (x[0] + 1)
+        return x[0] / 2, wait - 5, 0.07 * wait
+
+    def draw(x: Array, key: Array) -> tuple:
+        cost, g, deviation = exact(x)
+        noise = jax.random.normal(key, (2,))
+        return cost + 2 * noise[0], g + deviation * noise[1]
+
+    task = _task(draw, exact, [150], 360.0, 47.5, bounds=(0, 2400))
+    return dataclasses.replace(task, budget=1000)
+
+
 def two_parts() -> Task:
     """The manual's example: the least stock of two parts with which 95% of the orders ship."""
     spreads = np.float32([3, 6])

@@ -13,6 +13,7 @@ from benchmarks.tables import publish
 
 PROBLEMS = FAMILIES["noisy constraints"] | {
     "rare loss": service.rare_loss,
+    "matchmaking": service.matchmaking,
     "two parts": service.two_parts,
 }
 _RUNS = 400

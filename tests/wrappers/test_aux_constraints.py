@@ -22,6 +22,11 @@ def test_a_chance_constraint_is_met_at_little_cost(optimised):
     assert judged.claimed > 0.95 and judged.false <= 0.05 and judged.gain >= 0.85
 
 
+def test_huge_violations_at_bad_points_are_not_taken_for_rare_events(optimised):
+    judged = service.judged(service.PROBLEMS["matchmaking"](), 64)
+    assert judged.claimed > 0.95 and judged.false <= 0.05 and judged.gain >= 0.75
+
+
 def stake(x, shift, noise, key):
     """The mean of aux is 2·x + shift, of which 2·x comes from a loss in 2% of the evaluations."""
     rare, usual = jax.random.split(key)

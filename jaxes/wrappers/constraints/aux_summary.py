@@ -25,7 +25,7 @@ class AuxSummary:
         met: The lowest value ≤ 0 of each constraint, and minus the highest such value.
         slope_updates: The sum of what the rows would change in the penalty's linear model.
         suspect: The most outlying row.
-        differs: Which constraints had other values at the suspect than before.
+        repeated: The constraints in the row that repeats the suspect, or NaN if none does.
         gap: The most by which a loss differed from the best one, which matters in a test.
     """
 
@@ -35,7 +35,7 @@ class AuxSummary:
     met: Array
     slope_updates: Array
     suspect: Suspect
-    differs: Array
+    repeated: Array
     gap: RepeatGap
 
     @staticmethod
@@ -56,8 +56,8 @@ class AuxSummary:
             violation=jnp.max(jnp.where(counts, violation(of_x), 0)),
             met=jnp.min(jnp.where(is_met[None], jnp.stack([g, -g]), jnp.inf), axis=1),
             slope_updates=slope_updates,
-            suspect=Suspect.of(block, own.penalty.latest, own.is_noisy),
-            differs=at_suspect[0] & own.suspect.differs_from(g[0]),
+            suspect=Suspect.of(block, own.penalty.latest, own.test.moments, own.is_noisy),
+            repeated=jnp.where(at_suspect[0], g[0], jnp.nan),
             gap=RepeatGap.of(state, block, counts),
         )
 
@@ -70,6 +70,6 @@ class AuxSummary:
             met=jnp.minimum(self.met, later.met),
             slope_updates=self.slope_updates + later.slope_updates,
             suspect=self.suspect.merge(later.suspect),
-            differs=self.differs | later.differs,
+            repeated=self.repeated,
             gap=self.gap.merge(later.gap),
         )

@@ -142,7 +142,8 @@ class AuxConstraints(Wrapper[AuxConstraintsState]):
         age = _age(state)
         point = select(_is_exact(state), state.best.point, self.inner.recommend(state))
         tests_start = state.noise_seen & own.wants_test_of_start(age)
-        has_suspect = own.suspect.exists & ~jnp.all(own.is_noisy)
+        of_samples = Spikes.of(own.samples, own.highest)  # With a suspect, they await its repeat.
+        has_suspect = own.suspect.exists & (state.noise_seen | ~jnp.all(own.is_noisy))
         return replace(
             own,
             is_on=jnp.array(True),
@@ -150,7 +151,7 @@ class AuxConstraints(Wrapper[AuxConstraintsState]):
             test=select(tests_start, own.start, FeasibilityTest.of(point, own.count)),
             tests_start=tests_start,
             retries=jnp.array(False),
-            spikes=own.spikes.or_higher(Spikes.of(own.samples, own.highest)),
+            spikes=select(has_suspect, own.spikes, own.spikes.or_worse(of_samples)),
             suspect=select(has_suspect, own.suspect, own.suspect.cleared()),
             ending=state.status,
         )
@@ -186,15 +187,18 @@ class AuxConstraints(Wrapper[AuxConstraintsState]):
         own = self.own(state)
         test = own.test.with_rows(summary.moments, summary.highest, summary.violation)
         is_of_best = _is_exact(before) & jnp.all(test.point == before.best.point)
-        differs = summary.differs | (test.moments.deviation[1:] > 0)
+        differs = own.suspect.differs_from(summary.repeated) | (test.moments.deviation[1:] > 0)
         differs |= (test.highest == jnp.inf) & (test.moments.count[1:] > 0)
         differs |= is_of_best & (test.highest > 0)  # The best point has met the constraints once.
         shows_noise = jnp.any(differs) | (is_of_best & summary.gap.shows_noise(before))
 
         # A single evaluation that met the constraints must not pass for a test once noise shows.
         is_kept = before.noise_seen | jnp.any(test.highest > 0) | (test.violation > 0)
+        fall = jnp.where(own.suspect.g == own.highest, own.highest - summary.repeated, jnp.nan)
+        of_samples = Spikes.of(own.samples, own.highest).after_repeat(fall)
         own = replace(
             own,
+            spikes=select(own.suspect.exists, own.spikes.or_worse(of_samples), own.spikes),
             test=select(is_kept, test, FeasibilityTest.of(test.point, own.count)),
             is_noisy=own.is_noisy | differs,
             suspect=own.suspect.cleared(),
@@ -233,8 +237,9 @@ def _concluded(
         age: The run's age.
 
     Returns:
-        The new variables, and whether the search is lost: its recommendation has clearly failed
-        twice in a row, although the answer seems feasible.
+        The new variables, and whether the search is lost. That means that its recommendation has
+        clearly failed twice in a row, although the answer seems feasible, and that its samples do
+        not show the way back.
     """
     test = own.test
     is_of_search = under_noise & ~own.tests_start & ~own.retries
@@ -270,7 +275,9 @@ def _concluded(
         ending=jnp.int32(Status.RUNNING.value),
     )
     may_retry = is_of_search | (own.retries & jnp.any(violated))
-    return select(may_retry & knows_way_back & is_promising, retries, searches), jnp.any(lost)
+    is_blind = ~own.is_graded | (own.samples.mean[1:] > own.samples.deviation[1:])
+    own = select(may_retry & knows_way_back & is_promising, retries, searches)
+    return own, jnp.any(lost & is_blind)
 
 
 def _age(state: State) -> Array:

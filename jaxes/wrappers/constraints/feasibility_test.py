@@ -41,9 +41,19 @@ class Spikes:
         height = jnp.where(has_varied, highest - moments.mean[..., 1:], 0)
         return Spikes(height, jnp.where(has_varied, (height / deviation) ** 2, 0))
 
-    def or_higher(self, others: "Spikes") -> "Spikes":
-        """Return for each constraint these spikes or the `others`, whichever are higher."""
-        return select(self.height >= others.height, self, others)
+    def or_worse(self, others: "Spikes") -> "Spikes":
+        """Return for each constraint these spikes or the `others`, whichever hide longer."""
+        hides_more = others.height * others.spacing > self.height * self.spacing
+        return select(hides_more | (self.height == 0), others, self)
+
+    def after_repeat(self, fall: Array) -> "Spikes":
+        """Return the spikes, given by how much a repeat of the highest sample came out lower.
+
+        If it hardly did, its point was to blame and no rare event. The spacing then shrinks, so
+        that a test in which the constraint varies soon outweighs these spikes.
+        """
+        share = jnp.nan_to_num(jnp.minimum(abs(fall) / self.height, 1), nan=1)
+        return Spikes(self.height, share**2 * self.spacing)
 
     def merge(self, test: "FeasibilityTest", age: Array) -> "Spikes":
         """Return the spikes of `test` instead, where they outweigh what it may have missed."""

@@ -2,7 +2,8 @@
 
 Repeats of one point would seldom meet such an event. The search's own samples meet it far sooner,
 and the sample that does stands out. So the most outlying sample is kept as a *suspect*, and is
-evaluated once more. If it gives another value, its constraint is noisy.
+evaluated once more. If it gives another value, its constraint is noisy. Once all are known to be,
+the highest sample is the suspect, and its repeat shows whether it was a rare event or a bad point.
 """
 
 from dataclasses import replace
@@ -31,11 +32,16 @@ class Suspect:
     distance: Array
 
     @staticmethod
-    def of(block: Block, usual: Moments, noisy: Array) -> "Suspect":
-        """Choose a row of the block, by those constraints that are not known to be `noisy`."""
+    def of(block: Block, usual: Moments, tested: Moments, noisy: Array) -> "Suspect":
+        """Choose a row of the block, by those constraints that are not known to be `noisy`.
+
+        If there are none, the row is the one that lies highest above the point last `tested`.
+        """
         g = block.outputs.g
         distances = abs(g - usual.mean[None, 1:]) / usual.deviation[None, 1:]
-        distances = jnp.max(jnp.where(noisy[None], 0, jnp.nan_to_num(distances)), axis=1, initial=0)
+        heights = (g - tested.mean[None, 1:]) / tested.deviation[None, 1:]
+        distances = jnp.where(jnp.all(noisy), heights, jnp.where(noisy[None], 0, distances))
+        distances = jnp.max(jnp.nan_to_num(distances), axis=1, initial=0)
         distances = jnp.where(block.live & ~jnp.any(jnp.isnan(g), axis=1), distances, -1)
         row = jnp.argmax(distances)
         return Suspect(block.points[row], g[row], distances[row])
