@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -86,6 +87,22 @@ def python(code, *arguments, **environment):
     """A new process that runs `code`, and compiles as the tests do."""
     command = [sys.executable, "-c", f"import tests.compiling\n{code}", *map(str, arguments)]
     return subprocess.Popen(command, cwd=Path(__file__).parents[1], env=os.environ | environment)
+
+
+_JOINING = """
+import sys, jax
+local = {"coordinator_bind_address": sys.argv[1], "cluster_detection_method": "deactivate"}
+jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), shutdown_timeout_seconds=2, **local)
+"""
+
+
+def two_hosts(code, *arguments, **environment):
+    """Two processes of one JAX job that run `code`. The `arguments` begin at `sys.argv[3]`."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    environment |= {name: "" for name in os.environ if name.lower().endswith("_proxy")}
+    return [python(_JOINING + code, address, i, *arguments, **environment) for i in range(2)]
 
 
 def finish(*processes):

@@ -14,6 +14,7 @@ from benchmarks.peers import evosax
 from benchmarks.problems.policies import plain_pendulum
 from benchmarks.speed import networks, policies, throughput
 from benchmarks.speed.timing import Runner
+from examples import fine_tune, gpt2
 
 CMA_ES, SNES, OPEN_ES = "evosax's CMA_ES", "evosax's SNES", "evosax's Open_ES"
 KERNEL, ONE_CORE, INFERENCE = "a CUDA kernel", "one CPU core", "one set of weights"
@@ -88,11 +89,16 @@ def _peers_policy(width: int, size: int, episodes: int) -> Runner:
 def _inference(width: int, size: int, generations: int) -> Runner:
     """As many episodes as the search makes, from different starts but with the same weights."""
     policy = plain_pendulum(width, width)
-    episodes = jax.jit(jax.vmap(policy.cost, (None, 0)))
+    return _repeated(policy.cost, (policy.x0,), size, generations)
+
+
+def _repeated(fn: Callable, args: tuple, size: int, generations: int) -> Runner:
+    """Evaluate `fn(*args, key)` for `size` keys at a time, once for each generation."""
+    batched = jax.jit(jax.vmap(fn, (None,) * len(args) + (0,)))
     keys = jax.random.split(jax.random.key(0), size)
 
     def run() -> int:
-        jax.block_until_ready([episodes(policy.x0, keys) for _ in range(generations)])
+        jax.block_until_ready([batched(*args, keys) for _ in range(generations)])
         return size * generations
 
     return run
@@ -114,6 +120,26 @@ def _wide_policy(width: int, size: int, generations: int) -> Case:
     }
     work = f"Pendulum, width {width:,}, λ = {size:,}"
     return Case(work, builders, (Comparison("LowRankES", INFERENCE, 0.5),))
+
+
+def _transformer(model: tuple[int, int, int], size: int, generations: int) -> Case:
+    """The example of fine-tuning, on random weights of GPT-2's form, which need no download."""
+    builders = {
+        label: partial(_fine_tuning, label, model, size, generations)
+        for label in ("LowRankES", INFERENCE)
+    }
+    work = f"GPT-2 with {model[0]} layers of width {model[1]}, λ = {size:,}"
+    return Case(work, builders, (Comparison("LowRankES", INFERENCE, 1 / 3),))
+
+
+def _fine_tuning(label: str, model: tuple[int, int, int], size: int, generations: int) -> Runner:
+    weights = gpt2.untrained(*model)
+    questions = fine_tune.questions(fine_tune.TRAINING, gpt2.hashed_tokens)
+    if label == INFERENCE:
+        return _repeated(fine_tune.reward, (jax.device_put(weights), *questions), size, generations)
+    options = fine_tune.OPTIONS | {"args": questions, "max_evals": size * generations}
+    es = jaxes.LowRankES(size)
+    return lambda: jaxes.minimize(fine_tune.reward, weights, es, **options).num_evals
 
 
 def _on_a_sphere(es: jaxes.Strategy, runs: int, n: int, noise: float, max_evals: int) -> Runner:
@@ -150,6 +176,7 @@ FULL = (
     _diagonal(1, 300_000, 256, 500),
     _policy(64, 1024, 100),
     _wide_policy(2048, 8192, 3),
+    _transformer((6, 768, 50_257), 1024, 40),  # This is the shape of distilgpt2.
     _beside_one_core(jaxes.PcCMSA(), 1024, 30, 1.0, 10**6),
     _beside_one_core(jaxes.OnePlusOne(), 65_536, 10, 0.0, 2000),
     _beside_one_core(jaxes.SurrogateOnePlusOne(), 1024, 10, 0.0, 300),
@@ -161,5 +188,6 @@ SMALL = (
     _sweeps_and_kernel(2, 3, 8, 30, 3),
     _policy(4, 8, 2),
     _wide_policy(4, 6, 2),
+    _transformer((1, 64, gpt2.FEW_TOKENS), 6, 2),
 )
 FIRST_RESULTS = 1, 1024  # the numbers of runs whose first call is timed

@@ -5,6 +5,7 @@ import argparse
 from benchmarks.speed import (
     experiments,
     host,
+    large_model,
     memory,
     networks,
     own_loop,
@@ -33,6 +34,7 @@ PARTS = {
         experiments.experiments,
         wide.wide_memory,
         wide.wide_tasks,
+        large_model.large_model,
         own_strategy.own_strategy,
         own_loop.own_loop,
         recording.recording,

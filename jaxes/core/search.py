@@ -121,10 +121,14 @@ class Leafwise:
 
     shapes: Shapes = dataclasses.field(default=(), kw_only=True, metadata={"static": True})
 
+    def with_shapes(self, shapes: Shapes) -> Self:
+        """Return the search with these shapes. A subclass may adapt its arrays to them."""
+        return replace(self, shapes=shapes)
+
 
 def with_shapes(search: Search, shapes: Shapes) -> Search:
     """Give a `Leafwise` search the shapes of x's leaves. Any other search is returned as it is."""
-    return replace(search, shapes=shapes) if isinstance(search, Leafwise) else search
+    return search.with_shapes(shapes) if isinstance(search, Leafwise) else search
 
 
 def leaf_shapes(search: Search) -> Shapes:

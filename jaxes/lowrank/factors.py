@@ -1,6 +1,6 @@
 """Points that differ from one base point by low-rank products, held without building them."""
 
-import math
+import functools
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,42 +8,27 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxes.lowrank.groups import Group, groups_of, joined
 from jaxes.space.layout import Shapes, spans
 from jaxes.space.points import LazyPoints
 from jaxes.utils.pytree import PyTree, frozen, static
 
 
 class Product(NamedTuple):
-    """An a×b matrix for each row of a block, held as Σₖ outer(left[k], right[k]).
+    """An a×b matrix, held as Σₖ outer(left[k], right[k]). It may have leading axes.
 
     Attributes:
-        left: An array of the shape (rows, rank, a).
-        right: An array of the shape (rows, rank, b).
+        left: An array whose last axes have the shape (rank, a).
+        right: An array whose last axes have the shape (rank, b).
     """
 
     left: Array
     right: Array
 
-    def built(self) -> Array:
-        """Return the full matrices, after any leading axes.
 
-        This is elementwise and no matrix product, so that XLA fuses it into whatever reads it.
-        """
-        terms = self.left[..., :, None] * self.right[..., None, :]
-        return jnp.sum(terms, axis=-3)
-
-
-def matrix_shape(shape: tuple[int, ...]) -> tuple[int, int]:
-    """Return the shape of the matrix as which a leaf steps. Its columns are the leaf's last axis.
-
-    With this choice, a step stays cheap to apply to a kernel of attention and to stacked layers.
-    """
-    return math.prod(shape[:-1]), shape[-1]
-
-
-def is_low_rank(shape: tuple[int, ...], rank: int) -> bool:
-    """Return whether a leaf of x with this shape takes low-rank steps."""
-    return len(shape) >= 2 and min(matrix_shape(shape)) > rank
+# The steps of a group's members. The leading axes are those of the rows and of the members. A step
+# that is not low-rank is a flat array.
+Steps = Product | Array
 
 
 @frozen
@@ -52,44 +37,54 @@ class Factors(LazyPoints):
 
     Attributes:
         base: The flat point that all rows share.
-        steps: For each leaf, a `Product` if it is low-rank, and else a flat step for each row.
+        steps: The steps of each group of leaves.
         shapes: The shapes of the leaves.
+        rank: The rank of the steps.
     """
 
     base: Array
-    steps: tuple[Product | Array, ...]
+    steps: tuple[Steps, ...]
     shapes: Shapes = static()
+    rank: int = static()
+
+    @property
+    def groups(self) -> tuple[Group, ...]:
+        """The groups to which `steps` belong."""
+        return groups_of(self.shapes, self.rank)
 
     def __len__(self) -> int:
         return len(jax.tree.leaves(self.steps)[0])
 
     def __getitem__(self, rows: Any) -> Any:
         """Return an array of rows as `Factors`, or a single row as a built point."""
-        if not jnp.ndim(rows):
-            return self[rows[None]].built()[0]
-        return replace(self, steps=jax.tree.map(lambda part: part[rows], self.steps))
+        steps = part_of(self.steps, rows)
+        if jnp.ndim(rows):
+            return replace(self, steps=steps)
+        return joined(self.groups, steps, built, added_to=self.base)
 
-    def leaves_of(self, row: Array) -> list[Array]:
-        """Return the built leaves of one row's point."""
-        leaves = []
-        for step, span, shape in zip(self.steps, spans(self.shapes), self.shapes, strict=True):
-            own = jax.tree.map(lambda part: part[row], step)
-            own = own.built() if isinstance(own, Product) else own
-            leaves.append(self.base[span].reshape(shape) + own.reshape(shape))
-        return leaves
+    def leaves(self) -> list[tuple[Array, Steps]]:
+        """Return each leaf's base and step. The steps must have no axis of rows, as under vmap."""
+        steps = {
+            leaf: part_of(group_steps, member)
+            for group, group_steps in zip(self.groups, self.steps, strict=True)
+            for member, leaf in enumerate(group.leaves)
+        }
+        shapes = self.shapes
+        return [(self.base[at].reshape(shapes[i]), steps[i]) for i, at in enumerate(spans(shapes))]
 
     def built(self) -> Array:
-        return self.base[None] + flat_steps(self.steps)
+        return self.base[None] + flat_steps(self.groups, self.steps)
 
     def scaled(self, scale: Array) -> "Factors":
         """Multiply the points by a vector, which must be constant within each low-rank leaf."""
-        steps = tuple(
-            step._replace(left=scale[span.start] * step.left)
-            if isinstance(step, Product)
-            else scale[None, span] * step
-            for step, span in zip(self.steps, spans(self.shapes), strict=True)
-        )
-        return Factors(scale * self.base, steps, self.shapes)
+
+        def of_group(group: Group, steps: Steps) -> Steps:
+            if isinstance(steps, Product):
+                return times(scale[group.starts][None], steps)
+            return group.of(scale)[None] * steps
+
+        steps = tuple(map(of_group, self.groups, self.steps))
+        return replace(self, base=scale * self.base, steps=steps)
 
     def moves_from(self, base: Array, coordinates: Array, lengths: Array) -> "Factors":
         """Return factors like these whose row k is `base`, moved along `coordinates[k]`.
@@ -99,24 +94,47 @@ class Factors(LazyPoints):
 
         def one_hot(index: Array, size: int) -> Array:
             """Return zeros for an index out of range, whose coordinate lies in another leaf."""
-            return (index[:, None] == jnp.arange(size, dtype=index.dtype)[None]).astype(base.dtype)
+            all_indices = jnp.arange(size, dtype=index.dtype)[None, None]
+            return (index[:, :, None] == all_indices).astype(base.dtype)
 
-        def leaf_step(like: Product | Array, span: slice) -> Product | Array:
-            index = coordinates - span.start
-            if not isinstance(like, Product):
-                return lengths[:, None] * one_hot(index, like.shape[1])
-            i, j = jnp.divmod(index, like.right.shape[2])
-            left, right = jax.tree.map(jnp.zeros_like, like)
-            left = left.at[:, 0].set(lengths[:, None] * one_hot(i, left.shape[2]))
-            return Product(left, right.at[:, 0].set(one_hot(j, right.shape[2])))
+        def moves(group: Group) -> Steps:
+            index = coordinates[:, None] - group.starts[None]
+            if not group.is_matrix:
+                return times(lengths[:, None], one_hot(index, group.size))
+            sides = map(one_hot, jnp.divmod(index, group.shape[1]), group.shape)
+            to_rank = (0, 0), (0, 0), (0, self.rank - 1), (0, 0)
+            unit = Product(*(jnp.pad(side[:, :, None], to_rank) for side in sides))
+            return times(lengths[:, None], unit)
 
-        return Factors(base, tuple(map(leaf_step, self.steps, spans(self.shapes))), self.shapes)
+        return replace(self, base=base, steps=tuple(map(moves, self.groups)))
 
 
-def flat_steps(steps: tuple[Product | Array, ...]) -> Array:
-    """Build the steps of all leaves, and join them into one flat step for each row."""
-    parts = [step.built() if isinstance(step, Product) else step for step in steps]
-    return jnp.concatenate([part.reshape(len(part), -1) for part in parts], axis=1)
+def built(steps: Steps) -> Array:
+    """Return the full steps.
+
+    This is elementwise and no matrix product, so that XLA fuses it into whatever reads it.
+    """
+    if not isinstance(steps, Product):
+        return steps
+    terms = steps.left[..., :, None] * steps.right[..., None, :]
+    return functools.reduce(jnp.add, jnp.unstack(terms, axis=-3))
+
+
+def times(weights: Array, steps: Steps) -> Steps:
+    """Multiply each step by its weight. The weights have the leading axes of the steps."""
+    if not isinstance(steps, Product):
+        return weights[..., None] * steps
+    return steps._replace(left=weights[..., None, None] * steps.left)
+
+
+def part_of(steps: PyTree, index: Any) -> PyTree:
+    """Index the leading axis of all arrays in `steps`."""
+    return jax.tree.map(lambda array: array[index], steps)
+
+
+def flat_steps(groups: tuple[Group, ...], steps: tuple[Steps, ...]) -> Array:
+    """Build the steps of all groups, and join them into one flat step for each row."""
+    return jax.vmap(lambda own: joined(groups, own, built))(steps)
 
 
 def along_rows(points: Array | Factors, shared: Any, per_row: Any) -> PyTree:

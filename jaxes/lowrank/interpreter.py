@@ -10,7 +10,6 @@ matrix has met an infinity, and such a point is evaluated again with its matrice
 """
 
 import dataclasses
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,10 +18,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
-from jaxes.lowrank.factors import Factors, Product, along_rows, is_low_rank, matrix_shape
+from jaxes.lowrank.factors import Factors, Product, Steps, along_rows, built, part_of
+from jaxes.lowrank.groups import Group, groups_of
 from jaxes.lowrank.rules import concatenated, rule_for
 from jaxes.lowrank.weights import Operation, Weight
-from jaxes.space.layout import Layout, spans
+from jaxes.space.layout import Layout
 from jaxes.utils.batching import any_run, when
 from jaxes.utils.jaxprs.cost import largest_array, nested
 from jaxes.utils.jaxprs.programs import Program
@@ -56,16 +56,17 @@ class Factored:
         shapes = layout.shapes
         dtype = layout.dtype
 
-        def zero_step(shape: tuple[int, ...]) -> Product | Array:
-            if not is_low_rank(shape, rank):
-                return jnp.zeros(math.prod(shape), dtype)
-            return Product(*(jnp.zeros((rank, side), dtype) for side in matrix_shape(shape)))
+        def zero_steps(group: Group) -> Steps:
+            count = len(group.leaves)
+            if not group.is_matrix:
+                return jnp.zeros((count, group.size), dtype)
+            return Product(*(jnp.zeros((count, rank, side), dtype) for side in group.shape))
 
         def run(constants: Sequence, other_inputs: Sequence) -> list[Array]:
             base = jnp.zeros(layout.size, dtype)
-            steps = tuple(map(zero_step, shapes))
+            steps = tuple(map(zero_steps, groups_of(shapes, rank)))
             interpreter.largest_array = sum(part.size for part in jax.tree.leaves(steps))
-            x = Factors(base, steps, shapes)
+            x = Factors(base, steps, shapes, rank)
             return Factored()._interpreted(program, constants, x, other_inputs, interpreter)
 
         interpreter = _Interpreter()
@@ -85,12 +86,13 @@ class Factored:
         outputs, met_infinity = jax.vmap(on_factors, (along_rows(points, None, 0), 0))(points, keys)
 
         def with_row_built(row: Array, outputs: list[Array]) -> list[Array]:
-            def built(outputs: list[Array]) -> list[Array]:
-                leaves = points.leaves_of(row)
+            def again(outputs: list[Array]) -> list[Array]:
+                x = dataclasses.replace(points, steps=part_of(points.steps, row))
+                leaves = [base + built(step).reshape(base.shape) for base, step in x.leaves()]
                 exact = program(*constants, *leaves, keys[row], *own)
                 return [old.at[row].set(new) for old, new in zip(outputs, exact, strict=True)]
 
-            return when(met_infinity[row], built, outputs)
+            return when(met_infinity[row], again, outputs)
 
         # One row is built at a time, so that the memory stays that of one point.
         return lax.cond(
@@ -110,25 +112,23 @@ class Factored:
     ) -> list[Array]:
         """Evaluate the program at one point, whose factors have no axis of rows, as under vmap."""
 
-        def leaf(index: int, span: slice) -> Array | Weight:
-            shape = x.shapes[index]
-            base = x.base[span].reshape(shape)
-            step = x.steps[index]
+        def leaf(index: int, base: Array, step: Steps) -> Array | Weight:
+            shape = base.shape
             if not isinstance(step, Product):
                 return base + step.reshape(shape)
             left = step.left.reshape(-1, *shape[:-1], 1)
             right = step.right.reshape(-1, *(1 for _ in shape[:-1]), shape[-1])
 
             def build() -> Array:
-                return base + step.built().reshape(shape)
+                return base + built(step).reshape(shape)
 
             if index not in dict(self.builders):
                 return Weight(base, (left, right), (index,), build)
             # A matrix that will be needed is built once here, and not in each trip of a loop.
-            built = build()
-            return Weight(base, (left, right), (index,), lambda: built)
+            matrix = build()
+            return Weight(base, (left, right), (index,), lambda: matrix)
 
-        leaves = [leaf(index, span) for index, span in enumerate(spans(x.shapes))]
+        leaves = [leaf(index, *own) for index, own in enumerate(x.leaves())]
         return interpreter(program.jaxpr, *constants, *leaves, *other_inputs)
 
 

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jaxes.lowrank.factors import is_low_rank
+from jaxes.lowrank.groups import is_low_rank
 from jaxes.lowrank.interpreter import Factored
 from jaxes.space.layout import spans
 from jaxes.space.space import Space, Start
@@ -55,7 +55,7 @@ def obstacle_to_factors(
     if is_traced(sigma):
         varies = any(np.ndim(leaf) > 1 for leaf in jax.tree.leaves(sigma0))
     else:
-        varies = any(np.ptp(sigma[span]) for span in matrix_spans)
+        varies = len(sigma) > 1 and any(np.ptp(sigma[span]) for span in matrix_spans)
     return "a sigma0 that varies within a matrix" if varies else None
 
 

@@ -9,20 +9,20 @@ random draw. Here the part of z in each matrix is a sum of outer products, as in
 import dataclasses
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxes.core.algorithm import Algorithm, AlgorithmAdapter, innermost, with_innermost
-from jaxes.core.linalg import dot
 from jaxes.core.random import Stream
 from jaxes.core.search import Leafwise, Search
 from jaxes.core.trial import Trial
-from jaxes.lowrank.factors import Factors, Product, flat_steps, is_low_rank, matrix_shape
-from jaxes.space.layout import spans
+from jaxes.lowrank import moments
+from jaxes.lowrank.factors import Factors, Product, Steps, flat_steps, times
+from jaxes.lowrank.groups import Group, groups_of, joined
+from jaxes.space.layout import LARGE_MODEL, Shapes
 from jaxes.strategies.diagonal_es import DiagonalES, DiagonalState
 from jaxes.strategies.mirrored.state import tested_coordinates
 from jaxes.strategies.mirrored.strategy import Moments
@@ -37,6 +37,10 @@ class LowRankState(DiagonalState, Leafwise):
     Within a matrix, the inherited `factor` is always a scale for each row times a scale for each
     column. A scale for each entry would destroy the low rank of the steps.
 
+    A large model learns no scales, since their learning rate of 1/(3·N) would need millions of
+    generations. Its `factor` is the single number 1. Only the lengths of `path` and `lag` then
+    matter, so they are estimated from a sample of the coordinates.
+
     Attributes:
         rank: The number of outer products in the step of a matrix.
     """
@@ -44,41 +48,57 @@ class LowRankState(DiagonalState, Leafwise):
     rank: int = static(1)
 
     @property
+    def groups(self) -> tuple[Group, ...]:
+        """The leaves of x, in groups of equal shape."""
+        return groups_of(self.shapes, self.rank)
+
+    @property
     def has_matrices(self) -> bool:
         """Whether any leaf of x takes low-rank steps. If none does, this is `DiagonalES`."""
-        return any(is_low_rank(shape, self.rank) for shape in self.shapes)
+        return any(group.is_matrix for group in self.groups)
 
-    def parts(self, stream: Stream, pairs: Array) -> tuple[Product | Array, ...]:
-        """Draw z for some pairs, leaf by leaf. Its entries have variance 1 and no correlation.
+    @property
+    def has_scales(self) -> bool:  # type: ignore[override]
+        return self.factor.shape == self.mean.shape
+
+    def with_shapes(self, shapes: Shapes) -> Self:
+        search = replace(self, shapes=shapes)
+        n = self.mean.shape[-1]
+        if n <= LARGE_MODEL or not (search.has_matrices and self.has_scales):
+            return search
+        path, lag = (z[..., tested_coordinates(n)] for z in (self.path, self.lag))
+        return replace(search, factor=jnp.ones_like(self.factor[..., :1]), path=path, lag=lag)
+
+    def parts(self, stream: Stream, pairs: Array) -> tuple[Steps, ...]:
+        """Draw z for some pairs, group by group. Its entries have variance 1 and no correlation.
 
         The rules for σ and for the scales read ‖z‖², which varies far too much for a product of
         normal vectors. So each product is rescaled until its squared length has the variance that
         it has in a matrix of independent entries.
         """
         r = self.rank
-        widths = [
-            r * sum(matrix_shape(s)) if is_low_rank(s, r) else math.prod(s) for s in self.shapes
-        ]
-        normals = stream.normal(pairs, sum(widths), self.mean.dtype)
+        num_draws = sum(group.num_draws * len(group.leaves) for group in self.groups)
+        normals = stream.normal(pairs, num_draws, self.mean.dtype)
 
-        def leaf_draw(z: Array, shape: tuple[int, ...]) -> Product | Array:
-            if not is_low_rank(shape, r):
+        def of_group(group: Group) -> Steps:
+            z = group.draws_in(normals)
+            if not group.is_matrix:
                 return z
-            num_rows, num_columns = matrix_shape(shape)
-            left, right = jnp.split(z.reshape(len(z), r, -1), [num_rows], axis=2)
-            left_square = jnp.mean(left**2, axis=2, keepdims=True)
-            right_square = jnp.mean(right**2, axis=2, keepdims=True)
+            num_rows, num_columns = group.shape
+            left, right = jnp.split(z.reshape(*z.shape[:2], r, -1), [num_rows], axis=3)
+            left_square = jnp.mean(left**2, axis=3, keepdims=True)
+            right_square = jnp.mean(right**2, axis=3, keepdims=True)
             # In an a×b matrix, `left_square` has the variance 2/a, so this has the wanted 2/(a·b).
             wanted_square = 1 + (left_square - 1) / math.sqrt(num_columns)
             return Product(jnp.sqrt(wanted_square / (r * left_square * right_square)) * left, right)
 
-        return tuple(map(leaf_draw, jax.lax.split(normals, widths, axis=1), self.shapes))
+        return tuple(map(of_group, self.groups))
 
     def draw(self, stream: Stream, pairs: Array) -> Array:
         """Return z for some pairs, built as flat vectors."""
         if not self.has_matrices:
             return super().draw(stream, pairs)
-        return flat_steps(self.parts(stream, pairs))
+        return flat_steps(self.groups, self.parts(stream, pairs))
 
     def reshaped(self, moment: Array, path: Array, rate: Array) -> Array:
         """Update the scales as `DiagonalES` does, and then make them factor again in each matrix.
@@ -87,18 +107,20 @@ class LowRankState(DiagonalState, Leafwise):
         that of the whole matrix.
         """
 
-        def leaf_scales(span: slice, shape: tuple[int, ...]) -> Array:
-            if not is_low_rank(shape, self.rank):
-                return factor[span]
-            logs = jnp.log(factor[span]).reshape(matrix_shape(shape))
-            by_row = jnp.mean(logs, axis=1)
-            by_column = jnp.mean(logs, axis=0)
-            return jnp.outer(jnp.exp(by_row), jnp.exp(by_column - jnp.mean(by_row))).reshape(-1)
+        def factored(scales: Array) -> Array:
+            if scales.ndim == 1:
+                return scales
+            by_row = jnp.mean(jnp.log(scales), axis=1)
+            by_column = jnp.mean(jnp.log(scales), axis=0)
+            return jnp.outer(jnp.exp(by_row), jnp.exp(by_column - jnp.mean(by_row)))
 
+        if not self.has_scales:
+            return self.factor
         factor = super().reshaped(moment, path, rate)
         if not self.has_matrices:
             return factor
-        return jnp.concatenate(list(map(leaf_scales, spans(self.shapes), self.shapes)))
+        by_group = [group.of(factor).reshape(-1, *group.shape) for group in self.groups]
+        return joined(self.groups, by_group, factored)
 
 
 @frozen
@@ -141,19 +163,22 @@ class LowRankES(DiagonalES):
         signs = (1 - 2 * (rows % 2)).astype(search.sigma.dtype)
         signed_sigmas = signs * search.reach(rows // 2)
 
-        def leaf_step(z: Product | Array, span: slice) -> Product | Array:
-            factor = search.factor[span]
+        def coloured(group: Group, z: Steps) -> Steps:
+            scales = group.of(search.factor)[None]
             if not isinstance(z, Product):
-                return signed_sigmas[:, None] * factor[None] * z
+                return scales * z
             # The scales of a matrix are an outer product, so their first column and their first row
             # determine them.
-            num_columns = z.right.shape[2]
-            left = signed_sigmas[:, None] * (factor[::num_columns] / factor[0])[None]
-            return Product(left[:, None] * z.left, factor[None, None, :num_columns] * z.right)
+            scales = scales.reshape(1, -1, 1, *group.shape)
+            return Product(
+                scales[..., 0] / scales[..., :1, 0] * z.left, scales[..., 0, :] * z.right
+            )
 
         parts = search.parts(stream, rows // 2)
-        steps = tuple(map(leaf_step, parts, spans(search.shapes)))
-        return Factors(search.mean, steps, search.shapes)
+        if search.has_scales:
+            parts = map(coloured, search.groups, parts)
+        steps = tuple(times(signed_sigmas[:, None], z) for z in parts)
+        return Factors(search.mean, steps, search.shapes, search.rank)
 
     def _moments(
         self, search: Search, trial: Trial, pairs: Array, differences: Array, sums: Array
@@ -161,16 +186,16 @@ class LowRankES(DiagonalES):
         """Compute what the update needs of the pairs' draws z, from their factors alone."""
         if not search.has_matrices:
             return super()._moments(search, trial, pairs, differences, sums)
-        parts = search.parts(trial.stream, pairs)
-        squares = jnp.stack(list(map(_squared_lengths, parts))).sum(axis=0) / len(search.mean)
-        descent = jnp.concatenate([_weighted_sum(differences, z) for z in parts])
-        moment = jnp.concatenate([_moment(sums / squares, z) for z in parts])
         n = len(search.mean)
-        indices = np.arange(*tested_coordinates(n).indices(n), dtype=np.int32)
-        tested = [
-            _entries(z, indices, span) for z, span in zip(parts, spans(search.shapes), strict=True)
-        ]
-        return Moments(descent, moment, squares, jnp.concatenate(tested, axis=1))
+        groups = search.groups
+        parts = search.parts(trial.stream, pairs)
+        squares = moments.squared_lengths(parts) / n
+        moment = jnp.zeros_like(search.factor)
+        if search.has_scales:
+            moment = moments.weighted_squares(groups, parts, sums / squares)
+        coordinates = np.arange(*tested_coordinates(n).indices(n), dtype=np.int32)
+        tested = moments.entries(groups, parts, coordinates)
+        return Moments(moments.weighted_sum(groups, parts, differences), moment, squares, tested)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -194,48 +219,3 @@ def rank_of(algorithm: Algorithm) -> int | None:
     """Return the rank of the algorithm's steps, or None if it takes no low-rank steps."""
     inner = innermost(algorithm)
     return inner.rank if isinstance(inner, LowRankES) else None
-
-
-# In the following functions, z holds one leaf's part of the draws, for each of some pairs.
-
-
-def _entries(z: Product | Array, indices: np.ndarray, span: slice) -> Array:
-    """Return each pair's entries of z at those flat `indices` that lie in the leaf's `span`."""
-    indices = indices[(indices >= span.start) & (indices < span.stop)] - span.start
-    if not isinstance(z, Product):
-        return z[:, indices]
-    rows, columns = np.divmod(indices, z.right.shape[2])
-    return jnp.sum(z.left[:, :, rows] * z.right[:, :, columns], axis=1)
-
-
-def _weighted_sum(weights: Array, z: Product | Array) -> Array:
-    """Return Σ w·z over the pairs as a flat vector. For factors, that is one matrix product."""
-    if not isinstance(z, Product):
-        return dot(weights, z)
-    left, right = (v.reshape(-1, v.shape[2]) for v in (weights[:, None, None] * z.left, z.right))
-    return dot(left.T, right).reshape(-1)
-
-
-def _squares_by_row(left: Array, right: Array) -> Array:
-    """Return, for each pair, the mean of z² over each row of the matrix with these factors."""
-    overlaps = jnp.mean(right[:, :, None] * right[:, None], axis=3, keepdims=True)
-    return jnp.sum(overlaps * left[:, :, None] * left[:, None], axis=(1, 2))
-
-
-def _squared_lengths(z: Product | Array) -> Array:
-    """Return ‖z‖² for each pair."""
-    if not isinstance(z, Product):
-        return jnp.sum(z**2, axis=1)
-    return z.right.shape[2] * jnp.sum(_squares_by_row(*z), axis=1)
-
-
-def _moment(weights: Array, z: Product | Array) -> Array:
-    """Return Σ w·z² over the pairs, as a flat vector.
-
-    For a matrix the result is a stand-in with the same means over each row and each column, which
-    are all that `LowRankState.reshaped` reads.
-    """
-    if not isinstance(z, Product):
-        return dot(weights, z * z)
-    by_row, by_column = (dot(weights, _squares_by_row(*sides)) for sides in (z, z[::-1]))
-    return (by_row[:, None] + by_column[None] - jnp.mean(by_row)).reshape(-1)

@@ -118,7 +118,8 @@ def minimize(
             again, it goes on from there.
         checkpoint_interval: The seconds between saves.
         devices: A `Mesh` or a list of devices. The default is all devices of this process, and with
-            `jit=False` the CPU.
+            `jit=False` the CPU. Devices of several processes, such as `jax.devices()`, share each
+            round's evaluations. All those processes must then make the same call.
         max_memory: The most bytes that the evaluations kept by `record` may take.
 
     Examples:

@@ -25,8 +25,9 @@ from jaxes.run.resuming import (
     with_strategy_restored,
     without_open_rounds,
 )
-from jaxes.run.runs import PAUSED, Runs, prepared_for_aux
+from jaxes.run.runs import PAUSED, Runs, on_host, prepared_for_aux
 from jaxes.run.xla import jit_for_one_call
+from jaxes.space.layout import LARGE_MODEL
 from jaxes.space.space import Start
 from jaxes.storage.result import Result
 from jaxes.strategies.base import Strategy
@@ -54,7 +55,8 @@ def begin_runs(
     earlier = with_run_axis(checkpointed) if checkpointed else resumed
 
     # New states are made even for runs that go on, which are then checked against them.
-    states = _new_states(call, wave, variants)
+    is_large = start.dimension > LARGE_MODEL
+    states = _new_states(call, wave, variants, in_outline=is_large and bool(earlier))
     if earlier:
         same_call = bool(checkpointed)
         with call.hardware.entered():
@@ -78,7 +80,7 @@ def begin_runs(
         with call.hardware.entered():
             states = jax.vmap(with_warm_aux, (0, None, None))(states, start.warm[1], start.warm_aux)
 
-    states = jax.tree.map(np.array, states)
+    states = on_host(states, may_share=call.hardware.compiled)
     entry = _history_entry(call, jax.tree.map(lambda leaf: leaf[0], states), variants[0].args)
     with call.hardware.entered():
         runs = Runs.of(call.job.algorithm, states, variants, labels, entry, call.max_evals)
@@ -103,7 +105,7 @@ def bytes_of_state(call: Call) -> int:
     return num_bytes((state, call.problem.carry))
 
 
-def _new_states(call: Call, wave: range, variants: Variant) -> State:
+def _new_states(call: Call, wave: range, variants: Variant, in_outline: bool) -> State:
     starts = call.problem.starts
     keys, x = starts.of(wave)
     restart_points = starts.restart_points(keys, x)
@@ -118,6 +120,7 @@ def _new_states(call: Call, wave: range, variants: Variant) -> State:
             x,
             restart_points,
             variants,
+            in_outline,
         )
     if call.problem.carry is not None:
         carries = jax.tree.map(lambda leaf: np.stack([leaf] * len(wave)), call.problem.carry)
@@ -133,7 +136,7 @@ def _new_states(call: Call, wave: range, variants: Variant) -> State:
     return _expecting_aux(call, states)
 
 
-@functools.partial(jit_for_one_call, static_argnums=(3, 4))
+@functools.partial(jit_for_one_call, static_argnums=(3, 4, 9))
 def begin_all(
     strategy: Strategy,
     start: Start,
@@ -144,14 +147,23 @@ def begin_all(
     x: Array,
     restart_points: Array | None,
     variants: Variant,
+    in_outline: bool = False,
 ) -> State:
-    """Return the first states of many runs. The last four arguments have a leading run axis."""
+    """Return the first states of many runs.
+
+    The arguments from `keys` to `variants` have a leading run axis. A state `in_outline` only
+    serves to check a resumed one, so it lacks the search and the points, which may be large.
+    """
 
     def one(key: Array, x: Array, restart_points: Array | None, variant: Variant) -> State:
         sigma = variant.options.get("sigma0", 1) * start.sigma
         own = dataclasses.replace(start, x=x, sigma=sigma.astype(x.dtype))
         options = maximize, share_keys, restart_points, final_check
-        return begin(variant.strategy(strategy), key, own, *options)
+        state = begin(variant.strategy(strategy), key, own, *options)
+        if not in_outline:
+            return state
+        best = dataclasses.replace(state.best, point=state.best.point[:0])
+        return dataclasses.replace(state, search=None, recommendation=best.point, best=best)
 
     return jax.vmap(one)(keys, x, restart_points, variants)
 

@@ -63,6 +63,7 @@ class Call:
             workers=arguments.workers,
             eval_timeout=arguments.eval_timeout,
             max_memory=arguments.max_memory,
+            is_single=arguments.num_runs is None,
         )
         starts = Starts.read(arguments, hardware)
         budget = read_budget(arguments.max_evals, arguments.target, starts.start.layout.dtype)

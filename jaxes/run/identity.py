@@ -6,6 +6,7 @@ result that is passed as `resume=` goes on regardless, but forgets its values.
 """
 
 import contextlib
+import dataclasses
 import sys
 import warnings
 from importlib import metadata
@@ -14,6 +15,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxes.core.state import State
 from jaxes.run.call import Call
 from jaxes.run.compiled.placing import computations
 from jaxes.run.python_data import DATA, HINTS, Fingerprint, code_of, digest_inputs, reads
@@ -185,7 +187,7 @@ class CallIdentity:
     def __init__(self, call: Call) -> None:
         problem = call.problem
         starts = problem.starts
-        start = starts.start
+        start = dataclasses.replace(starts.start, sigma=starts.start.each_sigma)
         resume = problem.resume
         earlier = resume and resume.state and (resume.state.random.seed, resume.num_evals)
         self.problem = Identity(call)
@@ -229,6 +231,17 @@ class CallIdentity:
                 "the problem is another, delete the checkpoint or name another.",
                 stacklevel=2,
             )
+
+
+def digests_of_run(call: Call, state: State) -> dict[str, str]:
+    """Return digests of all that decides a compiled run's next steps, by its name for the user."""
+    job = call.job
+    return {
+        "the objective or its data": digest_inputs([each.digest() for each in computations(job)]),
+        "the strategy": digest_inputs(call.problem.strategy_json),
+        "max_evals, target or record": digest_inputs((job.budget, call.record_rows)),
+        "x0, key, another option, or the run that they resume": digest_inputs(state),
+    }
 
 
 def _by_level(parts: Parts) -> dict[str, dict[str, str]]:

@@ -10,6 +10,7 @@ from typing import Any
 
 from jaxes.core.status import Status
 from jaxes.run.ctrl_c import CtrlC
+from jaxes.run.team import Team
 from jaxes.storage.result import Result
 from jaxes.utils import settings
 from jaxes.utils.checks import check_positive, check_range
@@ -66,7 +67,8 @@ class Monitor:
         earlier_evals: The budget of earlier waves and calls, which the bar counts as spent.
     """
 
-    def __init__(self, bar: ProgressBar, ctrl_c: CtrlC, monitoring: Monitoring) -> None:
+    def __init__(self, bar: ProgressBar, ctrl_c: CtrlC, monitoring: Monitoring, team: Team) -> None:
+        self.team = team
         self.bar = bar
         self.ctrl_c = ctrl_c
         self.callback = monitoring.callback
@@ -94,6 +96,9 @@ class Monitor:
             self.stop = Status.INTERRUPTED
         elif self.stop is None and time.monotonic() > self.deadline:
             self.stop = Status.TIME_LIMIT
+        if self.team.devices:  # What halts one of the processes that share a run halts them all.
+            stop = max(self.team.gathered(self.stop or Status.RUNNING))
+            self.stop = None if stop == Status.RUNNING else Status(stop)
         return self.stop is not None
 
     def save_if_due(self, snapshot: Callable[[], Result]) -> None:

@@ -1,5 +1,6 @@
 """Holds the runs of a wave on the host, as NumPy arrays with a leading run axis."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Collection
@@ -14,10 +15,10 @@ from jaxes.core.state import State
 from jaxes.core.status import Status
 from jaxes.run.inputs.variants import Variant
 from jaxes.run.xla import jit_for_one_call
-from jaxes.space.layout import Layout
+from jaxes.space.layout import LARGE_MODEL, Layout
 from jaxes.storage import evaluations, history
 from jaxes.storage.history import Log
-from jaxes.storage.result import Result, summarise
+from jaxes.storage.result import Result, is_shared, summarise
 from jaxes.strategies.base import Strategy
 from jaxes.utils.pytree import AnyArray
 from jaxes.wrappers.constraints.queries import num_aux_constraints
@@ -153,7 +154,7 @@ class Runs:
         before that get an aux of NaN.
         """
         old_layout = self.states.best.aux and self.states.best.aux.layout
-        self.states = prepared_for_aux(self.states, layout, count)
+        self.states = on_host(prepared_for_aux(self.states, layout, count), may_share=False)
         if old_layout is None:
             self.pending_aux = self._unknown_aux()
         if old_layout is None and layout and self.record:
@@ -236,7 +237,7 @@ class Runs:
 
         Its counts include the finished evaluations of the open rounds.
         """
-        states = jax.tree.map(np.array, self.states)
+        states = on_host(self.states, may_share=is_shared(self.states))
         states.status[states.status == Status.RUNNING] = unfinished
         counts = states.num_evals + np.sum(~np.isnan(self.pending), axis=1)
         result = summarise(
@@ -252,6 +253,21 @@ class Runs:
         )
 
 
+def on_host(states: State, may_share: bool) -> State:
+    """Copy the states into NumPy arrays.
+
+    With `may_share`, the large arrays of a single run are not copied, and are read-only.
+    """
+    shares = may_share and len(states.status) == 1
+
+    def fetched(leaf: AnyArray) -> np.ndarray:
+        if shares and leaf.size > LARGE_MODEL:
+            return np.broadcast_to(leaf, leaf.shape)  # This gives a read-only view.
+        return np.array(leaf)
+
+    return jax.tree.map(fetched, states)
+
+
 def prepared_for_aux(states: State, layout: Layout | None, count: int | None) -> State:
     """Prepare the NumPy `states` of many runs for an aux, as `with_aux` does for one run.
 
@@ -259,7 +275,10 @@ def prepared_for_aux(states: State, layout: Layout | None, count: int | None) ->
     values of `aux_constraints`.
     """
     if states.best.aux is None or states.best.aux.layout is None:
-        return jax.tree.map(np.array, _all_with_aux(states, layout, count))
+        # Without jit, the arrays that stay as they are need no copy.
+        is_large = states.space.dimension > LARGE_MODEL
+        with jax.disable_jit() if is_large else contextlib.nullcontext():
+            return _all_with_aux(states, layout, count)
     if layout is None:
         return states
     # A file cannot hold a class, so such an aux is loaded as a list. A list matches any nesting.

@@ -24,7 +24,7 @@ from jaxes.run.compiled.scheduler import Scheduler
 from jaxes.run.ctrl_c import CtrlC
 from jaxes.run.host.calls import ObjectiveCall
 from jaxes.run.host.driver import HostDriver
-from jaxes.run.identity import CallIdentity, Identity
+from jaxes.run.identity import CallIdentity, Identity, digests_of_run
 from jaxes.run.monitor import Monitor, ProgressBar, progress_bar
 from jaxes.run.runs import Runs
 from jaxes.storage.problem_digests import ProblemDigests
@@ -64,6 +64,12 @@ def _run_wave(
     earlier = checkpointed or call.problem.resume
     has_changed = bool(earlier and identity.changes_since(earlier.problem_digests.stored))
     runs = begin_runs(call, wave, checkpointed, forgets=has_changed and not checkpointed)
+    del checkpointed, earlier  # These and the flat x0 would hold copies of a large model.
+    if call.problem.starts.single:
+        call.problem.starts.release_x0()
+    team = call.hardware.team
+    if team.devices:
+        team.require_same(digests_of_run(call, runs.states))
     if monitor.halted():
         return call.snapshot(runs, monitor.stop), None
 
@@ -75,6 +81,7 @@ def _run_wave(
             checkpoint.write(wave, _identified(result, identity, failure), must=must)
 
     failure = None
+    checkpoint = checkpoint if team.is_led_here else None
     if checkpoint:  # A path that cannot be written should raise before any work is done.
         save(so_far(), must=True)
         monitor.save = save
@@ -168,6 +175,7 @@ def run_to_end(call: Call, bar: ProgressBar = None) -> tuple[Result, BaseExcepti
     parts = []
     failure = None
     each_round = monitoring.callback is not None and call.problem.starts.single
+    each_round = any(call.hardware.team.gathered(each_round))  # One process may have the callback.
     total_evals = sum(map(len, waves)) * call.max_evals
     with (
         processes.sharing_a_sweep() if len(shares) > 1 else contextlib.nullcontext(),
@@ -177,7 +185,7 @@ def run_to_end(call: Call, bar: ProgressBar = None) -> tuple[Result, BaseExcepti
         else contextlib.nullcontext(bar) as shown_bar,
         _driver(call, len(waves[0]), each_round) as drive,
     ):
-        monitor = Monitor(shown_bar, ctrl_c, monitoring)
+        monitor = Monitor(shown_bar, ctrl_c, monitoring, call.hardware.team)
         for wave in waves:
             part, error = _run_wave(call, wave, drive, monitor, checkpoint, identity)
             # The states of several waves would not fit in memory together.

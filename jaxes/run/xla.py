@@ -41,6 +41,15 @@ _QUICK = {"xla_cpu_use_fusion_emitters": False}
 # The library that is best at large matrix products takes several times as long as XLA for long
 # sums, so it is given the products alone.
 _LARGE = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+# By default XLA orders the operations so that many can run at once, which keeps many arrays alive.
+# It also copies a loop's arrays unless a quick analysis shows that it may overwrite them.
+_LEAN = {
+    "xla_cpu_copy_insertion_use_region_analysis": True,
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    # The last two only shorten the compilation.
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    "xla_llvm_disable_expensive_passes": True,
+}
 
 
 class ProgramKind(enum.Enum):
@@ -55,6 +64,7 @@ class ProgramKind(enum.Enum):
         TUNED: Many small runs.
         LARGE: Large arrays, which XLA's own threads and libraries serve best.
         LARGE_EPISODES: Large arrays within an episode's loop.
+        LARGE_MODEL: Low-rank steps in a large model, whose memory and many operations count most.
         PLAIN: A program for which no option is set.
     """
 
@@ -63,6 +73,7 @@ class ProgramKind(enum.Enum):
     TUNED = enum.auto()
     LARGE = enum.auto()
     LARGE_EPISODES = enum.auto()
+    LARGE_MODEL = enum.auto()
     PLAIN = enum.auto()
 
 
@@ -77,6 +88,7 @@ def cpu_options(kind: ProgramKind = ProgramKind.TUNED) -> dict[str, Any]:
         ProgramKind.TUNED: _VECTORISED | _ONE_THREAD,
         ProgramKind.LARGE: _LARGE,
         ProgramKind.LARGE_EPISODES: _LARGE | _QUICK,
+        ProgramKind.LARGE_MODEL: _LARGE | _LEAN | _QUICK,
     }
     wanted = by_kind[kind]
     probe = jax.jit(lambda: 0).lower()

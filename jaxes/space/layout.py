@@ -22,6 +22,8 @@ from jaxes.utils.values import unmasked
 
 # The shape of each parameter leaf.
 Shapes = tuple[tuple[int, ...], ...]
+# An x of more numbers is a *large model*. Its runs keep as few arrays of its size as they can.
+LARGE_MODEL = 2**20
 
 
 def spans(shapes: Shapes) -> Iterator[slice]:
@@ -39,6 +41,11 @@ def is_plain_list(tree: Any) -> bool:
     if all(isinstance(item, numbers.Real) for item in tree):
         return True
     return all(map(is_plain_list, tree)) and len({np.shape(item) for item in tree}) == 1
+
+
+def is_scalar(tree: Any) -> bool:
+    """Return whether `tree` is one number, which then stands for every coordinate."""
+    return isinstance(tree, numbers.Real) or getattr(tree, "shape", None) == ()
 
 
 def _is_parameter(leaf: Any) -> bool:
@@ -140,19 +147,20 @@ class Layout:
         """The dtype of the search: float64 if any leaf has it, else float32."""
         return np.dtype(np.float64 if np.dtype(np.float64) in self.dtypes else np.float32)
 
-    def leaves(self, tree: PyTree, name: str, missing: float = np.nan) -> list:
+    def leaves(self, tree: PyTree, name: str, missing: float = np.nan, dtype: Any = float) -> list:
         """Broadcast a scalar or a pytree like x0 to the shapes of the parameter leaves.
 
         Args:
             tree: A scalar, or a pytree with a scalar or a whole array for each leaf of x0.
             name: What errors call the argument.
             missing: The number that an entry of None stands for.
+            dtype: The dtype of the arrays, unless `tree` is traced.
 
         Returns:
-            An array for each parameter leaf. They are NumPy's, in float64, unless `tree` is traced.
+            An array for each parameter leaf. They are NumPy's, unless `tree` is traced.
         """
         tree = native(in_order(tree, self.labels, name))
-        if isinstance(tree, numbers.Real) or getattr(tree, "shape", None) == ():
+        if is_scalar(tree):
             parts = [tree] * len(self.shapes)
         else:
             try:
@@ -167,7 +175,7 @@ class Layout:
         parts = [_filled(unmasked(part), missing) for part in parts]
         xp: ArrayModule = jnp if is_traced(parts) else np
         try:
-            arrays = [xp.asarray(part, self.dtype if xp is jnp else float) for part in parts]
+            arrays = [xp.asarray(part, self.dtype if xp is jnp else dtype) for part in parts]
         except (TypeError, ValueError) as error:
             raise TypeError(f"{name} must hold numbers, but is {tree!r}.") from error
         for array, shape in zip(arrays, self.shapes, strict=True):
@@ -180,10 +188,10 @@ class Layout:
 
     def flatten(self, tree: PyTree, name: str = "x") -> AnyArray:
         """Return `tree` as one vector in the search's dtype, in NumPy unless it is traced."""
-        parts = self.leaves(tree, name)
-        xp: ArrayModule = jnp if is_traced(parts) else np
         with np.errstate(over="ignore"):
-            return xp.concatenate([part.reshape(-1) for part in parts]).astype(self.dtype)
+            parts = self.leaves(tree, name, dtype=self.dtype)
+        xp: ArrayModule = jnp if is_traced(parts) else np
+        return xp.concatenate([part.reshape(-1) for part in parts])
 
     def split(self, flat: AnyArray, copy: bool = True) -> list[Array]:
         """Cut `flat` into the parameter leaves, and keep its leading axes.

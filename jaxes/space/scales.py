@@ -131,7 +131,9 @@ def _flags(layout: Layout, given: PyTree, name: str) -> np.ndarray:
     """Read the option `name`, a boolean or a pytree of them, as one flag for each coordinate."""
     if is_traced(given):
         raise TypeError(f"{name} fixes a code path, so it cannot be traced. Pass Python booleans.")
-    flags = layout.flatten(False if given is None else given, name)
+    if given is None or given is False:
+        return np.zeros(layout.size, bool)
+    flags = layout.flatten(given, name)
     for i in np.flatnonzero((flags != 0) & (flags != 1))[:1]:
         raise ValueError(
             f"{name} must be True or False for each coordinate, and not a list of indices, but is "
@@ -159,6 +161,8 @@ def read_scales(
     log = _flags(layout, log_scale, "log_scale")
     is_categorical = _flags(layout, categorical, "categorical")
     integer = _flags(layout, integrality, "integrality") | is_categorical
+    if box is None and not (integer.any() or log.any()):
+        return None, None
     infinite = np.full(layout.size, np.inf, layout.dtype)
     lower, upper = box or (-infinite, infinite)
     bounds_are_known = not is_traced((lower, upper))

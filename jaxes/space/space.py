@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxes.space.box import Box, read_bounds, within
-from jaxes.space.layout import Layout, Shapes
+from jaxes.space.layout import LARGE_MODEL, Layout, Shapes, is_scalar
 from jaxes.space.points import LazyPoints
 from jaxes.space.scales import Scales, read_scales
 from jaxes.utils.pytree import AnyArray, ArrayModule, PyTree, frozen, is_traced, optional, static
@@ -34,7 +34,8 @@ class Start:
 
     Attributes:
         x: The starting point.
-        sigma: The initial step size of each coordinate.
+        sigma: The initial step size of each coordinate. In a large model without bounds or scales,
+            a scalar sigma0 stays one number, in an array of length 1.
         bounds: The lower and the upper bounds, or None.
         layout: The structure of x0.
         warm: The flat points and the values of `warm_start`, or None.
@@ -77,6 +78,8 @@ class Start:
         if scales is not None and not is_traced((x, scales)):
             # The bounds of an integer may have moved inwards past x0.
             x = np.clip(x, scales.lower, scales.upper)
+        if layout.size > LARGE_MODEL and is_scalar(sigma0) and box is None and scales is None:
+            sigma = sigma[:1].copy()
         _require(layout, "sigma0", sigma, 0, "positive and finite")
         warm = None if warm_start is None else _read_warm_start(warm_start, layout, given_bounds)
         if warm and scales and not is_traced(warm):
@@ -88,6 +91,11 @@ class Start:
     def dimension(self) -> int:
         """The number of coordinates that are searched."""
         return self.layout.size if self.scales is None else len(self.scales.free)
+
+    @property
+    def each_sigma(self) -> np.ndarray:
+        """The initial step size of each coordinate, even if `sigma` is one number for all."""
+        return np.broadcast_to(self.sigma, self.x.shape)
 
     def require_steps(self, factor: float = 1) -> None:
         """Refuse a first step, `factor` times sigma0, that the rounding of x0 would swallow.
@@ -103,7 +111,7 @@ class Start:
             lost &= np.isin(range(self.layout.size), linear)
         for i in np.flatnonzero(lost)[:1]:
             raise ValueError(
-                f"sigma0 = {factor * self.sigma[i]:g} is lost in the rounding of "
+                f"sigma0 = {factor * self.each_sigma[i]:g} is lost in the rounding of "
                 f"{self.layout.coordinate_name(i)} = {self.x[i]:g} in {self.layout.dtype}. Give "
                 "that coordinate a sigma0 of about its distance from the optimum, or equal bounds "
                 "to fix it."
@@ -195,7 +203,8 @@ class Space:
 
     Attributes:
         sigma0: The largest initial step size of any coordinate, which the strategy starts with.
-        scale: Each coordinate's initial step size, as a share of `sigma0`.
+        scale: Each coordinate's initial step size, as a share of `sigma0`. It has the length of
+            `Start.sigma`, unless there are `scales`.
         box: The bounds of the searched coordinates, or None.
         layout: The structure of x0.
         scales: The integer, categorical, logarithmic and fixed coordinates, if there are any.
@@ -234,7 +243,7 @@ class Space:
     @property
     def dimension(self) -> int:
         """The length of a strategy's vector."""
-        return self.scale.shape[-1]
+        return self.layout.size if self.scales is None else self.scale.shape[-1]
 
     @property
     def has_integers(self) -> bool:
@@ -258,7 +267,7 @@ class Space:
     def decode(self, y: Any) -> Any:
         """Return `y` as a flat point in the user's coordinates. Leading axes are kept."""
         if isinstance(y, LazyPoints):  # A run with lazy points has neither a box nor scales.
-            return y.scaled(self.scale)
+            return y.scaled(self.scale) if len(self.scale) > 1 else y
         return self.folded(y) if self.scales is None else self.scales.outward(self.folded(y))
 
     def as_evaluated(self, y: Array) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxes.core.record import Record
 from jaxes.core.state import State
 from jaxes.core.status import Status
+from jaxes.space.layout import LARGE_MODEL
 from jaxes.storage import evaluations, tables, writing
 from jaxes.storage.notes import notes_on_answers
 from jaxes.storage.problem_digests import ProblemDigests
@@ -196,14 +197,15 @@ def summarise(
     x, best_x, best_value, sigma = decoded
     layout = state.space.layout
     aux = state.best.aux and state.best.aux.layout
+    copy = layout.size <= LARGE_MODEL or not is_shared(state)
     return Result(
-        x=layout.unflatten(x),
+        x=layout.unflatten(x, copy=copy),
         sigma=sigma,
         num_evals=state.num_evals,
         num_failed=state.num_failed,
         num_generations=state.num_generations,
         status=state.status,
-        best_x=layout.unflatten(best_x),
+        best_x=layout.unflatten(best_x, copy=copy),
         best_value=best_value,
         history=history,
         state=state,
@@ -214,6 +216,11 @@ def summarise(
         best_aux=aux.unflatten(state.best.aux.values) if state.best.aux and aux else None,
         evaluations=evaluations.shown(record, layout, aux or None) if record else None,
     )
+
+
+def is_shared(state: State) -> bool:
+    """Return whether the state's points are read-only NumPy arrays, which need no copy."""
+    return isinstance(state.recommendation, np.ndarray) and not state.recommendation.flags.writeable
 
 
 @jax.jit

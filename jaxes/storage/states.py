@@ -82,7 +82,8 @@ def _example_state(form: Form, layout: Layout, arrays: Arrays, aux: Layout | Non
             form["dimension"], layout.size, layout.dtype, form["integers"], choices
         )
     bounds = (x, x) if form["bounded"] else None
-    start = Start(x=x, sigma=x, bounds=bounds, layout=layout, scales=scales)
+    sigma = x if scales else x[: length_of("space/scale")]
+    start = Start(x=x, sigma=sigma, bounds=bounds, layout=layout, scales=scales)
     if num_constraints := length_of("wrappers/constraints/repair/at_anchor"):
         has_guard = "wrappers/constraints/guard/hard" in arrays
         hard = jnp.zeros(num_constraints, bool) if has_guard else None

@@ -10,12 +10,14 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxes.utils.pytree import Scalar, select
 
 T = TypeVar("T")
 VECTOR_WIDTH = 8  # How many numbers one SIMD instruction of a CPU works on.
+_LONG_VECTOR = 2**20
 
 
 @jax.custom_batching.custom_vmap
@@ -75,7 +77,8 @@ def when(condition: Scalar, update: Callable[[T], T], value: T, cheap: bool = Fa
     """Return `update(value)` if `condition` holds, and `value` otherwise.
 
     Under vmap, the update costs nothing while no run needs it. An accelerator always computes an
-    update that is marked as `cheap`, because a branch would make it wait for the host.
+    update that is marked as `cheap`, because a branch would make it wait for the host. So does
+    a CPU if the value holds a long vector, because XLA would copy that on its way through a branch.
     """
     if condition is True:
         return update(value)
@@ -85,6 +88,8 @@ def when(condition: Scalar, update: Callable[[T], T], value: T, cheap: bool = Fa
     def branched(value: T) -> T:
         return jax.lax.cond(any_run(condition), updated, lambda v: v, value)
 
+    if cheap and any(np.ndim(a) == 1 and len(a) > _LONG_VECTOR for a in jax.tree.leaves(value)):
+        return select(condition, update(value), value)
     if cheap:
         return jax.lax.platform_dependent(value, cpu=branched, default=updated)
     return branched(value)

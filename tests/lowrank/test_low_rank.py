@@ -9,7 +9,9 @@ import pytest
 from jax import lax
 
 import jaxes
-from jaxes.lowrank.factors import Factors, Product, is_low_rank, matrix_shape
+from examples import gpt2
+from jaxes.lowrank.factors import Factors, Product
+from jaxes.lowrank.groups import groups_of, is_low_rank, matrix_shape
 from jaxes.run.compiled.tracing import trace
 from jaxes.run.inputs.objective import Function
 from jaxes.space.layout import Layout
@@ -36,7 +38,11 @@ def ways(fn, x0, rank=1, tolerance=2e-5, strictly=False):
         else draw(math.prod(shape))
         for shape in layout.shapes
     )
-    points = Factors(jnp.asarray(layout.flatten(x0)), steps, layout.shapes)
+    by_group = tuple(
+        jax.tree.map(lambda *own: jnp.stack(own, axis=1), *(steps[i] for i in group.leaves))
+        for group in groups_of(layout.shapes, rank)
+    )
+    points = Factors(jnp.asarray(layout.flatten(x0)), by_group, layout.shapes, rank)
     keys, function = jax.random.split(KEY, ROWS), Function.of(fn)
     objective = trace(function, layout, KEY, (), rank=rank)
     traced = jax.jit(lambda points: objective.on_rows(points, keys, ()).values).trace(points)
@@ -275,6 +281,17 @@ def test_equinox_models(name):
     x0, rest = eqx.partition(model, eqx.is_array)
     built = {"built for conv_general_dilated"} if name == "convolution" else set()
     assert ways(lambda x: summed(apply(eqx.combine(x, rest))), x0) == {"factors"} | built
+
+
+def test_a_transformer_with_tied_embeddings():
+    def logits(weights):
+        return summed(gpt2.next_token_logits(weights, np.arange(10).reshape(2, 5))) / 100
+
+    weights = gpt2.untrained(num_layers=2)
+    assert ways(logits, weights, tolerance=1e-3) == {"factors", "built for add"}
+    # Only the five rows of the positions' embedding that are added to the input are built.
+    named = jaxes.explain_low_rank(logits, weights)
+    assert [name for name, way in named.items() if "built" in way] == ["x['wpe.weight']"]
 
 
 def random_program(rng, shape):

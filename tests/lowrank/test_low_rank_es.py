@@ -5,8 +5,9 @@ import pytest
 
 import jaxes
 from jaxes import Status
+from jaxes.lowrank import moments
 from jaxes.lowrank.strategy import sampling_factors
-from jaxes.run.compiled import arrangement, shares
+from jaxes.run.compiled import arrangement, shares, stepping
 from jaxes.strategies.diagonal_es import DiagonalState
 from jaxes.utils.pytree import frozen
 from tests.helpers import assert_same, finish, python, squares, stepped
@@ -96,6 +97,16 @@ def test_its_update_is_that_of_diagonal_es_on_the_built_steps(x64):
     assert_close(own, np.append(full[:4], additive), 1e-12)
 
 
+def test_a_large_matrix_is_summed_in_bands(monkeypatch):
+    monkeypatch.setattr(moments, "_LARGEST_BAND", 12)
+    es = jaxes.LowRankES(10, 2)
+    state = es.init(0, [np.zeros((7, 4)), np.zeros(3), np.zeros((7, 4))])
+    draws = state.stream, jnp.arange(5)
+    weights = np.linspace(-1, 2, 5, dtype=np.float32)
+    found = moments.weighted_sum(state.search.groups, state.search.parts(*draws), weights)
+    assert_close(found, weights @ state.search.draw(*draws))
+
+
 def test_it_learns_the_scales_of_rows():
     scales = np.geomspace(1, 100, 6, dtype=np.float32)[:, None]
     # This is the sum of (scales·(w − 1))² and of b², as a mean over 48 outputs.
@@ -143,8 +154,8 @@ def test_shares_change_no_result(monkeypatch):
     plain = run()
     monkeypatch.setattr(arrangement, "num_cores", lambda: 2)
     monkeypatch.setattr(shares, "_LEAST_NUMBERS", 1)
-    joins, share = [], shares._share
-    monkeypatch.setattr(shares, "_share", lambda *args: joins.append(1) or share(*args))
+    joins, share = [], stepping.evaluate_share
+    monkeypatch.setattr(stepping, "evaluate_share", lambda *a: joins.append(1) or share(*a))
     assert_close(run().x, plain.x)
     assert joins
 

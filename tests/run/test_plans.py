@@ -8,7 +8,7 @@ import pytest
 import jaxes
 from jaxes import Status
 from jaxes.core.linalg import LAPACK_FLOPS
-from jaxes.run.compiled import arrangement, buckets, loop, scheduler, shares
+from jaxes.run.compiled import arrangement, buckets, loop, scheduler, shares, stepping
 from jaxes.utils.jaxprs.cost import Cost, cost_of
 from jaxes.utils.pytree import named
 from tests.helpers import CrossEntropy
@@ -145,12 +145,12 @@ def test_no_idle_round_calls_back_or_runs_an_episode(monkeypatch):
 
 @pytest.mark.parametrize("case", CASES)
 def test_shares_change_no_budget_history_or_result(case, monkeypatch):
-    plain, joins = run_case(case), spy(monkeypatch, shares, "_share")
+    plain, joins = run_case(case), spy(monkeypatch, stepping, "evaluate_share")
     monkeypatch.setattr(arrangement, "num_cores", lambda: 3 * len(plain.status))
     monkeypatch.setattr(arrangement, "_DRAW", 0)
     monkeypatch.setattr(shares, "_LEAST_NUMBERS", 1)
     assert_same(run_case(case), plain)
-    assert joins and all(call[-1].threads == 3 for call in joins)
+    assert joins and all(call[-1].num_shares == 3 for call in joins)
 
 
 def test_a_heavy_run_is_shared_out_unasked_and_resumes_exactly(monkeypatch):
@@ -158,10 +158,10 @@ def test_a_heavy_run_is_shared_out_unasked_and_resumes_exactly(monkeypatch):
         return jaxes.minimize(episode, x0, es, **options)
 
     x0, es = np.full(200, 0.1), jaxes.DiagonalES(16)
-    joins, seen = spy(monkeypatch, shares, "_share"), []
+    joins, seen = spy(monkeypatch, stepping, "evaluate_share"), []
     monkeypatch.setattr(arrangement, "num_cores", lambda: 2)
     whole = run(max_evals=160)
-    assert [call[-1] for call in joins] == [shares.Sharing(threads=2, rows=8)]
+    assert [call[-1] for call in joins] == [shares.Sharing(num_shares=2, rows=8, capacity=16)]
     half = run(max_evals=160, callback=lambda r: seen.append(int(r.num_evals)) or len(seen) == 5)
     assert seen == [16, 32, 48, 64, 80]
     np.testing.assert_array_equal(run(max_evals=160, resume=half).x, whole.x)

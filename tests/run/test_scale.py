@@ -1,8 +1,5 @@
 """Grids, checkpoints, several devices and several processes."""
 
-import os
-import socket
-
 import jax
 import numpy as np
 import pytest
@@ -11,7 +8,7 @@ import jaxes
 from jaxes import Status
 from jaxes.run.compiled import buckets, scheduler
 from jaxes.storage import writing
-from tests.helpers import Bowl, assert_same, finish, python
+from tests.helpers import Bowl, assert_same, finish, python, two_hosts
 
 X0 = np.full(5, 2.0, np.float32)
 pytestmark = pytest.mark.xdist_group("scale")
@@ -143,12 +140,7 @@ def test_two_devices_and_no_deadlock():
 
 
 HOST = """
-import sys, time, jax
-jax.config.update("jax_cpu_collectives_implementation", None)
-address = sys.argv[1]
-local = {"coordinator_bind_address": address, "cluster_detection_method": "deactivate"}
-local["shutdown_timeout_seconds"] = 2
-jax.distributed.initialize(address, 2, int(sys.argv[2]), **local)
+import time
 import jaxes, numpy as np
 from tests.helpers import Bowl
 
@@ -169,23 +161,19 @@ assert mine.labels["seed"].tolist() == [[0, 1, 2], [3, 4, 5, 6]][is_second]
 """
 
 
-def two_hosts(ending, folder, delay=0):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    direct = {name: "" for name in os.environ if name.lower().endswith("_proxy")}
-    return finish(*(python(HOST + ending, address, i, folder, delay, **direct) for i in range(2)))
+def sweeping_hosts(ending, folder, delay=0):
+    return finish(*two_hosts(HOST + ending, folder, delay))
 
 
 @pytest.mark.parametrize("crash", ["1 / 0", "sys.exit(3)"])
 def test_a_host_that_crashes_ends_the_job(crash, tmp_path):
     barrier = "client.wait_at_barrier('mine', 10**9)"
-    assert all(two_hosts(f"{barrier} if is_second else {crash}", tmp_path))
+    assert all(sweeping_hosts(f"{barrier} if is_second else {crash}", tmp_path))
     assert len(jaxes.load(tmp_path).status) == 7
 
 
 def test_two_processes_share_a_sweep_and_may_end_far_apart(tmp_path):
-    assert two_hosts("", tmp_path, delay=3.5) == [0, 0]  # JAX itself waits for 2 seconds.
+    assert sweeping_hosts("", tmp_path, delay=3.5) == [0, 0]  # JAX itself waits for 2 seconds.
     joined, whole = jaxes.load(tmp_path), sweep(jaxes.OnePlusOne(), num_runs=7, max_evals=20)
     assert_same(joined.labels, whole.labels)
     np.testing.assert_allclose(joined.x, whole.x, rtol=1e-3, atol=1e-5)

@@ -11,11 +11,14 @@ from jaxes.core.linalg import LAPACK_FLOPS
 from jaxes.core.state import State
 from jaxes.run.compiled import buckets
 from jaxes.run.compiled.bursts import refactor_period, with_bursts
+from jaxes.run.compiled.pieces import Sharing
 from jaxes.run.compiled.placing import ObjectiveMesh, computations
-from jaxes.run.compiled.shares import Sharing, sharing
+from jaxes.run.compiled.shares import sharing
+from jaxes.run.compiled.stepping import DeviceShares
 from jaxes.run.inputs.variants import Variant
 from jaxes.run.job import Job
 from jaxes.run.xla import ProgramKind, num_cores
+from jaxes.space.layout import LARGE_MODEL
 from jaxes.utils.pytree import num_bytes
 from jaxes.wrappers.stack import wrapped
 
@@ -27,9 +30,6 @@ _LIGHT_OBJECTIVE = 2**12
 # An objective with this many operations is taken for a loop, such as an episode of a simulation.
 # XLA's threads gain little there.
 _MANY_OPERATIONS = 2**9
-# On the low-rank factors of more weights than this, XLA's threads gain enough even in a loop.
-# Shares would also be costly, since each would hold two more copies of the state.
-_WIDE_PRODUCTS = 2**20
 # With no more runs and dimensions than these, a generation's arrays are too small to vectorise.
 _FEW_RUNS = 2
 _FEW_DIMENSIONS = 64
@@ -46,13 +46,20 @@ class BucketPlan:
         bucket: The shape of the rounds.
         chunk: The number of runs that step together.
         sharing: How a round is divided among threads, or None if it is not.
+        devices: How a round is divided among devices, or None if it is not.
         numbers: The size of the chunk's largest array.
     """
 
     bucket: buckets.Bucket
     chunk: int
     sharing: Sharing | None
+    devices: DeviceShares | None
     numbers: int
+
+    @property
+    def rows_at_once(self) -> int:
+        """The number of rows that a device evaluates together."""
+        return self.devices.split.rows if self.devices else self.bucket.block
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,13 +70,11 @@ class Arrangement:
         levels: The buckets, in order of capacity.
         workers: An entry for each host thread. A thread feeds one device, or all of them if they
             split each round.
-        mesh: The mesh over which the rows of each round are split, or None.
         program_kind: Selects the compiler's options.
     """
 
     levels: list[BucketPlan]
     workers: list[Worker]
-    mesh: Mesh | None
     program_kind: ProgramKind
 
 
@@ -96,11 +101,23 @@ def _cpu_program_kind(job: Job, like: State, row_numbers: int, is_tiny: bool) ->
         is_tiny: Whether the runs and their dimensions are too few to fill the processor's vectors.
     """
     episodic = job.objective.cost.operations >= _MANY_OPERATIONS
-    if episodic and job.objective.factored:  # A row of factors is light, however large x is.
-        return ProgramKind.LARGE if like.space.dimension > _WIDE_PRODUCTS else ProgramKind.TUNED
+    if job.objective.factored and like.space.dimension > LARGE_MODEL:
+        # XLA's threads gain enough on such products, even within a loop.
+        return ProgramKind.LARGE_MODEL
+    if job.objective.factored and episodic:  # A row of factors is light, however large x is.
+        return ProgramKind.TUNED
     if row_numbers > _LIGHT_OBJECTIVE:
         return ProgramKind.LARGE_EPISODES if episodic else ProgramKind.LARGE
     return ProgramKind.QUICK if is_tiny or episodic else ProgramKind.TUNED
+
+
+def _device_shares(mesh: Mesh, bucket: buckets.Bucket, fixed_size: int | None) -> DeviceShares:
+    """Divide a bucket's rounds among the devices of a mesh, in pieces of at most a block.
+
+    If the rounds vary in size, the pieces are smaller, so that a short round uses all devices.
+    """
+    rows = min(-(-(fixed_size or bucket.block) // mesh.size), bucket.block)
+    return DeviceShares(mesh, Sharing(mesh.size, rows, bucket.capacity))
 
 
 def arrange(
@@ -156,13 +173,15 @@ def arrange(
                 bucket, largest_array, num_bytes(like), runs_per_worker, capped
             )
             split = sharing(job, like, bucket, cores_per_run)
-            return BucketPlan(bucket, chunk, split, chunk * bucket.block * largest_array)
+            shares = None if mesh is None else _device_shares(mesh, bucket, sizes.fixed)
+            return BucketPlan(bucket, chunk, split, shares, chunk * bucket.block * largest_array)
 
-        return Arrangement(list(map(plan_bucket, chosen)), workers, mesh, kind)
+        return Arrangement(list(map(plan_bucket, chosen)), workers, kind)
 
     if objective_mesh.mesh is not None:  # Each evaluation already takes all the devices.
         return on_workers([objective_mesh.whole])
-    if num_runs < len(devices) and sizes.most > 1:
+    spans_processes = len({device.process_index for device in devices}) > 1
+    if spans_processes or (num_runs < len(devices) and sizes.most > 1):
         # There are too few runs to give each device one, so the devices split each round.
         mesh = Mesh(np.array(devices), "rows")
         return on_workers([NamedSharding(mesh, PartitionSpec())], mesh)
@@ -170,7 +189,7 @@ def arrange(
         return on_workers(devices)
 
     cores = max(num_cores(), len(devices))
-    xla_uses_all_cores = kind is ProgramKind.LARGE
+    xla_uses_all_cores = kind in (ProgramKind.LARGE, ProgramKind.LARGE_MODEL)
     cores_per_run = 1 if mostly_draws or xla_uses_all_cores else max(cores // num_runs, 1)
     # A large batched LAPACK call waits for jaxlib's thread pool, and a pool full of such calls
     # waits for ever. So chunks are kept below that size. If even one run exceeds it, the sweep gets

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import psutil
 
 from jaxes.core.rounds import Sizes
 from jaxes.strategies.common.counts import LARGEST_POPULATION
@@ -134,6 +135,8 @@ def tuning_for(platform: str, memory: int | None = None) -> Tuning:
 
 def device_memory(device: Any) -> int | None:
     """Return the bytes that JAX may allocate on the device, or None if it does not report them."""
+    if device.platform == "cpu":
+        return psutil.virtual_memory().total + psutil.swap_memory().total
     return (device.memory_stats() or {}).get("bytes_limit")
 
 

@@ -125,15 +125,19 @@ def _signature(args: tuple) -> tuple:
     return treedef, tuple(map(jax.typeof, leaves)), _context()
 
 
-def _jit_on_leaves(fn: Callable, args: tuple, statics: tuple) -> Any:
-    """Return a new jitted function that computes `fn(*args, *statics)` from the leaves of args."""
+def _jit_on_leaves(fn: Callable, args: tuple, statics: tuple, donated: int | None = None) -> Any:
+    """Return a new jitted function that computes `fn(*args, *statics)` from the leaves of args.
+
+    It may overwrite the argument whose index is `donated`.
+    """
     treedef = jax.tree.structure(args)
+    owners = [i for i, arg in enumerate(args) for _ in jax.tree.leaves(arg)]
 
     def flat(*leaves: Any) -> Any:
         return fn(*jax.tree.unflatten(treedef, leaves), *statics)
 
     flat.__name__ = fn.__name__
-    return jax.jit(flat)
+    return jax.jit(flat, donate_argnums=[i for i, arg in enumerate(owners) if arg == donated])
 
 
 def shapes_of(fn: Callable, *args: PyTree) -> PyTree:
@@ -164,11 +168,13 @@ class Kernel:
         borrower: The call whose callbacks now fill the slots, or None.
     """
 
-    def __init__(self, fn: Callable, args: tuple, statics: tuple, kind: ProgramKind) -> None:
+    def __init__(
+        self, fn: Callable, args: tuple, statics: tuple, kind: ProgramKind, donated: int | None
+    ) -> None:
         self.slots: list[Slot] = []
         self.borrower: Kernels | None = None
         args = _with_programs(lambda program: program.with_slots(self.slots), args)
-        self._lowered = _jit_on_leaves(fn, args, statics).lower(*jax.tree.leaves(args))
+        self._lowered = _jit_on_leaves(fn, args, statics, donated).lower(*jax.tree.leaves(args))
         self._options = cpu_options(kind) or None
         self._lock = threading.Lock()
         self._compiled: Any = None
@@ -214,6 +220,7 @@ class Kernels:
         statics: tuple = (),
         kind: ProgramKind = ProgramKind.PLAIN,
         place: Any = None,
+        donated: int | None = None,
     ) -> Kernel:
         """Return the kernel of `fn(*args, *statics)`, from the cache if possible.
 
@@ -225,11 +232,13 @@ class Kernels:
             statics: Further arguments, which are hashable and are fixed in the compiled code.
             kind: Selects the compiler's options.
             place: Any hashable value that identifies the devices and shardings of `args`.
+            donated: The index of an argument whose arrays the kernel may overwrite with results.
         """
         programs = _programs(args)
-        key = fn, statics, kind, place, _signature(args)
+        key = fn, statics, kind, place, donated, _signature(args)
+        make = functools.partial(Kernel, fn, args, statics, kind, donated)
         for copy in itertools.count():
-            kernel = _shelf.get((key, copy), programs, lambda: Kernel(fn, args, statics, kind))
+            kernel = _shelf.get((key, copy), programs, make)
             if not kernel.slots or self._borrow(kernel, programs):
                 break
         return kernel

@@ -11,14 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh
 
 from jaxes.core.record import RecordBuffer
 from jaxes.core.state import State
 from jaxes.core.status import Status
 from jaxes.run.compiled.buckets import Bucket
 from jaxes.run.compiled.bursts import in_bursts
-from jaxes.run.compiled.stepping import Stepping, blank_buffer, measure
+from jaxes.run.compiled.stepping import DeviceShares, Stepping, blank_buffer, measure
 from jaxes.run.inputs.variants import Variant
 from jaxes.run.job import Job
 from jaxes.storage import history
@@ -132,7 +131,7 @@ def advance_chunk(
     live: Array,
     slice_evals: Array,
     bucket: Bucket,
-    mesh: Mesh | None = None,
+    devices: DeviceShares | None = None,
     record_rows: int = 0,
 ) -> tuple[State, Log, RecordBuffer | None, Array]:
     """Take one slice of a chunk, by applying `advance` to each of its runs.
@@ -145,7 +144,7 @@ def advance_chunk(
         live: Which runs are real. The others are padding.
         slice_evals: The number of evaluations of a run after which the slice ends.
         bucket: The chunk's bucket.
-        mesh: The mesh over which the rows of each round are split, or None.
+        devices: The devices that share the evaluations of each round, or None.
         record_rows: The most evaluations that a run may record in the slice, or 0 for no record.
 
     Returns:
@@ -154,7 +153,7 @@ def advance_chunk(
     """
 
     def advance_run(state: State, log: Log, variant: Variant, live: Array) -> tuple:
-        run = Stepping(job.for_run(variant), bucket, variant.args, live, mesh)
+        run = Stepping(job.for_run(variant), bucket, variant.args, live, devices)
         buffer = _buffer(state, record_rows, bucket)
         state, log, buffer = advance(run, state, log, buffer, slice_evals)
         return state, log, buffer, run.next_size(state)

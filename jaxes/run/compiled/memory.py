@@ -43,6 +43,7 @@ def require_room(compiled: jax.stages.Compiled, memory: int | None, level: int) 
     if memory is None or (usage := compiled.memory_analysis()) is None:
         return
     needed = usage.argument_size_in_bytes + usage.output_size_in_bytes + usage.temp_size_in_bytes
+    needed -= usage.alias_size_in_bytes
     usable = int(_USABLE * memory)
     if needed > usable:
         detail = f"The program needs {needed:,} bytes, and {usable:,} are available."

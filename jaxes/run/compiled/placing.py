@@ -8,6 +8,7 @@ import jax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxes.run.compiled.tracing import Computation
+from jaxes.run.team import device_put
 from jaxes.utils import settings
 from jaxes.utils.pytree import PyTree
 
@@ -64,8 +65,9 @@ class ObjectiveMesh:
             return ObjectiveMesh()
         if mesh.is_multi_process:
             raise ValueError(
-                "The objective computes on a mesh of several processes, but each process steps its "
-                "runs alone. Give it a mesh of jax.local_devices(), or call minimize under jax.jit."
+                "The objective computes on a mesh of several processes, but jaxes keeps each "
+                "evaluation within one. Give it a mesh of jax.local_devices(), or call minimize "
+                "under jax.jit."
             )
         return ObjectiveMesh(mesh, is_set)
 
@@ -82,8 +84,10 @@ class ObjectiveMesh:
         """Move arrays to a device or a sharding. Those that lie on the mesh stay as they are."""
 
         def is_on_mesh(leaf: Any) -> bool:
-            return self.mesh is not None and getattr(sharding_of(leaf), "mesh", None) == self.mesh
+            return getattr(sharding_of(leaf), "mesh", None) == self.mesh
 
+        if self.mesh is None:
+            return device_put(tree, target)
         leaves, treedef = jax.tree.flatten(tree)
         targets = [sharding_of(leaf) if is_on_mesh(leaf) else target for leaf in leaves]
         return jax.tree.unflatten(treedef, jax.device_put(leaves, targets))

@@ -19,12 +19,14 @@ from jaxes.run.compiled import buckets, loop
 from jaxes.run.compiled.arrangement import Worker, arrange
 from jaxes.run.compiled.kernels import Kernel, Kernels
 from jaxes.run.compiled.memory import DoesNotFit, reporting_shortage, require_room
-from jaxes.run.compiled.placing import ObjectiveMesh
+from jaxes.run.compiled.placing import ObjectiveMesh, has_effects
 from jaxes.run.compiled.shares import SharedKernel
 from jaxes.run.inputs.hardware import Hardware
 from jaxes.run.job import Job
 from jaxes.run.monitor import Monitor
 from jaxes.run.runs import Runs
+from jaxes.run.team import device_put
+from jaxes.space.layout import LARGE_MODEL
 from jaxes.storage import history
 from jaxes.storage.result import Result
 from jaxes.utils.pytree import PyTree, num_bytes
@@ -32,6 +34,9 @@ from jaxes.utils.settings import Settings
 
 # A slice lasts about this long, so that progress shows and Ctrl-C takes effect.
 _SLICE_SECONDS = 0.5
+# On a CPU, each slice must have its working memory mapped anew. So that this stays a small part of
+# its time, a slice of a large model lasts a second for this many bytes of the state.
+_BYTES_PER_SECOND = 2**28
 # From this budget on, a population will likely outgrow the first bucket. The second one is then
 # compiled in the background from the start.
 _LONG_RUN = 10**3
@@ -67,6 +72,12 @@ class Chunk:
     stays: bool = True
     only_ties: bool = False
 
+    @property
+    def is_overwritten(self) -> bool:
+        """Whether a slice has used up the states, and so has written its results over them."""
+        status = self.arrays[0].status
+        return isinstance(status, jax.Array) and status.is_deleted()
+
 
 def _has_only_ties(states: State) -> bool:
     """Return whether some run has seen only ties. No large array is fetched from the device."""
@@ -89,10 +100,12 @@ class Scheduler:
         self.job = job
         self.num_runs = num_runs
         self.each_round = each_round
-        self.objective_mesh = ObjectiveMesh.of(job, hardware.named_devices)
+        self.objective_mesh = ObjectiveMesh.of(job, hardware.team.devices or hardware.named_devices)
         mesh = self.objective_mesh.mesh
-        self.devices = list(mesh.devices.flat) if mesh else hardware.devices
-        self.memory = buckets.device_memory(self.devices[0])
+        self.team = hardware.team
+        self.devices = list(mesh.devices.flat if mesh else self.team.devices or hardware.devices)
+        own_device = self.devices[0] if mesh else hardware.devices[0]
+        self.memory = min(self.team.gathered(buckets.device_memory(own_device) or 0)) or None
         tuning = buckets.tuning_for(self.devices[0].platform, self.memory)
         self.tuning = dataclasses.replace(tuning, burst=1) if each_round else tuning
 
@@ -112,6 +125,13 @@ class Scheduler:
         self.record = runs.record
         # A lone run's state may be huge. On a CPU, the host and the device can share one copy.
         self.one_copy = len(runs.sizes) == self.num_runs == 1 and self.devices[0].platform == "cpu"
+        # A large model's slice writes its new state over the old one. A callback could raise an
+        # error in mid-slice, and both states would then be lost.
+        self.in_place = len(runs.sizes) == self.num_runs == len(self.levels) == 1
+        self.in_place &= like.space.dimension > LARGE_MODEL
+        self.in_place &= not (has_effects(self.job) or self.levels[0].sharing)
+        least_seconds = num_bytes(like) / _BYTES_PER_SECOND if self.one_copy else 0
+        self.slice_seconds = max(_SLICE_SECONDS, least_seconds)
         # The evaluations of a run in one slice, by bucket. `_advance` fits them to the clock.
         self.slice_evals = [1] * len(self.levels)
         self.most_slice_evals = [2**29] * len(self.levels)
@@ -119,6 +139,7 @@ class Scheduler:
             buffer_rows = _BUFFER_BYTES // num_bytes(self.record[0, :1])
             self.most_slice_evals = [max(buffer_rows // level.chunk, 1) for level in self.levels]
         self._prepared: dict[tuple, tuple[Kernel | SharedKernel, Job]] = {}
+        self._fitting_levels: set[int] = set()
 
     def run(self, runs: Runs, monitor: Monitor, snapshot: Callable[[], Result]) -> None:
         """Step the runs in place until all have ended, or until `monitor` halts them.
@@ -137,6 +158,8 @@ class Scheduler:
         """Rearrange with fewer runs in a chunk or, once one is left, with fewer rows in a block."""
         too_large = self.levels[shortage.level]
         numbers = int(too_large.numbers * shortage.fraction)
+        if self.team.devices and shortage.__cause__:  # The other processes have seen no failure.
+            numbers = 0
         while too_large in self.levels:
             if not numbers:
                 raise shortage.as_memory_error(too_large.bucket.block) from shortage.__cause__
@@ -155,14 +178,16 @@ class Scheduler:
         in_flight: set[concurrent.futures.Future] = set()
         # The chunks whose states are newer than those in `runs`, by the index of their first run.
         unstored: dict[int, Chunk] = {}
+        latest: list[concurrent.futures.Future] = []
 
         def store(*first_runs: int) -> None:
             # A chunk stays in `unstored` until it is fully stored. Storing it twice does no harm,
             # so an interruption leaves no run half written.
             for first_run in first_runs:
                 chunk = unstored[first_run]
-                states, logs = self._to_host(chunk.arrays[:2])
-                runs.store(chunk.index, states, logs, chunk.sizes)
+                if not chunk.is_overwritten:
+                    states, logs = self._to_host(chunk.arrays[:2])
+                    runs.store(chunk.index, states, logs, chunk.sizes)
                 del unstored[first_run]
 
         def current_result() -> Result:
@@ -171,7 +196,13 @@ class Scheduler:
 
         def launch(chunk: Chunk) -> concurrent.futures.Future:
             self._compiled(chunk)  # The kernel must be lowered in the caller's thread.
-            return pool.submit(settings.call, self._advance, chunk)
+            if self.in_place:
+                unstored[0] = chunk
+            if self.in_place and self.one_copy:  # XLA overwrites no array that the host still sees.
+                runs.states = None  # type: ignore[assignment]
+            future = pool.submit(settings.call, self._advance, chunk)
+            latest[:] = [future]
+            return future
 
         settings = Settings.here()
         compiles_ahead = len(self.levels) > 1 and budget >= _LONG_RUN
@@ -209,6 +240,8 @@ class Scheduler:
                         return
                     in_flight |= {launch(chunk) for chunk in chunks if chunk.stays}
             finally:
+                if self.in_place and latest and latest[0].exception() is None:
+                    unstored[0] = latest[0].result()  # Only the latest slice still has the state.
                 store(*unstored)
 
     def _to_host(self, arrays: PyTree) -> PyTree:
@@ -244,8 +277,10 @@ class Scheduler:
         """
         padded = np.resize(index, self.levels[level].chunk)
         log_shape = len(padded), len(history.GRID)
-        if self.one_copy:
-            states = jax.device_put(runs.states, worker)
+        if self.in_place:
+            states = self._moved_to_device(runs, worker)
+        elif self.one_copy:
+            states = device_put(runs.states, worker)
             runs.states = jax.device_get(states)
         else:
             states = jax.tree.map(lambda leaf: leaf[padded], runs.states)
@@ -255,8 +290,24 @@ class Scheduler:
             runs.variants[padded],
             np.arange(len(padded)) < len(index),
         )
+        if self.team.devices:
+            arrays = device_put(arrays, worker)
         num_evals = np.asarray(runs.states.num_evals)[index]
         return Chunk(level, index, worker, arrays, runs.sizes[index], num_evals)
+
+    def _moved_to_device(self, runs: Runs, worker: Worker) -> State:
+        """Copy a run's state into arrays that XLA may overwrite.
+
+        On a CPU, each copy at once replaces its original in `runs`, so that the two states never
+        exist side by side.
+        """
+        leaves, treedef = jax.tree.flatten(runs.states)
+        for i, leaf in enumerate(leaves):
+            leaves[i] = device_put(leaf, worker)
+            if self.one_copy and leaf.size > LARGE_MODEL:  # That array may only be a view.
+                leaves[i] = leaves[i].copy().block_until_ready()
+                runs.states = jax.tree.unflatten(treedef, leaves)
+        return jax.tree.unflatten(treedef, leaves)
 
     def _compiled(self, chunk: Chunk) -> tuple[Kernel | SharedKernel, Job]:
         """Return the chunk's kernel, and the job with its data on the chunk's device.
@@ -265,11 +316,9 @@ class Scheduler:
         caller's thread. Later calls, from any thread, only look it up.
         """
         level = self.levels[chunk.level]
-        mesh = self.arrangement.mesh
         key = chunk.level, chunk.worker
         if key not in self._prepared:
-            rows_per_device = -(-level.bucket.block // (mesh.size if mesh else 1))
-            objective = self.job.objective.at_rows(rows_per_device)
+            objective = self.job.objective.at_rows(level.rows_at_once)
             job = dataclasses.replace(self.job, objective=objective)
             job = self.objective_mesh.put(job, chunk.worker)
             args = job, *chunk.arrays, np.int32(1)
@@ -280,15 +329,17 @@ class Scheduler:
 
             def get_kernel(fn: Callable, args: tuple, *statics: Any) -> Kernel:
                 with self.objective_mesh.entered():
-                    return self.kernels.get(
-                        fn, args, (level.bucket, *statics), self.arrangement.program_kind, placement
-                    )
+                    statics = level.bucket, *statics
+                    kind = self.arrangement.program_kind
+                    donated = 1 if self.in_place else None
+                    return self.kernels.get(fn, args, statics, kind, placement, donated)
 
             if split := level.sharing:
                 shared = SharedKernel(get_kernel, args, level.bucket, split, record_rows)
                 self._prepared[key] = shared, job
             else:
-                self._prepared[key] = get_kernel(loop.advance_chunk, args, mesh, record_rows), job
+                kernel = get_kernel(loop.advance_chunk, args, level.devices, record_rows)
+                self._prepared[key] = kernel, job
         return self._prepared[key]
 
     def _advance(self, chunk: Chunk) -> Chunk:
@@ -297,11 +348,14 @@ class Scheduler:
         bucket = self.levels[chunk.level].bucket
         num_runs = len(chunk.index)
         with reporting_shortage(chunk.level):
-            require_room(kernel.compile(), self.memory, chunk.level)
-            slice_evals = self.slice_evals[chunk.level]
+            compiled = kernel.compile()
+            if chunk.level not in self._fitting_levels:
+                require_room(compiled, self.memory, chunk.level)
+                self._fitting_levels.add(chunk.level)
+            slice_evals = min(self.team.gathered(self.slice_evals[chunk.level]))
             began = time.perf_counter()  # The compilation is over, and does not count.
             states, logs = chunk.arrays[:2]
-            variants, live = jax.device_put(chunk.arrays[2:], chunk.worker)
+            variants, live = device_put(chunk.arrays[2:], chunk.worker)
             states, logs, buffers, sizes = kernel(
                 job, states, logs, variants, live, np.int32(slice_evals)
             )
@@ -315,8 +369,8 @@ class Scheduler:
 
         evals_made = int(np.max(num_evals - chunk.num_evals))
         if evals_made >= slice_evals and not self.each_round:
-            # Size the bucket's next slice to last _SLICE_SECONDS, but grow it at most 64-fold.
-            growth = min(_SLICE_SECONDS / (time.perf_counter() - began), 64)
+            # Size the bucket's next slice to last `slice_seconds`, but grow it at most 64-fold.
+            growth = min(self.slice_seconds / (time.perf_counter() - began), 64)
             most_evals = self.most_slice_evals[chunk.level]
             self.slice_evals[chunk.level] = int(np.clip(evals_made * growth, 1, most_evals))
         num_in_bucket = np.sum((bucket.above < sizes) & (sizes <= bucket.capacity))

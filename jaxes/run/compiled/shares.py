@@ -2,7 +2,7 @@
 
 XLA runs a loop of small operations, such as an episode, on one core, but it runs calls from
 different threads side by side. So in each round, several threads each make one call, a *turn*,
-which evaluates that thread's *share* of the rows.
+which evaluates that thread's share of the rows.
 
 Every turn first repeats the update of the previous round for itself, because waking a thread takes
 longer than the update does. The threads only queue their calls, some rounds ahead of the work, so
@@ -12,30 +12,27 @@ that Python's time overlaps with the evaluations.
 import contextlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxes.core.outputs import Outputs
 from jaxes.core.record import RecordBuffer
-from jaxes.core.rounds import rows_from
 from jaxes.core.state import State
-from jaxes.core.step import keys_of
 from jaxes.run.compiled.buckets import Bucket
+from jaxes.run.compiled.pieces import Sharing, blank_share, in_order
 from jaxes.run.compiled.placing import has_effects
 from jaxes.run.compiled.stepping import Stepping, blank_buffer
 from jaxes.run.inputs.variants import Variant
 from jaxes.run.job import Job
 from jaxes.storage import history
 from jaxes.storage.history import Log
-from jaxes.utils.batching import num_blocks, when
+from jaxes.utils.batching import when
 from jaxes.utils.packing import Packed, Packing
-from jaxes.utils.pytree import ArrayModule, Scalar
+from jaxes.utils.pytree import Scalar
 from jaxes.utils.settings import Settings
-from jaxes.wrappers.constraints.queries import guard_of, num_aux_constraints
 from jaxes.wrappers.memory import Memory
 
 # A share must compute at least this many numbers, so that it takes longer than handing it over.
@@ -45,18 +42,6 @@ _LEAST_NUMBERS = 2**20
 _LEAST_ROWS = 4
 # The most rounds that are queued ahead. Those that come after the run's end evaluate nothing.
 _AHEAD = 32
-
-
-class Sharing(NamedTuple):
-    """How a round is divided. It is cut into *pieces*, which are dealt to the threads in turn.
-
-    Attributes:
-        threads: The number of threads. The pieces of one thread are its share.
-        rows: The number of rows in a piece.
-    """
-
-    threads: int
-    rows: int
 
 
 def sharing(job: Job, state: State, bucket: Bucket, cores: int) -> Sharing | None:
@@ -75,7 +60,7 @@ def sharing(job: Job, state: State, bucket: Bucket, cores: int) -> Sharing | Non
     # Every thread reads the aux of the whole round.
     aux_numbers = bucket.capacity * (len(state.best.aux.values) if state.best.aux else 0)
     pays = threads > 1 and row_cost * rows >= max(_LEAST_NUMBERS, aux_numbers)
-    return Sharing(threads, rows) if pays else None
+    return Sharing(threads, rows, bucket.capacity) if pays else None
 
 
 def take_turn(
@@ -110,8 +95,7 @@ def take_turn(
     *states_and_logs, (size, evals_left, _) = packing.unpack(packed)
     state, log, variant = jax.tree.map(lambda leaf: leaf[0], (*states_and_logs, variants))
     run = Stepping(job.for_run(variant), bucket, variant.args)
-    # Interleaving the threads' pieces puts the rows back in order.
-    outputs = jax.tree.map(lambda *parts: lax.collapse(jnp.stack(parts, axis=1), 0, 3), *shares)
+    outputs = in_order(jax.tree.map(lambda *parts: jnp.stack(parts, axis=1), *shares))
     buffer_rows = min(record_rows, bucket.capacity) + bucket.block
     buffer = blank_buffer(state, buffer_rows) if record_rows else None
     state, buffer = run.step(state, buffer, size > 0, outputs)
@@ -125,45 +109,7 @@ def take_turn(
     log = when((thread == 0) & last_in_slot & unwritten, lambda log: run.logged(log, state), log)
     counts = jnp.stack([size_due, evals_left, run.next_size(state)])
     packed = packing.pack((state, log, counts), jnp)
-    return _share(run, state, size_due, thread, split), packed, buffer
-
-
-def _share(run: Stepping, state: State, size: Array, thread: Array, split: Sharing) -> Outputs:
-    """Evaluate one thread's pieces of a round of `size` rows."""
-    strategy = run.strategy(state)
-    spacing = split.threads * split.rows  # From one of the thread's pieces to its next.
-
-    def add_piece(i: Array, outputs: Outputs) -> Outputs:
-        first = i * spacing + thread * split.rows
-        rows = rows_from(first, split.rows)
-        if strategy.sizes(state).whole:  # Such a strategy can only sample all of its rows at once.
-            all_points = strategy.sample(state, rows_from(0, run.bucket.block))[0]
-            points = all_points.at[rows].get(mode="clip")
-        else:
-            points = strategy.sample(state, rows)[0]
-        keys = keys_of(strategy, state, rows)
-        piece = run.evaluator(state)(state.space.decode(points), keys)
-        return jax.tree.map(
-            lambda pieces, new: pieces.at[i].set(new.astype(pieces.dtype)), outputs, piece
-        )
-
-    blank = _blank_share(state, run.bucket, split, jnp)
-    num_pieces = num_blocks(size - thread * split.rows, spacing)
-    return lax.fori_loop(jnp.int32(0), num_pieces, add_piece, blank)
-
-
-def _blank_share(state: State, bucket: Bucket, split: Sharing, xp: ArrayModule) -> Outputs:
-    """Return zeros for one thread's outputs, with an axis of pieces and an axis of their rows."""
-    most_pieces = -(-bucket.capacity // (split.threads * split.rows))
-    shape = most_pieces, split.rows
-    dtype = state.sign.dtype
-    num_constraints = num_aux_constraints(state)
-    return Outputs(
-        values=xp.zeros(shape, dtype),
-        aux=state.best.aux and xp.zeros((*shape, state.best.aux.values.shape[-1]), dtype),
-        g=None if num_constraints is None else xp.zeros((*shape, num_constraints), dtype),
-        skipped=xp.zeros(shape, bool) if guard_of(state) else None,
-    )
+    return run.share(state, size_due, thread, split), packed, buffer
 
 
 class SharedKernel:
@@ -187,7 +133,7 @@ class SharedKernel:
         self.packing = Packing.of(carried)
         # Each queued round holds a record of its own, so a record may allow fewer of them.
         self.ahead = np.clip(record_rows // bucket.capacity, 1, _AHEAD) if record_rows else _AHEAD
-        self.blank_shares = [_blank_share(states, bucket, split, np)] * split.threads
+        self.blank_shares = [blank_share(states, split, np)] * split.num_shares
         args = job, variants, self.packing.pack(carried, np), self.blank_shares, any_int32
         self.turn = get_kernel(take_turn, args, self.packing, split, record_rows)
         self.compile = self.turn.compile
@@ -206,7 +152,7 @@ class SharedKernel:
         settings = Settings.here()
         buffers = []
         this_thread, *other_threads = jax.device_put(
-            list(np.arange(self.split.threads, dtype=np.int32)), live.sharding
+            list(np.arange(self.split.num_shares, dtype=np.int32)), live.sharding
         )
         # The first turn has no round to finish, so it gets blank shares with a size of 0.
         packed = self.packing.pack((states, logs, np.array([0, slice_evals, 0], np.int32)), np)

@@ -2,23 +2,22 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, PartitionSpec
 
 from jaxes.core.outputs import Outputs
 from jaxes.core.record import RecordBuffer
+from jaxes.core.rounds import rows_from
 from jaxes.core.state import State
 from jaxes.core.step import Evaluate, step
 from jaxes.core.wrapper import RoundStrategy
-from jaxes.lowrank.factors import along_rows
 from jaxes.lowrank.strategy import sampling_factors
 from jaxes.run.compiled.buckets import Bucket
+from jaxes.run.compiled.pieces import Sharing, evaluate_share, in_order
 from jaxes.run.job import Job
 from jaxes.space.points import as_array
 from jaxes.storage import history
@@ -49,6 +48,13 @@ def blank_buffer(state: State, length: int) -> RecordBuffer:
     return RecordBuffer.blank(length, layout.size, aux_width, layout.dtype)
 
 
+class DeviceShares(NamedTuple):
+    """A mesh with one axis, whose devices each evaluate one share of every round."""
+
+    mesh: Mesh
+    split: Sharing
+
+
 @dataclasses.dataclass(frozen=True)
 class Stepping:
     """All that stays fixed while one run takes rounds in one bucket.
@@ -58,14 +64,14 @@ class Stepping:
         bucket: The shape of the rounds.
         own_args: The run's part of `per_run_args`.
         live: Whether the run is real. A run that only pads its chunk takes no rounds.
-        mesh: A mesh whose devices each evaluate a part of the rows, or None.
+        devices: The devices that share the evaluations, or None if one device makes them all.
     """
 
     job: Job
     bucket: Bucket
     own_args: tuple = ()
     live: Scalar = True
-    mesh: Mesh | None = None
+    devices: DeviceShares | None = None
 
     def strategy(self, state: State) -> RoundStrategy:
         """Return the run's strategy, which samples points in the form that the objective takes."""
@@ -106,11 +112,43 @@ class Stepping:
 
     def evaluator(self, state: State) -> Evaluate:
         """Return the objective as a function of a block, guarded if `keep_feasible` is set."""
-        on_rows: Callable = functools.partial(_on_mesh, self.mesh) if self.mesh else _on_rows
-        evaluate = functools.partial(on_rows, self.job, Carry.appended_to(self.own_args, state))
+        evaluate = functools.partial(
+            self.job.objective.on_rows,
+            own_args=Carry.appended_to(self.own_args, state),
+            aux_constraints=self.job.aux_constraints,
+        )
         if guard := guard_of(state):
             return guard.around(evaluate, self.constraints(state))
         return evaluate
+
+    def share(self, state: State, size: Array, index: Array, split: Sharing) -> Outputs:
+        """Evaluate share number `index` of a round of `size` rows."""
+        evaluate = self.evaluator(state)
+        return evaluate_share(self.strategy(state), state, evaluate, size, index, split)
+
+    def _evaluated_on(self, devices: DeviceShares, state: State, active: Array) -> Outputs:
+        """Let each device evaluate its share of the round, and give all outputs to every device.
+
+        Nothing else passes between the devices, since each computes the whole update for itself.
+        """
+        strategy = self.strategy(state)
+        size = jnp.where(active, strategy.round_size(state), 0)
+        known = None
+        if strategy.sizes(state).whole:
+            rows = rows_from(0, self.bucket.capacity)
+            known = strategy.known_rows(state, state.space.decode(strategy.sample(state, rows)[0]))
+        if known is not None:
+            size = jnp.where(jnp.any((rows < size) & ~known), size, 0)
+        (axis,) = devices.mesh.axis_names
+        whole = PartitionSpec()
+
+        @jax.shard_map(mesh=devices.mesh, in_specs=whole, out_specs=whole, check_vma=False)
+        def on_device(job: Job, own_args: tuple, state: State, size: Array) -> Outputs:
+            run = Stepping(job, self.bucket, own_args)
+            share = run.share(state, size, lax.axis_index(axis), devices.split)
+            return lax.all_gather(share, axis, axis=1)
+
+        return in_order(on_device(self.job, self.own_args, state, size))._replace(recalled=known)
 
     def regrets(self, state: State, x: Array) -> Array:
         """Return the noise-free regret of each point of a block, or that of the run's answer."""
@@ -132,6 +170,8 @@ class Stepping:
 
         The objective is called, unless the round's `outputs` are given.
         """
+        if self.devices:
+            outputs = self._evaluated_on(self.devices, state, active)
         return step(
             self.strategy(state),
             state,
@@ -149,21 +189,3 @@ class Stepping:
     def logged(self, log: Log, state: State) -> Log:
         """Return the log with the state's entry, at the first grid point that it has not passed."""
         return log.record(history.slot(state.num_evals), measure(self.job, self.own_args, state))
-
-
-def _on_rows(job: Job, own_args: tuple, points: Array, keys: Array) -> Outputs:
-    """Evaluate a block, together with the constraints on its aux."""
-    return job.objective.on_rows(points, keys, own_args, job.aux_constraints)
-
-
-def _on_mesh(mesh: Mesh, job: Job, own_args: tuple, points: Array, keys: Array) -> Outputs:
-    """Evaluate a block whose rows are split over a mesh, and give every device all outputs."""
-    replicated = PartitionSpec()
-    by_row = PartitionSpec(mesh.axis_names)
-    # The first rows are repeated until each device has the same number.
-    padded = np.arange(len(points) + -len(points) % mesh.size, dtype=np.int32) % len(points)
-    specs = replicated, replicated, along_rows(points, replicated, by_row), by_row
-    on_rows = jax.shard_map(_on_rows, mesh=mesh, in_specs=specs, out_specs=by_row, check_vma=False)
-    outputs = on_rows(job, own_args, points[padded], keys[padded])
-    outputs = lax.with_sharding_constraint(outputs, NamedSharding(mesh, replicated))
-    return jax.tree.map(lambda column: column[: len(points)], outputs)

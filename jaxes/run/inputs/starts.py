@@ -25,7 +25,7 @@ _FEWEST_STARTS = 8  # A run draws at least this many, however large x is.
 _MOST_STARTS = 128  # A run draws at most this many, however small x is.
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class Starts:
     """All that is needed, besides the strategy, to make the first state of any run of a call.
 
@@ -71,6 +71,7 @@ class Starts:
         is_function = callable(x0) and jax.tree_util.all_leaves([x0])
         first_x0 = _drawn(x0, keys[0]) if is_function else x0
         hardware = hardware.with_precision_of(first_x0)
+        hardware.require_room_for(first_x0)
 
         def start_at(x: PyTree, warm: Any = None) -> Start:
             kinds = arguments.integrality, arguments.log_scale, arguments.categorical
@@ -130,6 +131,10 @@ class Starts:
                 "from the key with jax.random, or pass a point and bounds."
             )
         return starts
+
+    def release_x0(self) -> None:
+        """Free the flat copy of x0, which may be a large model, once no run is left to begin."""
+        self.start = dataclasses.replace(self.start, x=None)
 
     def of(self, runs: range) -> tuple[Array, np.ndarray]:
         """Return the key and the flat x0 of each of the runs with these numbers."""

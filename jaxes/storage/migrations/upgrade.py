@@ -85,8 +85,8 @@ def _upgraded_search(state: State, algorithm: Algorithm, old: Arrays) -> StoredS
     kept = (jax.vmap(carried_over) if state.sign.ndim else carried_over)(old, state.space)
     if kept is None:
         return StoredSearch(old)
-    new = new_search_like_stored(state, algorithm, jnp.asarray(old["mean"]))
-    return StoredSearch(named(new) | kept)
+    new = named(new_search_like_stored(state, algorithm, jnp.asarray(old["mean"])))
+    return StoredSearch(version_3.cut_for_a_large_model(new | kept, like=new))
 
 
 def _open_round(state: State, algorithm: Algorithm, old: Arrays, number: Array) -> GivenRound:

@@ -10,10 +10,11 @@ from jax import Array
 
 from jaxes.core.search import with_shapes
 from jaxes.core.state import State
-from jaxes.lowrank.factors import is_low_rank
+from jaxes.lowrank.groups import is_low_rank
 from jaxes.lowrank.strategy import LowRankState
 from jaxes.space.layout import Shapes
 from jaxes.storage.states import Arrays, folder
+from jaxes.strategies.mirrored.state import tested_coordinates
 from jaxes.utils.precision import enable_x64
 from jaxes.utils.pytree import named
 from jaxes.wrappers.constraints.aux_state import AuxConstraintsState
@@ -127,3 +128,15 @@ def carried_over(old: Arrays) -> Arrays | None:
     if "lag" not in old or "tail/count" in old:
         return None
     return old | {"noise/pair_level": old["noise/level"]}
+
+
+def cut_for_a_large_model(search: Arrays, like: Arrays) -> Arrays:
+    """Shorten the arrays that `LowRankState` no longer keeps whole, if `like` shows that it does.
+
+    The scales of a model that large have hardly left 1, so they are set to 1.
+    """
+    if "lag" not in like or search["lag"].shape == like["lag"].shape:
+        return search
+    sample = tested_coordinates(search["lag"].shape[-1])
+    cut = {name: search[name][..., sample] for name in ("path", "lag")}
+    return search | cut | {"factor": like["factor"]}

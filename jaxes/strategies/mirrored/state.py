@@ -112,6 +112,10 @@ class MirroredState(Stretchable, Movable, abc.ABC):
         """Return z for the pairs with these numbers."""
         return stream.normal(pairs, len(self.mean), self.mean.dtype)
 
+    def tracked(self, z: Array) -> Array:
+        """Return those coordinates of a vector that `path` and `lag` keep, which are mostly all."""
+        return z if len(self.path) == len(z) else z[tested_coordinates(len(z))]
+
     def reach(self, pairs: Array) -> Array:
         """Return the step size of the pairs with these numbers.
 

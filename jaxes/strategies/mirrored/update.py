@@ -167,17 +167,18 @@ def adapt(old: MirroredState, pairs: Pairs, sums: Sums, settings: Settings) -> M
 
     # The evolution path fades at the rate c. By chance, `unit_path` has a variance of 1.
     c = 4 * precision / (n + 4 * precision)
-    path = (1 - c) * old.path + jnp.sqrt(c * (2 - c)) * sums.descent
+    path = (1 - c) * old.path + jnp.sqrt(c * (2 - c)) * old.tracked(sums.descent)
     power = old.power + c * (2 - c) * (_descent_variance(old, sums, settings) - old.power)
     unit_path = path * jnp.where(power > 0, power**-0.5, 0)
 
     # Rule 2: A follows the sums and the path. As in CMA-ES, it changes by at most its whole size.
     shape_rate = jnp.minimum(old.shape_speed / ((n + 2.0) ** 2 + count), 1 / (3 * count))
     factor = old.reshaped(_SHAPE_RATE * jnp.sqrt(count) * sums.moment, unit_path, rate * shape_rate)
-    scale = jnp.sqrt(jnp.sum(factor**2) / n)  # This moves into σ, so C keeps a mean variance of 1.
+    # The overall scale moves into σ, so C keeps a mean variance of 1.
+    scale = jnp.sqrt(jnp.sum(factor**2) / len(factor))
 
     # Rules 3 and 4: σ follows the path and the best samples' radius, but noise sets a floor.
-    log_change = _PATH_GAIN * c * (dot(unit_path, unit_path) / n - 1)
+    log_change = _PATH_GAIN * c * (dot(unit_path, unit_path) / len(path) - 1)
     log_change += _RADIUS_GAIN * precision * sums.radius / jnp.sqrt(2 * count)
     fastest = jnp.maximum(_FASTEST_GROWTH / math.sqrt(n), 1 / settings.surplus)
     change = jnp.exp(jnp.minimum(jnp.sqrt(rate) * log_change, fastest))
@@ -186,9 +187,10 @@ def adapt(old: MirroredState, pairs: Pairs, sums: Sums, settings: Settings) -> M
     change = jnp.where(jnp.any(pairs.values < jnp.inf), change, 1 / WIDENING)
 
     # Rule 5: the age grows for as long as noise explains the mean's distance from its average.
-    lag = old.lag + step
+    lag = old.lag + old.tracked(step)
     noisy = jnp.sign(old.noise.roughness) if pairs.shared else _noise_level(old)
-    distance = jnp.maximum(dot(lag, lag) / n * (_MEAN_RATE / gain) ** 2, jnp.finfo(lag.dtype).tiny)
+    distance = dot(lag, lag) / len(lag) * (_MEAN_RATE / gain) ** 2
+    distance = jnp.maximum(distance, jnp.finfo(lag.dtype).tiny)
     age_kept = jnp.minimum(_JITTER * noisy / distance, 1) ** (1 / MEMORY)
     age = (old.age + 1) * age_kept
 
