@@ -112,7 +112,8 @@ def experiment(
     if folder is not None:
         settings = {"num_runs": int(num_runs), "key": digest_inputs(seed), "judge": judge}
         store = Folder(folder, settings | {"targets": regrets.tolist()}, set(tasks))
-    outcomes, errors = _run_all(pairs, store, progress)
+    with store.locked() if store else contextlib.nullcontext():
+        outcomes, errors = _run_all(pairs, store, progress)
     _report(errors)
     facts = {name: task.facts for name, task in tasks.items()}
     return Experiment(facts, tuple(checked_strategies), regrets, outcomes, errors)

@@ -4,6 +4,7 @@ The file `experiment.json` holds the settings. Each problem has a subfolder, wit
 each finished pair, and a checkpoint for a pair that was under way. docs/saving.md gives the format.
 """
 
+import contextlib
 import hashlib
 import json
 import os
@@ -21,6 +22,7 @@ from jaxes.run.identity import CallIdentity
 from jaxes.run.python_data import digest_inputs
 from jaxes.storage import reading, writing
 from jaxes.storage.loading import parts_in
+from jaxes.storage.locks import exclusively
 from jaxes.storage.strategy_json import agrees
 from jaxes.utils.precision import enable_x64
 
@@ -67,6 +69,10 @@ class Folder:
                 f"{path} holds another experiment: every problem changed. Name another folder, or "
                 "pass the earlier problems together with the new ones."
             )
+
+    def locked(self) -> contextlib.AbstractContextManager:
+        """Return a context in which no other job can run pairs in this folder."""
+        return exclusively(self.path, self.path / ".lock")
 
     def checkpoint(self, pair: Pair) -> Path:
         """Return the folder in which a pair is saved while it runs."""

@@ -13,7 +13,7 @@ A call passes through this folder in the following order.
 5. A *driver* steps the runs until they end. `compiled/` has the driver for an objective that JAX
    can trace, and `host/` the one for plain Python (`jit=False`). Both end in `core.step.step`.
 6. Between steps, the driver calls the `Monitor` (in `monitor`), which attends to the progress bar,
-   the callback, the time limit, Ctrl-C (`ctrl_c`) and checkpoints.
+   the callback, the time limit, `signals` such as Ctrl-C, and checkpoints.
 
 Two ways in take a shorter path. Under the user's own jit or vmap, `minimize` goes from step 2 to
 `within_trace`. `Optimizer` (in `host.optimizer`) takes steps 2 and 4, and leaves the loop to the

@@ -4,14 +4,18 @@ A checkpoint is either one saved `Result`, or a folder with a saved result for e
 Each such file is called a *part*.
 """
 
+import contextlib
 import glob
 import os
 import warnings
 from pathlib import Path
 
+import jax
+
 from jaxes.run.identity import CallIdentity
 from jaxes.storage import reading, writing
 from jaxes.storage.loading import parts_in
+from jaxes.storage.locks import exclusively
 from jaxes.storage.result import Result
 
 
@@ -58,6 +62,12 @@ class Checkpoint:
                     f"{file} belongs to another division of the runs. Call with the same num_runs, "
                     "grid and number of processes, or name another checkpoint."
                 )
+
+    def locked(self) -> contextlib.AbstractContextManager:
+        """Return a context in which no other job can write this process's parts."""
+        if self.one_file:
+            return exclusively(self.path, self.path.with_name(f".{self.path.name}.lock"))
+        return exclusively(self.path, self.path / f".process-{jax.process_index()}.lock")
 
     def _file(self, runs: range) -> Path:
         if self.one_file:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxes.core.status import Status
-from jaxes.run.ctrl_c import CtrlC
+from jaxes.run.signals import Signals
 from jaxes.run.team import Team
 from jaxes.storage.result import Result
 from jaxes.utils import settings
@@ -67,10 +67,10 @@ class Monitor:
         earlier_evals: The budget of earlier waves and calls, which the bar counts as spent.
     """
 
-    def __init__(self, bar: ProgressBar, ctrl_c: CtrlC, monitoring: Monitoring, team: Team) -> None:
+    def __init__(self, bar: ProgressBar, signals: Signals, monitoring: Monitoring, team: Team) -> None:
         self.team = team
         self.bar = bar
-        self.ctrl_c = ctrl_c
+        self.signals = signals
         self.callback = monitoring.callback
         self.deadline = time.monotonic() + (monitoring.time_limit or float("inf"))
         self.stop: Status | None = None
@@ -92,7 +92,7 @@ class Monitor:
 
     def halted(self) -> bool:
         """Check for Ctrl-C and the time limit, and return whether anything has halted the runs."""
-        if self.ctrl_c.pressed:
+        if self.signals.received:
             self.stop = Status.INTERRUPTED
         elif self.stop is None and time.monotonic() > self.deadline:
             self.stop = Status.TIME_LIMIT
@@ -104,7 +104,7 @@ class Monitor:
     def save_if_due(self, snapshot: Callable[[], Result]) -> None:
         """Save a snapshot if the interval has passed. A first Ctrl-C does not interrupt that."""
         if self.save is not None and time.monotonic() - self.saved_at >= self.save_interval:
-            with self.ctrl_c.raising(False):
+            with self.signals.raising(False):
                 self.save(snapshot())
             self.saved_at = time.monotonic()
 

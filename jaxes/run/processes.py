@@ -8,9 +8,11 @@ from collections.abc import Iterator
 
 import jax
 
+from jaxes.run.signals import Signals
 from jaxes.utils import internals
 
 _LONGEST_WAIT = 2**31 - 1  # This many milliseconds are 24 days.
+_WAIT_FOR_SAVES = 20_000  # SLURM kills a job 30 s after its SIGTERM. This is in milliseconds.
 _sweep_numbers = itertools.count()  # All processes make the same sweeps, in the same order.
 
 
@@ -33,7 +35,7 @@ def divide(total: int, wave_size: int, has_checkpoint: bool) -> list[list[range]
 
 
 @contextlib.contextmanager
-def sharing_a_sweep() -> Iterator[None]:
+def sharing_a_sweep(signals: Signals) -> Iterator[None]:
     """Announce when this process has done its share, and make its exit wait for the other shares.
 
     JAX aborts all processes if one exits over 300 s before another, and shares can differ by hours.
@@ -43,12 +45,12 @@ def sharing_a_sweep() -> Iterator[None]:
     client = internals.distributed_client()
     name = f"jaxes/sweep-{next(_sweep_numbers)}"
 
-    def wait_for_the_others() -> None:
+    def wait_for_the_others(longest: int = _LONGEST_WAIT) -> None:
         if hasattr(sys, "last_value"):  # After an uncaught exception the job should end at once.
             return
         with contextlib.suppress(jax.errors.JaxRuntimeError):  # JAX's own handler reports it.
             for process in range(count):
-                client.blocking_key_value_get(f"{name}/{process}", _LONGEST_WAIT)
+                client.blocking_key_value_get(f"{name}/{process}", longest)
 
     count = jax.process_count()
     atexit.register(wait_for_the_others)  # The latest handler runs first, and so before JAX's.
@@ -56,3 +58,5 @@ def sharing_a_sweep() -> Iterator[None]:
         yield
     finally:
         client.key_value_set(f"{name}/{jax.process_index()}", "done")
+        if signals.terminated:  # An exit now would abort the others while they save.
+            wait_for_the_others(_WAIT_FOR_SAVES)

@@ -7,6 +7,7 @@ one after another.
 import contextlib
 import dataclasses
 import itertools
+import signal
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -21,7 +22,7 @@ from jaxes.run.beginning import begin_runs, bytes_of_state
 from jaxes.run.call import Call
 from jaxes.run.checkpoints import Checkpoint, wave_size
 from jaxes.run.compiled.scheduler import Scheduler
-from jaxes.run.ctrl_c import CtrlC
+from jaxes.run.signals import Signals
 from jaxes.run.host.calls import ObjectiveCall
 from jaxes.run.host.driver import HostDriver
 from jaxes.run.identity import CallIdentity, Identity, digests_of_run
@@ -87,7 +88,7 @@ def _run_wave(
         monitor.save = save
     try:
         drive(runs, monitor, so_far)
-    except (KeyboardInterrupt, Exception) as error:
+    except BaseException as error:  # This includes the SystemExit of a program's signal handler.
         monitor.stop = Status.INTERRUPTED
         failure = error
     # If nothing has halted the driver, a run is unfinished only where its round was too large.
@@ -176,21 +177,27 @@ def run_to_end(call: Call, bar: ProgressBar = None) -> tuple[Result, BaseExcepti
     failure = None
     each_round = monitoring.callback is not None and call.problem.starts.single
     each_round = any(call.hardware.team.gathered(each_round))  # One process may have the callback.
+    is_writer = call.hardware.team.is_led_here
     total_evals = sum(map(len, waves)) * call.max_evals
     with (
-        processes.sharing_a_sweep() if len(shares) > 1 else contextlib.nullcontext(),
-        CtrlC() as ctrl_c,
+        Signals(defers_termination=checkpoint is not None) as signals,
+        checkpoint.locked() if checkpoint and is_writer else contextlib.nullcontext(),
+        processes.sharing_a_sweep(signals) if len(shares) > 1 else contextlib.nullcontext(),
         progress_bar(total_evals, monitoring.progress)
         if bar is None
         else contextlib.nullcontext(bar) as shown_bar,
         _driver(call, len(waves[0]), each_round) as drive,
     ):
-        monitor = Monitor(shown_bar, ctrl_c, monitoring, call.hardware.team)
+        monitor = Monitor(shown_bar, signals, monitoring, call.hardware.team)
         for wave in waves:
             part, error = _run_wave(call, wave, drive, monitor, checkpoint, identity)
+            if isinstance(error, SystemExit):
+                raise error
+            if signals.terminated:  # The process is about to end, and needs no result.
+                raise SystemExit(128 + signal.SIGTERM)
             # The states of several waves would not fit in memory together.
             parts.append(part if len(waves) == 1 else dataclasses.replace(part, state=None))
             failure = failure or error
             monitor.earlier_evals += len(wave) * call.max_evals
         result = _identified(call.present(join(parts)), identity, failure)
-    return result, failure or (KeyboardInterrupt() if ctrl_c.pressed else None)
+    return result, failure or (KeyboardInterrupt() if signals.received else None)

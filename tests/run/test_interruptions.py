@@ -1,4 +1,4 @@
-"""Ctrl-C and kills. Each signal is sent at a chosen step, so no test races a clock."""
+"""Ctrl-C, kills and rival jobs. Each signal is sent at a chosen step, so no test races a clock."""
 
 import concurrent.futures
 import contextlib
@@ -12,7 +12,7 @@ import jaxes
 from jaxes import Status
 from jaxes.run import waves
 from jaxes.run.host import stepper
-from tests.helpers import assert_same, finish, python
+from tests.helpers import Counted, assert_same, finish, python
 
 pytestmark = pytest.mark.xdist_group("interruptions")
 
@@ -103,7 +103,7 @@ def test_ctrl_c_cuts_a_python_objective_short():
 def test_a_second_ctrl_c_abandons_a_write_and_leaves_the_one_before(tmp_path):
     with pytest.raises(RuntimeError, match="escaped"), pressing_before(os, "fsync", 2, times=2):
         sweep(checkpoint=tmp_path / "runs.npz")
-    assert os.listdir(tmp_path) == ["runs.npz"]
+    assert not list(tmp_path.glob(".*.tmp"))
     assert np.all(jaxes.load(tmp_path / "runs.npz").num_evals == 0)
 
 
@@ -118,6 +118,52 @@ def test_a_programs_own_handler_stays_in_charge():
 def test_a_sweep_runs_outside_the_main_thread():
     with concurrent.futures.ThreadPoolExecutor(1) as pool:
         assert_same(pool.submit(sweep).result(), sweep())
+
+
+TERMINATED = """
+import multiprocessing, os, signal, sys, time, warnings, numpy as np, jaxes
+warnings.simplefilter("ignore")
+
+def fn(x, calls=[]):
+    calls.append(x)
+    if len(calls) == 3:
+        child = multiprocessing.get_context("fork").Process(target=time.sleep, args=(600,))
+        child.start()
+        time.sleep(0.2)
+        child.terminate()
+        child.join()
+        assert child.exitcode == -15
+    if len(calls) == 31:
+        os.kill(os.getpid(), signal.SIGTERM)
+        time.sleep(600)
+    return x @ x
+
+jaxes.minimize(fn, np.ones(3), jaxes.CMSA(), max_evals=100, jit=False, checkpoint=sys.argv[1])
+"""
+
+
+def test_sigterm_saves_every_finished_evaluation_and_then_ends_the_process(tmp_path):
+    assert finish(python(TERMINATED, tmp_path / "run.npz")) == [-15]
+    assert jaxes.load(tmp_path / "run.npz").num_evals == 30
+
+
+def test_a_program_that_exits_from_its_own_handler_keeps_its_evaluations(tmp_path):
+    with pytest.raises(SystemExit):
+        sweep(Counted(raises=SystemExit, at=31), jit=False, checkpoint=tmp_path / "runs.npz")
+    assert jaxes.load(tmp_path / "runs.npz").num_evals.sum() == 30
+
+
+@pytest.mark.parametrize("name", ["runs.npz", "folder"])
+def test_a_second_writer_is_refused_while_the_first_one_runs(name, tmp_path):
+    def rival(_):
+        with pytest.raises(ValueError, match=f"Another job is writing to .*{name}"):
+            sweep(checkpoint=tmp_path / name)
+        refusals.append(1)
+
+    refusals = []
+    first = sweep(checkpoint=tmp_path / name, callback=rival)
+    assert refusals
+    assert_same(sweep(checkpoint=tmp_path / name).x, first.x)
 
 
 SIGNALLED = """
@@ -159,6 +205,7 @@ def test_a_killed_sweep_resumes_to_exactly_the_same_result(tmp_path):
     for sent, code, drafts in (
         (signal.SIGKILL, -9, 1),
         (signal.SIGINT, 130, 0),
+        (signal.SIGTERM, -15, 0),
         (signal.SIGKILL, -9, 1),
     ):
         assert finish(python(SIGNALLED, broken, int(sent))) == [code]

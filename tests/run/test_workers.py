@@ -2,17 +2,18 @@
 
 import concurrent.futures
 import os
+import pickle
 import random
 import signal
 import threading
 import time
 import types
-from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
 
 import jaxes
 from jaxes import Status
@@ -130,16 +131,57 @@ def test_eval_timeout_is_refused_where_it_cannot_work(options):
         jaxes.minimize(squares, X0, max_evals=50, eval_timeout=1, **{"jit": False} | options)
 
 
-@pytest.mark.parametrize("generator", [np.random.default_rng(0), random.Random(0)])
-def test_a_generator_that_workers_would_copy_gets_a_warning(generator):
-    def draw():
-        return generator.random()
+IMPORTED = np.random.default_rng(0)
 
-    with pytest.raises(UserWarning, match=r"same numbers.*`key`"):
-        jaxes.assess(lambda x: x + draw(), 0.0, num_evals=4, jit=False, workers=2)
-    with ThreadPoolExecutor(2) as threads:
-        shared = jaxes.assess(lambda x: x + draw(), 0.0, num_evals=4, jit=False, workers=threads)
-    assert shared.stderr > 0
+
+class Simulator:
+    def __init__(self):
+        self.generators = np.random.default_rng(0), np.random.RandomState(0), random.Random(0)
+        self.parent = np.random.default_rng(0)
+
+    def __call__(self, x, given):
+        draws = [each.random() for each in (*self.generators, IMPORTED, given)]
+        return draws[0], np.array([*draws, self.parent.spawn(1)[0].random()])
+
+
+def through_copies(fn, tasks):
+    """A map that sends the function with each task, as a user's pool of processes does."""
+    for task in tasks:
+        IMPORTED.bit_generator.state = np.random.default_rng(0).bit_generator.state
+        copy, copied_task = pickle.loads(pickle.dumps((fn, task)))
+        yield copy(copied_task)
+
+
+@pytest.mark.parametrize("given", [2, through_copies])
+def test_generators_that_are_copied_draw_fresh_numbers_in_each_call(given):
+    options = {"args": (np.random.default_rng(0),), "final_check": False}
+    options |= {"jit": False, "workers": given, "has_aux": True, "record": True}
+    result = jaxes.minimize(Simulator(), X0, jaxes.CMSA(), max_evals=96, **options)
+    draws = result.evaluations["aux"].ravel()
+    assert len(np.unique(draws)) == len(draws) > 500
+    assert scipy.stats.kstest(draws, "uniform").pvalue > 1e-3
+
+
+class CountsItsPickles:
+    count = 0
+
+    def __reduce__(self):
+        CountsItsPickles.count += 1
+        return CountsItsPickles, ()
+
+
+def test_workers_share_the_cores_and_get_args_once(monkeypatch):
+    threadpoolctl = pytest.importorskip("threadpoolctl")
+    for name in workers._THREAD_VARIABLES:
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setattr(workers, "num_cores", lambda: 2)
+
+    def num_threads(x, data):
+        return max(library["num_threads"] for library in threadpoolctl.threadpool_info())
+
+    options = {"args": (CountsItsPickles(),), "jit": False, "workers": 2}
+    assert jaxes.assess(num_threads, 0.0, num_evals=20, **options).mean == 1
+    assert CountsItsPickles.count <= 2  # The other one looks for generators.
 
 
 class Queueing:

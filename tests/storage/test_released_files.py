@@ -115,7 +115,7 @@ def test_a_sweeps_folder_goes_on(copy):
     folder = copy / "version-2/sweep"
     stored = jaxes.load(folder)
     runs = jaxes.sweep(first.traced_bowl, max_evals=900, checkpoint=folder, **second.SWEEP)
-    assert len(list(folder.iterdir())) == 2 and np.all(runs.num_evals > 800)
+    assert len(list(folder.glob("*.npz"))) == 2 and np.all(runs.num_evals > 800)
     np.testing.assert_allclose(runs.x, 0.5, atol=0.05)
     assert_history_is_kept(runs, stored)
     np.testing.assert_equal(runs.labels, stored.labels)

@@ -1,22 +1,22 @@
 """Makes one call of a Python objective, in this process or in a worker."""
 
 import contextlib
+import functools
 import math
-import os
-import random
-import warnings
+import pickle
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import cloudpickle
 import jax
 import numpy as np
 from jax import Array
 
 from jaxes.core.outputs import as_arrays, pair
 from jaxes.core.random import key_from
-from jaxes.run.host import forks
+from jaxes.run.host import forks, generators
 from jaxes.run.host.clock import Clock, Limit
 from jaxes.run.inputs.objective import Function, not_one_each
+from jaxes.run.python_data import reads
 from jaxes.utils import settings
 from jaxes.utils.pytree import PyTree, is_array
 from jaxes.utils.values import as_value, as_values
@@ -75,13 +75,32 @@ class ObjectiveCall:
         settings: The caller's settings of JAX, which a worker adopts for each call.
     """
 
+    # A copy has each generator of the objective, with the entropy that it arrived with.
+    _copied: Sequence[tuple[generators.Generator, int]] = ()
+
     def __init__(self, function: Function) -> None:
         self.function = function
         with settings.as_called():
             self.settings = settings.Settings.here()
 
+    @functools.cached_property
+    def _held(self) -> list[generators.Generator]:
+        return generators.within(self.function)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Send the generators along, so that a copy can find its own copies of them."""
+        return {"function": self.function, "settings": self.settings, "_held": self._held}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        # The globals of a module are not pickled, but each worker's import gives the same ones.
+        imported = generators.among(reads(self.function.fn).values())
+        self._copied = [(each, generators.entropy_of(each)) for each in self._held + imported]
+
     def __call__(self, task: Task) -> Outcome:
         """Make the call in a worker, under the caller's settings."""
+        for index, (generator, entropy) in enumerate(self._copied):
+            generators.reseed(generator, [*task.key_words.ravel().tolist(), index, entropy])
         return self.settings.call(self._in_worker, task)
 
     def _in_worker(self, task: Task) -> Outcome:
@@ -124,32 +143,21 @@ class ObjectiveCall:
             return error
 
 
-def warn_of_copied_generator(call: ObjectiveCall) -> None:
-    """Warn if the objective holds a random generator, and has no key to draw from instead.
+@functools.lru_cache(maxsize=1)
+def _loaded(path: str) -> ObjectiveCall:
+    """Return the objective that is pickled in this file. A worker reads the file only once."""
+    with open(path, "rb") as file:
+        return pickle.load(file)
 
-    Another process gets a new copy of the objective with each call, so such a generator would
-    repeat its numbers. To find one, the objective is pickled, which visits all that it holds.
-    """
-    if call.function.takes_key:  # The objective takes a key.
-        return
-    generators = []
 
-    class Finder(cloudpickle.Pickler):
-        def reducer_override(self, part: Any) -> Any:
-            if isinstance(part, np.random.Generator | np.random.RandomState | random.Random):
-                generators.append(part)
-            return super().reducer_override(part)
+def prepare(path: str) -> None:
+    """Load the objective, which makes a new worker do its imports."""
+    _loaded(path)
 
-    # If the objective cannot be pickled, the pool will report that.
-    with open(os.devnull, "wb") as nowhere, contextlib.suppress(Exception):
-        Finder(nowhere).dump(call)
-    if generators:
-        warnings.warn(
-            "The objective holds a generator of random numbers. Each call in a worker gets a copy, "
-            "and so draws the same numbers. Give the objective a parameter `key`, and use "
-            "np.random.default_rng(jax.random.key_data(key).tolist()).",
-            stacklevel=2,
-        )
+
+def call_from(path: str, task: Task) -> Outcome:
+    """Make a call of the objective that is pickled in this file."""
+    return _loaded(path)(task)
 
 
 def _key_on_cpu(task: Task) -> Array:

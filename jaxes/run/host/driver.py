@@ -60,7 +60,7 @@ class HostDriver:
         while not self.monitor.halted() and (active := [s for s in self.steppers if not s.done]):
             tickets = [ticket for stepper in active for ticket in self._tickets(stepper)]
             # An objective may take hours, so the first Ctrl-C interrupts it.
-            with self.monitor.ctrl_c.raising(True):
+            with self.monitor.signals.raising(True):
                 if self.workers.map is None:
                     self._call_here(tickets)
                 else:
@@ -112,7 +112,7 @@ class HostDriver:
             due = self._collect(pool, errors)
         self._drain(pool, errors)
         # Ctrl-C in a terminal also reaches the workers, so what they raise then is no real error.
-        if errors and not self.monitor.ctrl_c.pressed:
+        if errors and not self.monitor.signals.received:
             raise errors[0]
 
     def _drain(self, pool: Pool, errors: list[BaseException]) -> None:
@@ -154,7 +154,7 @@ class HostDriver:
         outputs = self.output_reader.read(stepper, outcome)
         if self.output_reader.has_first_aux:
             # This rebuilds all states, which Ctrl-C must not leave half done.
-            with self.monitor.ctrl_c.raising(False):
+            with self.monitor.signals.raising(False):
                 self.output_reader.make_room_for_aux()
         stepper.finish(rows, outputs)
         self.monitor.save_if_due(self._current_result)

@@ -11,15 +11,17 @@ import functools
 import math
 import numbers
 import os
+import tempfile
 import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
-from jaxes.run.host.calls import ObjectiveCall, Outcome, Task, warn_of_copied_generator
+from jaxes.run.host.calls import ObjectiveCall, Outcome, Task, call_from, prepare
 from jaxes.run.host.clock import Log
 from jaxes.run.xla import num_cores
 from jaxes.utils.checks import check_count, check_positive
@@ -32,6 +34,11 @@ Future = Any
 WAIT_SECONDS = 0.05  # While workers compute, time limits and Ctrl-C are checked this often.
 _PATIENCE = 10  # An executor whose workers all hang gets this many times eval_timeout to recover.
 _START_SECONDS = 10.0  # An unheard worker gets this long beyond eval_timeout, to begin its call.
+# Libraries of numerical code read their number of threads from these environment variables.
+_THREAD_VARIABLES = (
+    *("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS"),
+    *("VECLIB_MAXIMUM_THREADS", "NUMBA_NUM_THREADS", "NUMEXPR_NUM_THREADS"),
+)
 _ALL_HANG = (
     "Every worker of the executor hangs in a call that passed eval_timeout, and jaxes cannot end "
     "those. Pass a count as workers, and it replaces them."
@@ -82,6 +89,11 @@ class Workers:
         if not isinstance(self.given, numbers.Integral):
             return 1
         return num_cores() if self.given == -1 else int(self.given)
+
+    @property
+    def at_a_time(self) -> int:
+        """How many calls can run at once. It is 1 for an executor or a map that does not say."""
+        return getattr(self.given, "_max_workers", None) or self.count
 
     @property
     def are_wanted(self) -> bool:
@@ -160,13 +172,13 @@ class Pool:
     kill.
 
     Attributes:
-        call: The objective.
+        call: The function that a worker applies to a task.
         executor: The user's executor.
         flights: The calls in flight, oldest first.
         capacity: How many calls may be in flight at once.
     """
 
-    def __init__(self, call: ObjectiveCall, timeout: float | None, executor: Executor) -> None:
+    def __init__(self, call: Callable, timeout: float | None, executor: Executor) -> None:
         self.call = call
         self.executor = executor
         self.flights: list[_Flight] = []
@@ -296,17 +308,22 @@ class Pool:
 class OwnPool(Pool):
     """Makes calls in `count` processes that jaxes starts.
 
-    Each process has an executor of its own, so that one that hangs can be replaced alone.
+    Each process has an executor of its own, so that one that hangs can be replaced alone. The
+    objective and its `args` are pickled once, into a file that each process reads when it starts.
     """
 
     def __init__(self, call: ObjectiveCall, timeout: float | None, count: int) -> None:
-        super().__init__(call, timeout, None)
+        self._objective = call
+        self._folder = tempfile.TemporaryDirectory(prefix="jaxes-objective-")
+        self._path = os.path.join(self._folder.name, "objective.pickle")
+        super().__init__(functools.partial(call_from, self._path), timeout, None)
         self.capacity = count
         self.executors: list[Executor] = []
 
     def open(self) -> None:
         """Start the processes."""
-        warn_of_copied_generator(self.call)
+        with open(self._path, "wb") as file:
+            cloudpickle.dump(self._objective, file)
         for _ in range(int(self.capacity)):
             self._start_process()
 
@@ -314,6 +331,7 @@ class OwnPool(Pool):
         """End the processes, and kill those that are still in a call."""
         for executor in self.executors:
             executor.shutdown(kill_workers=any(f.executor is executor for f in self.flights))
+        self._folder.cleanup()
         super().close()
 
     def _start_process(self) -> None:
@@ -321,11 +339,14 @@ class OwnPool(Pool):
         # lambdas and functions that were defined in a notebook.
         from loky import ProcessPoolExecutor
 
+        # The processes share the cores, unless the user has chosen a number of threads.
+        share = str(max(1, num_cores() // int(self.capacity)))
+        defaults = dict.fromkeys(_THREAD_VARIABLES, os.environ.get("OMP_NUM_THREADS", share))
         # Unless this is "false", the first worker takes most of the memory of a shared GPU.
-        name = "XLA_PYTHON_CLIENT_PREALLOCATE"
-        self.executors.append(ProcessPoolExecutor(1, env={name: os.environ.get(name, "false")}))
-        # `callable` does no work, but unpickling the objective makes the process do its imports.
-        self._launch(self.executors[-1], callable, self.call, ticket=None, name="")
+        defaults["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
+        environment = {name: os.environ.get(name, value) for name, value in defaults.items()}
+        self.executors.append(ProcessPoolExecutor(1, env=environment))
+        self._launch(self.executors[-1], prepare, self._path, ticket=None, name="")
 
     def _free_executor(self) -> Executor:
         busy = [flight.executor for flight in self.flights]
