@@ -19,6 +19,7 @@ import jaxes
 from jaxes import problems
 from jaxes.analysis.assess import least_evals
 from jaxes.analysis.slope import fit_slope
+from jaxes.problems.noise import check_noise
 from jaxes.run.inputs.arguments import DEFAULT_MAX_MEMORY
 from jaxes.storage.loading import first_part
 from jaxes.storage.strategy_json import strategy_from_json
@@ -58,6 +59,7 @@ STRATEGIES = {
     and issubclass(kind, jaxes.Strategy)
     and kind is not jaxes.BasicStrategy
 }
+_MOST_DIMENSIONS = 10**7
 # After a sweep of the user's own function, extra evaluations choose and assess the best answer.
 _ASSESS = 1000  # By default there are this many in all,
 _ASSESS_EACH = 16  # or this many for each run, if that is more,
@@ -191,6 +193,7 @@ def _objective(options: argparse.Namespace, n: int) -> Callable:
     if not options.noise:
         return objective
     noise = NOISES[options.noise_model](options.noise)
+    check_noise(noise)
     if isinstance(objective, problems.Problem):
         return dataclasses.replace(objective, noise=noise)
     return problems.noisy(objective, noise)
@@ -266,6 +269,8 @@ def _check_outputs(options: argparse.Namespace) -> None:
 def _sweep(options: argparse.Namespace) -> jaxes.Result:
     """Run the sweep, print its summary, write the requested files, and assess the best answer."""
     n = options.dim or (len(options.x0) if len(options.x0) > 1 else 10)
+    if n > _MOST_DIMENSIONS:
+        raise UsageError(f"--dim takes at most {_MOST_DIMENSIONS:,}. For more, call jaxes.sweep.")
 
     def vector(name: str) -> np.ndarray | None:
         """Return the option `name` with one number for each coordinate, or None if it is unset."""
@@ -330,25 +335,19 @@ def _sweep(options: argparse.Namespace) -> jaxes.Result:
         import matplotlib
 
         matplotlib.use("Agg")
-        if options.grid:
-            # A cell is one combination of the grid's values. Its runs lie next to each other.
-            cells = [
-                result[i : i + options.runs] for i in range(0, len(result.status), options.runs)
-            ]
-            names = [
-                ", ".join(f"{k} = {v[0]:g}" for k, v in cell.labels.items() if k != "seed")
-                for cell in cells
-            ]
-            ax = jaxes.plot.compare(dict(zip(names, cells, strict=True)))
-        else:
-            ax = jaxes.plot.convergence(result, slope="regret" in result.history)
+        ax = jaxes.plot.convergence(result, slope="regret" in result.history and not options.grid)
         ax.set_title(title)
         ax.figure.savefig(options.figure, dpi=130)
         print(f"wrote {options.figure}")
-    has_answer = np.any(result.status != jaxes.Status.INFEASIBLE)
+    has_answer = np.any(result.status != jaxes.Status.INFEASIBLE) and not _all_failed(result)
     if extra_evals and has_answer and jaxes.Status.INTERRUPTED not in result.status:
         _report_best(options, objective, result, vector("x0"), extra_evals)
     return result
+
+
+def _all_failed(result: jaxes.Result) -> bool:
+    """Return whether the objective was evaluated, and never gave a number."""
+    return 0 < np.sum(result.num_evals) == np.sum(result.num_failed)
 
 
 def _extra_evals(options: argparse.Namespace) -> int:
@@ -386,12 +385,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with the arguments `argv`, which default to those of the process.
 
     Returns:
-        The exit status, which is 0 for success, 2 after an error and 130 after Ctrl-C.
+        The exit status, which is 0 for success, 1 if every evaluation has failed, 2 after an error
+        and 130 after Ctrl-C.
     """
     options = _parser().parse_args(argv)
     try:
         result = _sweep(options)
-    except (UsageError, ValueError, TypeError, OSError) as error:
+    except (UsageError, ValueError, TypeError, OSError, MemoryError) as error:
         print(f"jaxes: {error}", file=sys.stderr)
         return 2
-    return 130 if jaxes.Status.INTERRUPTED in result.status else 0
+    if jaxes.Status.INTERRUPTED in result.status:
+        return 130
+    return int(_all_failed(result))

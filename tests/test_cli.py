@@ -67,8 +67,18 @@ def test_evaluations_are_written_and_no_name_becomes_a_formula(tmp_path, capsys)
         ("sphere --runs 100 --assess 10", "--assess needs at least"),
         ("sphere --csv .", "cannot write"),
         ("sphere --budget 1e12", "at most"),
+        ("sphere --runs 1e9", "at most 10,000,000 runs"),
+        ("sphere --runs 1e6 --grid sigma0=1,2,3,4,5,6,7,8,9,10,11", "at most 10,000,000 runs"),
+        ("sphere --runs 1e6 --dim 1e6", "GB available"),
+        ("sphere --dim 1e12", "--dim takes at most"),
+        ("sphere --noise nan", "must be finite"),
     ],
 )
 def test_mistakes_get_advice(command, message, capsys):
     assert main(["sweep", *command.split()]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_the_exit_status_says_if_every_evaluation_failed(tmp_path):
+    (tmp_path / "broken.py").write_text("def f(x):\n    return x.sum() * float('nan')\n")
+    assert main(["sweep", "broken.py:f", "--strategy", "CMSA", "--budget", "200"]) == 1

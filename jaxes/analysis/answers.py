@@ -150,29 +150,41 @@ class Answers:
         """Estimate each answer's value under the keys `words`, and its gain over any `x0`."""
         start = None if x0 is None else self.layout.flatten(x0, "x0")
         outputs = evaluate(self.points, words)
-        gain = None
         values, aux, constraints, *_ = (
             outputs if self.many else jax.tree.map(lambda rows: rows[0], outputs)
         )
+        gain = None
         if start is not None:
             # x0 is evaluated once for all answers, unless each run has arguments of its own.
             compared = self.points if self.points[0][1] else self.points[:1]
             start_values = evaluate([(start, run_args) for _, run_args in compared], words).values
             start_losses = self.sign * (start_values if self.many else start_values[0])
             gain = gain_of(start_losses, self.sign * values, evaluate.noisy)
+            gain = _without(gain, np.isnan(start_losses) | np.isnan(values))
 
-        def of_leaf(rows: np.ndarray) -> Estimate:
-            """Estimate the mean of one leaf of aux, or of the constraints, over the keys."""
-            return Estimate.of(np.moveaxis(rows, values.ndim - 1, -1), None, evaluate.noisy)
+        def mean_over_keys(rows: np.ndarray) -> Estimate:
+            """Estimate the mean of the values, of one leaf of aux, or of the constraints."""
+            estimate = Estimate.of(np.moveaxis(rows, values.ndim - 1, -1), None, evaluate.noisy)
+            leaf_axes = range(values.ndim - 1, rows.ndim - 1)
+            return _without(estimate, np.expand_dims(np.isnan(values), tuple(leaf_axes)))
 
         aux_layout = None if aux is None else evaluate.aux
         return dataclasses.replace(
-            Estimate.of(values, gain, evaluate.noisy),
-            aux=aux_layout and jax.tree.map(of_leaf, aux_layout.unflatten(aux)),
+            mean_over_keys(values),
+            gain=gain,
+            aux=aux_layout and jax.tree.map(mean_over_keys, aux_layout.unflatten(aux)),
             constraints=None
             if constraints is None
-            else _unbounded(of_leaf(constraints), (constraints == np.inf).any(axis=-2)),
+            else _unbounded(mean_over_keys(constraints), (constraints == np.inf).any(axis=-2)),
         )
+
+
+def _without(estimate: Estimate, unmade: np.ndarray) -> Estimate:
+    """Correct the counts for evaluations that were never made, which `unmade` marks by key."""
+    count = unmade.sum(axis=-1) if unmade.ndim > 1 else int(unmade.sum())
+    return dataclasses.replace(
+        estimate, num_evals=estimate.num_evals - count, num_failed=estimate.num_failed - count
+    )
 
 
 def _unbounded(constraints: Estimate, where: np.ndarray) -> Estimate:

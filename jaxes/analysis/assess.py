@@ -61,6 +61,9 @@ def assess(
 ) -> Estimate:
     """Estimate the expected value of `fn` at `x`, with keys that no search has seen.
 
+    An error of a Python objective is raised with the estimate so far as its `partial_result`.
+    Ctrl-C returns that estimate, with a warning.
+
     All points get the same keys. The options that are not listed here are those of `sweep`.
 
     Args:
@@ -85,7 +88,9 @@ def assess(
     answers = Answers.read(x, maximize, key, hardware, per_run_args, carry)
     check_count("num_evals", num_evals, 2, MOST_VALUES // len(answers.points))
     with answers.evaluating(fn, args, batched, has_aux, aux_constraints) as evaluate:
-        return answers.estimate(evaluate, answers.words(ASSESSING, 0, int(num_evals)), x0)
+        estimate = answers.estimate(evaluate, answers.words(ASSESSING, 0, int(num_evals)), x0)
+    _report(evaluate.failure, estimate)
+    return estimate
 
 
 @outside_user_settings()
@@ -110,7 +115,8 @@ def best_of(
     The answers are evaluated under shared keys, and the worse half drops out after each stage. A
     fifth of the budget is kept to assess the winner afresh. Infeasible answers take no part, and
     those that violate `aux_constraints` in the race rank last. The options that are not listed here
-    are those of `assess`.
+    are those of `assess`, and so is the handling of errors. If one cuts the race short, the leader
+    so far is the winner, and its estimate comes from the race.
 
     Args:
         fn: The objective.
@@ -146,13 +152,29 @@ def best_of(
         sum(stages), min(int(_RACE_SHARE * max_evals), int(max_evals) - 2 * num_assessed)
     )
     with answers.evaluating(fn, args, batched, has_aux, aux_constraints) as evaluate:
-        index, spent = _race(answers, evaluate, entrants, race_budget)
+        index, spent, raced = _race(answers, evaluate, entrants, race_budget)
         winner = dataclasses.replace(answers, points=[answers.points[index]], many=False)
         words = answers.words(CONFIRMING, 0, (int(max_evals) - spent) // num_assessed)
-        estimate = winner.estimate(evaluate, words, x0)
+        if evaluate.failure is None:
+            estimate = winner.estimate(evaluate, words, x0)
+        else:
+            estimate = Estimate.of(raced[~np.isnan(raced)], noisy=evaluate.noisy)
+    _report(evaluate.failure, Winner(index, estimate))
     if estimate.constraints and np.any(estimate.constraints.low > 0):
         warnings.warn(f"Even the winner violates aux_constraints: {estimate}.", stacklevel=3)
     return Winner(index, estimate)
+
+
+def _report(failure: BaseException | None, so_far: Estimate | Winner) -> None:
+    """Raise the objective's error with what has been found so far, or warn of a Ctrl-C."""
+    if isinstance(failure, KeyboardInterrupt):
+        warnings.warn("Interrupted. The estimate rests on the evaluations so far.", stacklevel=4)
+    elif failure is not None:
+        failure.partial_result = so_far  # type: ignore[attr-defined]
+        failure.add_note(
+            f"jaxes kept the finished evaluations. error.partial_result is {so_far!r}."
+        )
+        raise failure
 
 
 def _feasible(runs: Result | list[Result]) -> np.ndarray:
@@ -179,15 +201,17 @@ def _stages(count: int) -> list[int]:
     return [math.ceil(count / 2**k) for k in range(math.ceil(math.log2(count)))]
 
 
-def _race(answers: Answers, evaluate: Evaluate, alive: np.ndarray, budget: int) -> tuple[int, int]:
+def _race(
+    answers: Answers, evaluate: Evaluate, alive: np.ndarray, budget: int
+) -> tuple[int, int, np.ndarray]:
     """Race the answers whose indices are `alive`, at about the same cost for each stage.
 
     Returns:
-        The index of the winner, and the number of evaluations that were spent.
+        The index of the winner, the number of evaluations that were spent, and the winner's values.
     """
     stages = _stages(len(alive))
     # The evaluations so far, by answer and key. The last axis has the value and the constraints.
-    seen = np.empty(0)
+    seen = np.empty((len(alive), 0, 1))
     spent = 0
     num_keys_used = 0
     for i, count in enumerate(stages):
@@ -196,7 +220,10 @@ def _race(answers: Answers, evaluate: Evaluate, alive: np.ndarray, budget: int) 
         words = answers.words(RACING, num_keys_used, 1 + spare // (len(stages) - i) // count)
         values, _, constraints, *_ = evaluate([answers.points[j] for j in alive], words)
         rows = np.dstack([values] if constraints is None else [values, constraints])
-        seen = np.hstack([seen, rows]) if seen.shape[2:] == rows.shape[2:] else rows
+        if seen.shape[2:] == rows.shape[2:]:
+            seen = np.hstack([seen, rows])
+        elif not np.isnan(values).all():
+            seen = rows
         losses = np.ma.masked_invalid(answers.sign * seen[..., 0])
         # Subtract each key's mean over the answers. Otherwise an answer would gain by failing under
         # a key that is hard for all of them.
@@ -207,7 +234,7 @@ def _race(answers: Answers, evaluate: Evaluate, alive: np.ndarray, budget: int) 
         seen = seen[kept]
         spent += count * len(words)
         num_keys_used += len(words)
-    return int(alive[0]), spent
+    return int(alive[0]), spent, seen[0, :, 0]
 
 
 def _violation(constraints: np.ndarray) -> np.ndarray:

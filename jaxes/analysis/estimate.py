@@ -8,6 +8,7 @@ A sample whose values are all equal does not show whether they could have differ
 """
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -133,7 +134,7 @@ class Estimate:
 
 def _rows(values: np.ndarray) -> np.ndarray:
     """Merge the leading axes of `values`, so that each row is one sample."""
-    return values.reshape(-1, values.shape[-1])
+    return values.reshape(math.prod(values.shape[:-1]), values.shape[-1])
 
 
 def gain_of(before: np.ndarray, after: np.ndarray, noisy: bool | None) -> Estimate:

@@ -1,20 +1,22 @@
 """Linear algebra at full precision, and the covariance matrix of the CMA family."""
 
 import functools
+import sys
 from collections.abc import Callable
 from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 from jax import Array
 
 from jaxes.utils.batching import VECTOR_WIDTH, when
 from jaxes.utils.pytree import Scalar, frozen, is_traced, select
 
-# From about 200,000 flops, jaxlib spreads a batched LAPACK call over its thread pool, and waits for
-# the parts. When as many calls wait as the pool has threads, none returns. So batches are split
-# into calls of at most this many flops.
-LAPACK_FLOPS = 150_000
+# From about 200,000 flops, jaxlib 0.10 spreads a batched LAPACK call over its thread pool, and
+# waits for the parts. When as many calls wait as the pool has threads, none returns. So batches are
+# split into calls of at most this many flops. Other versions do not deadlock, and need no limit.
+LAPACK_FLOPS = 150_000 if jaxlib.__version__.startswith("0.10.") else sys.maxsize
 # Up to this dimension, an accelerator works on a matrix faster than it branches around that work.
 CHEAP_SIDE = 64
 NEVER = 0  # As the period of the factorisations, this leaves them out of the compiled program.

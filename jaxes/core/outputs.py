@@ -44,6 +44,25 @@ def pair(returned: Any) -> tuple[Any, PyTree]:
     return returned[0], returned[1]
 
 
+def is_integer(leaf: Any) -> bool:
+    """Return whether a leaf of aux has an integer type. Python's largest ones become objects."""
+    return leaf.dtype.kind in "iuO" if is_array(leaf) else isinstance(leaf, numbers.Integral)
+
+
+def largest_exact(dtype: Any) -> int:
+    """Return the magnitude up to which floats of this dtype hold every integer."""
+    return 2 ** (jnp.finfo(dtype).nmant + 1)
+
+
+def too_large(name: str, dtype: Any) -> ValueError:
+    """Return the error for the leaf `name` of aux, whose integers `dtype` would round."""
+    return ValueError(
+        f"aux{name} holds an integer that is too large to keep exactly. Side results are kept as "
+        f"{np.dtype(dtype)}, like x0, which is exact below {largest_exact(dtype):,}. Split the "
+        "integer into smaller ones with divmod, or return it as a float if it may be rounded."
+    )
+
+
 def as_arrays(aux: PyTree) -> PyTree:
     """Turn the leaves of `aux` into arrays, and refuse any that is not made of real numbers.
 
@@ -58,7 +77,7 @@ def as_arrays(aux: PyTree) -> PyTree:
                 f"aux must be a pytree of real numbers, but aux{jax.tree_util.keystr(path)} is "
                 f"{leaf!r}. Give a code in the place of a text."
             )
-        return leaf if is_traced(leaf) else np.array(leaf, float)
+        return leaf if is_traced(leaf) else np.array(leaf, None if is_integer(leaf) else float)
 
     return jax.tree.map_with_path(as_array, native(aux))
 
@@ -75,7 +94,9 @@ def flattened(aux: PyTree, dtype: Any, rows: tuple[int, ...] = ()) -> tuple[Layo
         The layout of one evaluation's aux, and the vectors, with the leading shape `rows`.
     """
     leaves, treedef = jax.tree.flatten(aux)
-    for leaf in leaves:
+    for path, leaf in jax.tree.leaves_with_path(aux):
+        if is_integer(leaf) and not is_traced(leaf) and np.any(abs(leaf) > largest_exact(dtype)):
+            raise too_large(jax.tree_util.keystr(path), dtype)
         if leaf.shape[: len(rows)] != rows:
             raise ValueError(
                 f"For {rows[0]} points at a time, each leaf of aux needs a leading axis of "

@@ -82,8 +82,8 @@ _MESSAGES = {
     ),
     Status.INVALID_INPUT: (
         "A traced x0, sigma0 or bound is invalid. x0 must be finite and within the bounds, and "
-        "sigma0 positive. With keep_feasible, x0 must be feasible. "
-        "Run it outside jit and vmap for an error that names the coordinate."
+        "sigma0 positive. With keep_feasible, x0 must be feasible. Or else an integer in aux is "
+        "too large to keep exactly. Run it outside jit and vmap for an error that names the cause."
     ),
     Status.CAPACITY_EXCEEDED: (
         "The next round needs more rows than the batch has, and was not taken. Ask with a larger "

@@ -36,8 +36,8 @@ _UNSUPPORTED = {
 def from_evosax(cls: type, population_size: int, **options: Any) -> BasicStrategy:
     """Make a strategy of a distribution-based algorithm of evosax.
 
-    The algorithm searches in units of `sigma0`. Its own initial step size, which is 1 for most
-    algorithms, therefore multiplies `sigma0`.
+    The first step size is `sigma0`, times any `std_init` or `std_schedule` that you pass. An
+    `optimizer` works in the units of x, so its learning rate means what it does in evosax.
 
     Args:
         cls: The algorithm's class, such as `evosax.algorithms.SNES`.
@@ -125,16 +125,17 @@ class Evosax(BasicStrategy):
 
     def start(self, mean: Array, sigma: Array) -> EvosaxState:
         """Return the first state. evosax gets a fixed key for it, because `start` is given none."""
-        es, params = _algorithm_and_params(self, len(mean), mean.dtype)
-        own = es.init(jax.random.key(0), mean / sigma, params)
+        es, params, std = _algorithm_and_params(self, len(mean), mean.dtype)
+        unit = sigma / std
+        own = es.init(jax.random.key(0), mean / unit, params)
         own = jax.tree.map(lambda a: a.astype(mean.dtype) if a.dtype.kind == "f" else a, own)
         return EvosaxState(
-            mean, sigma, own, origin=jnp.zeros_like(mean), unit=sigma, last=(mean, sigma)
+            mean, sigma, own, origin=jnp.zeros_like(mean), unit=unit, last=(mean, sigma)
         )
 
     def sample(self, state: EvosaxState, key: Array) -> tuple[Array, tuple]:
         """Return a generation's points, and a tuple of all that `update` needs."""
-        es, params = _algorithm_and_params(self, len(state.mean), state.mean.dtype)
+        es, params, _ = _algorithm_and_params(self, len(state.mean), state.mean.dtype)
         last_mean, last_sigma = state.last
         unit = state.unit * (state.sigma / last_sigma)
         moved = (state.mean != last_mean) | (state.sigma != last_sigma)
@@ -146,8 +147,17 @@ class Evosax(BasicStrategy):
     def update(self, state: tuple, points: Array, values: Array) -> EvosaxState:
         """Tell evosax the values. Here `state` is the tuple that `sample` returned."""
         old, after_ask, y, key = state
-        es, params = _algorithm_and_params(self, len(old.mean), old.mean.dtype)
-        own, _ = es.tell(key, y, values, after_ask, params)
+        es, params, _ = _algorithm_and_params(self, len(old.mean), old.mean.dtype)
+        if hasattr(es, "optimizer"):
+            # The optimizer's rate is in the user's units, so the update is made on the points x.
+            in_x = after_ask.replace(
+                mean=old.origin + old.unit * after_ask.mean, std=old.unit * after_ask.std
+            )
+            own, _ = es.tell(key, points, values, in_x, params)
+            std = own.std if hasattr(es, "std_schedule") else own.std / old.unit
+            own = own.replace(mean=(own.mean - old.origin) / old.unit, std=std)
+        else:
+            own, _ = es.tell(key, y, values, after_ask, params)
         own = jax.tree.map(lambda new, like: new.astype(like.dtype), own, old.own)
         mean = old.origin + old.unit * own.mean
         # The algorithms have no common field for the step size, so it is measured on the samples.
@@ -161,8 +171,11 @@ class Evosax(BasicStrategy):
 
 
 @functools.lru_cache(maxsize=64)
-def _algorithm_and_params(strategy: Evosax, n: int, dtype: np.dtype) -> tuple[Any, Any]:
-    """Build evosax's algorithm for `n` dimensions and its `Params`, each with its options."""
+def _algorithm_and_params(strategy: Evosax, n: int, dtype: np.dtype) -> tuple[Any, Any, float]:
+    """Build evosax's algorithm for `n` dimensions and its `Params`, each with its options.
+
+    The third value is the first step size that the algorithm has by default.
+    """
     cls = strategy.algorithm
     options = strategy.options.values
     arguments = inspect.signature(cls).parameters.keys() - {"population_size", "solution"}
@@ -174,10 +187,11 @@ def _algorithm_and_params(strategy: Evosax, n: int, dtype: np.dtype) -> tuple[An
         except AssertionError as error:
             raise ValueError(f"{cls.__name__} refuses its options: {error}") from error
         params = es.default_params
+        std = float(getattr(params, "std_init", 1))
     fields = {field.name for field in dataclasses.fields(params)}
     if unknown := options.keys() - arguments - fields:
         raise TypeError(
             f"{cls.__name__} has no option {min(unknown)}. It takes "
             f"{', '.join(sorted(arguments | fields))}."
         )
-    return es, params.replace(**{k: v for k, v in options.items() if k not in arguments})
+    return es, params.replace(**{k: v for k, v in options.items() if k not in arguments}), std

@@ -108,7 +108,7 @@ def as_optax(
             # state that are shaped like the parameters. This state has no such part.
             return EvolutionState(0, 0)  # type: ignore[arg-type]
         layout = Layout.of(params)
-        sigma = layout.flatten(sigma0, "sigma0")
+        sigma = layout.step_sizes(sigma0)
         # A schedule may start at 0, which a search cannot. Any other start will do, because
         # `update` rescales the step size by the ratio of the new sigma0 to this one.
         sigma = sigma + (sigma == 0).all()
@@ -153,7 +153,7 @@ def as_optax(
         es = strategy_for(layout)
         run = state.run
         flat = jnp.asarray(layout.flatten(params))
-        sigma = jnp.max(layout.flatten(sigma0, "sigma0"))
+        sigma = jnp.max(layout.step_sizes(sigma0))
         paused = sigma == 0
         sigma = jnp.where(paused, state.sigma0, sigma)
         remainder = _lost_in_rounding(layout, run)

@@ -27,12 +27,14 @@ from jaxes.integrations.optuna_search import (
     Choices,
     Search,
     constraints_of,
+    dimension_of,
     space_options,
     standing,
 )
 from jaxes.run.host.optimizer import Optimizer
 from jaxes.space.scales import MAX_CATEGORIES
 from jaxes.strategies.base import Strategy
+from jaxes.strategies.default import default_strategy
 
 __all__ = ["Sampler"]
 
@@ -43,14 +45,16 @@ class Sampler(BaseSampler):
     """Samples a study's parameters jointly, with an evolution strategy.
 
     The first trial is left to `independent_sampler`, and so are conditional parameters. The search
-    starts from the study's best trial, and does so again whenever it has converged. Failed and
-    pruned trials rank last. The search obeys the constraints that trials set, which may be noisy.
+    starts from the study's best trial, and does so again whenever it has converged. A pruned
+    trial ranks by the last value that it has reported, and a failed one ranks last. The search
+    obeys the constraints that trials set, which may be noisy.
 
     The search is rebuilt from the study's trials, and nothing else is stored. So several processes
     carry on one search, if their samplers have equal arguments.
 
     Args:
-        strategy: The strategy. The default is that of `jaxes.minimize`.
+        strategy: The strategy. The default is that of `jaxes.minimize`. Unless it has a
+            `population_size` or a `batch_size`, its rounds grow to cover the trials in flight.
         sigma0: The initial step size, as a share of each parameter's range.
         seed: A seed that makes a sequential study repeatable. By default the search takes its seed
             from the study's name.
@@ -183,24 +187,33 @@ class Sampler(BaseSampler):
         seed = zlib.crc32(study.study_name.encode()) if self._seed is None else self._seed
         # Trials that fix different parameters have different searches, each with its own draws.
         fixed_seeds = [zlib.crc32(name.encode()) for name in fixed]
+        n = dimension_of(space)
+        strategy_for = functools.partial((self._strategy or default_strategy(n))._for_parallel, n=n)
         for anchor in anchors:
             seeds = [seed, anchor.number, *fixed_seeds]
             start = functools.partial(self._start, space, constraints, seeds)
-            search = self._searches[identity] = Search(start, space, constraints, anchor, sign)
+            search = Search(start, strategy_for, space, constraints, anchor, sign)
+            self._searches[identity] = search
             search.catch_up(finished)
             if search.has_begun(running):
                 break
         return search
 
     def _start(
-        self, space: dict, constraints: tuple, seeds: list[int], x0: list[float], run: int
+        self,
+        space: dict,
+        constraints: tuple,
+        seeds: list[int],
+        x0: list,
+        run: int,
+        strategy: Strategy,
     ) -> Optimizer:
         """Return the optimizer for a search's run of number `run`, which starts at `x0`."""
         key = int(np.random.default_rng([*seeds, run]).integers(2**31))
         options = space_options(space, self._sigma0)
         options |= {"has_aux": True, "aux_constraints": _as_given} if constraints else {}
         options["final_check"] = False  # A study takes its answer from its own trials.
-        return Optimizer(x0, self._strategy, key=key, devices=self._devices, **options)
+        return Optimizer(x0, strategy, key=key, devices=self._devices, **options)
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in vars(self).items() if k not in ("_lock", "_searches", "_devices")}

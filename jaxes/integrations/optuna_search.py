@@ -14,6 +14,7 @@ A parameter's value appears here in three forms:
 """
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -22,6 +23,7 @@ import numpy as np
 
 from jaxes.core import search
 from jaxes.run.host.optimizer import Optimizer
+from jaxes.strategies.base import Strategy
 from jaxes.utils.precision import enable_x64
 
 # Optuna's `FloatDistribution` or `IntDistribution`, or `Choices`. Each has the attributes `low`,
@@ -33,6 +35,9 @@ Trial = Any
 # Unit coordinates that differ by no more than this count as equal, because another machine may
 # round a point differently.
 _MATCH_TOLERANCE = 1e-10
+# A round has this many points for each trial in flight. While its last points are being evaluated,
+# the other workers get spare points, which a longer round makes up for.
+_POINTS_PER_TRIAL = 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -96,6 +101,11 @@ def from_unit(distribution: Distribution, unit: float) -> float:
     return min(max(value, distribution.low), distribution.high)
 
 
+def dimension_of(space: dict[str, Distribution]) -> int:
+    """Return the searched dimension. A choice of three or more has a score for each category."""
+    return sum(d.high + 1 if isinstance(d, Choices) and d.high > 1 else 1 for d in space.values())
+
+
 def space_options(space: dict[str, Distribution], share: float) -> dict[str, Any]:
     """Return the arguments that describe `space` to `Optimizer`, in searched coordinates.
 
@@ -129,8 +139,11 @@ def _searched_to_unit(distribution: Distribution, searched: float) -> float:
 
 
 def loss_of(trial: Trial, sign: float) -> float:
-    """Return the trial's value times `sign`, or NaN if the trial failed or was pruned."""
-    return sign * trial.value if trial.state.name == "COMPLETE" else math.nan
+    """Return the trial's value times `sign`, or NaN if it has none.
+
+    Optuna gives a pruned trial the last value that it has reported, and a failed one none.
+    """
+    return math.nan if trial.value is None else sign * trial.value
 
 
 def constraints_of(trial: Trial) -> dict[str, float]:
@@ -145,10 +158,20 @@ def constraints_of(trial: Trial) -> dict[str, float]:
 
 
 def standing(trial: Trial, sign: float) -> tuple[float, float]:
-    """Return a sort key for trials: the total violation, and then the loss. Lower is better."""
-    if math.isnan(loss := loss_of(trial, sign)):
+    """Return a sort key for trials: the total violation, and then the loss. Lower is better.
+
+    Only a complete trial can be the best, since a pruned one has an intermediate value.
+    """
+    if trial.state.name != "COMPLETE":
         return math.inf, math.inf
-    return sum(max(g, 0) for g in constraints_of(trial).values()), loss
+    return sum(max(g, 0) for g in constraints_of(trial).values()), loss_of(trial, sign)
+
+
+def most_at_once(trials: list[Trial]) -> int:
+    """Return how many of these finished trials have run at the same time, at the most."""
+    starts = [(trial.datetime_start or trial.datetime_complete, 1) for trial in trials]
+    ends = [(trial.datetime_complete, -1) for trial in trials]
+    return max(itertools.accumulate(change for _, change in sorted(starts + ends)), default=0)
 
 
 class Search:
@@ -157,8 +180,14 @@ class Search:
     The first run starts from the trial `anchor`. When a run ends, the next one starts from the best
     trial so far. A row of the current round is *open* until its value has been told.
 
+    A run also ends if its rounds are too small for the trials that run at once, and a strategy with
+    a larger population then takes over. That is judged after each round, from the trials that had
+    finished by then, so that every process decides alike.
+
     Attributes:
-        start: A function of x0 and of a run's number, which returns the optimizer for that run.
+        start: A function of x0, a run's number and its strategy, which returns its optimizer.
+        strategy_for: A function that returns the strategy for a least number of points in a round.
+        strategy: The strategy of the current run.
         space: The distribution of each parameter, by name.
         constraint_names: The constraints that the trials set.
         sign: 1 to minimise, or −1 to maximise.
@@ -173,13 +202,18 @@ class Search:
 
     def __init__(
         self,
-        start: Callable[[list, int], Optimizer],
+        start: Callable[[list, int, Strategy], Optimizer],
+        strategy_for: Callable[[int], Strategy],
         space: dict[str, Distribution],
         constraint_names: tuple,
         anchor: Trial,
         sign: float,
     ) -> None:
         self.start = start
+        self.strategy_for = strategy_for
+        self.strategy = strategy_for(1)
+        self._at_once = 1
+        self._num_counted = 0  # So many finished trials have been counted in `_at_once`.
         self.space = space
         self.sign = sign
         self.best = anchor
@@ -203,23 +237,36 @@ class Search:
             self.used |= {trial.number for trial in told.values()}
             self.best = min(self.best, *told.values(), key=lambda trial: standing(trial, self.sign))
             self.optimizer.tell(list(map(self._outcome, told.values())), rows=list(told))
+            earlier_strategy = self.strategy
             if len(told) == len(self.points):
                 self.num_rounds += 1
-            if self.optimizer.done:
+                self._cover(finished)
+            if self.optimizer.done or self.strategy != earlier_strategy:
                 self._restart()
             else:
                 self._ask()
 
+    def _cover(self, finished: list[Trial]) -> None:
+        """Choose the strategy that covers the trials in flight, at the end of a round."""
+        last = max(i for i, trial in enumerate(finished) if trial.number in self.used)
+        recent = finished[self._num_counted : last + 1]
+        self._num_counted = last + 1
+        if (at_once := most_at_once(recent)) > self._at_once:
+            self._at_once = at_once
+            self.strategy = self.strategy_for(_POINTS_PER_TRIAL * at_once)
+
     def _outcome(self, trial: Trial) -> Any:
         """Return what to tell the optimizer: the loss, with the constraints' values if any.
 
-        As in Optuna, a complete trial meets a constraint that it has not set.
+        As in Optuna, a complete trial meets a constraint that it has not set. A pruned one may not
+        have got that far, and so counts as failed.
         """
         loss = loss_of(trial, self.sign)
         if not self.constraint_names or math.isnan(loss):
             return loss
-        values = [constraints_of(trial).get(name, 0.0) for name in self.constraint_names]
-        return loss, np.array(values)
+        unset = 0.0 if trial.state.name == "COMPLETE" else math.nan
+        values = [constraints_of(trial).get(name, unset) for name in self.constraint_names]
+        return math.nan if np.isnan(unset) and np.isnan(values).any() else (loss, np.array(values))
 
     def has_begun(self, running: list[Trial]) -> bool:
         """Return whether any trial, finished or running, has taken a point of this search."""
@@ -266,7 +313,7 @@ class Search:
         """Start a new run from the best trial. A parameter that it lacks starts in mid-range."""
         position = np.nan_to_num(self._position(self.best), nan=0.5).tolist()
         x0 = list(map(_unit_to_searched, self.space.values(), position))
-        self.optimizer = self.start(x0, self.num_runs)
+        self.optimizer = self.start(x0, self.num_runs, self.strategy)
         self.num_runs += 1
         self._ask()
 

@@ -16,7 +16,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import JaxprEqn, Literal
 
 from jaxes.lowrank.factors import Factors, Product, Steps, along_rows, built, part_of
 from jaxes.lowrank.groups import Group, groups_of
@@ -24,6 +24,7 @@ from jaxes.lowrank.rules import concatenated, rule_for
 from jaxes.lowrank.weights import Operation, Weight
 from jaxes.space.layout import Layout
 from jaxes.utils.batching import any_run, when
+from jaxes.utils.jaxprs import closed
 from jaxes.utils.jaxprs.cost import largest_array, nested
 from jaxes.utils.jaxprs.programs import Program
 from jaxes.utils.pytree import PyTree, Scalar
@@ -150,9 +151,8 @@ class _Interpreter:
 
     def _run(self, jaxpr: Any, *inputs: Any) -> list:
         """Evaluate an open or closed jaxpr. Its outputs may still be weights."""
-        if isinstance(jaxpr, ClosedJaxpr):
-            inputs = (*jaxpr.consts, *inputs)
-            jaxpr = jaxpr.jaxpr
+        jaxpr, constants = closed.parts(jaxpr)
+        inputs = (*constants, *inputs)
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
         def read(atoms: Sequence) -> list:

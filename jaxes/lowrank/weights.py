@@ -6,7 +6,9 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var, jaxpr_as_fun
+from jax.extend.core import Jaxpr, JaxprEqn, Var
+
+from jaxes.utils.jaxprs import closed
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,8 +95,8 @@ class Operation:
         outvars = [Var(atom.aval) for atom in self.equation.outvars]
         info = self.parent.debug_info._replace(arg_names=None, result_paths=None)
         equations = [self.equation.replace(invars=[*invars], outvars=outvars)]
-        jaxpr = ClosedJaxpr(Jaxpr([], invars, outvars, equations, debug_info=info), ())
-        return jaxpr_as_fun(jaxpr)(*self.inputs(*given))
+        jaxpr = Jaxpr([], invars, outvars, equations, debug_info=info)
+        return closed.as_function(jaxpr)(*self.inputs(*given))
 
     def __getitem__(self, parameter: str) -> Any:
         """Return one of the equation's parameters."""

@@ -7,9 +7,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxes.utils.pytree import PyTree, Scalar, frozen
+from jaxes.utils.pytree import PyTree, Scalar, frozen, is_traced
 
 # A function of the point alone, with its other arguments and any key of its own already bound.
 Objective = Callable[[PyTree], Array]
@@ -174,9 +175,12 @@ def as_float(value: Any) -> Array:
 
 
 def check_noise(noise: Any) -> None:
-    """Raise a `TypeError` unless `noise` is a noise model."""
+    """Raise an error unless `noise` is a noise model of a finite strength."""
     if not isinstance(noise, Noise):
         raise TypeError(f"noise must be a noise model, such as AdditiveNoise(1.0), not {noise!r}.")
+    strength = getattr(noise, "strength", 0)
+    if not is_traced(strength) and not np.all(np.isfinite(strength)):
+        raise ValueError(f"The strength of the noise must be finite, but is {strength}.")
 
 
 @frozen

@@ -12,7 +12,7 @@ from jaxes.core.rounds import Budget
 from jaxes.core.status import Status
 from jaxes.run.inputs.arguments import Arguments, Timing
 from jaxes.run.inputs.budget import read_budget
-from jaxes.run.inputs.hardware import Hardware
+from jaxes.run.inputs.hardware import Hardware, free_memory
 from jaxes.run.inputs.problem import Problem
 from jaxes.run.inputs.starts import Starts
 from jaxes.run.job import Job
@@ -20,10 +20,13 @@ from jaxes.run.monitor import Monitoring
 from jaxes.run.runs import Runs
 from jaxes.space.foreign import labelled
 from jaxes.space.layout import Layout
+from jaxes.storage import history
 from jaxes.storage.result import Result, map_runs, tidy
 from jaxes.utils.pytree import num_bytes, within_trace
 
 _FIRST_ROWS = 64  # A record that no budget bounds begins with this many rows, and then grows.
+_COLUMNS = 6  # Every history has at least this many columns.
+_RESULT_COPIES = 2  # Joining the results of several waves copies them.
 _ANSWER = "x", "best_x", "best_value", "sigma", "carry"  # Compiled calls give JAX arrays.
 
 
@@ -72,6 +75,7 @@ class Call:
         rows = int(budget.max_evals) if arguments.budgeted else _FIRST_ROWS
         record_rows = rows if problem.records else 0
         call = Call(problem, budget, starts.hardware, monitoring, record_rows, arguments.timing)
+        call._require_room_for_results()
         call.require_room_for_record(problem.aux.layout if problem.aux else None)
         return call
 
@@ -101,6 +105,19 @@ class Call:
         with self.hardware.entered():
             return within_trace(
                 (self.job, starts.start, starts.keys, starts.maximize, self.problem.carry)
+            )
+
+    def _require_room_for_results(self) -> None:
+        """Refuse a sweep whose results cannot fit. Unlike the states, they are all held at once."""
+        layout = self.problem.layout
+        entries = len(history.grid_up_to(self.max_evals)) * (_COLUMNS + len(self.problem.metrics))
+        num_runs = self.problem.variants.num_runs // jax.process_count()
+        needed = _RESULT_COPIES * num_runs * (entries + 2 * layout.size) * layout.dtype.itemsize
+        if num_runs > 1 and needed > (room := free_memory()):
+            raise MemoryError(
+                f"The answers and histories of {num_runs:,} runs need at least {needed / 1e9:,.1f} "
+                f"GB, but this machine has {room / 1e9:,.1f} GB available. Lower num_runs, or make "
+                "several sweeps with different keys."
             )
 
     def require_room_for_record(self, aux: Layout | None) -> None:

@@ -6,6 +6,7 @@ compiled and Python objectives.
 
 import contextlib
 import dataclasses
+import itertools
 import uuid
 from collections.abc import Iterator, Sequence
 from typing import Protocol
@@ -40,15 +41,18 @@ class Evaluate(Protocol):
     Attributes:
         noisy: After a call, whether the values at one point can differ, or None if that is unknown.
         aux: After a call, the structure of the objective's side results, if that is known.
+        failure: The error or the Ctrl-C that has cut a call of a Python objective short, or None.
     """
 
     noisy: bool | None
     aux: Layout | None
+    failure: BaseException | None
 
     def __call__(self, points: Points, words: np.ndarray) -> Outputs:
         """Return outputs whose first two axes are the point and the key. A failure is +inf.
 
-        Each row of `words` is the raw data of one key.
+        Each row of `words` is the raw data of one key. Once there is a `failure`, no more
+        evaluations are made, and the outputs that are missing are NaN.
         """
 
 
@@ -102,6 +106,7 @@ class _Compiled:
     block: int = 0
     noisy: bool | None = None
     aux: Layout | None = None
+    failure: BaseException | None = None
 
     def __call__(self, points: Points, words: np.ndarray) -> Outputs:
         if not self.block:
@@ -169,13 +174,25 @@ class _OnHost:
     pool: Pool | None
     noisy: bool | None
     aux: Layout | None = None
+    failure: BaseException | None = None
 
     def __call__(self, points: Points, words: np.ndarray) -> Outputs:
+        fields = {"values": np.full((len(points), len(words)), np.nan)}
+        try:
+            self._fill(fields, points, words)
+        except (Exception, KeyboardInterrupt) as error:
+            self.failure = error
+        self.aux = self.reader.layout
+        return Outputs(**fields)
+
+    def _fill(self, fields: dict[str, np.ndarray], points: Points, words: np.ndarray) -> None:
+        """Make the calls, and write the outputs of each into `fields` as soon as it has ended."""
         max_rows = _most_rows(self.layout.size) if self.call.function.batched else None
         shares = self.workers.shares(np.arange(len(words)), max_rows)
         # A ticket holds the index of a call's point, and the index or indices of its keys. So it is
         # also the index of the call's outputs within the result.
-        tickets = [(i, share) for i in range(len(points)) for share in shares]
+        # All points are evaluated under one key before the next, so that a failure leaves none out.
+        tickets = ((i, share) for share in shares for i in range(len(points)))
 
         def task(ticket: tuple) -> Task:
             x, own_args = points[ticket[0]]
@@ -183,10 +200,12 @@ class _OnHost:
             copies = self.layout.as_given(np.tile(x, (*key_words.shape[:-1], 1)))
             return Task(copies, key_words, self.key_kind, own_args, name=uuid.uuid4().hex)
 
-        fields: dict[str, np.ndarray] = {}
-        for ticket, outcome in self._outcomes(tickets, map(task, tickets)):
-            if isinstance(outcome, BaseException):
-                raise outcome
+        work = ((task(ticket), ticket) for ticket in tickets)
+        until_failure = itertools.takewhile(lambda _: self.failure is None, work)
+        for ticket, outcome in self._outcomes(until_failure):
+            if isinstance(outcome, BaseException):  # The calls in flight are still collected.
+                self.failure = self.failure or outcome
+                continue
             outputs = self.reader.read(outcome, points[ticket[0]][1])
             for name, part in outputs._asdict().items():
                 if part is not None:
@@ -194,13 +213,13 @@ class _OnHost:
                         shape_of_one = np.shape(part)[np.ndim(ticket[1]) :]
                         fields[name] = np.full((len(points), len(words), *shape_of_one), np.nan)
                     fields[name][ticket] = part
-        self.aux = self.reader.layout
-        return Outputs(**fields)
 
-    def _outcomes(self, tickets: list[tuple], tasks: Iterator[Task]) -> Iterator[tuple]:
+    def _outcomes(self, work: Iterator[tuple[Task, tuple]]) -> Iterator[tuple]:
         """Make the calls, and return each ticket with its outcome or error, in any order."""
         if self.pool is not None:
-            return self.pool.outcomes(zip(tasks, tickets, strict=True))
-        if self.workers.map is not None:
-            return zip(tickets, self.workers.mapped(self.call, list(tasks)), strict=True)
-        return zip(tickets, map(self.call.here, tasks), strict=True)
+            return self.pool.outcomes(work)
+        if self.workers.map is None:
+            return ((ticket, self.call.here(task)) for task, ticket in work)
+        pairs = list(work)
+        outcomes = self.workers.mapped(self.call, [task for task, _ in pairs])
+        return zip((ticket for _, ticket in pairs), outcomes, strict=True)

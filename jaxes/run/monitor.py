@@ -64,10 +64,13 @@ class Monitor:
     Attributes:
         stop: The status to give to unfinished runs, or None as long as nothing has halted them.
         save: The function that saves the current wave, or None without a checkpoint.
+        check: A function that raises an error if the first result is unusable, or None.
         earlier_evals: The budget of earlier waves and calls, which the bar counts as spent.
     """
 
-    def __init__(self, bar: ProgressBar, signals: Signals, monitoring: Monitoring, team: Team) -> None:
+    def __init__(
+        self, bar: ProgressBar, signals: Signals, monitoring: Monitoring, team: Team
+    ) -> None:
         self.team = team
         self.bar = bar
         self.signals = signals
@@ -75,6 +78,7 @@ class Monitor:
         self.deadline = time.monotonic() + (monitoring.time_limit or float("inf"))
         self.stop: Status | None = None
         self.save: Callable[[Result], None] | None = None
+        self.check: Callable[[Result], None] | None = None
         self.save_interval = monitoring.checkpoint_interval
         self.saved_at = time.monotonic()
         self.earlier_evals = bar.n
@@ -117,6 +121,9 @@ class Monitor:
         """
         if not self.bar.disable:
             self.bar.update(self.earlier_evals + progress() - self.bar.n)
+        if self.check is not None and progress() > 0:
+            self.check(snapshot())
+            self.check = None
         self.save_if_due(snapshot)
         if self.callback is not None:
             result = snapshot()

@@ -6,6 +6,7 @@ one after another.
 
 import contextlib
 import dataclasses
+import functools
 import itertools
 import signal
 import sys
@@ -17,17 +18,17 @@ import numpy as np
 
 from jaxes.core.flax_serialization import register_with_flax
 from jaxes.core.status import Status
-from jaxes.run import processes
+from jaxes.run import integer_aux, processes
 from jaxes.run.beginning import begin_runs, bytes_of_state
 from jaxes.run.call import Call
 from jaxes.run.checkpoints import Checkpoint, wave_size
 from jaxes.run.compiled.scheduler import Scheduler
-from jaxes.run.signals import Signals
 from jaxes.run.host.calls import ObjectiveCall
 from jaxes.run.host.driver import HostDriver
 from jaxes.run.identity import CallIdentity, Identity, digests_of_run
 from jaxes.run.monitor import Monitor, ProgressBar, progress_bar
 from jaxes.run.runs import Runs
+from jaxes.run.signals import Signals
 from jaxes.storage.problem_digests import ProblemDigests
 from jaxes.storage.result import Result, join
 from jaxes.utils import settings
@@ -86,8 +87,12 @@ def _run_wave(
     if checkpoint:  # A path that cannot be written should raise before any work is done.
         save(so_far(), must=True)
         monitor.save = save
+    if checks_aux := integer_aux.is_checked(call):
+        monitor.check = functools.partial(integer_aux.check, call)
     try:
         drive(runs, monitor, so_far)
+        if checks_aux:
+            integer_aux.check(call, so_far())
     except BaseException as error:  # This includes the SystemExit of a program's signal handler.
         monitor.stop = Status.INTERRUPTED
         failure = error

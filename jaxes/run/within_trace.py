@@ -3,9 +3,11 @@
 from dataclasses import replace
 
 import jax
+import jax.numpy as jnp
 
 from jaxes.core.state import State
-from jaxes.run import feasibility
+from jaxes.core.status import Status
+from jaxes.run import feasibility, integer_aux
 from jaxes.run.call import Call
 from jaxes.run.compiled import buckets, loop
 from jaxes.run.compiled.arrangement import factored_row
@@ -48,7 +50,11 @@ def run_within_trace(call: Call) -> Result:
     state = select(first.running, state, first) if guard_of(first) else state
     state, log, buffer = refusing_gradient((state, log, buffer), inputs)
     record = buffer and buffer.padded(call.max_evals)
-    return summarise(state, log.history(call.max_evals), call.problem.strategy_json, record)
+    result = summarise(state, log.history(call.max_evals), call.problem.strategy_json, record)
+    for _, is_rounded in integer_aux.rounded_leaves(call, result):
+        status = jnp.where(is_rounded, Status.INVALID_INPUT.value, result.status)
+        result = replace(result, status=status)
+    return result
 
 
 def _first_state(call: Call) -> State:

@@ -17,8 +17,8 @@ from jaxes.space.layout import Layout, is_plain_list
 from jaxes.utils.pytree import AnyArray, ArrayModule, frozen, is_array, is_traced
 
 _BOUNDS_HINT = (
-    "bounds must be the tuple (lower, upper), each a scalar or a pytree like x0. For SciPy-style "
-    "(min, max) pairs, pass bounds=tuple(np.array(pairs).T)."
+    "bounds must be the tuple (lower, upper), each a scalar or a pytree like x0, or a dict of "
+    "such pairs by name. For SciPy-style (min, max) pairs, pass bounds=tuple(np.array(pairs).T)."
 )
 
 
@@ -135,12 +135,23 @@ def _require_digits(layout: Layout, fixed: np.ndarray) -> None:
             )
 
 
+def _side(by_name: Any, side: int, name: str) -> Any:
+    """Return the lower (0) or the upper (1) bounds from nested dicts of (lower, upper) pairs."""
+    if isinstance(by_name, dict):
+        return {key: _side(part, side, f"{name}[{key!r}]") for key, part in by_name.items()}
+    if not isinstance(by_name, tuple | list) or len(by_name) != 2:
+        raise ValueError(f"{name} must be a pair (lower, upper), but is {by_name!r}.")
+    return by_name[side]
+
+
 def read_bounds(bounds: Any, layout: Layout, x0: AnyArray) -> tuple[AnyArray, AnyArray]:
     """Return the user's bounds as flat lower and upper vectors, checked against the flat `x0`.
 
     Bounds that could also be meant as SciPy's (min, max) pairs are refused. Traced values go
     unchecked.
     """
+    if isinstance(bounds, dict):
+        bounds = _side(bounds, 0, "bounds"), _side(bounds, 1, "bounds")
     if is_array(bounds) and bounds.shape[:1] == (2,):  # With two coordinates, it may hold pairs.
         bounds = tuple(bounds if is_traced(bounds) else bounds.tolist())
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
@@ -149,8 +160,8 @@ def read_bounds(bounds: Any, layout: Layout, x0: AnyArray) -> tuple[AnyArray, An
         raise ValueError(
             f"These bounds can be read as one (min, max) pair a coordinate. {_BOUNDS_HINT}"
         )
-    low = -np.inf if bounds[0] is None else bounds[0]
-    high = np.inf if bounds[1] is None else bounds[1]
+    low = layout.completed(-np.inf if bounds[0] is None else bounds[0], -np.inf, "bounds")
+    high = layout.completed(np.inf if bounds[1] is None else bounds[1], np.inf, "bounds")
     try:
         lower = _round_inward(layout, low, "The lower bound", np.inf)
         upper = _round_inward(layout, high, "The upper bound", -np.inf)

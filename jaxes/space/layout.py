@@ -75,6 +75,21 @@ def _filled(part: Any, missing: float) -> Any:
     return missing if part is None else part
 
 
+def _completed(given: PyTree, defaults: PyTree, name: str) -> PyTree:
+    """Return `defaults` with the parts that are `given`. A scalar stands for a whole subtree."""
+    if isinstance(given, dict) and isinstance(defaults, dict):
+        for key, part in given.items():
+            if key not in defaults:
+                raise ValueError(f"{name} names {key!r}, but x0 has {list(defaults)} there.")
+            defaults[key] = _completed(part, defaults[key], f"{name}[{key!r}]")
+        return defaults
+    if type(given) is type(defaults) in (list, tuple) and len(given) == len(defaults):
+        return type(given)(_completed(*pair, name) for pair in zip(given, defaults, strict=True))
+    if is_scalar(given) or given is None:
+        return jax.tree.map(lambda _: given, defaults)
+    return given
+
+
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """The structure, shapes and dtypes of x0, with which points are flattened and rebuilt.
@@ -147,6 +162,17 @@ class Layout:
         """The dtype of the search: float64 if any leaf has it, else float32."""
         return np.dtype(np.float64 if np.dtype(np.float64) in self.dtypes else np.float32)
 
+    def completed(self, tree: PyTree, default: Any, name: str) -> PyTree:
+        """Return the option `tree`, with `default` for each entry of x0 that its dicts leave out.
+
+        `name` is the option's name, for the error about an entry that x0 lacks.
+        """
+        if self.labels is not None and isinstance(tree, dict):
+            return _completed(tree, dict.fromkeys(self.labels, default), name)
+        if not any(issubclass(kind, dict) for kind in self.classes):
+            return tree
+        return _completed(tree, self.treedef.unflatten([default] * self.treedef.num_leaves), name)
+
     def leaves(self, tree: PyTree, name: str, missing: float = np.nan, dtype: Any = float) -> list:
         """Broadcast a scalar or a pytree like x0 to the shapes of the parameter leaves.
 
@@ -167,8 +193,7 @@ class Layout:
                 parts = self.treedef.flatten_up_to(tree)
             except ValueError as error:
                 raise ValueError(
-                    f"{name} must be a scalar or have the structure of x0, {self.treedef}. "
-                    "A dict must name every key."
+                    f"{name} must be a scalar or have the structure of x0, {self.treedef}."
                 ) from error
             skipped = dict(self.constants)
             parts = [part for i, part in enumerate(parts) if i not in skipped]
@@ -192,6 +217,10 @@ class Layout:
             parts = self.leaves(tree, name, dtype=self.dtype)
         xp: ArrayModule = jnp if is_traced(parts) else np
         return xp.concatenate([part.reshape(-1) for part in parts])
+
+    def step_sizes(self, sigma0: PyTree) -> AnyArray:
+        """Return `sigma0` as one vector. An entry that a dict leaves out gets the default, 1."""
+        return self.flatten(self.completed(sigma0, 1.0, "sigma0"), "sigma0")
 
     def split(self, flat: AnyArray, copy: bool = True) -> list[Array]:
         """Cut `flat` into the parameter leaves, and keep its leading axes.

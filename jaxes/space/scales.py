@@ -133,7 +133,7 @@ def _flags(layout: Layout, given: PyTree, name: str) -> np.ndarray:
         raise TypeError(f"{name} fixes a code path, so it cannot be traced. Pass Python booleans.")
     if given is None or given is False:
         return np.zeros(layout.size, bool)
-    flags = layout.flatten(given, name)
+    flags = layout.flatten(layout.completed(given, False, name), name)
     for i in np.flatnonzero((flags != 0) & (flags != 1))[:1]:
         raise ValueError(
             f"{name} must be True or False for each coordinate, and not a list of indices, but is "

@@ -68,7 +68,7 @@ class Start:
         """Check and flatten these arguments, which mean what they do in `minimize`."""
         layout = Layout.of(x0)
         x = layout.flatten(x0, "x0")
-        sigma = layout.flatten(sigma0, "sigma0")
+        sigma = layout.step_sizes(sigma0)
         _require(layout, "x0", x, -np.inf, "finite")
         given_bounds = None if bounds is None else read_bounds(bounds, layout, x)
         scales, box = read_scales(layout, x, given_bounds, integrality, log_scale, categorical)

@@ -62,6 +62,14 @@ def traced_options(strategy_json: str) -> list[str]:
     return re.findall(rf'"(\w+)": "{re.escape(_TRACED)}"', strategy_json)
 
 
+def option_in(strategy_json: str, name: str) -> Any:
+    """Return an option of the strategy or of one that it wraps, or None if there is none."""
+    entry = json.loads(strategy_json)
+    while isinstance(entry, dict) and name not in entry["options"]:
+        entry = entry["options"].get("strategy")
+    return entry["options"][name] if isinstance(entry, dict) else None
+
+
 def agrees(stored: str, asked: str) -> bool:
     """Return whether two JSON texts describe the same strategy, as far as the stored one is known.
 

@@ -1,7 +1,9 @@
 """Turns a result into tables, for data frames, plots and CSV files."""
 
 import csv
+import itertools
 import math
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,17 +17,30 @@ from jaxes.utils.pytree import AnyArray, PyTree, is_array
 
 # A table: its columns by their headings, as vectors of one length.
 Columns = dict[str, np.ndarray]
+# One column with its heading.
+Column = tuple[str, np.ndarray]
 # A data frame of pandas, which is imported only when one is made.
 DataFrame = Any
 # A `Result`. Its module imports this one, so the class cannot be named here.
 _Result = Any
 
+# These fields of a result have a column in the table of runs.
+_FIELDS = "num_evals", "num_failed", "num_generations", "sigma", "best_value"
 # A spreadsheet may read a cell that begins with one of these as a formula.
 _FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
 
 
-def _array_columns(name: str, array: AnyArray, leading: int) -> Columns:
-    """Return an array as columns, whose rows run over its first `leading` axes.
+def _table(*parts: Iterable[Column]) -> Columns:
+    """Join columns into a table. A heading that is taken already gets a number, as in "x.a (2)"."""
+    table: Columns = {}
+    for name, column in itertools.chain(*parts):
+        numbered = (f"{name} ({number})" for number in itertools.count(2))
+        table[next(h for h in itertools.chain([name], numbered) if h not in table)] = column
+    return table
+
+
+def _array_columns(name: str, array: AnyArray, leading: int) -> Iterator[Column]:
+    """Yield an array as columns, whose rows run over its first `leading` axes.
 
     Each element of the other axes gets a column, which is named like x[0] or x[1,2].
     """
@@ -34,15 +49,29 @@ def _array_columns(name: str, array: AnyArray, leading: int) -> Columns:
     array = array.astype(np.float32) if array.dtype.kind == "V" else array
     inner = array.shape[leading:]
     rows = array.reshape(math.prod(array.shape[:leading]), *inner)
-    return {
-        name + (f"[{','.join(map(str, index))}]" if index else ""): rows[(slice(None), *index)]
-        for index in np.ndindex(inner)
-    }
+    for index in np.ndindex(inner):
+        subscripts = f"[{','.join(map(str, index))}]" if index else ""
+        yield name + subscripts, rows[(slice(None), *index)]
 
 
-def _as_array(leaf: Any) -> Any:
-    """Convert a Python float or a pandas object to an array, and leave any other leaf alone."""
-    return np.asarray(leaf) if isinstance(leaf, float) or hasattr(leaf, "iloc") else leaf
+def _tree_columns(name: str, tree: PyTree, leading: int) -> Iterator[Column]:
+    """Yield the columns of all arrays in a pytree or pandas object, named like x.weights[0]."""
+    if hasattr(tree, "iloc"):
+        leaves = [(f"{name}.{label}", np.asarray(leaf)) for label, leaf in tree.items()]
+    else:
+        leaves = [
+            (name + "." * bool(path) + jax.tree_util.keystr(path, simple=True, separator="."), leaf)
+            for path, leaf in jax.tree.leaves_with_path(tree)
+        ]
+    for heading, leaf in leaves:
+        if is_array(leaf) or isinstance(leaf, float):
+            yield from _array_columns(heading, leaf, leading)
+
+
+def _run_columns(result: _Result, rows_per_run: int) -> Iterator[Column]:
+    """Yield the number and the labels of each run, repeated for each of its rows."""
+    for name, column in [("run", np.arange(np.size(result.status))), *result.labels.items()]:
+        yield name, np.repeat(column, rows_per_run)
 
 
 def _history_heading(name: str, result: _Result) -> str:
@@ -56,31 +85,15 @@ def _history_heading(name: str, result: _Result) -> str:
 def run_table(result: _Result) -> Columns:
     """Return a row for each run, with its labels, its counts, its last history entry and its x."""
     run_axes = np.ndim(result.status)
-    codes = np.ravel(result.status)
-    columns = {
-        "run": np.arange(len(codes)),
-        **{name: np.ravel(column) for name, column in result.labels.items()},
-        "status": np.array([Status(code).name for code in codes.tolist()]),
-    }
-    for name in ("num_evals", "num_failed", "num_generations", "sigma", "best_value"):
-        columns[name] = np.ravel(getattr(result, name))
+    statuses = np.array([Status(code).name for code in np.ravel(result.status).tolist()])
+    columns = [("status", statuses), *((n, np.ravel(getattr(result, n))) for n in _FIELDS)]
     for name, values in result.history.items():
-        if name not in columns or name in result.labels:
+        if name not in _FIELDS or name == "num_failed":  # Only a metric can have that name.
             last_entry = np.take(np.asarray(values), -1, axis=run_axes)
-            columns |= _array_columns(_history_heading(name, result), last_entry, run_axes)
-    columns |= _tree_columns("x", result.x, run_axes)
-    return columns | _tree_columns("best_aux", result.best_aux, run_axes)
-
-
-def _tree_columns(name: str, tree: PyTree, leading: int) -> Columns:
-    """Return the columns of all arrays in a pytree or pandas object, named like x.weights[0]."""
-    tree = dict(tree.items()) if hasattr(tree, "iloc") else tree
-    columns: Columns = {}
-    for path, leaf in jax.tree.leaves_with_path(jax.tree.map(_as_array, tree)):
-        if is_array(leaf):
-            leaf_name = jax.tree_util.keystr(path, simple=True, separator=".")
-            columns |= _array_columns(f"{name}.{leaf_name}" if path else name, leaf, leading)
-    return columns
+            columns += _array_columns(_history_heading(name, result), last_entry, run_axes)
+    x = _tree_columns("x", result.x, run_axes)
+    aux = _tree_columns("best_aux", result.best_aux, run_axes)
+    return _table(_run_columns(result, 1), columns, x, aux)
 
 
 def evaluation_table(result: _Result) -> Columns:
@@ -89,30 +102,25 @@ def evaluation_table(result: _Result) -> Columns:
     if rows is None:
         raise ValueError("This result has no evaluations. Run it with record=True.")
     shape = np.shape(rows["round"])
-    x = rows["x"]
+    x: Iterable[Column] = _tree_columns("x", rows["x"], len(shape))
     # If x0 was a pandas Series, its labels name the coordinates. A sweep's x is then a data frame.
     if labels := labels_of(result.x) or tuple(getattr(result.x, "columns", ())):
-        x = dict(zip(map(str, labels), np.moveaxis(x, -1, 0), strict=True))
-    columns = _run_columns(result, shape[-1])
-    columns |= {"round": np.ravel(rows["round"]), "value": np.ravel(rows["value"])}
-    columns |= _tree_columns("x", x, len(shape)) | _tree_columns("aux", rows["aux"], len(shape))
-    is_evaluation = columns["round"] != NO_ROUND
-    return {name: column[is_evaluation] for name, column in columns.items()}
-
-
-def _run_columns(result: _Result, rows_per_run: int) -> Columns:
-    """Return the number and the labels of each run, repeated for each of its rows."""
-    columns = {"run": np.arange(np.size(result.status)), **result.labels}
-    return {name: np.repeat(column, rows_per_run) for name, column in columns.items()}
+        x = [(f"x.{label}", column) for label, (_, column) in zip(labels, x, strict=True)]
+    columns = [(name, np.ravel(rows[name])) for name in ("round", "value")]
+    aux = _tree_columns("aux", rows["aux"], len(shape))
+    table = _table(_run_columns(result, shape[-1]), columns, x, aux)
+    is_evaluation = np.ravel(rows["round"]) != NO_ROUND
+    return {name: column[is_evaluation] for name, column in table.items()}
 
 
 def history_table(result: _Result) -> Columns:
     """Return a row for each run and point of its history. "num_evals" follows the labels."""
     shape = np.shape(result.history["num_evals"])
-    columns = _run_columns(result, shape[-1])
-    for name in sorted(result.history, key=lambda name: name != "num_evals"):
-        columns |= _array_columns(_history_heading(name, result), result.history[name], len(shape))
-    return columns
+    entries = (
+        _array_columns(_history_heading(name, result), result.history[name], len(shape))
+        for name in sorted(result.history, key=lambda name: name != "num_evals")
+    )
+    return _table(_run_columns(result, shape[-1]), *entries)
 
 
 TABLES = {"runs": run_table, "history": history_table, "evaluations": evaluation_table}

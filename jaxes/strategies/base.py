@@ -4,7 +4,8 @@ These methods check their arguments, and then call compiled functions that do th
 """
 
 import functools
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -49,6 +50,16 @@ class Strategy(Algorithm[S]):
 
     To write a strategy of your own, see `BasicStrategy`.
     """
+
+    def _for_parallel(self, count: int, n: int) -> Self:
+        """Return the strategy with rounds that keep `count` evaluations going in `n` dimensions.
+
+        A size that the user has given stays as it is.
+        """
+        strategy: Any = self
+        if getattr(self, "population_size", 0) is not None or count <= (self._fixed_size(n) or 0):
+            return self
+        return replace(strategy, population_size=count + count % 2)  # Some sample in pairs.
 
     @unguarded()
     def init(

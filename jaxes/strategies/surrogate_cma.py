@@ -50,7 +50,7 @@ class SurrogateCMA(Strategy[ModelState], TakesWarmStart, ReusesValues):
             From N = 18 on, it is the larger of 320 and 2N + 2. Batches add `batch_size` − 1 to
             the default.
         batch_size: The number of points in a round, which `workers` or a lab can evaluate at the
-            same time. It is at most 256.
+            same time. It is at most 256. The default is the number of `workers` for each run, or 1.
 
     Examples:
         >>> import jax.numpy as jnp, jaxes
@@ -61,7 +61,14 @@ class SurrogateCMA(Strategy[ModelState], TakesWarmStart, ReusesValues):
     """
 
     archive_size: int | None = static(None)
-    batch_size: int = static(1)
+    batch_size: int | None = static(None)
+
+    @property
+    def _batch(self) -> int:
+        return self.batch_size or 1
+
+    def _for_parallel(self, count: int, n: int) -> "SurrogateCMA":
+        return replace(self, batch_size=self.batch_size or min(count, _LARGEST_BATCH))
 
     def _check(self, n: int) -> None:
         check_size("archive_size", self.archive_size, n + 2)
@@ -73,10 +80,10 @@ class SurrogateCMA(Strategy[ModelState], TakesWarmStart, ReusesValues):
     def _archive_size(self, n: int) -> int:
         """Return the number of evaluations that the model sees when there is no noise."""
         usual = max(min(3 * (n + 1) * (n + 2) // 4 + 2 * n, 320), 2 * n + 2)
-        return self.archive_size or usual + self.batch_size - 1
+        return self.archive_size or usual + self._batch - 1
 
     def _fixed_size(self, n: int) -> int:
-        return self.batch_size
+        return self._batch
 
     def _largest_array(self, n: int) -> int:
         return (self._archive_size(n) + NOISY_ROWS) ** 2
@@ -150,13 +157,13 @@ class SurrogateCMA(Strategy[ModelState], TakesWarmStart, ReusesValues):
 
     def _sample(self, search: ModelState, stream: Stream, rows: Array) -> tuple[Array, tuple]:
         normal = stream.normal(rows, len(search.mean), search.mean.dtype)
-        draws, points = sampled(search, normal, rows, self.batch_size)
+        draws, points = sampled(search, normal, rows, self._batch)
         return points, (draws, points)
 
     def _update(self, search: ModelState, trial: Trial) -> tuple[ModelState, Outcome]:
-        batched = self.batch_size > 1
+        batched = self._batch > 1
         gap = trial.repeat_gap
-        samples = learning.Samples.of(trial, self.batch_size)
+        samples = learning.Samples.of(trial, self._batch)
         new, samples = learning.with_repeat(search, samples, trial.shared and batched, gap)
         noisy = new.noise.seen
 

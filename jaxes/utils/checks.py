@@ -13,6 +13,7 @@ import numpy as np
 from jaxes.utils.pytree import is_traced
 
 MAX_COVARIANCE_DIMENSION = 10_000  # The most dimensions of a full covariance matrix.
+MAX_RUNS = 10**7  # The most runs of a sweep, over all cells of its grid.
 MAX_ARCHIVE_SIZE = 4096  # The most points to which a surrogate model is fitted.
 
 
@@ -71,6 +72,15 @@ def check_choice(name: str, value: Any, choices: Any) -> None:
     """Require one of the `choices`."""
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def check_num_runs(count: int) -> None:
+    """Refuse a sweep of more than `MAX_RUNS` runs."""
+    if count > MAX_RUNS:
+        raise ValueError(
+            f"A sweep makes at most {MAX_RUNS:,} runs, but this one has {count:,}. Lower "
+            "num_runs, shrink the grid, or make several sweeps with different keys."
+        )
 
 
 def check_covariance_fits(n: int) -> None:

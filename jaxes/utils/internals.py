@@ -66,6 +66,24 @@ def forget_traces(is_stale: Callable[[Any], bool]) -> None:
         for cache in list(_private("util", "_caches")):
             if hasattr(cache, "evict_weakref"):
                 _forget(cache, is_stale)
+            elif hasattr(cache, "evict_function"):
+                _forget_by_key(cache.cache_clear.__self__, is_stale)
+            elif type(cache).__name__ == "WeakrefLRUCache":
+                _clear_if_mostly_stale(cache, is_stale)
+
+
+def _forget_by_key(by_function: Any, is_stale: Callable[[Any], bool]) -> None:
+    """Delete the stale traces of one of JAX's caches in Python, whose keys end in the context."""
+    for traces in list(by_function.values()):
+        for key in [key for key in list(traces) if any(map(is_stale, key[-1]))]:
+            del traces[key]
+
+
+def _clear_if_mostly_stale(cache: Any, is_stale: Callable[[Any], bool]) -> None:
+    """Empty a cache of JAX 0.7, which can evict nothing less, once half of its traces are stale."""
+    stale = [any(map(is_stale, context or ())) for _, context, *_ in cache.cache_keys()]
+    if sum(stale) >= max(len(stale) / 2, _STALE_TRACES):
+        cache.cache_clear()
 
 
 def _forget(cache: Any, is_stale: Callable[[Any], bool]) -> None:

@@ -86,7 +86,7 @@ def test_keys_are_new_and_shared_between_points():
     runs = jaxes.sweep(fn, np.ones(2), num_runs=2, max_evals=50, jit=False, maximize=True)
     searched, count = set(seen), len(seen)
     found = jaxes.assess(fn, runs, num_evals=10, x0=np.ones(2), jit=False)
-    assert seen[count:] == 3 * seen[-10:] and len(set(seen) - searched) == 10
+    assert sorted(seen[count:]) == sorted(3 * seen[-10:]) and len(set(seen) - searched) == 10
     np.testing.assert_allclose(found.gain.mean, 2 - np.sum(runs.x**2, axis=1))
     assert found[1].mean == found.mean[1] and "2 means" in repr(found)
 
@@ -169,3 +169,34 @@ def test_equal_values_are_exact_only_without_noise():
     assert width(lambda x: 100 * x) == width(lambda x: np.pi * x, jit=False) == 0
     assert width(lambda x, key: 100.0 * (jax.random.uniform(key) < 2)) == pytest.approx(wilson)
     assert width(lambda x: 100, jit=False) == pytest.approx(wilson)
+
+
+def breaking(error, at, values):
+    def fn(x):
+        if len(values) == at:
+            raise error
+        values.append(np.nan if len(values) == 3 else float(np.sum(x)) + len(values) % 7)
+        return values[-1], {"pair": np.full(2, values[-1])}
+
+    return fn
+
+
+@pytest.mark.parametrize("workers", [None, map])
+def test_an_error_keeps_the_estimate_so_far(workers):
+    values = []
+    options = {"num_evals": 50, "x0": 1.0, "has_aux": True, "jit": False, "workers": workers}
+    with pytest.raises(OSError) as caught:
+        jaxes.assess(breaking(OSError, 30, values), 0.0, **options)
+    estimate = caught.value.partial_result
+    assert (estimate.num_evals, estimate.num_failed, estimate.gain.num_evals) == (30, 1, 0)
+    assert estimate.mean == pytest.approx(np.nanmean(values))
+    assert estimate.aux["pair"].num_evals.tolist() == [30, 30]
+
+
+@pytest.mark.parametrize("at", [0, 70, 390])
+def test_ctrl_c_in_a_race_returns_the_leader_so_far(runs, at):
+    values = []
+    fn = breaking(KeyboardInterrupt, at, values)
+    with pytest.warns(UserWarning, match="Interrupted"):
+        _, estimate = jaxes.best_of(fn, runs, max_evals=400, has_aux=True, jit=False)
+    assert (0 < estimate.num_evals <= at) == (at > 0)

@@ -51,6 +51,36 @@ def test_fed_the_same_keys_it_takes_evosaxs_own_steps(name, arguments, fields):
     np.testing.assert_array_equal(ours.mean, theirs.mean)
 
 
+@pytest.mark.parametrize(
+    ("name", "arguments", "fields"),
+    [
+        ("Open_ES", {"std_schedule": optax.constant_schedule(0.1)}, {}),
+        ("PGPE", {}, {"std_init": 0.1}),
+    ],
+)
+def test_with_a_sigma0_it_takes_the_steps_that_evosax_takes_with_that_std(name, arguments, fields):
+    cls, optimizer = getattr(algorithms, name), optax.sgd(0.05)
+    es, peer = (
+        from_evosax(cls, 8, optimizer=optimizer),
+        cls(8, X0, optimizer=optimizer, **arguments),
+    )
+    params = peer.default_params.replace(**fields)
+    ours = es.start(jnp.asarray(X0), jnp.float32(0.1))
+    theirs = peer.init(jax.random.key(0), X0, params)
+    for key in jax.random.split(jax.random.key(1), 6):
+        (points, handed), (ask_key, tell_key) = es.sample(ours, key), jax.random.split(key)
+        x, theirs = peer.ask(ask_key, theirs, params)
+        ours = es.update(handed, points, squares(points))
+        theirs, _ = peer.tell(tell_key, x, squares(x), theirs, params)
+    np.testing.assert_allclose(ours.mean - X0, theirs.mean - X0, atol=1e-5)
+
+
+def test_the_first_step_size_is_sigma0_whatever_the_algorithms_own():
+    es = from_evosax(algorithms.CMAAnchoredLES, 256)
+    points, _ = es.sample(es.start(jnp.asarray(X0), jnp.float32(0.3)), jax.random.key(0))
+    assert np.std(points) == pytest.approx(0.3, rel=0.1)
+
+
 def test_it_keeps_the_contract():
     jaxes.testing.check_strategy(from_evosax(algorithms.SNES, 16))
 

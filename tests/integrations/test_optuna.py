@@ -181,3 +181,32 @@ def test_what_is_not_searched_is_said(caplog):
 
     optuna.create_study(sampler=new_sampler()).optimize(wide, n_trials=4)
     assert [r.args for r in caplog.records if "jaxes" in r.name] == [("level", "RandomSampler")]
+
+
+def test_the_population_covers_the_trials_in_flight_in_every_process():
+    study = optuna.create_study(sampler=new_sampler())
+    in_flight = []
+    for _ in range(216):
+        trial = study.ask()
+        in_flight.append((trial, bowl(trial)))
+        if len(in_flight) == 16:
+            study.tell(*in_flight.pop(0))
+    (search,) = study.sampler._searches.values()
+    assert search.strategy.population_size == 32 and len(search.used) > 110
+    study.sampler = new_sampler()
+    bowl(study.ask())
+    assert [again.used for again in study.sampler._searches.values()][0] >= search.used
+
+
+def test_pruned_trials_rank_by_their_last_value():
+    def mostly_pruned(trial):
+        trial.report(1000.0, 0)
+        trial.report(value := bowl(trial), 1)
+        if trial.number % 20:
+            raise optuna.TrialPruned
+        return value
+
+    pruned, complete = (optuna.create_study(sampler=new_sampler()) for _ in range(2))
+    pruned.optimize(mostly_pruned, n_trials=100)
+    complete.optimize(bowl, n_trials=100)
+    assert points(pruned) == points(complete)

@@ -101,7 +101,5 @@ def test_side_results_and_a_resumed_run_with_them():
 
 def test_a_model_that_cannot_fit_is_refused_with_its_need():
     huge = np.broadcast_to(np.float32(0), (10**6, 10**6))
-    with pytest.raises(
-        MemoryError, match=r"000 parameters needs at least 32,000.0 GB"
-    ):
+    with pytest.raises(MemoryError, match=r"000 parameters needs at least 32,000.0 GB"):
         jaxes.minimize(jnp.sum, huge, ES, max_evals=100)

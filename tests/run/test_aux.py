@@ -197,3 +197,37 @@ def test_mistakes_are_named(jit):
     ]:
         with pytest.raises((TypeError, ValueError), match=words):
             climb(fn, jit=jit, **options)
+
+
+@pytest.mark.parametrize("jit", [True, False])
+def test_an_integer_that_floats_would_round_is_refused_in_the_first_rounds(jit, one_round_a_slice):
+    def counting(x, count):
+        return (x**2).sum(), {"steps": count + (x[0] > 100)}
+
+    def run(count):
+        options = {"args": (np.int32(count),), "has_aux": True, "jit": jit}
+        return jaxes.minimize(counting, np.ones(3, np.float32), ES, max_evals=200, **options)
+
+    assert run(2**24 - 1).best_aux["steps"] == 2**24 - 1
+    with pytest.raises(ValueError, match=r"aux\['steps'\].*too large.*divmod") as caught:
+        run(2**24 + 1)
+    assert caught.value.partial_result.num_evals < 50
+    if jit:
+        assert jax.jit(lambda: run(2**24 + 1).status)() == jaxes.Status.INVALID_INPUT
+
+
+def test_names_that_collide_keep_a_column_each():
+    def fn(x):
+        return x @ x, {"a.b": 1.0, "a": {"b": 2.0}, "c[0]": 3.0, "c": np.array([4.0])}
+
+    options = {"has_aux": True, "record": True, "jit": False, "metrics": {"status": lambda x: 5.0}}
+    result = jaxes.minimize(fn, np.ones(3, np.float32), ES, max_evals=50, **options)
+    evaluations = result.to_dataframe("evaluations").filter(like="aux.").iloc[0]
+    assert evaluations.to_dict() == {
+        "aux.a.b": 2,
+        "aux.a.b (2)": 1,
+        "aux.c[0]": 4,
+        "aux.c[0] (2)": 3,
+    }
+    run = result.to_dataframe().iloc[0]
+    assert (run["status"], run["status (2)"], run["best_aux.a.b (2)"]) == ("BUDGET_SPENT", 5, 1)

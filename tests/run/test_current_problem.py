@@ -10,6 +10,7 @@ import json
 import logging
 import re
 import types
+import weakref
 from pathlib import Path
 
 import jax
@@ -205,7 +206,23 @@ def test_an_implicit_solver_is_the_same_computation_each_time_and_leaves_no_trac
 
     first, before = form(), num_jaxprs()
     assert form() == form() == first
-    assert num_jaxprs() < before + 50 or jax.__version_info__ < (0, 8)  # a trace has over 100
+    assert num_jaxprs() < before + 50  # a trace has over 100
+
+
+def test_the_data_that_old_traces_have_read_are_freed(monkeypatch):
+    monkeypatch.setattr(tracing, "_FORGETTING_SHARE", 1e9)
+    data, references = {}, []
+
+    @jax.jit
+    def fn(x):
+        return jax.lax.scan(lambda total, _: (total + data["now"][0], None), x, length=2)[0]
+
+    for i in range(40):
+        data["now"] = jnp.full(1000, float(i))
+        references.append(weakref.ref(data["now"]))
+        trace(Function.of(fn), Layout.of(1.0), jax.random.key(0), ())
+    gc.collect()
+    assert sum(reference() is not None for reference in references) < 10
 
 
 def test_compiled_code_is_kept_within_a_limit_in_bytes(monkeypatch, compilations):

@@ -258,3 +258,14 @@ with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("fork
 
 def test_a_forked_pool_serves_numpy_and_refuses_jax():
     assert finish(python(FORKED)) == [0]
+
+
+def test_a_surrogates_batch_follows_the_workers_unless_it_is_given(threads):
+    def batch_size(es, max_evals=8, **options):
+        result = jaxes.minimize(squares, X0, es, max_evals=max_evals, jit=False, **options)
+        return int(result.history["population_size"][-1]), result
+
+    size, first = batch_size(jaxes.SurrogateCMA(), workers=threads)
+    assert size == 2
+    assert batch_size(jaxes.SurrogateCMA(), 16, resume=first)[0] == 2
+    assert batch_size(jaxes.SurrogateCMA(batch_size=1), workers=threads)[0] == 1

@@ -44,7 +44,7 @@ def test_fold_has_a_continuous_slope_and_piles_nothing_on_the_faces(x64):
         ([0.5] * 3, {"bounds": (np.zeros(2), 1)}, r"shape \(2,\)"),
         ([0.5, np.nan], {}, r"finite.*x\[1\]"),
         ([0.5], {"sigma0": 0}, "positive"),
-        ({"a": 1.0}, {"sigma0": {"b": 1.0}}, "structure of x0"),
+        ({"a": 1.0}, {"sigma0": [1.0, 2.0]}, "structure of x0"),
     ],
 )
 def test_bad_start_names_the_cause(x0, options, message):
@@ -82,3 +82,32 @@ def test_invalid_traced_start_gets_a_status():
     init = jax.vmap(lambda x0, s: jaxes.OnePlusOne().init(0, x0, s, bounds=(0, 1)).status)
     status = init(jnp.array([0.5, 2.0, 0.5]), jnp.array([1.0, 1.0, -1.0]))
     assert status.tolist() == [jaxes.Status.RUNNING, *[jaxes.Status.INVALID_INPUT] * 2]
+
+
+NAMED = {"mass": 1.0, "n": 3, "arm": {"length": np.ones(2), "angle": 0.5}}
+
+
+def test_entries_that_a_dict_leaves_out_get_the_default():
+    bounds = {"mass": (0.1, 5), "arm": {"length": (None, np.array([2, 3]))}}
+    start = Start.read(NAMED, {"arm": 0.25}, bounds, integrality={"n": True})
+    lower, upper = (start.layout.unflatten(side) for side in start.bounds)
+    assert (lower["mass"], upper["mass"]) == pytest.approx((0.1, 5))
+    assert upper["arm"]["length"].tolist() == [2, 3] and np.isinf(lower["arm"]["length"]).all()
+    assert np.isinf([lower["n"], upper["n"], upper["arm"]["angle"]]).all()
+    # The leaves come in the order angle, length, mass, n.
+    assert start.sigma.tolist() == [0.25, 0.25, 0.25, 1, 1]
+    assert start.scales.integer.tolist() == [False, False, False, False, True]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"bounds": {"mas": (0, 5)}}, "bounds names 'mas', but x0 has"),
+        ({"bounds": ({"arm": {"width": 0}}, None)}, r"bounds\['arm'\] names 'width'"),
+        ({"bounds": {"mass": 5}}, r"bounds\['mass'\] must be a pair"),
+        ({"bounds": None, "integrality": {"m": True}}, "integrality names 'm'"),
+    ],
+)
+def test_an_unknown_name_is_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        Start.read(NAMED, 1.0, **options)

@@ -22,7 +22,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import AxisType, Mesh, NamedSharding
 
-from jaxes.core.outputs import Outputs, as_arrays, flattened, pair
+from jaxes.core.outputs import Outputs, as_arrays, flattened, is_integer, pair
 from jaxes.lowrank.interpreter import Factored
 from jaxes.run.inputs.objective import Function, as_entry, check_one_each, check_one_number
 from jaxes.space.layout import Layout
@@ -67,6 +67,7 @@ class Computation:
         mesh: The mesh over which each evaluation is spread and on which it must run, or None.
         in_mesh: Whether that mesh was set by `jax.set_mesh`, and not only named by arrays.
         aux: The layout of the objective's aux, or None if it has none.
+        integer_aux: For each leaf of that aux, whether the objective returns it as integers.
         factored: If this is set, the computation takes low-rank `Factors` as its points, and its
             program takes the leaves of x in the place of a flat point.
     """
@@ -78,6 +79,7 @@ class Computation:
     mesh: Mesh | None = static(None)
     in_mesh: bool = static(False)
     aux: Layout | None = static(None)
+    integer_aux: tuple[bool, ...] = static(())
     factored: Factored | None = static(None)
 
     def __call__(self, x: Array, key: Array, own_args: tuple) -> Array:
@@ -176,10 +178,11 @@ def _trace_once(
     data = tuple(filter(_is_data, leaves))
 
     aux_layout: Layout | None = None
+    integer_aux: tuple[bool, ...] = ()
     leading = x.shape[:-1] if function.batched else ()
 
     def call(data: tuple, x: Any, key: Array, own_args: tuple) -> tuple:
-        nonlocal aux_layout
+        nonlocal aux_layout, integer_aux
         traced = iter(data)
         fn, args = jax.tree.unflatten(treedef, [next(traced) if _is_data(a) else a for a in leaves])
         users_x = layout.assembled(x) if isinstance(x, list) else layout.as_given(x)
@@ -190,7 +193,9 @@ def _trace_once(
             return jnp.asarray(as_entry(metric, value)), None
         if function.has_aux:
             value, aux = pair(value)
-            aux_layout, flat_aux = flattened(as_arrays(aux), layout.dtype, leading)
+            aux = as_arrays(aux)
+            aux_layout, flat_aux = flattened(aux, layout.dtype, leading)
+            integer_aux = tuple(map(is_integer, jax.tree.leaves(aux)))
         if function.batched:
             check_one_each(value, *leading)
         else:
@@ -206,7 +211,10 @@ def _trace_once(
             "with jax.numpy, or pass jit=False to call it as plain Python."
         ) from error
     lifted = lift(closed)
-    return Computation(lifted.constants + data, lifted.program, function.batched, aux=aux_layout)
+    constants = lifted.constants + data
+    return Computation(
+        constants, lifted.program, function.batched, aux=aux_layout, integer_aux=integer_aux
+    )
 
 
 def trace(

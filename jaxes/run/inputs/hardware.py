@@ -89,8 +89,10 @@ class Hardware:
             return
         needed = _LEAST_COPIES * size * (8 if self.x64 and _is_double(x0) else 4)
         device = self.devices[0]
-        on_host = psutil.virtual_memory().available + psutil.swap_memory().free
-        for place, room in (("this machine", on_host), (device.device_kind, device_memory(device))):
+        for place, room in (
+            ("this machine", free_memory()),
+            (device.device_kind, device_memory(device)),
+        ):
             if room is not None and needed > room:
                 raise MemoryError(
                     f"A search of {size:,} parameters needs at least {needed / 1e9:,.1f} GB, but "
@@ -129,6 +131,11 @@ class Hardware:
             else:
                 with jax.default_device(self.devices[0]):
                     yield
+
+
+def free_memory() -> int:
+    """Return the bytes of memory and of swap space that this machine has available."""
+    return psutil.virtual_memory().available + psutil.swap_memory().free
 
 
 def _listed(devices: Any) -> list:

@@ -32,9 +32,16 @@ from jaxes.space.space import Start, is_record, recorded_rows
 from jaxes.storage import history
 from jaxes.storage.loading import first_part, load
 from jaxes.storage.result import Result
-from jaxes.storage.strategy_json import strategy_from_json, strategy_to_json, traced_options
+from jaxes.storage.strategy_json import (
+    option_in,
+    strategy_from_json,
+    strategy_to_json,
+    traced_options,
+)
+from jaxes.strategies.averaged import Averaged
 from jaxes.strategies.base import Strategy
 from jaxes.strategies.default import default_strategy
+from jaxes.strategies.surrogate_cma import SurrogateCMA
 from jaxes.utils.checks import check_flag
 from jaxes.utils.pytree import PyTree
 from jaxes.wrappers.restarts.wrapper import Restarts
@@ -109,6 +116,8 @@ class Problem:
         resumed_state = jax.tree.map(lambda leaf: leaf[0], resume.state) if resume else None
         n = resumed_state.space.dimension if resumed_state else starts.start.dimension
         strategy = _chosen_strategy(arguments, n, earlier)
+        workers_per_run = -(-starts.hardware.workers.at_a_time // len(starts.keys))
+        strategy = _with_batch_size(strategy, workers_per_run, n, earlier)
         if earlier and earlier.state:
             starts = _restarting_like(earlier.state, starts)
         variants = Variants(strategy, n, len(starts.keys), arguments.grid, arguments.per_run_args)
@@ -215,6 +224,18 @@ def _chosen_strategy(arguments: Arguments, n: int, earlier: Result | None) -> St
             "value it does not hold. Pass the strategy with that value."
         )
     return strategy_from_json(earlier.strategy_json)
+
+
+def _with_batch_size(strategy: Strategy, workers: int, n: int, earlier: Result | None) -> Strategy:
+    """Settle a batch size that was left open: by the run that goes on, or else by the `workers`."""
+    if isinstance(strategy, Averaged):
+        inner = _with_batch_size(strategy.strategy, 1, n, earlier)
+        return dataclasses.replace(strategy, strategy=inner)
+    if not isinstance(strategy, SurrogateCMA):
+        return strategy
+    if earlier is not None:
+        workers = option_in(earlier.strategy_json, "batch_size") or 1
+    return strategy._for_parallel(workers, n)
 
 
 def _restarting_like(earlier: State, starts: Starts) -> Starts:

@@ -16,7 +16,7 @@ from jaxes.run.inputs.hardware import Hardware
 from jaxes.run.xla import jit_for_one_call
 from jaxes.space.space import Start
 from jaxes.utils import settings
-from jaxes.utils.checks import check_flag, check_size
+from jaxes.utils.checks import check_flag, check_num_runs, check_size
 from jaxes.utils.pytree import AnyArray, PyTree, Scalar, is_traced
 
 # If x0 is a function, each run with restarts draws as many points as hold this many numbers.
@@ -59,6 +59,7 @@ class Starts:
         x0 = arguments.x0
         num_runs = arguments.num_runs
         check_size("num_runs", num_runs)
+        check_num_runs(num_runs or 1)
         check_flag("share_keys", arguments.share_keys)
         check_flag("restarts", arguments.restarts)
         check_flag("final_check", arguments.final_check)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from jaxes.core import algorithm
 from jaxes.strategies.base import Strategy
 from jaxes.strategies.basic import BasicStrategy
-from jaxes.utils.checks import check_positive
+from jaxes.utils.checks import check_num_runs, check_positive
 from jaxes.utils.pytree import PyTree, Scalar, frozen, is_array, is_static
 
 
@@ -85,6 +86,7 @@ class Variants:
                 raise ValueError(
                     f"The grid's {name!r} must be a list of numbers, but is {values!r}."
                 )
+        check_num_runs(num_seeds * math.prod(map(len, axes.values())))
         cells = list(itertools.product(*(values.tolist() for values in axes.values())))
         for cell in cells:
             options = dict(zip(axes, cell, strict=True))

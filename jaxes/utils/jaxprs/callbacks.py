@@ -8,7 +8,9 @@ the callback of each call.
 from collections.abc import Callable
 from typing import Any
 
-from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.extend.core import Jaxpr
+
+from jaxes.utils.jaxprs.closed import Closed
 
 _CALLBACK_PRIMITIVES = frozenset({"pure_callback", "io_callback", "debug_callback"})
 
@@ -40,9 +42,9 @@ def map_callbacks(change: Callable[[Any], Any], value: Any) -> Any:
     if isinstance(value, Jaxpr):
         equations = [_in_equation(change, equation) for equation in value.eqns]
         return value if _identical(equations, value.eqns) else value.replace(eqns=equations)
-    if isinstance(value, ClosedJaxpr):
+    if isinstance(value, Closed):
         jaxpr = map_callbacks(change, value.jaxpr)
-        return value if jaxpr is value.jaxpr else ClosedJaxpr(jaxpr, value.consts)
+        return value if jaxpr is value.jaxpr else Closed(jaxpr, value.consts)
     if isinstance(value, tuple | list):
         items = [map_callbacks(change, item) for item in value]
         return value if _identical(items, value) else getattr(value, "_make", type(value))(items)

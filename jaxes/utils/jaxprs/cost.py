@@ -10,7 +10,9 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.extend.core import Jaxpr
+
+from jaxes.utils.jaxprs import closed
 
 # The trip count that is assumed for a loop whose length depends on data.
 _ASSUMED_TRIPS = 64
@@ -52,6 +54,10 @@ class Cost:
         return Cost(trips * self.operations, trips * self.numbers, self.lapack_flops)
 
 
+# What a call of foreign code is assumed to cost. This is about an episode of a small simulator.
+_FOREIGN_CALL = Cost(operations=2**12, numbers=2**16)
+
+
 def cost_of(jaxpr: Jaxpr) -> Cost:
     """Return the cost of a jaxpr. Every side of a branch counts, since vmap computes them all."""
     return sum(map(_of_equation, jaxpr.eqns), Cost())
@@ -87,6 +93,10 @@ def _of_equation(equation: Any) -> Cost:
     if name in _LAPACK_FLOPS:
         flops = _LAPACK_FLOPS[name] * max(map(math.prod, input_shapes)) * max(input_shapes[0][-2:])
         return Cost(operations=1, numbers=flops // _PRODUCTS_PER_NUMBER, lapack_flops=flops)
+    if (
+        name == "ffi_call"
+    ):  # Foreign code may be a whole simulation, so it is never taken for light.
+        return Cost(operations=1, numbers=numbers) + _FOREIGN_CALL
     if name == "dot_general":
         # Each output is a sum over the contracted axes.
         terms = math.prod(input_shapes[0][axis] for axis in parameters["dimension_numbers"][0][0])
@@ -102,10 +112,8 @@ def _of_equation(equation: Any) -> Cost:
 
 def _jaxprs(value: Any) -> Iterator[Jaxpr]:
     """Yield the jaxprs in a parameter of an equation, but not those nested within them."""
-    if isinstance(value, ClosedJaxpr):
-        yield value.jaxpr
-    elif isinstance(value, Jaxpr):
-        yield value
+    if isinstance(value, Jaxpr | closed.Closed):
+        yield closed.parts(value)[0]
     elif isinstance(value, tuple | list):
         for item in value:
             yield from _jaxprs(item)

@@ -17,9 +17,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
+from jax.extend.core import Jaxpr, Literal, Var
 from jax.sharding import Mesh
 
+from jaxes.utils.jaxprs import closed
 from jaxes.utils.jaxprs.callbacks import Slot, is_callback, map_callbacks
 from jaxes.utils.jaxprs.cost import Cost, cost_of, largest_array
 from jaxes.utils.pytree import is_array
@@ -118,7 +119,7 @@ class Program:
         return max(map(largest_array, self.jaxpr.eqns), default=1)
 
     def __call__(self, *inputs: Any) -> list:
-        return jaxpr_as_fun(ClosedJaxpr(self.jaxpr, ()))(*inputs)
+        return closed.as_function(self.jaxpr)(*inputs)
 
     def __hash__(self) -> int:
         return hash(self.digest)
@@ -180,8 +181,8 @@ class Program:
         """Add a parameter or a constant to the digest, or to `_opaque` if it is of unknown type."""
         if isinstance(value, _PLAIN):
             self._hash.update(repr(value).encode() + b",")
-        elif isinstance(value, ClosedJaxpr):
-            self._read(value.jaxpr)
+        elif isinstance(value, closed.Closed):
+            self._read(closed.parts(value)[0])
             self._note(list(value.consts))
         elif isinstance(value, Jaxpr):
             self._read(value)
@@ -242,17 +243,17 @@ class Lifted:
     constants: tuple
 
 
-def lift(closed: ClosedJaxpr) -> Lifted:
+def lift(traced: Any) -> Lifted:
     """Turn the arrays and numbers that a trace has read into the leading inputs of a program."""
-    if any(isinstance(constant, jax.Ref) for constant in closed.consts):
+    jaxpr, read = closed.parts(traced)
+    if any(isinstance(constant, jax.Ref) for constant in read):
         raise TypeError(
             "The objective, a constraint or a metric uses a jax.Ref that was made outside it, but "
             "evaluations run side by side and can share no state. Read it beforehand, as "
             "args=(ref[...],), or pass jit=False."
         )
-    jaxpr = closed.jaxpr
     variables = list(jaxpr.constvars)
-    constants = list(closed.consts)
+    constants = list(read)
 
     def as_input(atom: Any) -> Any:
         """Replace a literal by a new input variable, and add its value to the constants."""
