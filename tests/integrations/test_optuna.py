@@ -195,7 +195,8 @@ def test_the_population_covers_the_trials_in_flight_in_every_process():
     assert search.strategy.population_size == 32 and len(search.used) > 110
     study.sampler = new_sampler()
     bowl(study.ask())
-    assert [again.used for again in study.sampler._searches.values()][0] >= search.used
+    (rebuilt,) = study.sampler._searches.values()
+    assert rebuilt.used >= search.used
 
 
 def test_pruned_trials_rank_by_their_last_value():
