@@ -22,7 +22,7 @@ else:
 TRAINING = "dog cat tree road house river stone bird fish car book door chair table apple bread"
 HELD_OUT = "milk king horse ship cloud rain snow fire"
 PROMPTS = 4  # An evaluation asks so many questions.
-OPTIONS = {"sigma0": 0.003, "maximize": True, "share_keys": True, "max_evals": 2000}
+OPTIONS = {"sigma0": 0.01, "maximize": True, "share_keys": True, "max_evals": 4000}
 
 
 def questions(words: str, encode: Callable[[str], list[int]]) -> tuple[Array, Array]:

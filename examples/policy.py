@@ -64,14 +64,15 @@ def task(name: str) -> tuple[Callable, dict, dict]:
     return episode, policy.init(jax.random.key(0), zeros), statistics
 
 
-def train(name: str = "Pendulum-v1", episodes: int = 20_000, seeds: int = 2) -> jaxes.Result:
+def train(name: str, episodes: int = 20_000, seeds: int = 2, sigma0: float = 0.5) -> jaxes.Result:
     episode, weights, statistics = task(name)
     options = {"has_aux": True, "carry": statistics, "update_carry": update_statistics}
-    options |= {"sigma0": 0.2, "maximize": True, "share_keys": True, "max_evals": episodes}
+    options |= {"sigma0": sigma0, "maximize": True, "share_keys": True, "max_evals": episodes}
     return jaxes.sweep(episode, weights, jaxes.DiagonalES(), num_runs=seeds, **options)
 
 
 if __name__ == "__main__":
-    runs = train(*sys.argv[1:2])
-    print(jaxes.assess(task(*sys.argv[1:2] or ["Pendulum-v1"])[0], runs, num_evals=256))
+    name = sys.argv[1] if sys.argv[1:] else "Pendulum-v1"
+    runs = train(name)
+    print(jaxes.assess(task(name)[0], runs, num_evals=256))
     jaxes.plot.convergence(runs, "value").figure.savefig("policy.png")

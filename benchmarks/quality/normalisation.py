@@ -17,11 +17,13 @@ from benchmarks.ledger import measure_all
 from benchmarks.tables import publish
 from examples import policy
 
-EPISODES = {"Pendulum-v1": 20_000, "hopper": 6000}
+EPISODES = {"Pendulum-v1": 20_000, "hopper": 1600}
 _SEEDS = 8
 _FRESH_EPISODES = 64
 # The population, Adam's rate and the step size of Open_ES. The best median of these counts.
-_SETTINGS = (32, 0.03, 0.1), (32, 0.1, 0.2), (128, 0.1, 0.2)
+_SETTINGS = {"hopper": [(32, 0.03, 0.1), (32, 0.1, 0.2), (32, 0.1, 0.5)]}
+_SETTINGS["Pendulum-v1"] = [*_SETTINGS["hopper"], (128, 0.1, 0.2), (32, 0.2, 1.0)]
+_SIGMAS = 0.5, 1.0  # These are jaxes's values of sigma0.
 
 
 class _Policy(nn.Module):
@@ -80,7 +82,7 @@ def _open_es(name: str, size: int, rate: float, sigma: float) -> tuple[Any, dict
 def returns_of(method: str, name: str, *settings: float) -> list[float]:
     if method == "Open_ES":
         return _returns(name, *_open_es(name, *settings))
-    runs = policy.train(name, EPISODES[name], _SEEDS)
+    runs = policy.train(name, EPISODES[name], _SEEDS, *settings)
     return _returns(name, runs.x, runs.carry)
 
 
@@ -88,8 +90,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tasks", nargs="+", choices=EPISODES, default=list(EPISODES))
     names = parser.parse_args().tasks
-    cases = [("jaxes", name) for name in names]
-    cases += [("Open_ES", name, *settings) for name in names for settings in _SETTINGS]
+    cases = [("jaxes", name, sigma0) for name in names for sigma0 in _SIGMAS]
+    cases += [("Open_ES", name, *settings) for name in names for settings in _SETTINGS[name]]
     known = measure_all("normalisation", returns_of, cases, 2, lambda case: case[0] == "jaxes")
     rows = [
         [
@@ -102,7 +104,7 @@ def main() -> None:
     ]
     publish(
         "normalisation",
-        ["task", "method", "λ, rate, σ", "median return", "lowest", "highest"],
+        ["task", "method", "sigma0, or λ, rate and σ", "median return", "lowest", "highest"],
         rows,
     )
 

@@ -27,6 +27,17 @@ def test_huge_violations_at_bad_points_are_not_taken_for_rare_events(optimised):
     assert judged.claimed > 0.95 and judged.false <= 0.05 and judged.gain >= 0.75
 
 
+def test_a_surrogate_improves_on_x0_within_a_small_budget():
+    def walled(x, key):
+        noise = 0.1 * jax.random.normal(key, (2,))
+        return jnp.sum((x - 2) ** 2) + noise[0], jnp.sum(x) - 3 + noise[1]
+
+    options = {"num_runs": 16, "max_evals": 300, **ON_AUX}
+    x = jaxes.sweep(walled, np.zeros(3, np.float32), jaxes.SurrogateCMA(), **options).x
+    costs = np.sum((x - 2) ** 2, axis=1)  # They are 12 at x0, and 3 at the optimum.
+    assert np.all(x.sum(axis=1) <= 3) and np.median(costs) < 3.5 and np.sum(costs == 12) <= 1
+
+
 def stake(x, shift, noise, key):
     """The mean of aux is 2·x + shift, of which 2·x comes from a loss in 2% of the evaluations."""
     rare, usual = jax.random.split(key)

@@ -262,7 +262,8 @@ def _concluded(
     # early, there is room further out, so the latest point that has clearly failed stands in.
     has_failed = own.shortfall(test, age) > 0
     far = select(has_failed, test, own.outside)
-    share = own.answer.share_towards(far, _margin(age), own.is_noisy)
+    margin = _margin(age) + _margin(age) ** 2  # The square allows for spikes, as a test does.
+    share = own.answer.share_towards(far, margin, own.is_noisy)
     is_promising = (far.cautious_loss < own.answer.cautious_loss) & (share > 0) & (share < 1)
     is_promising &= has_failed | (own.left > 0)
     between = own.answer.point + share * (far.point - own.answer.point)

@@ -155,11 +155,15 @@ class FeasibilityTest:
     def share_towards(self, outside: "FeasibilityTest", margin: Array, noisy: Array) -> Array:
         """Return how far the way to an `outside` point keeps the constraints inside their targets.
 
-        A target lies `margin` standard deviations below 0. Both g and its standard deviation are
-        taken to change linearly on the way, as in the method of false position. That fails for a
-        `noisy` constraint that has not varied here, such as a tiny chance, so the way is halved.
+        A target lies `margin` standard deviations below 0, and one standard error of the measured g
+        further. Both g and its standard deviation are taken to change linearly on the way, as in
+        the method of false position. That fails for a `noisy` constraint that has not varied here,
+        such as a tiny chance, so the way is halved.
         """
-        here, there = (test.g + margin * test.moments.deviation[1:] for test in (self, outside))
+        here, there = (
+            test.g + test.errors[1:] + margin * test.moments.deviation[1:]
+            for test in (self, outside)
+        )
         shares = jnp.where(there > 0, jnp.minimum(here, 0) / (here - there), 1)
         is_hidden = noisy & (self.moments.deviation[1:] == 0)
         shares = jnp.where(is_hidden, jnp.maximum(shares, 1 / 2), shares)
