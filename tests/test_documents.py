@@ -18,7 +18,7 @@ from jaxes import cli
 
 pytestmark = pytest.mark.xdist_group("documents")
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 QUICK_START = ROOT / "notebooks/quick_start.ipynb"
 OTHER_NOTEBOOKS = sorted(set(ROOT.glob("notebooks/*.ipynb")) - {QUICK_START})
 

@@ -14,7 +14,7 @@ def test_policy(optimised):
     from examples import policy
 
     episode, weights, _ = policy.task("Pendulum-v1")
-    runs = policy.train(episodes=5000)
+    runs = policy.train("Pendulum-v1", episodes=5000)
     assert np.all(jaxes.assess(episode, runs, x0=weights, num_evals=64).gain.mean > 300)
     # The first two observations are the cosine and the sine of one angle.
     np.testing.assert_allclose(runs.carry["square"][:, :2].sum(axis=1), 1, rtol=1e-3)

@@ -1,1 +1,1 @@
-"""One score for the quality of answers, and a verdict on a change: see docs/scoreboard.md."""
+"""One score for the quality of answers, and a verdict on a change: see benchmarks/README.md."""

@@ -58,7 +58,7 @@ def _read_options() -> argparse.Namespace:
     try:
         runs.read_strategy(options.strategy)
     except Exception as error:
-        parser.error(f"--strategy: {error}. docs/scoreboard.md shows its forms.")
+        parser.error(f"--strategy: {error}. benchmarks/README.md shows its forms.")
     if ";" in options.strategy and options.store:
         parser.error("--store keeps the runs of the working tree: make the change there.")
     if options.release and options.strategy != "default":

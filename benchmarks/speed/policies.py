@@ -23,7 +23,9 @@ _SCORE, _MOST_EVALS, _TRIALS = 300, 40_000, 5  # the held-out cost to reach; x0'
 
 
 def ours(policy: Policy, es: jaxes.Strategy | None, runs: int, budget: int) -> Runner:
-    return lambda: _sweep(policy, es, num_runs=runs, max_evals=budget).num_evals.sum()
+    """Only the generations are timed. The peer has no final check, and the runs are short."""
+    options = {"num_runs": runs, "max_evals": budget, "final_check": False}
+    return lambda: _sweep(policy, es, **options).num_evals.sum()
 
 
 def _sweep(policy: Policy, es: jaxes.Strategy | None, **options: object) -> jaxes.Result:

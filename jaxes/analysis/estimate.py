@@ -30,6 +30,12 @@ class Estimate:
 
     For a sweep, each field is an array over the runs, and `estimate[i]` is the estimate for run i.
 
+    The interval is Student's, corrected for skew by Hall's transformation. For values of two kinds,
+    such as wins and losses, it is Wilson's. If a noisy objective gives one value c throughout, it
+    is taken for a game that pays 0 or c. All zeros tell nothing of what a win would pay, so 1 is
+    assumed. A Python objective counts as noisy if it takes a key, or if c is a whole number. A gain
+    with mostly ties counts one more win and one more loss in its interval.
+
     Attributes:
         mean: The mean of the evaluations that did not fail, or NaN if all of them did.
         stderr: The standard error of that mean.

@@ -62,6 +62,11 @@ def experiment(
       problem's name without the dimension at its end.
     - "x64": If true, the problem runs with JAX's 64-bit types.
 
+    A function counts as noisy if it has a parameter named `key`. A Python function without one is
+    evaluated four more times after the runs, to see whether its values repeat. A strategy's options
+    take precedence over a problem's, and those over `options`. A folder is refused if `num_runs`,
+    `key`, `targets` or `judge` has changed, or if it holds none of the call's problems.
+
     Args:
         problems: The problems by name.
         strategies: The strategies by name. Each is a `Strategy`, or None for the default, or a dict

@@ -1,7 +1,8 @@
 """The folder in which an experiment keeps its pairs, so that another call can go on with them.
 
 The file `experiment.json` holds the settings. Each problem has a subfolder, with a saved result for
-each finished pair, and a checkpoint for a pair that was under way. docs/saving.md gives the format.
+each finished pair, and a checkpoint for a pair that was under way.
+docs/reference/files.md gives the format.
 """
 
 import contextlib

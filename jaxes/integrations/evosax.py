@@ -39,6 +39,11 @@ def from_evosax(cls: type, population_size: int, **options: Any) -> BasicStrateg
     The first step size is `sigma0`, times any `std_init` or `std_schedule` that you pass. An
     `optimizer` works in the units of x, so its learning rate means what it does in evosax.
 
+    Fed the same keys, the algorithm takes evosax's own steps. Only its first state comes from a
+    fixed key, and `Result.sigma` is measured on the latest samples. If `sigma0` differs between
+    coordinates, the optimizer's steps are scaled in the same proportions. Algorithms without a
+    single mean are refused, and so are those that need an unrolled problem or a gradient.
+
     Args:
         cls: The algorithm's class, such as `evosax.algorithms.SNES`.
         population_size: The number of points in a generation.

@@ -73,6 +73,19 @@ def as_optax(
     Every generation starts from `params`. A strategy that remembers its parent's value measures it
     again, since the minibatch may have changed.
 
+    - The optimizer works in `optax.chain`, in `nnx.Optimizer` and under `optax.inject_hyperparams`.
+      Flax's `TrainState.apply_gradients` passes no loss on, so call `state.tx.update` yourself.
+    - A loss with variable keywords gets all of `extra` but optax's `value`, `grad` and `grad_fn`.
+    - The search never ends. After it has converged, its steps stay just long enough to see the loss
+      move.
+    - The mean is kept in float32, so small steps add up in parameters of bfloat16 too. Choose a
+      `sigma0` that their rounding does not swallow.
+    - The parameters follow the mean, so a strategy that averages its recommendation loses that
+      here.
+    - A surrogate's archive is kept, so surrogates suit only a loss that does not change.
+    - A round holds at most 65,536 evaluations, and a population that grows is capped to fit. The
+      repeats of `UHCMA` and `ResamplingOnePlusOne` grow without a cap.
+
     Args:
         strategy: The strategy. The default is that of `jaxes.minimize`.
         sigma0: The initial step size. If it changes, as under a schedule, the current step size

@@ -52,6 +52,12 @@ class Sampler(BaseSampler):
     The search is rebuilt from the study's trials, and nothing else is stored. So several processes
     carry on one search, if their samplers have equal arguments.
 
+    A trial that finds every point of the round taken gets a spare point, of which the strategy
+    learns nothing. If a round's worth of later trials overtake a trial, its point is handed out
+    again. Some trials repeat a point on purpose, to measure the noise. Each bracket of
+    `HyperbandPruner` has its own search, and so do trials for which `enqueue_trial` fixes some
+    parameters. A constraint that first appears late starts a new search.
+
     Args:
         strategy: The strategy. The default is that of `jaxes.minimize`. Unless it has a
             `population_size` or a `batch_size`, its rounds grow to cover the trials in flight.

@@ -53,6 +53,10 @@ def as_scipy_method(
     reached the target or `tol`, or has converged. `status` is then 0. Otherwise it is 1 for
     `maxfev`, 2 for `maxiter`, 3 for a failure, and 99 if the callback stopped the run.
 
+    A start outside the bounds is clipped, and an equality constraint is refused. Derivatives and
+    unknown options are not used, and get a warning. `callback(xk)` gets the recommendation, and
+    `callback(intermediate_result)` the best evaluation.
+
     Args:
         strategy: The strategy. The default is that of `jaxes.minimize`.
         sigma0: The initial step size, as one number or one for each variable.

@@ -68,8 +68,9 @@ def minimize(
         sigma0: The initial step size: a scalar, or a pytree like `x0`.
         max_evals: An exact upper bound on the counted evaluations, up to 2³² − 1.
         target: Stop once the answer is this good. Under noise, its mean value must clearly be.
-        bounds: `(lower, upper)`, each a scalar or a pytree like `x0`. Equal bounds fix a
-            coordinate.
+        bounds: `(lower, upper)`, each a scalar or a pytree like `x0`, or a dict of such pairs by
+            name. Equal bounds fix a coordinate. Here and in `sigma0`, `integrality`, `log_scale`
+            and `categorical`, an entry that a dict leaves out gets the default.
         integrality: Which coordinates are whole numbers: a boolean, or a pytree like `x0`.
         log_scale: Which coordinates are searched as ln x, in the form of `integrality`. For them, a
             `sigma0` of 1 is a factor of e.
@@ -89,10 +90,12 @@ def minimize(
         update_carry: After each round of the search, the carry becomes
             `update_carry(carry, mean_aux)`. `mean_aux` is the mean of aux over the round's
             successful evaluations, or None without `has_aux`. `Result.carry` holds the last carry.
+            A round in which no aux is finite leaves it unchanged, and so does the final check.
         maximize: Seek the highest value. Values, the target and the history keep their sign.
         args: Further arguments of `fn`.
         key: The seed: an int, or any JAX key.
         share_keys: Use common random numbers: points that the strategy compares get the same `key`.
+            A strategy with one point a round shares none, except `ResamplingOnePlusOne`.
         restarts: Spend the whole budget, over as many starts as it takes. New starts come from an
             `x0` that is a function, or else from within the bounds.
         final_check: Evaluate the answer before the run ends, from the budget. Without noise, `x` is
@@ -192,8 +195,8 @@ def sweep(
         num_runs: The number of seeds.
         callback: A function that gets the `Result` of the runs in progress, about twice a second.
         grid: Lists of values by name, for options of the strategy and for "sigma0", which
-            multiplies `sigma0`. Every combination runs with every seed, and `Result.labels` tells
-            them apart.
+            multiplies `sigma0`. A wrapped strategy's option is named like "strategy.tau". Every
+            combination runs with every seed, and `Result.labels` tells them apart.
         per_run_args: Arguments of `fn` after `args`, each with one item for each seed: an array or
             a pytree with a leading axis of `num_runs`, or a list.
         max_memory: The most bytes of state to hold at a time. A sweep that needs more makes its

@@ -26,6 +26,16 @@ def explain_low_rank(
 
     The objective is only traced, and nothing is optimised.
 
+    A matrix stays on its factors where it is multiplied, looked up as an embedding, transposed,
+    sliced, split, concatenated, scaled by a number, cast to 16 bits or more, reshaped within its
+    rows and columns, or summed in squares. That holds within `jit`, `vmap`, `scan`, `while_loop`,
+    `cond`, `remat` and custom derivatives. A point whose matrix meets an infinity is evaluated
+    again with built matrices.
+
+    All matrices are built with constraints, `restarts`, `jit=False`, `batched=True`, a mesh, or a
+    `sigma0` that varies within a matrix. With bounds, integers or log scales, all leaves take full
+    steps. `record=True`, `ask` and the optax adapter build each point, and so gain no speed.
+
     Args:
         fn: The objective.
         x0: The starting point.

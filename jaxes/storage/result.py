@@ -41,6 +41,17 @@ T = TypeVar("T")
 class Result:
     """The outcome of a run. After `sweep`, every array has a leading run axis.
 
+    The history has 20 entries for each power of ten of evaluations. Its entry at 1,000, say, shows
+    the run after its last round within 1,000. It holds "sigma", "population_size",
+    "num_generations", "best_value", the strategy's diagnostics, and as "value" what the round
+    observed, which for a population is its mean. Your `metrics` are those of the recommendation,
+    and in the last entry those of the checked answer. An objective with a method `regret(x)` adds
+    "regret".
+
+    In `evaluations`, a failure has the value NaN, and rounds count from 0. A sweep's arrays are as
+    long as its longest run, and under jit they have `max_evals` rows. A row that is padding has the
+    round −1. In a table, a heading that is taken already gets a number, as in "aux.a (2)".
+
     Attributes:
         x: The answer, a pytree like x0. Without noise it is the best point evaluated. Under noise
             it is the strategy's recommendation, or x0 if that was clearly better.

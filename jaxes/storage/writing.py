@@ -1,4 +1,7 @@
-"""Writes a result as one versioned .npz file, without pickle. docs/saving.md gives the format."""
+"""Writes a result as one versioned .npz file, without pickle.
+
+docs/reference/files.md gives the format.
+"""
 
 import contextlib
 import functools

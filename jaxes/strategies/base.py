@@ -164,6 +164,9 @@ class Strategy(Algorithm[S]):
         stored, its best point among them. Use this when the objective has changed, or when
         something other than the search has moved the parameters.
 
+        Of a `BasicStrategy`'s state only `sigma` is kept, since jaxes cannot tell its covariance
+        from its values.
+
         Args:
             state: The state of the run.
             x: The new centre, a pytree like x0. It is clipped to the bounds.

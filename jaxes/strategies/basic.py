@@ -32,8 +32,24 @@ class BasicStrategy(Strategy, SamplesWholeRounds, StaticUnlessFloat):
 
     Write a subclass as a frozen dataclass, with the methods `start`, `sample` and `update` in JAX.
     These methods minimise over flat, unbounded vectors. A field that is annotated as a float or an
-    array is traced, so that a grid can vary it. Any other field is static. docs/own-strategy.md
-    explains the rest.
+    array is traced, so that a grid can vary it. Any other field is static, and must be hashable.
+
+    To make a float static, write `dataclasses.field(default=0.25, metadata={"static": True})`. As
+    under `jax.jit`, a global variable is read once, at the compilation. `__post_init__` may check
+    the fields.
+
+    `update` gets the points exactly as `sample` gave them, also under bounds and integers. If it
+    needs more of the draw, let `sample` return `points, state._replace(z=z)`, with zeros of that
+    shape from `start`. If all values are equal, the update is dropped. So is one that makes `mean`
+    or `sigma` infinite or NaN, which ends the run as `DIVERGED`.
+
+    jaxes may set `mean` and `sigma` between generations, to keep steps within the bounds or to keep
+    integers moving. A run converges when `sigma` has shrunk to rounding, so if you learn a
+    covariance matrix, keep its overall scale in `sigma`. A restart calls `start` again.
+
+    The population is the same in every generation, and its points are all in memory at once. The
+    key of `sample` has a faster generator than JAX's own. `jax.random.poisson` alone refuses it, so
+    give that `jax.random.wrap_key_data(jax.random.key_data(key))`.
 
     Examples:
         >>> import dataclasses, jax, jax.numpy as jnp, jaxes

@@ -62,7 +62,21 @@ class NoisyCMA(Mirrored, GrowsPopulation):
     minimum, and more slowly at an asymmetric one.
 
     Noise alone never widens the samples as far as `sigma0`, so set `sigma0` to the scale on which
-    the objective changes. The algorithm is jaxes's own, and docs/noisy-cma.md explains it.
+    the objective changes. The algorithm is jaxes's own, and docs/how-it-works.md explains it.
+
+    `NoisyCMA` and `DiagonalES` have these limits:
+
+    - It must meet a rare loss some dozens of times before it can weigh it, and until then it heads
+      for the typical optimum. If the objective has no other noise, the run can end there as
+      `CONVERGED`. Where you know of such a loss, let each evaluation average several scenarios.
+    - With too small a `sigma0` it is less accurate than it could be under strong noise. On a rugged
+      landscape it stays in a local minimum, unless it has restarts.
+    - On a plateau of ties it widens, and can overshoot a small hollow nearby. A parameter that does
+      not matter can drift far, unless it has bounds.
+    - Rare, huge outliers on one side keep σ wide, so that the last digits come as slowly as under
+      steady noise.
+    - Under noise that spans many powers of ten it converges slowly, the more so the higher the
+      dimension.
 
     Attributes:
         signal_to_noise: How wide the samples stay under noise. The strategy aims for this ratio

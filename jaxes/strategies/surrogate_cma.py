@@ -42,7 +42,30 @@ class SurrogateCMA(Strategy[ModelState], TakesWarmStart, ReusesValues):
     `SurrogateCMA` takes Newton steps on a model of the objective. The steps stay within a trust
     region, whose shape C comes from the model's Hessian. The model is a Gaussian process that fits
     the noise as well. Where its steps fail, plain CMA-ES takes over for a while. The algorithm is
-    jaxes's own, and `docs/surrogate-cma.md` explains it.
+    jaxes's own, and docs/how-it-works.md explains it.
+
+    Without noise it pays for no point twice, beyond a few checks for noise. Under noise its answer
+    is the model's minimum, and `history["noise"]` shows the noise's standard deviation. It has
+    these limits:
+
+    - Noise that two evaluations of `x0` do not show, as with wins and losses, is found only once
+      the model fails.
+    - Where the noise is as large as what there is to gain, it is slow in curved valleys and at
+      lopsided minima.
+    - An error that repeats exactly, such as a solver's, counts as roughness and not as noise.
+    - It learns the edge where evaluations fail as one plane. If the minimum lies on a curved edge,
+      a third to a half of them still fail. State a known edge as `bounds`, or as `constraints` with
+      `keep_feasible`.
+    - Return NaN where the objective has no value. A huge number in its place bends the model, and
+      is taken for a failure only under noise, and not always.
+    - With `aux_constraints` it models the objective plus the changing penalty, and takes those
+      changes for noise.
+    - A fit costs the cube of the number of points that the model sees. That number stops growing at
+      18 parameters, and from 24 on it is too small for a full quadratic.
+    - Search in float64, which a list or a NumPy array as `x0` gives under `jit=False`. float32
+      needs more evaluations, and its batches save few rounds on the way to the last digits. With a
+      large constant in the objective it can also stop a little above the minimum, so subtract that
+      constant.
 
     Attributes:
         archive_size: How many recent evaluations the model sees. Under noise it sees 32 more. For N

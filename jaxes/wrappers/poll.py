@@ -6,6 +6,12 @@ alone. The run converges only if no such move gains. Otherwise the search starts
 
 With integers or constraints the mean is a poor answer, and without noise the best point is a better
 one. So such a run also takes a few *noise tests*: single rounds that only repeat the best point.
+
+A poll takes 8 evaluations, and 8 more for each coordinate. It moves an integer by 1, 2, 4 and 8 to
+both sides, a choice to each category, and a real number by four lengths from sigma0 down. With
+integers, a run ends only when twelve fresh searches from its best point have gained nothing, since
+often several integers must change at once. The poll belongs to the search, so `final_check=False`
+keeps it.
 """
 
 from dataclasses import replace

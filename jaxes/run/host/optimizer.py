@@ -42,6 +42,10 @@ class Optimizer:
     An optimizer can be pickled at any time, even in the middle of a round. The options that are not
     listed here mean what they do in `minimize`.
 
+    The numbers in `rows` know their round, even after indexing, `tolist()` and pickle. So `tell`
+    refuses a value that comes after its round has ended. It cannot check a plain `int`, such as one
+    read from JSON.
+
     Args:
         x0: The starting point, as any pytree of numbers.
         strategy: The algorithm. The default is that of `minimize`.

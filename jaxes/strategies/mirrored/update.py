@@ -1,7 +1,7 @@
 """One generation's update: `weigh` turns the values into weights, and `adapt` takes the step.
 
 The rules are jaxes's own, built from the evolution path and the rank weights of CMA-ES. Their
-numbers here are those of the section "The update" in docs/noisy-cma.md.
+numbers here are those of the section "The update" in this package's docstring.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""Starts any strategy again and again, until the budget is spent. docs/restarts.md has the rules.
+"""Starts any strategy again and again, until the budget is spent.
 
 The best start so far is the *champion*, and gives the answer. A later start is a *challenger*.
 While one runs, the champion is set aside whole, since under noise it can always be refined further.
