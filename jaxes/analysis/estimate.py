@@ -111,11 +111,11 @@ class Estimate:
     def __str__(self) -> str:
         failed = np.sum(self.num_failed)
         counts = f"{np.sum(self.num_evals):,} evaluations" + (f", {failed:,} failed" * bool(failed))
-        gain = "" if self.gain is None else f"; gain over x0 {self.gain._interval()}"
+        gain = "" if self.gain is None else f"; gain over x0 {self.gain._intervals()}"
         constraints = (
             "" if self.constraints is None else f"; constraints {self.constraints._intervals()}"
         )
-        return f"{self._interval()} from {counts}{gain}{constraints}"
+        return f"{self._intervals()} from {counts}{gain}{constraints}"
 
     def __repr__(self) -> str:
         return f"Estimate({self})"

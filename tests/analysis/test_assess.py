@@ -88,7 +88,7 @@ def test_keys_are_new_and_shared_between_points():
     found = jaxes.assess(fn, runs, num_evals=10, x0=np.ones(2), jit=False)
     assert sorted(seen[count:]) == sorted(3 * seen[-10:]) and len(set(seen) - searched) == 10
     np.testing.assert_allclose(found.gain.mean, 2 - np.sum(runs.x**2, axis=1))
-    assert found[1].mean == found.mean[1] and "2 means" in repr(found)
+    assert found[1].mean == found.mean[1] and repr(found).count("95%") == 4
 
 
 def test_each_run_is_assessed_with_its_own_arguments(runs):
