@@ -1,3 +1,5 @@
+import signal
+
 import jax
 import matplotlib
 import pytest
@@ -24,6 +26,14 @@ def optimised():
 def one_round_a_slice(monkeypatch):
     """For a test that stops a sweep early. Otherwise the clock decides how far it has come."""
     monkeypatch.setattr(scheduler, "_SLICE_SECONDS", 0)
+
+
+@pytest.fixture
+def default_handler():
+    """Let Ctrl-C work, which a background job would ignore."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
 
 
 @pytest.fixture

@@ -14,15 +14,7 @@ from jaxes.run import waves
 from jaxes.run.host import stepper
 from tests.helpers import Counted, assert_same, finish, python
 
-pytestmark = pytest.mark.xdist_group("interruptions")
-
-
-@pytest.fixture(autouse=True)
-def default_handler():
-    """A background job inherits SIG_IGN."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
+pytestmark = [pytest.mark.xdist_group("interruptions"), pytest.mark.usefixtures("default_handler")]
 
 
 def sweep(fn=lambda x: (x**2).sum(), **options):

@@ -156,7 +156,9 @@ def test_batches_of_eight_need_a_quarter_of_the_rounds():
             return np.sum(np.cumsum(x) ** 2)
 
         options = {"num_runs": 3, "max_evals": 500, "target": 1e-8, "jit": False}
-        return np.median(jaxes.sweep(fn, np.ones(N), es, **options).num_evals) / es.batch_size
+        return np.median(jaxes.sweep(fn, np.ones(N), es, **options).num_evals) / (
+            es.batch_size or 1
+        )
 
     one_by_one = rounds(ES)
     optimise(False)  # So few rounds do not repay an optimised program.

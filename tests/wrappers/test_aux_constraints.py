@@ -38,6 +38,15 @@ def test_a_surrogate_improves_on_x0_within_a_small_budget():
     assert np.all(x.sum(axis=1) <= 3) and np.median(costs) < 3.5 and np.sum(costs == 12) <= 1
 
 
+def test_the_search_does_not_swing_ever_wider_on_a_linear_problem():
+    def stock(x, key):
+        return jnp.sum(x), 2 + 0.1 * jax.random.normal(key, (2,)) - x
+
+    runs = jaxes.sweep(stock, np.float32([4, 5]), num_runs=32, max_evals=2000, **ON_AUX)
+    assert np.all(runs.status == Status.BUDGET_SPENT) and np.all(runs.sigma < 10)
+    assert np.all(runs.x >= 2) and np.all(runs.x.sum(axis=1) < 9)
+
+
 def stake(x, shift, noise, key):
     """The mean of aux is 2·x + shift, of which 2·x comes from a loss in 2% of the evaluations."""
     rare, usual = jax.random.split(key)

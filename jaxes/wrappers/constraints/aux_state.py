@@ -107,6 +107,11 @@ class AuxConstraintsState:
         """The number of values that the user's `aux_constraints` return."""
         return self.highest.shape[-1]
 
+    @property
+    def knows_way_back(self) -> Array:
+        """Whether the answer has been tested, and seems to be feasible."""
+        return jnp.all(self.answer.g <= 0) & (self.answer.moments.count[0] > 0)
+
     def is_understood(self, age: Array) -> Array:
         """Return whether each constraint has shown either the size of its noise, or no noise."""
         is_known = jnp.where(self.is_noisy, self.spikes.height > 0, self.is_graded)

@@ -123,11 +123,10 @@ class AuxConstraints(Wrapper[AuxConstraintsState]):
             is_graded=own.is_graded | (summary.met[0] < first_met) | (-summary.met[1] > first_met),
         )
 
-        # Where all samples violate a chance constraint, nothing shows the way back. So a round that
-        # has crossed the boundary may not lengthen steps that exceed sigma0.
-        has_crossed = jnp.any((summary.highest > 0) & (first_met <= 0)) & state.noise_seen
-        longest = jnp.maximum(jnp.max(steps(before.search)), state.space.sigma0)
-        factor = jnp.where(has_crossed, jnp.minimum(longest / jnp.max(steps(state.search)), 1), 1)
+        longest = _longest_step(before, own, summary.highest)
+        factor = jnp.where(
+            state.noise_seen, jnp.minimum(longest / jnp.max(steps(state.search)), 1), 1
+        )
         state = replace(state, search=replaced(state.search, sigma=factor * state.search.sigma))
 
         # A search that would end gets a last test first.
@@ -225,6 +224,27 @@ class AuxConstraints(Wrapper[AuxConstraintsState]):
         return self.inner.diagnostics(state) | {"violation": self.violation(state)}
 
 
+def _longest_step(before: State, own: AuxConstraintsState, highest: Array) -> Array:
+    """Return the longest step that the search may take under noise, which is at least sigma0.
+
+    Args:
+        before: The run before the round.
+        own: The wrapper's variables after it.
+        highest: The highest value of each constraint in the round.
+    """
+    # Where all samples violate a chance constraint, nothing shows the way back. So a round that has
+    # crossed the boundary may not lengthen the steps.
+    has_crossed = jnp.any((highest > 0) & (own.first_met <= 0))
+    longest = jnp.where(has_crossed, jnp.max(steps(before.search)), jnp.inf)
+
+    # A linear penalty gives a linear problem no minimum, so the search would swing ever wider. Once
+    # tests have found both sides of the boundary, the way from x0 to the answer bounds the steps.
+    knows_both_sides = own.knows_way_back & (own.outside.moments.count[0] > 0)
+    way = jnp.max(abs(own.answer.point - own.start.point))
+    longest = jnp.where(knows_both_sides, jnp.minimum(longest, way), longest)
+    return jnp.maximum(longest, before.space.sigma0)
+
+
 def _concluded(
     own: AuxConstraintsState, violated: Array, under_noise: Array, age: Array
 ) -> tuple[AuxConstraintsState, Array]:
@@ -243,8 +263,7 @@ def _concluded(
     """
     test = own.test
     is_of_search = under_noise & ~own.tests_start & ~own.retries
-    knows_way_back = jnp.all(own.answer.g <= 0) & (own.answer.moments.count[0] > 0)
-    lost = violated & own.failed_last & is_of_search & knows_way_back
+    lost = violated & own.failed_last & is_of_search & own.knows_way_back
     penalty = own.penalty.calibrated(test.moments, own.samples).raised(lost)
     searches = replace(
         own.with_test_filed(age),
@@ -277,7 +296,7 @@ def _concluded(
     )
     may_retry = is_of_search | (own.retries & jnp.any(violated))
     is_blind = ~own.is_graded | (own.samples.mean[1:] > own.samples.deviation[1:])
-    own = select(may_retry & knows_way_back & is_promising, retries, searches)
+    own = select(may_retry & own.knows_way_back & is_promising, retries, searches)
     return own, jnp.any(lost & is_blind)
 
 
