@@ -23,7 +23,7 @@ _FRESH_EPISODES = 64
 # The population, Adam's rate and the step size of Open_ES. The best median of these counts.
 _SETTINGS = {"hopper": [(32, 0.03, 0.1), (32, 0.1, 0.2), (32, 0.1, 0.5)]}
 _SETTINGS["Pendulum-v1"] = [*_SETTINGS["hopper"], (128, 0.1, 0.2), (32, 0.2, 1.0)]
-_SIGMAS = 0.5, 1.0  # These are jaxes's values of sigma0.
+_SIGMAS = 0.2, 0.5, 1.0  # These are jaxes's values of sigma0.
 
 
 class _Policy(nn.Module):
