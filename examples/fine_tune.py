@@ -21,14 +21,15 @@ else:
 # Each word is one token, so all prompts have the same length.
 TRAINING = "dog cat tree road house river stone bird fish car book door chair table apple bread"
 HELD_OUT = "milk king horse ship cloud rain snow fire"
+QUESTION = "I have a {}, a {} and a {}. The last one is a"
 PROMPTS = 4  # An evaluation asks so many questions.
-OPTIONS = {"sigma0": 0.01, "maximize": True, "share_keys": True, "max_evals": 4000}
+OPTIONS = {"sigma0": 0.003, "maximize": True, "share_keys": True, "max_evals": 2000}
 
 
-def questions(words: str, encode: Callable[[str], list[int]]) -> tuple[Array, Array]:
+def questions(words: str, encode: Callable, question: str = QUESTION) -> tuple[Array, Array]:
     """Return the tokens of a prompt for every choice of three words, and the answers' tokens."""
     triples = list(itertools.permutations(words.split(), 3))
-    prompts = [encode(f"Words: {' '.join(triple)}. Last word:") for triple in triples]
+    prompts = [encode(question.format(*triple)) for triple in triples]
     return jnp.array(prompts), jnp.array([encode(f" {triple[-1]}")[0] for triple in triples])
 
 
@@ -55,4 +56,6 @@ def fine_tune(weights: dict, encode: Callable, **options: float) -> jaxes.Result
 
 if __name__ == "__main__":
     result = fine_tune(gpt2.pretrained(), gpt2.tokeniser())
-    jaxes.plot.convergence(result, "value").figure.savefig("fine_tune.png")
+    axes = jaxes.plot.convergence(result, "value", slope=False)
+    axes.set(yscale="linear", ylabel="accuracy of a generation's samples")
+    axes.figure.savefig("fine_tune.png")

@@ -31,8 +31,9 @@ def _seconds(work: Callable) -> float:
 
 
 def _questions() -> tuple[Array, Array]:
-    """Return the example's questions. The tokeniser's library stays in this function's process."""
-    return jax.device_get(fine_tune.questions(fine_tune.TRAINING, gpt2.tokeniser()))
+    """Return questions of nine tokens. The tokeniser's library stays in this function's process."""
+    question = "Words: {} {} {}. Last word:"
+    return jax.device_get(fine_tune.questions(fine_tune.TRAINING, gpt2.tokeniser(), question))
 
 
 def _costs(questions: tuple[Array, Array]) -> dict[str, float]:
