@@ -102,7 +102,10 @@ class Pair:
     def _means(self, result: Result, num_evals: int) -> np.ndarray:
         """Return the mean of each run's answer over fresh evaluations."""
         options = {name: value for name, value in self.options.items() if name in _OF_ASSESS}
-        return np.asarray(assess(x=result, num_evals=num_evals, **options).mean, float)
+        estimate = assess(x=result, num_evals=num_evals, **options)
+        if np.any(estimate.num_evals < num_evals):  # Ctrl-C has cut it short, so it is no score.
+            raise KeyboardInterrupt
+        return np.asarray(estimate.mean, float)
 
 
 class Hits(NamedTuple):

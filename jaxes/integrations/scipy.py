@@ -238,7 +238,10 @@ class _Embedded:
         with hardware.entered():
             layout = Layout.of(x)
         with evaluator(Function.of(self), None, layout, None, hardware) as evaluate:
-            return evaluate([(x, ())], np.zeros((1, 2), np.uint32)).values.item()
+            value = evaluate([(x, ())], np.zeros((1, 2), np.uint32)).values.item()
+        if evaluate.failure is not None:
+            raise evaluate.failure
+        return value
 
 
 class _Monitor:

@@ -1,5 +1,6 @@
 """What `experiment` runs, how it fails, and its folder."""
 
+import itertools
 import os
 import signal
 
@@ -220,3 +221,17 @@ def test_bad_input_is_refused_before_anything_runs(change, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jaxes.experiment(problems, **call)
     assert not first.points
+
+
+@pytest.mark.filterwarnings("ignore:Interrupted")
+def test_ctrl_c_while_the_answers_are_scored_leaves_the_pair_unfinished():
+    calls = itertools.count()
+
+    def fn(x, key):
+        if next(calls) == 150:
+            raise KeyboardInterrupt
+        return float(x @ x)
+
+    problems = {"slow": {"fn": fn, "x0": np.ones(2), "jit": False}}
+    found = jaxes.experiment(problems, {"CMA": jaxes.CMA()}, num_runs=2, max_evals=50)
+    assert isinstance(found.errors["slow", "CMA"], KeyboardInterrupt)
