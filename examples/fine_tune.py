@@ -44,9 +44,11 @@ def reward(weights: dict, prompts: Array, answers: Array, key: Array) -> Array:
     return accuracy(weights, prompts[chosen], answers[chosen])
 
 
-def fine_tune(weights: dict, encode: Callable, **options: float) -> jaxes.Result:
-    training = questions(TRAINING, encode)
-    held_out = questions(HELD_OUT, encode)
+def fine_tune(
+    weights: dict, encode: Callable, question: str = QUESTION, **options: float
+) -> jaxes.Result:
+    training = questions(TRAINING, encode, question)
+    held_out = questions(HELD_OUT, encode, question)
     print(f"held-out accuracy before: {accuracy(weights, *held_out):.0%}")
     es = jaxes.LowRankES(population_size=32)
     result = jaxes.minimize(reward, weights, es, args=training, **OPTIONS | options)

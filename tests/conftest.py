@@ -28,7 +28,7 @@ def one_round_a_slice(monkeypatch):
     monkeypatch.setattr(scheduler, "_SLICE_SECONDS", 0)
 
 
-@pytest.fixture
+@pytest.fixture(autouse=True)
 def default_handler():
     """Let Ctrl-C work, which a background job would ignore."""
     before = signal.signal(signal.SIGINT, signal.default_int_handler)

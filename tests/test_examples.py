@@ -47,8 +47,9 @@ def test_fine_tune(optimised):
     from examples import fine_tune, gpt2
 
     weights = gpt2.untrained()
-    training = fine_tune.questions(fine_tune.TRAINING, gpt2.hashed_tokens)
-    result = fine_tune.fine_tune(weights, gpt2.hashed_tokens, max_evals=10_000, sigma0=0.1)
+    task = gpt2.hashed_tokens, "Words: {} {} {}. Last word:"  # A random model needs a short one.
+    training = fine_tune.questions(fine_tune.TRAINING, *task)
+    result = fine_tune.fine_tune(weights, *task, max_evals=10_000, sigma0=0.1)
     assert fine_tune.accuracy(result.x, *training) > fine_tune.accuracy(weights, *training) + 0.1
 
 

@@ -78,7 +78,6 @@ def test_results_that_a_callback_keeps_are_not_overwritten(whole):
     assert_same(kept[3].state.search.mean, copies[3][1])
 
 
-@pytest.mark.usefixtures("default_handler")
 @pytest.mark.parametrize("presses", [1, 2])
 def test_ctrl_c_loses_nothing_and_the_checkpoint_goes_on(presses, whole, tmp_path):
     def press(result):

@@ -14,7 +14,7 @@ from jaxes.run import waves
 from jaxes.run.host import stepper
 from tests.helpers import Counted, assert_same, finish, python
 
-pytestmark = [pytest.mark.xdist_group("interruptions"), pytest.mark.usefixtures("default_handler")]
+pytestmark = pytest.mark.xdist_group("interruptions")
 
 
 def sweep(fn=lambda x: (x**2).sum(), **options):

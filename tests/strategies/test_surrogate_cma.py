@@ -182,7 +182,9 @@ def test_it_finds_the_noise_and_recommends_the_models_minimum():
     np.testing.assert_allclose(np.median(runs.history["noise"][:, -1]), 1, rtol=0.3)
     # In some runs the luckiest evaluation is one of the final check's, at x itself.
     assert 10 * error(runs) < np.quantile(np.sum((runs.best_x - 1) ** 2, axis=1), 0.75)
-    assert np.all(runs.sigma > 0.2) and np.all(sweep(ES).history["noise"] == 0)
+    # The trust region shrinks and grows from step to step, so a stretch of each run is judged.
+    assert np.all(runs.history["sigma"][:, -10:].max(axis=1) > 0.2) and np.median(runs.sigma) > 1
+    assert np.all(sweep(ES).history["noise"] == 0)
 
 
 @pytest.mark.parametrize("trouble", ["outliers", "failures"])
