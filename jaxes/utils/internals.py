@@ -69,7 +69,7 @@ def forget_traces(is_stale: Callable[[Any], bool]) -> None:
             elif hasattr(cache, "evict_function"):
                 _forget_by_key(cache.cache_clear.__self__, is_stale)
             elif type(cache).__name__ == "WeakrefLRUCache":
-                _clear_if_mostly_stale(cache, is_stale)
+                _clear_if_stale(cache, is_stale)
 
 
 def _forget_by_key(by_function: Any, is_stale: Callable[[Any], bool]) -> None:
@@ -79,10 +79,10 @@ def _forget_by_key(by_function: Any, is_stale: Callable[[Any], bool]) -> None:
             del traces[key]
 
 
-def _clear_if_mostly_stale(cache: Any, is_stale: Callable[[Any], bool]) -> None:
-    """Empty a cache of JAX 0.7, which can evict nothing less, once half of its traces are stale."""
-    stale = [any(map(is_stale, context or ())) for _, context, *_ in cache.cache_keys()]
-    if sum(stale) >= max(len(stale) / 2, _STALE_TRACES):
+def _clear_if_stale(cache: Any, is_stale: Callable[[Any], bool]) -> None:
+    """Empty a cache of JAX 0.7, which can evict nothing less, once it has several stale calls."""
+    values = (value for _, context, *_ in cache.cache_keys() for value in context or ())
+    if len(set(filter(is_stale, values))) >= _STALE_TRACES:
         cache.cache_clear()
 
 
