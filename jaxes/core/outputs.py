@@ -45,7 +45,10 @@ def pair(returned: Any) -> tuple[Any, PyTree]:
 
 
 def is_integer(leaf: Any) -> bool:
-    """Return whether a leaf of aux has an integer type. Python's largest ones become objects."""
+    """Return whether a leaf of aux has an integer type.
+
+    NumPy gives the dtype object to a Python int of over 64 bits, so that dtype counts too.
+    """
     return leaf.dtype.kind in "iuO" if is_array(leaf) else isinstance(leaf, numbers.Integral)
 
 

@@ -240,14 +240,14 @@ class Search:
             earlier_strategy = self.strategy
             if len(told) == len(self.points):
                 self.num_rounds += 1
-                self._cover(finished)
+                self._grow_population(finished)
             if self.optimizer.done or self.strategy != earlier_strategy:
                 self._restart()
             else:
                 self._ask()
 
-    def _cover(self, finished: list[Trial]) -> None:
-        """Choose the strategy that covers the trials in flight, at the end of a round."""
+    def _grow_population(self, finished: list[Trial]) -> None:
+        """After a round, choose a strategy with enough points for the trials that run at once."""
         last = max(i for i, trial in enumerate(finished) if trial.number in self.used)
         recent = finished[self._num_counted : last + 1]
         self._num_counted = last + 1
@@ -264,9 +264,11 @@ class Search:
         loss = loss_of(trial, self.sign)
         if not self.constraint_names or math.isnan(loss):
             return loss
-        unset = 0.0 if trial.state.name == "COMPLETE" else math.nan
-        values = [constraints_of(trial).get(name, unset) for name in self.constraint_names]
-        return math.nan if np.isnan(unset) and np.isnan(values).any() else (loss, np.array(values))
+        is_pruned = trial.state.name == "PRUNED"
+        given = constraints_of(trial)
+        if is_pruned and any(math.isnan(given.get(k, math.nan)) for k in self.constraint_names):
+            return math.nan
+        return loss, np.array([given.get(name, 0.0) for name in self.constraint_names])
 
     def has_begun(self, running: list[Trial]) -> bool:
         """Return whether any trial, finished or running, has taken a point of this search."""

@@ -150,12 +150,12 @@ def _loaded(path: str) -> ObjectiveCall:
         return pickle.load(file)
 
 
-def prepare(path: str) -> None:
+def load_pickled(path: str) -> None:
     """Load the objective, which makes a new worker do its imports."""
     _loaded(path)
 
 
-def call_from(path: str, task: Task) -> Outcome:
+def call_pickled(path: str, task: Task) -> Outcome:
     """Make a call of the objective that is pickled in this file."""
     return _loaded(path)(task)
 

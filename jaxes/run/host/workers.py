@@ -21,7 +21,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from jaxes.run.host.calls import ObjectiveCall, Outcome, Task, call_from, prepare
+from jaxes.run.host.calls import ObjectiveCall, Outcome, Task, call_pickled, load_pickled
 from jaxes.run.host.clock import Log
 from jaxes.run.xla import num_cores
 from jaxes.utils.checks import check_count, check_positive
@@ -93,7 +93,7 @@ class Workers:
     @property
     def at_a_time(self) -> int:
         """How many calls can run at once. It is 1 for an executor or a map that does not say."""
-        return getattr(self.given, "_max_workers", None) or self.count
+        return _size_of(self.given) or self.count
 
     @property
     def are_wanted(self) -> bool:
@@ -182,7 +182,9 @@ class Pool:
         self.call = call
         self.executor = executor
         self.flights: list[_Flight] = []
-        self.capacity = _capacity(executor)
+        # An executor of unknown size gets all calls at once. That suits a Dask cluster, which may
+        # grow to meet them.
+        self.capacity = _size_of(executor) or math.inf
         self._call_ended = threading.Event()
         self._log = None if timeout is None else Log(timeout)
         self._last_activity = time.monotonic()  # A call last reported, ended or was given up then.
@@ -316,7 +318,7 @@ class OwnPool(Pool):
         self._objective = call
         self._folder = tempfile.TemporaryDirectory(prefix="jaxes-objective-")
         self._path = os.path.join(self._folder.name, "objective.pickle")
-        super().__init__(functools.partial(call_from, self._path), timeout, None)
+        super().__init__(functools.partial(call_pickled, self._path), timeout, None)
         self.capacity = count
         self.executors: list[Executor] = []
 
@@ -346,7 +348,7 @@ class OwnPool(Pool):
         defaults["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
         environment = {name: os.environ.get(name, value) for name, value in defaults.items()}
         self.executors.append(ProcessPoolExecutor(1, env=environment))
-        self._launch(self.executors[-1], prepare, self._path, ticket=None, name="")
+        self._launch(self.executors[-1], load_pickled, self._path, ticket=None, name="")
 
     def _free_executor(self) -> Executor:
         busy = [flight.executor for flight in self.flights]
@@ -372,10 +374,6 @@ def _outcome(future: Future) -> Outcome:
         return error
 
 
-def _capacity(executor: Executor) -> float:
-    """Return how many calls the executor runs at once, or infinity if it does not say.
-
-    An executor that does not say gets all calls at once. That suits a Dask cluster, which may grow
-    to meet them.
-    """
-    return getattr(executor, "_max_workers", None) or math.inf
+def _size_of(executor: Executor) -> int | None:
+    """Return how many calls the executor runs at once, or None if it does not say."""
+    return getattr(executor, "_max_workers", None)

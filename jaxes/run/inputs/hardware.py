@@ -21,8 +21,8 @@ from jaxes.utils.checks import check_count
 from jaxes.utils.precision import enable_x64
 from jaxes.utils.pytree import PyTree, is_array
 
-# No strategy does with fewer arrays of the size of x0. Five are its state, and the others hold a
-# round's intermediate results.
+# Every strategy needs at least this many arrays of the size of x0. Five are its state, and the
+# others hold a round's intermediate results.
 _LEAST_COPIES = 8
 
 

@@ -131,7 +131,7 @@ def carried_over(old: Arrays) -> Arrays | None:
 
 
 def cut_for_a_large_model(search: Arrays, like: Arrays) -> Arrays:
-    """Shorten the arrays that `LowRankState` no longer keeps whole, if `like` shows that it does.
+    """Shorten the arrays of a large model's `LowRankState` to the lengths that `like` has.
 
     The scales of a model that large have hardly left 1, so they are set to 1.
     """
