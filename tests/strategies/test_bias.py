@@ -70,6 +70,11 @@ def test_a_rare_disaster_counts_by_its_size(runs):
     assert np.median(mean(runs["disaster"].x)) < mean(X0)
 
 
+def test_a_run_does_not_end_at_the_typical_optimum(runs):
+    """A run that meets no disaster before it has converged cannot know better, but that is rare."""
+    assert np.mean(runs["disaster"].status != Status.BUDGET_SPENT) < 0.1
+
+
 def test_a_rare_gain_counts_too():
     """The mean has its minimum at x = 1 here as well."""
     x = swept(False)["jackpot"].x

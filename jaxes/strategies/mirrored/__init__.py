@@ -43,7 +43,7 @@ Shared keys
 With `share_keys=True` the pairs form groups, and each group meets its own scenario. Before the
 ranking, each group's baseline is subtracted from its values. A group of `DiagonalES` has two pairs,
 so that the slope is averaged over many scenarios. One of `NoisyCMA` is as large as its default
-population, since it learns its shape by comparing pairs. While no noise has shown, each pair has
+population, since it learns its shape by comparing pairs. While no noise has shown, each row has
 its own key, which gives a rare scenario more chances to turn up.
 
 - A generation that is steeper than usual takes a longer step, because ranks alone would find the
@@ -109,7 +109,7 @@ that of `DiagonalES`, and the last digits come later.
 The constants
 -------------
 
-`update.py` names 15, `tail.py` 10, and `state.py` and `pairs.py` 5 more. jaxes's own `CMA` tuned
+`update.py` names 15, `tail.py` 12, and `state.py` and `pairs.py` 5 more. jaxes's own `CMA` tuned
 most of those of the six rules on the scoreboard's quicker development problems, with the noise
 cases of the tests as penalties. `_PATIENCE`, `_WIDEST`, `_WINDOW` and `_NOISE_DAMPING` were then
 chosen among a few values, the first two on policies as well. The others were chosen among a few

@@ -39,8 +39,13 @@ _HUGE = 2.0  # Outliers with more excess are huge: a mean over them takes long t
 _RARE = 0.25  # Outliers are rare if they strike at most this share of the pairs.
 _CONVINCING = 8.0  # The cap on an excess. One outlier that reaches it is enough evidence by itself.
 # Noise strikes the pair at the mean as often as any other pair, whereas a steep wall spares it.
-# The outliers count as noise once that pair has had this fraction of its fair share of them.
+# The outliers count as noise once that pair has had this fraction of its fair share of them. Rare,
+# huge ones then go on counting with a quarter of that, since chance may spare the pair for long.
 _AT_MEAN = 1 / 6
+# After a jump, the run waits for the pair at the mean to meet one too. It gives up once that pair
+# should have met this many, or after this many generations.
+_MOST_EXPECTED = 24
+_LONGEST_WAIT = 600
 _DEPENDENT = 2.0  # The outliers depend on x if their slope has this many standard errors.
 _PRIOR = 4.0  # Early in a run, outliers that are not huge get this many standard errors for free.
 _CONFLICT = 0.2  # Each standard error of conflict with the ranks adds this much to that credit.
@@ -67,7 +72,7 @@ class Tail:
             explain.
         expected_jumps: How many jumps the pair at the mean should have met by now, if jumps are
             noise. After the first jump it also grows a little in every generation, so that the
-            wait for more of them ends.
+            wait for more of them ends. The count begins anew whenever `needs_width` ends.
         slope: The direction in which the outliers lower the expected value, in the coordinates of z
             that `state.tested_coordinates` picks. It leads away from high outliers, and towards low
             ones.
@@ -119,9 +124,10 @@ class Tail:
     def has_unexplained_jump(self) -> Array:
         """Whether a value has jumped, and it is too early to say if that was a cliff or noise.
 
-        The run must not end during this time, which lasts for at most 600 generations.
+        The run must not end during this time, which lasts for at most `_LONGEST_WAIT` generations.
         """
-        return (self.expected_jumps > 0) & (self.expected_jumps < 1 / _AT_MEAN) & ~self.one_sided
+        is_waiting = (self.expected_jumps > 0) & (self.expected_jumps < _MOST_EXPECTED)
+        return is_waiting & ~self.one_sided
 
     @property
     def _kept(self) -> Array:
@@ -132,7 +138,7 @@ class Tail:
         return 1 - 1 / (LONG_MEMORY + self.count / 2)
 
     def add(
-        self, pairs: Pairs, values: Array, noisy: Array, age: Array
+        self, pairs: Pairs, values: Array, noisy: Array, age: Array, is_narrow: Array
     ) -> tuple["Tail", Array, Array]:
         """Find and count the outliers of a generation.
 
@@ -141,12 +147,13 @@ class Tail:
             values: The result of `pairs.comparable`.
             noisy: Whether the pair at the mean has ever shown noise.
             age: The search's `age`.
+            is_narrow: Whether σ is still far below the width that `needs_width` asks for.
 
         Returns:
             The new statistics, a utility for each value that is linear in that value, and the
             weight of each pair's z in `slope`.
         """
-        new = self._with_scales(pairs, values, age)
+        new = self._with_scales(pairs, values, age, is_narrow)
         utilities = _centred(values) / jnp.where(new.deviation > 0, new.deviation, 1)
 
         # Find the outliers. Entry 0 of these arrays belongs to the pair at the mean.
@@ -167,8 +174,9 @@ class Tail:
         # If jumps are noise, the pair at the mean meets them as often as the other pairs do.
         has_jumped = new._excess_of(averages[1:] - average_at_mean) > _CONVINCING / 2
         share_jumped = jnp.sum(has_jumped, dtype=excess.dtype) / num_pairs
-        waiting = jnp.sign(self.expected_jumps) / LONG_MEMORY
-        new = replace(new, expected_jumps=self.expected_jumps + share_jumped + waiting)
+        waiting = jnp.sign(self.expected_jumps) * _MOST_EXPECTED / _LONGEST_WAIT
+        earlier = jnp.where(self.needs_width, 0, self.expected_jumps)
+        new = replace(new, expected_jumps=earlier + share_jumped + waiting)
 
         # Weigh the pairs for the slope. A few huge outliers tell most by where they occur, and by
         # where they are larger than usual. For moderate ones, it tells more to use all the values
@@ -204,6 +212,7 @@ class Tail:
         # One side must hold three quarters of the evidence, and more while evidence is scarce.
         is_lopsided = abs(upward) > (evidence + _CONVINCING / 2) / 2
         share_struck = jnp.sum(excess > 0, dtype=excess.dtype) / (num_pairs + 1)
+        least_at_mean = jnp.where(self.needs_width, 1 / 4, 1) * _AT_MEAN * evidence / num_pairs
         frequency = self.frequency + (share_struck - self.frequency) / LONG_MEMORY
 
         # The usual outlier is an average over the last few, in which the large ones weigh most.
@@ -217,17 +226,19 @@ class Tail:
             evidence=evidence,
             upward=upward,
             at_mean=at_mean,
-            one_sided=is_lopsided & (at_mean > _AT_MEAN * evidence / num_pairs),
+            one_sided=is_lopsided & (at_mean > least_at_mean),
         )
 
-    def _with_scales(self, pairs: Pairs, values: Array, age: Array) -> "Tail":
+    def _with_scales(self, pairs: Pairs, values: Array, age: Array, is_narrow: Array) -> "Tail":
         """Update the scales against which outliers are measured, and count the generation."""
         # The usual gap rises quickly and falls slowly. While a jump is unexplained, it cannot fall.
+        # While σ widens, it rises at once, or else the growing differences would pass for outliers.
         log_gaps = jnp.log(gaps_between(values))
         known = jnp.isfinite(log_gaps)
         change = jnp.where(jnp.any(known), masked_mean(log_gaps, known) - self.gap, 0)
         fall = jnp.where(self.has_unexplained_jump, 0, jnp.minimum(change, 0) / LONG_MEMORY)
-        gap = self.gap + jnp.where(self.count > 0, jnp.maximum(change, 0) / MEMORY + fall, change)
+        rise = jnp.maximum(change, 0) / jnp.where(self.needs_width & is_narrow, 1, MEMORY)
+        gap = self.gap + jnp.where(self.count > 0, rise + fall, change)
 
         # The deviation averages over a window that grows with the age, and so holds ever more
         # outliers. In a short window each outlier would set its own scale, and lose its size.

@@ -128,7 +128,8 @@ def weigh(search: MirroredState, pairs: Pairs) -> tuple[MirroredState, Weights]:
     """
     values = pairs.comparable(search.noise.seen)
     noise = search.noise.add(pairs.at_mean, values)
-    tail, by_values, by_outliers = search.tail.add(pairs, values, noise.seen, search.age)
+    is_narrow = search.sigma < search.sigma0 / 2
+    tail, by_values, by_outliers = search.tail.add(pairs, values, noise.seen, search.age, is_narrow)
     search = replace(search, noise=noise, tail=tail)
 
     by_ranks = utilities(values, pairs.live)
