@@ -1,9 +1,12 @@
-"""The penalty for constraints with noise, which is a coefficient times the value of each.
+"""The penalty for constraints with noise, which is mostly a coefficient times the value of each.
 
-The square of an augmented Lagrangian would add the variance of one evaluation, so this penalty is
-linear. A coefficient is the product of a multiplier, which sums up past violations, and of a factor
-for the present one. Violations are measured in standard deviations of the samples, so the scales of
-the objective f and of the constraints g do not matter.
+A coefficient is the product of a multiplier, which sums up past violations, and of a factor for the
+present one. Violations are measured in standard deviations of the samples, so the scales of the
+objective f and of the constraints g do not matter.
+
+The square of an augmented Lagrangian would add the variance of one evaluation. But without it a
+linear problem has no minimum, and the search swings around the boundary. So the square comes in
+only as far as the samples differ by more than the noise, and it fades as they close in.
 
 Strategies only rank their samples, so no coefficient can put a rare event further back than last.
 Part of g is therefore replaced by a linear model of it, which moves every sample. The noise that
@@ -21,6 +24,7 @@ from jaxes.core.rounds import Block
 from jaxes.core.search import steps
 from jaxes.core.state import State
 from jaxes.utils.pytree import frozen
+from jaxes.wrappers.constraints import lagrangian
 from jaxes.wrappers.moments import Moments
 
 _MEMORY = 12.0  # The samples' moments are averaged over this many evaluations per dimension.
@@ -78,7 +82,8 @@ class NoisyPenalty:
         z = state.stream.fork(_NOISE_STREAM).normal(block.rows, 1, g.dtype)[:, 0]
         noise = jnp.linalg.norm(self.coefficients * self._deviations)
         blended = g + _MODEL_SHARE * (expected - g)
-        penalty = dot(blended, self.coefficients) + _MODEL_SHARE * noise * z
+        penalty = lagrangian.penalty(blended, self.coefficients, self._weights)
+        penalty += _MODEL_SHARE * noise * z
 
         # The slopes follow the gradient of the model's squared error, scaled by the step sizes.
         residuals = jnp.where(block.live[:, None] & jnp.isfinite(g), g - expected, 0)
@@ -143,6 +148,17 @@ class NoisyPenalty:
     @property
     def _memory(self) -> float:
         return _MEMORY * self.slopes.shape[1]
+
+    @property
+    def _weights(self) -> Array:
+        """The weight of each constraint's square, which vanishes once noise is half the variance.
+
+        Without noise, a violation of one standard deviation doubles the slope of the penalty.
+        """
+        deviations = self.latest.deviation[1:]
+        signal = 1 - 2 * (self._deviations / deviations) ** 2
+        weights = jnp.where(signal > 0, signal * self.coefficients / deviations, 0)
+        return jnp.maximum(weights, jnp.finfo(weights.dtype).tiny)  # A weight of 0 would clip g.
 
     @property
     def _deviations(self) -> Array:
