@@ -38,15 +38,14 @@ def test_a_surrogate_improves_on_x0_within_a_small_budget():
     assert np.all(x.sum(axis=1) <= 3) and np.median(costs) < 3.5 and np.sum(costs == 12) <= 1
 
 
-def test_the_search_does_not_swing_ever_wider_on_a_linear_problem():
+def test_the_search_settles_at_the_corner_of_a_linear_problem():
     def stock(x, key):
         return jnp.sum(x), 2 + 0.1 * jax.random.normal(key, (2,)) - x
 
     runs = jaxes.sweep(stock, np.float32([4, 5]), num_runs=32, max_evals=2000, **ON_AUX)
     assert np.all(runs.status == Status.BUDGET_SPENT) and np.all(runs.sigma < 10)
-    assert (
-        np.all(runs.x >= 2) and np.quantile(runs.x.sum(axis=1), 0.9) < 9
-    )  # That is the cost of x0.
+    costs = runs.x.sum(axis=1)  # They are 9 at x0, and 4 at the optimum.
+    assert np.all(runs.x >= 2) and np.all(costs < 9) and np.median(costs) < 4.25
 
 
 def stake(x, shift, noise, key):

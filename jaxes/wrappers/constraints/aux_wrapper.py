@@ -3,7 +3,7 @@
 Such constraints may be noisy, so this wrapper interrupts the search with tests, ever more rarely.
 Until noise shows, a test only looks for it, and the best feasible point is the answer. From then on
 each test is a feasibility test of the recommendation, and only a point that has passed one is the
-answer. The losses then get a linear penalty, in place of the inner Lagrangian's.
+answer. The losses then get a `NoisyPenalty`, in place of the inner Lagrangian's.
 """
 
 from dataclasses import replace
@@ -237,8 +237,8 @@ def _longest_step(before: State, own: AuxConstraintsState, highest: Array) -> Ar
     has_crossed = jnp.any((highest > 0) & (own.first_met <= 0))
     longest = jnp.where(has_crossed, jnp.max(steps(before.search)), jnp.inf)
 
-    # A linear penalty gives a linear problem no minimum, so the search would swing ever wider. Once
-    # tests have found both sides of the boundary, the way from x0 to the answer bounds the steps.
+    # On a linear problem the steps can outgrow the penalty, which lags behind them. Once tests have
+    # found both sides of the boundary, the way from x0 to the answer bounds the steps.
     knows_both_sides = own.knows_way_back & (own.outside.moments.count[0] > 0)
     way = jnp.max(abs(own.answer.point - own.start.point))
     longest = jnp.where(knows_both_sides, jnp.minimum(longest, way), longest)
