@@ -156,9 +156,8 @@ def test_fnim_progress_rates(optimised):
         exact = theory.fnim_progress_by_quadrature(1.5, 0.3, 0.3, **model, u=1.0, lam=lam)
         assert fnim_progress(1.5, 0.3, 3.0, u=1.0) == pytest.approx(exact, rel=0.03)
     averaged = theory.fnim_progress_rate(2.0, 0.1, 0.3, **model, u=2.0, repeats=4)
-    assert fnim_progress(2.0, 0.1, 3.0, 4, u=2.0) == pytest.approx(
-        averaged, rel=0.12
-    )  # Fisher's χ²
+    # The formula rests on Fisher's approximation of χ².
+    assert fnim_progress(2.0, 0.1, 3.0, 4, u=2.0) == pytest.approx(averaged, rel=0.12)
 
 
 def test_fnim_critical_sigma_is_where_the_origin_turns_unstable(optimised):

@@ -1,7 +1,7 @@
 """Runs a strategy as an Optuna sampler.
 
 This module implements Optuna's interface, and finds the search to which a trial belongs. The search
-itself is in `optuna_search`.
+itself is in `optuna_search`, and the conversions of parameters are in `optuna_space`.
 """
 
 import functools
@@ -23,14 +23,8 @@ try:
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError("This sampler needs Optuna: pip install optuna") from error
 
-from jaxes.integrations.optuna_search import (
-    Choices,
-    Search,
-    constraints_of,
-    dimension_of,
-    space_options,
-    standing,
-)
+from jaxes.integrations.optuna_search import Search, constraints_of, standing
+from jaxes.integrations.optuna_space import Choices, dimension_of, space_options
 from jaxes.run.host.optimizer import Optimizer
 from jaxes.space.scales import MAX_CATEGORIES
 from jaxes.strategies.base import Strategy

@@ -2,18 +2,9 @@
 
 The strategy's points follow from its key and from the values that it has been told. A trial *holds*
 the point that its parameters equal. So the trials are the whole state, and nothing else is stored.
-
-A parameter's value appears here in three forms:
-
-- The *value* is the number that Optuna sees. For a category it is the index.
-- The *unit* coordinate runs from 0 to 1 over the range, on a log scale if the parameter has one.
-  Trials are matched with points in this form.
-- The *searched* coordinate is the one that `Optimizer` sees. For a continuous parameter it is the
-  unit coordinate. For a stepped one it is a whole number: the count of steps from the lower end, or
-  on a log scale the value itself.
+`optuna_space` defines the *unit* and the *searched* coordinates of a point.
 """
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Callable
@@ -22,13 +13,19 @@ from typing import Any
 import numpy as np
 
 from jaxes.core import search
+from jaxes.integrations.optuna_space import (
+    Distribution,
+    from_unit,
+    param_to_value,
+    searched_to_unit,
+    to_unit,
+    unit_to_searched,
+    value_to_param,
+)
 from jaxes.run.host.optimizer import Optimizer
 from jaxes.strategies.base import Strategy
 from jaxes.utils.precision import enable_x64
 
-# Optuna's `FloatDistribution` or `IntDistribution`, or `Choices`. Each has the attributes `low`,
-# `high`, `step` and `log`.
-Distribution = Any
 # Optuna's `FrozenTrial`.
 Trial = Any
 
@@ -38,104 +35,6 @@ _MATCH_TOLERANCE = 1e-10
 # A round has this many points for each trial in flight. While its last points are being evaluated,
 # the other workers get spare points, which a longer round makes up for.
 _POINTS_PER_TRIAL = 2
-
-
-@dataclasses.dataclass(frozen=True)
-class Choices:
-    """Presents the categorical distribution `given` as the whole numbers that index its choices."""
-
-    given: Any
-
-    # These have no annotations, so they are constants of the class and not fields.
-    low = 0
-    step = 1
-    log = False
-
-    @property
-    def high(self) -> int:
-        """The index of the last choice."""
-        return len(self.given.choices) - 1
-
-
-def _param_to_value(distribution: Distribution, param: Any) -> float:
-    """Convert a trial's parameter to a number. A category becomes its index."""
-    if isinstance(distribution, Choices):
-        return distribution.given.to_internal_repr(param)
-    return param
-
-
-def _value_to_param(distribution: Distribution, value: float) -> Any:
-    """Convert a number to a trial's parameter. The index of a category becomes the category."""
-    if isinstance(distribution, Choices):
-        return distribution.given.to_external_repr(value)
-    return value
-
-
-def _ends(distribution: Distribution) -> tuple[float, float]:
-    """Return the values at the unit coordinates 0 and 1, or on a log scale their logarithms.
-
-    A stepped range is widened by half a step at each end. Otherwise only half as much of the range
-    would round to its outermost values as to the others.
-    """
-    half_step = (distribution.step or 0) / 2
-    low = distribution.low - half_step
-    high = distribution.high + half_step
-    return (math.log(low), math.log(high)) if distribution.log else (low, high)
-
-
-def to_unit(distribution: Distribution, value: float) -> float:
-    """Convert a value to its unit coordinate. A value outside the range is clipped first."""
-    low, high = _ends(distribution)
-    value = min(max(value, distribution.low), distribution.high)
-    scaled = math.log(value) if distribution.log else value
-    return min(max((scaled - low) / (high - low), 0), 1)
-
-
-def from_unit(distribution: Distribution, unit: float) -> float:
-    """Convert a unit coordinate to the nearest value that the distribution allows."""
-    low, high = _ends(distribution)
-    value = low + float(unit) * (high - low)
-    value = math.exp(value) if distribution.log else value
-    if step := distribution.step:
-        value = distribution.low + round((value - distribution.low) / step) * step
-    return min(max(value, distribution.low), distribution.high)
-
-
-def dimension_of(space: dict[str, Distribution]) -> int:
-    """Return the searched dimension. A choice of three or more has a score for each category."""
-    return sum(d.high + 1 if isinstance(d, Choices) and d.high > 1 else 1 for d in space.values())
-
-
-def space_options(space: dict[str, Distribution], share: float) -> dict[str, Any]:
-    """Return the arguments that describe `space` to `Optimizer`, in searched coordinates.
-
-    The initial step size of each parameter is `share` times its range.
-    """
-    distributions = list(space.values())
-    lower, upper = ([_unit_to_searched(d, end) for d in distributions] for end in (0, 1))
-    widths = [np.ptp(_ends(d)) / (1 if d.log else d.step) if d.step else 1 for d in distributions]
-    return {
-        "sigma0": share * np.array(widths),
-        "bounds": (np.array(lower, float), np.array(upper, float)),
-        "integrality": [bool(d.step) for d in distributions],
-        # The unit coordinate of a continuous parameter is on its log scale already.
-        "log_scale": [bool(d.step and d.log) for d in distributions],
-        "categorical": [isinstance(d, Choices) for d in distributions],
-    }
-
-
-def _unit_to_searched(distribution: Distribution, unit: float) -> float:
-    if not distribution.step:
-        return unit
-    value = from_unit(distribution, unit)
-    return value if distribution.log else round((value - distribution.low) / distribution.step)
-
-
-def _searched_to_unit(distribution: Distribution, searched: float) -> float:
-    if not distribution.step:
-        return searched
-    stepped = distribution.low + searched * distribution.step
-    return to_unit(distribution, searched if distribution.log else stepped)
 
 
 def loss_of(trial: Trial, sign: float) -> float:
@@ -291,7 +190,7 @@ class Search:
         free = [point for row, point in self.points.items() if row not in held]
         unit = free[ahead] if ahead < len(free) else self._spare(number)
         return {
-            name: _value_to_param(d, from_unit(d, u))
+            name: value_to_param(d, from_unit(d, u))
             for (name, d), u in zip(self.space.items(), unit, strict=True)
         }
 
@@ -309,12 +208,12 @@ class Search:
 
     def _units(self, x: np.ndarray) -> np.ndarray:
         """Convert a point from searched to unit coordinates."""
-        return np.array(list(map(_searched_to_unit, self.space.values(), x)))
+        return np.array(list(map(searched_to_unit, self.space.values(), x)))
 
     def _restart(self) -> None:
         """Start a new run from the best trial. A parameter that it lacks starts in mid-range."""
         position = np.nan_to_num(self._position(self.best), nan=0.5).tolist()
-        x0 = list(map(_unit_to_searched, self.space.values(), position))
+        x0 = list(map(unit_to_searched, self.space.values(), position))
         self.optimizer = self.start(x0, self.num_runs, self.strategy)
         self.num_runs += 1
         self._ask()
@@ -339,7 +238,7 @@ class Search:
         params = trial.params
         position = np.array(
             [
-                to_unit(d, _param_to_value(d, params[k])) if k in params else np.nan
+                to_unit(d, param_to_value(d, params[k])) if k in params else np.nan
                 for k, d in self.space.items()
             ]
         )

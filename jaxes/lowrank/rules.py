@@ -22,9 +22,8 @@ def _unchanged(op: Operation, weight: Weight) -> Weight | None:
     """Apply an operation that keeps the values, apart from a cast to another type of float."""
     if not jnp.issubdtype(op.result.dtype, jnp.floating):
         return None
-    dtype = jnp.promote_types(
-        op.result.dtype, jnp.float32
-    )  # A small step must not be rounded away.
+    # A small step must not be rounded away.
+    dtype = jnp.promote_types(op.result.dtype, jnp.float32)
     return op.carried(weight, (side.astype(dtype) for side in weight.sides))
 
 

@@ -22,7 +22,8 @@ from jaxes.run.compiled.placing import ObjectiveMesh, sharding_of
 from jaxes.run.compiled.tracing import Computation, trace
 from jaxes.run.host.aux_reader import AuxReader
 from jaxes.run.host.calls import ObjectiveCall, Task
-from jaxes.run.host.workers import Pool, Workers
+from jaxes.run.host.pools import Pool
+from jaxes.run.host.workers import Workers
 from jaxes.run.inputs.constraints import with_aux_constraints
 from jaxes.run.inputs.hardware import Hardware
 from jaxes.run.inputs.objective import Function

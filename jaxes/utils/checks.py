@@ -97,10 +97,9 @@ def check_covariance_fits(n: int) -> None:
 def check_archive_fits(size: int, n: int) -> None:
     """Refuse a surrogate model of `size` points in `n` dimensions if it has too many points."""
     if size > MAX_ARCHIVE_SIZE:
+        gigabytes = 4 * size * (2 * size + n) / 1e9
         raise ValueError(
-            f"A model of {size:,} points in {n:,} dimensions needs "
-            f"{4 * size * (2 * size + n) / 1e9:,.1f} "
-            f"GB for each run and cubic time for each evaluation; the limit is "
-            f"{MAX_ARCHIVE_SIZE:,} "
-            "points. Lower archive_size, or use the default strategy, which has no surrogate."
+            f"A model of {size:,} points in {n:,} dimensions needs {gigabytes:,.1f} GB for each "
+            f"run and cubic time for each evaluation; the limit is {MAX_ARCHIVE_SIZE:,} points. "
+            "Lower archive_size, or use the default strategy, which has no surrogate."
         )

@@ -18,7 +18,7 @@ import scipy.stats
 import jaxes
 from jaxes import Status
 from jaxes.run import monitor
-from jaxes.run.host import clock, workers
+from jaxes.run.host import clock, pools
 from tests.helpers import finish, python, squares
 
 X0 = np.full(5, 2.0)
@@ -172,9 +172,9 @@ class CountsItsPickles:
 
 def test_workers_share_the_cores_and_get_args_once(monkeypatch):
     threadpoolctl = pytest.importorskip("threadpoolctl")
-    for name in workers._THREAD_VARIABLES:
+    for name in pools._THREAD_VARIABLES:
         monkeypatch.delenv(name, raising=False)
-    monkeypatch.setattr(workers, "num_cores", lambda: 2)
+    monkeypatch.setattr(pools, "num_cores", lambda: 2)
 
     def num_threads(x, data):
         return max(library["num_threads"] for library in threadpoolctl.threadpool_info())
@@ -219,7 +219,7 @@ def test_workers_that_cannot_be_heard_are_timed_too(threads, monkeypatch):
 
     first = first_point()
     monkeypatch.setattr(clock.Limit, "note", lambda *_, **__: None)
-    monkeypatch.setattr(workers, "_START_SECONDS", 0.2)
+    monkeypatch.setattr(pools, "_START_SECONDS", 0.2)
     assert minimize(fn, 12, workers=Queueing(threads), eval_timeout=0.4).num_failed == 1
 
 

@@ -19,7 +19,8 @@ Both loops rest on these modules:
 The other modules make the calls of the objective:
 
 - `calls` makes one call, in this process or in a worker.
-- `workers` spreads calls over processes, an executor or a map, and gives up those that hang.
+- `workers` checks the user's choice of processes, an executor or a map.
+- `pools` spreads calls over the first two, and gives up those that hang.
 - `clock` measures a call's time against `eval_timeout`, in the worker where the call runs.
 - `generators` keeps the copies of an objective from drawing the same random numbers.
 - `forks` keeps a forked worker from using JAX, which would hang there.

@@ -9,8 +9,8 @@ from jaxes.core.status import Status
 from jaxes.run.call import Call
 from jaxes.run.host.calls import ObjectiveCall, Outcome, Task
 from jaxes.run.host.output_reader import OutputReader
+from jaxes.run.host.pools import WAIT_SECONDS, Pool
 from jaxes.run.host.stepper import RowIndex, Stepper
-from jaxes.run.host.workers import WAIT_SECONDS, Pool
 from jaxes.run.monitor import Monitor
 from jaxes.run.runs import Runs
 from jaxes.storage.result import Result

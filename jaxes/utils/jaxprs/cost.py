@@ -93,9 +93,7 @@ def _of_equation(equation: Any) -> Cost:
     if name in _LAPACK_FLOPS:
         flops = _LAPACK_FLOPS[name] * max(map(math.prod, input_shapes)) * max(input_shapes[0][-2:])
         return Cost(operations=1, numbers=flops // _PRODUCTS_PER_NUMBER, lapack_flops=flops)
-    if (
-        name == "ffi_call"
-    ):  # Foreign code may be a whole simulation, so it is never taken for light.
+    if name == "ffi_call":  # Foreign code may be a whole simulation, so it never counts as light.
         return Cost(operations=1, numbers=numbers) + _FOREIGN_CALL
     if name == "dot_general":
         # Each output is a sum over the contracted axes.
