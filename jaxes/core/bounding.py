@@ -43,7 +43,12 @@ def _shortened(space: Space, search: Search) -> Search:
     if space.has_integers or not has_scales(search):
         return replaced(search, sigma=space.limit(search.sigma, spread(search)))
     assert space.box is not None
-    widest = WIDEST_STEP * (space.box.upper - space.box.lower) / space.scale
+    widths = (space.box.upper - space.box.lower) / space.scale
+    return with_steps_at_most(search, WIDEST_STEP * widths)
+
+
+def with_steps_at_most(search: Search, widest: Array) -> Search:
+    """Limit the standard deviation of each coordinate, in a search that has a scale for each."""
     factors = jnp.minimum(widest / steps(search), 1)
     common = jnp.max(factors)  # What all coordinates must lose is taken from sigma.
     return replaced(search, sigma=common * search.sigma).stretched(factors / common)

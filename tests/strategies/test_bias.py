@@ -124,6 +124,20 @@ def test_more_evaluations_give_a_better_answer_at_an_asymmetric_minimum():
     assert np.median(quartic(first.x)) < 0.008 and np.median(quartic(last.x)) < 0.002
 
 
+@pytest.mark.parametrize("strategy", [jaxes.NoisyCMA(), jaxes.DiagonalES()])
+def test_a_noisy_minimum_near_a_bound_is_not_taken_for_one_on_it(strategy):
+    """The regret is 0.55 in the corner, where samples of the width sigma0 see the minimum."""
+    centres = np.float32([[0.2, 0.3, 0.1, 0.5, 0.4], [-1, -1, -0.2, 1, 2]]).repeat(16, axis=0)
+
+    def noisy(x, centre, key):
+        return squares(x - centre) + jax.random.normal(key)
+
+    options = {"max_evals": 20_000, "bounds": (0, np.inf), "per_run_args": (centres,)}
+    x = jaxes.sweep(noisy, np.ones(5, np.float32), strategy, num_runs=32, **options).x
+    regrets = squares(x - centres) - squares(np.minimum(centres, 0))
+    assert np.median(regrets[:16]) < 0.1 and np.max(regrets[16:]) < 0.05
+
+
 @pytest.mark.parametrize("n", [2, 50])
 def test_the_significance_of_pure_chance_follows_the_chi_distribution(n):
     rng = np.random.default_rng(0)

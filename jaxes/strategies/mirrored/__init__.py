@@ -78,6 +78,8 @@ standard errors, σ and the end of its floor fall by a third. Ranks make a stead
 well, so while the mean still descends, the threshold rises by that slope's own significance. So the
 samples narrow only as fast as the evidence demands, and quadratics keep their slope of −1.
 
+Near a face of the box that test is blind, so `faces.py` limits the steps there.
+
 Rare losses
 -----------
 
@@ -109,7 +111,7 @@ that of `DiagonalES`, and the last digits come later.
 The constants
 -------------
 
-`update.py` names 15, `tail.py` 12, and `state.py` and `pairs.py` 5 more. jaxes's own `CMA` tuned
+`update.py` names 15, `tail.py` 12, and the other modules 7 more. jaxes's own `CMA` tuned
 most of those of the six rules on the scoreboard's quicker development problems, with the noise
 cases of the tests as penalties. `_PATIENCE`, `_WIDEST`, `_WINDOW` and `_NOISE_DAMPING` were then
 chosen among a few values, the first two on policies as well. The others were chosen among a few

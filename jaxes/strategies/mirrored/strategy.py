@@ -20,6 +20,7 @@ from jaxes.core.trial import Trial
 from jaxes.strategies.base import Strategy
 from jaxes.strategies.mirrored import update
 from jaxes.strategies.mirrored.drift import Drift
+from jaxes.strategies.mirrored.faces import narrowed_near_faces
 from jaxes.strategies.mirrored.pairs import Pairs
 from jaxes.strategies.mirrored.state import MirroredState, tested_coordinates
 from jaxes.strategies.mirrored.update import Settings, Sums, Weights
@@ -78,6 +79,7 @@ class Mirrored(Strategy[MirroredState]):
         search, weights = update.weigh(search, pairs)
         sums = self._sums(search, trial, weights)
         new = update.adapt(search, pairs, sums, self._settings(search))
+        new = narrowed_near_faces(new, trial.run.space)
 
         # Under noise the values may all tie by chance, so that is no sign of a plateau.
         may_be_noisy = search.noise.seen | search.tail.has_unexplained_jump

@@ -23,9 +23,9 @@ The check's evaluations count in `max_evals` and `num_evals`, and are in the rec
 
 - Without noise it takes 4 evaluations. With noise it takes at most 5% of the budget, and a race at
   most 1,024. On a budget below 160 it may take up to 7 all the same.
-- The search stops early enough to leave that share. If the check then needs less, the search gets
-  the rest, and a short check follows. A run may leave up to 48 evaluations unspent, beyond what is
-  too few for a round.
+- The search stops early enough to leave that share, or a quarter of it if one round is longer. If
+  the check then needs less, the search gets the rest, and a short check follows. A run may leave up
+  to 48 evaluations unspent, beyond what is too few for a round.
 - The check has random numbers of its own, and does not change the search. So a run that is resumed
   with a larger budget follows the path of an uninterrupted one. The exception is a check that finds
   a new best point, from which a later poll then starts.

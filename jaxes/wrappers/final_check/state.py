@@ -127,14 +127,16 @@ class FinalCheckState:
         """Whether points have been repeated, and have always given the same values."""
         return self.noise_sought & ~self.noise_seen
 
-    def reserve(self, max_evals: Array) -> Array:
-        """Return how many evaluations the search must leave for the checks."""
+    def reserve(self, max_evals: Array, size: Array) -> Array:
+        """Return how many evaluations a round of `size` rows must leave for the checks."""
         full = allowance(max_evals)
         is_recent = self.check.age + 2 * full >= max_evals
         kept = jnp.where(self.check.far_ahead & is_recent, _KEPT_IF_FAR_AHEAD, full)
         kept = jnp.minimum(full, jnp.where(self.seems_exact, _KEPT_WITHOUT_NOISE, kept))
         # Earlier checks shorten the last one before they shorten the search.
-        return jnp.maximum(kept, self.check.num_evals + least_of(kept))
+        least = self.check.num_evals + least_of(kept)
+        # A round that is longer than the check is not given up for the sake of its full length.
+        return jnp.where(size > kept, least, jnp.maximum(kept, least))
 
     def may_test_target(self, age: Array, max_evals: Array) -> Array:
         """Return whether a run with noise can afford to test the target, at the search's `age`.

@@ -176,10 +176,10 @@ class FinalCheck(Wrapper[FinalCheckState]):
         """Return whether the search's next round would leave too little for the last check."""
         own = self.own(state)
         searched = self._as_searched(state)
-        reserve = own.reserve(max_evals)
+        size = jnp.uint32(self.inner.round_size(searched))
+        reserve = own.reserve(max_evals, size)
         if self.inner.noise(state).tests_answer:
             reserve = jnp.where(own.noise_seen, own.check.num_evals, reserve)
-        size = jnp.uint32(self.inner.round_size(searched))
         return size + reserve > evals_left(searched, max_evals)
 
     def _tests_target(self, state: State, budget: Budget) -> Array:

@@ -1,0 +1,37 @@
+"""Narrows a noisy search near the faces of its box.
+
+Beyond a face the box is mirrored, so a minimum near the face has an image just behind it. Samples
+that cover both see one minimum between them, which lies on the face. Without noise σ shrinks until
+it tells the two apart. But noise keeps σ wide, and the test for an asymmetric minimum sees nothing,
+since a mirror is symmetric. So the steps of each coordinate are limited by its distance from the
+nearest face. The rule is jaxes's own.
+"""
+
+import jax.numpy as jnp
+
+from jaxes.core.bounding import with_steps_at_most
+from jaxes.space.space import Space
+from jaxes.strategies.mirrored.pairs import MEMORY
+from jaxes.strategies.mirrored.state import MirroredState
+
+_SHARE = 0.5  # A standard deviation may be this share of the distance to the bend before a face.
+_DELAY = 0.3  # The limit on a face begins to fall after this times N + 4 generations.
+
+
+def narrowed_near_faces(search: MirroredState, space: Space) -> MirroredState:
+    """Return the search with shorter steps near a face, once noise has held it in one place."""
+    box = space.box
+    if box is None:
+        return search
+    x = box.fold(search.mean * space.scale)
+    distance = (jnp.minimum(x - box.lower, box.upper - x) - box.margin) / space.scale
+
+    # On a face the limit falls with the fourth root of the generations. So a minimum ever nearer to
+    # the face is found, while one on the face still shows above the noise.
+    on_face = space.sigma0 * (1 + search.tail.count / (_DELAY * (len(x) + 4))) ** -0.25
+    limit = jnp.maximum(_SHARE * distance, on_face)
+
+    is_limited = search.age > MEMORY
+    if space.scales is not None:
+        is_limited &= ~space.scales.integer  # Their wrapper keeps the steps of integers wide.
+    return with_steps_at_most(search, jnp.where(is_limited, limit, jnp.inf))
