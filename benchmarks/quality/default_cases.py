@@ -1,6 +1,7 @@
 """The default on the cases where ranks, wide samples or a single scenario would mislead it."""
 
 import argparse
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -37,6 +38,12 @@ def spikes() -> Task:
     return blurred(lambda x: x @ x, with_spikes, np.full(5, 2.0), 1.0, 20_000)
 
 
+def near_a_bound() -> Task:
+    centre = np.float32([0.2, 0.3, 0.1, 0.5, 0.4])
+    task = blurred(lambda x: jnp.sum((x - centre) ** 2), additive(1), np.ones(5), 1.0, 20_000)
+    return dataclasses.replace(task, options={"bounds": (0, np.inf)})
+
+
 # For each: the problem, whether keys are shared, and the number of runs.
 CASES: dict[str, tuple[Callable[[], Task], bool, int]] = {
     **{
@@ -47,6 +54,7 @@ CASES: dict[str, tuple[Callable[[], Task], bool, int]] = {
     "rare disaster": (rare_disaster, False, 128),
     "rare disaster, shared keys": (rare_disaster, True, 128),
     "spikes": (spikes, False, 32),
+    "near a bound": (near_a_bound, False, 32),
     "classifier": (lambda: classifier("digits", 256, 20_000, centred=True), True, 4),
     "Pendulum": (lambda: policy("Pendulum-v1", 32, 200, SIGMA0, 40_000), True, 16),
 }
@@ -56,6 +64,7 @@ def row(name: str, strategy: jaxes.Strategy | None) -> list[Any]:
     make, shared, runs = CASES[name]
     task = make()
     options = {"sigma0": task.sigma0, "max_evals": task.budget, "share_keys": shared}
+    options |= task.options
     ends = jaxes.sweep(task.cost, np.float32(task.x0), strategy, num_runs=runs, **options).x
     start, *scores = jax.lax.map(task.score, np.float32([task.x0, *ends]))
     return [name, runs, *(f"{v:.3g}" for v in (start, *np.quantile(scores, [0.1, 0.5, 0.9])))]

@@ -108,6 +108,12 @@ def test_a_resumed_run_follows_the_path_of_an_uninterrupted_one(es, noise, budge
     assert np.all((straight.num_evals <= resumed.num_evals) & (resumed.num_evals <= budgets[1]))
 
 
+def test_a_long_round_is_not_given_up_for_a_longer_check():
+    """Four rounds of 24 leave 4 evaluations, where the check would like to have 5."""
+    runs = sweep(Hazard(noise=1.0), jaxes.NoisyCMA(population_size=24), 100)
+    assert np.all(runs.num_generations == 4) and np.all(runs.num_evals == 100)
+
+
 def test_the_search_is_that_of_the_plain_algorithm():
     plain, checked = Counted(), Counted()
     call = {"x0": X0, "strategy": jaxes.OnePlusOne(), "max_evals": 400, "jit": False}
