@@ -67,8 +67,11 @@ class NoisyCMA(Mirrored, GrowsPopulation):
     `NoisyCMA` and `DiagonalES` have these limits:
 
     - It must meet a rare loss some dozens of times before it can weigh it, and until then it heads
-      for the typical optimum. If the objective has no other noise, the run can end there as
-      `CONVERGED`. Where you know of such a loss, let each evaluation average several scenarios.
+      for the typical optimum. If the objective has no other noise, a run that converges before it
+      has met the loss ends there. Where you know of such a loss, let each evaluation average
+      several scenarios.
+    - Under noise, a minimum within about `sigma0` of a bound is found less accurately than one
+      further inside. A smaller `sigma0` or a log scale helps.
     - With too small a `sigma0` it is less accurate than it could be under strong noise. On a rugged
       landscape it stays in a local minimum, unless it has restarts.
     - On a plateau of ties it widens, and can overshoot a small hollow nearby. A parameter that does
