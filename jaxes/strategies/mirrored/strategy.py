@@ -156,12 +156,12 @@ class Mirrored(Strategy[MirroredState]):
         Until noise is seen, the pair at the mean has two keys, in order to find noise. From then on
         it has one, and so measures the noise that sharing leaves.
 
-        If the first generation shows no noise, every row gets its own key until some is seen. A
-        rare scenario is then met sooner.
+        If the first generation shows no noise, each other pair gets its own key until some is seen.
+        A rare scenario is then met sooner.
         """
         is_quiet = ~search.noise.seen & (search.tail.count > 0)
-        size = self._group_size(len(search.mean))
-        groups = jnp.where(is_quiet, rows, 2 + (rows // 2 - 1) // size)
+        size = jnp.where(is_quiet, 1, self._group_size(len(search.mean)))
+        groups = 2 + (rows // 2 - 1) // size
         return jnp.where(rows < 2, jnp.where(search.noise.seen, 0, rows), groups)
 
     def _recommend(self, search: MirroredState) -> Array:

@@ -212,7 +212,8 @@ class Tail:
         # One side must hold three quarters of the evidence, and more while evidence is scarce.
         is_lopsided = abs(upward) > (evidence + _CONVINCING / 2) / 2
         share_struck = jnp.sum(excess > 0, dtype=excess.dtype) / (num_pairs + 1)
-        least_at_mean = jnp.where(self.needs_width, 1 / 4, 1) * _AT_MEAN * evidence / num_pairs
+        least_at_mean = _AT_MEAN * evidence / num_pairs
+        least_at_mean = jnp.where(self.needs_width, least_at_mean / 4, least_at_mean)
         frequency = self.frequency + (share_struck - self.frequency) / LONG_MEMORY
 
         # The usual outlier is an average over the last few, in which the large ones weigh most.
@@ -237,7 +238,8 @@ class Tail:
         known = jnp.isfinite(log_gaps)
         change = jnp.where(jnp.any(known), masked_mean(log_gaps, known) - self.gap, 0)
         fall = jnp.where(self.has_unexplained_jump, 0, jnp.minimum(change, 0) / LONG_MEMORY)
-        rise = jnp.maximum(change, 0) / jnp.where(self.needs_width & is_narrow, 1, MEMORY)
+        rise = jnp.maximum(change, 0)
+        rise = jnp.where(self.needs_width & is_narrow, rise, rise / MEMORY)
         gap = self.gap + jnp.where(self.count > 0, rise + fall, change)
 
         # The deviation averages over a window that grows with the age, and so holds ever more
