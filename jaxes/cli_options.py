@@ -74,6 +74,7 @@ def numbers_in(text: str) -> list[float]:
 
 
 def make_parser() -> argparse.ArgumentParser:
+    """Return the parser of the command line, with its one subcommand."""
     parser = argparse.ArgumentParser(prog="jaxes", description=jaxes.__doc__)
     parser.add_argument("--version", action="version", version=f"jaxes {jaxes.__version__}")
     sweep = parser.add_subparsers(dest="command", required=True).add_parser(

@@ -78,7 +78,8 @@ standard errors, σ and the end of its floor fall by a third. Ranks make a stead
 well, so while the mean still descends, the threshold rises by that slope's own significance. So the
 samples narrow only as fast as the evidence demands, and quadratics keep their slope of −1.
 
-Near a face of the box that test is blind, so `faces.py` limits the steps there.
+That test cannot detect the bias near a bound, where the box mirrors the objective. So `faces.py`
+limits the steps there.
 
 Rare losses
 -----------

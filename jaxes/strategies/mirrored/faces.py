@@ -14,12 +14,13 @@ from jaxes.space.space import Space
 from jaxes.strategies.mirrored.pairs import MEMORY
 from jaxes.strategies.mirrored.state import MirroredState
 
-_SHARE = 0.5  # A standard deviation may be this share of the distance to the bend before a face.
-_DELAY = 0.3  # The limit on a face begins to fall after this times N + 4 generations.
+# A coordinate's standard deviation may be this share of its distance from the box's margin.
+_SHARE = 0.5
+_DELAY = 0.3  # Within the margin, the limit begins to fall after _DELAY·(N + 4) generations.
 
 
 def narrowed_near_faces(search: MirroredState, space: Space) -> MirroredState:
-    """Return the search with shorter steps near a face, once noise has held it in one place."""
+    """Shorten the steps near a face, once the mean has stayed near its average for some time."""
     box = space.box
     if box is None:
         return search

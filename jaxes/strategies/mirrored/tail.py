@@ -39,8 +39,8 @@ _HUGE = 2.0  # Outliers with more excess are huge: a mean over them takes long t
 _RARE = 0.25  # Outliers are rare if they strike at most this share of the pairs.
 _CONVINCING = 8.0  # The cap on an excess. One outlier that reaches it is enough evidence by itself.
 # Noise strikes the pair at the mean as often as any other pair, whereas a steep wall spares it.
-# The outliers count as noise once that pair has had this fraction of its fair share of them. Rare,
-# huge ones then go on counting with a quarter of that, since chance may spare the pair for long.
+# The outliers count as noise once that pair has had this fraction of its fair share of them. If
+# they are rare and huge, a quarter of that suffices from then on, as chance may spare it for long.
 _AT_MEAN = 1 / 6
 # After a jump, the run waits for the pair at the mean to meet one too. It gives up once that pair
 # should have met this many, or after this many generations.

@@ -158,7 +158,8 @@ class NoisyPenalty:
         deviations = self.latest.deviation[1:]
         signal = 1 - 2 * (self._deviations / deviations) ** 2
         weights = jnp.where(signal > 0, signal * self.coefficients / deviations, 0)
-        return jnp.maximum(weights, jnp.finfo(weights.dtype).tiny)  # A weight of 0 would clip g.
+        # With a weight of exactly 0, `lagrangian.penalty` would ignore the negative values of g.
+        return jnp.maximum(weights, jnp.finfo(weights.dtype).tiny)
 
     @property
     def _deviations(self) -> Array:

@@ -135,7 +135,7 @@ class FinalCheckState:
         kept = jnp.minimum(full, jnp.where(self.seems_exact, _KEPT_WITHOUT_NOISE, kept))
         # Earlier checks shorten the last one before they shorten the search.
         least = self.check.num_evals + least_of(kept)
-        # A round that is longer than the check is not given up for the sake of its full length.
+        # If the round is longer than the whole check, the check is shortened and the round is kept.
         return jnp.where(size > kept, least, jnp.maximum(kept, least))
 
     def may_test_target(self, age: Array, max_evals: Array) -> Array:
