@@ -7,6 +7,7 @@ chunk.
 """
 
 import contextlib
+import weakref
 from collections.abc import Iterator
 
 import jax
@@ -14,6 +15,8 @@ import jax
 # The fraction of a device's memory that a program may need. The rest is left for fragmentation and
 # for libraries.
 _USABLE = 0.9
+# The compiler's analysis of a program takes as long as a short run, so later calls reuse it.
+_bytes_needed: weakref.WeakKeyDictionary[jax.stages.Compiled, int] = weakref.WeakKeyDictionary()
 
 
 class DoesNotFit(Exception):
@@ -40,14 +43,23 @@ class DoesNotFit(Exception):
 
 def require_room(compiled: jax.stages.Compiled, memory: int | None, level: int) -> None:
     """Raise `DoesNotFit` if the program needs more than the device's `memory`, in bytes."""
-    if memory is None or (usage := compiled.memory_analysis()) is None:
+    if memory is None:
         return
-    needed = usage.argument_size_in_bytes + usage.output_size_in_bytes + usage.temp_size_in_bytes
-    needed -= usage.alias_size_in_bytes
+    if compiled not in _bytes_needed:
+        _bytes_needed[compiled] = _analysed(compiled)
+    needed = _bytes_needed[compiled]
     usable = int(_USABLE * memory)
     if needed > usable:
         detail = f"The program needs {needed:,} bytes, and {usable:,} are available."
         raise DoesNotFit(level, usable / needed, detail)
+
+
+def _analysed(compiled: jax.stages.Compiled) -> int:
+    """Return the bytes that a program needs, or 0 if its device's compiler does not say."""
+    if (usage := compiled.memory_analysis()) is None:
+        return 0
+    total = usage.argument_size_in_bytes + usage.output_size_in_bytes + usage.temp_size_in_bytes
+    return total - usage.alias_size_in_bytes
 
 
 @contextlib.contextmanager

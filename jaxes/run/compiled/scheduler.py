@@ -139,7 +139,6 @@ class Scheduler:
             buffer_rows = _BUFFER_BYTES // num_bytes(self.record[0, :1])
             self.most_slice_evals = [max(buffer_rows // level.chunk, 1) for level in self.levels]
         self._prepared: dict[tuple, tuple[Kernel | SharedKernel, Job]] = {}
-        self._fitting_levels: set[int] = set()
 
     def run(self, runs: Runs, monitor: Monitor, snapshot: Callable[[], Result]) -> None:
         """Step the runs in place until all have ended, or until `monitor` halts them.
@@ -348,10 +347,7 @@ class Scheduler:
         bucket = self.levels[chunk.level].bucket
         num_runs = len(chunk.index)
         with reporting_shortage(chunk.level):
-            compiled = kernel.compile()
-            if chunk.level not in self._fitting_levels:
-                require_room(compiled, self.memory, chunk.level)
-                self._fitting_levels.add(chunk.level)
+            require_room(kernel.compile(), self.memory, chunk.level)
             slice_evals = min(self.team.gathered(self.slice_evals[chunk.level]))
             began = time.perf_counter()  # The compilation is over, and does not count.
             states, logs = chunk.arrays[:2]
