@@ -20,6 +20,7 @@ from jaxes.run.job import Job
 from jaxes.run.xla import ProgramKind, num_cores
 from jaxes.space.layout import LARGE_MODEL
 from jaxes.utils.pytree import num_bytes
+from jaxes.wrappers.restarts.wrapper import Restarts
 from jaxes.wrappers.stack import wrapped
 
 # A worker is named by the device that holds its arrays, or by their sharding over several devices.
@@ -157,6 +158,9 @@ def arrange(
     is_tiny = num_runs <= _FEW_RUNS and largest_array <= _FEW_DIMENSIONS
     kind = _cpu_program_kind(job, like, row_numbers, is_tiny) if on_cpu else ProgramKind.PLAIN
 
+    # Restarts scatter the runs over the buckets, where they fill chunks of half the size better.
+    num_parts = 2 if on_cpu and Restarts.is_in(like) and len(chosen) > 1 else 1
+
     def on_workers(
         workers: list[Worker],
         mesh: Mesh | None = None,
@@ -166,7 +170,7 @@ def arrange(
         """Lay the runs out on these workers, with at most `most_rows` in a block of a chunk."""
 
         def plan_bucket(bucket: buckets.Bucket) -> BucketPlan:
-            runs_per_worker = -(-num_runs // len(workers))
+            runs_per_worker = -(-num_runs // (len(workers) * num_parts))
             most_runs = min(tuning.chunk_runs, most_rows // bucket.block)
             capped = dataclasses.replace(tuning, chunk_runs=most_runs)
             chunk = buckets.chunk_size(

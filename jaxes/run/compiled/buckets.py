@@ -37,8 +37,13 @@ class Bucket:
 
     @property
     def quorum(self) -> float:
-        """The fraction to which a chunk's useful work may fall before its runs are regrouped."""
-        return 0.5 if self.capacity == self.block else 0.8
+        """The fraction to which a chunk's useful work may fall before its runs are regrouped.
+
+        It is lowest with bursts, since an accelerator must send the states to the host and back.
+        """
+        if self.capacity > self.block:
+            return 0.8
+        return 0.5 if self.burst > 1 else 0.7
 
 
 @dataclasses.dataclass(frozen=True)
