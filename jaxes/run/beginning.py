@@ -38,6 +38,9 @@ from jaxes.wrappers.stack import begin, wrapped
 from jaxes.wrappers.stopwatch import RunningTimes, Stopwatch, StopwatchState
 from jaxes.wrappers.warm_start import with_warm_aux
 
+# Only its shapes are asked for. With jit, JAX remembers them from call to call.
+_begin_jitted = jax.jit(begin, static_argnames="final_check")
+
 
 def begin_runs(
     call: Call, wave: range, checkpointed: Result | None = None, forgets: bool = False
@@ -95,12 +98,12 @@ def bytes_of_state(call: Call) -> int:
     starts = call.problem.starts
     points = starts.restart_points(starts.key[None], starts.start.x[None])
     with call.hardware.entered():
-        state = jax.eval_shape(
-            functools.partial(begin, final_check=starts.final_check),
+        state = _begin_jitted.eval_shape(
             call.job.algorithm,
             starts.key,
             starts.start,
             restart_points=None if points is None else points[0],
+            final_check=starts.final_check,
         )
     return num_bytes((state, call.problem.carry))
 
