@@ -96,7 +96,7 @@ class Search:
         num_runs: The number of runs that have started.
         optimizer: The current run.
         points: The point of each open row, in unit coordinates.
-        round_size: The number of rows in the current round, up to its last open one.
+        round_size: The number of rows in the current round.
     """
 
     def __init__(
@@ -120,6 +120,7 @@ class Search:
         self.num_rounds = 0
         self.num_runs = 0
         self.used = {anchor.number}
+        self._first_number = anchor.number + 1  # Row 0 of the round is meant for this trial.
         self._positions: dict[int, np.ndarray] = {}  # A cache for finished trials, by number.
         self._restart()
 
@@ -137,13 +138,15 @@ class Search:
             self.best = min(self.best, *told.values(), key=lambda trial: standing(trial, self.sign))
             self.optimizer.tell(list(map(self._outcome, told.values())), rows=list(told))
             earlier_strategy = self.strategy
-            if len(told) == len(self.points):
+            ends_round = len(told) == len(self.points)
+            if ends_round:
                 self.num_rounds += 1
+                self._first_number = max(self.used) + 1
                 self._grow_population(finished)
             if self.optimizer.done or self.strategy != earlier_strategy:
                 self._restart()
             else:
-                self._ask()
+                self._ask(ends_round)
 
     def _grow_population(self, finished: list[Trial]) -> None:
         """After a round, choose a strategy with enough points for the trials that run at once."""
@@ -176,9 +179,7 @@ class Search:
     def lend(self, number: int, running: list[Trial], finished: list[Trial]) -> dict[str, Any]:
         """Return the parameters for the trial `number`, without waiting for any other trial.
 
-        The trial gets an open point that no running trial holds. Earlier trials that have no
-        parameters yet are about to take the first such points, so those are skipped. If no point is
-        left, the trial gets a spare one.
+        The trial gets an open point that no running trial holds, or else a spare one.
 
         A running trial counts as abandoned once `round_size` later trials have finished. Its point
         is then handed out again, so that it cannot block the search.
@@ -186,13 +187,34 @@ class Search:
         finished_numbers = np.array([trial.number for trial in finished])
         alive = [t for t in running if np.sum(finished_numbers > t.number) < self.round_size]
         held = self._holders(alive)
-        ahead = sum(t.number < number and not t.params.keys() & self.space.keys() for t in alive)
-        free = [point for row, point in self.points.items() if row not in held]
-        unit = free[ahead] if ahead < len(free) else self._spare(number)
+        free = [row for row in self.points if row not in held]
+        choosing = [t.number for t in alive if not t.params.keys() & self.space.keys()]
+        row = self._row_for(number, free, choosing)
+        unit = self._spare(number) if row is None else self.points[row]
         return {
             name: value_to_param(d, from_unit(d, u))
             for (name, d), u in zip(self.space.items(), unit, strict=True)
         }
+
+    def _row_for(self, number: int, free: list[int], choosing: list[int]) -> int | None:
+        """Choose one of the `free` rows for the trial `number`, or None if others need them all.
+
+        The trials with the numbers in `choosing` have stored no parameters yet, so their rows are
+        unknown. Each trial therefore has a row of its own, which follows from its number alone.
+        Trials whose own row is not free share out the remaining ones, in the order of the numbers.
+        """
+        own_row = number - self._first_number
+        if own_row in free:
+            return own_row
+        others_rows = [other - self._first_number for other in choosing]
+        remaining = [row for row in free if row not in others_rows]
+        if own_row < 0:  # The trial is older than the round, whose first rows are about to go.
+            remaining.reverse()
+        ahead = sum(row < own_row and row not in free for row in others_rows)
+        if remaining and own_row >= 2 * self.round_size:
+            # The round is overdue. Trials that each leave a row to the one before would stall it.
+            return remaining[ahead % len(remaining)]
+        return remaining[ahead] if ahead < len(remaining) else None
 
     def _spare(self, number: int) -> np.ndarray:
         """Draw a point for the trial `number` from roughly the current round's distribution.
@@ -216,13 +238,14 @@ class Search:
         x0 = list(map(unit_to_searched, self.space.values(), position))
         self.optimizer = self.start(x0, self.num_runs, self.strategy)
         self.num_runs += 1
-        self._ask()
+        self._ask(is_new_round=True)
 
-    def _ask(self) -> None:
+    def _ask(self, is_new_round: bool) -> None:
         """Fetch the open rows and their points from the optimizer."""
         points = list(map(self._units, self.optimizer.ask()))
         rows = self.optimizer.rows
-        self.round_size = int(rows[-1]) + 1
+        if is_new_round:
+            self.round_size = int(rows[-1]) + 1
         # A trial has only values that its distributions allow, so it is matched with these points.
         rounded = [
             [to_unit(d, from_unit(d, u)) for d, u in zip(self.space.values(), x, strict=True)]

@@ -94,6 +94,22 @@ def test_many_asks_get_distinct_points_and_the_search_goes_on():
     assert len(set(points(study))) == 320 and study.best_value < 2  # random points reach 5
 
 
+@pytest.mark.parametrize("workers", [2, 4])
+def test_trials_that_always_overlap_before_they_store_their_points(workers):
+    study = optuna.create_study(sampler=new_sampler())
+    study.optimize(bowl, n_trials=2)
+    chosen = []
+    for _ in range(300):
+        chosen.append(study.ask())
+        assert chosen[-1].relative_params  # This chooses the point, and stores none of it.
+        if len(chosen) == workers:
+            trial = chosen.pop(0)
+            study.tell(trial, bowl(trial))
+    finished = points(study)[: 1 - workers]
+    assert len(set(finished)) == len(finished)
+    assert study.best_value < 0.05  # random points reach 5
+
+
 def test_hyperband():
     def trained(trial):
         value = (trial.suggest_float("x", -5, 5) - 1) ** 2
