@@ -126,3 +126,21 @@ def test_more_members_see_more_minibatches():
         return np.median([loss(x, np.arange(len(inputs))) for x in ends])
 
     assert reached(1024) < reached(32) / 4
+
+
+def test_a_wide_network_learns_with_tiny_steps_and_survives_long_ones():
+    rng = np.random.default_rng(0)
+    inputs = jnp.float32(rng.normal(size=(256, 16)))
+    targets = jnp.tanh(inputs @ np.float32(rng.normal(size=(16, 4)) / 4)).sum(axis=1)
+    x0 = np.float32(rng.normal(size=(17, 128)) / 8)
+
+    def loss(x, rows=slice(None)):
+        return jnp.mean((jnp.tanh(inputs[rows] @ x[:16]) @ x[16] - targets[rows]) ** 2)
+
+    def on_minibatch(x, key):
+        return loss(x, jax.random.randint(key, (16,), 0, len(inputs)))
+
+    # With a low learning rate the first step size gains 69%, and with a high one the second none.
+    options = {"grid": {"sigma0": [0.003, 0.1]}, "share_keys": True}
+    ends = after(200, jaxes.DiagonalES(38), on_minibatch, x0, runs=2, **options)
+    assert np.all(jax.vmap(loss)(ends) < loss(x0) / 5)

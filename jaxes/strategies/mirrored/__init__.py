@@ -52,6 +52,14 @@ its own key, which gives a rare scenario more chances to turn up.
   network that is near 0, while most of each step is still chance. So there the learning rate falls
   as it would under strong noise. The history's `stride` leaves this out.
 
+Small steps in many dimensions
+------------------------------
+
+Two rules keep a network's weights from a random walk: the one just above, and that the learning
+rate falls with the age at least as fast as it would for N = 100. Both are lifted while σ is at most
+0.55 of the mean absolute value of x0, and come in gradually above that. Small steps would otherwise
+learn three times as slowly. This is the only rule that depends on where the origin of x lies.
+
 Large populations
 -----------------
 
@@ -112,10 +120,11 @@ that of `DiagonalES`, and the last digits come later.
 The constants
 -------------
 
-`update.py` names 15, `tail.py` 12, and the other modules 7 more. jaxes's own `CMA` tuned
+`update.py` names 16, `tail.py` 12, and the other modules 7 more. jaxes's own `CMA` tuned
 most of those of the six rules on the scoreboard's quicker development problems, with the noise
 cases of the tests as penalties. `_PATIENCE`, `_WIDEST`, `_WINDOW` and `_NOISE_DAMPING` were then
 chosen among a few values, the first two on policies as well. The others were chosen among a few
-values, on the development problems, on bbob-noisy's functions and on the cases that mislead an ES.
+values, on the development problems, on bbob-noisy's functions and on the cases that mislead an ES,
+and `_HARMLESS_STEP` on wide classifiers of digits and a wide policy for the Pendulum.
 To measure what a rule pays, replace its constant on the scoreboard.
 """

@@ -43,6 +43,8 @@ class MirroredState(Stretchable, Movable, abc.ABC):
         age: The number of generations for which the mean has stayed near its average.
         sigma0: The scale up to which noise may widen σ. It begins as the user's, and an
             asymmetric minimum lowers it.
+        start_size: The mean absolute value of the first mean's coordinates. For a network, this is
+            the size of its initial weights.
         asymmetry: The part of the estimated slope that is caused by the samples' width.
         net_descent: The sum of the directions of descent over the same generations as `asymmetry`.
             It stays near 0 once the mean has arrived.
@@ -60,6 +62,7 @@ class MirroredState(Stretchable, Movable, abc.ABC):
     lag: Array
     age: Array
     sigma0: Array
+    start_size: Array
     asymmetry: Drift
     net_descent: Drift
     tail: Tail
@@ -86,6 +89,7 @@ class MirroredState(Stretchable, Movable, abc.ABC):
             lag=zeros,
             age=zero,
             sigma0=sigma,
+            start_size=jnp.mean(abs(mean)),
             asymmetry=no_drift,
             net_descent=no_drift,
             tail=Tail.empty(no_drift),

@@ -41,6 +41,7 @@ _JITTER = 20.0
 _WINDOW = 0.5  # Once the learning rate is low, the average spans this share of the age.
 _ASYMMETRIC = 2.5  # From this many standard errors of asymmetry, the samples count as too wide.
 _WIDE = 60  # From this many parameters per pair, the steps under shared keys are mostly chance.
+_HARMLESS_STEP = 0.55  # Up to this share of `start_size`, σ is too small to ruin a network soon.
 WIDENING = 1.5  # The factor by which σ grows or shrinks when a rule changes it abruptly.
 
 
@@ -206,15 +207,27 @@ def adapt(old: MirroredState, pairs: Pairs, sums: Sums, settings: Settings) -> M
 
 def learning_rate(search: MirroredState, settings: Settings, shared: bool) -> Array:
     """Return the factor on all learning rates, which falls with the noise and the age (rule 6)."""
-    level = _noise_level(search)
+
+    def damped(level: Array, n: int) -> Array:
+        settling = jnp.sqrt(1 + search.age / (_PATIENCE * n))
+        return 1 / settling / (1 + _NOISE_DAMPING * level)
+
+    # In many dimensions most of a step is chance, and adds up to a random walk that ruins a
+    # network. So the rate settles as it would in a hundred dimensions.
+    measured_level = _noise_level(search)
+    level = measured_level
     if shared:
-        # The pair at the mean cannot see how scenarios differ in slope. In many dimensions most of
-        # a step is chance in any case, and adds up to a random walk that ruins a network. So there
-        # the rate falls as it would under strong noise.
+        # The pair at the mean cannot see how scenarios differ in slope, so strong noise is assumed.
         by_chance = settings.n / (settings.n + _WIDE * settings.pairs)
         level = jnp.maximum(level, by_chance * jnp.minimum(2 * search.age / LONG_MEMORY, 1))
-    settling = jnp.sqrt(1 + search.age / (_PATIENCE * min(settings.n, LONG_MEMORY)))
-    return jnp.clip(1 / settling / (1 + _NOISE_DAMPING * level), settings.slowest_rate, 1)
+    cautious = damped(level, min(settings.n, LONG_MEMORY))
+
+    # Steps that are small beside the initial weights take long to do that harm. For them, such
+    # caution would only slow the learning.
+    harmless = _HARMLESS_STEP * search.start_size
+    smallness = jnp.where(search.sigma > harmless, harmless / search.sigma, 1)
+    bold = smallness**2 * damped(measured_level, settings.n)
+    return jnp.clip(jnp.maximum(cautious, bold), settings.slowest_rate, 1)
 
 
 def _noise_level(search: MirroredState) -> Array:
