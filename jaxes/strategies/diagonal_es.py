@@ -15,6 +15,10 @@ from jaxes.strategies.mirrored.strategy import Mirrored
 from jaxes.utils.checks import check_range
 from jaxes.utils.pytree import Scalar, frozen, static
 
+# So many pairs share a key. Small groups average the slope over many scenarios, but in groups of
+# two a policy often stays on a plateau of rewards.
+_GROUP_SIZE = 6
+
 
 @frozen
 class DiagonalState(MirroredState):
@@ -85,8 +89,7 @@ class DiagonalES(Mirrored):
         return new, replace(outcome, fallback=replace(decayed, average=kept * search.average))
 
     def _group_size(self, n: int) -> int:
-        """Return the fewest pairs that can be compared, so that the slope averages many keys."""
-        return 2
+        return _GROUP_SIZE
 
     def _start(self, mean: Array, sigma: Array) -> DiagonalState:
         return DiagonalState.at(mean, sigma, jnp.ones_like(mean))

@@ -86,7 +86,7 @@ def test_a_steep_wall_does_not_make_sigma_run_away(kind, reached):
 
 
 @pytest.mark.parametrize(
-    ("es", "size"), [(jaxes.DiagonalES(26), 4), (jaxes.NoisyCMA(2, 448, 26), 12)]
+    ("es", "size"), [(jaxes.DiagonalES(26), 12), (jaxes.NoisyCMA(2, 448, 26), 12)]
 )
 def test_groups_of_pairs_meet_their_own_scenarios(es, size):
     batch = es.ask(es.init(jax.random.key(0), np.ones(5), share_keys=True))
@@ -102,7 +102,7 @@ def test_a_groups_luck_does_not_move_the_search():
         for generation in range(4):
             batch = es.ask(state)
             values = np.sum(np.square(batch.x), axis=1) + np.eye(26)[0] / 100  # which shows noise
-            values[2:] += luck * (generation > 0) * np.repeat(rng.normal(size=6), 4)
+            values[2:] += luck * (generation > 0) * np.repeat(rng.normal(size=2), 12)
             state, _ = es.tell(state, batch, values)
         return state.search.mean
 

@@ -41,10 +41,10 @@ Shared keys
 -----------
 
 With `share_keys=True` the pairs form groups, and each group meets its own scenario. Before the
-ranking, each group's baseline is subtracted from its values. A group of `DiagonalES` has two pairs,
-so that the slope is averaged over many scenarios. One of `NoisyCMA` is as large as its default
-population, since it learns its shape by comparing pairs. While no noise has shown, each pair has
-its own key, which gives a rare scenario more chances to turn up.
+ranking, each group's baseline is subtracted from its values. A group of `DiagonalES` has six pairs,
+so that the slope is averaged over several scenarios. One of `NoisyCMA` is as large as its
+default population, since it learns its shape by comparing pairs. While no noise has shown, each
+pair has its own key, which gives a rare scenario more chances to turn up.
 
 - A generation that is steeper than usual takes a longer step, because ranks alone would find the
   optimum of the median scenario.
