@@ -125,6 +125,7 @@ most of those of the six rules on the scoreboard's quicker development problems,
 cases of the tests as penalties. `_PATIENCE`, `_WIDEST`, `_WINDOW` and `_NOISE_DAMPING` were then
 chosen among a few values, the first two on policies as well. The others were chosen among a few
 values, on the development problems, on bbob-noisy's functions and on the cases that mislead an ES,
-and `_HARMLESS_STEP` on wide classifiers of digits and a wide policy for the Pendulum.
+and `_HARMLESS_STEP` on wide classifiers of digits and a wide policy for the Pendulum. The size of
+a group of `DiagonalES` was chosen on those, and on MinAtar's Breakout.
 To measure what a rule pays, replace its constant on the scoreboard.
 """
