@@ -16,7 +16,7 @@ from benchmarks.problems.networks import classifier, policy
 from benchmarks.problems.task import Task
 
 _BUDGET = 20_000
-_SIGMA0 = 0.03  # which serves DiagonalES better than 0.1 on two of the three development tasks
+_SIGMA0 = 0.03  # This is below the size of the weights, where too low a learning rate shows.
 _CONTEXT, _TEXTS = 16, 4  # characters, and passages in a minibatch
 
 
