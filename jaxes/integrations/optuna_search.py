@@ -208,11 +208,14 @@ class Search:
             return own_row
         others_rows = [other - self._first_number for other in choosing]
         remaining = [row for row in free if row not in others_rows]
-        if own_row < 0:  # The trial is older than the round, whose first rows are about to go.
+        if own_row < 0:
+            # The trial began before this round. It takes a row from the end, because the next new
+            # trials will take the first rows.
             remaining.reverse()
         ahead = sum(row < own_row and row not in free for row in others_rows)
         if remaining and own_row >= 2 * self.round_size:
-            # The round is overdue. Trials that each leave a row to the one before would stall it.
+            # A row is still free long after its turn. If every trial left it to an earlier one, the
+            # round would never end, so this trial risks repeating a point.
             return remaining[ahead % len(remaining)]
         return remaining[ahead] if ahead < len(remaining) else None
 

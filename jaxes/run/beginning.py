@@ -38,7 +38,7 @@ from jaxes.wrappers.stack import begin, wrapped
 from jaxes.wrappers.stopwatch import RunningTimes, Stopwatch, StopwatchState
 from jaxes.wrappers.warm_start import with_warm_aux
 
-# Only its shapes are asked for. With jit, JAX remembers them from call to call.
+# `bytes_of_state` needs only the shapes of a new state. With jit, JAX caches them between calls.
 _begin_jitted = jax.jit(begin, static_argnames="final_check")
 
 

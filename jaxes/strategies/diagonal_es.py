@@ -15,8 +15,8 @@ from jaxes.strategies.mirrored.strategy import Mirrored
 from jaxes.utils.checks import check_range
 from jaxes.utils.pytree import Scalar, frozen, static
 
-# So many pairs share a key. Small groups average the slope over many scenarios, but in groups of
-# two a policy often stays on a plateau of rewards.
+# The number of pairs that share a key. Smaller groups average the slope over more scenarios, but
+# with two pairs, a policy for Breakout mostly stays on its first plateau of rewards.
 _GROUP_SIZE = 6
 
 

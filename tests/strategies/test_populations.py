@@ -95,14 +95,14 @@ def test_groups_of_pairs_meet_their_own_scenarios(es, size):
 
 
 def test_a_groups_luck_does_not_move_the_search():
-    es, rng = jaxes.DiagonalES(26), np.random.default_rng(0)
+    es, rng = jaxes.DiagonalES(74), np.random.default_rng(0)
 
     def mean_after(luck):
         state = es.init(0, np.ones(5), share_keys=True)
         for generation in range(4):
             batch = es.ask(state)
-            values = np.sum(np.square(batch.x), axis=1) + np.eye(26)[0] / 100  # which shows noise
-            values[2:] += luck * (generation > 0) * np.repeat(rng.normal(size=2), 12)
+            values = np.sum(np.square(batch.x), axis=1) + np.eye(74)[0] / 100  # which shows noise
+            values[2:] += luck * (generation > 0) * np.repeat(rng.normal(size=6), 12)
             state, _ = es.tell(state, batch, values)
         return state.search.mean
 
@@ -140,7 +140,7 @@ def test_a_wide_network_learns_with_tiny_steps_and_survives_long_ones():
     def on_minibatch(x, key):
         return loss(x, jax.random.randint(key, (16,), 0, len(inputs)))
 
-    # With a low learning rate the first step size gains 69%, and with a high one the second none.
+    # The small step size needs a high learning rate, and the large one a low rate.
     options = {"grid": {"sigma0": [0.003, 0.1]}, "share_keys": True}
     ends = after(200, jaxes.DiagonalES(38), on_minibatch, x0, runs=2, **options)
     assert np.all(jax.vmap(loss)(ends) < loss(x0) / 5)

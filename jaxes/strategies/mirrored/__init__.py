@@ -55,10 +55,11 @@ pair has its own key, which gives a rare scenario more chances to turn up.
 Small steps in many dimensions
 ------------------------------
 
-Two rules keep a network's weights from a random walk: the one just above, and that the learning
-rate falls with the age at least as fast as it would for N = 100. Both are lifted while σ is at most
-0.55 of the mean absolute value of x0, and come in gradually above that. Small steps would otherwise
-learn three times as slowly. This is the only rule that depends on where the origin of x lies.
+Two rules keep a network's weights from a random walk. Under shared keys the learning rate falls as
+it would under strong noise, and with any keys it falls with the age at least as fast as it would
+for N = 100. Both rules are lifted while σ is at most 0.55 of the mean absolute value of x0, and
+come in gradually above that. A search with small steps would otherwise learn far more slowly. This
+exception depends on where the origin of x lies.
 
 Large populations
 -----------------
