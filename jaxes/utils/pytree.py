@@ -137,11 +137,23 @@ def filled(like: T, arrays: dict[str, Any]) -> T:
 
 def select(condition: Scalar, if_true: T, if_false: T) -> T:
     """Apply `jnp.where` to two pytrees, leaf by leaf. The result has the dtypes of `if_false`."""
+    if is_traced(condition):
+        condition = _computed_once(condition)
 
     def pick(a: Scalar, b: Scalar) -> Scalar:
         return b if a is b else jnp.where(condition, jnp.asarray(a, jnp.result_type(b)), b)
 
     return jax.tree.map(pick, if_true, if_false)
+
+
+def _computed_once(condition: Scalar) -> Scalar:
+    """Return the same condition, in a form that XLA's compiler for the CPU does not duplicate.
+
+    XLA copies cheap operations into every kernel that reads their result. A run's decisions take
+    hundreds of those, and would be compiled and computed again for each leaf that is selected. It
+    copies no operation that it deems expensive, such as a square root, and nothing before that.
+    """
+    return jnp.sqrt(jnp.float32(condition)) > 0
 
 
 def is_traced(tree: PyTree) -> bool:
