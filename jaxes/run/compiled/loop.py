@@ -85,12 +85,18 @@ def _in_stretches(
         slot = history.slot(state.num_evals + jnp.uint32(size))
         bounds = jnp.asarray(np.insert(history.GRID, 0, 0))[slot], jnp.asarray(history.GRID)[slot]
         inner = state, size, evals_made, buffer
-        return inner, run.logged(log, state), bounds, goes_on(size, evals_made)
+        return inner, run.logged(log, state), bounds, jnp.array(False)
+
+    def takes_another_stretch(carry: tuple) -> Array:
+        # If the body returned this as one flag, XLA would take the flag for a counter. It would
+        # then copy and analyse the whole body several times, in a fifth of the compilation.
+        (_, size, evals_made, _), _, _, is_first = carry
+        return is_first | goes_on(size, evals_made)
 
     # With bounds of 0 the first stretch takes no round, and only logs the starting state.
     start = state, run.size_if_due(state), jnp.int32(0), buffer
     carry = start, log, (jnp.uint32(0), jnp.uint32(0)), jnp.array(True)
-    (state, _, _, buffer), log, _, _ = lax.while_loop(lambda carry: carry[3], stretch, carry)
+    (state, _, _, buffer), log, _, _ = lax.while_loop(takes_another_stretch, stretch, carry)
     return state, log, buffer
 
 
@@ -115,12 +121,16 @@ def run_fused(
             state, log, buffer = advance(run, state, log, buffer)
         too_wide = run.next_size(state) > bucket.capacity
         status = jnp.where(too_wide, Status.CAPACITY_EXCEEDED.value, state.status)
-        return replace(state, status=status), log, buffer, any_run(state.running & ~too_wide)
+        return replace(state, status=status), log, buffer, jnp.array(False)
+
+    def needs_another_pass(carry: tuple) -> Array:
+        state, _, _, is_first = carry
+        return is_first | any_run(state.running & (state.status != Status.CAPACITY_EXCEEDED.value))
 
     log = Log.blank(jax.eval_shape(lambda: measure(job, (), state)), history.GRID.shape)
     buffer = _buffer(state, record_rows, max(buckets, key=lambda bucket: bucket.block))
     carry = state, log, buffer, jnp.array(True)
-    return lax.while_loop(lambda carry: carry[3], visit_buckets, carry)[:3]
+    return lax.while_loop(needs_another_pass, visit_buckets, carry)[:3]
 
 
 def advance_chunk(
