@@ -69,9 +69,9 @@ DEVELOPMENT: dict[str, Callable[[], Task]] = {
     "Pendulum": _policy("Pendulum-v1", (256, 256), 200),
     "Reacher": _policy("Reacher-misc", (256, 256), 100),
     "digits": digits,
+    "Breakout": _policy("Breakout-MinAtar", (128,), 200),
 }
 HELD_OUT: dict[str, Callable[[], Task]] = {
     "Acrobot": _policy("Acrobot-v1", (256, 256), 200),
-    "Breakout": _policy("Breakout-MinAtar", (128,), 200),
     "next character": next_character,
 }
