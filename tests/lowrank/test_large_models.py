@@ -1,5 +1,6 @@
 """A model of over 2²⁰ weights, whose state is shortened and is overwritten in place."""
 
+import collections
 import signal
 
 import jax
@@ -40,8 +41,8 @@ def test_it_learns_with_five_arrays_of_the_models_size(whole):
 
 
 def test_the_short_state_takes_nearly_the_steps_of_the_full_one(monkeypatch):
-    def searched():
-        state = ES.init(0, X0, 0.1)
+    def searched(x0):
+        state = ES.init(0, x0, 0.1)
 
         @jax.jit
         def generation(state):
@@ -50,12 +51,11 @@ def test_the_short_state_takes_nearly_the_steps_of_the_full_one(monkeypatch):
 
         return generation(generation(generation(state))).search
 
-    short = searched()
+    short = searched(X0)
     for module in (strategy, space):
         monkeypatch.setattr(module, "LARGE_MODEL", 2**30)
-    jax.clear_caches()
-    full = searched()
-    jax.clear_caches()
+    # With another type of pytree, nothing that was traced under the other limit is reused.
+    full = searched(collections.OrderedDict(sorted(X0.items())))
     assert len(short.path) < 2000 < len(full.path)
     np.testing.assert_allclose(short.sigma, full.sigma, rtol=1e-3)
     assert np.linalg.norm(short.mean - full.mean) < 0.01 * np.linalg.norm(full.mean)

@@ -86,12 +86,12 @@ def test_a_steep_wall_does_not_make_sigma_run_away(kind, reached):
 
 
 @pytest.mark.parametrize(
-    ("es", "size"), [(jaxes.DiagonalES(26), 12), (jaxes.NoisyCMA(2, 448, 26), 12)]
+    ("es", "size"), [(jaxes.DiagonalES(50), 12), (jaxes.NoisyCMA(population_size=50), 16)]
 )
 def test_groups_of_pairs_meet_their_own_scenarios(es, size):
-    batch = es.ask(es.init(jax.random.key(0), np.ones(5), share_keys=True))
+    batch = es.ask(es.init(jax.random.key(0), np.ones(14), share_keys=True))
     groups = np.asarray(jax.random.key_data(batch.keys))[2:].reshape(-1, size, 2)
-    assert np.all(groups == groups[:, :1]) and len(np.unique(groups[:, 0], axis=0)) == 24 // size
+    assert np.all(groups == groups[:, :1]) and len(np.unique(groups[:, 0], axis=0)) == 48 // size
 
 
 def test_a_groups_luck_does_not_move_the_search():
