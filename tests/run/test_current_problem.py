@@ -187,9 +187,17 @@ def test_a_new_callback_is_called_without_a_compilation_and_never_by_another_cal
     assert seen == [3, 4, 4, 3]
 
 
-def test_an_implicit_solver_is_the_same_computation_each_time_and_leaves_no_trace(monkeypatch):
-    diffrax = pytest.importorskip("diffrax")
+@pytest.fixture
+def prompt_freeing(monkeypatch):
+    """Free old traces at once, and spare the garbage collector the objects of earlier tests."""
     monkeypatch.setattr(tracing, "_FORGETTING_SHARE", 1e9)
+    gc.freeze()
+    yield
+    gc.unfreeze()
+
+
+def test_an_implicit_solver_is_the_same_computation_each_time_and_leaves_no_trace(prompt_freeing):
+    diffrax = pytest.importorskip("diffrax")
 
     @jax.jit
     def fn(x):
@@ -209,8 +217,7 @@ def test_an_implicit_solver_is_the_same_computation_each_time_and_leaves_no_trac
     assert num_jaxprs() < before + 50  # a trace has over 100
 
 
-def test_the_data_that_old_traces_have_read_are_freed(monkeypatch):
-    monkeypatch.setattr(tracing, "_FORGETTING_SHARE", 1e9)
+def test_the_data_that_old_traces_have_read_are_freed(prompt_freeing):
     data, references = {}, []
 
     @jax.jit
