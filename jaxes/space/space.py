@@ -264,6 +264,16 @@ class Space:
         x = y * jnp.broadcast_to(self.scale, y.shape)
         return x if self.box is None else self.box.fold(x)
 
+    def integer_spacing(self, y: Array) -> Array:
+        """Return the distance between neighbouring whole numbers at `y`, on the strategy's scale.
+
+        It is 0 for a real coordinate. The space must have integers.
+        """
+        assert self.scales is not None
+        x = jnp.exp(jnp.where(self.scales.log, self.folded(y), 0))
+        spacing = jnp.where(self.scales.log, jnp.log1p(1 / x), 1)
+        return jnp.where(self.scales.integer, spacing / self.scale, 0)
+
     def decode(self, y: Any) -> Any:
         """Return `y` as a flat point in the user's coordinates. Leading axes are kept."""
         if isinstance(y, LazyPoints):  # A run with lazy points has neither a box nor scales.

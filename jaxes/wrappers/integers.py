@@ -110,9 +110,7 @@ def least_steps(space: Space, mean: Array) -> Array:
     # An integer changes after a step of 1/2. Two scores of a category together close a gap of 1.
     gap = jnp.where(scales.is_score, math.sqrt(0.5), 0.5).astype(mean.dtype)
     deviation = jnp.minimum(-gap / ndtri(chance / 2), WIDEST_STEP)
-    x = jnp.exp(jnp.where(scales.log, space.folded(mean), 0))
-    unit = jnp.where(scales.log, jnp.log1p(1 / x), 1)
-    return jnp.where(scales.integer, deviation * unit / space.scale, 0)
+    return deviation * space.integer_spacing(mean)
 
 
 def _stretch(space: Space, search: Search) -> Array:

@@ -138,6 +138,24 @@ def test_a_noisy_minimum_near_a_bound_is_not_taken_for_one_on_it(strategy):
     assert np.median(regrets[:16]) < 0.1 and np.max(regrets[16:]) < 0.05
 
 
+@pytest.mark.parametrize(("highest", "noise", "reached"), [(8, 10.0, 4), (1, 3.0, 0.15)])
+def test_noisy_integers_are_found_near_their_bounds(highest, noise, reached):
+    """Samples that stay wide leave a regret of 13 in the first case. In the second, samples that
+    narrow as those of a real coordinate do seldom try the other value, and leave 0.24."""
+    centres = np.float32(np.random.default_rng(0).integers(0, highest + 1, (64, 20)))
+
+    def regret(x, centre):
+        return jnp.sum(np.geomspace(0.1, 1, 20) * (x - centre) ** 2, axis=-1)
+
+    def noisy(x, noise, centre, key):
+        return regret(x, centre) + noise * jax.random.normal(key)
+
+    options = {"bounds": (0, highest), "integrality": True, "sigma0": highest / 3}
+    options |= {"args": (np.float32(noise),), "per_run_args": (centres,), "max_evals": 20_000}
+    runs = jaxes.sweep(noisy, np.full(20, highest // 2, np.float32), num_runs=64, **options)
+    assert np.mean(regret(runs.x, centres)) < reached
+
+
 @pytest.mark.parametrize("n", [2, 50])
 def test_the_significance_of_pure_chance_follows_the_chi_distribution(n):
     rng = np.random.default_rng(0)

@@ -26,13 +26,12 @@ def narrowed_near_faces(search: MirroredState, space: Space) -> MirroredState:
         return search
     x = box.fold(search.mean * space.scale)
     distance = (jnp.minimum(x - box.lower, box.upper - x) - box.margin) / space.scale
+    if space.has_integers:
+        # An integer's minimum that is not on the face lies at least one whole number from it.
+        distance = jnp.maximum(distance, space.integer_spacing(search.mean))
 
     # On a face the limit falls with the fourth root of the generations. So a minimum ever nearer to
     # the face is found, while one on the face still shows above the noise.
     on_face = space.sigma0 * (1 + search.tail.count / (_DELAY * (len(x) + 4))) ** -0.25
     limit = jnp.maximum(_SHARE * distance, on_face)
-
-    is_limited = search.age > MEMORY
-    if space.scales is not None:
-        is_limited &= ~space.scales.integer  # Their wrapper keeps the steps of integers wide.
-    return with_steps_at_most(search, jnp.where(is_limited, limit, jnp.inf))
+    return with_steps_at_most(search, jnp.where(search.age > MEMORY, limit, jnp.inf))
