@@ -140,8 +140,11 @@ def test_a_noisy_minimum_near_a_bound_is_not_taken_for_one_on_it(strategy):
 
 @pytest.mark.parametrize(("highest", "noise", "reached"), [(8, 10.0, 4), (1, 3.0, 0.15)])
 def test_noisy_integers_are_found_near_their_bounds(highest, noise, reached):
-    """Samples that stay wide leave a regret of 13 in the first case. In the second, samples that
-    narrow as those of a real coordinate do seldom try the other value, and leave 0.24."""
+    """The samples must narrow near a bound, but still try both values of a binary parameter.
+
+    Without any narrowing, the first case ends at a regret of 13. If integers narrow as far as real
+    parameters, the second ends at 0.24.
+    """
     centres = np.float32(np.random.default_rng(0).integers(0, highest + 1, (64, 20)))
 
     def regret(x, centre):

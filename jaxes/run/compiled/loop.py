@@ -88,8 +88,9 @@ def _in_stretches(
         return inner, run.logged(log, state), bounds, jnp.array(False)
 
     def takes_another_stretch(carry: tuple) -> Array:
-        # If the body returned this as one flag, XLA would take the flag for a counter. It would
-        # then copy and analyse the whole body several times, in a fifth of the compilation.
+        # XLA suspects a counter where a loop's condition reads only one value of the carry. It then
+        # copies and analyses the whole body, which took a fifth of the time to compile. So this
+        # condition is computed here from several values, and is not handed over as one flag.
         (_, size, evals_made, _), _, _, is_first = carry
         return is_first | goes_on(size, evals_made)
 
@@ -124,6 +125,7 @@ def run_fused(
         return replace(state, status=status), log, buffer, jnp.array(False)
 
     def needs_another_pass(carry: tuple) -> Array:
+        # As in `_in_stretches`, a condition on several values of the carry compiles faster.
         state, _, _, is_first = carry
         return is_first | any_run(state.running & (state.status != Status.CAPACITY_EXCEEDED.value))
 
